@@ -1,0 +1,50 @@
+"""A symbolic-to-numeric PDE compiler: type the equation, and Gaussian kernels find its layers."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from kapi_sym.errors import ConvergenceWarning, DataError, ExportError, KapiError, ProblemError, StorageError
+
+if TYPE_CHECKING:
+    from kapi_sym.compiler.export import export
+    from kapi_sym.kernels.layout import Hyperparameter, Layout
+    from kapi_sym.model.loader import load
+    from kapi_sym.model.problem import Problem, integral, normal, normal_derivative
+    from kapi_sym.model.regions import ball, box, disk, ellipse, polygon, rectangle
+    from kapi_sym.results.fitted import Fit
+    from kapi_sym.results.solution import Solution, load_solution
+    from kapi_sym.search.fitting import fit
+    from kapi_sym.search.solving import solve
+    from kapi_sym.search.sweeping import Sweep, sweep
+
+__version__ = "0.1.0"
+__all__ = [
+    "ConvergenceWarning", "DataError", "ExportError", "Fit", "Hyperparameter", "KapiError", "Layout", "Problem",
+    "ProblemError", "Solution", "StorageError", "Sweep", "ball", "box", "disk", "ellipse", "export", "fit", "integral",
+    "load", "load_solution", "normal", "normal_derivative", "polygon", "rectangle", "solve", "sweep",
+]  # fmt: skip
+
+# Imported on first use, so that `kapi-sym --help` loads neither SymPy nor NumPy.
+_MODULES = {
+    "compiler.export": ("export",),
+    "kernels.layout": ("Hyperparameter", "Layout"),
+    "model.loader": ("load",),
+    "model.problem": ("Problem", "integral", "normal", "normal_derivative"),
+    "model.regions": ("ball", "box", "disk", "ellipse", "polygon", "rectangle"),
+    "results.fitted": ("Fit",),
+    "results.solution": ("Solution", "load_solution"),
+    "search.fitting": ("fit",),
+    "search.solving": ("solve",),
+    "search.sweeping": ("Sweep", "sweep"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"kapi_sym.{module}"), name)
+    raise AttributeError(f"module 'kapi_sym' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,54 @@
+"""Newton's and Picard's linearisations, derived from a residual F(x, derivatives of the unknowns, parameters).
+
+Both give coefficients a_k such that the next iterate z' satisfies sum(a_k*z'_k) = sum(a_k*z_k) - F(z).
+"""
+
+import sympy as sp
+
+from kapi_sym.model.calculus import Jet, jets_of, partial
+
+_NOT_HOLOMORPHIC = (sp.Abs, sp.conjugate, sp.re, sp.im, sp.arg, sp.sign)
+_MOST_TERMS = 2000
+
+
+def newton(residual: sp.Expr) -> dict[Jet, sp.Expr]:
+    """The partial derivatives. Parts such as |u| of a complex unknown have none, and are lagged."""
+    lagged = {node: sp.Dummy() for node in _lagged(residual)}
+    restore = {mark: node for node, mark in lagged.items()}
+    smooth = residual.xreplace(lagged)
+    return {jet: partial(smooth, jet).xreplace(restore) for jet in jets_of(smooth)}
+
+
+def picard(residual: sp.Expr) -> dict[Jet, sp.Expr]:
+    """In each product the highest derivative stays unknown, and the other factors are lagged."""
+    coefficients: dict[Jet, sp.Expr] = {}
+    for term in _terms(residual):
+        powers = [factor.as_base_exp() for factor in sp.Mul.make_args(term)]
+        candidates = [base for base, power in powers if isinstance(base, Jet) and power.is_Number and power >= 1]
+        if candidates:
+            jet = max(jets_of(*candidates), key=lambda candidate: sum(candidate.orders))
+            coefficients[jet] = coefficients.get(jet, sp.S.Zero) + term / jet
+    return coefficients
+
+
+def is_linear(residual: sp.Expr, coefficients: dict[Jet, sp.Expr]) -> bool:
+    """Whether Newton's coefficients are the whole story. A step in an unknown has slope zero, yet is not linear."""
+    steps = residual.atoms(sp.floor, sp.ceiling, sp.sign, sp.Heaviside, sp.Rel)
+    return not (jets_of(*coefficients.values(), *steps) or _lagged(residual))
+
+
+def _lagged(residual: sp.Expr) -> list[sp.Expr]:
+    return [node for node in residual.atoms(*_NOT_HOLOMORPHIC) if any(not jet.is_real for jet in jets_of(node))]
+
+
+def _terms(expression: sp.Expr) -> list[sp.Expr]:
+    """The expression as a sum, multiplying out only those brackets that hold an unknown."""
+    if expression.is_Add and jets_of(expression):
+        return [term for part in expression.args for term in _terms(part)]
+    if not expression.is_Mul:
+        return [expression]
+    products = [sp.S.One]
+    for factor in expression.args:
+        parts = _terms(factor)
+        products = [a * b for a in products for b in (parts if len(parts) * len(products) < _MOST_TERMS else [factor])]
+    return products

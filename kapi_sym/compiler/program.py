@@ -1,0 +1,134 @@
+"""The compiler's driver: a problem's structure to statements, and a problem to an instance that can be solved."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from kapi_sym.arrays import Array, Orders
+from kapi_sym.compiler import easing
+from kapi_sym.compiler.assembly import Assembler, assembler
+from kapi_sym.compiler.statement import VOLUME, Signature, Statement
+from kapi_sym.model.calculus import Total, jets_of, opened, partial
+from kapi_sym.model.geometry import Geometry, Site
+from kapi_sym.model.interfaces import continuous_quantities, orders_along
+from kapi_sym.model.numeric import Numeric, constant
+from kapi_sym.model.problem import Problem
+from kapi_sym.model.structure import Fields, Structure
+
+
+class Program:
+    """Everything about a problem that does not depend on parameter values or on a layout."""
+
+    def __init__(self, structure: Structure, eased: str | None = None) -> None:
+        self.structure, self.eased = structure, eased
+        domain, coordinates = structure.domain, structure.coordinates
+        equations, conditions = structure.equations, [condition.equations for condition in structure.conditions]
+        if eased == "terms":
+            equations = tuple(map(easing.ease_terms, equations))
+        elif eased == "data":
+            equations, *conditions = (tuple(map(easing.ease_data, group)) for group in (equations, *conditions))
+        joined = sorted({*structure.switches, *domain.periodic} - {domain.time})
+        joins = {axis: continuous_quantities(equations, axis, coordinates) for axis in joined}
+        state = [] if domain.time is None else orders_along(equations, domain.time).items()
+        handed = [base.along(domain.names[domain.time or 0], k) for base, order in state for k in range(order)]
+        integrands = [_integrand(constraint) for constraint in structure.constraints]
+
+        groups = [equations, *conditions, *joins.values(), handed, integrands]
+        orders = {jet.orders for group in groups for jet in jets_of(*map(opened, group))} | {(0,) * len(coordinates)}
+        self.derivatives = tuple(sorted(orders, key=lambda each: (sum(each), each[::-1])))
+        self.parameters = structure.parameters + ((easing.EASE,) if eased else ())
+        signature = Signature(structure, self.parameters, self.derivatives)
+        self.interior = Statement("the equations", equations, signature)
+        self.conditions = [
+            Statement(f"the condition at '{condition.place.label(domain.names)}'", group, signature)
+            for condition, group in zip(structure.conditions, conditions, strict=True)
+        ]
+        self.joins = {k: Statement(f"continuity along {domain.names[k]}", joins[k], signature) for k in joins if joins[k]}
+        self.handover = Statement("continuity in time", handed, signature)
+        self.constraints = [Statement("the integral constraint", [integrand], signature) for integrand in integrands]
+        self.statements = [self.interior, *self.conditions, *self.joins.values(), *self.constraints]
+        self.linear = all(statement.linear for statement in self.statements)
+        self.real = all(jet.is_real for jet in structure.scope.unknowns.values())
+
+    @property
+    def assembler(self) -> Assembler:
+        return assembler(self.derivatives)
+
+    @functools.cached_property
+    def orders(self) -> Array:
+        """The highest derivative in the equations, by unknown and axis."""
+        orders = np.zeros((len(self.structure.unknowns), len(self.structure.coordinates)), int)
+        for unknown, derivative in self.interior.slots:
+            orders[unknown] = np.maximum(orders[unknown], self.derivatives[derivative])
+        return orders
+
+
+def _integrand(constraint: sp.Expr) -> sp.Expr:
+    rest = constraint.replace(Total, lambda _: sp.S.Zero)
+    return constraint.replace(Total, lambda inner: inner) - rest + rest / VOLUME
+
+
+compile_structure = functools.lru_cache(maxsize=64)(Program)
+
+
+@functools.lru_cache(maxsize=256)
+def known_functions(structure: Structure, expressions: tuple[sp.Expr, ...]) -> Numeric:
+    """Expressions of the coordinates and then the parameters."""
+    return Numeric([*structure.coordinates, *structure.parameters], expressions)
+
+
+@functools.lru_cache(maxsize=256)
+def _derivatives_of(structure: Structure, fields: Fields, derivatives: tuple[Orders, ...]) -> Numeric:
+    def derivative(expression: sp.Expr, orders: Orders) -> sp.Expr:
+        along = [x for x, order in zip(structure.coordinates, orders, strict=True) for _ in range(order)]
+        return functools.reduce(partial, along, expression)
+
+    given = dict(fields)
+    return known_functions(
+        structure, tuple(derivative(given.get(u, sp.S.Zero), orders) for u in structure.unknowns for orders in derivatives)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Instance:
+    """A program with a value for every parameter."""
+
+    problem: Problem
+    program: Program
+    values: Sequence[Any]
+
+    @classmethod
+    def of(cls, problem: Problem, eased: str | None = None, ease: float = 1.0) -> "Instance":
+        problem.require_values()
+        values = [problem.parameters[symbol.name] for symbol in problem.structure.parameters] + [ease] * bool(eased)
+        return cls(problem, compile_structure(problem.structure, eased), [np.asarray(value)[()] for value in values])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Instance.of, (self.problem, self.program.eased, self.values[-1] if self.program.eased else 1.0)
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.problem.geometry
+
+    @property
+    def sites(self) -> list[Site]:
+        return self.problem.sites
+
+    def known(self, expressions: tuple[sp.Expr, ...], points: Array) -> Array:
+        """Known functions at points: (expression, point)."""
+        return self._call(known_functions(self.problem.structure, expressions), points)
+
+    def known_jets(self, fields: Fields, derivatives: tuple[Orders, ...], points: Array) -> Array:
+        """Derivatives of one known function per unknown: (unknown, derivative, point)."""
+        values = self._call(_derivatives_of(self.problem.structure, fields, derivatives), points)
+        return values.reshape(len(self.problem.unknowns), len(derivatives), len(points))
+
+    def constant(self, expression: sp.Expr) -> complex:
+        return constant(expression, self.problem.parameters)
+
+    def _call(self, function: Numeric, points: Array) -> Array:
+        return function([*points.T, *self.values[: len(self.problem.structure.parameters)]], len(points))

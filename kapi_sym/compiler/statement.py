@@ -1,0 +1,100 @@
+"""A group of equations that hold at the same points, linearised and lambdified."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from kapi_sym.arrays import Array, Orders
+from kapi_sym.compiler import linearize
+from kapi_sym.model.calculus import Jet, jets_of, opened, partial
+from kapi_sym.model.numeric import Numeric
+from kapi_sym.model.structure import Structure
+
+VOLUME = sp.Dummy("volume", real=True)  # of the domain, over which a constraint's constant is spread
+
+
+class Signature(NamedTuple):
+    """What the statements of one program share."""
+
+    structure: Structure
+    parameters: tuple[sp.Symbol, ...]
+    derivatives: tuple[Orders, ...]
+
+    def slot(self, jet: Jet) -> tuple[int, int]:
+        """Where a jet's values are in an array of (unknown, derivative, point)."""
+        return self.structure.unknowns.index(jet.unknown), self.derivatives.index(jet.orders)
+
+
+class Term(NamedTuple):
+    equation: int
+    jet: Jet
+    coefficient: sp.Expr
+
+
+class Inputs(NamedTuple):
+    points: Array
+    parameters: Sequence[Any]
+    jets: Array | None = None  # None stands for zero
+    normals: Array | None = None
+    volume: float = 1.0
+
+
+class Statement:
+    def __init__(self, label: str, residuals: Sequence[sp.Expr], signature: Signature) -> None:
+        self.label = label
+        self.residuals = tuple(map(opened, residuals))
+        self.signature = signature
+        self.jets = jets_of(*self.residuals)
+        self.slots = [signature.slot(jet) for jet in self.jets]
+        self._forms: dict[str, tuple[list[tuple[int, int, int]], Numeric]] = {}
+        self._slopes: dict[str, Numeric] = {}
+
+    @cached_property
+    def _newton(self) -> list[dict[Jet, sp.Expr]]:
+        return [linearize.newton(residual) for residual in self.residuals]
+
+    @cached_property
+    def linear(self) -> bool:
+        return all(map(linearize.is_linear, self.residuals, self._newton))
+
+    def terms(self, linearization: str) -> list[Term]:
+        newton = linearization == "newton" or self.linear
+        forms = self._newton if newton else map(linearize.picard, self.residuals)
+        return [Term(k, jet, a) for k, form in enumerate(forms) for jet, a in form.items() if a != 0]
+
+    def evaluate(self, inputs: Inputs, linearization: str = "newton") -> tuple[Array, Array]:
+        """The residuals (equation, point) and their coefficients (unknown, derivative, equation, point)."""
+        if linearization not in self._forms:
+            terms = self.terms(linearization)
+            places = [(*self.signature.slot(term.jet), term.equation) for term in terms]
+            self._forms[linearization] = places, self._numeric([*self.residuals, *(t.coefficient for t in terms)])
+        places, function = self._forms[linearization]
+        values, count = function(self._arguments(inputs), len(inputs.points)), len(self.residuals)
+        shape = len(self.signature.structure.unknowns), len(self.signature.derivatives), count, len(inputs.points)
+        coefficients = np.zeros(shape, values.dtype)
+        for place, row in zip(places, values[count:], strict=True):
+            coefficients[place] = row
+        return values[:count], coefficients
+
+    def slope(self, inputs: Inputs, parameter: str) -> Array:
+        """The residuals' partial derivative by one parameter: (equation, point)."""
+        if parameter not in self._slopes:
+            symbol = self.signature.structure.scope.parameters[parameter]
+            self._slopes[parameter] = self._numeric([partial(residual, symbol) for residual in self.residuals])
+        return self._slopes[parameter](self._arguments(inputs), len(inputs.points))
+
+    def _numeric(self, expressions: list[sp.Expr]) -> Numeric:
+        scope = self.signature.structure.scope
+        return Numeric([*scope.coordinates, *scope.normals.values(), *self.signature.parameters, VOLUME, *self.jets], expressions)
+
+    def _arguments(self, inputs: Inputs) -> list[Any]:
+        zero = np.float64(0.0)
+        normals = [zero] * len(self.signature.structure.scope.normals) if inputs.normals is None else inputs.normals.T
+        jets = [
+            zero if inputs.jets is None else inputs.jets[slot].real if jet.is_real else inputs.jets[slot]
+            for jet, slot in zip(self.jets, self.slots, strict=True)
+        ]
+        return [*inputs.points.T, *normals, *inputs.parameters, np.float64(inputs.volume), *jets]

@@ -1,0 +1,1 @@
+"""Hyperparameters to centres, widths, collocation and validation points. Knows nothing of SymPy."""

@@ -1,0 +1,88 @@
+"""Corner functions: the terms r**a * f(angle) that Gaussians cannot follow, as extra columns of the ansatz."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kapi_sym.arrays import Array, Orders
+
+Series = dict[tuple[float, int], complex]  # (a, l) to the coefficient of z**a * log(z)**l
+
+
+class Corner(NamedTuple):
+    """The real part of z**power * conj(z)**mirror * log(z)**logs, or of -i times it, added to one unknown.
+
+    With w the position from (x, y), turned by -heading and in units of `scale`, z = w/(1 + w*bend). The branch cut
+    runs from the corner against the heading, for a length of scale/bend, so it can end inside a hole.
+    """
+
+    x: float
+    y: float
+    heading: float
+    scale: float
+    bend: float
+    power: float
+    mirror: float
+    logs: float
+    imaginary: float
+    unknown: float
+
+
+def corner_jets(corners: Sequence[Corner], points: Array, plane: Sequence[int], derivatives: Sequence[Orders]) -> Array:
+    """(corner, derivative, point). `plane` names the two spatial axes."""
+    out = np.zeros((len(corners), len(derivatives), len(points)))
+    frames: dict[tuple[float, ...], _Frame] = {}
+    for corner, rows in zip(corners, out, strict=True):
+        if corner[:5] not in frames:
+            frames[corner[:5]] = _Frame(corner, points[:, plane[0]], points[:, plane[1]])
+        frame = frames[corner[:5]]
+        for orders, row in zip(derivatives, rows, strict=True):
+            along_x, along_y = orders[plane[0]], orders[plane[1]]
+            if along_x + along_y == sum(orders):
+                value = frame.derivative(corner, along_x, along_y)
+                row[:] = value.imag if corner.imaginary else value.real
+    return out
+
+
+class _Frame:
+    """One corner's complex coordinate at some points, keeping the powers already taken."""
+
+    def __init__(self, corner: Corner, x: Array, y: Array) -> None:
+        self.turn, self.bend = np.exp(-1j * corner.heading) / corner.scale, corner.bend
+        w = (x - corner.x + 1j * (y - corner.y)) * self.turn
+        self.at_corner = np.abs(w) < 1e-14
+        w = np.where(self.at_corner, 1.0, w)
+        self.log = np.log(w / (1 + w * self.bend))
+        self.powers: dict[float, Array] = {}
+
+    def derivative(self, corner: Corner, along_x: int, along_y: int) -> Array:
+        """With d/dx = d/dz + d/dconj(z) and d/dy = i*(d/dz - d/dconj(z))."""
+        order = along_x + along_y
+        weights = np.convolve(
+            [math.comb(along_x, k) for k in range(along_x + 1)],
+            [math.comb(along_y, k) * (-1) ** k for k in range(along_y + 1)],
+        ) * 1j**along_y
+        total = np.zeros(len(self.log), complex)
+        for k, weight in enumerate(weights if corner.mirror else weights[:1]):
+            term = weight * self._along_z({(corner.power, int(corner.logs)): 1.0}, order - k)
+            total += term * np.conj(self._along_z({(corner.mirror, 0): 1.0}, k)) if corner.mirror else term
+        total[self.at_corner] = 0.0
+        return total
+
+    def _along_z(self, series: Series, order: int) -> Array:
+        for _ in range(order):
+            derived: Series = defaultdict(complex)
+            for (power, logs), coefficient in series.items():
+                for shift, factor in enumerate((1, -2 * self.bend, self.bend**2)):  # dz/dw = (1 - bend*z)**2
+                    derived[power - 1 + shift, logs] += coefficient * factor * power * self.turn
+                    derived[power - 1 + shift, logs - 1] += coefficient * factor * logs * self.turn
+            series = {key: value for key, value in derived.items() if value}
+        total = np.zeros(len(self.log), complex)
+        for (power, logs), coefficient in series.items():
+            if power not in self.powers:
+                self.powers[power] = np.exp(power * self.log)
+            total += coefficient * self.powers[power] * (self.log**logs if logs else 1.0)
+        return total

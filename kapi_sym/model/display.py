@@ -1,0 +1,68 @@
+"""A problem as it was understood, in plain text and in LaTeX."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import sympy as sp
+
+from kapi_sym.model.calculus import Held, Jet, Total
+from kapi_sym.model.regions import Shape
+from kapi_sym.model.structure import Structure
+
+
+def readable(expression: sp.Expr) -> sp.Expr:
+    """With long fractions as decimals, and the internal operators under their public names."""
+    decimals = {n: sp.Float(f"{float(n):.15g}") for n in expression.atoms(sp.Rational) if max(abs(n.p), n.q) > 99 and n.q > 1}
+    return expression.xreplace(decimals).replace(Held, sp.Function("diff")).replace(Total, sp.Function("integral"))
+
+
+def equation_text(expression: sp.Expr) -> str:
+    return f"{sp.sstr(readable(expression), full_prec=False)} = 0"
+
+
+def _shape_text(shape: Shape) -> str:
+    if shape.kind in ("-", "|", "&"):
+        return "(" + f" {shape.kind} ".join(map(_shape_text, shape.parts)) + ")"
+    return shape.kind + (str(shape.parts) if shape.parts else "")
+
+
+def lines(title: str, structure: Structure, parameters: Mapping[str, Any]) -> list[str]:
+    domain = structure.domain
+    notes = {axis: " (periodic)" for axis in domain.periodic} | {domain.time: " (time)"}
+    ranges = [f"{domain.names[k]} in [{low}, {high}]{notes.get(k, '')}" for k, (low, high) in enumerate(domain.ranges)]
+    values = [f"{p.name} = {parameters.get(p.name, '(to fit)')}" for p in structure.parameters]
+    return [
+        *([title] if title else []),
+        f"unknowns: {', '.join(structure.unknowns)}",
+        f"domain: {', '.join(ranges)}",
+        *([f"region: {_shape_text(domain.region)}"] if domain.region else []),
+        *([f"parameters: {', '.join(values)}"] if values else []),
+        "equations:",
+        *(f"  {equation_text(equation)}" for equation in structure.equations + structure.constraints),
+        "conditions:",
+        *(f"  {c.place.label(domain.names)}: {equation_text(e)}" for c in structure.conditions for e in c.equations),
+    ]
+
+
+def latex(structure: Structure, parameters: Mapping[str, Any]) -> str:
+    def mathematics(expression: sp.Expr) -> str:
+        names = {
+            jet: sp.latex(sp.Symbol(jet.unknown))
+            + "_{%s}" % " ".join(sp.latex(x) for x, k in zip(structure.coordinates, jet.orders, strict=True) for _ in range(k))
+            for jet in expression.atoms(Jet)
+            if any(jet.orders)
+        }
+        shown = expression.replace(Held, lambda inner, x: sp.Derivative(inner, x, evaluate=False))
+        return sp.latex(readable(shown), symbol_names=names, full_prec=False) + " &= 0"
+
+    def where(place: Any) -> str:
+        fixed = [f"{sp.latex(structure.coordinates[axis])} = {sp.latex(value)}" for axis, value in place.fixed]
+        return r",\ ".join(fixed) or r"\text{%s}" % (place.shape or "boundary").replace("_", " ")
+
+    ranges = r",\ ".join(
+        rf"{sp.latex(x)} \in [{sp.latex(low)}, {sp.latex(high)}]" for x, (low, high) in structure.scope.ranges.items()
+    )
+    rows = [f"{mathematics(e)} && {ranges}" for e in structure.equations + structure.constraints]
+    rows += [f"{mathematics(e)} && {where(c.place)}" for c in structure.conditions for e in c.equations]
+    rows += [f"{sp.latex(sp.Symbol(name))} &= {value:g}" for name, value in parameters.items()]
+    return r"$$\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$$"

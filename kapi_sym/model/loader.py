@@ -1,0 +1,54 @@
+"""Problem files: TOML to the arguments of `Problem`."""
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from kapi_sym.errors import ProblemError, located, shorten, unknown_choice
+from kapi_sym.files import PathLike, read_text
+from kapi_sym.model import limits
+from kapi_sym.model.problem import Problem
+
+_REQUIRED = {"unknowns": 'unknowns = ["u"]', "equations": 'equations = ["u_xx = 1"]', "domain": "[domain] with x = [0, 1]"}
+_KEYS = ("title", *_REQUIRED, "shapes", "parameters", "definitions", "conditions", "exact", "guess", "singular", "solver", "fit")
+_DOMAIN_OPTIONS = ("time", "periodic", "region")
+
+
+def load(path: PathLike) -> Problem:
+    """Read a problem file. Opening one runs no code."""
+    with located(str(path)):
+        table = _parse(read_text(path, limits.FILE_BYTES, ProblemError))
+        _check_keys(table)
+        fit = table.get("fit")
+        if isinstance(fit, dict) and isinstance(fit.get("data"), str):
+            fit["data"] = str(Path(path).absolute().parent / fit["data"].replace("\\", "/"))
+        try:
+            return Problem(**table)
+        except RecursionError:
+            raise ProblemError("lists are nested deeper than the limit; flatten them") from None
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text.replace("\xa0", " "))
+    except (ValueError, RecursionError) as cause:
+        curly = any(quote in text for quote in "“”‘’")
+        mend = 'replace the curly quotes with plain "' if curly else 'quote text and places, as in "x = 0" = "u = 1"'
+        raise ProblemError(f"not valid TOML ({shorten(cause, 120)}); check that line, and {mend}") from None
+
+
+def _check_keys(table: dict[str, Any]) -> None:
+    for key in table:
+        if key not in _KEYS:
+            raise ProblemError(unknown_choice("key", key, _KEYS))
+    for key, example in _REQUIRED.items():
+        if key not in table:
+            raise ProblemError(f"'{key}' is missing; add {example}, keeping plain keys above the first [table]")
+    for key in ("unknowns", "domain", "parameters", "definitions", "shapes"):
+        for name in table[key] if isinstance(table.get(key), list | dict) else ():
+            if not isinstance(name, str) or not name.isidentifier():
+                raise ProblemError(f"{key}: {shorten(name)} is not a name; use letters, digits and underscores")
+    for key, value in table["domain"].items() if isinstance(table["domain"], dict) else ():
+        if key not in _DOMAIN_OPTIONS and not (isinstance(value, list) and len(value) == 2):
+            choice = unknown_choice("option", key, _DOMAIN_OPTIONS)
+            raise ProblemError(f"domain.{key}: neither a range such as [0, 1] nor an option: {choice}")

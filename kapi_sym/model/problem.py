@@ -1,0 +1,254 @@
+"""`Problem`: equations, domain, conditions and parameter values, validated once and never changed."""
+
+import cmath
+import copy
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from kapi_sym.errors import ProblemError, located, shorten, unknown_choice
+from kapi_sym.model import display, limits, record
+from kapi_sym.model.calculus import Normal, Total
+from kapi_sym.model.domain import boundary_samples, read_domain
+from kapi_sym.model.geometry import Geometry, Site
+from kapi_sym.model.numeric import constant
+from kapi_sym.model.scope import Scope
+from kapi_sym.model.settings import FitSettings, Settings, mapping, text
+from kapi_sym.model.structure import Fields, Structure, read_conditions, read_equations, read_fields, read_singular
+
+
+class Problem:
+    """A differential problem. Wherever a SymPy object is taken, the text of a problem file is taken too."""
+
+    title: str
+    structure: Structure
+    parameters: Mapping[str, Any]
+    settings: Settings
+    fit: FitSettings
+    exact: Fields
+    guess: Fields
+    geometry: Geometry
+    sites: list[Site]
+
+    def __init__(
+        self,
+        equations: Any,
+        domain: Mapping[Any, Any],
+        conditions: Mapping[Any, Any] | Sequence[tuple[Any, Any]] | None = None,
+        parameters: Mapping[Any, Any] | None = None,
+        *,
+        unknowns: Sequence[Any] | None = None,
+        time: Any = None,
+        periodic: Sequence[Any] = (),
+        region: Any = None,
+        shapes: Mapping[str, Any] | None = None,
+        definitions: Mapping[Any, Any] | None = None,
+        exact: Any = None,
+        guess: Any = None,
+        singular: Sequence[Any] = (),
+        solver: Mapping[str, Any] | None = None,
+        fit: Mapping[str, Any] | None = None,
+        title: str = "",
+    ) -> None:
+        sources = _listed(equations)
+        ranges = _by_name(domain, "domain")
+        if isinstance(ranges.get("time"), str | sp.Symbol):
+            time = ranges.pop("time")
+        periodic, region = ranges.pop("periodic", periodic), ranges.pop("region", region)
+        time = None if time is None else _name(time)
+        if not 1 <= len(ranges) <= limits.COORDINATES:
+            raise ProblemError(f"domain: give from 1 to {limits.COORDINATES} coordinates, each as x = [0, 1]")
+        if time is not None and time not in ranges:
+            raise ProblemError(f"domain.time: {unknown_choice('coordinate', time, ranges)}")
+        names = _applied_functions(sources) if unknowns is None else [_name(u) for u in _listed(unknowns)]
+        if not 1 <= len(names) <= limits.UNKNOWNS:
+            raise ProblemError(f'unknowns: name from 1 to {limits.UNKNOWNS}, as in unknowns = ["u"]')
+        values = read_values(_by_name(parameters, "parameters"))
+        fit_settings = FitSettings().updated({} if fit is None else fit)
+        kinds = {name: not isinstance(values.get(name), complex) for name in [*values, *fit_settings.parameters]}
+        with located("conditions"):
+            pairs = conditions if record.is_pairs(conditions) else list(mapping({} if conditions is None else conditions).items())
+
+        def build(real: bool) -> Structure:
+            scope = Scope(list(ranges), time, names, kinds, _by_name(definitions, "definitions"), real)
+            where = read_domain(ranges, [_name(x) for x in _listed(periodic)], region, _by_name(shapes, "shapes"), scope)
+            return Structure(
+                tuple(names), tuple(scope.parameters.values()), where, *read_equations(sources, scope),
+                read_conditions(pairs, where, scope), read_singular(singular, scope), scope,  # type: ignore[arg-type]
+            )  # fmt: skip
+
+        # Real unknowns let SymPy drop conjugates, so anything complex is read as complex first.
+        structure = build(real=all(kinds.values()))
+        if all(kinds.values()) and any(e.has(sp.I, sp.hankel1, sp.hankel2) for e in structure.expressions()):
+            structure = build(real=False)
+        with located("title"):
+            vars(self).update(title=text(title), structure=structure, fit=fit_settings, settings=Settings())
+        vars(self).update(
+            exact=() if exact is None else read_fields(exact, structure.scope, "exact"),
+            guess=() if guess is None else read_fields(guess, structure.scope, "guess"),
+        )
+        self._set_values(values)
+        self._set_settings({} if solver is None else solver)
+
+    @property
+    def unknowns(self) -> tuple[str, ...]:
+        return self.structure.unknowns
+
+    @property
+    def coordinates(self) -> tuple[str, ...]:
+        return self.structure.domain.names
+
+    @property
+    def tol(self) -> float:
+        return self.settings.tol or (1e-8 if len(self.coordinates) == 1 else 1e-5)
+
+    def with_parameters(self, parameters: Mapping[Any, Any] | None) -> "Problem":
+        """The same problem at other parameter values. Nothing is compiled again."""
+        changes = read_values(_by_name(parameters, "parameters"))
+        declared = self.structure.scope.parameters
+        for name, value in changes.items():
+            if name not in declared:
+                raise ProblemError(unknown_choice("parameter", name, declared))
+            if isinstance(value, complex) and declared[name].is_real:
+                return Problem(**{**record.arguments(record.of(self)), "parameters": {**self.parameters, **changes}})
+        if not changes:
+            return self
+        changed = copy.copy(self)
+        changed._set_values({**self.parameters, **changes})
+        return changed
+
+    def with_settings(self, **settings: Any) -> "Problem":
+        """The same problem with other `[solver]` settings."""
+        changed = copy.copy(self)
+        changed._set_settings(settings)
+        return changed
+
+    def require_values(self) -> None:
+        for symbol in self.structure.parameters:
+            if symbol.name not in self.parameters:
+                raise ProblemError(f"parameters: {symbol.name} has no value; set one (--set {symbol.name}=...) or fit it")
+
+    def _set_values(self, values: dict[str, Any]) -> None:
+        trial = {name: _middle(*bounds) for name, bounds in self.fit.parameters.items()} | values
+        structure = self.structure
+        geometry = structure.domain.resolve(trial)
+        sites = []
+        for condition in structure.conditions:
+            try:
+                sites.append(condition.place.resolve(geometry, trial))
+            except ProblemError as error:
+                raise ProblemError(f"conditions.'{condition.place.label(self.coordinates)}': {error}") from None
+        for condition, site in zip(structure.conditions, sites, strict=True):
+            fault = _misplaced(geometry, sites, site, condition.equations)
+            if fault:
+                raise ProblemError(f"conditions.'{condition.place.label(self.coordinates)}': {fault}")
+        vars(self).update(parameters=MappingProxyType(values), geometry=geometry, sites=sites)
+
+    def _set_settings(self, changes: Mapping[str, Any]) -> None:
+        settings, declared = self.settings.updated(changes), self.structure.scope.parameters
+        named = {"curriculum": settings.curriculum and settings.curriculum.parameter, "stiffness": settings.stiffness}
+        for key, name in named.items():
+            if isinstance(name, str) and name not in declared:
+                raise ProblemError(f"solver.{key}: {unknown_choice('parameter', name, declared)}")
+        for name in (name for feature in settings.features for name in feature):
+            if name != "width" and name not in self.coordinates:
+                raise ProblemError(f"solver.features: {unknown_choice('key', name, [*self.coordinates, 'width'])}")
+        vars(self)["settings"] = settings
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("a Problem never changes; use with_parameters or with_settings")
+
+    def __copy__(self) -> "Problem":
+        twin = object.__new__(Problem)
+        vars(twin).update(vars(self))
+        return twin
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuilt, (record.of(self), self.settings)
+
+    def __eq__(self, other: object) -> bool:
+        """Equal problems state the same mathematics; titles and settings may differ."""
+        return isinstance(other, Problem) and (self.structure, self.parameters) == (other.structure, other.parameters)
+
+    def __hash__(self) -> int:
+        return hash(self.structure)
+
+    def __repr__(self) -> str:
+        return "\n".join(display.lines(self.title, self.structure, self.parameters))
+
+    def _repr_latex_(self) -> str:
+        return display.latex(self.structure, self.parameters)
+
+
+def _rebuilt(stored: dict[str, Any], settings: Settings) -> Problem:
+    problem = Problem(**record.arguments(stored))
+    vars(problem)["settings"] = settings
+    return problem
+
+
+def _misplaced(geometry: Geometry, sites: list[Site], site: Site, equations: Sequence[sp.Expr]) -> str | None:
+    on_boundary = site.face or not site.fixed
+    if not on_boundary and any(equation.has(Normal) for equation in equations):
+        return "there is no outward normal here; use a derivative along a coordinate"
+    can_miss = not site.fixed or (site.face and geometry.region is not None)
+    if can_miss and not site.covers(geometry, sites, boundary_samples(geometry)).any():
+        return "no part of the boundary is left for this key; remove it or correct the domain"
+    return None
+
+
+def read_values(table: Mapping[str, Any]) -> dict[str, Any]:
+    """Parameter values as floats, or complex numbers where they must be."""
+    values = {}
+    for name, source in table.items():
+        with located(f"parameters.{name}"):
+            plain = isinstance(source, float) and math.isfinite(source)
+            value = float(source) if plain else constant(Scope([], None, [], {}, {}, True).expression(source), {})
+            if not cmath.isfinite(value):
+                raise ProblemError(f"{shorten(source)} is not finite; give a finite number")
+            values[name] = value
+    return values
+
+
+def _middle(low: float, high: float) -> float:
+    return math.sqrt(low * high) if low > 0 else (low + high) / 2
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple | sp.Tuple | sp.MatrixBase) else [value]
+
+
+def _name(key: Any) -> str:
+    name = key if isinstance(key, str) else getattr(key, "name", None)
+    if not isinstance(name, str) or not name:
+        raise ProblemError(f"{shorten(key)} is not a name; use text or a SymPy symbol")
+    return name
+
+
+def _by_name(table: Any, where: str) -> dict[str, Any]:
+    with located(where):
+        return {_name(key): value for key, value in mapping({} if table is None else table).items()}
+
+
+def _applied_functions(sources: Iterable[Any]) -> list[str]:
+    """The unknowns of SymPy equations, in the order they first appear."""
+    calls = (sorted(call.name for call in s.atoms(AppliedUndef)) for s in sources if isinstance(s, sp.Basic))
+    return list(dict.fromkeys(name for names in calls for name in names))
+
+
+def normal(coordinate: sp.Symbol) -> sp.Symbol:
+    """The outward normal's component along a coordinate: `n_x` in a problem file."""
+    return Normal(f"n_{_name(coordinate)}", real=True)
+
+
+def normal_derivative(unknown: sp.Expr) -> sp.Symbol:
+    """The outward normal derivative of an unknown: `u_n` in a problem file."""
+    return sp.Symbol(f"{_name(unknown)}_n")
+
+
+def integral(expression: sp.Expr) -> sp.Expr:
+    """The integral over the whole domain, for a constraint such as `sp.Eq(ks.integral(u), 0)`."""
+    return Total(expression)

@@ -1,0 +1,66 @@
+"""A problem as plain JSON data and back. Expressions are syntax trees, so reading one runs no code."""
+
+from typing import TYPE_CHECKING, Any
+
+from kapi_sym.model.structure import Fields
+from kapi_sym.model.trees import Stored, to_tree
+
+if TYPE_CHECKING:
+    from kapi_sym.model.problem import Problem
+
+
+def of(problem: "Problem") -> dict[str, Any]:
+    structure = problem.structure
+    domain = structure.domain
+    names = domain.names
+
+    def fields(pairs: Fields) -> dict[str, Any]:
+        return {name: to_tree(expression) for name, expression in pairs}
+
+    def place(fixed: Any, shape: str | None) -> Any:
+        sides = [["equals", ["symbol", names[axis]], to_tree(value)] for axis, value in fixed]
+        return ["tuple", *sides] if sides else ["name", shape or "boundary"]
+
+    return {
+        "title": problem.title,
+        "unknowns": list(structure.unknowns),
+        "equations": [to_tree(equation) for equation in structure.equations + structure.constraints],
+        "domain": {name: [to_tree(end) for end in ends] for name, ends in zip(names, domain.ranges, strict=True)},
+        "time": None if domain.time is None else names[domain.time],
+        "periodic": [names[axis] for axis in domain.periodic],
+        "region": domain.region and domain.region.tree(),
+        "shapes": {name: shape.tree() for name, shape in domain.shapes},
+        "conditions": [[place(c.place.fixed, c.place.shape), to_tree(c.equations)] for c in structure.conditions],
+        "parameters": {name: [value.real, value.imag] for name, value in problem.parameters.items()},
+        "definitions": {name: to_tree(value) for name, value in structure.scope.definitions.items()},
+        "exact": fields(problem.exact),
+        "guess": fields(problem.guess),
+        "singular": [
+            fields(function.fields + (() if function.coefficient is None else (("coefficient", function.coefficient),)))
+            for function in structure.singular
+        ],
+        "solver": problem.settings.as_table(),
+        "fit": vars(problem.fit),
+    }
+
+
+def arguments(stored: dict[str, Any]) -> dict[str, Any]:
+    """The arguments that make the problem again."""
+
+    def trees(table: dict[str, Any]) -> dict[str, Stored]:
+        return {name: Stored(tree) for name, tree in table.items()}
+
+    return {
+        **{key: stored[key] for key in ("title", "unknowns", "time", "periodic", "solver", "fit")},
+        **{key: trees(stored[key]) for key in ("shapes", "definitions", "exact", "guess")},
+        "equations": [Stored(tree) for tree in stored["equations"]],
+        "domain": {name: [Stored(end) for end in ends] for name, ends in stored["domain"].items()},
+        "region": stored["region"] and Stored(stored["region"]),
+        "conditions": [(Stored(place), Stored(tree)) for place, tree in stored["conditions"]],
+        "parameters": {name: complex(re, im) if im else re for name, (re, im) in stored["parameters"].items()},
+        "singular": [trees(table) for table in stored["singular"]],
+    }
+
+
+def is_pairs(value: Any) -> bool:
+    return isinstance(value, list | tuple) and all(isinstance(pair, tuple) and len(pair) == 2 for pair in value)

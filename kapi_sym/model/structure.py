@@ -1,0 +1,182 @@
+"""The mathematics of a problem without its parameter values: what the compiler sees and caches on."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import sympy as sp
+
+from kapi_sym.errors import ProblemError, located, shorten, unknown_choice
+from kapi_sym.model.calculus import Held, Normal, Total, all_switches, jets_of, jumps_along, opened, sole_coordinate
+from kapi_sym.model.domain import Domain, Place, read_place
+from kapi_sym.model.interfaces import continuous_quantities
+from kapi_sym.model.scope import Scope
+from kapi_sym.model.settings import mapping
+from kapi_sym.model.trees import Stored
+
+Fields = tuple[tuple[str, sp.Expr], ...]  # an expression for each of some unknowns
+
+
+@dataclass(frozen=True)
+class Condition:
+    place: Place
+    equations: tuple[sp.Expr, ...]
+
+
+@dataclass(frozen=True)
+class Singular:
+    """Known functions added to the unknowns, with one coefficient between them; None leaves it free."""
+
+    fields: Fields
+    coefficient: sp.Expr | None
+
+
+@dataclass(frozen=True)
+class Structure:
+    unknowns: tuple[str, ...]
+    parameters: tuple[sp.Symbol, ...]
+    domain: Domain
+    equations: tuple[sp.Expr, ...]  # each equals zero at every point
+    constraints: tuple[sp.Expr, ...]  # each holds integrals, and equals zero once
+    conditions: tuple[Condition, ...]
+    singular: tuple[Singular, ...]
+    scope: Scope = field(compare=False, repr=False)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.unknowns, self.equations, self.conditions))
+
+    @property
+    def coordinates(self) -> tuple[sp.Symbol, ...]:
+        return self.scope.coordinates
+
+    def expressions(self) -> Iterator[sp.Expr]:
+        yield from self.equations + self.constraints
+        for condition in self.conditions:
+            yield from condition.equations
+        for function in self.singular:
+            yield from (expression for _, expression in function.fields)
+
+    @cached_property
+    def switches(self) -> dict[int, list[sp.Expr]]:
+        """By axis, functions of that coordinate whose zeros are where the equations change formula."""
+        found: dict[int, list[sp.Expr]] = {}
+        in_time = [e for condition in self.conditions for e in condition.equations]
+        for group in (self.equations + self.constraints, in_time):
+            for switch in all_switches(*group):
+                x = sole_coordinate(switch, self.coordinates)
+                if x is not None and (group is not in_time or x not in self.scope.space):
+                    found.setdefault(self.coordinates.index(x), []).append(opened(switch))
+        return found
+
+
+def read_equations(sources: Sequence[Any], scope: Scope) -> tuple[tuple[sp.Expr, ...], tuple[sp.Expr, ...]]:
+    """The pointwise equations and the integral constraints."""
+    equations, constraints = [], []
+    for number, source in enumerate(sources, 1):
+        with located(f"equation {number}"):
+            for equation in scope.equations(source):
+                _require_unknown(equation, scope)
+                if equation.has(Normal):
+                    raise ProblemError("a normal exists only on the boundary; use it in a condition")
+                if equation.has(Total):
+                    _check_constraint(equation, scope)
+                    constraints.append(equation)
+                else:
+                    _check_jumps(equation, scope, from_text=isinstance(source, str | Stored))
+                    equations.append(equation)
+    present = {jet.unknown for jet in jets_of(*equations)}
+    if absent := [name for name in scope.unknowns if name not in present]:
+        raise ProblemError(f"unknowns: {shorten(absent[0])} is in no equation; remove it or add its equation")
+    if len(equations) < len(scope.unknowns):
+        raise ProblemError(
+            f"equations: {len(equations)} cannot determine {len(scope.unknowns)} unknowns; give one for each unknown"
+        )
+    with located("equations"):
+        for axis, x in enumerate(scope.coordinates):
+            if any(held.args[1] == x for equation in equations for held in equation.atoms(Held)):
+                continuous_quantities(equations, axis, scope.coordinates)
+    return tuple(equations), tuple(constraints)
+
+
+def _require_unknown(equation: sp.Expr, scope: Scope) -> None:
+    if not jets_of(opened(equation)):
+        raise ProblemError(f"no unknown remains in {shorten(equation)} = 0; it must hold {' or '.join(scope.unknowns)}")
+
+
+def _check_constraint(equation: sp.Expr, scope: Scope) -> None:
+    if len(scope.space) < len(scope.coordinates):
+        raise ProblemError("an integral over all times cannot be marched; remove it, or remove time from the domain")
+    totals = {total: sp.Dummy() for total in equation.atoms(Total)}
+    outside = equation.xreplace(totals)
+    linear = not any(outside.diff(mark).has(*totals.values()) for mark in totals.values())
+    if not linear or jets_of(outside) or outside.has(*scope.coordinates) or any(t.args[0].has(Total, Held) for t in totals):
+        raise ProblemError("an integral stands only in a constraint of its own; write integral(e) = c")
+
+
+def _check_jumps(equation: sp.Expr, scope: Scope, from_text: bool) -> None:
+    for held in equation.atoms(Held):
+        if held.args[1] not in scope.space and jumps_along(held.args[0], held.args[1]):
+            raise ProblemError(f"{shorten(held.args[0])} jumps inside a time derivative; move it outside, or smooth it")
+    if from_text:
+        return
+    # SymPy's own diff drops a Piecewise jump without a trace, and what is left looks like this.
+    outside = equation.xreplace({held: sp.Dummy() for held in equation.atoms(Held)})
+    for jet in jets_of(outside):
+        for x, order in zip(scope.coordinates, jet.orders, strict=True):
+            for piece in outside.diff(jet).atoms(sp.Piecewise) if order > 1 and outside.has(sp.Piecewise) else ():
+                if jumps_along(piece, x):
+                    raise ProblemError(
+                        f"{shorten(piece)} jumps and multiplies {jet}, as if SymPy's diff had dropped the jump; for a "
+                        f"continuous flux write sp.Derivative(a*u.diff({x}), {x}), or else divide the equation by it"
+                    )
+
+
+def read_conditions(pairs: Sequence[tuple[Any, Any]], domain: Domain, scope: Scope) -> tuple[Condition, ...]:
+    conditions: dict[Place, list[sp.Expr]] = {}
+    for key, source in pairs:
+        with located(f"conditions.{shorten(key)}"):
+            place, equations = read_place(key, domain, scope), scope.equations(source)
+            if not equations:
+                raise ProblemError("the list is empty; give an equation or remove the key")
+            for equation in equations:
+                _require_unknown(equation, scope)
+                if equation.has(Total):
+                    raise ProblemError("an integral holds over the domain; move it among the equations")
+            conditions.setdefault(place, []).extend(equations)
+    return tuple(Condition(place, tuple(equations)) for place, equations in conditions.items())
+
+
+def read_fields(table: Any, scope: Scope, where: str) -> Fields:
+    """Known functions, keyed by unknown."""
+    fields = []
+    with located(where):
+        if len(scope.unknowns) == 1 and not isinstance(table, Mapping):
+            table = dict.fromkeys(scope.unknowns, table)
+        for key, source in mapping(table).items():
+            name = str(getattr(key, "name", key))
+            if name not in scope.unknowns:
+                raise ProblemError(unknown_choice("key", name, scope.unknowns))
+            with located(name):
+                expression = opened(scope.expression(source))
+                if jets_of(expression) or expression.has(Normal, Total):
+                    raise ProblemError("this must be a known function; use coordinates and parameters only")
+            fields.append((name, expression))
+    return tuple(fields)
+
+
+def read_singular(tables: Any, scope: Scope) -> tuple[Singular, ...]:
+    functions = []
+    for number, table in enumerate(tables if isinstance(tables, list | tuple) else [tables], 1):
+        fields = dict(table) if isinstance(table, Mapping) else table
+        coefficient = fields.pop("coefficient", "free") if isinstance(fields, dict) else "free"
+        with located(f"singular {number}.coefficient"):
+            fixed = None if isinstance(coefficient, str) and coefficient == "free" else scope.constant(coefficient)
+        functions.append(Singular(read_fields(fields, scope, f"singular {number}"), fixed))
+        if not functions[-1].fields:
+            raise ProblemError(f"singular {number}: it holds no function; give an expression for an unknown")
+    return tuple(functions)

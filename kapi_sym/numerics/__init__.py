@@ -1,0 +1,1 @@
+"""Rows and a layout to coefficients and residuals. Knows nothing of searching."""

@@ -1,0 +1,81 @@
+"""Limits on kernels, memory and time, checked before the work that would pass them."""
+
+import copy
+import os
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+_FLOPS = 3e10  # a modest guess at the speed of QR, used to refuse a solve that could not end in time
+
+
+class Exhausted(Exception):
+    """The next piece of work would pass a budget; the message says which, and how to raise it."""
+
+
+class Budget:
+    def __init__(self, kernels: int, seconds: float, megabytes: float, report: Callable[[str], None]) -> None:
+        self.kernels, self.seconds, self.report = kernels, seconds, report
+        self.memory = megabytes * 2**20
+        self.deadline = time.monotonic() + seconds
+        self._memory_known = False
+
+    def check_time(self, flops: float = 0.0) -> None:
+        if time.monotonic() + flops / (2 * _FLOPS) > self.deadline:
+            raise Exhausted(f"the time budget (max_seconds = {self.seconds:g}) ran out")
+
+    def check_kernels(self, count: float) -> None:
+        if count > self.kernels:
+            raise Exhausted(f"about {count:.0f} kernels would pass the budget (max_kernels = {self.kernels})")
+
+    def check_memory(self, needed: float) -> None:
+        if needed > 2**26 and not self._memory_known:
+            self.memory, self._memory_known = min(self.memory, 0.6 * available_memory()), True
+        if needed > self.memory:
+            raise Exhausted(f"{needed / 2**20:.0f} MB would pass the memory budget (max_memory_mb = {self.memory / 2**20:.0f})")
+
+    def extended(self, seconds: float) -> "Budget":
+        """The same limits with a fresh allowance of time."""
+        other = copy.copy(self)
+        other.deadline = time.monotonic() + seconds
+        return other
+
+    def __getstate__(self) -> dict[str, object]:
+        """For another process, whose clock and terminal are its own."""
+        return {**vars(self), "report": silent, "deadline": self.deadline - time.monotonic()}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self.deadline += time.monotonic()
+
+    def __copy__(self) -> "Budget":
+        other = object.__new__(Budget)
+        vars(other).update(vars(self))
+        return other
+
+
+def silent(message: str) -> None:
+    """The progress report of a solve that nobody watches."""
+
+
+def available_memory() -> float:
+    """Bytes that this process can still take: the least of what the machine, its container and its limits allow."""
+    limits = [float("inf")]
+    with suppress(OSError, ValueError, AttributeError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError, ValueError, IndexError):
+        limits.append(1024 * int(Path("/proc/meminfo").read_text().partition("MemAvailable:")[2].split()[0]))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()) - _used_pages(1))
+    with suppress(ImportError, OSError, ValueError):
+        import resource
+
+        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            limits.append(cap - _used_pages(0))
+    return min(limits)
+
+
+def _used_pages(column: int) -> int:
+    return int(Path("/proc/self/statm").read_text().split()[column]) * os.sysconf("SC_PAGE_SIZE")

@@ -1,0 +1,129 @@
+"""Damped Newton and Picard iterations. The state is the unknowns' derivatives at the stations, so any function can
+start one, whatever layout it came from."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kapi_sym.arrays import Array, largest
+from kapi_sym.numerics.field import Field
+from kapi_sym.numerics.linear import LinearSystem
+from kapi_sym.numerics.rows import Rows, Undefined
+from kapi_sym.numerics.scales import balanced, floored
+from kapi_sym.numerics.stations import Stations
+from kapi_sym.numerics.task import Task
+
+_MOST_STEPS = {"newton": 16, "picard": 60}
+_LEAST_DAMPING = 1 / 40
+_MOST_REUSES = 25
+WEIGHT_FLOOR = 1e-4  # an unknown that is next to nothing still weighs this much beside the others
+
+
+class Iterate(NamedTuple):
+    field: Field
+    system: LinearSystem
+    remainder: float  # the relative size of the next step: what the iteration leaves undone
+    settled: bool
+    steps: int
+
+
+def iterate(task: Task, stations: Stations, jets: Array | None) -> Iterate:
+    """Solve from the given jets. For a linear problem they only tell the unknowns' magnitudes."""
+    promised = task.promised(stations.points)
+    if task.instance.program.linear:
+        system = _system(task, Rows(stations, None), jets, promised)
+        return Iterate(system.solve(-system.rows.residuals), system, 0.0, True, 1)
+    return _Iteration(task, stations, promised).run(stations.jets(None) if jets is None else jets)
+
+
+def _magnitudes(task: Task, jets: Array, promised: Array) -> Array:
+    measured = np.abs(jets[:, 0, promised]).max(axis=1, initial=0.0)
+    return measured if task.least_magnitudes is None else np.maximum(measured, task.least_magnitudes)
+
+
+def _system(task: Task, rows: Rows, jets: Array | None, promised: Array) -> LinearSystem:
+    scales = balanced(rows)
+    if jets is not None and len(scales) > 1:
+        measured = _magnitudes(task, jets, promised)
+        scales = floored(measured, scales, WEIGHT_FLOOR if measured.all() else 1.0)
+    return LinearSystem(rows.scale_to(scales), task.budget)
+
+
+class _Iteration:
+    def __init__(self, task: Task, stations: Stations, promised: Array) -> None:
+        self.task, self.stations, self.promised = task, stations, promised
+        self.magnitudes = np.ones(1)
+
+    def run(self, jets: Array) -> Iterate:
+        method, damping, sizes = self.task.linearization, 1.0, []
+        for count in range(1, _MOST_STEPS[method] + 1):
+            rows = Rows(self.stations, jets, method)
+            system = _system(self.task, rows, jets, self.promised)
+            field = system.solve(rows.applied(jets) - rows.residuals)
+            target = self.stations.jets(field)
+            both = np.maximum(*(_magnitudes(self.task, each, self.promised) for each in (jets, target)))
+            self.magnitudes = floored(both, balanced(rows), WEIGHT_FLOOR)
+            size = self._size(target - jets)
+            sizes.append(size)
+            # There is no point in iterating far below the layout's own error.
+            misfit = (rows.applied(target - jets) + rows.residuals) * rows.weights
+            enough = max(0.05 * self.task.tol, min(0.02 * largest(misfit) * (rows.scales / self.magnitudes).max(), 1e-3))
+            if not np.isfinite(size) or size <= enough:
+                return Iterate(field, system, size, bool(size <= enough), count)
+            if method == "picard":
+                jets = target if count < 4 or size < sizes[-2] else (jets + target) / 2
+                if count > 10 and size > 0.9 * sizes[-8]:
+                    break
+                continue
+            step = self._damped(system, jets, target, min(1.0, 4 * damping))
+            if step is None:
+                break
+            damping, jets, following, target = step
+            if damping == 1.0:
+                field, jets, size = self._reuse(system, field, jets, following, target, size, enough)
+                if size <= enough:
+                    return Iterate(field, system, size, True, count)
+        return Iterate(field, system, size, bool(size < max(30 * enough, 1e-6)), count)
+
+    def _size(self, change: Array) -> float:
+        return largest(change[:, 0, self.promised] / self.magnitudes[:, None])
+
+    def _norm(self, change: Array) -> float:
+        return float(np.linalg.norm(change[:, 0, self.promised] / self.magnitudes[:, None]))
+
+    def _next(self, system: LinearSystem, jets: Array) -> tuple[Field, Array]:
+        """A step with the old factorisation."""
+        field = system.solve(system.rows.applied(jets) - system.rows.residuals_at(jets))
+        return field, self.stations.jets(field)
+
+    def _damped(self, system: LinearSystem, jets: Array, target: Array, damping: float) -> tuple[float, Array, Field, Array] | None:
+        """Shorten the step until the one after it would be shorter still (Deuflhard's natural monotonicity)."""
+        full = self._norm(target - jets)
+        while damping >= _LEAST_DAMPING:
+            moved = jets + damping * (target - jets)
+            try:
+                field, following = self._next(system, moved)
+                if self._norm(following - moved) <= (1 - damping / 4) * full:
+                    return damping, moved, field, following
+            except Undefined:
+                pass
+            damping /= 2.5
+        return None
+
+    def _reuse(
+        self, system: LinearSystem, field: Field, jets: Array, following: Field, target: Array, size: float, enough: float
+    ) -> tuple[Field, Array, float]:
+        """Keep stepping with one factorisation for as long as that is cheaper than a new one."""
+        worthwhile = 0.2 if system.flops < 1e9 else 0.65
+        for _ in range(_MOST_REUSES):
+            previous, size = size, self._size(target - jets)
+            if size <= enough * (1 - min(size / previous, 0.9)):
+                return following, target, size
+            if size > worthwhile * previous:
+                break
+            try:
+                further = self._next(system, target)
+            except Undefined:
+                break
+            field, jets, (following, target) = following, target, further
+        return field, jets, max(size, 1.01 * enough)

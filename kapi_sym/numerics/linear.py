@@ -1,0 +1,39 @@
+"""One linearised least-squares system: factorised once, then solved for any right-hand side."""
+
+import numpy as np
+
+from kapi_sym.arrays import Array
+from kapi_sym.numerics import qr
+from kapi_sym.numerics.budget import Budget
+from kapi_sym.numerics.field import Field
+from kapi_sym.numerics.matrix import Matrix
+from kapi_sym.numerics.rows import Rows
+
+_NOISE_COLUMNS = 2
+
+
+class LinearSystem:
+    def __init__(self, rows: Rows, budget: Budget) -> None:
+        self.rows, self.matrix = rows, Matrix(rows)
+        plan = qr.plan(self.matrix, budget.memory)
+        budget.check_memory(plan.bytes_needed)
+        budget.check_time(plan.flops)
+        self.flops = plan.flops
+        # Two systems are alive while one confirms the other.
+        keep = plan.bytes_to_reuse == 0 or plan.bytes_needed + plan.bytes_to_reuse < budget.memory / 3
+        self._factorization = qr.Factorization(self.matrix, plan.steps, keep, budget.check_time)
+        self._known = np.zeros(rows.count)
+        if self.matrix.fixed.any():
+            self._known = rows.applied(rows.stations.jets(self.matrix.field(np.zeros(self.matrix.shape[1]))))
+        self.noise: list[Field] = []  # the response to white noise in the scaled rows: how far errors are amplified
+
+    def solve(self, right: Array) -> Field:
+        """The field whose unscaled rows come nearest to `right`."""
+        columns = ((right - self._known) * self.rows.weights)[:, None]
+        solutions = self._factorization.solve(columns, 0 if self.noise else _NOISE_COLUMNS).T
+        self.noise = self.noise or [self.matrix.field(solution, with_fixed=False) for solution in solutions[1:]]
+        return self.matrix.field(solutions[0])
+
+    def respond(self, right: Array) -> Field:
+        """The change in the field that a change in the right-hand side makes."""
+        return self.matrix.field(self._factorization.solve((right * self.rows.weights)[:, None])[:, 0], with_fixed=False)

@@ -1,0 +1,115 @@
+"""The linearised equations at the stations, scaled so that every row has about unit norm.
+
+A row is a sum of entries, each a combination of derivatives at one station. Most rows have one entry; joins and
+integrals have more. A scaled residual is about the local error, as a share of the unknowns' scales.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from kapi_sym.arrays import Array
+from kapi_sym.numerics.stations import Block, Stations
+import os
+_WEIGHTS = {"condition": float(os.environ.get("BW", 1)), "handover": float(os.environ.get("BW", 1)), "join": 1.0, "interior": 1.0, "integral": 1.0}
+
+
+class Undefined(ArithmeticError):
+    """A statement has no finite value at some point."""
+
+    def __init__(self, label: str, point: Array) -> None:
+        super().__init__(label, point)
+        self.label, self.point = label, point
+
+
+class Rows:
+    def __init__(self, stations: Stations, jets: Array | None, linearization: str = "newton") -> None:
+        """Linearise about the given jets; None is zero. `scale_to` must follow."""
+        self.stations, self.linearization = stations, linearization
+        self.spans: list[slice] = []
+        leading, following, residuals, count = [], [], [], 0
+        for block in stations.blocks:
+            residual, entries = self._block(block, jets)
+            rows = np.arange(count, count + residual.size)
+            leading.append(entries[0])
+            following += [(where, a, np.repeat(rows, len(where) // len(rows))) for where, a in entries[1:]]
+            residuals.append(residual)
+            self.spans.append(slice(count, count + residual.size))
+            count += residual.size
+        self.count = count
+        self.where = np.concatenate([entry[0] for entry in leading + following])  # type: ignore[operator]
+        self.coefficients = np.concatenate([entry[1] for entry in leading + following], axis=2)  # type: ignore[operator]
+        self.owners = np.concatenate([np.arange(count), *(entry[2] for entry in following)])
+        self.residuals = np.concatenate(residuals)
+        self.weights = np.ones(count)
+        self.scales = np.ones(len(self.coefficients))
+
+    def _block(self, block: Block, jets: Array | None) -> tuple[Array, list[tuple[Array, Array]]]:
+        residual, entries = None, []
+        for sign, at in ((1, block.at), (-1, block.opposite)):
+            if at is None:
+                break
+            values, a = block.statement.evaluate(self.stations.inputs(block, at, jets), self.linearization)
+            if not (np.isfinite(values).all() and np.isfinite(a).all()):
+                finite = np.isfinite(values).all(axis=0) & np.isfinite(a).all(axis=(0, 1, 2))
+                raise Undefined(block.statement.label, self.stations.points[at][finite.argmin()])
+            where, a = np.tile(np.arange(at.start, at.stop), len(values)), a.reshape(*a.shape[:2], -1)
+            if block.kind == "integral":
+                a = a * block.measures
+                entries = [(where[:1], a[:, :, :1]), (where[1:], a[:, :, 1:])]
+            else:
+                entries.append((where, a if sign > 0 else -a))
+            residual = values if residual is None else residual - values
+        return self._reduced(block, residual), entries  # type: ignore[arg-type]
+
+    def _reduced(self, block: Block, values: Array) -> Array:
+        if block.kind == "handover" and self.stations.handed:
+            values = values - self.stations.handed[block]
+        return values @ block.measures if block.kind == "integral" else values.ravel()
+
+    def scale_to(self, scales: Array) -> "Rows":
+        """Weigh the rows for unknowns of these magnitudes."""
+        sizes = np.abs(self.coefficients) * self.stations.norms[:, self.where] * scales[:, None, None]
+        top = np.maximum(self._by_row(sizes.max(axis=(0, 1))), 1e-300)
+        norms = top * np.sqrt(self._by_row(((sizes / top[self.owners]) ** 2).sum(axis=(0, 1))))
+        self.scales, self.weights = scales, 1 / np.where(norms > 1e-290, norms, np.inf)
+        for block, span in zip(self.stations.blocks, self.spans, strict=True):
+            if block.kind != "interior":
+                self.weights[span] *= _WEIGHTS[block.kind]
+        return self
+
+    def _by_row(self, entries: Array) -> Array:
+        rows = entries[: self.count]
+        if len(entries) > self.count:
+            rows = rows.copy()
+            np.add.at(rows, self.owners[self.count :], entries[self.count :])
+        return rows
+
+    def applied(self, jets: Array) -> Array:
+        """The unscaled rows times a function."""
+        return self._by_row(np.einsum("ukp,ukp->p", self.coefficients, jets[:, :, self.where]))
+
+    def magnitudes(self, jets: Array) -> Array:
+        """The same with no cancellation between terms."""
+        return self._by_row(np.einsum("ukp,ukp->p", np.abs(self.coefficients), np.abs(jets[:, :, self.where])))
+
+    def residuals_at(self, jets: Array) -> Array:
+        """The unscaled residuals at other jets."""
+        return np.concatenate([self._block(block, jets)[0] for block in self.stations.blocks])
+
+    def by_block(self, values: Callable[[Block, slice], Array]) -> Array:
+        """A value per row from (equation, point) values per block, combined as the residuals are."""
+        parts = []
+        for block in self.stations.blocks:
+            here = values(block, block.at)
+            here = here if block.opposite is None else here - values(block, block.opposite)
+            parts.append(here @ block.measures if block.kind == "integral" else here.ravel())
+        return np.concatenate(parts)
+
+    @cached_property
+    def points(self) -> Array:
+        return self.stations.points[self.where[: self.count]]
+
+    def blocks(self) -> Iterator[tuple[Block, slice]]:
+        return zip(self.stations.blocks, self.spans, strict=True)

@@ -1,0 +1,33 @@
+"""The magnitude of each unknown, which makes the least squares independent of units."""
+
+import numpy as np
+
+from kapi_sym.arrays import Array
+from kapi_sym.numerics.rows import Rows
+
+
+def balanced(rows: Rows) -> Array:
+    """Magnitudes, up to a common factor, at which the unknowns weigh equally in the equations that couple them."""
+    count = len(rows.coefficients)
+    if count == 1:
+        return np.ones(1)
+    stations = rows.stations
+    lengths = np.max([np.diff(patch.box)[:, 0] for patch in stations.patches], axis=0)
+    reach = np.prod((lengths / np.pi) ** -np.array(stations.instance.program.derivatives, float), axis=1)
+    sizes = np.einsum("ukp,k->up", np.abs(rows.coefficients[:, :, : rows.count]), reach)
+    links, logs = [1e-6 * np.eye(count)], [np.zeros(count)]
+    for block, span in rows.blocks():
+        equations = len(block.statement.residuals)
+        for size in sizes[:, span].reshape(count, equations, -1).mean(axis=2).T:
+            if len(present := np.flatnonzero(size > 0)) > 1:
+                links.append(np.eye(count)[present] - np.eye(count)[present].mean(axis=0))
+                logs.append(np.log(size[present]).mean() - np.log(size[present]))
+    return np.exp(np.linalg.lstsq(np.vstack(links), np.concatenate(logs))[0])
+
+
+def floored(measured: Array, natural: Array, floor: float) -> Array:
+    """Measured magnitudes, except that one which is next to nothing beside the others counts as `floor` of them."""
+    overall = (measured / natural).max()
+    if not 0 < overall < np.inf:
+        return natural
+    return np.maximum(measured, floor * overall * natural)

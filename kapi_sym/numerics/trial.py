@@ -1,0 +1,115 @@
+"""The inner solve: coefficients on one layout, and their residual at points that were not fitted."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from kapi_sym.arrays import Array, largest, product
+from kapi_sym.kernels.layout import Layout
+from kapi_sym.numerics.field import Field, Function, Patch
+from kapi_sym.numerics.iteration import WEIGHT_FLOOR, iterate
+from kapi_sym.numerics.rows import Rows, Undefined
+from kapi_sym.numerics.scales import balanced, floored
+from kapi_sym.numerics.stations import Stations
+from kapi_sym.numerics.task import Task
+
+_ROUNDING = 1e-12  # a scaled residual below this says nothing
+_BYTES_PER_ENTRY = 200  # of bookkeeping, per row, unknown and derivative
+
+# What a layout that is simply no good may raise.
+FAILURES = (Undefined, np.linalg.LinAlgError, FloatingPointError)
+
+
+class Trial:
+    def __init__(self, task: Task, layouts: Sequence[Layout], guess: Function | None = None) -> None:
+        self.task = task
+        self.kernels = sum(len(layout.centers) for layout in layouts)
+        task.budget.check_kernels(self.kernels)
+        instance, space = task.instance, task.instance.geometry.space
+        unknowns, derivatives = len(instance.problem.unknowns), len(instance.program.derivatives)
+        task.budget.check_memory(_BYTES_PER_ENTRY * self.kernels * 2 ** len(task.box) * unknowns**2 * derivatives / 4)
+        self.layouts = [layout.on(box) for layout, box in zip(layouts, task.boxes, strict=True)]
+        patches = []
+        for layout, box in zip(layouts, task.boxes, strict=True):
+            low, high = box[space, 0] - instance.geometry.gap, box[space, 1] + instance.geometry.gap
+            corners = tuple(c for c in task.corners if (low <= (c.x, c.y)).all() and ((c.x, c.y) <= high).all())
+            patches.append(Patch(box, layout.centers, layout.widths, corners))
+        stations = Stations(instance, patches, self.layouts, task.earlier)
+        needs_guess = guess is not None and (unknowns > 1 or not instance.program.linear)
+        self.field, self.system, self.remainder, self.settled, self.steps = iterate(
+            task, stations, stations.jets(guess) if needs_guess else None
+        )
+        self._validate(Stations(instance, patches, self.layouts, task.earlier, seed=1, probes=task.probes))
+
+    def _validate(self, stations: Stations) -> None:
+        self._jets = jets = stations.jets(self.field)
+        self.checks = rows = Rows(stations, jets)
+        promised = self.task.promised(stations.points)
+        self.measured = np.abs(jets[:, 0, promised]).max(axis=1, initial=0.0)
+        if self.task.least_magnitudes is not None:
+            self.measured = np.maximum(self.measured, self.task.least_magnitudes)
+        self.natural = balanced(rows)
+        rows.scale_to(floored(self.measured, self.natural, WEIGHT_FLOOR))
+        self._promised = promised[rows.where[: rows.count]]
+        self.local = np.abs(rows.residuals) * rows.weights * self._promised  # about the local relative error
+        self.residual = largest(self.local)
+
+    @cached_property
+    def points(self) -> Array:
+        """Where two trials are compared: the validation points and the corners of the box."""
+        corners = product(self.task.box)
+        if self.task.instance.geometry.region is not None:
+            corners = corners[:0]
+        points = np.vstack([self.checks.stations.points, corners])
+        return points[self.task.promised(points)]
+
+    @cached_property
+    def values(self) -> Array:
+        return self.field.values(self.points)
+
+    @cached_property
+    def gain(self) -> float:
+        """How far an error in the scaled rows can grow in the solution."""
+        some = self.points[:: 1 + len(self.points) // 400]
+        return max(largest(noise.values(some) / self.system.rows.scales[:, None]) for noise in self.system.noise)
+
+    @cached_property
+    def imbalance(self) -> tuple[float, str]:
+        """The largest mean residual as a share of its equation's own terms, and which statement has it.
+
+        Row scaling forgives a kink where the kernels are narrow; this does not.
+        """
+        rows, lengths = self.checks, np.diff(self.task.box)[:, 0]
+        slow = rows.scales[:, None] * np.prod(lengths ** -np.array(self.task.instance.program.derivatives, float), axis=1)
+        terms = rows.magnitudes(np.abs(self._jets) + slow[:, :, None]) * self._promised
+        excess = np.abs(rows.residuals) * (self._promised & ((self.local > _ROUNDING) | (rows.weights == 0)))
+        worst = (0.0, "")
+        for block, span in rows.blocks():
+            measures = np.ones(1) if block.kind == "integral" else block.measures
+            above, below = (part[span].reshape(-1, len(measures)) @ measures for part in (excess, terms))
+            worst = max(worst, (largest(above / np.maximum(below + above, 1e-300)), block.statement.label))
+        return worst
+
+    def response(self, forcing: Array, before: Function | None = None) -> Field:
+        """The first-order change in the solution when the rows gain `forcing` and the previous slab gains `before`."""
+        rows, stations = self.system.rows, self.system.rows.stations
+        if before is not None:
+            forcing = forcing.astype(self.system.matrix.dtype)
+            handed = stations.handover_from(before)
+            for block, span in rows.blocks():
+                forcing[span] += handed[block].ravel() if block in handed else 0
+        return self.system.respond(forcing)
+
+    def sensitivity(self, parameter: str, before: Function | None = None) -> Field:
+        """The solution's derivative by a parameter, from the factorisation already made."""
+        stations = self.system.rows.stations
+        jets = stations.jets(self.field)
+        forcing = -self.system.rows.by_block(lambda block, at: block.statement.slope(stations.inputs(block, at, jets), parameter))
+        tangent = self.response(forcing, before)
+        if not self.task.instance.program.linear:  # the factorisation is a step or two old
+            exact = Rows(stations, jets)
+            for _ in range(4):
+                change = stations.jets(tangent)
+                tangent = self.response(forcing + self.system.rows.applied(change) - exact.applied(change), before)
+        return tangent

@@ -1,0 +1,1 @@
+"""Solutions and fits: evaluate, store, plot. Knows nothing of how they were found."""

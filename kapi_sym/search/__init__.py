@@ -1,0 +1,1 @@
+"""The nested optimiser, feature finding, curricula, time slabs, fits and sweeps."""

@@ -1,0 +1,1 @@
+def march(*a): pass

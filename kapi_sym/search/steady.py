@@ -1,0 +1,79 @@
+"""One steady solve at fixed parameters: set the task up from the problem, then search for a layout."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from kapi_sym.compiler.program import Instance
+from kapi_sym.kernels.graded import Graded
+from kapi_sym.numerics.budget import Budget
+from kapi_sym.numerics.field import Function
+from kapi_sym.numerics.task import Exclusion, Task
+from kapi_sym.search import verdict
+from kapi_sym.search.adaptive import adapt
+from kapi_sym.search.journal import Journal, better
+from kapi_sym.search.nested import NestedSearch, chosen_distribution
+from kapi_sym.search.singularities import singularities
+from kapi_sym.search.start import derive, patch_boxes, with_peak
+from kapi_sym.search.verdict import Outcome
+import os
+EXCLUDED = 0.04  # the radius left out round a jump in the data, as a share of the domain
+_PAPER_TRIALS = 60
+
+
+class Prepared(NamedTuple):
+    task: Task
+    graded: Graded
+
+
+def bare_task(instance: Instance, tol: float, budget: Budget) -> Task:
+    return Task(instance, patch_boxes(instance), tol, budget, instance.problem.settings.linearization)
+
+
+def prepare(task: Task, state: Function | None, graded: Graded | None = None) -> Prepared:
+    """Read the problem's features into the distribution, and its probes and singular places into the task."""
+    instance, geometry = task.instance, task.instance.geometry
+    start = derive(instance, task.boxes, task.tol, state, graded)
+    found = singularities(instance, start.breaks, task.tol)
+    graded = start.graded
+    plain = geometry.lengths / 10
+    for point in found.jumps:
+        graded = with_peak(graded, point, plain / float(os.environ.get("JP", 4)))
+    for point in found.unmatched:
+        graded = with_peak(graded, point, plain * max(task.tol**0.5, 1e-3))
+    exclusions = tuple(Exclusion(point, np.full(2, EXCLUDED * geometry.lengths.min())) for point in found.jumps)
+    corners = found.corners if instance.problem.settings.distribution == "graded" else ()
+    return Prepared(task.replace(probes=start.probes, corners=corners, exclusions=exclusions), graded)
+
+
+def search(journal: Journal, prepared: Prepared, guess: Function | None, start: Mapping[str, float], confirm: bool = True) -> tuple[Outcome | None, Graded]:
+    """By the user's distribution or bounds if there are any, and otherwise by refinement."""
+    task, graded = prepared
+    settings = task.instance.problem.settings
+    if settings.distribution != "graded":
+        nested = NestedSearch(journal, task, chosen_distribution(task.instance.problem), guess, confirm)
+        return nested.run(start, _PAPER_TRIALS, settings.shrink and confirm), graded
+    if confirm and (settings.hyperparameters or settings.bounds):
+        graded = with_user_values(graded, settings.hyperparameters)
+        return NestedSearch(journal, task, graded, guess).run({}, _PAPER_TRIALS), graded
+    if graded.size(task.boxes) < 2 * task.budget.kernels:  # leave room for the finer layout that confirms
+        graded = graded.within(task.budget.kernels / 1.25 ** len(task.box), task.boxes)
+    return adapt(journal, task, graded, guess, confirm)
+
+
+def with_user_values(graded: Graded, values: Mapping[str, float]) -> Graded:
+    """Values that name a feature replace all the derived features; others replace only their own."""
+    names_features = any(name.endswith(".place") for name in values)
+    return graded.with_values(values if names_features else {**graded.values(), **values})
+
+
+def polish(journal: Journal, task: Task, graded: Graded, outcome: Outcome) -> Outcome:
+    """Bayesian optimisation round the best distribution, when refinement missed or a smaller layout is wanted."""
+    settings = task.instance.problem.settings
+    missed = outcome.status == verdict.UNDER_RESOLVED and outcome.error > 1e-12 and not (settings.hyperparameters or settings.bounds)
+    if settings.distribution != "graded" or settings.optimizer == "none" or not (missed or (outcome.converged and settings.shrink)):
+        return outcome
+    nested = NestedSearch(journal, task, graded.with_values(outcome.hyperparameters), outcome.trial.field)
+    found = nested.run(outcome.hyperparameters, 40 if len(task.box) == 1 or settings.shrink else 12, outcome.converged)
+    return better(outcome, found) if found else outcome

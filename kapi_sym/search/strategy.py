@@ -1,0 +1,90 @@
+"""The order of attack on a steady problem: directly, then through easier problems, then by Picard steps."""
+
+from collections.abc import Mapping
+
+from kapi_sym.numerics.budget import Exhausted
+from kapi_sym.numerics.field import Function
+from kapi_sym.numerics.task import Task
+from kapi_sym.search import verdict
+from kapi_sym.search.curriculum import Continuation, eased_path, named_path
+from kapi_sym.search.guessing import guess_from_conditions
+from kapi_sym.search.journal import Journal
+from kapi_sym.search.start import base_distribution
+from kapi_sym.search.steady import Prepared, polish, prepare, search
+from kapi_sym.search.verdict import Outcome
+
+_NEARLY = 1e-4  # a nonlinear solve this close has found its solution, and lacks only digits
+
+
+class Strategy:
+    """Leaves its result in the journal, so that it is there however the run ends."""
+
+    def __init__(self, journal: Journal, task: Task, guess: Function | None, start: Mapping[str, float]) -> None:
+        self.journal, self.task, self.guess, self.start = journal, task, guess, start
+        self.stalled: Outcome | None = None
+
+    def run(self) -> None:
+        task, plan = self.task, self.task.instance.problem.settings.curriculum
+        linear, warm = task.instance.program.linear, bool(self.start)
+        if (plan is None or warm) and self._direct(task):
+            return
+        if plan is not None:
+            self._continue(Continuation(self.journal, task, named_path(task, plan.parameter)))
+        elif not linear:
+            _ = (
+                self._continue(Continuation(self.journal, task, eased_path(task, "terms")))
+                or (task.linearization == "newton" and self._after_picard())
+                or self._continue(Continuation(self.journal, task, eased_path(task, "data")))
+            )
+
+    def _direct(self, task: Task, guess: Function | None = None) -> bool:
+        guess = guess or self.guess
+        if guess is None and not task.instance.program.linear:
+            guess = guess_from_conditions(task)
+        graded = base_distribution(task.instance, task.tol)
+        if self.start and task.instance.problem.settings.distribution == "graded":
+            stored = graded.with_values(self.start)
+            graded = stored.replace(growth=min(stored.growth, graded.growth), ghosts=max(stored.ghosts, graded.ghosts))
+        prepared = prepare(task, guess, graded)
+        outcome, graded = search(self.journal, prepared, guess, self.start)
+        return self._finish(outcome, Prepared(prepared.task, graded))
+
+    def _after_picard(self) -> bool:
+        """Picard steps reach further than Newton's, which then finish the job."""
+        loose = self.task.replace(linearization="picard", tol=max(self.task.tol, 1e-3))
+        guess = self.guess or guess_from_conditions(loose)
+        self.journal.context = "Picard"
+        try:
+            outcome, _ = search(self.journal, prepare(loose, guess), guess, {}, confirm=False)
+        finally:
+            self.journal.context = ""
+        return outcome is not None and outcome.converged and self._direct(self.task, outcome.trial.field)
+
+    def _continue(self, continuation: Continuation) -> bool:
+        plan = self.task.instance.problem.settings.curriculum
+        try:
+            if plan is None:
+                continuation.automatic(self.guess)
+            else:
+                continuation.named(plan, self.guess)
+        except (Exhausted, KeyboardInterrupt):
+            self.stalled = continuation.stalled("the path was cut short")
+            raise
+        if continuation.final is None:
+            self.stalled = self.stalled or continuation.stalled()
+            return False
+        self.stalled = None
+        self._finish(*continuation.final)
+        return True
+
+    def _finish(self, outcome: Outcome | None, prepared: Prepared) -> bool:
+        """Whether there is nothing more that an easier problem could give."""
+        if outcome is None or outcome.status == verdict.DIVERGED:
+            return False
+        own_distribution = prepared.task.instance.problem.settings.distribution != "graded"
+        if not (outcome.converged or own_distribution or prepared.task.instance.program.linear or outcome.trial.residual < _NEARLY and verdict.is_balanced(outcome.trial)):
+            return False
+        self.stalled = None
+        self.journal.best = outcome
+        self.journal.best = polish(self.journal, *prepared, outcome)
+        return True

@@ -1,0 +1,136 @@
+"""The error estimate and the verdict: from two solutions on different layouts, never from a residual alone."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from kapi_sym.arrays import EPSILON, Array, largest
+from kapi_sym.numerics.field import Function
+from kapi_sym.numerics.scales import floored
+from kapi_sym.numerics.trial import Trial
+
+CONVERGED = "converged"
+UNDER_RESOLVED = "under-resolved"
+NO_SOLUTION = "no solution"
+NOT_UNIQUE = "not unique or ill-conditioned"
+DIVERGED = "diverged"
+
+RESIDUAL_MARGIN = 30  # a scaled residual runs 5 to 20 times above the error it goes with
+_SUSPICIOUS_GAIN = 3e4
+_SINGULAR_GAIN = 1e11
+_NOTHING = 1e-7  # an unknown this small beside the others, and all noise, is zero
+
+
+class Comparison(NamedTuple):
+    error: float
+    place: Array  # of the largest difference
+    singular: bool  # rounding, or a free function, decides the solution
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A trial with what is known about it."""
+
+    trial: Trial
+    status: str
+    error: float
+    hyperparameters: dict[str, float] = field(default_factory=dict)
+    reason: str = ""
+
+    @property
+    def converged(self) -> bool:
+        return self.status == CONVERGED
+
+
+def magnitudes(trial: Trial, errors: Array) -> Array:
+    """What each unknown's error is relative to: its largest magnitude, unless it is zero to within that error."""
+    measured = trial.measured
+    beside_others = floored(measured, trial.natural, 1.0)
+    vanishes = (measured <= 30 * errors) & (measured <= max(_NOTHING, trial.task.tol) * beside_others)
+    return np.where(vanishes | (measured == 0), beside_others, measured)
+
+
+def compare(coarse: Trial, fine: Trial) -> Comparison:
+    differences = np.abs(fine.values - coarse.field.values(fine.points))
+    shares = np.nan_to_num(differences / magnitudes(fine, differences.max(axis=1))[:, None], nan=np.inf).max(axis=0)
+    # Two layouts can agree by chance when rounding is amplified along one function, so that has its own bound.
+    rounding = 2 * EPSILON * fine.gain
+    singular = fine.gain > _SINGULAR_GAIN or (fine.gain > _SUSPICIOUS_GAIN and _has_free_function(coarse, fine))
+    error = max(largest(shares), rounding, fine.remainder, 1.0 if singular else 0.0)
+    return Comparison(error, fine.points[shares.argmax()], singular or rounding > max(fine.task.tol, 0.05 * error, 1e-12))
+
+
+def _has_free_function(coarse: Trial, fine: Trial) -> bool:
+    """Push both systems along their most amplified function: a well-posed problem gives the same answer twice."""
+    answers = [trial.system.respond(_forcing(trial, fine.system.noise[0])).values(fine.points) for trial in (coarse, fine)]
+    scales = fine.system.rows.scales[:, None]
+    return not largest((answers[0] - answers[1]) / scales) < 0.3 * largest(answers[1] / scales)
+
+
+def _forcing(trial: Trial, shape: Function) -> Array:
+    """The shape as a source in each equation, in that equation's units."""
+    rows = trial.system.rows
+    derivatives = trial.task.instance.program.derivatives
+    slow = np.prod(np.diff(trial.task.box)[:, 0] ** -np.array(derivatives, float), axis=1)
+    forcing = rows.magnitudes(np.abs(shape.jets(rows.stations.points, derivatives[:1])) * slow[:, None])
+    signed = rows.magnitudes(np.abs(np.maximum(shape.jets(rows.stations.points, derivatives[:1]).real, 0)) * slow[:, None])
+    for block, span in rows.blocks():
+        forcing[span] = 2 * signed[span] - forcing[span] if block.kind == "interior" else 0
+    return forcing
+
+
+def is_balanced(trial: Trial) -> bool:
+    return trial.imbalance[0] <= min(0.05, 3 * math.sqrt(trial.task.tol))
+
+
+def is_promising(trial: Trial) -> bool:
+    """Whether a second layout could confirm this one."""
+    return trial.settled and trial.residual <= max(RESIDUAL_MARGIN * trial.task.tol, 1e-12)
+
+
+def judge(trial: Trial, other: Trial | None, comparison: Comparison | None, hyperparameters: dict[str, float]) -> Outcome:
+    """`comparison` is with a layout that differs everywhere; `other` is any earlier trial, for a rough estimate."""
+    task = trial.task
+    describe = task.instance.geometry.describe
+    if not trial.settled:
+        reason = f"the {task.linearization.title()} iteration did not settle; give a guess or a curriculum"
+        return Outcome(trial, DIVERGED, max(1.0, trial.remainder), hyperparameters, reason)
+    if comparison is None:
+        rough = largest(np.abs(trial.values - other.field.values(trial.points)) / magnitudes(trial, 0 * trial.measured)[:, None]) if other else 0.0
+        comparison = Comparison(max(rough, trial.residual, trial.imbalance[0], 1.01 * task.tol), trial.points[0], False)
+    elif comparison.error <= task.tol and is_promising(trial) and is_balanced(trial):
+        return Outcome(trial, CONVERGED, comparison.error, hyperparameters)
+    error = max(comparison.error, trial.residual / RESIDUAL_MARGIN, 0.0 if is_balanced(trial) else trial.imbalance[0])
+    if comparison.singular and is_balanced(trial):
+        if _is_resonant(trial):
+            reason = "the data excites a free mode of the operator (a resonance); change the data or a parameter"
+            return Outcome(trial, NO_SOLUTION, error, hyperparameters, reason)
+        reason = (
+            f"errors are amplified about {trial.gain:.0e} times; add a missing condition, fix a free constant "
+            "(a value at a point, or an integral), or loosen tol"
+        )
+        return Outcome(trial, NOT_UNIQUE, error, hyperparameters, reason)
+    if trial.residual < 1e-12 and error < 1e-11:
+        return Outcome(trial, UNDER_RESOLVED, error, hyperparameters, "rounding allows no more digits; loosen tol")
+    place = comparison.place if is_promising(trial) and other else trial.checks.points[trial.local.argmax()]
+    reason = f"the error is largest near {describe(place)}; raise the budgets, loosen tol, or give a feature there"
+    return Outcome(trial, UNDER_RESOLVED, error, hyperparameters, reason)
+
+
+def _is_resonant(trial: Trial) -> bool:
+    """The solution is out of all proportion to the data."""
+    rows = trial.system.rows
+    data = largest(rows.residuals * rows.weights)
+    return trial.task.instance.program.linear and largest(trial.measured / rows.scales) > max(1e-4 * trial.gain, 1e5) * data > 0
+
+
+def contradiction(trial: Trial, hyperparameters: dict[str, float]) -> Outcome:
+    """For a linear problem whose imbalance no refinement reduces."""
+    share, label = trial.imbalance
+    reason = (
+        f"a share of {share:.1g} of {label} stays unmet however the kernels are refined; "
+        "look for conditions that contradict each other or the sources"
+    )
+    return Outcome(trial, NO_SOLUTION, max(share, 1.0), hyperparameters, reason)

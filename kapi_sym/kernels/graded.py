@@ -1,6 +1,7 @@
 """The graded distribution: a product of smooth densities, one per axis, with nested lattices round point features."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -27,6 +28,7 @@ class Peak(NamedTuple):
 
     place: tuple[float, ...]
     spacing: tuple[float, ...]
+    core: float = 0.0  # in spacings: how far the finest lattice extends, for a feature that is not round
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,7 @@ class Graded:
     ghosts: float = 10  # kernels past each end
     radius: float = 2.3  # of a peak's lattices, in their spacings
     ratio: float = 1.25  # between the spacings of a peak's successive lattices
+    foci: tuple[tuple[float, ...], ...] = ()  # singular places, where points crowd and kernels need not
     samples: float = 2.0  # collocation points per spacing
 
     @classmethod
@@ -48,7 +51,7 @@ class Graded:
         digits = min(-math.log10(tol), 12)
         # The error at an end depends on the ghosts and hardly on the spacing: each is worth a digit and a half.
         ghosts = math.ceil(0.6 * max(digits, 4))
-        cells, kappa, growth = {1: 16, 2: 10, 3: 3}.get(dimension, 2), 2.3, min(1.15 / digits, 0.3)
+        cells, kappa, growth = {1: 16, 2: 10, 3: 3}.get(dimension, 2), 2.3, min(1.15 / digits, 0.45)
         if dimension == 1:
             kappa, growth, ghosts = 2.5, 0.1, 9
         lengths = geometry.lengths.copy()
@@ -65,7 +68,7 @@ class Graded:
     def finer(self, factor: float) -> "Graded":
         """Every spacing everywhere smaller by the factor, and the finest ones by more."""
         axes = tuple(Axis(a.spacing / factor, tuple((m, w / factor**2) for m, w in a.layers)) for a in self.axes)
-        peaks = tuple(Peak(p.place, tuple(w / factor**2 for w in p.spacing)) for p in self.peaks)
+        peaks = tuple(Peak(p.place, tuple(w / factor ** (1 if p.core else 2) for w in p.spacing), p.core * factor) for p in self.peaks)
         return self.replace(
             axes=axes, peaks=peaks, growth=self.growth / factor, ghosts=min(self.ghosts + 1, 12),
             radius=min(self.radius * factor**0.7, 8), ratio=max(self.ratio ** (1 / factor**0.5), 1.15),
@@ -102,8 +105,8 @@ class Graded:
         """The distance between neighbouring kernels along each axis."""
         spacing = np.stack([1 / self.density(axis)(x) for axis, x in enumerate(points.T)], axis=1)
         space = self.geometry.space
-        for place, finest in self.peaks:
-            distance = np.linalg.norm((points[:, space] - place) / finest, axis=1, keepdims=True)
+        for place, finest, core in self.peaks:
+            distance = np.linalg.norm((points[:, space] - place) / finest, axis=1, keepdims=True) - core
             spacing[:, space] = np.minimum(spacing[:, space], np.maximum(1, distance / self.radius) * finest)
         return spacing
 
@@ -112,9 +115,9 @@ class Graded:
         return sum(map(self._size, boxes))
 
     def _size(self, box: Array) -> float:
-        counts = [math.ceil(self.density(k, b - a).between(a, b)) + 1 + 2 * round(self.ghosts) for k, (a, b) in enumerate(box)]
+        counts = [math.ceil(self.density(k, b - a).between(a, b) - 1e-6) + 1 + 2 * round(self.ghosts) for k, (a, b) in enumerate(box)]
         space = self.geometry.space
-        clustered = sum(len(self._levels(peak, box)) for peak in self.peaks) * len(self._ball(0)) if self.peaks else 0
+        clustered = sum(len(self._ball(peak, level)) for peak in self.peaks for level in range(len(self._levels(peak, box))))
         return (math.prod(counts[k] for k in space) + clustered) * math.prod(counts) / math.prod(counts[k] for k in space)
 
     def place(self, box: Array) -> Layout:
@@ -129,9 +132,9 @@ class Graded:
             for level, step in enumerate(levels):
                 # Far from two close peaks, one set of lattices serves both.
                 shared = (np.abs(place - at).max() > 0 and (np.abs(place - at) < 0.3 * step).all() and (fine <= step).all() for at, fine in taken)
-                if any(shared):
+                if not peak.core and any(shared):
                     break
-                lattice = place + self._ball(level) * step
+                lattice = place + self._ball(peak, level) * step
                 steps = np.broadcast_to(step, lattice.shape)
                 if time is not None:
                     count = len(lines[time][0])
@@ -142,9 +145,10 @@ class Graded:
                 centers, spacings = np.vstack([centers, lattice]), np.vstack([spacings, steps])
             if levels:
                 taken.append((place, levels[0]))
-                spot = Spot(np.zeros(len(box)), np.full(len(box), np.inf), 0.55 / self.radius)
-                spot.place[space], spot.size[space] = place, 0.7 * levels[0]
+                spot = Spot(np.zeros(len(box)), np.full(len(box), np.inf), 0.55 / self.radius, peak.core / 0.7)
+                spot.place[space], spot.size[space] = place, (0.7 if not peak.core else 0.6) * levels[0]
                 spots.append(spot)
+        spots += [Spot(np.array(place), self.spacing_at(np.array([place]))[0] / 16, 0.3, 0.0) for place in self.foci]
         if self.geometry.region is not None:
             near = self.geometry.region.level(centers[:, space]) < (self.ghosts + 0.5) * spacings[:, space].max(axis=1)
             centers, spacings = centers[near], spacings[near]
@@ -175,11 +179,10 @@ class Graded:
         levels = [np.minimum(np.array(peak.spacing) * self.ratio**level, base) for level in range(count)]
         return [step for step in levels if (np.abs(nearest - peak.place) <= 8 * step).all()]
 
-    def _ball(self, level: int) -> Array:
-        """Lattice points within the radius; alternate levels interleave."""
-        reach = math.ceil(self.radius)
-        lattice = product([np.arange(-reach, reach + 1) + level % 2 / 2] * len(self.geometry.space))
-        return lattice[np.linalg.norm(lattice, axis=1) <= self.radius]
+    def _ball(self, peak: Peak, level: int) -> Array:
+        """Lattice points within the radius, or at every fourth level within the core; alternate levels interleave."""
+        radius = self.radius + (peak.core / self.ratio**level + 1 if peak.core and level % 4 == 0 else 0)
+        return _lattice_ball(radius, level % 2, len(self.geometry.space))
 
     def values(self) -> dict[str, float]:
         """The hyperparameters by name; `with_values` is the inverse."""
@@ -190,7 +193,8 @@ class Graded:
             for k, (place, finest) in enumerate(sorted(axis.layers)):
                 values |= {f"{name}.layer{k}.place": float(place), f"{name}.layer{k}.spacing": float(finest)}
         for k, peak in enumerate(self.peaks):
-            for axis, place, finest in zip(self.geometry.space, *peak, strict=True):
+            values |= {f"peak{k}.core": float(peak.core)} if peak.core else {}
+            for axis, place, finest in zip(self.geometry.space, peak.place, peak.spacing, strict=True):
                 values |= {f"peak{k}.{names[axis]}.place": float(place), f"peak{k}.{names[axis]}.spacing": float(finest)}
         return values
 
@@ -207,7 +211,10 @@ class Graded:
             for name, axis in zip(names, self.axes, strict=True)
         )
         by_axis = [pairs(f"peak\0.{names[axis]}") for axis in self.geometry.space]
-        peaks = tuple(Peak(*zip(*parts, strict=True)) for parts in zip(*by_axis, strict=False))
+        peaks = tuple(
+            Peak(tuple(m for m, _ in parts), tuple(w for _, w in parts), values.get(f"peak{k}.core", 0.0))
+            for k, parts in enumerate(zip(*by_axis, strict=False))
+        )
         return self.replace(axes=axes, peaks=peaks, **{name: values[name] for name in _SHAPE if name in values})
 
     def layout(self, values: Mapping[str, float], box: Array) -> Layout:
@@ -223,6 +230,8 @@ class Graded:
                 low, high = _SHAPE[name]
                 low, high = max(low, value / 1.4), min(high, value * 1.4)
                 found.append(Hyperparameter(name, min(low, value), max(high, value), True, value))
+            elif name.endswith(".core"):
+                found.append(Hyperparameter(name, value / 1.5, value * 1.5, True, value))
             elif name.endswith(".place"):
                 reach = 0.0 if value in ends else 5 * values[name.removesuffix("place") + "spacing"]
                 found.append(Hyperparameter(name, value - reach, value + reach, False, value))
@@ -230,6 +239,12 @@ class Graded:
                 finer, coarser = (2.5, 3) if name.removesuffix(".spacing") in self.geometry.names else (1e3, 10)
                 found.append(Hyperparameter(name, value / finer, value * coarser, True, value))
         return found
+
+
+@functools.lru_cache(maxsize=64)
+def _lattice_ball(radius: float, shifted: int, dimension: int) -> Array:
+    lattice = product([np.arange(-math.ceil(radius), math.ceil(radius) + 1) + shifted / 2] * dimension)
+    return lattice[np.linalg.norm(lattice, axis=1) <= radius]
 
 
 def _crowding(t: Array) -> Array:

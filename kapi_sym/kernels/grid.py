@@ -18,6 +18,7 @@ class Spot(NamedTuple):
     place: Array
     size: Array
     growth: float
+    core: float  # in sizes: the growth starts this far out
 
 
 class Cells(NamedTuple):
@@ -100,7 +101,7 @@ class Grid:
 
     def _near_spots(self, cells: Cells) -> Array:
         allowed = np.full(cells.sizes.shape, np.inf)
-        for place, size, growth in self.spots:
+        for place, size, growth, core in self.spots:
             distance = np.linalg.norm(np.maximum(np.abs(cells.middles - place) - cells.sizes / 2, 0) / size, axis=1)
-            allowed = np.minimum(allowed, size * np.maximum(1, growth * distance)[:, None])
+            allowed = np.minimum(allowed, size * np.maximum(1, growth * (distance - core))[:, None])
         return allowed

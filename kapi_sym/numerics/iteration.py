@@ -46,7 +46,7 @@ def _system(task: Task, rows: Rows, jets: Array | None, promised: Array) -> Line
     if jets is not None and len(scales) > 1:
         measured = _magnitudes(task, jets, promised)
         scales = floored(measured, scales, WEIGHT_FLOOR if measured.all() else 1.0)
-    return LinearSystem(rows.scale_to(scales), task.budget)
+    return LinearSystem(rows.scale_to(scales), task)
 
 
 class _Iteration:
@@ -67,7 +67,7 @@ class _Iteration:
             sizes.append(size)
             # There is no point in iterating far below the layout's own error.
             misfit = (rows.applied(target - jets) + rows.residuals) * rows.weights
-            enough = max(0.05 * self.task.tol, min(0.02 * largest(misfit) * (rows.scales / self.magnitudes).max(), 1e-3))
+            enough = max(0.05 * self.task.tol, min(0.02 * float(np.median(np.abs(misfit))) * (rows.scales / self.magnitudes).max(), 1e-3))
             if not np.isfinite(size) or size <= enough:
                 return Iterate(field, system, size, bool(size <= enough), count)
             if method == "picard":

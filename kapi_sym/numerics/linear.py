@@ -4,24 +4,27 @@ import numpy as np
 
 from kapi_sym.arrays import Array
 from kapi_sym.numerics import qr
-from kapi_sym.numerics.budget import Budget
 from kapi_sym.numerics.field import Field
 from kapi_sym.numerics.matrix import Matrix
 from kapi_sym.numerics.rows import Rows
+from kapi_sym.numerics.task import Task
 
 _NOISE_COLUMNS = 2
 
 
 class LinearSystem:
-    def __init__(self, rows: Rows, budget: Budget) -> None:
-        self.rows, self.matrix = rows, Matrix(rows)
+    def __init__(self, rows: Rows, task: Task) -> None:
+        budget = task.budget
+        # In several dimensions, huge coefficients fit the points and swing between them; a looser tol can forbid them.
+        ridge = 1e-15 if len(task.box) == 1 else min(max(1e-6 * task.tol, 1e-15), 1e-10)
+        self.rows, self.matrix = rows, Matrix(rows, ridge)
         plan = qr.plan(self.matrix, budget.memory)
         budget.check_memory(plan.bytes_needed)
         budget.check_time(plan.flops)
         self.flops = plan.flops
         # Two systems are alive while one confirms the other.
         keep = plan.bytes_to_reuse == 0 or plan.bytes_needed + plan.bytes_to_reuse < budget.memory / 3
-        self._factorization = qr.Factorization(self.matrix, plan.steps, keep, budget.check_time)
+        self._factorization = qr.Factorization(self.matrix, plan.steps, ridge, keep, budget.check_time)
         self._known = np.zeros(rows.count)
         if self.matrix.fixed.any():
             self._known = rows.applied(rows.stations.jets(self.matrix.field(np.zeros(self.matrix.shape[1]))))

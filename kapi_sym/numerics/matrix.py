@@ -1,5 +1,6 @@
 """The scaled design matrix, made a block at a time so that it need never be held whole."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,14 +9,14 @@ from kapi_sym.arrays import Array
 from kapi_sym.numerics.field import Field
 from kapi_sym.numerics.rows import Rows
 
-_REACH = 8.7  # in widths: past it a kernel is below rounding
 _BATCH = 2048
 
 
 class Matrix:
     """Columns are the patches' coefficients in turn, in units of the unknowns' scales."""
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: Rows, negligible: float) -> None:
+        self.reach = math.sqrt(-2 * math.log(negligible)) + 0.5  # in widths; the margin is for derivatives
         self.rows, self.stations = rows, rows.stations
         instance, patches = self.stations.instance, self.stations.patches
         self.unknowns = len(instance.problem.unknowns)
@@ -51,7 +52,7 @@ class Matrix:
         for k, _, entries in self._groups(chosen):
             patch, points = self.stations.patches[k], self.stations.points[self.rows.where[entries]]
             gaps = np.maximum(points.min(axis=0) - patch.centers, patch.centers - points.max(axis=0))
-            near = np.flatnonzero(((np.maximum(gaps, 0) / patch.widths) ** 2).sum(axis=1) < _REACH**2)
+            near = np.flatnonzero(((np.maximum(gaps, 0) / patch.widths) ** 2).sum(axis=1) < self.reach**2)
             first, n = self.starts[k], len(patch.centers)
             columns += [first + u * n + near for u in range(self.unknowns)]
             columns.append(np.arange(first + self.unknowns * n, self.starts[k + 1]))

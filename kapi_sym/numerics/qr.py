@@ -13,8 +13,6 @@ from scipy.linalg import get_lapack_funcs
 from kapi_sym.arrays import Array
 from kapi_sym.numerics.matrix import Matrix
 
-import os
-RIDGE = float(os.environ.get("RIDGE", 1e-15))  # times each column's norm
 _DENSE_COLUMNS = 450
 
 
@@ -64,7 +62,8 @@ def _costed(steps: list[Step], dtype: np.dtype) -> Plan:
 class Factorization:
     """Solves for the columns of a right-hand side. Q is kept if it fits, and is otherwise made again."""
 
-    def __init__(self, matrix: Matrix, steps: list[Step], keep: bool, checkpoint: Callable[[], None]) -> None:
+    def __init__(self, matrix: Matrix, steps: list[Step], ridge: float, keep: bool, checkpoint: Callable[[], None]) -> None:
+        self.ridge = ridge  # times each column's norm
         self.matrix, self.steps, self.keep, self.checkpoint = matrix, steps, keep, checkpoint
         self._tpqrt, self._tpmqrt, self._trtrs = get_lapack_funcs(("tpqrt", "tpmqrt", "trtrs"), dtype=matrix.dtype)
         self._reflectors: list[tuple[int, Array, Array]] = []
@@ -113,7 +112,7 @@ class Factorization:
             slots = np.flatnonzero(np.isin(step.front, alive))
             _embed(triangle, slots, earlier)
         norms, diagonal = np.sqrt(squares[step.front[: step.leaving]]), np.arange(step.leaving)
-        (triangle if single else block[len(step.rows) :])[diagonal, diagonal] = np.where(norms > 0, RIDGE * norms, 1.0)
+        (triangle if single else block[len(step.rows) :])[diagonal, diagonal] = np.where(norms > 0, self.ridge * norms, 1.0)
         panel = min(size, 8 if size < 160 else 16 if size < 450 else 48)
         triangle, v, t, _ = self._tpqrt(ridge_rows, panel, triangle, block, overwrite_a=True, overwrite_b=True)
         return triangle, (ridge_rows, v, t)

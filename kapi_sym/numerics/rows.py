@@ -11,8 +11,9 @@ import numpy as np
 
 from kapi_sym.arrays import Array
 from kapi_sym.numerics.stations import Block, Stations
-import os
-_WEIGHTS = {"condition": float(os.environ.get("BW", 1)), "handover": float(os.environ.get("BW", 1)), "join": 1.0, "interior": 1.0, "integral": 1.0}
+
+# An error in a value shows some thirty times larger in a scaled second derivative, so conditions are weighted up.
+_CONDITION_WEIGHT = 5.0
 
 
 class Undefined(ArithmeticError):
@@ -75,8 +76,8 @@ class Rows:
         norms = top * np.sqrt(self._by_row(((sizes / top[self.owners]) ** 2).sum(axis=(0, 1))))
         self.scales, self.weights = scales, 1 / np.where(norms > 1e-290, norms, np.inf)
         for block, span in zip(self.stations.blocks, self.spans, strict=True):
-            if block.kind != "interior":
-                self.weights[span] *= _WEIGHTS[block.kind]
+            if block.kind in ("condition", "handover", "join"):
+                self.weights[span] *= _CONDITION_WEIGHT
         return self
 
     def _by_row(self, entries: Array) -> Array:

@@ -1,5 +1,6 @@
 """The default search: solve, refine where the residual says, and stop once a finer layout agrees."""
 
+import dataclasses
 from typing import NamedTuple
 
 from kapi_sym.kernels.graded import Graded
@@ -28,9 +29,11 @@ def solve_on(journal: Journal, step: str, task: Task, graded: Graded, guess: Fun
 def adapt(journal: Journal, task: Task, graded: Graded, guess: Function | None, confirm: bool = True) -> Adapted:
     """Without `confirm`, as for a stage of a curriculum, a small residual is enough."""
     patience = 5 if len(task.box) == 1 else 3
+    least = 1.0 if len(task.box) == 1 else 0.35  # in one dimension another round costs next to nothing
     best: Outcome | None = None
     kept, earlier, step = graded, graded, "start"
     previous: Trial | None = None
+    suspected = False
     misfits: list[float] = []
     imbalances: list[float] = []
     for _ in range(_MOST_ROUNDS):
@@ -38,12 +41,17 @@ def adapt(journal: Journal, task: Task, graded: Graded, guess: Function | None, 
         if trial is None:
             break
         comparable = previous is not None and step == "finer" and trial.settled
-        comparison = verdict.compare(previous, trial) if previous and comparable and verdict.is_promising(trial) else None
+        comparison = verdict.compare(previous, trial, verdict.share_of_fine(previous, trial, least)) if previous and comparable and verdict.is_promising(trial) else None
         ready = verdict.is_promising(trial)
         if ready and not confirm and verdict.is_balanced(trial):
             return Adapted(Outcome(trial, verdict.CONVERGED, trial.residual, graded.values()), graded)
         # The coarser of a pair is what is kept: starting from it gives the same pair again.
-        outcome = journal.offer(verdict.judge(trial, previous, comparison, (earlier if comparison else graded).values()))
+        outcome = verdict.judge(trial, previous, comparison, (earlier if comparison else graded).values())
+        singular = outcome.status in (verdict.NOT_UNIQUE, verdict.NO_SOLUTION)
+        if singular and not suspected and trial.gain < verdict.SINGULAR_GAIN:  # a coarse layout can mimic it, once
+            outcome = dataclasses.replace(outcome, status=verdict.UNDER_RESOLVED)
+        suspected = singular
+        journal.offer(outcome)
         best = better(best, outcome)
         kept = (earlier if comparison else graded) if best is outcome else kept
         if outcome.status != verdict.UNDER_RESOLVED:

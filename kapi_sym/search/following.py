@@ -34,6 +34,6 @@ def following(graded: Graded, field: Field, box: Array, magnitudes: Array, noise
             sizes = np.where((np.abs(centers - centers[k]) < 6 * patch.widths[:, free]).all(axis=1), np.inf, sizes)
     base = np.array([graded.axes[axis].spacing for axis in free])
     found = survey(function, None, box[free], noise, base, np.reshape(hints, (-1, len(free))), magnitudes)
-    sharper = [Needs(n.points, n.spacings / np.where(n.spacings < b, sharpen, 1), n.extents, n.lines) for n, b in zip(found.needs, base, strict=True)]
+    sharper = [Needs(n.points, n.spacings / sharpen, n.extents, n.lines) for n in found.needs]
     found = found._replace(needs=sharper, peaks=[(place, spacing / sharpen) for place, spacing in found.peaks], seeds=[np.empty(0)] * len(free))
     return with_survey(graded, found, free.tolist(), box)

@@ -13,11 +13,12 @@ from kapi_sym.search.landmarks import Sampled
 
 _DEGREE = 16
 _NODES = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2
-_TAIL = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, _DEGREE))[-3:].T
-_SPACINGS_PER_INTERVAL = 9.0  # kernels resolve as much as the polynomial does on so many spacings
+_SERIES = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, _DEGREE)).T
+_SPACINGS_PER_INTERVAL = 8.0  # kernels resolve as much as the polynomial does on so many spacings
 _MOST_VALUES = 4_000_000
 _MOST_LAYERS = 400
 _SLACK = 1.3
+_MARGIN = 1.9  # the error rises steeply with a layer's finest spacing, and the cost only with its logarithm
 
 
 class Needs(NamedTuple):
@@ -32,45 +33,74 @@ class Needs(NamedTuple):
         return Needs(*(part[chosen] for part in self))
 
 
+class _Witnesses(NamedTuple):
+    """Values at halving distances from the seeds, sorted by line: no feature there is too narrow to be seen."""
+
+    lines: Array
+    x: Array
+    values: Array
+
+    def misfits(self, series: Array, lines: Array, left: Array, right: Array) -> Array:
+        """(function, interval): the largest miss of each interval's polynomial at the witnesses within it."""
+        # Complex numbers sort by real part and then imaginary: here by line and then place.
+        owners = np.searchsorted(lines + 1j * left, self.lines + 1j * self.x, side="right") - 1
+        seen = np.flatnonzero((lines[owners] == self.lines) & (left[owners] <= self.x) & (self.x <= right[owners]))
+        owners = owners[seen]
+        angles = np.arccos(np.clip(2 * (self.x[seen] - left[owners]) / (right - left)[owners] - 1, -1, 1))
+        fitted = np.einsum("fwk,wk->wf", series[:, owners], np.cos(angles[:, None] * np.arange(_DEGREE + 1)))
+        misfits = np.zeros(series.shape[1::-1])
+        np.fmax.at(misfits, owners, np.abs(fitted - self.values[:, seen].T))
+        return misfits.T
+
+
 def scan(
     function: Sampled, origins: Array, axis: int, ends: Array, seeds: list[Array], tol: float, scales: Array
 ) -> tuple[Needs, Needs]:
     """Bisect each line until polynomials follow every function to `tol` of its scale, or of its largest value.
 
-    Each line starts with a ladder of intervals on both sides of its seeds, so that no feature there is too narrow
-    to be seen. Returns the needs and, apart, the places that no bisection resolves: jumps and singularities.
+    Returns the needs and, apart, the places that no bisection resolves: jumps and singularities.
     """
     low, high = ends
     least = max(1e-13 * (high - low), 300 * np.spacing(max(abs(low), abs(high))))
-    rungs = (high - low) / 4.0 ** np.arange(2, math.log((high - low) / least, 4))
-    rungs = np.concatenate([-rungs, [0], rungs])
-    edges = [np.unique(np.clip(np.append(np.linspace(low, high, 5), s[:, None] + rungs), low, high)) for s in seeds]
-    left, right = np.concatenate([e[:-1] for e in edges]), np.concatenate([e[1:] for e in edges])
-    lines = np.concatenate([np.full(len(e) - 1, k) for k, e in enumerate(edges)])
-    bound, top, spent = np.full(len(left), np.inf), scales, 0
+
+    def along(lines: Array, x: Array) -> tuple[Array, Array]:
+        points = origins[lines]
+        points[:, axis] = np.clip(x, low, high)
+        values = function(points)
+        return points, np.where(np.isfinite(values), values, np.nan)
+
+    rungs = (high - low) / 3.0 ** np.arange(3, math.log((high - low) / least, 3))
+    marks = [np.unique(np.clip(own[:, None] + np.concatenate([-rungs, [0], rungs]), low, high)) for own in seeds]
+    marked = np.repeat(np.arange(len(seeds)), [len(own) for own in marks])
+    witnesses = _Witnesses(marked, np.concatenate(marks), along(marked, np.concatenate(marks))[1])
+    # Intervals overlap by half, because a polynomial resolves a feature at its end better than kernels would.
+    lines, slots, step = np.arange(len(seeds)).repeat(7), np.tile(np.arange(7), len(seeds)), (high - low) / 8
+    top, spent = scales, 0
     needs, stuck = [], []
-    while len(left):
-        length = right - left
-        points = np.repeat(origins[lines], _DEGREE + 1, axis=0)
-        points[:, axis] = np.minimum(left[:, None] + length[:, None] * _NODES, high).ravel()
-        values = function(points).reshape(-1, len(left), _DEGREE + 1)
+    while len(lines):
+        left, length = low + slots * step, np.full(len(lines), 2 * step)
+        right = left + length
+        points, values = along(lines.repeat(_DEGREE + 1), (left[:, None] + length[:, None] * _NODES).ravel())
+        values = values.reshape(-1, len(left), _DEGREE + 1)
         spent += values.size
-        defined = np.isfinite(values)
-        values = np.where(defined, values, 0)
-        top = np.maximum(np.abs(values).max(axis=(1, 2)), top)
+        top = np.fmax(np.fmax.reduce(np.abs(values), axis=(1, 2)), top)
+        series = values @ _SERIES  # NaN where a function is undefined somewhere on the interval, which then ends here
+        errors = np.abs(series[:, :, -3:]).max(axis=2)
+        if len(marked):
+            errors = np.maximum(errors, 0.2 * witnesses.misfits(series, lines, left, right))
         rounding = np.abs(np.diff(values)).max(axis=2) * 60 * np.spacing(np.maximum(np.abs(left), np.abs(right))) / length
-        tails = np.abs(values @ _TAIL).max(axis=2) / (tol * top[:, None] + np.minimum(rounding, 1e-4 * top[:, None]) + 1e-300)
-        # A function that is undefined on part of an interval has an edge there; one undefined on all of it is outside.
-        excess = np.where(defined.all(axis=2), tails, np.where(defined.any(axis=2), -1.0, 0.0))
-        broken, excess = (excess < 0).any(axis=0) & (length < 5 * least), np.maximum(excess.max(axis=0), 0)
-        reach = np.where(excess > 1e-3, np.minimum(length * (excess + 1e-9) ** (-1 / _DEGREE), bound), bound)
+        excess = np.fmax.reduce(errors / (tol * top[:, None] + np.minimum(rounding, 1e-4 * top[:, None]) + 1e-300), axis=0, initial=0)
+        # Part of such an interval may be fine, so it is split down to the edge of the rest, if not so far as a jump.
+        ragged = (np.isnan(values).any(axis=2) & ~np.isnan(values).all(axis=2)).any(axis=0)
+        pointlike = (np.isnan(values).sum(axis=2) == 1).any(axis=0) & (np.isnan(values).sum(axis=2) <= 1).all(axis=0)
+        reach = np.where(excess > 1e-6, length * (excess + 1e-9) ** (-1 / _DEGREE), np.inf)
         here = Needs(points[_DEGREE // 2 :: _DEGREE + 1], reach / _SPACINGS_PER_INTERVAL, length, lines)
-        split = (excess > 1) & (length > least) & (spent < _MOST_VALUES)
+        split = ((excess > 1) | pointlike | (ragged & (length > 1e-4 * (high - low)))) & (length > least) & (spent < _MOST_VALUES)
         needs.append(here.where(~split & np.isfinite(reach) & (length > least)))
-        stuck.append(here.where(broken | ((excess > 1) & (length <= least))))
-        middle = (left + right)[split] / 2
-        left, right = np.concatenate([left[split], middle]), np.concatenate([middle, right[split]])
-        lines, bound = np.tile(lines[split], 2), np.tile(np.where(excess[split] < 1e4, length[split], np.inf), 2)
+        stuck.append(here.where(((excess > 1) | pointlike) & (length <= least)))
+        halves = np.repeat(lines[split], 3) + 1j * (2 * slots[split, None] + np.arange(3)).ravel()
+        halves = np.unique(halves)
+        lines, slots, step = halves.real.astype(int), halves.imag, step / 2
     return joined(needs), joined(stuck)
 
 
@@ -97,19 +127,26 @@ def cover(start: Axis, needs: Needs, axis: int, ends: Array, growth: float, seed
     bins = np.linspace(*ends, 65)
     finest = np.where(np.abs(x - (bins[:-1, None] + bins[1:, None]) / 2) <= (extents + bins[1] - bins[0]) / 2, wanted, np.inf)
     spacing = min(start.spacing, max(float(np.sort(finest.min(axis=1))[24]), 1e-7 * (ends[1] - ends[0])))
-    layers, anchors = list(start.layers), np.append(ends, [] if seeds is None else seeds)
-    density = Density(spacing, tuple(layers), growth)(x)
+    anchors = np.append(ends, [] if seeds is None else seeds)
+    choices = {spacing, *(each for each in (2 * spacing, start.spacing) if each <= min(start.spacing, 6 * spacing))}
+    options = [_layered(start._replace(spacing=each), x, wanted, growth, anchors) for each in sorted(choices)]
+    return min(options, key=lambda option: Density(*option, growth).between(*ends))
+
+
+def _layered(start: Axis, x: Array, wanted: Array, growth: float, anchors: Array) -> Axis:
+    layers, density = list(start.layers), Density(*start, growth)(x)
     for _ in range(_MOST_LAYERS):
         short = np.flatnonzero(density * wanted * _SLACK < 1)
         if not len(short):
             break
         k = short[0]
         old, new = _mended(layers, float(x[k]), float(1 / (1 / wanted[k] - density[k])), growth, anchors)
+        new = new[0], new[1] / _MARGIN
         for layer, sign in ((old, -1), (new, 1)):
             if layer is not None:
                 density += sign / np.hypot(layer[1], growth * (x - layer[0]))
         layers = [layer for layer in layers if layer is not old] + [new]
-    return Axis(spacing, tuple(layers))
+    return Axis(start.spacing, tuple(layers))
 
 
 def _mended(layers: list[Layer], x: float, missing: float, growth: float, anchors: Array) -> tuple[Layer | None, Layer]:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from kapi_sym.arrays import Array, product
+from kapi_sym.arrays import Array, largest, product
 from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Inputs
 from kapi_sym.numerics.field import Function
@@ -82,6 +82,14 @@ class Operator:
             turning = parts[-1].points[:, axis]
         return joined(parts), turning
 
+    def peclet(self) -> float:
+        """How strongly transport outweighs diffusion inside the box: the largest root times the length."""
+        lengths = np.diff(self.box)[:, 0]
+        points = product(np.linspace(low, high, 9)[1:-1] for low, high in self.box)
+        points = points[self.instance.geometry.interior(points)]
+        roots = (self.roots(points, axis, 2j / lengths) * length for axis, length in enumerate(lengths))
+        return max(largest(each.real.sum(axis=1)) for each in roots)
+
     def _is_uniform(self) -> bool:
         coordinates = self.program.structure.coordinates
         return self.program.linear and not any(t.coefficient.has(*coordinates) for t in self.program.interior.terms("newton"))
@@ -108,7 +116,7 @@ class Operator:
         turned = ((change * rungs[:, None] >= 1) & (change >= 0.5 * np.maximum(sizes, sizes[:, :, :1]))).any(axis=(1, 3))
         first = turned.argmax(axis=1)
         found = first > 3  # at once means a singular point, which has no width
-        return Needs(on_line(places[found]), 0.3 * layer * rungs[first[found]], 0 * places[found], 0 * first[found])
+        return Needs(on_line(places[found]), 0.45 * layer * rungs[first[found]], 0 * places[found], 0 * first[found])
 
 
 def _determinant(entries: Array) -> Array:

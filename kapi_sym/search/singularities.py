@@ -14,9 +14,9 @@ from kapi_sym.kernels.corners import Corner
 from kapi_sym.model.outline import Piece, Vertex
 from kapi_sym.search.boundary import holding_at, prescribed
 from kapi_sym.search.operator import Operator
-import os
+
 _HIGHEST_POWER = 4.2
-_JUMP_DEGREES = int(os.environ.get("JD", 1))
+_JUMP_DEGREES = 2  # powers of r beyond the leading one; with fewer, the cavity needs three times the kernels
 
 
 class Singularities(NamedTuple):

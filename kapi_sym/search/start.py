@@ -14,7 +14,7 @@ from kapi_sym.errors import ProblemError
 from kapi_sym.kernels.graded import Axis, Graded, Peak
 from kapi_sym.model.calculus import Normal, jets_of
 from kapi_sym.model.shapes import Ellipsoid, primitives
-from kapi_sym.numerics.field import Function
+from kapi_sym.numerics.field import Field, Function
 from kapi_sym.search.boundary import Stretch, stretches
 from kapi_sym.search.landmarks import Sampled, arguments, landmarks, zeros
 from kapi_sym.search.needs import Needs, cover
@@ -22,6 +22,8 @@ from kapi_sym.search.operator import Operator
 from kapi_sym.search.survey import Survey, survey
 
 _MOST_PATCHES = 256
+_SMOOTHING = 1.6
+_FAST_FLOW = 120.0
 
 
 class Start(NamedTuple):
@@ -95,19 +97,25 @@ def derive(instance: Instance, boxes: list[Array], tol: float, state: Function |
     graded = graded or base_distribution(instance, tol)
     whole = np.stack([boxes[0][:, 0], boxes[-1][:, 1]], axis=1)
     digits = -math.log10(scan_tolerance(tol))
-    layer, wave = (2.6 / digits, 9 / max(digits, 6)) if len(whole) == 1 else (2.2 / digits, 7 / max(digits, 4.5))
+    layer, wave = (4.5 / digits, 9 / max(digits, 6)) if len(whole) == 1 else (3 / min(digits, -math.log10(tol) + 0.1), 7 / max(digits, 4.5))
     probes, breaks = [np.empty((0, len(whole)))], [np.empty((0, len(whole)))]
+    # In several dimensions a layer is dear, so none is bought on the word of a mere guess.
+    readable = geometry.time is None and (len(whole) == 1 or instance.program.linear or isinstance(state, Field))
     for box in boxes:
         operator = Operator(instance, box, state)
-        for axis in geometry.space if geometry.time is None else ():
+        for axis in geometry.space if readable else ():
             needs, turning = operator.needs(axis, layer, wave)
             if geometry.region is not None:
                 needs = needs.where(geometry.admit(needs.points)[1] | (needs.extents > 0))
             anchors = np.append(turning, box[axis])
             graded = graded.with_axis(axis, cover(graded.axes[axis], needs, axis, whole[axis], graded.growth, anchors))
+        if readable and len(whole) > 1 and not instance.program.linear and geometry.region is None:
+            graded = _with_wall_layers(graded, operator.peclet(), whole)
         for statement in [instance.program.interior, *instance.program.constraints]:
             if terms := data_terms(statement):
                 found = survey_terms(instance, terms, box, tol, graded)
+                if len(box) > 1:  # the solution is smoother than its sources, and here every kernel counts
+                    found = found._replace(needs=[n._replace(spacings=_SMOOTHING * n.spacings) for n in found.needs])
                 graded = with_survey(graded, found, list(range(len(box))), whole)
                 probes.append(found.probes)
     inside = np.vstack(probes)
@@ -117,6 +125,16 @@ def derive(instance: Instance, boxes: list[Array], tol: float, state: Function |
             probes.append(seen)
             breaks.append(rough)
     return Start(graded, np.vstack(probes), np.vstack(breaks))
+
+
+def _with_wall_layers(graded: Graded, peclet: float, box: Array) -> Graded:
+    """A flow stops at a wall, so the operator there shows no layer; the one it has is 1/sqrt(peclet) wide."""
+    for axis, ends in enumerate(box) if peclet > _FAST_FLOW else ():
+        if axis not in graded.geometry.periodic:
+            spacing = 1.1 * (ends[1] - ends[0]) / math.sqrt(peclet)
+            needs = Needs(box.T, np.full(2, spacing), np.zeros(2), np.zeros(2, int))
+            graded = graded.with_axis(axis, cover(graded.axes[axis], needs, axis, ends, graded.growth))
+    return graded
 
 
 def _sampled(instance: Instance, expressions: tuple[sp.Expr, ...], embed: Sampled) -> Sampled:
@@ -164,7 +182,7 @@ def with_peak(graded: Graded, place: Array, spacing: Array) -> Graded:
     peaks = list(graded.peaks)
     for k, peak in enumerate(peaks):
         if (np.abs(place - peak.place) <= 1.5 * np.minimum(peak.spacing, 2 * spacing)).all():
-            peaks[k] = Peak(peak.place, tuple(np.minimum(peak.spacing, spacing).tolist()))
+            peaks[k] = peak._replace(spacing=tuple(np.minimum(peak.spacing, spacing).tolist()))
             break
     else:
         peaks.append(Peak(tuple(place.tolist()), tuple(spacing.tolist())))

@@ -17,9 +17,10 @@ from kapi_sym.search.nested import NestedSearch, chosen_distribution
 from kapi_sym.search.singularities import singularities
 from kapi_sym.search.start import derive, patch_boxes, with_peak
 from kapi_sym.search.verdict import Outcome
-import os
+
 EXCLUDED = 0.04  # the radius left out round a jump in the data, as a share of the domain
 _PAPER_TRIALS = 60
+_NARROW = 1.8  # a kappa that halves the cost of a large, banded system
 
 
 class Prepared(NamedTuple):
@@ -39,9 +40,13 @@ def prepare(task: Task, state: Function | None, graded: Graded | None = None) ->
     graded = start.graded
     plain = geometry.lengths / 10
     for point in found.jumps:
-        graded = with_peak(graded, point, plain / float(os.environ.get("JP", 4)))
+        graded = with_peak(graded, point, graded.replace(peaks=()).spacing_at(point[None])[0] / 3)
+    graded = graded.replace(foci=tuple(tuple(point.tolist()) for point in found.jumps))
     for point in found.unmatched:
         graded = with_peak(graded, point, plain * max(task.tol**0.5, 1e-3))
+    columns = graded.replace(peaks=()).size(task.boxes) * len(instance.problem.unknowns)
+    if len(task.box) == 2 and graded.kappa > _NARROW and task.tol > 1e-8 and columns > 1800:
+        graded = graded.replace(kappa=_NARROW, ghosts=graded.ghosts + (task.tol < 5e-5))
     exclusions = tuple(Exclusion(point, np.full(2, EXCLUDED * geometry.lengths.min())) for point in found.jumps)
     corners = found.corners if instance.problem.settings.distribution == "graded" else ()
     return Prepared(task.replace(probes=start.probes, corners=corners, exclusions=exclusions), graded)

@@ -6,6 +6,7 @@ from kapi_sym.numerics.budget import Exhausted
 from kapi_sym.numerics.field import Function
 from kapi_sym.numerics.task import Task
 from kapi_sym.search import verdict
+from kapi_sym.search.adaptive import solve_on
 from kapi_sym.search.curriculum import Continuation, eased_path, named_path
 from kapi_sym.search.guessing import guess_from_conditions
 from kapi_sym.search.journal import Journal
@@ -13,6 +14,8 @@ from kapi_sym.search.start import base_distribution
 from kapi_sym.search.steady import Prepared, polish, prepare, search
 from kapi_sym.search.verdict import Outcome
 
+_PILOT_KERNELS = 1500
+_ROUGH = 0.08
 _NEARLY = 1e-4  # a nonlinear solve this close has found its solution, and lacks only digits
 
 
@@ -33,14 +36,19 @@ class Strategy:
         elif not linear:
             _ = (
                 self._continue(Continuation(self.journal, task, eased_path(task, "terms")))
+                or (len(task.box) > 1 and self._direct(task, insist=True))
                 or (task.linearization == "newton" and self._after_picard())
                 or self._continue(Continuation(self.journal, task, eased_path(task, "data")))
             )
 
-    def _direct(self, task: Task, guess: Function | None = None) -> bool:
+    def _direct(self, task: Task, guess: Function | None = None, insist: bool = False) -> bool:
         guess = guess or self.guess
         if guess is None and not task.instance.program.linear:
             guess = guess_from_conditions(task)
+            if len(task.box) > 1 and task.instance.problem.settings.distribution == "graded" and not insist:
+                guess = self._pilot(task, guess)
+                if guess is None:
+                    return False
         graded = base_distribution(task.instance, task.tol)
         if self.start and task.instance.problem.settings.distribution == "graded":
             stored = graded.with_values(self.start)
@@ -48,6 +56,12 @@ class Strategy:
         prepared = prepare(task, guess, graded)
         outcome, graded = search(self.journal, prepared, guess, self.start)
         return self._finish(outcome, Prepared(prepared.task, graded))
+
+    def _pilot(self, task: Task, guess: Function) -> Function | None:
+        """One cheap solve, for a state to read the operator at; None if it is too rough to iterate from."""
+        task, graded = prepare(task, guess)
+        trial = solve_on(self.journal, "pilot", task, graded.within(min(task.budget.kernels, _PILOT_KERNELS), task.boxes), guess)
+        return trial.field if trial and trial.settled and trial.residual < _ROUGH else None
 
     def _after_picard(self) -> bool:
         """Picard steps reach further than Newton's, which then finish the job."""

@@ -81,9 +81,11 @@ def _peaks(function: Sampled, found: list[Needs], spots: Array, box: Array, tol:
     peaks: list[tuple[Array, Array]] = []
     for k, spot in enumerate(spots):
         spacing = np.array([_finest_near(needs, k, axis, spot[axis]) for axis, needs in enumerate(found)])
+        spacing[np.isinf(spacing)] = spacing.min()  # an odd function vanishes on a line through its middle
         known = any((np.abs(spot - place) < 2 * finest).all() and (finest < spacing).all() for place, finest in peaks)
         if (spacing < 0.7 * base).all() and not known and not any(_persists(function, spot, spacing, axis, box, tol, scales) for axis in range(2)):
-            peaks.append((spot, 0.6 * spacing))
+            # Round lattices suit a round peak far better, and the scan's spacings are only good to a factor.
+            peaks.append((spot, 0.6 * np.where(spacing < 1.7 * spacing.min(), spacing.min(), spacing)))
     return peaks
 
 

@@ -19,7 +19,7 @@ DIVERGED = "diverged"
 
 RESIDUAL_MARGIN = 30  # a scaled residual runs 5 to 20 times above the error it goes with
 _SUSPICIOUS_GAIN = 3e4
-_SINGULAR_GAIN = 1e11
+SINGULAR_GAIN = 1e11
 _NOTHING = 1e-7  # an unknown this small beside the others, and all noise, is zero
 
 
@@ -44,20 +44,29 @@ class Outcome:
         return self.status == CONVERGED
 
 
-def magnitudes(trial: Trial, errors: Array) -> Array:
+def magnitudes(measured: Array, natural: Array, errors: Array, tol: float) -> Array:
     """What each unknown's error is relative to: its largest magnitude, unless it is zero to within that error."""
-    measured = trial.measured
-    beside_others = floored(measured, trial.natural, 1.0)
-    vanishes = (measured <= 30 * errors) & (measured <= max(_NOTHING, trial.task.tol) * beside_others)
+    beside_others = floored(measured, natural, 1.0)
+    vanishes = (measured <= 30 * errors) & (measured <= max(_NOTHING, tol) * beside_others)
     return np.where(vanishes | (measured == 0), beside_others, measured)
 
 
-def compare(coarse: Trial, fine: Trial) -> Comparison:
+def _differences(coarse: Trial, fine: Trial) -> Array:
+    """The largest relative difference at each of the second trial's points."""
     differences = np.abs(fine.values - coarse.field.values(fine.points))
-    shares = np.nan_to_num(differences / magnitudes(fine, differences.max(axis=1))[:, None], nan=np.inf).max(axis=0)
+    return np.nan_to_num(differences / magnitudes(fine.measured, fine.natural, differences.max(axis=1), fine.task.tol)[:, None], nan=np.inf).max(axis=0)
+
+
+def share_of_fine(coarse: Trial, fine: Trial, least: float) -> float:
+    """The difference is the coarse layout's error; the fine one's is smaller, by about the ratio of their residuals."""
+    return min(max(2 * fine.residual / max(coarse.residual, 1e-300), least), 1.0)
+
+
+def compare(coarse: Trial, fine: Trial, share: float = 1.0) -> Comparison:
+    shares = share * _differences(coarse, fine)
     # Two layouts can agree by chance when rounding is amplified along one function, so that has its own bound.
     rounding = 2 * EPSILON * fine.gain
-    singular = fine.gain > _SINGULAR_GAIN or (fine.gain > _SUSPICIOUS_GAIN and _has_free_function(coarse, fine))
+    singular = fine.gain > SINGULAR_GAIN or (fine.gain > _SUSPICIOUS_GAIN and _has_free_function(coarse, fine))
     error = max(largest(shares), rounding, fine.remainder, 1.0 if singular else 0.0)
     return Comparison(error, fine.points[shares.argmax()], singular or rounding > max(fine.task.tol, 0.05 * error, 1e-12))
 
@@ -98,14 +107,14 @@ def judge(trial: Trial, other: Trial | None, comparison: Comparison | None, hype
         reason = f"the {task.linearization.title()} iteration did not settle; give a guess or a curriculum"
         return Outcome(trial, DIVERGED, max(1.0, trial.remainder), hyperparameters, reason)
     if comparison is None:
-        rough = largest(np.abs(trial.values - other.field.values(trial.points)) / magnitudes(trial, 0 * trial.measured)[:, None]) if other else 0.0
+        rough = largest(_differences(other, trial)) if other else 0.0
         comparison = Comparison(max(rough, trial.residual, trial.imbalance[0], 1.01 * task.tol), trial.points[0], False)
     elif comparison.error <= task.tol and is_promising(trial) and is_balanced(trial):
         return Outcome(trial, CONVERGED, comparison.error, hyperparameters)
     error = max(comparison.error, trial.residual / RESIDUAL_MARGIN, 0.0 if is_balanced(trial) else trial.imbalance[0])
     if comparison.singular and is_balanced(trial):
         if _is_resonant(trial):
-            reason = "the data excites a free mode of the operator (a resonance); change the data or a parameter"
+            reason = "the data drives a function that the operator leaves free (an unbalanced flux, or a resonance); balance the data or change a parameter"
             return Outcome(trial, NO_SOLUTION, error, hyperparameters, reason)
         reason = (
             f"errors are amplified about {trial.gain:.0e} times; add a missing condition, fix a free constant "

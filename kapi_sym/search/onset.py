@@ -1,0 +1,135 @@
+"""How a marched problem begins: its initial data's features, and where that data jumps or defies the boundary's."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from kapi_sym.arrays import Array, largest, product
+from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.statement import Inputs, Statement
+from kapi_sym.kernels.graded import Graded
+from kapi_sym.kernels.grid import Grid
+from kapi_sym.kernels.sampling import Sampler
+from kapi_sym.model.calculus import jets_of
+from kapi_sym.numerics.task import Task
+from kapi_sym.search.boundary import prescribed
+from kapi_sym.search.needs import Needs, cover
+from kapi_sym.search.operator import Operator
+from kapi_sym.search.start import data_terms, survey_terms, with_survey
+
+
+class Shock(NamedTuple):
+    """A jump in the data at the start of a stretch of time, across one coordinate's value."""
+
+    axis: int
+    place: float
+    on_boundary: bool
+
+
+def initial_statements(instance: Instance) -> list[Statement]:
+    pairs = zip(instance.program.conditions, instance.sites, strict=True)
+    return [statement for statement, site in pairs if instance.geometry.time in dict(site.fixed)]
+
+
+def at_time(box: Array, axis: int, start: float, end: float) -> Array:
+    changed = box.copy()
+    changed[axis] = start, end
+    return changed
+
+
+class Initial:
+    """The values that the initial conditions prescribe, held for all times, as a guess."""
+
+    def __init__(self, instance: Instance) -> None:
+        self.instance, fields = instance, {}
+        for statement in initial_statements(instance):
+            for k, residual in enumerate(statement.residuals):
+                jet, *others = jets_of(residual)
+                slope = next((term.coefficient for term in statement.terms("newton") if term.equation == k), None)
+                if statement.linear and not others and not any(jet.orders):
+                    time = instance.problem.structure.coordinates[instance.geometry.time or 0]
+                    start = instance.problem.structure.scope.ranges[time][0]
+                    fields[jet.unknown] = (-residual.xreplace({jet: 0}) / slope).xreplace({time: start})
+        self.fields = tuple(fields.items())
+
+    def jets(self, points: Array, derivatives: tuple[tuple[int, ...], ...]) -> Array:
+        return np.nan_to_num(self.instance.known_jets(self.fields, derivatives, points), posinf=0, neginf=0)
+
+
+def with_initial_data(task: Task, graded: Graded, time: int) -> tuple[Graded, Array, list[Shock]]:
+    """The distribution with the data's features, probes at them, and the jumps inside the domain."""
+    instance, space = task.instance, task.instance.geometry.space
+    start, probes, shocks = task.box[time, 0], [np.empty((0, len(task.box)))], []
+    for statement in initial_statements(instance) if space else ():
+        if terms := data_terms(statement):
+            found = survey_terms(instance, terms, at_time(task.box, time, start, start), task.tol, graded)
+            graded = with_survey(graded, found, space, task.box)
+            probes.append(np.insert(found.probes, time, start, axis=1))
+            for k, axis in enumerate(space):  # a jump across an axis shows at one place on every line that it cuts
+                places, counts = np.unique(np.round((found.singular[:, k] - task.box[axis, 0]) / instance.geometry.lengths[axis], 10), return_counts=True)
+                inside = places[(counts >= len(space)) & (places > 0) & (places < 1)]
+                shocks += [Shock(axis, float(task.box[axis, 0] + share * instance.geometry.lengths[axis]), False) for share in inside]
+    return graded, np.vstack(probes), shocks
+
+
+def boundary_mismatch(task: Task, time: int, now: float) -> list[Shock]:
+    """The faces where what the boundary asks just after `now` differs from what came before."""
+    instance, geometry = task.instance, task.instance.geometry
+    box = at_time(task.box, time, now, np.nextafter(now, np.inf) + 1e-13 * geometry.lengths[time])
+    grid = Grid(tuple(np.linspace(low, high, 2 if axis == time else 8) for axis, (low, high) in enumerate(box)))
+    earlier = task.earlier or Initial(instance)
+    known = [name in dict(getattr(earlier, "fields", [(name, 0)])) for name in instance.problem.unknowns]
+    found = []
+    for statement, site in zip(instance.program.conditions, instance.sites, strict=True):
+        sample = Sampler(geometry, grid, None).at(site, instance.sites) if time not in dict(site.fixed) else None
+        if sample is None or not len(sample.points):
+            continue
+        wanted = prescribed(instance, [statement], sample.points, sample.normals)
+        held = earlier.jets(sample.points, instance.program.derivatives[:1])[:, 0]
+        sizes = np.maximum(np.nanmax(np.abs(np.nan_to_num(wanted)), axis=1), task.least_magnitudes if task.least_magnitudes is not None else 0)
+        differs = (np.abs(wanted - held)[known] > 10 * task.tol * sizes[known, None]).any(axis=0)
+        for k, axis in enumerate(geometry.space):
+            for end in geometry.box[axis]:
+                if (differs & (sample.points[:, axis] == end) & (np.abs(sample.normals[:, k]) > 0.99)).any():
+                    found.append(Shock(axis, float(end), True))
+    return found
+
+
+def diffusion_length(task: Task, shock: Shock, time: int, duration: float) -> float:
+    """How far the operator carries a jump in a given time."""
+    point = task.box.mean(axis=1)
+    point[shock.axis], point[time] = shock.place, task.box[time, 0]
+    rates = np.zeros(len(point))
+    rates[time] = 1 / duration
+    roots = Operator(task.instance, task.box, task.earlier or Initial(task.instance)).roots(point[None], shock.axis, rates)
+    return 1 / max(largest(roots), 1 / task.instance.geometry.lengths[shock.axis])
+
+
+def with_shocks(task: Task, graded: Graded, shocks: list[Shock], time: int, duration: float) -> Graded:
+    for shock in shocks:
+        point = np.full((1, len(task.box)), shock.place)
+        need = Needs(point, np.array([0.6 * diffusion_length(task, shock, time, duration)]), np.zeros(1), np.zeros(1, int))
+        graded = graded.with_axis(shock.axis, cover(graded.axes[shock.axis], need, shock.axis, task.box[shock.axis], graded.growth))
+    return graded
+
+
+def expected_magnitudes(task: Task, graded: Graded, probes: Array) -> Array:
+    """A low estimate of how large each unknown will get, so that a quiet start is not resolved to its own tiny size."""
+    instance, geometry = task.instance, task.instance.geometry
+    count = math.ceil(2000 ** (1 / len(task.box)))
+    points = np.vstack([product(np.linspace(low, high, count) for low, high in task.box), probes])
+    points = points[geometry.interior(points)]
+    derivatives = np.array(instance.program.derivatives, float)
+    reach = np.prod(graded.spacing_at(points)[None] ** -derivatives[:, None], axis=2)
+    residuals, coefficients = instance.program.interior.evaluate(Inputs(points, instance.values, None))
+    effects = np.abs(residuals) / np.einsum("ukep,kp->uep", np.abs(coefficients), reach)
+    sizes = np.where(np.isfinite(effects), effects, 0).max(axis=2, initial=0)
+    expected = np.where(sizes > 0, sizes, np.inf).min(axis=1) if len(sizes) == 1 else np.zeros(len(sizes))
+    expected[np.isinf(expected)] = 0
+    sampler = Sampler(geometry, Grid(tuple(np.union1d(np.linspace(*ends, 9), probes[:40, axis] if axis == geometry.time else ends) for axis, ends in enumerate(task.box))), None)
+    for statement, site in zip(instance.program.conditions, instance.sites, strict=True):
+        sample = sampler.at(site, instance.sites)
+        values = np.abs(prescribed(instance, [statement], sample.points, sample.normals))
+        expected = np.maximum(expected, 0.5 * np.where(np.isfinite(values), values, 0).max(axis=1, initial=0))
+    return expected

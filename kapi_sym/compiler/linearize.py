@@ -13,9 +13,9 @@ _MOST_TERMS = 2000
 
 def newton(residual: sp.Expr) -> dict[Jet, sp.Expr]:
     """The partial derivatives. Parts such as |u| of a complex unknown have none, and are lagged."""
-    lagged = {node: sp.Dummy() for node in _lagged(residual)}
-    restore = {mark: node for node, mark in lagged.items()}
-    smooth = residual.xreplace(lagged)
+    marks = {node: sp.Dummy() for node in lagged(residual)}
+    restore = {mark: node for node, mark in marks.items()}
+    smooth = residual.xreplace(marks)
     return {jet: partial(smooth, jet).xreplace(restore) for jet in jets_of(smooth)}
 
 
@@ -34,10 +34,10 @@ def picard(residual: sp.Expr) -> dict[Jet, sp.Expr]:
 def is_linear(residual: sp.Expr, coefficients: dict[Jet, sp.Expr]) -> bool:
     """Whether Newton's coefficients are the whole story. A step in an unknown has slope zero, yet is not linear."""
     steps = residual.atoms(sp.floor, sp.ceiling, sp.sign, sp.Heaviside, sp.Rel)
-    return not (jets_of(*coefficients.values(), *steps) or _lagged(residual))
+    return not (jets_of(*coefficients.values(), *steps) or lagged(residual))
 
 
-def _lagged(residual: sp.Expr) -> list[sp.Expr]:
+def lagged(residual: sp.Expr) -> list[sp.Expr]:
     return [node for node in residual.atoms(*_NOT_HOLOMORPHIC) if any(not jet.is_real for jet in jets_of(node))]
 
 

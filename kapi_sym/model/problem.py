@@ -111,8 +111,7 @@ class Problem:
         changes = read_values(_by_name(parameters, "parameters"))
         declared = self.structure.scope.parameters
         for name, value in changes.items():
-            if name not in declared:
-                raise ProblemError(unknown_choice("parameter", name, declared))
+            self.require_declared(name)
             if isinstance(value, complex) and declared[name].is_real:
                 return Problem(**{**record.arguments(record.of(self)), "parameters": {**self.parameters, **changes}})
         if not changes:
@@ -126,6 +125,15 @@ class Problem:
         changed = copy.copy(self)
         changed._set_settings(settings)
         return changed
+
+    def with_fit(self, fit: FitSettings) -> "Problem":
+        changed = copy.copy(self)
+        vars(changed)["fit"] = fit
+        return changed
+
+    def require_declared(self, name: str) -> None:
+        if name not in self.structure.scope.parameters:
+            raise ProblemError(unknown_choice("parameter", name, self.structure.scope.parameters))
 
     def require_values(self) -> None:
         for symbol in self.structure.parameters:

@@ -62,6 +62,16 @@ class Structure:
             yield from (expression for _, expression in function.fields)
 
     @cached_property
+    def geometric_parameters(self) -> set[sp.Symbol]:
+        """Those that move the domain, the place of a condition, or a jump."""
+        shapes = self.domain.region.plain_shapes() if self.domain.region else []
+        expressions = [end for ends in self.domain.ranges for end in ends]
+        expressions += [value for shape in shapes for part in shape.parts for value in part]
+        expressions += [value for condition in self.conditions for _, value in condition.place.fixed]
+        expressions += all_switches(*self.expressions())
+        return {symbol for expression in expressions for symbol in expression.free_symbols} & set(self.parameters)
+
+    @cached_property
     def switches(self) -> dict[int, list[sp.Expr]]:
         """By axis, functions of that coordinate whose zeros are where the equations change formula."""
         found: dict[int, list[sp.Expr]] = {}

@@ -27,3 +27,25 @@ def dense_points(ansatz: Field) -> Array:
     """The points of the sampling grid that are in the domain."""
     points = product(grid_axes(ansatz))
     return points[ansatz.instance.geometry.admit(points)[1]]
+
+
+def narrow_places(ansatz: Field) -> list[tuple[float, float]]:
+    """The place and half-width of each layer of a field in one coordinate, the narrowest first."""
+    ((low, high),) = ansatz.instance.geometry.box
+    x = axis_samples(ansatz, 0)
+    values = ansatz.values(x[:, None])
+    values = values / np.maximum(np.abs(values).max(axis=1, keepdims=True), 1e-300)
+    slopes = np.diff(values) / np.diff(x)
+    bends = np.nan_to_num(np.abs(np.diff(slopes)).max(axis=0) / (x[2:] - x[:-2]) * 2)
+    middles, found = x[1:-1], []
+    while len(found) < 8 and bends.max() > (40 / (high - low)) ** 2:
+        k = bends.argmax()
+        gentle = middles[bends < 0.01 * bends[k]]
+        below, above = gentle[gentle < middles[k]], gentle[gentle > middles[k]]
+        start, end = below.max(initial=low), above.min(initial=high)
+        place = low if start == low else high if end == high else (start + end) / 2
+        reach = 2.5 * (end - start)
+        if reach < 0.15 * (high - low) and np.ptp(np.abs(values[:, np.abs(x - place) <= reach]), axis=1).max() > 1e-4:
+            found.append((float(place), float(reach)))
+        bends[np.abs(middles - place) <= 3 * reach] = 0
+    return found

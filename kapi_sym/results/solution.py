@@ -10,10 +10,11 @@ import numpy as np
 import sympy as sp
 
 from kapi_sym.arrays import Array, largest
-from kapi_sym.errors import DataError, ProblemError, located, shorten
+from kapi_sym.errors import DataError, shorten
 from kapi_sym.files import PathLike
-from kapi_sym.model.calculus import Normal, Total, jets_of, opened
+from kapi_sym.model.calculus import jets_of
 from kapi_sym.model.numeric import Numeric
+from kapi_sym.model.observations import read_quantity
 from kapi_sym.model.problem import Problem
 from kapi_sym.model.structure import Structure
 from kapi_sym.numerics.field import Field
@@ -112,8 +113,8 @@ class Solution:
 
         writing.save(self, path)
 
-    def plot(self, kind: str = "solution", path: PathLike | None = None) -> Any:
-        """A Matplotlib figure of the "solution", "kernels", "residual", "error" or "history"."""
+    def plot(self, kind: str | None = None, path: PathLike | None = None) -> Any:
+        """A Matplotlib figure of the "solution", "kernels", "residual", "error", "history" or a fit's "sensors"."""
         from kapi_sym.results import plotting
 
         return plotting.plot(self, kind, path)
@@ -135,16 +136,6 @@ def load_solution(path: PathLike) -> Solution:
     from kapi_sym.results import storage
 
     return storage.load(path)
-
-
-def read_quantity(structure: Structure, source: Any) -> tuple[tuple[sp.Expr, ...], bool]:
-    """The components of an expression of the unknowns, and whether it is a vector."""
-    with located(f"expression {shorten(source)}"):
-        value = structure.scope.value(source)
-        components = value if isinstance(value, tuple) else (value,)
-        if not components or not all(isinstance(part, sp.Expr) and not part.has(Normal, Total) for part in components):
-            raise ProblemError("it has no value at a point; leave out comparisons, normals and integrals")
-        return tuple(map(opened, components)), isinstance(value, tuple)
 
 
 @functools.lru_cache(maxsize=256)

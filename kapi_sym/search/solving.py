@@ -106,7 +106,7 @@ def run(
     with np.errstate(all="ignore"):
         task = bare_task(instance, problem.tol, budget_for(problem, report))
         if problem.geometry.time is not None:
-            if guess is not None and not isinstance(guess, Solution) and not hasattr(guess, "predict") or problem.guess:
+            if guess is not None and not isinstance(guess, Solution | Field) and not hasattr(guess, "predict") or problem.guess:
                 raise ProblemError("guess: a marched problem starts from its initial conditions; remove the guess")
             return Solved(*march(journal, task, wrt))
         strategy, stop = Strategy(journal, task, *_starting_point(instance, guess)), ""
@@ -130,6 +130,8 @@ def _starting_point(instance: Instance, guess: Any) -> tuple[Function | None, Ma
     problem = instance.problem
     if hasattr(guess, "predict"):
         return _starting_point(instance, guess.nearest(problem.parameters))[0], guess.predict(problem.parameters)
+    if isinstance(guess, Field):
+        return Clipped(guess, guess.instance.geometry.box) if problem.structure.geometric_parameters else guess, {}
     if not isinstance(guess, Solution):
         fields = problem.guess if guess is None else read_fields(guess, problem.structure.scope, "guess")
         return (Known(instance, fields) if fields else None), {}

@@ -1,0 +1,151 @@
+"""Sensor readings and evaluation points, from a CSV file or from arrays."""
+
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from kapi_sym.arrays import Array
+from kapi_sym.errors import DataError, KapiError, ProblemError, located, shorten
+from kapi_sym.files import PathLike
+from kapi_sym.model.calculus import Normal, Total, jets_of, opened
+from kapi_sym.model.geometry import Geometry
+from kapi_sym.model.problem import Problem
+from kapi_sym.model.structure import Structure
+from kapi_sym.model.tables import Table, read_table
+
+_UNCERTAINTY = ("sigma", "uncertainty", "std")
+
+
+class Series(NamedTuple):
+    """The readings of one quantity."""
+
+    label: str
+    expression: sp.Expr
+    points: Array
+    values: Array
+    sigma: Array | None
+
+
+class Observations(NamedTuple):
+    series: list[Series]
+    rows_used: int
+    rows_skipped: int
+    ignored: list[str]  # columns
+
+
+def read_quantity(structure: Structure, source: Any) -> tuple[tuple[sp.Expr, ...], bool]:
+    """The components of an expression of the unknowns, and whether it is a vector."""
+    with located(f"expression {shorten(source)}"):
+        value = structure.scope.value(source)
+        components = value if isinstance(value, tuple) else (value,)
+        if not components or not all(isinstance(part, sp.Expr) and not part.has(Normal, Total) for part in components):
+            raise ProblemError("it has no value at a point; leave out comparisons, normals and integrals")
+        return tuple(map(opened, components)), isinstance(value, tuple)
+
+
+def _observable(structure: Structure, source: Any) -> sp.Expr | None:
+    try:
+        components, is_vector = read_quantity(structure, source)
+    except KapiError:
+        return None
+    return components[0] if not is_vector and jets_of(components[0]) else None
+
+
+def read_points(path: PathLike, geometry: Geometry, decimal: str | None = None) -> tuple[Array, int]:
+    """The points of a file, and how many rows were skipped for lacking a coordinate."""
+    with located(str(path)):
+        table = read_table(path, geometry.names, decimal=decimal)
+        points = np.column_stack([table.columns[name] for name in geometry.names])
+        complete = ~np.isnan(points).any(axis=1)
+        _require_inside(points[complete], table.lines[complete], [geometry], "point")
+    return points[complete], int((~complete).sum())
+
+
+def read_observations(source: Any, problem: Problem, geometries: Sequence[Geometry]) -> Observations:
+    """From a path, or a mapping of headings to arrays. A sensor must lie in one of the geometries."""
+    structure, observe = problem.structure, problem.fit.observe
+    with located("fit.observe"):
+        for text in observe.values():
+            read_quantity(structure, text)
+            if _observable(structure, text) is None:
+                raise ProblemError(f"{shorten(text)} is not one quantity of the unknowns; write one such as -k*u_x")
+    slopes = [f"{u}_{x}" for u in problem.unknowns for x in problem.coordinates]
+    quantities = [*observe, *(name for name in [*problem.unknowns, *structure.scope.definitions, *slopes] if _observable(structure, name) is not None)]
+    is_file = isinstance(source, str | os.PathLike)
+    with located(str(source)) if is_file else nullcontext():
+        if is_file:
+            optional = [*quantities, *(name for quantity in quantities for name in _sigma_names(quantity) if name not in quantities)]
+            accept = lambda heading: any(_observable(structure, part) is not None for part in _unsigma(heading))  # noqa: E731
+            table = read_table(source, problem.coordinates, list(dict.fromkeys(optional)), accept, problem.fit.decimal)
+        else:
+            table = _from_arrays(source, problem.coordinates)
+        return _gather(table, problem, geometries, strict=not is_file)
+
+
+def _sigma_names(label: str) -> list[str]:
+    return [*(f"{word}_{label}" for word in _UNCERTAINTY), *(f"{label}_{word}" for word in _UNCERTAINTY), *_UNCERTAINTY]
+
+
+def _unsigma(heading: str) -> set[str]:
+    return {heading, *(heading.removeprefix(f"{word}_").removesuffix(f"_{word}") for word in _UNCERTAINTY)}
+
+
+def _from_arrays(source: Any, coordinates: Sequence[str]) -> Table:
+    if getattr(getattr(source, "dtype", None), "names", None):
+        source = {name: source[name] for name in source.dtype.names}
+    if not hasattr(source, "items"):
+        raise DataError('data is a path or a table of arrays, such as {"x": points, "u": values}')
+    try:
+        columns = {key.name if isinstance(key, sp.Symbol) else key: np.asarray(value) * 1.0 for key, value in source.items()}
+        arrays = np.broadcast_arrays(*(column.astype(complex if np.iscomplexobj(column) else float) for column in columns.values()))
+    except (TypeError, ValueError):
+        raise DataError("data: the columns are not numbers of one length; give each the same number of rows") from None
+    if missing := [name for name in coordinates if name not in columns]:
+        raise DataError(f"data: there is no column '{missing[0]}'; give one for each coordinate")
+    if any(np.isinf(array).any() for array in arrays):
+        raise DataError("data: a value is infinite; use NaN for a missing reading")
+    return Table({key: array.ravel() for key, array in zip(columns, arrays, strict=True)}, np.arange(1, arrays[0].size + 1), [])
+
+
+def _gather(table: Table, problem: Problem, geometries: Sequence[Geometry], strict: bool) -> Observations:
+    columns: Mapping[Any, Array] = table.columns
+    points = np.column_stack([columns[name].real for name in problem.coordinates])
+    placed, used = ~np.isnan(points).any(axis=1), np.zeros(len(points), bool)
+    expressions = {key: _observable(problem.structure, problem.fit.observe.get(key, key)) for key in columns}
+    series, taken = [], set(problem.coordinates)
+    for key, expression in expressions.items():
+        if expression is None:
+            continue
+        label = str(getattr(key, "name", key))
+        sigma_key = next((name for name in _sigma_names(label) if name in columns and expressions[name] is None), None)
+        stated = problem.fit.sigma and np.full(len(points), problem.fit.sigma)
+        sigma = columns[sigma_key].real if sigma_key else stated
+        good = placed & ~np.isnan(columns[key]) & (True if sigma is None else ~np.isnan(sigma))
+        if sigma is not None and (bad := good & (sigma <= 0)).any():
+            raise DataError(f"row {table.lines[bad.argmax()]}: the uncertainty is {sigma[bad.argmax()]:g}; it must be above zero")
+        if good.any():
+            series.append(Series(label, expression, points[good], columns[key][good], None if sigma is None else sigma[good]))
+        used, taken = used | good, taken | {key, sigma_key}
+    unused = [key for key in columns if key not in taken]
+    if absent := [name for name in problem.fit.observe if name not in columns]:
+        raise DataError(f"there is no column {shorten(absent[0])}, which fit.observe names; add it or correct the name")
+    if strict and unused:
+        read_quantity(problem.structure, unused[0])
+        raise DataError(f"data: {shorten(unused[0])} is no quantity of the unknowns; remove it")
+    if not series:
+        raise DataError(f"no column holds readings; head one with an unknown ({', '.join(problem.unknowns)}) or an expression of them")
+    if len({each.sigma is None for each in series}) > 1:
+        raise DataError("some quantities have an uncertainty and some do not; give one for all, or for none")
+    _require_inside(points[used], table.lines[used], geometries, "sensor")
+    return Observations(series, int(used.sum()), int((~used).sum()), table.ignored + list(map(str, unused)))
+
+
+def _require_inside(points: Array, lines: Array, geometries: Sequence[Geometry], what: str) -> None:
+    inside = np.any([geometry.admit(points)[1] for geometry in geometries], axis=0)
+    if not inside.all():
+        place = geometries[0].describe(points[inside.argmin()])
+        raise DataError(f"row {lines[inside.argmin()]}: the {what} at {place} is outside the domain; check its units, or remove it")

@@ -1,0 +1,212 @@
+"""Pictures of a solution, with Matplotlib."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from kapi_sym.arrays import Array, largest, product
+from kapi_sym.errors import KapiError, import_extra, unknown_choice
+from kapi_sym.files import PathLike, replacing
+from kapi_sym.model.calculus import opened
+from kapi_sym.results.fitted import Fit
+from kapi_sym.results.sampling import axis_samples, narrow_places
+from kapi_sym.results.solution import Solution
+from kapi_sym.results.writing import check_target, real_columns
+
+PICTURE_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+Fields = Callable[[Array], dict[str, Array]]  # points to named real values
+_MOST_ZOOMS = 4
+
+
+def check_kind(kind: str) -> None:
+    if kind not in _KINDS:
+        raise KapiError(unknown_choice("kind of picture", kind, _KINDS))
+
+
+def plot(solution: Solution, kind: str | None, path: PathLike | None) -> Any:
+    kind = kind or ("sensors" if isinstance(solution, Fit) else "solution")
+    check_kind(kind)
+    matplotlib = import_extra("matplotlib", "plot")
+    with matplotlib.rc_context({"text.parse_math": False, "axes.formatter.use_mathtext": False}), np.errstate(all="ignore"):
+        # Only a figure that is to be shown goes through pyplot, which may want a display.
+        make = import_extra("matplotlib.pyplot", "plot").figure if path is None else import_extra("matplotlib.figure", "plot").Figure
+        figure = make(layout="constrained")
+        _KINDS[kind](figure, solution)
+        figure.suptitle(solution.problem.title + ("" if solution.converged else " (NOT converged)"))
+        if path is not None:
+            suffix = check_target(path, PICTURE_FORMATS)
+            with replacing(path) as scratch:
+                figure.savefig(scratch, format=suffix[1:], dpi=120)
+    return figure
+
+
+def _panels(figure: Any, count: int) -> list[Any]:
+    columns = count if count <= 3 else 2 if count == 4 else 3
+    rows = -(-count // columns)
+    figure.set_size_inches(max(4.4 * columns, 5.5), 3.7 * rows + 0.3)
+    return [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+
+
+def _decades(axis: Any) -> None:
+    """Logarithmic ticks as plain text."""
+    axis.set_major_formatter(lambda value, _: f"{value:g}")
+    axis.set_minor_formatter(lambda value, _: "")
+
+
+def _curves(figure: Any, solution: Solution, fields: Fields, logarithmic: bool = False) -> list[Any]:
+    """Along the one coordinate, with a zoom on each layer."""
+    (name,), ((low, high),) = solution.problem.coordinates, solution.problem.geometry.box
+    zooms = [] if logarithmic else narrow_places(solution.ansatz)[:_MOST_ZOOMS]
+    panels = _panels(figure, 1 + len(zooms))
+    for panel, zoom in zip(panels, [None, *sorted(zooms)], strict=True):
+        origin = zoom[0] if zoom else 0.0
+        x = np.linspace(max(low, origin - zoom[1]), min(high, origin + zoom[1]), 400) if zoom else axis_samples(solution.ansatz, 0)
+        for label, values in fields(x[:, None]).items():
+            panel.plot(x - origin, np.maximum(values, 1e-18) if logarithmic else values, label=label, linewidth=0.8 if logarithmic else 1.6)
+        panel.set_xlabel(f"{name} - {origin:.9g}".replace("- -", "+ ") if origin else name)
+        panel.set_title(f"layer at {name} = {origin:.4g}" if zoom else "", fontsize=10)
+        panel.ticklabel_format(axis="x", scilimits=(-2, 4))
+        panel.grid(alpha=0.3)
+    if logarithmic:
+        panels[0].set_yscale("log")
+        _decades(panels[0].yaxis)
+    panels[0].legend()
+    return panels
+
+
+def _plane(solution: Solution, x: Array, y: Array) -> tuple[Array, str]:
+    """Points over two coordinates, with any others at mid-range, or at the last time."""
+    geometry = solution.problem.geometry
+    shown = _shown_axes(solution)
+    held = {k: box[1] if k == geometry.time else box.mean() for k, box in enumerate(geometry.box) if k not in shown}
+    points = np.empty((len(x) * len(y), len(geometry.names)))
+    points[:, shown], points[:, list(held)] = product([x, y]), list(held.values())
+    return points, "".join(f", {geometry.names[k]} = {value:g}" for k, value in held.items())
+
+
+def _shown_axes(solution: Solution) -> list[int]:
+    geometry = solution.problem.geometry
+    return [*geometry.space, geometry.time or 0][:2]
+
+
+def _label_plane(panel: Any, solution: Solution) -> None:
+    geometry, shown = solution.problem.geometry, _shown_axes(solution)
+    panel.set(xlabel=geometry.names[shown[0]], ylabel=geometry.names[shown[1]])
+    if geometry.time not in shown and 0.2 < geometry.lengths[shown[0]] / geometry.lengths[shown[1]] < 5:
+        panel.set_aspect("equal")
+
+
+def _maps(figure: Any, solution: Solution, fields: Fields, logarithmic: bool = False, spare: int = 0) -> list[Any]:
+    x, y = (axis_samples(solution.ansatz, axis, 320) for axis in _shown_axes(solution))
+    points, where = _plane(solution, x, y)
+    named = fields(points)
+    panels = _panels(figure, len(named) + spare)
+    for panel, (label, values) in zip(panels, named.items(), strict=False):
+        values = np.log10(np.maximum(values, 1e-18)) if logarithmic else values
+        finite = values[np.isfinite(values)]
+        # Where the data jumps, an unknown may be infinite, and would take the whole colour scale.
+        limits = np.quantile(finite, [0.04, 0.96] if solution.notes and largest(finite) > 10 * np.quantile(np.abs(finite), 0.9) else [0.02 * logarithmic, 1]) if len(finite) else (0, 1)
+        picture = panel.pcolormesh(x, y, values.reshape(len(x), len(y)).T, shading="gouraud", vmin=limits[0], vmax=limits[1], cmap="magma" if logarithmic else "viridis", rasterized=True)
+        figure.colorbar(picture, ax=panel, shrink=0.85)
+        panel.set_title(("log10 " if logarithmic else "") + label + where, fontsize=10)
+        _label_plane(panel, solution)
+    return panels
+
+
+def _show(figure: Any, solution: Solution, fields: Fields, logarithmic: bool) -> None:
+    (_curves if len(solution.problem.coordinates) == 1 else _maps)(figure, solution, fields, logarithmic)
+
+
+def _solution(figure: Any, solution: Solution) -> None:
+    def fields(points: Array) -> dict[str, Array]:
+        return real_columns(solution, points)
+
+    if len(solution.problem.geometry.space) == 2 and len(solution.problem.unknowns) > 1 and solution.ansatz.instance.program.real:
+        _streamlines(_maps(figure, solution, fields, spare=1)[-1], solution)
+    else:
+        _show(figure, solution, fields, False)
+
+
+def _streamlines(panel: Any, solution: Solution) -> None:
+    """Of the first two unknowns, taken as a vector."""
+    x, y = (np.linspace(*solution.problem.geometry.box[axis], 150) for axis in _shown_axes(solution))
+    u, v = (values.reshape(150, 150).T for values in list(real_columns(solution, _plane(solution, x, y)[0]).values())[:2])
+    panel.streamplot(x, y, u, v, density=1.5, linewidth=0.6, arrowsize=0.6, color="tab:blue")
+    panel.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
+    panel.set_title(f"streamlines of ({', '.join(solution.problem.unknowns[:2])})", fontsize=10)
+    _label_plane(panel, solution)
+
+
+def _residual(figure: Any, solution: Solution) -> None:
+    equations = solution.problem.structure.equations
+
+    def fields(points: Array) -> dict[str, Array]:
+        return {f"|residual| of equation {k}": np.abs(solution.evaluate(opened(e), points, "nan")) for k, e in enumerate(equations, 1)}
+
+    _show(figure, solution, fields, True)
+
+
+def _error(figure: Any, solution: Solution) -> None:
+    problem = solution.problem
+    if not problem.exact:
+        raise KapiError("the error needs a closed form to compare with; add an [exact] table")
+
+    def fields(points: Array) -> dict[str, Array]:
+        unknowns = problem.structure.scope.unknowns
+        return {f"|error| of {name}": np.abs(solution.evaluate(unknowns[name] - exact, points, "nan")) for name, exact in problem.exact}
+
+    _show(figure, solution, fields, True)
+
+
+def _kernels(figure: Any, solution: Solution) -> None:
+    (panel,) = _panels(figure, 1)
+    shown = [0] if len(solution.problem.coordinates) == 1 else _shown_axes(solution)
+    centers, widths = solution.centers[:, shown], np.log10(solution.widths[:, shown].min(axis=1))
+    order = np.argsort(-widths)
+    heights = widths if len(shown) == 1 else centers[:, 1]
+    dots = panel.scatter(centers[order, 0], heights[order], c=widths[order], s=min(12, 2e4 / len(order) + 1), linewidths=0)
+    figure.colorbar(dots, ax=panel, label="log10 width")
+    panel.set_title(f"{solution.kernels} kernel centres", fontsize=10)
+    if len(shown) == 1:
+        panel.set(xlabel=solution.problem.coordinates[0], ylabel="log10 width")
+    else:
+        _label_plane(panel, solution)
+
+
+def _history(figure: Any, solution: Solution) -> None:
+    (panel,) = _panels(figure, 1)
+    key = "loss" if any("loss" in entry for entry in solution.history) else "residual"
+    entries = [entry for entry in solution.history if key in entry]
+    values, trials = np.array([entry[key] for entry in entries], float), np.arange(1, len(entries) + 1)
+    steps = np.array([entry["step"] for entry in entries])
+    for step in dict.fromkeys(steps):
+        panel.plot(trials[steps == step], np.maximum(values[steps == step], 1e-18), "o", markersize=4, label=step)
+    panel.step(trials, np.maximum(np.minimum.accumulate(values), 1e-18), where="post", color="grey", linewidth=1, label="best so far")
+    panel.set(xlabel="trial", ylabel=key, yscale="log")
+    panel.xaxis.get_major_locator().set_params(integer=True)
+    _decades(panel.yaxis)
+    panel.legend()
+
+
+def _sensors(figure: Any, solution: Solution) -> None:
+    if not isinstance(solution, Fit):
+        raise KapiError("only a fit has sensors; plot the result of ks.fit")
+    panels = _panels(figure, 2 * len(solution.series))
+    for series, left, right in zip(solution.series, panels[::2], panels[1::2], strict=True):
+        model, data = solution.evaluate(series.expression, series.points, "nan").real, series.values.real
+        if series.points.shape[1] == 1:
+            x, across, label = axis_samples(solution.ansatz, 0), series.points[:, 0], solution.problem.coordinates[0]
+            left.plot(x, solution.evaluate(series.expression, x).real, label="fit")
+        else:
+            across, label = model, f"fitted {series.label}"
+            left.plot(np.sort(model), np.sort(model), label="fit")
+        left.errorbar(across, data, series.sigma, fmt="o", markersize=3, label="sensors")
+        right.errorbar(across, data - model, series.sigma, fmt="o", markersize=3, color="tab:orange")
+        right.axhline(0, color="tab:blue")
+        left.set(xlabel=label, ylabel=series.label)
+        right.set(xlabel=label, ylabel="sensor minus fit")
+        left.legend()
+
+
+_KINDS = {"solution": _solution, "kernels": _kernels, "residual": _residual, "error": _error, "history": _history, "sensors": _sensors}

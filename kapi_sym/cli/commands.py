@@ -72,7 +72,9 @@ def _fit(arguments: Namespace) -> int:
         with located(arguments.at):
             read_table(arguments.at, problem.coordinates, decimal=arguments.decimal)
     with located(arguments.file):
-        result = ks.fit(problem, arguments.data, parameters=_assignments(arguments.set, "--set"), decimal=arguments.decimal)
+        result = ks.fit(
+            problem, arguments.data, parameters=_assignments(arguments.set, "--set"), decimal=arguments.decimal
+        )
     return output.deliver(result, arguments, output.points_at(arguments, result.problem.geometry))
 
 
@@ -88,7 +90,9 @@ def _sweep(arguments: Namespace) -> int:
     with located(arguments.file):
         result = ks.sweep(problem, over, arguments.output, jobs=arguments.jobs, scheduler=arguments.scheduler)
     rows: list[dict[str, Any]] = [
-        solution.summary() if solution else {"converged": False, "status": "failed", "parameters": point, "message": result.failures[k]}
+        solution.summary()
+        if solution
+        else {"converged": False, "status": "failed", "parameters": point, "message": result.failures[k]}
         for k, (point, solution) in enumerate(zip(result.points, result.solutions, strict=True))
     ]
     good, summary = sum(row["converged"] for row in rows), os.path.join(arguments.output, "summary.csv")
@@ -114,7 +118,9 @@ def _check(arguments: Namespace) -> int:
     problem = _problem(arguments)
     program = compile_structure(problem.structure, None)
     order = max(sum(jet.orders) for jet in program.interior.jets)
-    print(f"{problem!r}\norder {order}, {'linear' if program.linear else 'nonlinear'}, {'real' if program.real else 'complex'}, tol {problem.tol:g}")
+    print(
+        f"{problem!r}\norder {order}, {'linear' if program.linear else 'nonlinear'}, {'real' if program.real else 'complex'}, tol {problem.tol:g}"
+    )
     return 0
 
 

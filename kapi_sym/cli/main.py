@@ -40,7 +40,9 @@ def _parser() -> argparse.ArgumentParser:
     command("init", "write a commented starter problem", "the file to create")
 
     for each in (solve, fit, sweep, export, check):
-        each.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter's value; may be repeated")
+        each.add_argument(
+            "--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter's value; may be repeated"
+        )
     for each in (solve, fit, sweep):
         each.add_argument("--tol", type=float, metavar="T", help="the wanted relative error")
         each.add_argument("--seed", type=int, help="the seed of the search")
@@ -48,15 +50,26 @@ def _parser() -> argparse.ArgumentParser:
         each.add_argument("--max-kernels", type=int, metavar="N", help="the kernel budget of a solve")
     for each in (solve, fit, evaluate):
         each.add_argument("--at", metavar="CSV", help="evaluate at these points; the header names the coordinates")
-        each.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the CSV decimal mark, . or , if it is ambiguous")
-        each.add_argument("-o", "--output", action="append", default=[], metavar="OUT", help="write .npz, .csv or .vtu; may be repeated")
+        each.add_argument(
+            "--decimal", choices=(".", ","), metavar="MARK", help="the CSV decimal mark, . or , if it is ambiguous"
+        )
+        each.add_argument(
+            "-o",
+            "--output",
+            action="append",
+            default=[],
+            metavar="OUT",
+            help="write .npz, .csv or .vtu; may be repeated",
+        )
         each.add_argument("--plot", metavar="PNG", help="write a picture")
         each.add_argument("--plot-kind", metavar="KIND", help="solution, kernels, residual, error, history or sensors")
     for each in (solve, fit, evaluate, sweep):
         each.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
     solve.add_argument("--guess", metavar="NPZ", help="start from a stored solution")
     fit.add_argument("--data", metavar="CSV", help="the sensor readings, in place of the file's")
-    sweep.add_argument("--over", action="append", required=True, metavar="NAME=A,B,C", help="a parameter's values; may be repeated")
+    sweep.add_argument(
+        "--over", action="append", required=True, metavar="NAME=A,B,C", help="a parameter's values; may be repeated"
+    )
     sweep.add_argument("--jobs", type=int, metavar="N", help="local processes (default: one per core)")
     sweep.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     sweep.add_argument("-o", "--output", required=True, metavar="FOLDER", help="where the solutions and summary.csv go")
@@ -87,7 +100,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("KAPI_SYM_DEBUG"):
             raise
-        return _fail(f"{arguments.file}: internal error ({type(error).__name__}: {shorten(error)}); set KAPI_SYM_DEBUG=1 for details", 2)
+        return _fail(
+            f"{arguments.file}: internal error ({type(error).__name__}: {shorten(error)}); set KAPI_SYM_DEBUG=1 for details",
+            2,
+        )
     return code
 
 

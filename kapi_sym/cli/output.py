@@ -21,7 +21,10 @@ def check_outputs(arguments: Namespace, dimension: int, inputs: list[str | None]
     """Before any solving, so that no work is lost to a slip in an option."""
     for path in arguments.output:
         writing.check_target(path, writing.FORMATS, dimension)
-        if any(source and os.path.exists(path) and os.path.exists(source) and os.path.samefile(path, source) for source in inputs):
+        if any(
+            source and os.path.exists(path) and os.path.exists(source) and os.path.samefile(path, source)
+            for source in inputs
+        ):
             raise StorageError(f"{path}: this is an input too, and would be overwritten; choose another name")
     if arguments.plot:
         writing.check_target(arguments.plot, plotting.PICTURE_FORMATS)
@@ -48,7 +51,9 @@ def deliver(solution: Solution, arguments: Namespace, points: Array | None) -> i
     if arguments.json:
         result = solution.summary() | ({} if true_error is None else {"true_error": true_error})
         if points is not None:
-            result["values"] = {name: solution.evaluate(jet, points) for name, jet in solution.problem.structure.scope.unknowns.items()}
+            result["values"] = {
+                name: solution.evaluate(jet, points) for name, jet in solution.problem.structure.scope.unknowns.items()
+            }
         print_json(result)
         lines = list(solution.notes)
     else:

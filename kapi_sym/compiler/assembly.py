@@ -58,7 +58,12 @@ class Assembler:
             out.real, out.imag = (self.rows(points, centers, widths, part) for part in (weights.real, weights.imag))
             return out
         self._check(points, centers, widths)
-        if weights.shape != (len(self.derivatives), m) or out.shape != (m, n) or not out.flags.f_contiguous or out.dtype != float:
+        if (
+            weights.shape != (len(self.derivatives), m)
+            or out.shape != (m, n)
+            or not out.flags.f_contiguous
+            or out.dtype != float
+        ):
             raise ValueError("weights must be (derivatives, m), and out (m, n) floats in column-major order")
         arrays = [_plain(array) for array in (points.T, centers, widths, weights)]
         x, c, w, a, target = (array.ctypes.data for array in (*arrays, out))
@@ -92,7 +97,9 @@ class Assembler:
 
         def work(first: int, last: int) -> None:
             scratch = np.empty(TILE * (dimension + len(self.derivatives)))
-            self._functions[name](last - first, n, m, m, x + 8 * first, c, w, a, scratch.ctypes.data, target + 8 * first)
+            self._functions[name](
+                last - first, n, m, m, x + 8 * first, c, w, a, scratch.ctypes.data, target + 8 * first
+            )
 
         _share(work, m, m * n)
         return out

@@ -38,7 +38,9 @@ class CPrinter(Printer):
         name = type(call).__name__
         spelling = FUNCTIONS[name].c
         if spelling is None or (name in _REAL_ONLY and call.has(sp.I)):
-            raise ExportError(f"C99 has no {'complex ' * bool(spelling)}function '{name}'; export to numpy or numba instead")
+            raise ExportError(
+                f"C99 has no {'complex ' * bool(spelling)}function '{name}'; export to numpy or numba instead"
+            )
         return spelling
 
     def power(self, base: sp.Expr, exponent: sp.Expr) -> tuple[str, int]:
@@ -50,12 +52,17 @@ class CPrinter(Printer):
         return f"({condition} ? {chosen} : {otherwise})"
 
     def logic(self, operator: str, parts: list[str]) -> str:
-        return f"(!{parts[0]})" if operator == "not" else "(" + (" && " if operator == "and" else " || ").join(parts) + ")"
+        return (
+            f"(!{parts[0]})" if operator == "not" else "(" + (" && " if operator == "and" else " || ").join(parts) + ")"
+        )
 
 
 def _comment(lines: list[str]) -> str:
     """No text can end the comment, open another, or form a trigraph or a line continuation."""
-    safe = [re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", line).replace("\\", "") for line in map(printable, lines)]
+    safe = [
+        re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", line).replace("\\", "")
+        for line in map(printable, lines)
+    ]
     return f"/* {safe[0]} */" if len(safe) == 1 else "\n".join(["/*", *(f" * {line}".rstrip() for line in safe), " */"])
 
 
@@ -68,9 +75,15 @@ def c_files(listing: Listing, header_name: str | None) -> tuple[str, str]:
         "Arrays are row-major. H has (equations*m) rows and (unknowns*n) columns, and r has equations*m entries.",
         "A function returns 0, or 1 if a coefficient or source was not finite. Link with -lm.",
     ]
-    declarations = [f"{_comment([f'{r.summary} ({len(r.statement.residuals)} rows a point).'])}\n{_signature(listing, r, scalar)};\n" for r in listing.routines]
+    declarations = [
+        f"{_comment([f'{r.summary} ({len(r.statement.residuals)} rows a point).'])}\n{_signature(listing, r, scalar)};\n"
+        for r in listing.routines
+    ]
     evaluate = f"void evaluate(size_t m, const double *points, size_t n, const double *centers, const double *widths,\n    const {scalar} *coefficients, int derivative, {scalar} *values)"
-    declarations.append(_comment([f"values is (m, unknowns). derivative indexes these orders: {list(program.derivatives)}."]) + f"\n{evaluate};\n")
+    declarations.append(
+        _comment([f"values is (m, unknowns). derivative indexes these orders: {list(program.derivatives)}."])
+        + f"\n{evaluate};\n"
+    )
     if plane:
         declarations.append(
             "/* values is (m, count): the corner functions of a stored solution, whose rows have ten numbers. */\n"
@@ -83,7 +96,10 @@ def c_files(listing: Listing, header_name: str | None) -> tuple[str, str]:
     body, axes = entry(program.derivatives, CPrinter), range(len(problem.coordinates))
     steps = [f"const double r{k} = 1.0/width[{k}], s{k} = (point[{k}] - center[{k}])*r{k};" for k in axes]
     steps += [f"const double {name} = {value};" for name, value in body.temporaries]
-    steps += [f"const double kernel = exp(-0.5*({body.square}));", *(f"out[{k}] = {factor}*kernel;" for k, factor in enumerate(body.factors))]
+    steps += [
+        f"const double kernel = exp(-0.5*({body.square}));",
+        *(f"out[{k}] = {factor}*kernel;" for k, factor in enumerate(body.factors)),
+    ]
     source = f"""{opening}
 {f'#include "{header_name}"' if includable else header}
 
@@ -158,21 +174,44 @@ def _signature(listing: Listing, routine: Routine, scalar: str) -> str:
 
 def _routine(listing: Listing, routine: Routine, scalar: str) -> str:
     statement, structure = routine.statement, listing.problem.structure
-    bodies = [listing.body(statement, each, CPrinter) for each in (("newton",) if statement.linear else ("newton", "picard"))]
+    bodies = [
+        listing.body(statement, each, CPrinter) for each in (("newton",) if statement.linear else ("newton", "picard"))
+    ]
     used = set().union(*(body.symbols for body in bodies))
     sources = {x: f"points[i*D + {k}]" for k, x in enumerate(structure.coordinates)}
     normals = list(structure.scope.normals.values())
-    sources |= {normal: repr(routine.normal[k]) if routine.normal else f"normals[i*{len(normals)} + {k}]" for k, normal in enumerate(normals)}
+    sources |= {
+        normal: repr(routine.normal[k]) if routine.normal else f"normals[i*{len(normals)} + {k}]"
+        for k, normal in enumerate(normals)
+    }
     sources |= {jet: f"z[{u}][{k}]" for jet, (u, k) in zip(statement.jets, statement.slots, strict=True)}
-    lines = [] if statement.linear else ["scalar z[UNKNOWNS][DERIVATIVES];", "jets(points + i*D, n, centers, widths, coefficients, z);"]
-    lines += [f"const {_type(symbol.is_real)} {listing.names[symbol]} = {source};" for symbol, source in sources.items() if symbol in used]
+    lines = (
+        []
+        if statement.linear
+        else ["scalar z[UNKNOWNS][DERIVATIVES];", "jets(points + i*D, n, centers, widths, coefficients, z);"]
+    )
+    lines += [
+        f"const {_type(symbol.is_real)} {listing.names[symbol]} = {source};"
+        for symbol, source in sources.items()
+        if symbol in used
+    ]
     lines.append(f"scalar a[{len(statement.residuals)}][UNKNOWNS][DERIVATIVES] = {{{{{{0.0}}}}}};")
     blocks = [_assignments(body, listing) for body in bodies]
-    lines += blocks[0] if statement.linear else ["if (picard) {", *(f"    {x}" for x in blocks[1]), "} else {", *(f"    {x}" for x in blocks[0]), "}"]
+    lines += (
+        blocks[0]
+        if statement.linear
+        else ["if (picard) {", *(f"    {x}" for x in blocks[1]), "} else {", *(f"    {x}" for x in blocks[0]), "}"]
+    )
     lines.append(f"failed |= fill(i, m, points, n, centers, widths, {len(statement.residuals)}, a, H, r);")
-    unused = [listing.names[p] for p in listing.parameters if p not in used] + ["coefficients", "picard"] * (statement.linear and not listing.program.linear)
+    unused = [listing.names[p] for p in listing.parameters if p not in used] + ["coefficients", "picard"] * (
+        statement.linear and not listing.program.linear
+    )
     # Coefficients are worked out in long double, so that log(cosh(745)) does not overflow on the way.
-    widened = [f"const {_type(p.is_real)} {listing.names[p]}wide = {listing.names[p]};" for p in listing.parameters if p in used]
+    widened = [
+        f"const {_type(p.is_real)} {listing.names[p]}wide = {listing.names[p]};"
+        for p in listing.parameters
+        if p in used
+    ]
     text = indented(lines, 2)
     for parameter in listing.parameters:
         text = re.sub(rf"\b{listing.names[parameter]}\b", f"{listing.names[parameter]}wide", text)
@@ -190,7 +229,9 @@ def _assignments(body: Body, listing: Listing) -> list[str]:
         if isinstance(meaning, Boolean) and not meaning.is_Symbol:
             lines.append(f"const int {name} = {source};")
             continue
-        real = isinstance(meaning, sp.Abs | sp.re | sp.im | sp.arg) or not complex_names & set(re.findall(r"\w+", source))
+        real = isinstance(meaning, sp.Abs | sp.re | sp.im | sp.arg) or not complex_names & set(
+            re.findall(r"\w+", source)
+        )
         complex_names |= set() if real else {name}
         lines.append(f"const {_type(real)} {name} = {source};")
     lines += [f"a[{e}][{u}][{k}] = {source};" for e, u, k, source in body.terms]

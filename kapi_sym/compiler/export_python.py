@@ -98,16 +98,25 @@ def python_file(listing: Listing, language: str) -> str:
     problem, program = listing.problem, listing.program
     routines = "\n".join(_routine(listing, routine) for routine in listing.routines)
     special = "special." in routines
-    imports = ["import os", "from concurrent.futures import ThreadPoolExecutor", "", "import numba"] * (language == "numba")
+    imports = ["import os", "from concurrent.futures import ThreadPoolExecutor", "", "import numba"] * (
+        language == "numba"
+    )
     imports += ["import numpy as np", *["from scipy import special"] * special]
     defaults = {_keyword(listing, p): listing.defaults[p] for p in listing.parameters}
     conditions = ", ".join(f"{routine.place!r}: {routine.name}" for routine in listing.routines if routine.place)
     sections = [
         # The first two lines are fixed, since Python would obey an encoding named there.
-        "\n".join(f"# {line}".rstrip() for line in ["Row assembly for Gaussian kernels.", "", *listing.preamble()]) + "\n\n" + "\n".join(imports) + "\n",
+        "\n".join(f"# {line}".rstrip() for line in ["Row assembly for Gaussian kernels.", "", *listing.preamble()])
+        + "\n\n"
+        + "\n".join(imports)
+        + "\n",
         f"COORDINATES = {list(problem.coordinates)!r}\nUNKNOWNS = {list(problem.unknowns)!r}\nPARAMETERS = {defaults!r}\n"
         f"DERIVATIVES = {list(program.derivatives)!r}  # the order along each coordinate\n"
-        + ("WIDE = np.float64  # SciPy's special functions take nothing wider\n" if special else "WIDE = np.longdouble  # for coefficients, so that log(cosh(745)) does not overflow on the way\n"),
+        + (
+            "WIDE = np.float64  # SciPy's special functions take nothing wider\n"
+            if special
+            else "WIDE = np.longdouble  # for coefficients, so that log(cosh(745)) does not overflow on the way\n"
+        ),
         routines,
         f"\nCONDITIONS = {{{conditions}}}\n",
         _SHARED,
@@ -122,7 +131,9 @@ def python_file(listing: Listing, language: str) -> str:
 def _keyword(listing: Listing, parameter: object) -> str:
     """A parameter's own name, unless an argument or another parameter has it."""
     name = str(getattr(parameter, "name", ""))
-    taken = name in _ARGUMENTS or any(other.name == name for other in listing.parameters[: listing.parameters.index(parameter)])
+    taken = name in _ARGUMENTS or any(
+        other.name == name for other in listing.parameters[: listing.parameters.index(parameter)]
+    )
     return f"{name}_" if taken and not keyword.iskeyword(name) else name
 
 
@@ -139,17 +150,35 @@ def _routine(listing: Listing, routine: Routine) -> str:
     ]
     if routine.uses_normals:
         show = Printer(names)
-        box = ", ".join(f"({show(low)}, {show(high)})" for x, (low, high) in structure.scope.ranges.items() if x in structure.scope.space)
-        default = f"normals = [{routine.normal}]" if routine.normal else f"normals = _box_normals(points[:, {problem.geometry.space}], [{box}])"
+        box = ", ".join(
+            f"({show(low)}, {show(high)})"
+            for x, (low, high) in structure.scope.ranges.items()
+            if x in structure.scope.space
+        )
+        default = (
+            f"normals = [{routine.normal}]"
+            if routine.normal
+            else f"normals = _box_normals(points[:, {problem.geometry.space}], [{box}])"
+        )
         if not routine.normal and problem.geometry.region is not None:
             default = 'raise TypeError("give the outward normals at the points")'
         components = ", ".join(names[normal] for normal in structure.scope.normals.values())
-        lines += ["if normals is None:", f"    {default}", f"[{components}] = np.reshape(normals, (-1, {len(structure.scope.space)})).T"]
+        lines += [
+            "if normals is None:",
+            f"    {default}",
+            f"[{components}] = np.reshape(normals, (-1, {len(structure.scope.space)})).T",
+        ]
     if not statement.linear:
-        lines += ['if linearization not in ("newton", "picard"):', """    raise ValueError("linearization is 'newton' or 'picard'")"""]
+        lines += [
+            'if linearization not in ("newton", "picard"):',
+            """    raise ValueError("linearization is 'newton' or 'picard'")""",
+        ]
         lines.append("jets = _jets(points, centers, widths, coefficients)")
         lines += [f"{names[jet]} = jets[{u}, {k}]" for jet, (u, k) in zip(statement.jets, statement.slots, strict=True)]
-        lines += ['if linearization == "picard":', *(f"    {line}" for line in _body(listing.body(statement, "picard", Printer)))]
+        lines += [
+            'if linearization == "picard":',
+            *(f"    {line}" for line in _body(listing.body(statement, "picard", Printer))),
+        ]
     lines += _body(listing.body(statement, "newton", Printer))
     signature = ", ".join(["points, centers, widths", *optional, "**parameters"])
     return f'\n@np.errstate(all="ignore")\ndef {routine.name}({signature}):\n{indented(lines, 1)}\n'
@@ -166,7 +195,9 @@ def _body(body: Body) -> list[str]:
 
 def _numpy_fill(listing: Listing) -> str:
     body, axes = entry(listing.program.derivatives), range(len(listing.problem.coordinates))
-    lines = [f"r{k} = 1.0/widths[:, {k}:{k + 1}]" for k in axes] + [f"s{k} = (points[{k}] - centers[:, {k}:{k + 1}])*r{k}" for k in axes]
+    lines = [f"r{k} = 1.0/widths[:, {k}:{k + 1}]" for k in axes] + [
+        f"s{k} = (points[{k}] - centers[:, {k}:{k + 1}])*r{k}" for k in axes
+    ]
     lines += [f"{name} = {value}" for name, value in body.temporaries]
     combination = " + ".join(f"weights[{k}]*{factor}" for k, factor in enumerate(body.factors))
     return f'''

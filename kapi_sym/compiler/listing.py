@@ -42,23 +42,49 @@ class Listing:
         self.problem, self.program = problem, compile_structure(problem.structure, None)
         structure, program = problem.structure, self.program
         self.routines = [Routine("interior", "The equations", program.interior)]
-        for k, (condition, statement, site) in enumerate(zip(structure.conditions, program.conditions, problem.sites, strict=True), 1):
+        for k, (condition, statement, site) in enumerate(
+            zip(structure.conditions, program.conditions, problem.sites, strict=True), 1
+        ):
             normal = None
             if site.face:
                 ((axis, value),) = site.fixed
-                normal = tuple((1.0 if value == problem.geometry.box[axis, 1] else -1.0) * (other == axis) + 0.0 for other in problem.geometry.space)
+                normal = tuple(
+                    (1.0 if value == problem.geometry.box[axis, 1] else -1.0) * (other == axis) + 0.0
+                    for other in problem.geometry.space
+                )
             place = condition.place.label(problem.coordinates)
             self.routines.append(Routine(f"condition_{k}", f"The condition at {place}", statement, place, normal))
         for k, statement in enumerate(program.joins.values(), 1):
-            self.routines.append(Routine(f"continuity_{k}", f"For {statement.label}: subtract these rows across a jump or a period", statement))
+            self.routines.append(
+                Routine(
+                    f"continuity_{k}",
+                    f"For {statement.label}: subtract these rows across a jump or a period",
+                    statement,
+                )
+            )
         for k, statement in enumerate(program.constraints, 1):
-            self.routines.append(Routine(f"constraint_{k}", "An integral constraint: sum these rows with quadrature weights that add up to `volume`", statement))
+            self.routines.append(
+                Routine(
+                    f"constraint_{k}",
+                    "An integral constraint: sum these rows with quadrature weights that add up to `volume`",
+                    statement,
+                )
+            )
         for k, function in enumerate(structure.singular, 1):
             values = [-dict(function.fields).get(name, sp.S.Zero) for name in problem.unknowns]
-            self.routines.append(Routine(f"singular_{k}", "A singular function: r holds its values, grouped by unknown", Statement("", values, program.interior.signature)))
+            self.routines.append(
+                Routine(
+                    f"singular_{k}",
+                    "A singular function: r holds its values, grouped by unknown",
+                    Statement("", values, program.interior.signature),
+                )
+            )
 
         self.parameters = [*structure.parameters, *([VOLUME] if program.constraints else [])]
-        self.defaults = {**{p: problem.parameters.get(p.name) for p in structure.parameters}, VOLUME: float(np.prod(problem.geometry.lengths))}
+        self.defaults = {
+            **{p: problem.parameters.get(p.name) for p in structure.parameters},
+            VOLUME: float(np.prod(problem.geometry.lengths)),
+        }
         self.names: dict[sp.Symbol, str] = {}
         jets = jets_of(*(residual for routine in self.routines for residual in routine.statement.residuals))
         for symbol in [*structure.coordinates, *self.parameters, *structure.scope.normals.values(), *jets]:
@@ -72,7 +98,9 @@ class Listing:
         right = []
         for k, residual in enumerate(statement.residuals):
             kept = sp.Add(*(term.coefficient * term.jet for term in terms if term.equation == k))
-            right.append(-residual.xreplace(dict.fromkeys(statement.jets, sp.S.Zero)) if statement.linear else kept - residual)
+            right.append(
+                -residual.xreplace(dict.fromkeys(statement.jets, sp.S.Zero)) if statement.linear else kept - residual
+            )
         expressions, names = [*right, *(term.coefficient for term in terms)], dict(self.names)
         shared, reduced = with_temporaries(expressions, names)
         show = printer(names)
@@ -80,7 +108,10 @@ class Listing:
             set().union(*(expression.free_symbols for expression in expressions)),
             [(names[symbol], show(value), value) for symbol, value in shared],
             [show(expression) for expression in reduced[: len(right)]],
-            [(t.equation, *statement.signature.slot(t.jet), show(a)) for t, a in zip(terms, reduced[len(right) :], strict=True)],
+            [
+                (t.equation, *statement.signature.slot(t.jet), show(a))
+                for t, a in zip(terms, reduced[len(right) :], strict=True)
+            ],
         )
 
     def preamble(self) -> list[str]:
@@ -94,7 +125,9 @@ class Listing:
             "equation, unscaled, left side minus right: rows are grouped by equation and columns by unknown.",
         ]
         if not self.program.linear:
-            lines.append("The problem is nonlinear: H c = r is one Newton or Picard step from the current coefficients.")
+            lines.append(
+                "The problem is nonlinear: H c = r is one Newton or Picard step from the current coefficients."
+            )
         return [printable(line) for line in lines]
 
 

@@ -47,7 +47,9 @@ class Program:
             Statement(f"the condition at '{condition.place.label(domain.names)}'", group, signature)
             for condition, group in zip(structure.conditions, conditions, strict=True)
         ]
-        self.joins = {k: Statement(f"continuity along {domain.names[k]}", joins[k], signature) for k in joins if joins[k]}
+        self.joins = {
+            k: Statement(f"continuity along {domain.names[k]}", joins[k], signature) for k in joins if joins[k]
+        }
         self.handover = Statement("continuity in time", handed, signature)
         self.constraints = [Statement("the integral constraint", [integrand], signature) for integrand in integrands]
         self.statements = [self.interior, *self.conditions, *self.joins.values(), *self.constraints]
@@ -89,7 +91,8 @@ def _derivatives_of(structure: Structure, fields: Fields, derivatives: tuple[Ord
 
     given = dict(fields)
     return known_functions(
-        structure, tuple(derivative(given.get(u, sp.S.Zero), orders) for u in structure.unknowns for orders in derivatives)
+        structure,
+        tuple(derivative(given.get(u, sp.S.Zero), orders) for u in structure.unknowns for orders in derivatives),
     )
 
 

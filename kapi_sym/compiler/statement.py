@@ -88,7 +88,9 @@ class Statement:
 
     def _numeric(self, expressions: list[sp.Expr]) -> Numeric:
         scope = self.signature.structure.scope
-        return Numeric([*scope.coordinates, *scope.normals.values(), *self.signature.parameters, VOLUME, *self.jets], expressions)
+        return Numeric(
+            [*scope.coordinates, *scope.normals.values(), *self.signature.parameters, VOLUME, *self.jets], expressions
+        )
 
     def _arguments(self, inputs: Inputs) -> list[Any]:
         zero = np.float64(0.0)

@@ -30,6 +30,12 @@ class Corner(NamedTuple):
     imaginary: float
     unknown: float
 
+    def faces_into(self, box: Array, gap: float) -> bool:
+        """Whether the wedge that it describes overlaps a box."""
+        angles = self.heading + np.array([-0.1, 0.1])
+        ahead = np.array([self.x, self.y]) + 100 * gap * np.stack([np.cos(angles), np.sin(angles)], axis=1)
+        return bool(((box[:, 0] < ahead) & (ahead < box[:, 1])).all(axis=1).any())
+
 
 def corner_jets(corners: Sequence[Corner], points: Array, plane: Sequence[int], derivatives: Sequence[Orders]) -> Array:
     """(corner, derivative, point). `plane` names the two spatial axes."""
@@ -61,10 +67,13 @@ class _Frame:
     def derivative(self, corner: Corner, along_x: int, along_y: int) -> Array:
         """With d/dx = d/dz + d/dconj(z) and d/dy = i*(d/dz - d/dconj(z))."""
         order = along_x + along_y
-        weights = np.convolve(
-            [math.comb(along_x, k) for k in range(along_x + 1)],
-            [math.comb(along_y, k) * (-1) ** k for k in range(along_y + 1)],
-        ) * 1j**along_y
+        weights = (
+            np.convolve(
+                [math.comb(along_x, k) for k in range(along_x + 1)],
+                [math.comb(along_y, k) * (-1) ** k for k in range(along_y + 1)],
+            )
+            * 1j**along_y
+        )
         total = np.zeros(len(self.log), complex)
         for k, weight in enumerate(weights if corner.mirror else weights[:1]):
             term = weight * self._along_z({(corner.power, int(corner.logs)): 1.0}, order - k)

@@ -1,6 +1,6 @@
 """A smooth density of kernels along one axis, whose quantiles are the centres.
 
-    density(x) = 1/spacing + sum_k 1/sqrt(w_k**2 + (growth*(x - m_k))**2)
+density(x) = 1/spacing + sum_k 1/sqrt(w_k**2 + (growth*(x - m_k))**2)
 """
 
 import math
@@ -12,6 +12,11 @@ import numpy as np
 from kapi_sym.arrays import Array
 
 Layer = tuple[float, float]  # its place m and its finest spacing w
+
+
+def finest_spacing(place: float, length: float) -> float:
+    """The least that floating point leaves room for at a place."""
+    return max(1e-30 * length, 12 * math.ulp(place))
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,9 @@ class Density:
     def count(self, x: Array, origin: float) -> Array:
         """The integral of the density, up to a constant."""
         places, finest = self._columns
-        return (x - origin) / self.spacing + np.arcsinh(self.growth * (x[:, None] - places) / finest).sum(axis=1) / self.growth
+        return (x - origin) / self.spacing + np.arcsinh(self.growth * (x[:, None] - places) / finest).sum(
+            axis=1
+        ) / self.growth
 
     def between(self, low: float, high: float) -> float:
         return float(np.diff(self.count(np.array([low, high]), low))[0])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array, product
-from kapi_sym.kernels.density import Density, Layer
+from kapi_sym.kernels.density import Density, Layer, finest_spacing
 from kapi_sym.kernels.grid import Grid, Spot
 from kapi_sym.kernels.layout import Hyperparameter, Layout
 from kapi_sym.model.geometry import Geometry
@@ -41,7 +41,7 @@ class Graded:
     ghosts: float = 10  # kernels past each end
     radius: float = 2.3  # of a peak's lattices, in their spacings
     ratio: float = 1.25  # between the spacings of a peak's successive lattices
-    foci: tuple[tuple[float, ...], ...] = ()  # singular places, where points crowd and kernels need not
+    foci: tuple[tuple[float, ...], ...] = ()  # singular places; in the plane, points crowd there and kernels need not
     samples: float = 2.0  # collocation points per spacing
 
     @classmethod
@@ -50,7 +50,7 @@ class Graded:
         dimension = len(geometry.names)
         digits = min(-math.log10(tol), 12)
         # The error at an end depends on the ghosts and hardly on the spacing: each is worth a digit and a half.
-        ghosts = math.ceil(0.6 * max(digits, 4))
+        ghosts = math.ceil(0.6 * max(digits, 4 if dimension < 3 else 3))
         cells, kappa, growth = {1: 16, 2: 10, 3: 3}.get(dimension, 2), 2.3, min(1.15 / digits, 0.45)
         if dimension == 1:
             kappa, growth, ghosts = 2.5, 0.1, 9
@@ -67,8 +67,23 @@ class Graded:
 
     def finer(self, factor: float) -> "Graded":
         """Every spacing everywhere smaller by the factor, and the finest ones by more."""
-        axes = tuple(Axis(a.spacing / factor, tuple((m, w / factor**2) for m, w in a.layers)) for a in self.axes)
-        peaks = tuple(Peak(p.place, tuple(w / factor ** (1 if p.core else 2) for w in p.spacing), p.core * factor) for p in self.peaks)
+
+        def sharper(axis: int, place: float, finest: float) -> Layer:
+            # At a singularity the error falls like a small power of the spacing, so only a large step reveals it.
+            near = len(self.axes) == 1 and any(
+                abs(focus[axis] - place) < 1e-9 * self.geometry.lengths[axis] for focus in self.foci
+            )
+            return place, max(
+                finest / factor ** (16 if near else 2), min(finest, finest_spacing(place, self.geometry.lengths[axis]))
+            )
+
+        axes = tuple(
+            Axis(a.spacing / factor, tuple(sharper(k, *layer) for layer in a.layers)) for k, a in enumerate(self.axes)
+        )
+        peaks = tuple(
+            Peak(p.place, tuple(w / factor ** (1 if p.core else 2) for w in p.spacing), p.core * factor)
+            for p in self.peaks
+        )
         return self.replace(
             axes=axes, peaks=peaks, growth=self.growth / factor, ghosts=min(self.ghosts + 1, 12),
             radius=min(self.radius * factor**0.7, 8), ratio=max(self.ratio ** (1 / factor**0.5), 1.15),
@@ -81,7 +96,13 @@ class Graded:
             if graded.size(boxes) <= kernels:
                 break
             exhausted = graded.growth > 0.4  # no coarser flank is of any use, so features go instead
-            axes = tuple(Axis(1.15 * a.spacing, tuple((m, 1.3 * w) for m, w in a.layers[: len(a.layers) - exhausted * (1 + len(a.layers) // 4)])) for a in graded.axes)
+            axes = tuple(
+                Axis(
+                    1.15 * a.spacing,
+                    tuple((m, 1.3 * w) for m, w in a.layers[: len(a.layers) - exhausted * (1 + len(a.layers) // 4)]),
+                )
+                for a in graded.axes
+            )
             few = (np.array([a.spacing for a in axes]) > self.geometry.lengths / (2 * graded.ghosts + 1)).all()
             graded = graded.replace(
                 axes=axes, growth=graded.growth * (1 if exhausted else 1.15), ghosts=max(graded.ghosts - few, 0),
@@ -115,10 +136,17 @@ class Graded:
         return sum(map(self._size, boxes))
 
     def _size(self, box: Array) -> float:
-        counts = [math.ceil(self.density(k, b - a).between(a, b) - 1e-6) + 1 + 2 * round(self.ghosts) for k, (a, b) in enumerate(box)]
+        counts = [
+            math.ceil(self.density(k, b - a).between(a, b) - 1e-6) + 1 + 2 * round(self.ghosts)
+            for k, (a, b) in enumerate(box)
+        ]
         space = self.geometry.space
-        clustered = sum(len(self._ball(peak, level)) for peak in self.peaks for level in range(len(self._levels(peak, box))))
-        return (math.prod(counts[k] for k in space) + clustered) * math.prod(counts) / math.prod(counts[k] for k in space)
+        clustered = sum(
+            len(self._ball(peak, level)) for peak in self.peaks for level in range(len(self._levels(peak, box)))
+        )
+        return (
+            (math.prod(counts[k] for k in space) + clustered) * math.prod(counts) / math.prod(counts[k] for k in space)
+        )
 
     def place(self, box: Array) -> Layout:
         lines = [self._line(axis, low, high) for axis, (low, high) in enumerate(box)]
@@ -131,10 +159,15 @@ class Graded:
             levels = self._levels(peak, box)
             for level, step in enumerate(levels):
                 # Far from two close peaks, one set of lattices serves both.
-                shared = (np.abs(place - at).max() > 0 and (np.abs(place - at) < 0.3 * step).all() and (fine <= step).all() for at, fine in taken)
+                shared = (
+                    np.abs(place - at).max() > 0 and (np.abs(place - at) < 0.3 * step).all() and (fine <= step).all()
+                    for at, fine in taken
+                )
                 if not peak.core and any(shared):
                     break
                 lattice = place + self._ball(peak, level) * step
+                outside = np.maximum(box[space, 0] - lattice, lattice - box[space, 1]) / step
+                lattice = lattice[(outside < self.ghosts + 0.6).all(axis=1)]
                 steps = np.broadcast_to(step, lattice.shape)
                 if time is not None:
                     count = len(lines[time][0])
@@ -145,10 +178,22 @@ class Graded:
                 centers, spacings = np.vstack([centers, lattice]), np.vstack([spacings, steps])
             if levels:
                 taken.append((place, levels[0]))
-                spot = Spot(np.zeros(len(box)), np.full(len(box), np.inf), 0.55 / self.radius, peak.core / 0.7)
-                spot.place[space], spot.size[space] = place, (0.7 if not peak.core else 0.6) * levels[0]
+                spot = Spot(
+                    np.zeros(len(box)),
+                    np.full(len(box), np.inf),
+                    (0.55 if len(space) == 2 else 1.0) / self.radius,
+                    peak.core / 0.7,
+                )
+                spot.place[space], spot.size[space] = (
+                    place,
+                    (0.6 if peak.core else 0.7 if len(space) == 2 else 0.9) * levels[0],
+                )
                 spots.append(spot)
-        spots += [Spot(np.array(place), self.spacing_at(np.array([place]))[0] / 16, 0.3, 0.0) for place in self.foci]
+        spots += [
+            Spot(np.array(place), self.spacing_at(np.array([place]))[0] / 16, 0.3, 0.0)
+            for place in self.foci
+            if len(box) > 1
+        ]
         if self.geometry.region is not None:
             near = self.geometry.region.level(centers[:, space]) < (self.ghosts + 0.5) * spacings[:, space].max(axis=1)
             centers, spacings = centers[near], spacings[near]
@@ -162,7 +207,7 @@ class Graded:
         cells = math.ceil(self.samples * count + ghosts * (2 if len(self.axes) == 1 else 1))
         shares = np.arange(cells + 1) / cells
         # The ghosts act only near the ends, so the points crowd there.
-        ramp = min(2 / cells * ghosts, 0.5)
+        ramp = min(2 / cells * max(ghosts, 1), 0.5)
         shares = shares - 0.7 * ramp * (_crowding(shares / ramp) - _crowding((1 - shares) / ramp))
         shares = (shares - shares[0]) / (shares[-1] - shares[0])
         places = density.quantiles(low, high, np.append(np.arange(-ghosts, count + ghosts + 1) / count, shares) * total)
@@ -195,7 +240,10 @@ class Graded:
         for k, peak in enumerate(self.peaks):
             values |= {f"peak{k}.core": float(peak.core)} if peak.core else {}
             for axis, place, finest in zip(self.geometry.space, peak.place, peak.spacing, strict=True):
-                values |= {f"peak{k}.{names[axis]}.place": float(place), f"peak{k}.{names[axis]}.spacing": float(finest)}
+                values |= {
+                    f"peak{k}.{names[axis]}.place": float(place),
+                    f"peak{k}.{names[axis]}.spacing": float(finest),
+                }
         return values
 
     def with_values(self, values: Mapping[str, float]) -> "Graded":
@@ -203,7 +251,11 @@ class Graded:
 
         def pairs(pattern: str) -> list[Layer]:
             stems = [pattern.replace("\0", str(k)) for k in range(len(values))]
-            return [(values[f"{s}.place"], values[f"{s}.spacing"]) for s in stems if {f"{s}.place", f"{s}.spacing"} <= values.keys()]
+            return [
+                (values[f"{s}.place"], values[f"{s}.spacing"])
+                for s in stems
+                if {f"{s}.place", f"{s}.spacing"} <= values.keys()
+            ]
 
         names = self.geometry.names
         axes = tuple(

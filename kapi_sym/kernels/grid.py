@@ -62,7 +62,9 @@ class Grid:
     def cells(self, fixed: Mapping[int, float]) -> Cells:
         """The cells of the box, or of the part of it where some coordinates are fixed."""
         edges = [np.full(2, fixed[axis]) if axis in fixed else line for axis, line in enumerate(self.edges)]
-        cells = Cells(product((line[1:] + line[:-1]) / 2 for line in edges), product(line[1:] - line[:-1] for line in edges))
+        cells = Cells(
+            product((line[1:] + line[:-1]) / 2 for line in edges), product(line[1:] - line[:-1] for line in edges)
+        )
         if not self.spots:
             return cells
         finished = []
@@ -72,7 +74,11 @@ class Grid:
             cells = cells.where(large.any(axis=1)).halved(large[large.any(axis=1)])
             if not len(cells.middles):
                 break
-        return _joined([*finished, cells])
+        cells = _joined([*finished, cells])
+        # Small lattices are cut off by the box as the product is, so their points must crowd at its faces too.
+        low, high = np.array([[line[0], line[-1]] for line in self.edges]).T
+        crowded = cells.sizes * 2.5 > self._near_spots(cells)
+        return cells.halved(crowded & (np.minimum(cells.middles - low, high - cells.middles) < cells.sizes))
 
     def on_surface(self, surface: Surface, space: list[int], fineness: float) -> Cells:
         """Cells of a surface's parameters, each at most 1/fineness of the cells it passes through."""

@@ -25,7 +25,9 @@ class Hyperparameter:
     def __post_init__(self) -> None:
         if not -math.inf < self.low <= self.high < math.inf or (self.log and self.low <= 0):
             scale = "positive and " if self.log else ""
-            raise ProblemError(f"the bounds of '{self.name}' are [{self.low}, {self.high}]; make them {scale}increasing")
+            raise ProblemError(
+                f"the bounds of '{self.name}' are [{self.low}, {self.high}]; make them {scale}increasing"
+            )
 
     def value(self, share: float) -> float:
         """The value at a share of the way from the lower bound to the upper."""
@@ -56,7 +58,9 @@ class Layout:
             widths = np.asarray(self.widths, float)
             widths = np.broadcast_to(widths[:, None] if widths.ndim == 1 else widths, centers.shape)
         except (TypeError, ValueError):
-            raise ProblemError("a layout needs centers of shape (n, d) and widths of shape (n, d), (n,) or ()") from None
+            raise ProblemError(
+                "a layout needs centers of shape (n, d) and widths of shape (n, d), (n,) or ()"
+            ) from None
         if not (np.isfinite(centers).all() and np.isfinite(widths).all() and (widths > 0).all()):
             raise ProblemError("a layout needs finite centers and positive, finite widths")
         object.__setattr__(self, "centers", np.ascontiguousarray(centers))

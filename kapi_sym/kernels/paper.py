@@ -57,8 +57,14 @@ class Mixture:
     def hyperparameters(self) -> list[Hyperparameter]:
         found = [Hyperparameter("stiffness", 1e-5, 1e-1, True)] if self.stiffness is None else []
         for f, means, tau, decay in map(self._names, range(self.components)):
-            found += [Hyperparameter(f, 0.5, 1.0), Hyperparameter(tau, 0.01, 0.5, True), Hyperparameter(decay, 0.5, 1.0)]
-            found += [Hyperparameter(mean, low, high) for mean, (low, high) in zip(means, self.geometry.box, strict=True)]
+            found += [
+                Hyperparameter(f, 0.5, 1.0),
+                Hyperparameter(tau, 0.01, 0.5, True),
+                Hyperparameter(decay, 0.5, 1.0),
+            ]
+            found += [
+                Hyperparameter(mean, low, high) for mean, (low, high) in zip(means, self.geometry.box, strict=True)
+            ]
         return found
 
     def layout(self, values: Mapping[str, float], box: Array) -> Layout:

@@ -16,7 +16,9 @@ def quadrature(geometry: Geometry, grid: Grid, order: int) -> tuple[Array, Array
         middles, sizes = grid.cells({})
         dimension = len(grid.edges)
         points = middles[:, None] + sizes[:, None] * product([nodes / 2] * dimension)
-        return points.reshape(-1, dimension), np.outer(sizes.prod(axis=1), product([weights / 2] * dimension).prod(axis=1)).ravel()
+        return points.reshape(-1, dimension), np.outer(
+            sizes.prod(axis=1), product([weights / 2] * dimension).prod(axis=1)
+        ).ravel()
     shapes = [shape for shape, _ in primitives(geometry.region)]
 
     def line(leading: Array) -> tuple[Array, Array]:
@@ -42,6 +44,8 @@ def quadrature(geometry: Geometry, grid: Grid, order: int) -> tuple[Array, Array
             inside = geometry.interior(points)
             return points[inside], measure[inside]
         below = [line(point) for point in points]
-        return np.vstack([p for p, _ in below]), np.concatenate([w * m for (_, w), m in zip(below, measure, strict=True)])
+        return np.vstack([p for p, _ in below]), np.concatenate(
+            [w * m for (_, w), m in zip(below, measure, strict=True)]
+        )
 
     return line(np.empty(0))

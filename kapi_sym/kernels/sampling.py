@@ -36,7 +36,9 @@ class Sampler:
             normals = self._region_boundary().normals[::2]
             sizes = self.grid.size_at(Cells(rim, np.zeros_like(rim)))[:, self.geometry.space]
             rim = rim.copy()
-            rim[:, self.geometry.space] -= normals * sizes.min(axis=1, keepdims=True) * (0.1 if self.seed is None else 0.3)
+            rim[:, self.geometry.space] -= (
+                normals * sizes.min(axis=1, keepdims=True) * (0.1 if self.seed is None else 0.3)
+            )
             parts.append(self._loose(rim[self._in_box(rim) & self.geometry.interior(rim)]))
         return self._joined(parts)
 
@@ -89,7 +91,9 @@ class Sampler:
             if geometry.time is not None:
                 times = self._points(Grid((self.grid.edges[geometry.time],)).cells({}))[:, 0]
                 outline = outline.where(np.tile(np.arange(len(outline.points)), len(times)))
-                points = np.insert(outline.points, geometry.time, times.repeat(len(outline.points) // len(times)), axis=1)
+                points = np.insert(
+                    outline.points, geometry.time, times.repeat(len(outline.points) // len(times)), axis=1
+                )
                 outline = outline._replace(points=points)
             self._outline = outline.where(self._in_box(outline.points))
         return self._outline

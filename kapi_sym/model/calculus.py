@@ -17,9 +17,13 @@ class Jet(sp.Symbol):
 
     def __new__(cls, unknown: str, orders: Orders, coordinates: tuple[str, ...], real: bool) -> "Jet":
         if sum(orders) > limits.DERIVATIVE_ORDER:
-            raise ProblemError(f"a derivative of {unknown} passes the limit of order {limits.DERIVATIVE_ORDER}; lower it")
+            raise ProblemError(
+                f"a derivative of {unknown} passes the limit of order {limits.DERIVATIVE_ORDER}; lower it"
+            )
         along = [name for name, order in zip(coordinates, orders, strict=True) for _ in range(order)]
-        label = f"{unknown}_{''.join(along)}" if all(len(n) == 1 for n in along) else f"diff({unknown}, {', '.join(along)})"
+        label = (
+            f"{unknown}_{''.join(along)}" if all(len(n) == 1 for n in along) else f"diff({unknown}, {', '.join(along)})"
+        )
         jet = sp.Symbol.__xnew__(cls, label if along else unknown, **({"real": True} if real else {}))
         jet.unknown, jet.orders, jet.coordinates = unknown, orders, coordinates
         return jet
@@ -86,9 +90,7 @@ def sole_coordinate(expression: sp.Expr, coordinates: Sequence[sp.Symbol]) -> sp
 
 
 def jumps_along(expression: sp.Expr, coordinate: sp.Symbol) -> bool:
-    return any(
-        coordinate in switch.free_symbols for node in expression.atoms(*_JUMPING) for switch in switches(node)
-    )
+    return any(coordinate in switch.free_symbols for node in expression.atoms(*_JUMPING) for switch in switches(node))
 
 
 def differentiate(expression: sp.Expr, coordinate: sp.Symbol, coordinates: Sequence[sp.Symbol]) -> sp.Expr:
@@ -122,8 +124,10 @@ def partial(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
     result = expression.diff(symbol)
     if result.has(sp.DiracDelta, sp.Derivative, sp.Subs):
         result = result.replace(
-            lambda node: isinstance(node, sp.DiracDelta)
-            or (isinstance(node, sp.Derivative | sp.Subs) and node.expr.has(sp.floor, sp.ceiling)),
+            lambda node: (
+                isinstance(node, sp.DiracDelta)
+                or (isinstance(node, sp.Derivative | sp.Subs) and node.expr.has(sp.floor, sp.ceiling))
+            ),
             lambda _: sp.S.Zero,
         ).replace(lambda node: isinstance(node, sp.Subs) and node.expr == 0, lambda _: sp.S.Zero)
     return result

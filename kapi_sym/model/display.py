@@ -12,12 +12,14 @@ from kapi_sym.model.structure import Structure
 
 def readable(expression: sp.Expr) -> sp.Expr:
     """With long fractions as decimals, and the internal operators under their public names."""
-    decimals = {n: sp.Float(f"{float(n):.15g}") for n in expression.atoms(sp.Rational) if max(abs(n.p), n.q) > 99 and n.q > 1}
+    long = [n for n in expression.atoms(sp.Rational) if max(abs(n.p), n.q) > 20 and n.q > 1]
+    # As symbols, because SymPy would start to evaluate round a float.
+    decimals = {n: sp.sign(n) * sp.Symbol(f"{abs(float(n)):.15g}") for n in long}
     return expression.xreplace(decimals).replace(Held, sp.Function("diff")).replace(Total, sp.Function("integral"))
 
 
 def equation_text(expression: sp.Expr) -> str:
-    return f"{sp.sstr(readable(expression), full_prec=False)} = 0"
+    return f"{readable(expression)} = 0"
 
 
 def _shape_text(shape: Shape) -> str:
@@ -48,12 +50,13 @@ def latex(structure: Structure, parameters: Mapping[str, Any]) -> str:
     def mathematics(expression: sp.Expr) -> str:
         names = {
             jet: sp.latex(sp.Symbol(jet.unknown))
-            + "_{%s}" % " ".join(sp.latex(x) for x, k in zip(structure.coordinates, jet.orders, strict=True) for _ in range(k))
+            + "_{%s}"
+            % " ".join(sp.latex(x) for x, k in zip(structure.coordinates, jet.orders, strict=True) for _ in range(k))
             for jet in expression.atoms(Jet)
             if any(jet.orders)
         }
         shown = expression.replace(Held, lambda inner, x: sp.Derivative(inner, x, evaluate=False))
-        return sp.latex(readable(shown), symbol_names=names, full_prec=False) + " &= 0"
+        return sp.latex(readable(shown), symbol_names=names) + " &= 0"
 
     def where(place: Any) -> str:
         fixed = [f"{sp.latex(structure.coordinates[axis])} = {sp.latex(value)}" for axis, value in place.fixed]

@@ -70,7 +70,7 @@ class Place:
             if axis == geometry.time and (fixed[-1][1] != ends[0] or len(self.fixed) > 1):
                 raise ProblemError(
                     f"marching takes conditions in time only at its start; write '{name} = {ends[0]:.15g}', "
-                    f"or remove time = \"{name}\" to solve all times at once"
+                    f'or remove time = "{name}" to solve all times at once'
                 )
             if not at_end[-1] and not (is_point and ends[0] < value < ends[1]):
                 raise ProblemError(
@@ -114,7 +114,7 @@ def read_domain(
     used = shape.plain_shapes() if shape else []
     for name, candidate in named.items():
         if not set(candidate.plain_shapes()) <= set(used):
-            raise ProblemError(f"shapes.{name}: the region does not use it; write region = \"box - {name}\" or remove it")
+            raise ProblemError(f'shapes.{name}: the region does not use it; write region = "box - {name}" or remove it')
     time = next((axis for axis, name in enumerate(names) if name not in space), None)
     axes = tuple(sorted({names.index(name) for name in periodic}))
     return Domain(names, tuple(scope.ranges.values()), time, axes, shape, tuple(named.items()))
@@ -130,7 +130,11 @@ def read_place(key: object, domain: Domain, scope: Scope) -> Place:
     tree = to_tree(key)
     if tree[0] in ("name", "symbol"):
         if tree[1] != "boundary" and tree[1] not in shapes:
-            faces = [f"{name} = {_typed(end)}" for name, ends in zip(domain.names, domain.ranges, strict=True) for end in ends]
+            faces = [
+                f"{name} = {_typed(end)}"
+                for name, ends in zip(domain.names, domain.ranges, strict=True)
+                for end in ends
+            ]
             raise ProblemError(unknown_choice("place", tree[1], ["boundary", *shapes, *faces]))
         return Place(shape=tree[1] if tree[1] in shapes else None)
     fixed = {}

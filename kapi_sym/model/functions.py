@@ -15,16 +15,21 @@ class Spelling(NamedTuple):
 _SAME_IN_ALL = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "floor")
 _INVERSES = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _RECIPROCALS = {"cot": "tan", "sec": "cos", "csc": "sin", "coth": "tanh", "sech": "cosh", "csch": "sinh"}
-_BESSEL = {"besselj": "jv", "bessely": "yv", "besseli": "iv", "besselk": "kv", "hankel1": "hankel1", "hankel2": "hankel2"}
+_BESSEL = {
+    "besselj": "jv",
+    "bessely": "yv",
+    "besseli": "iv",
+    "besselk": "kv",
+    "hankel1": "hankel1",
+    "hankel2": "hankel2",
+}
 _AIRY = ("airyai", "airyaiprime", "airybi", "airybiprime")
 
 FUNCTIONS: dict[str, Spelling] = {
     **{f: Spelling(f"np.{f}({{0}})", f"{f}({{0}})") for f in _SAME_IN_ALL},
     **{f"a{f}": Spelling(f"np.arc{f}({{0}})", f"a{f}({{0}})") for f in _INVERSES},
     **{f: Spelling(f"(1.0/np.{g}({{0}}))", f"(1.0/{g}({{0}}))") for f, g in _RECIPROCALS.items()},
-    **{
-        f"a{f}": Spelling(f"np.arc{g}(np.reciprocal({{0}}))", f"a{g}(1.0/({{0}}))") for f, g in _RECIPROCALS.items()
-    },
+    **{f"a{f}": Spelling(f"np.arc{g}(np.reciprocal({{0}}))", f"a{g}(1.0/({{0}}))") for f, g in _RECIPROCALS.items()},
     **{f: Spelling(f"special.{g}({{0}}, {{1}})") for f, g in _BESSEL.items()},
     **{f: Spelling(f"special.airy({{0}})[{k}]") for k, f in enumerate(_AIRY)},
     "atan2": Spelling("np.arctan2({0}, {1})", "atan2({0}, {1})"),

@@ -35,9 +35,11 @@ class Geometry:
         """A distance that is nothing to the geometry and well above rounding."""
         return 1e-9 * largest(self.lengths[self.space]) + 1e-13 * largest(self.box[self.space])
 
-    def interior(self, points: Array) -> Array:
+    def interior(self, points: Array, closed: bool = False) -> Array:
         """Which points of the box are in the region."""
-        return np.ones(len(points), bool) if self.region is None else self.region.level(points[:, self.space]) < 0
+        if self.region is None:
+            return np.ones(len(points), bool)
+        return self.region.level(points[:, self.space]) < closed * self.gap
 
     def admit(self, points: Array) -> tuple[Array, Array]:
         """The points wrapped and clipped into the box, and which of them belong to the closed domain."""

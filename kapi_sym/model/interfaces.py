@@ -33,7 +33,9 @@ def continuous_quantities(equations: Sequence[sp.Expr], axis: int, coordinates: 
             tops = {name: order - level for name, order in orders.items()}
             expression = _flux(expression, axis, coordinates, tops)
             fluxes.append(opened(expression))
-            replaced |= {(j.unknown, j.orders[axis]) for j in jets_of(fluxes[-1]) if j.orders[axis] == tops[j.unknown] - 1}
+            replaced |= {
+                (j.unknown, j.orders[axis]) for j in jets_of(fluxes[-1]) if j.orders[axis] == tops[j.unknown] - 1
+            }
             level += 1
     plain = [
         base.along(x.name, order)

@@ -9,8 +9,24 @@ from kapi_sym.files import PathLike, read_text
 from kapi_sym.model import limits
 from kapi_sym.model.problem import Problem
 
-_REQUIRED = {"unknowns": 'unknowns = ["u"]', "equations": 'equations = ["u_xx = 1"]', "domain": "[domain] with x = [0, 1]"}
-_KEYS = ("title", *_REQUIRED, "shapes", "parameters", "definitions", "conditions", "exact", "guess", "singular", "solver", "fit")
+_REQUIRED = {
+    "unknowns": 'unknowns = ["u"]',
+    "equations": 'equations = ["u_xx = 1"]',
+    "domain": "[domain] with x = [0, 1]",
+}
+_KEYS = (
+    "title",
+    *_REQUIRED,
+    "shapes",
+    "parameters",
+    "definitions",
+    "conditions",
+    "exact",
+    "guess",
+    "singular",
+    "solver",
+    "fit",
+)
 _DOMAIN_OPTIONS = ("time", "periodic", "region")
 
 

@@ -53,7 +53,9 @@ class Numeric:
                 results = self._plain(*values)
         except (ArithmeticError, TypeError, ValueError):
             with np.errstate(all="ignore"):
-                known: dict[sp.Basic, Wide] = {s: _balanced(v, 0.0) for s, v in zip(self.arguments, values, strict=True)}
+                known: dict[sp.Basic, Wide] = {
+                    s: _balanced(v, 0.0) for s, v in zip(self.arguments, values, strict=True)
+                }
                 results = [_narrow(_wide(expression, known)) for expression in self.expressions]
         rows = np.empty((len(results), count), complex if any(map(np.iscomplexobj, results)) else float)
         for row, result in zip(rows, results, strict=True):

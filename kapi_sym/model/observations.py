@@ -74,11 +74,21 @@ def read_observations(source: Any, problem: Problem, geometries: Sequence[Geomet
             if _observable(structure, text) is None:
                 raise ProblemError(f"{shorten(text)} is not one quantity of the unknowns; write one such as -k*u_x")
     slopes = [f"{u}_{x}" for u in problem.unknowns for x in problem.coordinates]
-    quantities = [*observe, *(name for name in [*problem.unknowns, *structure.scope.definitions, *slopes] if _observable(structure, name) is not None)]
+    quantities = [
+        *observe,
+        *(
+            name
+            for name in [*problem.unknowns, *structure.scope.definitions, *slopes]
+            if _observable(structure, name) is not None
+        ),
+    ]
     is_file = isinstance(source, str | os.PathLike)
     with located(str(source)) if is_file else nullcontext():
         if is_file:
-            optional = [*quantities, *(name for quantity in quantities for name in _sigma_names(quantity) if name not in quantities)]
+            optional = [
+                *quantities,
+                *(name for quantity in quantities for name in _sigma_names(quantity) if name not in quantities),
+            ]
             accept = lambda heading: any(_observable(structure, part) is not None for part in _unsigma(heading))  # noqa: E731
             table = read_table(source, problem.coordinates, list(dict.fromkeys(optional)), accept, problem.fit.decimal)
         else:
@@ -100,15 +110,21 @@ def _from_arrays(source: Any, coordinates: Sequence[str]) -> Table:
     if not hasattr(source, "items"):
         raise DataError('data is a path or a table of arrays, such as {"x": points, "u": values}')
     try:
-        columns = {key.name if isinstance(key, sp.Symbol) else key: np.asarray(value) * 1.0 for key, value in source.items()}
-        arrays = np.broadcast_arrays(*(column.astype(complex if np.iscomplexobj(column) else float) for column in columns.values()))
+        columns = {
+            key.name if isinstance(key, sp.Symbol) else key: np.asarray(value) * 1.0 for key, value in source.items()
+        }
+        arrays = np.broadcast_arrays(
+            *(column.astype(complex if np.iscomplexobj(column) else float) for column in columns.values())
+        )
     except (TypeError, ValueError):
         raise DataError("data: the columns are not numbers of one length; give each the same number of rows") from None
     if missing := [name for name in coordinates if name not in columns]:
         raise DataError(f"data: there is no column '{missing[0]}'; give one for each coordinate")
     if any(np.isinf(array).any() for array in arrays):
         raise DataError("data: a value is infinite; use NaN for a missing reading")
-    return Table({key: array.ravel() for key, array in zip(columns, arrays, strict=True)}, np.arange(1, arrays[0].size + 1), [])
+    return Table(
+        {key: array.ravel() for key, array in zip(columns, arrays, strict=True)}, np.arange(1, arrays[0].size + 1), []
+    )
 
 
 def _gather(table: Table, problem: Problem, geometries: Sequence[Geometry], strict: bool) -> Observations:
@@ -126,9 +142,13 @@ def _gather(table: Table, problem: Problem, geometries: Sequence[Geometry], stri
         sigma = columns[sigma_key].real if sigma_key else stated
         good = placed & ~np.isnan(columns[key]) & (True if sigma is None else ~np.isnan(sigma))
         if sigma is not None and (bad := good & (sigma <= 0)).any():
-            raise DataError(f"row {table.lines[bad.argmax()]}: the uncertainty is {sigma[bad.argmax()]:g}; it must be above zero")
+            raise DataError(
+                f"row {table.lines[bad.argmax()]}: the uncertainty is {sigma[bad.argmax()]:g}; it must be above zero"
+            )
         if good.any():
-            series.append(Series(label, expression, points[good], columns[key][good], None if sigma is None else sigma[good]))
+            series.append(
+                Series(label, expression, points[good], columns[key][good], None if sigma is None else sigma[good])
+            )
         used, taken = used | good, taken | {key, sigma_key}
     unused = [key for key in columns if key not in taken]
     if absent := [name for name in problem.fit.observe if name not in columns]:
@@ -137,7 +157,9 @@ def _gather(table: Table, problem: Problem, geometries: Sequence[Geometry], stri
         read_quantity(problem.structure, unused[0])
         raise DataError(f"data: {shorten(unused[0])} is no quantity of the unknowns; remove it")
     if not series:
-        raise DataError(f"no column holds readings; head one with an unknown ({', '.join(problem.unknowns)}) or an expression of them")
+        raise DataError(
+            f"no column holds readings; head one with an unknown ({', '.join(problem.unknowns)}) or an expression of them"
+        )
     if len({each.sigma is None for each in series}) > 1:
         raise DataError("some quantities have an uncertainty and some do not; give one for all, or for none")
     _require_inside(points[used], table.lines[used], geometries, "sensor")
@@ -148,4 +170,6 @@ def _require_inside(points: Array, lines: Array, geometries: Sequence[Geometry],
     inside = np.any([geometry.admit(points)[1] for geometry in geometries], axis=0)
     if not inside.all():
         place = geometries[0].describe(points[inside.argmin()])
-        raise DataError(f"row {lines[inside.argmin()]}: the {what} at {place} is outside the domain; check its units, or remove it")
+        raise DataError(
+            f"row {lines[inside.argmin()]}: the {what} at {place} is outside the domain; check its units, or remove it"
+        )

@@ -71,11 +71,17 @@ class Problem:
         fit_settings = FitSettings().updated({} if fit is None else fit)
         kinds = {name: not isinstance(values.get(name), complex) for name in [*values, *fit_settings.parameters]}
         with located("conditions"):
-            pairs = conditions if record.is_pairs(conditions) else list(mapping({} if conditions is None else conditions).items())
+            pairs = (
+                conditions
+                if record.is_pairs(conditions)
+                else list(mapping({} if conditions is None else conditions).items())
+            )
 
         def build(real: bool) -> Structure:
             scope = Scope(list(ranges), time, names, kinds, _by_name(definitions, "definitions"), real)
-            where = read_domain(ranges, [_name(x) for x in _listed(periodic)], region, _by_name(shapes, "shapes"), scope)
+            where = read_domain(
+                ranges, [_name(x) for x in _listed(periodic)], region, _by_name(shapes, "shapes"), scope
+            )
             return Structure(
                 tuple(names), tuple(scope.parameters.values()), where, *read_equations(sources, scope),
                 read_conditions(pairs, where, scope), read_singular(singular, scope), scope,  # type: ignore[arg-type]
@@ -138,7 +144,9 @@ class Problem:
     def require_values(self) -> None:
         for symbol in self.structure.parameters:
             if symbol.name not in self.parameters:
-                raise ProblemError(f"parameters: {symbol.name} has no value; set one (--set {symbol.name}=...) or fit it")
+                raise ProblemError(
+                    f"parameters: {symbol.name} has no value; set one (--set {symbol.name}=...) or fit it"
+                )
 
     def _set_values(self, values: dict[str, Any]) -> None:
         trial = {name: _middle(*bounds) for name, bounds in self.fit.parameters.items()} | values

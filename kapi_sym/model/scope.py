@@ -196,7 +196,9 @@ class Scope:
                 pairs = zip(self._vector(vector), self.space, strict=True)
                 return _sum([self._diff(component, [x]) for component, x in pairs])
             case "dot", [left, right]:
-                return _sum([_product(list(pair)) for pair in zip(self._vector(left), self._vector(right), strict=True)])
+                return _sum(
+                    [_product(list(pair)) for pair in zip(self._vector(left), self._vector(right), strict=True)]
+                )
             case "integral", [value, *bounds]:
                 if bounds and {b[0]: tuple(b[1:]) or self.ranges.get(b[0]) for b in bounds} != self.ranges:
                     raise ProblemError("an integral must run over the whole domain; give every coordinate its range")
@@ -213,7 +215,9 @@ class Scope:
     def _vector(self, value: Value) -> tuple[Value, ...]:
         vector = value if isinstance(value, tuple) else (value,)
         if len(vector) != len(self.space):
-            raise ProblemError(f"a vector needs {len(self.space)} components, not {len(vector)}; write (a, b) or grad(e)")
+            raise ProblemError(
+                f"a vector needs {len(self.space)} components, not {len(vector)}; write (a, b) or grad(e)"
+            )
         return vector
 
     def _directions(self, arguments: list[Value]) -> list[sp.Symbol]:

@@ -135,7 +135,11 @@ class Combination:
 
     def level(self, points: Array) -> Array:
         left, right = self.left.level(points), self.right.level(points)
-        return np.minimum(left, right) if self.operator == "|" else np.maximum(left, right if self.operator == "&" else -right)
+        return (
+            np.minimum(left, right)
+            if self.operator == "|"
+            else np.maximum(left, right if self.operator == "&" else -right)
+        )
 
     def bounds(self) -> Array:
         left, right = self.left.bounds(), self.right.bounds()

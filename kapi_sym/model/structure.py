@@ -124,7 +124,12 @@ def _check_constraint(equation: sp.Expr, scope: Scope) -> None:
     totals = {total: sp.Dummy() for total in equation.atoms(Total)}
     outside = equation.xreplace(totals)
     linear = not any(outside.diff(mark).has(*totals.values()) for mark in totals.values())
-    if not linear or jets_of(outside) or outside.has(*scope.coordinates) or any(t.args[0].has(Total, Held) for t in totals):
+    if (
+        not linear
+        or jets_of(outside)
+        or outside.has(*scope.coordinates)
+        or any(t.args[0].has(Total, Held) for t in totals)
+    ):
         raise ProblemError("an integral stands only in a constraint of its own; write integral(e) = c")
 
 

@@ -17,9 +17,13 @@ _SEPARATORS = ("\t", ";", ",", "|", " ")
 _HEADER_WITHIN = 200
 _MISSING = {"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none"}
 _UNIT = re.compile(r"\s+\(.*\)$|\s*\[.*\]$")
-_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None, "\ufeff": None, "’": "'"})
+_TYPOGRAPHY = str.maketrans(
+    {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None, "\ufeff": None, "’": "'"}
+)
 _NUMBER = {
-    mark: re.compile(rf"[-+]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{group} '][0-9]{{3}})+)(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eEdD][-+]?[0-9]+)?")
+    mark: re.compile(
+        rf"[-+]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{group} '][0-9]{{3}})+)(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eEdD][-+]?[0-9]+)?"
+    )
     for mark, group in (".,", ",.")
 }
 
@@ -40,28 +44,49 @@ def read_table(
     """The named columns, and any others whose heading `accept` takes. The header is the first line to name them."""
     lines = read_text(path, limits.TABLE_BYTES, DataError).translate(_TYPOGRAPHY).split("\n")
     start, separator, headings = _find_header(lines, required, [*required, *optional])
-    names = [_match(heading, [*required, *optional]) or (heading if heading and accept(heading) else None) for heading in headings]
+    names = [
+        _match(heading, [*required, *optional]) or (heading if heading and accept(heading) else None)
+        for heading in headings
+    ]
     for name in filter(None, names):
         if names.count(name) > 1:
             raise DataError(f"row {start + 1}: two columns are headed {shorten(name)}; remove or rename one")
     chosen = [k for k, name in enumerate(names) if name]
     numbers, rows = [], []
     for number, cells in _records(lines, start + 1, separator):
-        if not any(cells) or cells[0].startswith("#") and cells[0].lower() not in _MISSING or list(map(_heading, cells)) == headings:
+        if (
+            not any(cells)
+            or cells[0].startswith("#")
+            and cells[0].lower() not in _MISSING
+            or list(map(_heading, cells)) == headings
+        ):
             continue
         if any(cells[len(headings) :]) or (separator == " " and len(cells) != len(headings)):
-            mend = "if commas are decimal marks, separate the columns with ;" if separator == "," else "give each column one cell"
+            mend = (
+                "if commas are decimal marks, separate the columns with ;"
+                if separator == ","
+                else "give each column one cell"
+            )
             raise DataError(f"row {number}: {len(cells)} cells under {len(headings)} headings; {mend}")
         numbers.append(number)
-        rows.append([cells[k].removeprefix("'").removeprefix('="').rstrip('"') if k < len(cells) else "" for k in chosen])
+        rows.append(
+            [cells[k].removeprefix("'").removeprefix('="').rstrip('"') if k < len(cells) else "" for k in chosen]
+        )
     if rows and not any(re.search(r"^\W*[0-9]", cell) for cell in rows[0]) and len(rows) > 1:  # a row of units
         rows[0] = [""] * len(chosen)
     if not rows:
         raise DataError(f"row {start + 1}: no rows follow the header; add the data below it")
     mark = decimal or _decimal_mark(rows, numbers, separator)
-    values = np.array([[_number(cell, mark, number, str(names[k])) for cell, k in zip(row, chosen, strict=True)] for row, number in zip(rows, numbers, strict=True)])
+    values = np.array(
+        [
+            [_number(cell, mark, number, str(names[k])) for cell, k in zip(row, chosen, strict=True)]
+            for row, number in zip(rows, numbers, strict=True)
+        ]
+    )
     ignored = [heading for heading, name in zip(headings, names, strict=True) if heading and not name]
-    return Table({str(names[k]): column for k, column in zip(chosen, values.T, strict=True)}, np.array(numbers), ignored)
+    return Table(
+        {str(names[k]): column for k, column in zip(chosen, values.T, strict=True)}, np.array(numbers), ignored
+    )
 
 
 def _records(lines: list[str], start: int, separator: str) -> list[tuple[int, list[str]]]:
@@ -74,7 +99,12 @@ def _records(lines: list[str], start: int, separator: str) -> list[tuple[int, li
             records.append((first, [cell.strip() for cell in cells], start + reader.line_num))
     except csv.Error as cause:
         raise DataError(f"row {start + reader.line_num}: {cause}; save the file again as plain CSV") from None
-    if len(lines) - start > 2 and records and records[-1][2] > records[-1][0] + 1 and "\n".join(lines[records[-1][0] - 1 :]).count('"') % 2:
+    if (
+        len(lines) - start > 2
+        and records
+        and records[-1][2] > records[-1][0] + 1
+        and "\n".join(lines[records[-1][0] - 1 :]).count('"') % 2
+    ):
         raise DataError(f"row {records[-1][0]}: a quotation mark is never closed; close or remove it")
     return [(first, cells) for first, cells, _ in records]
 
@@ -85,7 +115,11 @@ def _heading(cell: str) -> str:
 
 def _match(heading: str, names: Sequence[str]) -> str | None:
     """The name that a heading spells, give or take a unit, and letter case where that cannot confuse two names."""
-    for text in (heading, _UNIT.sub("", heading[:200]), heading.partition("(")[0].strip() if heading.endswith(")") else heading):
+    for text in (
+        heading,
+        _UNIT.sub("", heading[:200]),
+        heading.partition("(")[0].strip() if heading.endswith(")") else heading,
+    ):
         alike = [name for name in names if name.casefold() == text.casefold()]
         if text in names or len(alike) == 1:
             return text if text in names else alike[0]
@@ -103,12 +137,28 @@ def _find_header(lines: list[str], required: Sequence[str], known: Sequence[str]
                 if set(required) <= set(matched):
                     # A title can mention the names too, but the true header has numbers under them.
                     column = matched.index(required[0])
-                    below = [c[column] for _, c in _records(lines[: start + 6], start + 1, separator) if len(c) > column and any(c)]
+                    below = [
+                        c[column]
+                        for _, c in _records(lines[: start + 6], start + 1, separator)
+                        if len(c) > column and any(c)
+                    ]
                     numeric = [bool(re.fullmatch(r"[-+'=\"]*[0-9.,][-+0-9.,eEdD' \"]*", cell)) for cell in below[:2]]
-                    candidates.append((not any(numeric), separator == " ", not any(numeric[:1]), start, -sum(map(bool, matched)), rank, headings))
+                    candidates.append(
+                        (
+                            not any(numeric),
+                            separator == " ",
+                            not any(numeric[:1]),
+                            start,
+                            -sum(map(bool, matched)),
+                            rank,
+                            headings,
+                        )
+                    )
     if not candidates:
         first = next((line for line in lines if line.strip()), "")
-        raise DataError(f"no header names {', '.join(required)} (the first row is {shorten(first, 50)}); add one above the data")
+        raise DataError(
+            f"no header names {', '.join(required)} (the first row is {shorten(first, 50)}); add one above the data"
+        )
     *_, start, _, rank, headings = min(candidates)
     return start, _SEPARATORS[rank], headings
 
@@ -126,14 +176,18 @@ def _decimal_mark(rows: list[list[str]], numbers: list[int], separator: str) -> 
                 doubtful = number, cell
     if len(evidence) == 2:
         (first, one), (second, other) = sorted(evidence.values())
-        raise DataError(f"row {second}: {shorten(other)} has another decimal mark than {shorten(one)} in row {first}; use one throughout")
+        raise DataError(
+            f"row {second}: {shorten(other)} has another decimal mark than {shorten(one)} in row {first}; use one throughout"
+        )
     mark = next(iter(evidence), "," if doubtful and "," in doubtful[1] and separator == ";" else None)
     # A lone group mark is more likely a slip than a thousand, unless some cell shows both marks together.
     grouped = any("." in cell and "," in cell for row in rows for cell in row)
     for number, row in zip(numbers, rows, strict=True) if doubtful and not grouped else ():
         for cell in row:
             if ("." if mark == "," else ",") in cell and all(pattern.fullmatch(cell) for pattern in _NUMBER.values()):
-                raise DataError(f"row {number}: {shorten(cell)} may hold a decimal mark or a thousands mark; say which is the decimal one with --decimal")
+                raise DataError(
+                    f"row {number}: {shorten(cell)} may hold a decimal mark or a thousands mark; say which is the decimal one with --decimal"
+                )
     return mark or "."
 
 
@@ -144,4 +198,6 @@ def _number(cell: str, mark: str, line: int, name: str) -> float:
         value = float(re.sub(r"[dD]", "e", re.sub(r"[, ']" if mark == "." else r"[. ']", "", cell)).replace(",", "."))
         if math.isfinite(value):
             return value
-    raise DataError(f"row {line}: {shorten(cell)} under {shorten(name)} is not a finite number; correct it or empty the cell")
+    raise DataError(
+        f"row {line}: {shorten(cell)} under {shorten(name)} is not a finite number; correct it or empty the cell"
+    )

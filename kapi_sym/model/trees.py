@@ -11,7 +11,15 @@ from kapi_sym.errors import ProblemError, shorten
 from kapi_sym.model.calculus import Held, Jet, Normal, Total
 from kapi_sym.model.syntax import Tree, parse
 
-CONSTANTS = {"pi": sp.pi, "π": sp.pi, "E": sp.E, "I": sp.I, "EulerGamma": sp.EulerGamma, "True": sp.true, "False": sp.false}
+CONSTANTS = {
+    "pi": sp.pi,
+    "π": sp.pi,
+    "E": sp.E,
+    "I": sp.I,
+    "EulerGamma": sp.EulerGamma,
+    "True": sp.true,
+    "False": sp.false,
+}
 _KINDS = {sp.Add: "sum", sp.Mul: "product", sp.Pow: "power", sp.Eq: "equals", sp.And: "and", sp.Or: "or", sp.Not: "not"}
 _OPERATORS = {Held: "diff", Total: "integral"}
 
@@ -59,7 +67,12 @@ def _from_sympy(node: sp.Basic) -> Tree:
     if node.is_NumberSymbol:
         return to_tree(float(node))
     if isinstance(node, sp.Derivative):
-        return ["builtin", "diff", to_tree(node.expr), *(to_tree(part) for pair in node.variable_count for part in pair)]
+        return [
+            "builtin",
+            "diff",
+            to_tree(node.expr),
+            *(to_tree(part) for pair in node.variable_count for part in pair),
+        ]
     if isinstance(node, sp.Integral):
         return ["builtin", "integral", to_tree(node.function), *map(to_tree, node.limits)]
     if isinstance(node, sp.Subs):

@@ -33,7 +33,9 @@ class Budget:
         if needed > 2**26 and not self._memory_known:
             self.memory, self._memory_known = min(self.memory, 0.6 * available_memory()), True
         if needed > self.memory:
-            raise Exhausted(f"{needed / 2**20:.0f} MB would pass the memory budget (max_memory_mb = {self.memory / 2**20:.0f})")
+            raise Exhausted(
+                f"{needed / 2**20:.0f} MB would pass the memory budget (max_memory_mb = {self.memory / 2**20:.0f})"
+            )
 
     def extended(self, seconds: float) -> "Budget":
         """The same limits with a fresh allowance of time."""

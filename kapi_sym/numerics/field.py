@@ -33,7 +33,10 @@ class Patch:
     def extras(self, instance: Instance, points: Array, derivatives: tuple[Orders, ...]) -> Array:
         """The functions that are not kernels: (function, unknown, derivative, point)."""
         structure = instance.problem.structure
-        known = [np.nan_to_num(instance.known_jets(f.fields, derivatives, points), posinf=0, neginf=0) for f in structure.singular]
+        known = [
+            np.nan_to_num(instance.known_jets(f.fields, derivatives, points), posinf=0, neginf=0)
+            for f in structure.singular
+        ]
         out = np.zeros((len(self.corners), len(structure.unknowns), len(derivatives), len(points)))
         if self.corners:
             unknowns = [int(corner.unknown) for corner in self.corners]
@@ -41,11 +44,18 @@ class Patch:
         return np.concatenate([out, known]) if known else out
 
     def jets(
-        self, instance: Instance, coefficients: Array, points: Array, derivatives: tuple[Orders, ...], extras: Array | None = None
+        self,
+        instance: Instance,
+        coefficients: Array,
+        points: Array,
+        derivatives: tuple[Orders, ...],
+        extras: Array | None = None,
     ) -> Array:
         unknowns, n = len(instance.problem.unknowns), len(self.centers)
         sums = assembler(derivatives).sums
-        jets = np.stack([sums(points, self.centers, self.widths, coefficients[k * n : (k + 1) * n]) for k in range(unknowns)])
+        jets = np.stack(
+            [sums(points, self.centers, self.widths, coefficients[k * n : (k + 1) * n]) for k in range(unknowns)]
+        )
         if len(coefficients) > unknowns * n:
             extras = self.extras(instance, points, derivatives) if extras is None else extras
             jets = jets + np.einsum("f,fudp->udp", coefficients[unknowns * n :], extras)

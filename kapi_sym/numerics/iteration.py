@@ -67,7 +67,10 @@ class _Iteration:
             sizes.append(size)
             # There is no point in iterating far below the layout's own error.
             misfit = (rows.applied(target - jets) + rows.residuals) * rows.weights
-            enough = max(0.05 * self.task.tol, min(0.02 * float(np.median(np.abs(misfit))) * (rows.scales / self.magnitudes).max(), 1e-3))
+            enough = max(
+                0.05 * self.task.tol,
+                min(0.02 * float(np.median(np.abs(misfit))) * (rows.scales / self.magnitudes).max(), 1e-3),
+            )
             if not np.isfinite(size) or size <= enough:
                 return Iterate(field, system, size, bool(size <= enough), count)
             if method == "picard":
@@ -96,7 +99,9 @@ class _Iteration:
         field = system.solve(system.rows.applied(jets) - system.rows.residuals_at(jets))
         return field, self.stations.jets(field)
 
-    def _damped(self, system: LinearSystem, jets: Array, target: Array, damping: float) -> tuple[float, Array, Field, Array] | None:
+    def _damped(
+        self, system: LinearSystem, jets: Array, target: Array, damping: float
+    ) -> tuple[float, Array, Field, Array] | None:
         """Shorten the step until the one after it would be shorter still (Deuflhard's natural monotonicity)."""
         full = self._norm(target - jets)
         while damping >= _LEAST_DAMPING:
@@ -111,7 +116,14 @@ class _Iteration:
         return None
 
     def _reuse(
-        self, system: LinearSystem, field: Field, jets: Array, following: Field, target: Array, size: float, enough: float
+        self,
+        system: LinearSystem,
+        field: Field,
+        jets: Array,
+        following: Field,
+        target: Array,
+        size: float,
+        enough: float,
     ) -> tuple[Field, Array, float]:
         """Keep stepping with one factorisation for as long as that is cheaper than a new one."""
         worthwhile = 0.2 if system.flops < 1e9 else 0.65

@@ -9,7 +9,7 @@ from kapi_sym.numerics.matrix import Matrix
 from kapi_sym.numerics.rows import Rows
 from kapi_sym.numerics.task import Task
 
-_NOISE_COLUMNS = 2
+_NOISE_COLUMNS = 3
 
 
 class LinearSystem:
@@ -39,4 +39,6 @@ class LinearSystem:
 
     def respond(self, right: Array) -> Field:
         """The change in the field that a change in the right-hand side makes."""
-        return self.matrix.field(self._factorization.solve((right * self.rows.weights)[:, None])[:, 0], with_fixed=False)
+        return self.matrix.field(
+            self._factorization.solve((right * self.rows.weights)[:, None])[:, 0], with_fixed=False
+        )

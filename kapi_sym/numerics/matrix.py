@@ -88,7 +88,9 @@ class Matrix:
             place = np.full(rows.count, -1)
             place[chosen] = np.arange(len(chosen))
             further = rows.count + np.flatnonzero(place[rows.owners[rows.count :]] >= 0)
-            batches += [(place[rows.owners[part]], part) for part in np.split(further, range(_BATCH, len(further), _BATCH))]
+            batches += [
+                (place[rows.owners[part]], part) for part in np.split(further, range(_BATCH, len(further), _BATCH))
+            ]
         for places, entries in batches:
             patches = self.stations.owners[rows.where[entries]]
             for k in np.unique(patches) if len(self.stations.patches) > 1 or not len(entries) else [0]:

@@ -45,7 +45,10 @@ def plan(matrix: Matrix, memory: float) -> Plan:
     by_exit = np.argsort(last, kind="stable")
     first, last = first[by_exit], last[by_exit]
     exits = np.searchsorted(last, np.arange(len(blocks) + 1))
-    steps = [Step(block, by_exit[exits[k] :][first[exits[k] :] <= k], exits[k + 1] - exits[k]) for k, block in enumerate(blocks)]
+    steps = [
+        Step(block, by_exit[exits[k] :][first[exits[k] :] <= k], exits[k + 1] - exits[k])
+        for k, block in enumerate(blocks)
+    ]
     banded = _costed(steps, matrix.dtype)
     return dense if dense.flops < 1.3 * banded.flops and dense.bytes_needed < memory / 2 else banded
 
@@ -62,7 +65,9 @@ def _costed(steps: list[Step], dtype: np.dtype) -> Plan:
 class Factorization:
     """Solves for the columns of a right-hand side. Q is kept if it fits, and is otherwise made again."""
 
-    def __init__(self, matrix: Matrix, steps: list[Step], ridge: float, keep: bool, checkpoint: Callable[[], None]) -> None:
+    def __init__(
+        self, matrix: Matrix, steps: list[Step], ridge: float, keep: bool, checkpoint: Callable[[], None]
+    ) -> None:
         self.ridge = ridge  # times each column's norm
         self.matrix, self.steps, self.keep, self.checkpoint = matrix, steps, keep, checkpoint
         self._tpqrt, self._tpmqrt, self._trtrs = get_lapack_funcs(("tpqrt", "tpmqrt", "trtrs"), dtype=matrix.dtype)
@@ -95,11 +100,15 @@ class Factorization:
         for step, rows in zip(reversed(self.steps), reversed(self._finished), strict=True):
             leaving, staying = step.front[: step.leaving], step.front[step.leaving :]
             if step.leaving:
-                known = rotated[leaving] - rows[:, step.leaving :] @ rotated[staying] if len(staying) else rotated[leaving]
+                known = (
+                    rotated[leaving] - rows[:, step.leaving :] @ rotated[staying] if len(staying) else rotated[leaving]
+                )
                 rotated[leaving] = self._trtrs(rows[:, : step.leaving], known)[0]
         return rotated
 
-    def _absorb(self, step: Step, earlier: Array, alive: Array, squares: Array) -> tuple[Array, tuple[int, Array, Array]]:
+    def _absorb(
+        self, step: Step, earlier: Array, alive: Array, squares: Array
+    ) -> tuple[Array, tuple[int, Array, Array]]:
         """Fold one block of rows into the front's triangle. A column gets its ridge once its norm is complete."""
         size, single = len(step.front), len(self.steps) == 1
         ridge_rows = 0 if single else step.leaving
@@ -112,7 +121,9 @@ class Factorization:
             slots = np.flatnonzero(np.isin(step.front, alive))
             _embed(triangle, slots, earlier)
         norms, diagonal = np.sqrt(squares[step.front[: step.leaving]]), np.arange(step.leaving)
-        (triangle if single else block[len(step.rows) :])[diagonal, diagonal] = np.where(norms > 0, self.ridge * norms, 1.0)
+        (triangle if single else block[len(step.rows) :])[diagonal, diagonal] = np.where(
+            norms > 0, self.ridge * norms, 1.0
+        )
         panel = min(size, 8 if size < 160 else 16 if size < 450 else 48)
         triangle, v, t, _ = self._tpqrt(ridge_rows, panel, triangle, block, overwrite_a=True, overwrite_b=True)
         return triangle, (ridge_rows, v, t)

@@ -60,7 +60,9 @@ class Stations:
             for statement, site in zip(program.conditions, instance.sites, strict=True):
                 self._add("condition", statement, k, sampler.at(site, instance.sites))
             if earlier is not None and geometry.time is not None:
-                self._add("handover", program.handover, k, sampler.section({geometry.time: sampler.box[geometry.time, 0]}))
+                self._add(
+                    "handover", program.handover, k, sampler.section({geometry.time: sampler.box[geometry.time, 0]})
+                )
         self._add_joins(samplers)
         if program.constraints:
             order = (5 if len(geometry.names) == 1 else 2) + (seed is not None)
@@ -79,7 +81,9 @@ class Stations:
 
     def _add(self, kind: str, statement: Statement, patch: int, sample: Sample) -> None:
         if len(sample.points) and statement.residuals:
-            self.blocks.append(Block(kind, statement, self._place(patch, sample.points), sample.measures, sample.normals))
+            self.blocks.append(
+                Block(kind, statement, self._place(patch, sample.points), sample.measures, sample.normals)
+            )
 
     def _add_joins(self, samplers: list[Sampler]) -> None:
         geometry = self.instance.geometry
@@ -124,7 +128,10 @@ class Stations:
     @cached_property
     def extras(self) -> list[Array]:
         derivatives = self.instance.program.derivatives
-        return [p.extras(self.instance, self.points[m], derivatives) for p, m in zip(self.patches, self.members, strict=True)]
+        return [
+            p.extras(self.instance, self.points[m], derivatives)
+            for p, m in zip(self.patches, self.members, strict=True)
+        ]
 
     def jets(self, function: Function | None) -> Array:
         """(unknown, derivative, station) of a function; None is zero."""
@@ -135,7 +142,9 @@ class Stations:
         if not isinstance(function, Field) or function.patches is not self.patches:
             return function.jets(self.anchors, derivatives)
         jets = np.empty(shape, function.coefficients[0].dtype)
-        for patch, coefficients, members, extras in zip(self.patches, function.coefficients, self.members, self.extras, strict=True):
+        for patch, coefficients, members, extras in zip(
+            self.patches, function.coefficients, self.members, self.extras, strict=True
+        ):
             jets[:, :, members] = patch.jets(self.instance, coefficients, self.points[members], derivatives, extras)
         return jets
 

@@ -29,6 +29,7 @@ class Task:
     linearization: str = "newton"
     corners: tuple[Corner, ...] = ()
     probes: Array | None = None  # where the data has features: validated whatever the layout
+    singular: tuple[Array, ...] = ()  # where a coefficient or source is not smooth
     exclusions: tuple[Exclusion, ...] = ()
     earlier: Field | None = None  # the previous time slab
     least_magnitudes: Array | None = None  # the unknowns' magnitudes in earlier slabs

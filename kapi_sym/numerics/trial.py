@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,14 @@ _BYTES_PER_ENTRY = 200  # of bookkeeping, per row, unknown and derivative
 FAILURES = (Undefined, np.linalg.LinAlgError, FloatingPointError)
 
 
+class Imbalance(NamedTuple):
+    """The equation whose mean residual is the largest share of its own terms."""
+
+    share: float
+    net: float  # the same with the residual's signs kept
+    label: str
+
+
 class Trial:
     def __init__(self, task: Task, layouts: Sequence[Layout], guess: Function | None = None) -> None:
         self.task = task
@@ -32,8 +41,9 @@ class Trial:
         self.layouts = [layout.on(box) for layout, box in zip(layouts, task.boxes, strict=True)]
         patches = []
         for layout, box in zip(layouts, task.boxes, strict=True):
-            low, high = box[space, 0] - instance.geometry.gap, box[space, 1] + instance.geometry.gap
-            corners = tuple(c for c in task.corners if (low <= (c.x, c.y)).all() and ((c.x, c.y) <= high).all())
+            corners = tuple(
+                c for c in task.corners if len(layouts) == 1 or c.faces_into(box[space], instance.geometry.gap)
+            )
             patches.append(Patch(box, layout.centers, layout.widths, corners))
         stations = Stations(instance, patches, self.layouts, task.earlier)
         needs_guess = guess is not None and (unknowns > 1 or not instance.program.linear)
@@ -71,24 +81,32 @@ class Trial:
     @cached_property
     def gain(self) -> float:
         """How far an error in the scaled rows can grow in the solution."""
-        some = self.points[:: 1 + len(self.points) // 400]
+        some = self.points[:: 1 + len(self.points) // 150]
         return max(largest(noise.values(some) / self.system.rows.scales[:, None]) for noise in self.system.noise)
 
     @cached_property
-    def imbalance(self) -> tuple[float, str]:
-        """The largest mean residual as a share of its equation's own terms, and which statement has it.
-
-        Row scaling forgives a kink where the kernels are narrow; this does not.
-        """
+    def imbalance(self) -> Imbalance:
+        """Row scaling forgives a kink where the kernels are narrow; this does not."""
         rows, lengths = self.checks, np.diff(self.task.box)[:, 0]
-        slow = rows.scales[:, None] * np.prod(lengths ** -np.array(self.task.instance.program.derivatives, float), axis=1)
+        slow = rows.scales[:, None] * np.prod(
+            lengths ** -np.array(self.task.instance.program.derivatives, float), axis=1
+        )
         terms = rows.magnitudes(np.abs(self._jets) + slow[:, :, None]) * self._promised
-        excess = np.abs(rows.residuals) * (self._promised & ((self.local > _ROUNDING) | (rows.weights == 0)))
-        worst = (0.0, "")
+        excess = rows.residuals * (self._promised & ((self.local > _ROUNDING) | (rows.weights == 0)))
+        for place in self.task.singular:  # the terms need not be integrable there
+            distance = np.linalg.norm((rows.points - place) / lengths, axis=1)
+            terms, excess = terms * np.minimum(100 * distance, 1), excess * np.minimum(100 * distance, 1)
+        worst = Imbalance(0.0, 0.0, "")
         for block, span in rows.blocks():
             measures = np.ones(1) if block.kind == "integral" else block.measures
-            above, below = (part[span].reshape(-1, len(measures)) @ measures for part in (excess, terms))
-            worst = max(worst, (largest(above / np.maximum(below + above, 1e-300)), block.statement.label))
+            gross, net, whole = (
+                part[span].reshape(-1, len(measures)) @ measures for part in (np.abs(excess), excess, terms)
+            )
+            whole = np.maximum(whole + gross, 1e-300)
+            k = int(np.argmax(gross / whole))
+            worst = max(
+                worst, Imbalance(float(gross[k] / whole[k]), float(abs(net[k]) / whole[k]), block.statement.label)
+            )
         return worst
 
     def response(self, forcing: Array, before: Function | None = None) -> Field:
@@ -105,7 +123,9 @@ class Trial:
         """The solution's derivative by a parameter, from the factorisation already made."""
         stations = self.system.rows.stations
         jets = stations.jets(self.field)
-        forcing = -self.system.rows.by_block(lambda block, at: block.statement.slope(stations.inputs(block, at, jets), parameter))
+        forcing = -self.system.rows.by_block(
+            lambda block, at: block.statement.slope(stations.inputs(block, at, jets), parameter)
+        )
         tangent = self.response(forcing, before)
         if not self.task.instance.program.linear:  # the factorisation is a step or two old
             exact = Rows(stations, jets)

@@ -7,7 +7,15 @@ from typing import Any
 from kapi_sym.model.observations import Series
 from kapi_sym.results.solution import Solution
 
-STATISTICS = ("standard_errors", "confidence_intervals", "correlations", "misfit", "reduced_chi_square", "rows_used", "rows_skipped")
+STATISTICS = (
+    "standard_errors",
+    "confidence_intervals",
+    "correlations",
+    "misfit",
+    "reduced_chi_square",
+    "rows_used",
+    "rows_skipped",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,8 +37,19 @@ class Fit(Solution):
     def describe(self) -> list[str]:
         lines = [
             f"{name} = {self.parameters[name]:.8g} +/- {error:.2g} (95%: {low:.6g} to {high:.6g})"
-            for (name, error), (low, high) in zip(self.standard_errors.items(), self.confidence_intervals.values(), strict=True)
+            for (name, error), (low, high) in zip(
+                self.standard_errors.items(), self.confidence_intervals.values(), strict=True
+            )
         ]
-        lines += [f"correlation of {a} and {b}: {r:.3f}" for a, row in self.correlations.items() for b, r in row.items() if a < b]
+        lines += [
+            f"correlation of {a} and {b}: {r:.3f}"
+            for a, row in self.correlations.items()
+            for b, r in row.items()
+            if a < b
+        ]
         chi_square = "" if self.reduced_chi_square is None else f", reduced chi-square {self.reduced_chi_square:.3g}"
-        return [*super().describe(), *lines, f"misfit {self.misfit:.3g}{chi_square}; {self.rows_used} rows used, {self.rows_skipped} skipped"]
+        return [
+            *super().describe(),
+            *lines,
+            f"misfit {self.misfit:.3g}{chi_square}; {self.rows_used} rows used, {self.rows_skipped} skipped",
+        ]

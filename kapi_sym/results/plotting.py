@@ -28,9 +28,16 @@ def plot(solution: Solution, kind: str | None, path: PathLike | None) -> Any:
     kind = kind or ("sensors" if isinstance(solution, Fit) else "solution")
     check_kind(kind)
     matplotlib = import_extra("matplotlib", "plot")
-    with matplotlib.rc_context({"text.parse_math": False, "axes.formatter.use_mathtext": False}), np.errstate(all="ignore"):
+    with (
+        matplotlib.rc_context({"text.parse_math": False, "axes.formatter.use_mathtext": False}),
+        np.errstate(all="ignore"),
+    ):
         # Only a figure that is to be shown goes through pyplot, which may want a display.
-        make = import_extra("matplotlib.pyplot", "plot").figure if path is None else import_extra("matplotlib.figure", "plot").Figure
+        make = (
+            import_extra("matplotlib.pyplot", "plot").figure
+            if path is None
+            else import_extra("matplotlib.figure", "plot").Figure
+        )
         figure = make(layout="constrained")
         _KINDS[kind](figure, solution)
         figure.suptitle(solution.problem.title + ("" if solution.converged else " (NOT converged)"))
@@ -61,9 +68,18 @@ def _curves(figure: Any, solution: Solution, fields: Fields, logarithmic: bool =
     panels = _panels(figure, 1 + len(zooms))
     for panel, zoom in zip(panels, [None, *sorted(zooms)], strict=True):
         origin = zoom[0] if zoom else 0.0
-        x = np.linspace(max(low, origin - zoom[1]), min(high, origin + zoom[1]), 400) if zoom else axis_samples(solution.ansatz, 0)
+        x = (
+            np.linspace(max(low, origin - zoom[1]), min(high, origin + zoom[1]), 400)
+            if zoom
+            else axis_samples(solution.ansatz, 0)
+        )
         for label, values in fields(x[:, None]).items():
-            panel.plot(x - origin, np.maximum(values, 1e-18) if logarithmic else values, label=label, linewidth=0.8 if logarithmic else 1.6)
+            panel.plot(
+                x - origin,
+                np.maximum(values, 1e-18) if logarithmic else values,
+                label=label,
+                linewidth=0.8 if logarithmic else 1.6,
+            )
         panel.set_xlabel(f"{name} - {origin:.9g}".replace("- -", "+ ") if origin else name)
         panel.set_title(f"layer at {name} = {origin:.4g}" if zoom else "", fontsize=10)
         panel.ticklabel_format(axis="x", scilimits=(-2, 4))
@@ -106,8 +122,26 @@ def _maps(figure: Any, solution: Solution, fields: Fields, logarithmic: bool = F
         values = np.log10(np.maximum(values, 1e-18)) if logarithmic else values
         finite = values[np.isfinite(values)]
         # Where the data jumps, an unknown may be infinite, and would take the whole colour scale.
-        limits = np.quantile(finite, [0.04, 0.96] if solution.notes and largest(finite) > 10 * np.quantile(np.abs(finite), 0.9) else [0.02 * logarithmic, 1]) if len(finite) else (0, 1)
-        picture = panel.pcolormesh(x, y, values.reshape(len(x), len(y)).T, shading="gouraud", vmin=limits[0], vmax=limits[1], cmap="magma" if logarithmic else "viridis", rasterized=True)
+        limits = (
+            np.quantile(
+                finite,
+                [0.04, 0.96]
+                if solution.notes and largest(finite) > 10 * np.quantile(np.abs(finite), 0.9)
+                else [0.02 * logarithmic, 1],
+            )
+            if len(finite)
+            else (0, 1)
+        )
+        picture = panel.pcolormesh(
+            x,
+            y,
+            values.reshape(len(x), len(y)).T,
+            shading="gouraud",
+            vmin=limits[0],
+            vmax=limits[1],
+            cmap="magma" if logarithmic else "viridis",
+            rasterized=True,
+        )
         figure.colorbar(picture, ax=panel, shrink=0.85)
         panel.set_title(("log10 " if logarithmic else "") + label + where, fontsize=10)
         _label_plane(panel, solution)
@@ -122,7 +156,11 @@ def _solution(figure: Any, solution: Solution) -> None:
     def fields(points: Array) -> dict[str, Array]:
         return real_columns(solution, points)
 
-    if len(solution.problem.geometry.space) == 2 and len(solution.problem.unknowns) > 1 and solution.ansatz.instance.program.real:
+    if (
+        len(solution.problem.geometry.space) == 2
+        and len(solution.problem.unknowns) > 1
+        and solution.ansatz.instance.program.real
+    ):
         _streamlines(_maps(figure, solution, fields, spare=1)[-1], solution)
     else:
         _show(figure, solution, fields, False)
@@ -131,7 +169,9 @@ def _solution(figure: Any, solution: Solution) -> None:
 def _streamlines(panel: Any, solution: Solution) -> None:
     """Of the first two unknowns, taken as a vector."""
     x, y = (np.linspace(*solution.problem.geometry.box[axis], 150) for axis in _shown_axes(solution))
-    u, v = (values.reshape(150, 150).T for values in list(real_columns(solution, _plane(solution, x, y)[0]).values())[:2])
+    u, v = (
+        values.reshape(150, 150).T for values in list(real_columns(solution, _plane(solution, x, y)[0]).values())[:2]
+    )
     panel.streamplot(x, y, u, v, density=1.5, linewidth=0.6, arrowsize=0.6, color="tab:blue")
     panel.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
     panel.set_title(f"streamlines of ({', '.join(solution.problem.unknowns[:2])})", fontsize=10)
@@ -142,7 +182,10 @@ def _residual(figure: Any, solution: Solution) -> None:
     equations = solution.problem.structure.equations
 
     def fields(points: Array) -> dict[str, Array]:
-        return {f"|residual| of equation {k}": np.abs(solution.evaluate(opened(e), points, "nan")) for k, e in enumerate(equations, 1)}
+        return {
+            f"|residual| of equation {k}": np.abs(solution.evaluate(opened(e), points, "nan"))
+            for k, e in enumerate(equations, 1)
+        }
 
     _show(figure, solution, fields, True)
 
@@ -154,7 +197,10 @@ def _error(figure: Any, solution: Solution) -> None:
 
     def fields(points: Array) -> dict[str, Array]:
         unknowns = problem.structure.scope.unknowns
-        return {f"|error| of {name}": np.abs(solution.evaluate(unknowns[name] - exact, points, "nan")) for name, exact in problem.exact}
+        return {
+            f"|error| of {name}": np.abs(solution.evaluate(unknowns[name] - exact, points, "nan"))
+            for name, exact in problem.exact
+        }
 
     _show(figure, solution, fields, True)
 
@@ -165,7 +211,9 @@ def _kernels(figure: Any, solution: Solution) -> None:
     centers, widths = solution.centers[:, shown], np.log10(solution.widths[:, shown].min(axis=1))
     order = np.argsort(-widths)
     heights = widths if len(shown) == 1 else centers[:, 1]
-    dots = panel.scatter(centers[order, 0], heights[order], c=widths[order], s=min(12, 2e4 / len(order) + 1), linewidths=0)
+    dots = panel.scatter(
+        centers[order, 0], heights[order], c=widths[order], s=min(12, 2e4 / len(order) + 1), linewidths=0
+    )
     figure.colorbar(dots, ax=panel, label="log10 width")
     panel.set_title(f"{solution.kernels} kernel centres", fontsize=10)
     if len(shown) == 1:
@@ -182,7 +230,14 @@ def _history(figure: Any, solution: Solution) -> None:
     steps = np.array([entry["step"] for entry in entries])
     for step in dict.fromkeys(steps):
         panel.plot(trials[steps == step], np.maximum(values[steps == step], 1e-18), "o", markersize=4, label=step)
-    panel.step(trials, np.maximum(np.minimum.accumulate(values), 1e-18), where="post", color="grey", linewidth=1, label="best so far")
+    panel.step(
+        trials,
+        np.maximum(np.minimum.accumulate(values), 1e-18),
+        where="post",
+        color="grey",
+        linewidth=1,
+        label="best so far",
+    )
     panel.set(xlabel="trial", ylabel=key, yscale="log")
     panel.xaxis.get_major_locator().set_params(integer=True)
     _decades(panel.yaxis)
@@ -209,4 +264,11 @@ def _sensors(figure: Any, solution: Solution) -> None:
         left.legend()
 
 
-_KINDS = {"solution": _solution, "kernels": _kernels, "residual": _residual, "error": _error, "history": _history, "sensors": _sensors}
+_KINDS = {
+    "solution": _solution,
+    "kernels": _kernels,
+    "residual": _residual,
+    "error": _error,
+    "history": _history,
+    "sensors": _sensors,
+}

@@ -99,7 +99,10 @@ class Solution:
         points = dense_points(self.ansatz)
         values = dict(zip(self.problem.unknowns, self.ansatz.values(points), strict=True))
         exact = self.ansatz.instance.known(tuple(expression for _, expression in self.problem.exact), points)
-        pairs = [(values[name][np.isfinite(row)], row[np.isfinite(row)]) for (name, _), row in zip(self.problem.exact, exact, strict=True)]
+        pairs = [
+            (values[name][np.isfinite(row)], row[np.isfinite(row)])
+            for (name, _), row in zip(self.problem.exact, exact, strict=True)
+        ]
         return max(largest(got - wanted) / (largest(wanted) or 1.0) for got, wanted in pairs)
 
     def summary(self) -> dict[str, Any]:
@@ -122,7 +125,12 @@ class Solution:
     def describe(self) -> list[str]:
         figures = f"error estimate {self.error_estimate:.1e}, residual {self.residual:.1e}, {self.kernels} kernels, {self.seconds:.3g} s"
         title = [self.problem.title] if self.problem.title else []
-        return [*title, f"{'converged' if self.converged else 'NOT converged'}: {figures}", *filter(None, [self.message]), *self.notes]
+        return [
+            *title,
+            f"{'converged' if self.converged else 'NOT converged'}: {figures}",
+            *filter(None, [self.message]),
+            *self.notes,
+        ]
 
     def __repr__(self) -> str:
         return "\n".join(self.describe())

@@ -52,7 +52,9 @@ def real_columns(solution: Solution, points: Array) -> dict[str, Array]:
     columns = {}
     for name, jet in solution.problem.structure.scope.unknowns.items():
         values = solution.evaluate(jet, points, outside="nan")
-        columns |= {f"re({name})": values.real, f"im({name})": values.imag} if np.iscomplexobj(values) else {name: values}
+        columns |= (
+            {f"re({name})": values.real, f"im({name})": values.imag} if np.iscomplexobj(values) else {name: values}
+        )
     return columns
 
 
@@ -84,4 +86,6 @@ def _write_vtu(solution: Solution, path: PathLike) -> None:
     padded = np.pad(points[kept], ((0, 0), (0, 3 - len(axes))))
     data = {re.sub(r'[<>&"]', "_", name): values for name, values in real_columns(solution, points[kept]).items()}
     with replacing(path) as scratch:
-        meshio.write(scratch, meshio.Mesh(padded, [(kind, cells.reshape(-1, len(order)))], point_data=data), file_format="vtu")
+        meshio.write(
+            scratch, meshio.Mesh(padded, [(kind, cells.reshape(-1, len(order)))], point_data=data), file_format="vtu"
+        )

@@ -41,7 +41,11 @@ def adapt(journal: Journal, task: Task, graded: Graded, guess: Function | None, 
         if trial is None:
             break
         comparable = previous is not None and step == "finer" and trial.settled
-        comparison = verdict.compare(previous, trial, verdict.share_of_fine(previous, trial, least)) if previous and comparable and verdict.is_promising(trial) else None
+        comparison = (
+            verdict.compare(previous, trial, verdict.share_of_fine(previous, trial, least))
+            if previous and comparable and verdict.is_promising(trial)
+            else None
+        )
         ready = verdict.is_promising(trial)
         if ready and not confirm and verdict.is_balanced(trial):
             return Adapted(Outcome(trial, verdict.CONVERGED, trial.residual, graded.values()), graded)
@@ -57,13 +61,19 @@ def adapt(journal: Journal, task: Task, graded: Graded, guess: Function | None, 
         if outcome.status != verdict.UNDER_RESOLVED:
             break
         misfits.append(outcome.error if comparison else trial.residual if not ready else 1e3)
-        imbalances.append(trial.imbalance[0])
+        imbalances.append(trial.imbalance.share)
         if _is_contradictory(trial, imbalances):
             best = journal.offer(verdict.contradiction(trial, graded.values()))
             break
         if _has_stalled(misfits, patience):
             break
-        helped = step != "refine" or previous is None or trial.residual < 0.7 * previous.residual or len(task.box) == 1 and len(misfits) % 3 > 0
+        helped = (
+            step != "refine"
+            or previous is None
+            or trial.residual < 0.7 * previous.residual
+            or len(task.box) == 1
+            and len(misfits) % 3 > 0
+        )
         local = None if ready or not helped else refined(graded, trial)
         earlier, previous, guess = graded, trial, trial.field
         factor = CONFIRMING if trial.residual < 1e3 * task.tol else 1.5 if len(task.box) == 1 else 1.3
@@ -78,6 +88,12 @@ def _has_stalled(misfits: list[float], patience: int) -> bool:
 
 
 def _is_contradictory(trial: Trial, imbalances: list[float]) -> bool:
-    """The scaled residual has fallen, or the operator is singular, and still an equation is plainly unmet."""
-    stuck = len(imbalances) >= 4 and not verdict.is_balanced(trial) and min(imbalances[-3:]) > 0.3 * max(imbalances[-4:])
-    return stuck and trial.task.instance.program.linear and (trial.residual < 1e-3 * imbalances[-1] or trial.gain > 1e7)
+    """An equation stays plainly unmet, and the problem is of a kind that can contradict itself."""
+    stuck = (
+        len(imbalances) >= 4 and not verdict.is_balanced(trial) and min(imbalances[-3:]) > 0.3 * max(imbalances[-4:])
+    )
+    if not (stuck and trial.task.instance.program.linear):
+        return False
+    if len(trial.task.box) == 1:
+        return verdict.has_spare_conditions(trial) and (trial.residual < 0.1 * imbalances[-1] or len(imbalances) > 8)
+    return trial.imbalance.net > 0.5 * imbalances[-1] and (verdict.has_spare_conditions(trial) or trial.gain > 1e6)

@@ -48,7 +48,12 @@ def named_path(task: Task, name: str) -> Path:
     problem = task.instance.problem
     if isinstance(problem.parameters[name], complex):
         raise ProblemError(f"solver.curriculum: {name} is complex; continue in a real parameter")
-    return Path(name, lambda value: Instance.of(problem.with_parameters({name: value})), problem.parameters[name], lambda value: f"{name} = {value:.6g}")
+    return Path(
+        name,
+        lambda value: Instance.of(problem.with_parameters({name: value})),
+        problem.parameters[name],
+        lambda value: f"{name} = {value:.6g}",
+    )
 
 
 def eased_path(task: Task, how: str) -> Path:
@@ -72,7 +77,8 @@ def _equivalent_parameter(instance: Instance) -> tuple[str, int] | None:
         if not any(e.has(parameter) for condition in structure.conditions for e in condition.equations):
             for power, factor in ((1, 1), (-1, easing.EASE)):
                 differences = (
-                    easing.ease_terms(e) - factor * e.xreplace({parameter: parameter * easing.EASE**power}) for e in structure.equations
+                    easing.ease_terms(e) - factor * e.xreplace({parameter: parameter * easing.EASE**power})
+                    for e in structure.equations
                 )
                 if all(sp.count_ops(d) < 200 and sp.expand_mul(d) == 0 for d in differences):
                     return parameter.name, power
@@ -100,7 +106,10 @@ class Continuation:
         """The last good stage, for a path that never got to its end."""
         if self.last is None:
             return None
-        why = why or "no step beyond it converged: there may be a fold, with no solution past it; check the parameters, or give a guess"
+        why = (
+            why
+            or "no step beyond it converged: there may be a fold, with no solution past it; check the parameters, or give a guess"
+        )
         reason = f"the last good stage, which is what is returned, is at {self.path.label(self.last.value)}; {why}"
         return dataclasses.replace(self.last.outcome, status=verdict.DIVERGED, error=math.inf, reason=reason)
 
@@ -113,7 +122,13 @@ class Continuation:
         done, step = 0.0, longest
         while self.last.value != target and step > 1e-3 * longest:
             share = (done + step) / distance
-            value = target if share > 1 - 1e-9 or (not fixed and done + 1.2 * step > distance) else first * (target / first) ** share if geometric else first + share * (target - first)
+            value = (
+                target
+                if share > 1 - 1e-9 or (not fixed and done + 1.2 * step > distance)
+                else first * (target / first) ** share
+                if geometric
+                else first + share * (target - first)
+            )
             if self._stage(value, self.last.outcome.trial.field):
                 done, step = done + step, min(longest, step * (2 if self.last.outcome.trial.steps < 6 else 1))
             else:
@@ -132,7 +147,11 @@ class Continuation:
         finally:
             self.journal.context = ""
         own_distribution = task.instance.problem.settings.distribution != "graded"
-        if outcome is None or outcome.status == verdict.DIVERGED or not (outcome.converged or own_distribution or outcome.trial.residual < 30 * self.loose):
+        if (
+            outcome is None
+            or outcome.status == verdict.DIVERGED
+            or not (outcome.converged or own_distribution or outcome.trial.residual < 30 * self.loose)
+        ):
             return False
         self.last = Reached(value, outcome, graded)
         self.journal.stages.append(Stage(self.path.name, value, outcome.hyperparameters, outcome.trial.field))
@@ -146,7 +165,9 @@ class Continuation:
             return base
         if len(task.box) > 1:
             old = self.last.graded
-            return old.replace(geometry=base.geometry, growth=min(old.growth, base.growth), ghosts=max(old.ghosts, base.ghosts))
+            return old.replace(
+                geometry=base.geometry, growth=min(old.growth, base.growth), ghosts=max(old.ghosts, base.ghosts)
+            )
         trial = self.last.outcome.trial
         ratio = abs(value / self.last.value) if value * self.last.value > 0 else 2.0
         noise = float(np.clip(10 * trial.residual, 1e-8, 1e-3))

@@ -56,7 +56,10 @@ class Model:
         self.axes = [Axis.of(name, *bounds) for name, bounds in problem.fit.parameters.items()]
         real = all(jet.is_real for jet in problem.structure.scope.unknowns.values())
         # With no stated uncertainty, each quantity weighs by its own size until the misfits say better.
-        self.sigma = [np.full(len(s.values), np.sqrt(np.mean(np.abs(s.values) ** 2)) or 1.0) if s.sigma is None else s.sigma for s in series]
+        self.sigma = [
+            np.full(len(s.values), np.sqrt(np.mean(np.abs(s.values) ** 2)) or 1.0) if s.sigma is None else s.sigma
+            for s in series
+        ]
         self.complex = [not (real or s.expression.is_extended_real) for s in series]
         self.history: list[dict[str, Any]] = []
         self.best: Evaluation | None = None
@@ -72,7 +75,9 @@ class Model:
 
     @property
     def weights(self) -> Array:
-        return 1 / np.concatenate([np.tile(sigma, 1 + both) for sigma, both in zip(self.sigma, self.complex, strict=True)])
+        return 1 / np.concatenate(
+            [np.tile(sigma, 1 + both) for sigma, both in zip(self.sigma, self.complex, strict=True)]
+        )
 
     def values(self, shares: Array) -> dict[str, float]:
         return {name: axis.value(share) for name, axis, share in zip(self.names, self.axes, shares, strict=True)}
@@ -83,7 +88,11 @@ class Model:
     def evaluate(self, shares: Array, step: str, settings: dict[str, Any], slopes: bool = False) -> Evaluation | None:
         """Solve afresh, so that the kernels follow the parameters. None if the problem has no usable solution there."""
         values = self.values(shares)
-        warm = self.best and not self.best.solution.ansatz.instance.program.linear and np.abs(shares - self.best.shares).max() < 0.05
+        warm = (
+            self.best
+            and not self.best.solution.ansatz.instance.program.linear
+            and np.abs(shares - self.best.shares).max() < 0.05
+        )
         try:
             problem = self.problem.with_parameters(values).with_settings(**settings)
             guess = self.best.solution.ansatz if self.best and warm else None
@@ -97,10 +106,22 @@ class Model:
         self.failure = self.failure if usable else KapiError(solution.message)
         return self.record(step, self.measure(shares, solution, tangents) if usable else None, values, solution)
 
-    def record(self, step: str, evaluation: Evaluation | None, values: dict[str, float], solution: Solution) -> Evaluation | None:
+    def record(
+        self, step: str, evaluation: Evaluation | None, values: dict[str, float], solution: Solution
+    ) -> Evaluation | None:
         loss = self.cost(evaluation)
-        self.history.append({"step": step, "parameters": values, "loss": loss, "kernels": solution.kernels, "residual": solution.residual})
-        self.report(f"{step} {len(self.history)}: " + ", ".join(f"{name} = {value:.6g}" for name, value in values.items()))
+        self.history.append(
+            {
+                "step": step,
+                "parameters": values,
+                "loss": loss,
+                "kernels": solution.kernels,
+                "residual": solution.residual,
+            }
+        )
+        self.report(
+            f"{step} {len(self.history)}: " + ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
+        )
         self.best = evaluation if loss < self.cost(self.best) else self.best
         return evaluation
 
@@ -109,12 +130,26 @@ class Model:
         if not all(inside.all() for _, inside in placed):
             return None
         pairs = [(each, points) for each, (points, _) in zip(self.series, placed, strict=True)]
-        misfits = self._real([quantities(solution.ansatz, (s.expression,), points)[0] - s.values for s, points in pairs])
-        columns = [self._real([self._slope(solution.ansatz, tangent, name, *pair) for pair in pairs]) for name, tangent in zip(self.names, tangents, strict=False)]
-        return Evaluation(np.array(shares), solution, misfits, np.column_stack(columns) if columns else None) if np.isfinite(misfits).all() else None
+        misfits = self._real(
+            [quantities(solution.ansatz, (s.expression,), points)[0] - s.values for s, points in pairs]
+        )
+        columns = [
+            self._real([self._slope(solution.ansatz, tangent, name, *pair) for pair in pairs])
+            for name, tangent in zip(self.names, tangents, strict=False)
+        ]
+        return (
+            Evaluation(np.array(shares), solution, misfits, np.column_stack(columns) if columns else None)
+            if np.isfinite(misfits).all()
+            else None
+        )
 
     def _real(self, parts: list[Array]) -> Array:
-        return np.concatenate([np.append(part.real, part.imag) if both else part.real for part, both in zip(parts, self.complex, strict=True)])
+        return np.concatenate(
+            [
+                np.append(part.real, part.imag) if both else part.real
+                for part, both in zip(parts, self.complex, strict=True)
+            ]
+        )
 
     def _slope(self, field: Field, tangent: Field, name: str, series: Series, points: Array) -> Array:
         jets, parameter = tuple(jets_of(series.expression)), self.problem.structure.scope.parameters[name]
@@ -127,6 +162,9 @@ class Model:
             return at.slopes * [axis.rate(share) for axis, share in zip(self.axes, at.shares, strict=True)]
         step, columns = 0.1 * max(at.solution.error_estimate, 1e-12) ** (1 / 3), []
         for direction in np.eye(len(self.axes)):
-            above, below = (self.evaluate(np.clip(at.shares + side * step * direction, 0, 1), "difference", settings) or at for side in (1, -1))
+            above, below = (
+                self.evaluate(np.clip(at.shares + side * step * direction, 0, 1), "difference", settings) or at
+                for side in (1, -1)
+            )
             columns.append((above.misfits - below.misfits) / ((above.shares - below.shares) @ direction or 1.0))
         return np.column_stack(columns)

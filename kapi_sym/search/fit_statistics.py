@@ -28,7 +28,9 @@ def assess(model: Model, best: Evaluation, jacobian: Array) -> Assessment:
 
     # The solver's own error in the Jacobian sets what can be told from zero.
     accuracy = min(max(100 * best.solution.error_estimate, 1e-7 if best.slopes is not None else 1e-5), 1e-2)
-    size = np.linalg.norm(np.concatenate([np.abs(each.values) / sigma for each, sigma in zip(model.series, model.sigma, strict=True)]))
+    size = np.linalg.norm(
+        np.concatenate([np.abs(each.values) / sigma for each, sigma in zip(model.series, model.sigma, strict=True)])
+    )
     norms = np.linalg.norm(jacobian, axis=0)
     norms = np.where(norms > 1e-2 * accuracy * size, norms, np.inf)
     left, singular, right = np.linalg.svd(jacobian / norms, full_matrices=False)
@@ -45,8 +47,13 @@ def assess(model: Model, best: Evaluation, jacobian: Array) -> Assessment:
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     statistics = {
         "standard_errors": dict(zip(names, errors.tolist(), strict=True)),
-        "confidence_intervals": {n: [values[n] - quantile * e, values[n] + quantile * e] for n, e in zip(names, errors.tolist(), strict=True)},
-        "correlations": {a: dict(zip(names, row, strict=True)) for a, row in zip(names, np.clip(directions @ directions.T, -1, 1).tolist(), strict=True)},
+        "confidence_intervals": {
+            n: [values[n] - quantile * e, values[n] + quantile * e] for n, e in zip(names, errors.tolist(), strict=True)
+        },
+        "correlations": {
+            a: dict(zip(names, row, strict=True))
+            for a, row in zip(names, np.clip(directions @ directions.T, -1, 1).tolist(), strict=True)
+        },
         "misfit": float(np.sqrt(np.mean(best.misfits**2))),
         "reduced_chi_square": chi_square / freedom if stated and freedom else None,
     }
@@ -54,10 +61,20 @@ def assess(model: Model, best: Evaluation, jacobian: Array) -> Assessment:
     faults, notes = [], []
     if hidden.any():
         unclear = " and ".join(name for name, flag in zip(names, hidden, strict=True) if flag)
-        how = "they act only together (as a product, say), or too weakly" if hidden.sum() > 1 else "it changes the readings too little"
-        faults.append(("not identifiable", f"the data cannot identify {unclear}: {how}; fix one, or add sensors where it matters"))
+        how = (
+            "they act only together (as a product, say), or too weakly"
+            if hidden.sum() > 1
+            else "it changes the readings too little"
+        )
+        faults.append(
+            ("not identifiable", f"the data cannot identify {unclear}: {how}; fix one, or add sensors where it matters")
+        )
     bound = (np.minimum(best.shares, 1 - best.shares) < _ON_BOUND) & np.isfinite(norms)
-    faults += [("on a bound", f"{name} sits on its bound {values[name]:.6g}; widen the bounds") for name, flag in zip(names, bound, strict=True) if flag]
+    faults += [
+        ("on a bound", f"{name} sits on its bound {values[name]:.6g}; widen the bounds")
+        for name, flag in zip(names, bound, strict=True)
+        if flag
+    ]
     remaining = np.abs(inverse @ (left[:, seen].T @ residuals))
     if not faults and (remaining > np.maximum(0.5 * spreads, max(10 * best.solution.problem.tol, 1e-7))).any():
         faults.append(("unfinished", "the search ended short of the best fit; raise max_trials or narrow the bounds"))

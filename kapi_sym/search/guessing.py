@@ -52,7 +52,16 @@ def guess_from_conditions(task: Task) -> Polynomial:
         coefficients = zero.coefficients + level * (degrees.sum(axis=1) == 0)
         try:
             stations.blocks = asked
-            coefficients = _fitted(stations, basis, coefficients, 1e-3 ** degrees.sum(axis=1) if len(box) > 1 else 0.03 ** degrees[:, 0]) if asked else coefficients
+            coefficients = (
+                _fitted(
+                    stations,
+                    basis,
+                    coefficients,
+                    1e-3 ** degrees.sum(axis=1) if len(box) > 1 else 0.03 ** degrees[:, 0],
+                )
+                if asked
+                else coefficients
+            )
             if level and len(box) == 1:  # lift the middle, since the conditions may have pulled it back to zero
                 coefficients[:, [0, 2]] += level * 2 / 3 * np.array([1, -1]) * (not coefficients.round(9).any())
             stations.blocks = everything
@@ -68,7 +77,13 @@ def _fitted(stations: Stations, basis: Array, coefficients: Array, preference: A
     for _ in range(1 if all(block.statement.linear for block in stations.blocks) else 30):
         rows = Rows(stations, np.einsum("ut,tkp->ukp", coefficients, basis))
         units = np.eye(len(coefficients))[:, :, None, None]
-        matrix = np.array([rows.applied(unit * term) * weight for unit in units for term, weight in zip(basis, preference, strict=True)]).T
+        matrix = np.array(
+            [
+                rows.applied(unit * term) * weight
+                for unit in units
+                for term, weight in zip(basis, preference, strict=True)
+            ]
+        ).T
         norms = np.maximum(np.linalg.norm(matrix, axis=1), 1e-300)
         step = np.linalg.lstsq(matrix / norms[:, None], -rows.residuals * matrix.any(axis=1) / norms, rcond=1e-13)[0]
         coefficients = coefficients + step.reshape(coefficients.shape) * preference

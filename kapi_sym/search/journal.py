@@ -25,7 +25,9 @@ class Journal:
         self.context = ""  # the stage of a curriculum or the time slab; empty for the problem as stated
         self.failure: Exception | None = None  # why the last failed trial failed
 
-    def run(self, step: str, task: Task, layouts: Sequence[Layout], guess: Function | None, values: dict[str, float]) -> Trial | None:
+    def run(
+        self, step: str, task: Task, layouts: Sequence[Layout], guess: Function | None, values: dict[str, float]
+    ) -> Trial | None:
         """Solve on a layout and write it down. A trial that fails is written down too, and gives None."""
         try:
             trial = Trial(task, layouts, guess)
@@ -39,7 +41,14 @@ class Journal:
     def note(self, task: Task, step: str, values: dict[str, float], kernels: int, residual: float) -> None:
         seconds = time.perf_counter() - self.started
         self.history.append(
-            {"step": step, "stage": self.context, "hyperparameters": values, "kernels": kernels, "residual": residual, "seconds": seconds}
+            {
+                "step": step,
+                "stage": self.context,
+                "hyperparameters": values,
+                "kernels": kernels,
+                "residual": residual,
+                "seconds": seconds,
+            }
         )
         where = f"{self.context}: " if self.context else ""
         task.budget.report(f"{where}trial {len(self.history)} ({step}), {kernels} kernels, residual {residual:.1e}")
@@ -65,6 +74,6 @@ def better(first: Outcome | None, second: Outcome) -> Outcome:
         if outcome.converged:
             return 0, outcome.trial.kernels
         standing = 1 if outcome.status in (NO_SOLUTION, NOT_UNIQUE) else 3 if outcome.status == DIVERGED else 2
-        return standing, max(outcome.trial.residual, outcome.trial.imbalance[0] ** 2)
+        return standing, max(outcome.trial.residual, outcome.trial.imbalance.share**2)
 
     return second if first is None or rank(second) <= rank(first) else first

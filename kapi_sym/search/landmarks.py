@@ -49,7 +49,9 @@ def landmarks(function: Sampled, box: Array) -> tuple[list[Array], Array]:
             varies[axis] = (np.abs(line[1:] - line[:-1]) > 1e-12 * line[1:]).any()
             padded = np.concatenate([np.full_like(line[:1], np.inf), line, np.full_like(line[:1], np.inf)])
             first = np.arange(count).reshape(-1, *[1] * (dimension - 1)) == 0
-            lowest &= np.moveaxis((line < padded[:-2]) & (line <= padded[2:]) if varies[axis] else first | (line < 0), 0, axis)
+            lowest &= np.moveaxis(
+                (line < padded[:-2]) & (line <= padded[2:]) if varies[axis] else first | (line < 0), 0, axis
+            )
         chosen = np.flatnonzero(lowest & varies.any())
         if dimension > 1 and len(chosen) > 40:  # most likely a curve of zeros
             chosen = chosen[:: 1 + len(chosen) // _MOST]

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from kapi_sym.arrays import Array
-from kapi_sym.kernels.density import Density, Layer
+from kapi_sym.arrays import Array, largest
+from kapi_sym.kernels.density import Density, Layer, finest_spacing
 from kapi_sym.kernels.graded import Axis
 from kapi_sym.search.landmarks import Sampled
 
@@ -15,7 +15,7 @@ _DEGREE = 16
 _NODES = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2
 _SERIES = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, _DEGREE)).T
 _SPACINGS_PER_INTERVAL = 8.0  # kernels resolve as much as the polynomial does on so many spacings
-_MOST_VALUES = 4_000_000
+_MOST_POINTS = 2_000_000
 _MOST_LAYERS = 400
 _SLACK = 1.3
 _MARGIN = 1.9  # the error rises steeply with a layer's finest spacing, and the cost only with its logarithm
@@ -31,6 +31,12 @@ class Needs(NamedTuple):
 
     def where(self, chosen: Array) -> "Needs":
         return Needs(*(part[chosen] for part in self))
+
+
+class Scanned(NamedTuple):
+    needs: Needs
+    singular: Array  # the points that no bisection resolves: jumps and singularities
+    rough: Array  # which functions have any
 
 
 class _Witnesses(NamedTuple):
@@ -55,11 +61,8 @@ class _Witnesses(NamedTuple):
 
 def scan(
     function: Sampled, origins: Array, axis: int, ends: Array, seeds: list[Array], tol: float, scales: Array
-) -> tuple[Needs, Needs]:
-    """Bisect each line until polynomials follow every function to `tol` of its scale, or of its largest value.
-
-    Returns the needs and, apart, the places that no bisection resolves: jumps and singularities.
-    """
+) -> Scanned:
+    """Bisect each line until polynomials follow every function to `tol` of its scale, or of its largest value."""
     low, high = ends
     least = max(1e-13 * (high - low), 300 * np.spacing(max(abs(low), abs(high))))
 
@@ -76,32 +79,40 @@ def scan(
     # Intervals overlap by half, because a polynomial resolves a feature at its end better than kernels would.
     lines, slots, step = np.arange(len(seeds)).repeat(7), np.tile(np.arange(7), len(seeds)), (high - low) / 8
     top, spent = scales, 0
-    needs, stuck = [], []
+    needs, stuck, rough = [], origins[:0], np.zeros(len(scales), bool)
     while len(lines):
         left, length = low + slots * step, np.full(len(lines), 2 * step)
         right = left + length
         points, values = along(lines.repeat(_DEGREE + 1), (left[:, None] + length[:, None] * _NODES).ravel())
         values = values.reshape(-1, len(left), _DEGREE + 1)
-        spent += values.size
+        spent += len(points) * (1 + len(values) / 30)
         top = np.fmax(np.fmax.reduce(np.abs(values), axis=(1, 2)), top)
         series = values @ _SERIES  # NaN where a function is undefined somewhere on the interval, which then ends here
         errors = np.abs(series[:, :, -3:]).max(axis=2)
         if len(marked):
             errors = np.maximum(errors, 0.2 * witnesses.misfits(series, lines, left, right))
-        rounding = np.abs(np.diff(values)).max(axis=2) * 60 * np.spacing(np.maximum(np.abs(left), np.abs(right))) / length
-        excess = np.fmax.reduce(errors / (tol * top[:, None] + np.minimum(rounding, 1e-4 * top[:, None]) + 1e-300), axis=0, initial=0)
+        rounding = (
+            np.abs(np.diff(values)).max(axis=2) * 60 * np.spacing(np.maximum(np.abs(left), np.abs(right))) / length
+        )
+        shares = errors / (tol * top[:, None] + np.minimum(rounding, 1e-4 * top[:, None]) + 1e-300)
+        excess, undefined = np.fmax.reduce(shares, axis=0, initial=0), np.isnan(values).sum(axis=2)
         # Part of such an interval may be fine, so it is split down to the edge of the rest, if not so far as a jump.
-        ragged = (np.isnan(values).any(axis=2) & ~np.isnan(values).all(axis=2)).any(axis=0)
-        pointlike = (np.isnan(values).sum(axis=2) == 1).any(axis=0) & (np.isnan(values).sum(axis=2) <= 1).all(axis=0)
+        ragged = ((undefined > 0) & (undefined <= _DEGREE)).any(axis=0)
+        pointlike = undefined.max(axis=0) == 1
         reach = np.where(excess > 1e-6, length * (excess + 1e-9) ** (-1 / _DEGREE), np.inf)
         here = Needs(points[_DEGREE // 2 :: _DEGREE + 1], reach / _SPACINGS_PER_INTERVAL, length, lines)
-        split = ((excess > 1) | pointlike | (ragged & (length > 1e-4 * (high - low)))) & (length > least) & (spent < _MOST_VALUES)
+        split = (
+            ((excess > 1) | pointlike | (ragged & (length > 1e-4 * (high - low))))
+            & (length > least)
+            & (spent < _MOST_POINTS)
+        )
         needs.append(here.where(~split & np.isfinite(reach) & (length > least)))
-        stuck.append(here.where(((excess > 1) | pointlike) & (length <= least)))
+        if 2 * step <= least:
+            stuck, rough = here.points[(excess > 1) | pointlike], ((shares > 1) | (undefined == 1)).any(axis=1)
         halves = np.repeat(lines[split], 3) + 1j * (2 * slots[split, None] + np.arange(3)).ravel()
         halves = np.unique(halves)
         lines, slots, step = halves.real.astype(int), halves.imag, step / 2
-    return joined(needs), joined(stuck)
+    return Scanned(joined(needs), stuck, rough)
 
 
 def joined(parts: list[Needs]) -> Needs:
@@ -123,9 +134,12 @@ def cover(start: Axis, needs: Needs, axis: int, ends: Array, growth: float, seed
         return start
     order = np.argsort(needs.spacings, kind="stable")
     x, wanted, extents = needs.points[order, axis], needs.spacings[order], needs.extents[order]
+    wanted = np.maximum(
+        wanted, _MARGIN * finest_spacing(largest(ends[np.abs(ends - x[0]).argmin()]), ends[1] - ends[0])
+    )
     # A need over much of the axis is cheaper to meet everywhere.
-    bins = np.linspace(*ends, 65)
-    finest = np.where(np.abs(x - (bins[:-1, None] + bins[1:, None]) / 2) <= (extents + bins[1] - bins[0]) / 2, wanted, np.inf)
+    stops = ends[0] + (ends[1] - ends[0]) * (np.arange(64)[:, None] + 0.382) / 64
+    finest = np.where(np.abs(x - stops) <= extents / 2, wanted, np.inf)
     spacing = min(start.spacing, max(float(np.sort(finest.min(axis=1))[24]), 1e-7 * (ends[1] - ends[0])))
     anchors = np.append(ends, [] if seeds is None else seeds)
     choices = {spacing, *(each for each in (2 * spacing, start.spacing) if each <= min(start.spacing, 6 * spacing))}

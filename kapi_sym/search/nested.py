@@ -30,14 +30,18 @@ def chosen_distribution(problem: Problem) -> Distribution:
     """Any distribution but the graded one, which is derived from the problem instead."""
     settings = problem.settings
     if settings.distribution == "mixture":
-        stiffness = problem.parameters[settings.stiffness] if isinstance(settings.stiffness, str) else settings.stiffness
+        stiffness = (
+            problem.parameters[settings.stiffness] if isinstance(settings.stiffness, str) else settings.stiffness
+        )
         return Mixture(problem.geometry, settings.components, abs(stiffness) if stiffness else None, settings.seed)
     if isinstance(settings.distribution, str):
         return Uniform(problem.geometry) if settings.distribution == "uniform" else Wall()
     return settings.distribution
 
 
-def search_space(declared: Sequence[Hyperparameter], settings: Settings, start: Mapping[str, float]) -> list[Hyperparameter]:
+def search_space(
+    declared: Sequence[Hyperparameter], settings: Settings, start: Mapping[str, float]
+) -> list[Hyperparameter]:
     """The distribution's hyperparameters under the user's bounds and starting values."""
     names = [each.name for each in declared]
     for key, table in (("bounds", settings.bounds), ("hyperparameters", settings.hyperparameters)):
@@ -47,10 +51,18 @@ def search_space(declared: Sequence[Hyperparameter], settings: Settings, start: 
     space = []
     for each in declared:
         first = start.get(each.name, settings.hyperparameters.get(each.name, each.start))
-        widened = (each.low, each.high) if first is None else (first, first) if each.low == each.high else (min(each.low, first), max(each.high, first))
+        widened = (
+            (each.low, each.high)
+            if first is None
+            else (first, first)
+            if each.low == each.high
+            else (min(each.low, first), max(each.high, first))
+        )
         low, high = settings.bounds.get(each.name, widened)
         with located("solver"):
-            space.append(Hyperparameter(each.name, low, high, each.log, None if first is None else min(max(first, low), high)))
+            space.append(
+                Hyperparameter(each.name, low, high, each.log, None if first is None else min(max(first, low), high))
+            )
     return space
 
 
@@ -106,8 +118,16 @@ def score(task: Task, distribution: Distribution, guess: Function | None, values
 
 
 class NestedSearch:
-    def __init__(self, journal: Journal, task: Task, distribution: Distribution, guess: Function | None, confirm: bool = True) -> None:
-        self.journal, self.task, self.distribution, self.guess, self.confirm = journal, task, distribution, guess, confirm
+    def __init__(
+        self, journal: Journal, task: Task, distribution: Distribution, guess: Function | None, confirm: bool = True
+    ) -> None:
+        self.journal, self.task, self.distribution, self.guess, self.confirm = (
+            journal,
+            task,
+            distribution,
+            guess,
+            confirm,
+        )
         self.settings = task.instance.problem.settings
         self.best: Outcome | None = None
         self.refusal: Exhausted | None = None
@@ -126,7 +146,12 @@ class NestedSearch:
                 if shrink and kernels:
                     loss = max(loss - math.log10(3 * self.task.tol), 0) + 4 * math.log10(kernels)
                 proposals.tell(values, loss)
-            if self.best and self.best.status != verdict.UNDER_RESOLVED and self.best.status != verdict.DIVERGED and not shrink:
+            if (
+                self.best
+                and self.best.status != verdict.UNDER_RESOLVED
+                and self.best.status != verdict.DIVERGED
+                and not shrink
+            ):
                 return self.best
         if self.best is None and self.refusal:
             raise self.refusal
@@ -139,7 +164,9 @@ class NestedSearch:
     def _remote(self, batch: list[Values]) -> list[Any]:
         if self.journal.executor is None or len(batch) == 1:
             return [None] * len(batch)
-        futures = [self.journal.executor.submit(score, self.task, self.distribution, self.guess, values) for values in batch]
+        futures = [
+            self.journal.executor.submit(score, self.task, self.distribution, self.guess, values) for values in batch
+        ]
         return [(0, math.inf) if future.exception() else future.result() for future in futures]
 
     def _consider(self, values: Values, known: tuple[int, float] | None, shrink: bool) -> tuple[int, float]:
@@ -147,7 +174,9 @@ class NestedSearch:
             self.journal.note(self.task, "search", values, *known)
             return known
         try:
-            trial = self.journal.run("search", self.task, layouts_for(self.task, self.distribution, values), self.guess, values)
+            trial = self.journal.run(
+                "search", self.task, layouts_for(self.task, self.distribution, values), self.guess, values
+            )
         except (BadLayout, Exhausted) as failure:
             self.task.budget.check_time()
             self.journal.failure, trial = failure, None

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, largest, product
+from kapi_sym.arrays import Array, largest
 from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Inputs, Statement
 from kapi_sym.kernels.graded import Graded
@@ -13,6 +13,7 @@ from kapi_sym.kernels.grid import Grid
 from kapi_sym.kernels.sampling import Sampler
 from kapi_sym.model.calculus import jets_of
 from kapi_sym.numerics.task import Task
+from kapi_sym.numerics.trial import Trial
 from kapi_sym.search.boundary import prescribed
 from kapi_sym.search.needs import Needs, cover
 from kapi_sym.search.operator import Operator
@@ -66,10 +67,18 @@ def with_initial_data(task: Task, graded: Graded, time: int) -> tuple[Graded, Ar
             found = survey_terms(instance, terms, at_time(task.box, time, start, start), task.tol, graded)
             graded = with_survey(graded, found, space, task.box)
             probes.append(np.insert(found.probes, time, start, axis=1))
-            for k, axis in enumerate(space):  # a jump across an axis shows at one place on every line that it cuts
-                places, counts = np.unique(np.round((found.singular[:, k] - task.box[axis, 0]) / instance.geometry.lengths[axis], 10), return_counts=True)
+            for k, axis in enumerate(
+                space if instance.geometry.region is None else ()
+            ):  # a jump across an axis shows at one place on every line that it cuts
+                places, counts = np.unique(
+                    np.round((found.singular[:, k] - task.box[axis, 0]) / instance.geometry.lengths[axis], 10),
+                    return_counts=True,
+                )
                 inside = places[(counts >= len(space)) & (places > 0) & (places < 1)]
-                shocks += [Shock(axis, float(task.box[axis, 0] + share * instance.geometry.lengths[axis]), False) for share in inside]
+                shocks += [
+                    Shock(axis, float(task.box[axis, 0] + share * instance.geometry.lengths[axis]), False)
+                    for share in inside
+                ]
     return graded, np.vstack(probes), shocks
 
 
@@ -87,7 +96,10 @@ def boundary_mismatch(task: Task, time: int, now: float) -> list[Shock]:
             continue
         wanted = prescribed(instance, [statement], sample.points, sample.normals)
         held = earlier.jets(sample.points, instance.program.derivatives[:1])[:, 0]
-        sizes = np.maximum(np.nanmax(np.abs(np.nan_to_num(wanted)), axis=1), task.least_magnitudes if task.least_magnitudes is not None else 0)
+        sizes = np.maximum(
+            np.nanmax(np.abs(np.nan_to_num(wanted)), axis=1),
+            task.least_magnitudes if task.least_magnitudes is not None else 0,
+        )
         differs = (np.abs(wanted - held)[known] > 10 * task.tol * sizes[known, None]).any(axis=0)
         for k, axis in enumerate(geometry.space):
             for end in geometry.box[axis]:
@@ -102,34 +114,57 @@ def diffusion_length(task: Task, shock: Shock, time: int, duration: float) -> fl
     point[shock.axis], point[time] = shock.place, task.box[time, 0]
     rates = np.zeros(len(point))
     rates[time] = 1 / duration
-    roots = Operator(task.instance, task.box, task.earlier or Initial(task.instance)).roots(point[None], shock.axis, rates)
+    roots = Operator(task.instance, task.box, task.earlier or Initial(task.instance)).roots(
+        point[None], shock.axis, rates
+    )
     return 1 / max(largest(roots), 1 / task.instance.geometry.lengths[shock.axis])
 
 
 def with_shocks(task: Task, graded: Graded, shocks: list[Shock], time: int, duration: float) -> Graded:
     for shock in shocks:
         point = np.full((1, len(task.box)), shock.place)
-        need = Needs(point, np.array([0.6 * diffusion_length(task, shock, time, duration)]), np.zeros(1), np.zeros(1, int))
-        graded = graded.with_axis(shock.axis, cover(graded.axes[shock.axis], need, shock.axis, task.box[shock.axis], graded.growth))
+        need = Needs(
+            point, np.array([0.6 * diffusion_length(task, shock, time, duration)]), np.zeros(1), np.zeros(1, int)
+        )
+        graded = graded.with_axis(
+            shock.axis, cover(graded.axes[shock.axis], need, shock.axis, task.box[shock.axis], graded.growth)
+        )
     return graded
+
+
+def kink_at(trial: Trial, graded: Graded) -> list[Shock]:
+    """The faces and interfaces at which a first slab fails: there the data meets with a kink, if not a jump."""
+    geometry, boxes = trial.task.instance.geometry, np.array(trial.task.boxes)
+    points = trial.checks.points[trial.local > 0.2 * trial.residual]
+    spacings, found = graded.spacing_at(points), []
+    for axis in geometry.space if geometry.region is None else ():
+        for edge in np.unique(boxes[:, axis])[
+            (axis in geometry.periodic) : None if axis not in geometry.periodic else -1
+        ]:
+            if np.mean(np.abs(points[:, axis] - edge) < 2.5 * spacings[:, axis]) > 0.25:
+                found.append(Shock(axis, float(edge), True))
+    return found
 
 
 def expected_magnitudes(task: Task, graded: Graded, probes: Array) -> Array:
     """A low estimate of how large each unknown will get, so that a quiet start is not resolved to its own tiny size."""
     instance, geometry = task.instance, task.instance.geometry
-    count = math.ceil(2000 ** (1 / len(task.box)))
-    points = np.vstack([product(np.linspace(low, high, count) for low, high in task.box), probes])
-    points = points[geometry.interior(points)]
-    derivatives = np.array(instance.program.derivatives, float)
-    reach = np.prod(graded.spacing_at(points)[None] ** -derivatives[:, None], axis=2)
-    residuals, coefficients = instance.program.interior.evaluate(Inputs(points, instance.values, None))
-    effects = np.abs(residuals) / np.einsum("ukep,kp->uep", np.abs(coefficients), reach)
-    sizes = np.where(np.isfinite(effects), effects, 0).max(axis=2, initial=0)
-    expected = np.where(sizes > 0, sizes, np.inf).min(axis=1) if len(sizes) == 1 else np.zeros(len(sizes))
-    expected[np.isinf(expected)] = 0
-    sampler = Sampler(geometry, Grid(tuple(np.union1d(np.linspace(*ends, 9), probes[:40, axis] if axis == geometry.time else ends) for axis, ends in enumerate(task.box))), None)
-    for statement, site in zip(instance.program.conditions, instance.sites, strict=True):
-        sample = sampler.at(site, instance.sites)
-        values = np.abs(prescribed(instance, [statement], sample.points, sample.normals))
-        expected = np.maximum(expected, 0.5 * np.where(np.isfinite(values), values, 0).max(axis=1, initial=0))
+    edges = [np.linspace(*ends, math.ceil(1000 ** (1 / len(task.box)))) for ends in task.box]
+    edges[geometry.time or 0] = np.union1d(edges[geometry.time or 0], probes[:: 1 + len(probes) // 40, geometry.time])
+    sampler = Sampler(geometry, Grid(tuple(edges)), None)
+    samples = [sampler.interior(probes), *(sampler.at(site, instance.sites) for site in instance.sites)]
+    derivatives, expected = np.array(instance.program.derivatives, float), np.zeros(len(instance.problem.unknowns))
+    for statement, (points, normals, _) in zip(
+        [instance.program.interior, *instance.program.conditions], samples, strict=True
+    ):
+        residuals, coefficients = statement.evaluate(Inputs(points, instance.values, None, normals))
+        reach = np.prod(
+            (graded.spacing_at(points) * (1 if statement is instance.program.interior else 4))[None]
+            ** -derivatives[:, None],
+            axis=2,
+        )
+        stiffness = np.einsum("ukep,kp->uep", np.abs(coefficients), reach)
+        # Data says how large an unknown gets only in an equation that holds no other.
+        effects = np.abs(residuals) / stiffness * ((stiffness > 0).sum(axis=0) == 1)
+        expected = np.maximum(expected, 0.5 * np.where(np.isfinite(effects), effects, 0).max(axis=(1, 2), initial=0))
     return expected

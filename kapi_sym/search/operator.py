@@ -57,17 +57,25 @@ class Operator:
         count = 2 if uniform else 129 if len(lengths) == 1 else 17
         shares = np.array([0.5] if uniform else [0.07, 0.31, 0.5, 0.69, 0.93])
         points = product(
-            np.linspace(low, high, count) if k == axis else self.box[k, 0] + lengths[k] * shares for k in range(len(lengths))
+            np.linspace(low, high, count) if k == axis else self.box[k, 0] + lengths[k] * shares
+            for k in range(len(lengths))
         )
-        points = np.clip(points, *(self.box + np.outer(lengths, [1e-14, -1e-14])).T)  # this side of any jump
+        hair = 1e-20 * lengths[:, None] + 16 * np.spacing(np.abs(self.box))
+        points = np.clip(points, *(self.box + hair * [1, -1]).T)  # this side of any jump
         rates = 2j / lengths if len(lengths) > 1 else np.ones(1)
         if geometry.time is not None:
             rates[geometry.time] = 0
         roots = self.roots(points, axis, rates)
         sizes, x = np.abs(roots), points[:, [axis]]
         # A root as large as 1/distance marks a singular end, such as 2/r, and not a layer.
-        regular = (sizes < 1e11 / lengths[axis]).all(axis=1, keepdims=True)
-        inward = np.where(x - low < 1e-9 * lengths[axis], -roots.real, np.where(high - x < 1e-9 * lengths[axis], roots.real, 0))
+        regular = (
+            uniform
+            | (sizes * np.minimum(x - low, high - x) < 1e-3).all(axis=1, keepdims=True)
+            | (np.minimum(x - low, high - x) > 1e-9 * lengths[axis])
+        )
+        inward = np.where(
+            x - low < 1e-9 * lengths[axis], -roots.real, np.where(high - x < 1e-9 * lengths[axis], roots.real, 0)
+        )
         layered = (inward > 0.3 * sizes) & (sizes * lengths[axis] > _GENTLE) & regular & (axis not in geometry.periodic)
         strongest = np.where(layered, sizes, 0).max(axis=1, initial=0)
         waving = (np.abs(roots.imag) > 2 * np.abs(roots.real)) & regular
@@ -92,7 +100,9 @@ class Operator:
 
     def _is_uniform(self) -> bool:
         coordinates = self.program.structure.coordinates
-        return self.program.linear and not any(t.coefficient.has(*coordinates) for t in self.program.interior.terms("newton"))
+        return self.program.linear and not any(
+            t.coefficient.has(*coordinates) for t in self.program.interior.terms("newton")
+        )
 
     def _turning_points(self, axis: int, rates: Array, layer: float) -> Needs:
         """Where a coefficient nearly vanishes and the roots change within their own length."""
@@ -101,7 +111,9 @@ class Operator:
         def on_line(x: Array) -> Array:
             return np.where(np.arange(len(middle)) == axis, x.reshape(-1, 1), middle)
 
-        slots = [(*self.program.interior.signature.slot(t.jet), t.equation) for t in self.program.interior.terms("newton")]
+        slots = [
+            (*self.program.interior.signature.slot(t.jet), t.equation) for t in self.program.interior.terms("newton")
+        ]
         index = tuple(np.array(slots, int).reshape(-1, 3).T)
         places = np.empty(0)
         if slots and (self.program.linear or len(middle) == 1):
@@ -113,7 +125,9 @@ class Operator:
         sides = np.clip(places[:, None, None] + np.array([-1, 1])[:, None] * rungs, low + least, high - least)
         sizes = np.sort(np.abs(self.roots(on_line(sides), axis, rates)), axis=1).reshape(*sides.shape, -1)
         change = np.abs(sizes - sizes[:, :, :1])
-        turned = ((change * rungs[:, None] >= 1) & (change >= 0.5 * np.maximum(sizes, sizes[:, :, :1]))).any(axis=(1, 3))
+        turned = ((change * rungs[:, None] >= 1) & (change >= 0.5 * np.maximum(sizes, sizes[:, :, :1]))).any(
+            axis=(1, 3)
+        )
         first = turned.argmax(axis=1)
         found = first > 3  # at once means a singular point, which has no width
         return Needs(on_line(places[found]), 0.45 * layer * rungs[first[found]], 0 * places[found], 0 * first[found])
@@ -127,7 +141,9 @@ def _determinant(entries: Array) -> Array:
         for used, minor in minors.items():
             for column, entry in enumerate(row):
                 if not used >> column & 1 and entry.any():
-                    total = grown.setdefault(used | 1 << column, np.zeros((len(minor) + len(entry) - 1, *minor.shape[1:]), minor.dtype))
+                    total = grown.setdefault(
+                        used | 1 << column, np.zeros((len(minor) + len(entry) - 1, *minor.shape[1:]), minor.dtype)
+                    )
                     sign = -1 if (used >> column).bit_count() % 2 else 1
                     for power, coefficient in enumerate(entry):
                         total[power : power + len(minor)] += sign * coefficient * minor

@@ -91,7 +91,11 @@ class BayesianSearch(RandomSearch):
         return chosen
 
     def _around(self, center: Array, reach: float) -> Array:
-        steps = reach * self.random.normal(size=(_CANDIDATES // 4, len(center))) * 0.03 ** self.random.random((_CANDIDATES // 4, 1))
+        steps = (
+            reach
+            * self.random.normal(size=(_CANDIDATES // 4, len(center)))
+            * 0.03 ** self.random.random((_CANDIDATES // 4, 1))
+        )
         return np.clip(center + 2 * steps, 0, 1)
 
     def _surrogate(self, shares: Array, losses: Array) -> Any:
@@ -112,4 +116,6 @@ def make_optimizer(choice: Any, hyperparameters: Sequence[Hyperparameter], seed:
     """From a name, a class or other factory, or a ready optimiser."""
     if hasattr(choice, "ask") and not isinstance(choice, type):
         return choice
-    return ({"bayes": BayesianSearch, "random": RandomSearch}[choice] if isinstance(choice, str) else choice)(hyperparameters, seed)
+    return ({"bayes": BayesianSearch, "random": RandomSearch}[choice] if isinstance(choice, str) else choice)(
+        hyperparameters, seed
+    )

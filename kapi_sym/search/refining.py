@@ -3,6 +3,7 @@
 import numpy as np
 
 from kapi_sym.arrays import Array
+from kapi_sym.kernels.density import finest_spacing
 from kapi_sym.kernels.graded import Axis, Graded, Peak
 from kapi_sym.numerics.trial import Trial
 from kapi_sym.search.start import with_peak
@@ -36,7 +37,9 @@ def refined(graded: Graded, trial: Trial) -> Graded | None:
         return None
     axis = axes[int(np.argmin(shares))]
     for k in _leaders(points[:, [axis]], spacings[:, [axis]])[:_MOST_FEATURES]:
-        graded = graded.with_axis(axis, _with_sharper_layer(graded.axes[axis], points[k, axis], spacings[k, axis], box[axis]))
+        graded = graded.with_axis(
+            axis, _with_sharper_layer(graded.axes[axis], points[k, axis], spacings[k, axis], box[axis])
+        )
     return graded
 
 
@@ -53,15 +56,25 @@ def _with_better_peaks(graded: Graded, trial: Trial) -> Graded | None:
             continue
         worst = distance[own][local[own].argmax()]
         if worst < _SINGULAR and not peak.core:
-            at_vertex = any((np.abs(vertex.point - peak.place) < peak.spacing).all() for vertex in graded.geometry.vertices)
+            at_vertex = any(
+                (np.abs(vertex.point - peak.place) < peak.spacing).all() for vertex in graded.geometry.vertices
+            )
             peaks[k] = peak._replace(spacing=tuple(w / (5 if at_vertex else 2) for w in peak.spacing))
         elif worst > _WIDEST_CORE:
             radius = min(1.3 * graded.radius, 8.0)
         else:
             wanted = min(float(np.quantile(distance[own], 0.8)), 2.5 * worst, _WIDEST_CORE)
             finer = 1.25 if worst < 0.6 * peak.core else 1.0
-            peaks[k] = Peak(peak.place, tuple(w / finer for w in peak.spacing), finer * max(wanted, peak.core * (1.3 if finer == 1 else 1)))
-    return graded.replace(peaks=tuple(peaks), radius=radius) if (tuple(peaks), radius) != (graded.peaks, graded.radius) else None
+            peaks[k] = Peak(
+                peak.place,
+                tuple(w / finer for w in peak.spacing),
+                finer * max(wanted, peak.core * (1.3 if finer == 1 else 1)),
+            )
+    return (
+        graded.replace(peaks=tuple(peaks), radius=radius)
+        if (tuple(peaks), radius) != (graded.peaks, graded.radius)
+        else None
+    )
 
 
 def _leaders(points: Array, spacings: Array) -> list[int]:
@@ -69,7 +82,9 @@ def _leaders(points: Array, spacings: Array) -> list[int]:
     leaders, free = [], np.ones(len(points), bool)
     while free.any() and len(leaders) <= _MOST_FEATURES:
         leaders.append(k := int(free.argmax()))
-        free &= np.linalg.norm((points - points[k]) / np.minimum(spacings, 4 * spacings[k]), axis=1) > _REACH * (2 if points.shape[1] == 1 else 1)
+        free &= np.linalg.norm((points - points[k]) / np.minimum(spacings, 4 * spacings[k]), axis=1) > _REACH * (
+            2 if points.shape[1] == 1 else 1
+        )
     return leaders
 
 
@@ -79,7 +94,7 @@ def _share_flagged(graded: Graded, axis: int, x: Array, ends: Array) -> float:
 
 
 def _with_sharper_layer(axis: Axis, place: float, spacing: float, ends: Array) -> Axis:
-    least = max(1e-30 * (ends[1] - ends[0]), 30 * np.spacing(abs(place)))
+    least = finest_spacing(place, ends[1] - ends[0])
     nearest = ends[np.abs(ends - place).argmin()]
     place = float(nearest if abs(nearest - place) < 2.5 * spacing else place)
     for layer in axis.layers:

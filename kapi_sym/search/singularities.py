@@ -4,11 +4,12 @@ Their coefficients are left to the least squares, so a function that is not need
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, largest
+from kapi_sym.arrays import Array, largest, product
 from kapi_sym.compiler.program import Instance
 from kapi_sym.kernels.corners import Corner
 from kapi_sym.model.outline import Piece, Vertex
@@ -16,6 +17,7 @@ from kapi_sym.search.boundary import holding_at, prescribed
 from kapi_sym.search.operator import Operator
 
 _HIGHEST_POWER = 4.2
+_LOCAL = 8.0  # spacings
 _JUMP_DEGREES = 2  # powers of r beyond the leading one; with fewer, the cavity needs three times the kernels
 
 
@@ -25,28 +27,41 @@ class Singularities(NamedTuple):
     unmatched: list[Array]  # re-entrant corners with no known functions
 
 
-def singularities(instance: Instance, breaks: Array, tol: float) -> Singularities:
+def singularities(
+    instance: Instance, breaks: Array, tol: float, boxes: list[Array], spacing_at: Callable[[Array], Array]
+) -> Singularities:
     """`breaks` are boundary points, other than vertices, where the data is not smooth."""
     geometry = instance.geometry
     if len(geometry.space) != 2 or not geometry.pieces:
         return Singularities((), [], [])
-    sizes = np.nanmax([np.abs(np.nan_to_num(_data(instance, piece, np.linspace(0, 1, 9)))).max(axis=1) for piece in geometry.pieces], axis=0)
+    sizes = np.nanmax(
+        [np.abs(np.nan_to_num(_data(instance, piece, np.linspace(0, 1, 9)))).max(axis=1) for piece in geometry.pieces],
+        axis=0,
+    )
     corners: list[Corner] = []
     jumps, unmatched = [], []
-    for vertex, before, after in _junctions(instance, breaks):
+    for vertex, before, after in _junctions(instance, breaks, boxes):
         jumping = np.abs(before - after) > 0.1 * tol * np.maximum(sizes, np.fmax(np.abs(before), np.abs(after)))
         harmonic = _laplacian_unknowns(instance, vertex)
-        frame = _frame(instance, vertex)
+        frame = _frame(instance, vertex, spacing_at(vertex.point[None]).max() if geometry.time is None else math.inf)
         for unknown in harmonic:
             mixed = np.isnan(before[unknown]) != np.isnan(after[unknown])
-            corners += [Corner(*frame, *term, unknown) for term in _harmonic_terms(vertex.opening, mixed, frame[-1] > 0)]
+            corners += [
+                Corner(*frame, *term, unknown) for term in _harmonic_terms(vertex.opening, mixed, frame[-1] > 0)
+            ]
         if jumping.any():
             jumps.append(vertex.point)
             orders = instance.program.orders[:, geometry.space].max(axis=1)
             for unknown, order in enumerate(orders if geometry.time is None else ()):
                 lowest = int(order - orders[jumping].max())
-                terms = [(0.0, 0.0, 1.0, 1.0), (1.0, 0.0, 1.0, 0.0), (1.0, 0.0, 1.0, 1.0)] if unknown in harmonic else []
-                terms += _homogeneous_terms(lowest) if unknown not in harmonic or len(instance.program.derivatives) > 3 else []
+                terms = (
+                    [(0.0, 0.0, 1.0, 1.0), (1.0, 0.0, 1.0, 0.0), (1.0, 0.0, 1.0, 1.0)] if unknown in harmonic else []
+                )
+                terms += (
+                    _homogeneous_terms(lowest)
+                    if unknown not in harmonic or len(instance.program.derivatives) > 3
+                    else []
+                )
                 corners += [Corner(*frame, *term, unknown) for term in terms]
         elif vertex.opening > 1.01 * math.pi and len(harmonic) < len(before):
             unmatched.append(vertex.point)
@@ -62,18 +77,35 @@ def _data(instance: Instance, piece: Piece, shares: Array) -> Array:
     return prescribed(instance, holding_at(instance, piece.points[1]), points, normals)
 
 
-def _junctions(instance: Instance, breaks: Array) -> list[tuple[Vertex, Array, Array]]:
+def _junctions(instance: Instance, breaks: Array, boxes: list[Array]) -> list[tuple[Vertex, Array, Array]]:
     """Each vertex or break, with the values prescribed just before and just after it."""
     geometry, found = instance.geometry, []
     for vertex in geometry.vertices:
-        arriving, leaving = (min(geometry.pieces, key=lambda p: largest(p.points[end] - vertex.point)) for end in (2, 0))  # noqa: B023
-        found.append((vertex, _data(instance, arriving, np.array([1 - 1e-13]))[:, 0], _data(instance, leaving, np.array([1e-13]))[:, 0]))
+        arriving, leaving = (
+            min(geometry.pieces, key=lambda p: largest(p.points[end] - vertex.point)) for end in (2, 0)
+        )  # noqa: B023
+        found.append(
+            (
+                vertex,
+                _data(instance, arriving, np.array([1 - 1e-13]))[:, 0],
+                _data(instance, leaving, np.array([1e-13]))[:, 0],
+            )
+        )
     for point in breaks:
         if all(largest(point - vertex.point) > 100 * geometry.gap for vertex, _, _ in found):
-            piece, share = min(((piece, _nearest_share(piece, point)) for piece in geometry.pieces), key=lambda pair: largest(pair[0].at(np.array([[pair[1]]]))[0] - point))  # noqa: B023
+            piece, share = min(
+                ((piece, _nearest_share(piece, point)) for piece in geometry.pieces),
+                key=lambda pair: largest(pair[0].at(np.array([[pair[1]]]))[0] - point),
+            )  # noqa: B023
             normal = piece.at(np.array([[share]]))[1][0]
             before, after = _data(instance, piece, share + np.array([-1e-11, 1e-11])).T
             found.append((Vertex(point, math.atan2(normal[0], -normal[1]), math.pi), before, after))
+    if len(boxes) > 1 and geometry.region is None and geometry.time is None:  # where materials meet
+        unknown = np.zeros(len(instance.problem.unknowns))
+        for box in boxes:
+            for quarter, point in enumerate(product(box)[[0, 2, 3, 1]]):
+                if not (point[:, None] == geometry.box).any(axis=1).all():
+                    found.append((Vertex(point, quarter * math.pi / 2, math.pi / 2), unknown, unknown))
     return found
 
 
@@ -99,13 +131,18 @@ def _laplacian_unknowns(instance: Instance, vertex: Vertex) -> list[int]:
     return np.flatnonzero(np.isclose(along_x, along_y, rtol=1e-6, atol=0).all(axis=1) & ~mixed.any(axis=1)).tolist()
 
 
-def _frame(instance: Instance, vertex: Vertex) -> tuple[float, float, float, float, float]:
-    """Place, heading, scale and bend, with the branch cut stopping short of any other part of the region."""
+def _frame(instance: Instance, vertex: Vertex, spacing: float) -> tuple[float, float, float, float, float]:
+    """Place, heading, scale and bend, with the branch cut stopping short of any other part of the region.
+
+    In a layer the cut is short too, so that the functions level off where the kernels could no longer cancel them.
+    """
     geometry = instance.geometry
     scale = float(np.linalg.norm(geometry.lengths[geometry.space]))
     steps = np.geomspace(1e-6, 1, 2000)
     again = np.flatnonzero(geometry.solid.level(vertex.point - scale * steps[:, None] * vertex.direction(0.5)) < 0)
     bend = 2 / steps[again[0]] if len(again) else 0.0
+    if _LOCAL * spacing < 0.1 * scale:
+        bend = max(bend, scale / (_LOCAL * spacing))
     return *vertex.point.tolist(), vertex.heading + vertex.opening / 2, scale, float(bend)  # type: ignore[return-value]
 
 
@@ -113,7 +150,11 @@ def _harmonic_terms(opening: float, mixed: bool, bent: bool) -> list[tuple[float
     """Power, mirror, logs and part of the harmonic functions that vanish, or have no flux, on the two edges."""
     powers = {round((k - mixed / 2) * math.pi / opening, 12) for k in range(1, 9)}
     powers |= {power + k for power in powers for k in (1, 2) if bent and power % 1}
-    kept = sorted(power for power in powers if power <= _HIGHEST_POWER and (power % 1 or abs(opening - math.pi) > 1e-9 or power < 3))
+    kept = sorted(
+        power
+        for power in powers
+        if power <= _HIGHEST_POWER and (power % 1 or abs(opening - math.pi) > 1e-9 or power < 3)
+    )
     return [(power, 0.0, float(power % 1 == 0), part) for power in kept for part in (0.0, 1.0)]
 
 
@@ -124,7 +165,9 @@ def _homogeneous_terms(lowest: int) -> list[tuple[float, float, float, float]]:
         for turns in range(degree % 2, 3 + 2 * (degree - lowest) - (lowest < 0), 2):
             power, mirror = (degree + turns) / 2, (degree - turns) / 2
             polynomial = mirror >= 0
-            for logs in ((1.0, 2.0)[: 1 + (degree > lowest)] if polynomial else (0.0,) if degree == lowest else (0.0, 1.0)):
+            for logs in (
+                (1.0, 2.0)[: 1 + (degree > lowest)] if polynomial else (0.0,) if degree == lowest else (0.0, 1.0)
+            ):
                 terms += [(power, mirror, logs, part) for part in (0.0, 1.0)]
                 if logs and turns and degree > lowest:
                     terms += [(mirror, power, logs, part) for part in (0.0, 1.0)]

@@ -45,7 +45,12 @@ def solve_slab(journal: Journal, task: Task, graded: Graded, guess: Function | N
     comparison = verdict.compare(coarse, fine)
     share = verdict.share_of_fine(coarse, fine, 0.06)
     excess = 2 * share * comparison.error / task.tol
-    if comparison.singular and comparison.error >= 1 or forced or (excess <= 1 and verdict.is_promising(fine) and verdict.is_balanced(fine)):
+    if (
+        comparison.singular
+        and comparison.error >= 1
+        or forced
+        or (excess <= 1 and verdict.is_promising(fine) and verdict.is_balanced(fine))
+    ):
         return Slab(coarse, fine, share, excess, comparison.singular and comparison.error >= 1, graded)
     return Rejection(coarse, max(excess, 1.0))
 

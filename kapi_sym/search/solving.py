@@ -97,7 +97,11 @@ def budget_for(problem: Problem, report: Callable[[str], None]) -> Budget:
 
 
 def run(
-    problem: Problem, guess: Any = None, report: Callable[[str], None] = silent, executor: Executor | None = None, wrt: tuple[str, ...] = ()
+    problem: Problem,
+    guess: Any = None,
+    report: Callable[[str], None] = silent,
+    executor: Executor | None = None,
+    wrt: tuple[str, ...] = (),
 ) -> Solved:
     instance = Instance.of(problem)
     for derivatives in (instance.program.derivatives, instance.program.derivatives[:1]):
@@ -106,7 +110,12 @@ def run(
     with np.errstate(all="ignore"):
         task = bare_task(instance, problem.tol, budget_for(problem, report))
         if problem.geometry.time is not None:
-            if guess is not None and not isinstance(guess, Solution | Field) and not hasattr(guess, "predict") or problem.guess:
+            if (
+                guess is not None
+                and not isinstance(guess, Solution | Field)
+                and not hasattr(guess, "predict")
+                or problem.guess
+            ):
                 raise ProblemError("guess: a marched problem starts from its initial conditions; remove the guess")
             return Solved(*march(journal, task, wrt))
         strategy, stop = Strategy(journal, task, *_starting_point(instance, guess)), ""
@@ -136,16 +145,23 @@ def _starting_point(instance: Instance, guess: Any) -> tuple[Function | None, Ma
         fields = problem.guess if guess is None else read_fields(guess, problem.structure.scope, "guess")
         return (Known(instance, fields) if fields else None), {}
     if (guess.problem.unknowns, guess.problem.coordinates) != (problem.unknowns, problem.coordinates):
-        raise ProblemError("guess: that solution has other unknowns or coordinates; give one of the same kind of problem")
+        raise ProblemError(
+            "guess: that solution has other unknowns or coordinates; give one of the same kind of problem"
+        )
     function, start = guess.ansatz, guess.hyperparameters
     stages = [stage for stage in guess.stages if stage.parameter in problem.parameters]
     if stages:  # the stages on either side: the nearer one's field, and the harder one's kernels
         gaps = np.array([stage.value - problem.parameters[stage.parameter] for stage in stages])
         passed = np.flatnonzero(gaps * gaps[0] <= 0)
-        function, start = stages[np.abs(gaps).argmin()].field, stages[passed[0] if len(passed) else np.abs(gaps).argmin()].hyperparameters
+        function, start = (
+            stages[np.abs(gaps).argmin()].field,
+            stages[passed[0] if len(passed) else np.abs(gaps).argmin()].hyperparameters,
+        )
     same_box = (guess.problem.geometry.box == problem.geometry.box).all()
     same_kind = guess.problem.settings.distribution == problem.settings.distribution
-    return (function if same_box else Clipped(function, guess.problem.geometry.box)), start if same_box and same_kind else {}
+    return (
+        function if same_box else Clipped(function, guess.problem.geometry.box)
+    ), start if same_box and same_kind else {}
 
 
 def _last_resort(journal: Journal, task: Task, guess: Function | None) -> Outcome:

@@ -36,12 +36,13 @@ def prepare(task: Task, state: Function | None, graded: Graded | None = None) ->
     """Read the problem's features into the distribution, and its probes and singular places into the task."""
     instance, geometry = task.instance, task.instance.geometry
     start = derive(instance, task.boxes, task.tol, state, graded)
-    found = singularities(instance, start.breaks, task.tol)
+    found = singularities(instance, start.breaks, task.tol, task.boxes, start.graded.replace(peaks=()).spacing_at)
     graded = start.graded
     plain = geometry.lengths / 10
     for point in found.jumps:
         graded = with_peak(graded, point, graded.replace(peaks=()).spacing_at(point[None])[0] / 3)
-    graded = graded.replace(foci=tuple(tuple(point.tolist()) for point in found.jumps))
+    foci = found.jumps if len(task.box) > 1 else start.singular
+    graded = graded.replace(foci=tuple(tuple(point.tolist()) for point in foci))
     for point in found.unmatched:
         graded = with_peak(graded, point, plain * max(task.tol**0.5, 1e-3))
     columns = graded.replace(peaks=()).size(task.boxes) * len(instance.problem.unknowns)
@@ -49,10 +50,15 @@ def prepare(task: Task, state: Function | None, graded: Graded | None = None) ->
         graded = graded.replace(kappa=_NARROW, ghosts=graded.ghosts + (task.tol < 5e-5))
     exclusions = tuple(Exclusion(point, np.full(2, EXCLUDED * geometry.lengths.min())) for point in found.jumps)
     corners = found.corners if instance.problem.settings.distribution == "graded" else ()
-    return Prepared(task.replace(probes=start.probes, corners=corners, exclusions=exclusions), graded)
+    return Prepared(
+        task.replace(probes=start.probes, singular=tuple(start.singular), corners=corners, exclusions=exclusions),
+        graded,
+    )
 
 
-def search(journal: Journal, prepared: Prepared, guess: Function | None, start: Mapping[str, float], confirm: bool = True) -> tuple[Outcome | None, Graded]:
+def search(
+    journal: Journal, prepared: Prepared, guess: Function | None, start: Mapping[str, float], confirm: bool = True
+) -> tuple[Outcome | None, Graded]:
     """By the user's distribution or bounds if there are any, and otherwise by refinement."""
     task, graded = prepared
     settings = task.instance.problem.settings
@@ -76,8 +82,16 @@ def with_user_values(graded: Graded, values: Mapping[str, float]) -> Graded:
 def polish(journal: Journal, task: Task, graded: Graded, outcome: Outcome) -> Outcome:
     """Bayesian optimisation round the best distribution, when refinement missed or a smaller layout is wanted."""
     settings = task.instance.problem.settings
-    missed = outcome.status == verdict.UNDER_RESOLVED and outcome.error > 1e-12 and not (settings.hyperparameters or settings.bounds)
-    if settings.distribution != "graded" or settings.optimizer == "none" or not (missed or (outcome.converged and settings.shrink)):
+    missed = (
+        outcome.status == verdict.UNDER_RESOLVED
+        and outcome.error > 1e-12
+        and not (settings.hyperparameters or settings.bounds)
+    )
+    if (
+        settings.distribution != "graded"
+        or settings.optimizer == "none"
+        or not (missed or (outcome.converged and settings.shrink))
+    ):
         return outcome
     nested = NestedSearch(journal, task, graded.with_values(outcome.hyperparameters), outcome.trial.field)
     found = nested.run(outcome.hyperparameters, 40 if len(task.box) == 1 or settings.shrink else 12, outcome.converged)

@@ -60,7 +60,9 @@ class Strategy:
     def _pilot(self, task: Task, guess: Function) -> Function | None:
         """One cheap solve, for a state to read the operator at; None if it is too rough to iterate from."""
         task, graded = prepare(task, guess)
-        trial = solve_on(self.journal, "pilot", task, graded.within(min(task.budget.kernels, _PILOT_KERNELS), task.boxes), guess)
+        trial = solve_on(
+            self.journal, "pilot", task, graded.within(min(task.budget.kernels, _PILOT_KERNELS), task.boxes), guess
+        )
         return trial.field if trial and trial.settled and trial.residual < _ROUGH else None
 
     def _after_picard(self) -> bool:
@@ -96,7 +98,13 @@ class Strategy:
         if outcome is None or outcome.status == verdict.DIVERGED:
             return False
         own_distribution = prepared.task.instance.problem.settings.distribution != "graded"
-        if not (outcome.converged or own_distribution or prepared.task.instance.program.linear or outcome.trial.residual < _NEARLY and verdict.is_balanced(outcome.trial)):
+        if not (
+            outcome.converged
+            or own_distribution
+            or prepared.task.instance.program.linear
+            or outcome.trial.residual < _NEARLY
+            and verdict.is_balanced(outcome.trial)
+        ):
             return False
         self.stalled = None
         self.journal.best = outcome

@@ -58,7 +58,9 @@ class Sweep:
         """
         ranked = self._by_distance(parameters)
         first = ranked[0][0].hyperparameters
-        ranked = [pair for pair in ranked if pair[0].hyperparameters.keys() == first.keys()][: _NEIGHBOURS * len(self.points[0])]
+        ranked = [pair for pair in ranked if pair[0].hyperparameters.keys() == first.keys()][
+            : _NEIGHBOURS * len(self.points[0])
+        ]
         offsets = np.array([offset for _, offset in ranked])
         weights = 1 / (np.linalg.norm(offsets, axis=1) + 1e-9)
         middle = weights**2 @ offsets / (weights @ weights)
@@ -82,7 +84,11 @@ class Sweep:
         decades = (table > 0).all(axis=0) & (table.max(axis=0) >= 10 * table.min(axis=0))
         table[:, decades] = np.log(table[:, decades])
         offsets = (table[:-1] - table[-1]) / np.maximum(np.ptp(table, axis=0), 1e-300)
-        good = [(solution, offset) for solution, offset in zip(self.solutions, offsets, strict=True) if solution and solution.converged]
+        good = [
+            (solution, offset)
+            for solution, offset in zip(self.solutions, offsets, strict=True)
+            if solution and solution.converged
+        ]
         if not good:
             raise ProblemError("no point of the sweep converged, so it predicts nothing; solve without it")
         return sorted(good, key=lambda pair: float(np.linalg.norm(pair[1])))
@@ -118,7 +124,11 @@ def sweep(
                     if files:
                         outcome.save(files[k])
                 else:
-                    result.failures[k] = str(outcome) if isinstance(outcome, KapiError) else f"the worker failed ({type(outcome).__name__})"
+                    result.failures[k] = (
+                        str(outcome)
+                        if isinstance(outcome, KapiError)
+                        else f"the worker failed ({type(outcome).__name__})"
+                    )
                 report(f"{done} of {len(tasks)} points solved")
         finally:
             if files:
@@ -126,7 +136,11 @@ def sweep(
     if not result.converged:
         missed = [k for k, solution in enumerate(result) if not (solution and solution.converged)]
         why = result.failures.get(missed[0]) or getattr(result[missed[0]], "message", "")
-        warnings.warn(f"{len(missed)} of {len(points)} points did not converge; at {points[missed[0]]}: {why}", ConvergenceWarning, stacklevel=2)
+        warnings.warn(
+            f"{len(missed)} of {len(points)} points did not converge; at {points[missed[0]]}: {why}",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
     return result
 
 
@@ -189,7 +203,11 @@ def _stored(file: Path, problem: Problem) -> Solution | None:
             raise
         return None
     # A curriculum that stalled holds the value it reached.
-    reached = {stage.parameter: problem.parameters[stage.parameter] for stage in stored.stages if stage.parameter in problem.parameters}
+    reached = {
+        stage.parameter: problem.parameters[stage.parameter]
+        for stage in stored.stages
+        if stage.parameter in problem.parameters
+    }
     if stored.problem.structure != problem.structure or {**stored.parameters, **reached} != problem.parameters:
         raise StorageError(f"{file} holds a solution of another problem; choose an empty folder")
     same = len({json.dumps(each.settings.as_table(), sort_keys=True) for each in (stored.problem, problem)}) == 1

@@ -22,7 +22,9 @@ def cluster(address: str | None) -> Iterator[Executor | None]:
     try:
         client = distributed.Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as cause:
-        raise KapiError(f"no Dask scheduler answers at {shorten(address)} ({shorten(cause)}); check the address") from None
+        raise KapiError(
+            f"no Dask scheduler answers at {shorten(address)} ({shorten(cause)}); check the address"
+        ) from None
     with client:
         yield client.get_executor(pure=False)
 
@@ -35,7 +37,9 @@ def _local(jobs: int) -> Any:
     return loky.ProcessPoolExecutor(jobs, timeout=10, env=dict.fromkeys(_THREAD_LIMITS, threads))
 
 
-def completed(work: Callable[[Any], Any], tasks: Mapping[int, Any], executor: Executor | None, jobs: int) -> Iterator[tuple[int, Any]]:
+def completed(
+    work: Callable[[Any], Any], tasks: Mapping[int, Any], executor: Executor | None, jobs: int
+) -> Iterator[tuple[int, Any]]:
     """Each task's key with its result or its exception, as it ends.
 
     When a worker dies, the tasks that were running are tried again one at a time on a new local pool, so only the
@@ -49,7 +53,11 @@ def completed(work: Callable[[Any], Any], tasks: Mapping[int, Any], executor: Ex
             if pool is None:
                 pool, own = _local(jobs), True
             broken = False
-            while not broken and (suspects and not running or not suspects and waiting and (not own or len(running) < jobs)) and not any(alone for _, alone in running.values()):
+            while (
+                not broken
+                and (suspects and not running or not suspects and waiting and (not own or len(running) < jobs))
+                and not any(alone for _, alone in running.values())
+            ):
                 queue = suspects or waiting
                 try:
                     running[pool.submit(work, tasks[queue[0]])] = queue[0], queue is suspects

@@ -64,7 +64,7 @@ class FitSettings:
     sigma: float | None = None
     decimal: str | None = None
     method: str = "gauss-newton"
-    lambda_pde: float = 1e-3
+    lambda_pde: float = 1e-2
 
     def updated(self, changes: Mapping[str, Any]) -> "FitSettings":
         return dataclasses.replace(self, **read_table(changes, _FIT_KEYS, "fit"))

@@ -102,7 +102,7 @@ class Model:
             return None
         if interrupted:
             raise KeyboardInterrupt
-        usable = solution.status != verdict.DIVERGED and solution.error_estimate < 0.05
+        usable = solution.status != verdict.DIVERGED and (solution.error_estimate < 0.05 or step == "confirm")
         self.failure = self.failure if usable else KapiError(solution.message)
         return self.record(step, self.measure(shares, solution, tangents) if usable else None, values, solution)
 

@@ -7,7 +7,7 @@ import numpy as np
 from kapi_sym.arrays import Array
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.numerics.field import Field, Patch
-from kapi_sym.search.start import with_survey
+from kapi_sym.search.data import with_survey
 from kapi_sym.search.survey import survey
 
 _MOST_HINTS = 12

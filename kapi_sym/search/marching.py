@@ -14,12 +14,14 @@ from kapi_sym.numerics.task import Exclusion, Task
 from kapi_sym.numerics.trial import Trial
 from kapi_sym.results.solution import Solution
 from kapi_sym.search import onset, verdict
+from kapi_sym.search.data import with_peak
 from kapi_sym.search.following import following
 from kapi_sym.search.journal import Journal
 from kapi_sym.search.onset import Shock, at_time
+from kapi_sym.search.patches import cuts_along
 from kapi_sym.search.singularities import singularities
 from kapi_sym.search.slabs import Slab, sharpened, solve_slab, with_duration
-from kapi_sym.search.start import base_distribution, cuts_along, derive, with_peak
+from kapi_sym.search.start import base_distribution, derive
 
 _SETTLING = 1e-3  # the share of the time span left out of the promise after a jump in the data
 _FORCED = 0.03  # the share of that in which slabs are accepted whatever their error

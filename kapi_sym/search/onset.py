@@ -15,9 +15,9 @@ from kapi_sym.model.calculus import jets_of
 from kapi_sym.numerics.task import Task
 from kapi_sym.numerics.trial import Trial
 from kapi_sym.search.boundary import prescribed
+from kapi_sym.search.data import data_terms, survey_terms, with_survey
 from kapi_sym.search.needs import Needs, cover
 from kapi_sym.search.operator import Operator
-from kapi_sym.search.start import data_terms, survey_terms, with_survey
 
 
 class Shock(NamedTuple):

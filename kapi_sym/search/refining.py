@@ -6,7 +6,7 @@ from kapi_sym.arrays import Array
 from kapi_sym.kernels.density import finest_spacing
 from kapi_sym.kernels.graded import Axis, Graded, Peak
 from kapi_sym.numerics.trial import Trial
-from kapi_sym.search.start import with_peak
+from kapi_sym.search.data import with_peak
 
 _FLAGGED = 0.08  # of the largest residual
 _REACH = 5.0  # spacings that one new feature serves

@@ -13,10 +13,12 @@ from kapi_sym.arrays import Array, largest, product
 from kapi_sym.compiler.program import Instance
 from kapi_sym.kernels.corners import Corner
 from kapi_sym.model.outline import Piece, Vertex
+from kapi_sym.model.shapes import primitives
 from kapi_sym.search.boundary import holding_at, prescribed
 from kapi_sym.search.operator import Operator
 
 _HIGHEST_POWER = 4.2
+_POLES = 6
 _LOCAL = 8.0  # spacings
 _JUMP_DEGREES = 2  # powers of r beyond the leading one; with fewer, the cavity needs three times the kernels
 
@@ -67,7 +69,27 @@ def singularities(
             unmatched.append(vertex.point)
     if geometry.time is not None:  # a corner function would need a coefficient that varies in time
         return Singularities((), jumps, [v.point for v in geometry.vertices if v.opening > 1.01 * math.pi])
-    return Singularities(tuple(dict.fromkeys(corners)), jumps, unmatched)
+    return Singularities(tuple(dict.fromkeys(corners + _multipoles(instance))), jumps, unmatched)
+
+
+def _multipoles(instance: Instance) -> list[Corner]:
+    """Continued into a hole, the solution is singular; a logarithm and poles at the middle take most of that."""
+    region, found = instance.geometry.region, []
+    for shape, removed in primitives(region) if region is not None else ():
+        middle, radius = shape.bounds().mean(axis=1), float(np.diff(shape.bounds()).min() / 2)
+        if removed and shape.level(middle[None])[0] < -0.3 * radius:
+            edge = Vertex(middle + np.diff(shape.bounds())[:, 0] * [0.5, 0], 0.0, 0.0)
+            harmonic = _laplacian_unknowns(instance, edge)
+            for unknown in range(len(instance.problem.unknowns)):
+                mirrors = (0.0,) if unknown in harmonic else (0.0, 1.0)
+                terms = [
+                    (-k, mirror, 0.0, part) for k in range(1, _POLES + 1) for mirror in mirrors for part in (0.0, 1.0)
+                ]
+                found += [
+                    Corner(*middle.tolist(), 0.0, radius, 0.0, *term, unknown)
+                    for term in [(0.0, 0.0, 1.0, 0.0), *terms]
+                ]
+    return found
 
 
 def _data(instance: Instance, piece: Piece, shares: Array) -> Array:

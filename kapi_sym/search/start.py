@@ -1,29 +1,23 @@
 """The starting distribution, derived from the symbolic problem: its operator, its data and its geometry."""
 
-import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
-import sympy as sp
 
-from kapi_sym.arrays import Array, product
+from kapi_sym.arrays import Array
 from kapi_sym.compiler.program import Instance
-from kapi_sym.compiler.statement import Inputs, Statement
-from kapi_sym.errors import ProblemError
-from kapi_sym.kernels.graded import Axis, Graded, Peak
-from kapi_sym.model.calculus import Normal, jets_of
+from kapi_sym.compiler.statement import Inputs
+from kapi_sym.kernels.graded import Graded
 from kapi_sym.model.shapes import Ellipsoid, primitives
 from kapi_sym.numerics.field import Field, Function
-from kapi_sym.search.boundary import Stretch, stretches
-from kapi_sym.search.landmarks import Sampled, arguments, landmarks, zeros
+from kapi_sym.search.boundary import stretches
+from kapi_sym.search.boundary_data import with_boundary_data
+from kapi_sym.search.data import data_terms, scan_tolerance, survey_terms, with_peak, with_survey
 from kapi_sym.search.needs import Needs, cover
 from kapi_sym.search.operator import Operator
-from kapi_sym.search.survey import Survey, survey
 
-_MOST_PATCHES = 256
 _SMOOTHING = 1.6
-_BOUNDARY_CORE = 10.0  # a peak on the boundary is never round
 _FAST_FLOW = 120.0
 
 
@@ -32,67 +26,6 @@ class Start(NamedTuple):
     probes: Array
     singular: Array  # where a coefficient or source is not smooth
     breaks: Array  # boundary points where the data is not smooth
-
-
-def cuts_along(instance: Instance, axis: int) -> Array:
-    """The ends of an axis and, between them, the places where the equations change formula."""
-    low, high = instance.geometry.box[axis]
-    switches = tuple(instance.problem.structure.switches.get(axis, ()))
-    if not switches:
-        return np.array([low, high])
-
-    def function(x: Array) -> Array:
-        return instance.known(switches, np.repeat(x, len(instance.geometry.names), axis=1))
-
-    return np.concatenate(
-        [[low], zeros(function, low, high, landmarks(function, np.array([[low, high]]))[0][0]), [high]]
-    )
-
-
-def patch_boxes(instance: Instance) -> list[Array]:
-    """One box per material, each over all times."""
-    geometry = instance.geometry
-    if not instance.problem.structure.switches:
-        return [geometry.box]
-    cuts = [
-        geometry.box[axis] if axis == geometry.time else cuts_along(instance, axis) for axis in range(len(geometry.box))
-    ]
-    if math.prod(len(line) - 1 for line in cuts) > _MOST_PATCHES:
-        raise ProblemError(f"equations: their jumps cut the domain into more than {_MOST_PATCHES} pieces; smooth some")
-    return list(np.stack([product(line[:-1] for line in cuts), product(line[1:] for line in cuts)], axis=2))
-
-
-@functools.lru_cache(maxsize=512)
-def data_terms(statement: Statement) -> tuple[sp.Expr, ...]:
-    """The known functions in a statement, term by term, leaving out those too plain to have a feature."""
-    coordinates = statement.signature.structure.coordinates
-    allowed = {*coordinates, *statement.signature.structure.parameters}
-    found = set()
-
-    def visit(node: sp.Basic) -> None:
-        if node.is_Mul:
-            plain = [factor for factor in node.args if factor.free_symbols <= allowed]
-            found.add(sp.Mul(*plain))
-            # A small term in a bracket can matter more than a large one beside it, so each has its own scale.
-            rest = [factor for factor in node.args if factor.is_Add or not factor.free_symbols <= allowed]
-        elif node.is_Add or not node.free_symbols <= allowed or not isinstance(node, sp.Expr):
-            rest = list(node.args)
-        else:
-            found.add(node)
-            rest = []
-        for part in rest:
-            visit(part)
-
-    for residual in statement.residuals:
-        visit(residual)
-    varied = (term for term in found if term.has(*coordinates) and not term.has(Normal) and not jets_of(term))
-    return tuple(
-        sorted((t for t in varied if t.has(sp.Function) or arguments((t,), coordinates)), key=sp.default_sort_key)
-    )
-
-
-def scan_tolerance(tol: float) -> float:
-    return min(max(tol, 1e-10), 1e-3)
 
 
 def base_distribution(instance: Instance, tol: float) -> Graded:
@@ -136,8 +69,8 @@ def derive(
                 singular.append(found.singular[:20])
     inside = np.vstack(probes)
     for stretch in stretches(instance, whole):
-        if terms := data_terms(stretch.statement):
-            graded, seen, rough = _with_boundary_data(instance, graded, stretch, terms, tol, whole, inside)
+        if data_terms(stretch.statement):
+            graded, seen, rough = with_boundary_data(instance, graded, stretch, tol, whole, inside)
             probes.append(seen)
             breaks.append(rough)
     points = np.vstack(probes)
@@ -161,127 +94,6 @@ def _with_wall_layers(graded: Graded, peclet: float, box: Array) -> Graded:
             needs = Needs(box.T, np.full(2, spacing), np.zeros(2), np.zeros(2, int))
             graded = graded.with_axis(axis, cover(graded.axes[axis], needs, axis, ends, graded.growth))
     return graded
-
-
-def _sampled(instance: Instance, expressions: tuple[sp.Expr, ...], embed: Sampled) -> Sampled:
-    return lambda parameters: instance.known(expressions, embed(parameters))
-
-
-def survey_terms(instance: Instance, terms: tuple[sp.Expr, ...], box: Array, tol: float, graded: Graded) -> Survey:
-    """Over a box, which may be flat in time."""
-    geometry = instance.geometry
-    free = np.flatnonzero(box[:, 1] > box[:, 0])
-    hair = (
-        16 * np.spacing(np.abs(box).max(axis=1)) * (box[:, 1] > box[:, 0]) * bool(instance.problem.structure.switches)
-    )
-
-    def embed(parameters: Array) -> Array:
-        points = np.tile(box[:, 0], (len(parameters), 1))
-        points[:, free] = parameters
-        return np.clip(points, box[:, 0] + hair, box[:, 1] - hair)
-
-    def function(parameters: Array) -> Array:
-        points = embed(parameters)
-        return np.where(geometry.interior(points, closed=True), instance.known(terms, points), np.nan)
-
-    inner = arguments(terms, instance.problem.structure.coordinates)
-    base = np.array([graded.axes[axis].spacing for axis in free])
-    return survey(function, _sampled(instance, inner, embed) if inner else None, box[free], scan_tolerance(tol), base)
-
-
-def with_survey(graded: Graded, found: Survey, axes: list[int], box: Array) -> Graded:
-    """`axes` are the coordinates that the survey ran over."""
-    space = graded.geometry.space
-    columns = [axes.index(axis) for axis in space]
-    needs = list(found.needs)
-    for place, spacing in found.peaks:
-        for k, axis in enumerate(axes):
-            if len(space) == 1 or axis not in space:
-                needs[k] = Needs(
-                    *(np.concatenate(pair) for pair in zip(needs[k], ([place], [spacing[k]], [0.0], [0]), strict=True))
-                )
-        if len(space) > 1:
-            graded = with_peak(graded, place[columns], spacing[columns])
-    for k, axis in enumerate(axes):
-        graded = graded.with_axis(axis, cover(graded.axes[axis], needs[k], k, box[axis], graded.growth, found.seeds[k]))
-    return graded
-
-
-def with_peak(graded: Graded, place: Array, spacing: Array, core: float = 0.0) -> Graded:
-    """Add a point feature, or sharpen the one that is already there."""
-    peaks = list(graded.peaks)
-    for k, peak in enumerate(peaks):
-        if (np.abs(place - peak.place) <= 1.5 * np.minimum(peak.spacing, 2 * spacing)).all():
-            peaks[k] = peak._replace(spacing=tuple(np.minimum(peak.spacing, spacing).tolist()))
-            break
-    else:
-        peaks.append(Peak(tuple(place.tolist()), tuple(spacing.tolist()), core))
-    return graded.replace(peaks=tuple(peaks))
-
-
-def _with_boundary_data(
-    instance: Instance,
-    graded: Graded,
-    stretch: Stretch,
-    terms: tuple[sp.Expr, ...],
-    tol: float,
-    box: Array,
-    inside: Array,
-) -> tuple[Graded, Array, Array]:
-    """A narrow feature on the boundary dies away inwards, so it is a peak unless a layer already serves it."""
-    space = instance.geometry.space
-
-    def embed(parameters: Array) -> Array:
-        return stretch.at(parameters)[0]
-
-    lengths, middle = np.diff(stretch.box)[:, 0], stretch.box.mean(axis=1, keepdims=True).T
-    speeds = np.linalg.norm(embed(middle + 1e-3 * np.diag(lengths)) - embed(middle), axis=1) / (1e-3 * lengths)
-    plain = min(graded.axes[axis].spacing for axis in space)
-    base = np.array(
-        [
-            plain / speed if axis is None else graded.axes[axis].spacing
-            for axis, speed in zip(stretch.axes, speeds, strict=True)
-        ]
-    )
-    inner = arguments(terms, instance.problem.structure.coordinates)
-    # The far tail of a peak inside the domain is no feature of the boundary.
-    least = np.nan_to_num(np.abs(instance.known(terms, inside)), posinf=0).max(axis=1, initial=0)
-    found = survey(
-        _sampled(instance, terms, embed),
-        _sampled(instance, inner, embed) if inner else None,
-        stretch.box,
-        scan_tolerance(tol),
-        base,
-        least=least,
-    )
-    narrow = [
-        (place, float((spacing * speeds)[[a is None or a in space for a in stretch.axes]].min()))
-        for place, spacing in found.peaks
-    ]
-    for k, (axis, needs) in enumerate(zip(stretch.axes, found.needs, strict=True)):
-        if axis is not None and (axis not in space or len(space) > 2):
-            graded = graded.with_axis(
-                axis, cover(graded.axes[axis], needs, k, box[axis], graded.growth, found.seeds[k])
-            )
-            continue
-        along = cover(Axis(base[k]), needs, k, stretch.box[k], graded.growth, found.seeds[k])
-        for each in (space if axis is None else [axis]) if along.spacing < base[k] else ():
-            graded = graded.with_axis(
-                each, graded.axes[each]._replace(spacing=min(along.spacing * speeds[k], graded.axes[each].spacing))
-            )
-        narrow += [
-            (
-                needs.points[np.abs(needs.points[:, k] - m).argmin()] * (np.arange(len(base)) != k)
-                + m * np.eye(len(base))[k],
-                w * speeds[k],
-            )
-            for m, w in along.layers
-        ]
-    for place, spacing in narrow:
-        point = embed(place[None])
-        if graded.spacing_at(point)[0, space].min() > 1.5 * spacing:
-            graded = with_peak(graded, point[0, space], np.full(len(space), spacing), _BOUNDARY_CORE)
-    return graded, embed(found.probes), embed(found.singular)
 
 
 def _with_holes(graded: Graded) -> Graded:

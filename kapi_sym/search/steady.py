@@ -12,10 +12,12 @@ from kapi_sym.numerics.field import Function
 from kapi_sym.numerics.task import Exclusion, Task
 from kapi_sym.search import verdict
 from kapi_sym.search.adaptive import adapt
+from kapi_sym.search.data import with_peak
 from kapi_sym.search.journal import Journal, better
 from kapi_sym.search.nested import NestedSearch, chosen_distribution
+from kapi_sym.search.patches import patch_boxes
 from kapi_sym.search.singularities import singularities
-from kapi_sym.search.start import derive, patch_boxes, with_peak
+from kapi_sym.search.start import derive
 from kapi_sym.search.verdict import Outcome
 
 EXCLUDED = 0.04  # the radius left out round a jump in the data, as a share of the domain
@@ -47,7 +49,7 @@ def prepare(task: Task, state: Function | None, graded: Graded | None = None) ->
         graded = with_peak(graded, point, plain * max(task.tol**0.5, 1e-3))
     columns = graded.replace(peaks=()).size(task.boxes) * len(instance.problem.unknowns)
     if len(task.box) == 2 and graded.kappa > _NARROW and task.tol > 1e-8 and columns > 1800:
-        graded = graded.replace(kappa=_NARROW, ghosts=graded.ghosts + (task.tol < 5e-5))
+        graded = graded.replace(kappa=_NARROW, ghosts=graded.ghosts + (task.tol < 5e-4))
     exclusions = tuple(Exclusion(point, np.full(2, EXCLUDED * geometry.lengths.min())) for point in found.jumps)
     corners = found.corners if instance.problem.settings.distribution == "graded" else ()
     return Prepared(

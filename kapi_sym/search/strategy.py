@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from kapi_sym.numerics.budget import Exhausted
-from kapi_sym.numerics.field import Function
+from kapi_sym.numerics.field import Clipped, Function
 from kapi_sym.numerics.task import Task
 from kapi_sym.search import verdict
 from kapi_sym.search.adaptive import solve_on
@@ -63,7 +63,10 @@ class Strategy:
         trial = solve_on(
             self.journal, "pilot", task, graded.within(min(task.budget.kernels, _PILOT_KERNELS), task.boxes), guess
         )
-        return trial.field if trial and trial.settled and trial.residual < _ROUGH else None
+        if not (trial and trial.settled and trial.residual < _ROUGH):
+            return None
+        # If it is already this good, the layers that the operator allows are absent, and it passes as a mere guess.
+        return Clipped(trial.field, task.box) if trial.residual < 0.2 * task.tol else trial.field
 
     def _after_picard(self) -> bool:
         """Picard steps reach further than Newton's, which then finish the job."""

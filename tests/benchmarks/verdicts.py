@@ -2,13 +2,12 @@
 
 import sys
 from collections import Counter
-from pathlib import Path
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
+import common  # noqa: F401 (puts support on the path)
 from support.manufactured import case, is_wrong, outcome
 
 
-def main(count=400, first=0):
+def main(count=400, first=0, listing=True):
     tally, worst = Counter(), 0.0
     for seed in range(first, first + count):
         made = case(seed)
@@ -17,7 +16,7 @@ def main(count=400, first=0):
         tally["WRONG" if wrong else solution.status] += 1
         if solution.converged:
             worst = max(worst, error / made.problem.tol)
-        if wrong or not solution.converged:
+        if wrong or (listing and not solution.converged):
             settings = made.problem.settings
             print(
                 f"{seed:4} {'WRONG' if wrong else solution.status[:14]:14} tol {settings.tol:.0e} error {error:.0e} "

@@ -50,7 +50,7 @@ class Graded:
         dimension = len(geometry.names)
         digits = min(-math.log10(tol), 12)
         # The error at an end depends on the ghosts and hardly on the spacing: each is worth a digit and a half.
-        ghosts = math.ceil(0.6 * max(digits, 4 if dimension < 3 else 3))
+        ghosts = math.ceil(0.57 * max(digits, 4 if dimension < 3 else 3))
         cells, kappa, growth = {1: 16, 2: 10, 3: 3}.get(dimension, 2), 2.3, min(1.15 / digits, 0.45)
         if dimension == 1:
             kappa, growth, ghosts = 2.5, 0.1, 9

@@ -124,7 +124,7 @@ class Factorization:
         (triangle if single else block[len(step.rows) :])[diagonal, diagonal] = np.where(
             norms > 0, self.ridge * norms, 1.0
         )
-        panel = min(size, 8 if size < 160 else 16 if size < 450 else 48)
+        panel = min(size, 8 if size < 160 else 16 if size < 450 else 24 if size < 1200 else 48)
         triangle, v, t, _ = self._tpqrt(ridge_rows, panel, triangle, block, overwrite_a=True, overwrite_b=True)
         return triangle, (ridge_rows, v, t)
 

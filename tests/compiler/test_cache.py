@@ -1,0 +1,41 @@
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+from support.problems import python
+
+SCRIPT = """
+import sys, numpy as np
+from kapi_sym.compiler.assembly import assembler
+print(assembler(((0,),)).sums(*np.ones((3, 1, 1)), np.array([2.5]))[0, 0], "compiled" if "numba" in sys.modules else "cached")
+"""
+
+
+def run(script=SCRIPT, **environment):
+    return python("-c", script, env={**os.environ, **{key: str(value) for key, value in environment.items()}}).stdout.strip()
+
+
+def test_the_cache_survives_concurrent_writers_a_kill_and_damage(tmp_path):
+    places = {"KAPI_SYM_CACHE": tmp_path / "cache", "TMPDIR": tmp_path}
+    with ThreadPoolExecutor() as pool:
+        assert all(output.startswith("2.5") for output in pool.map(lambda _: run(**places), range(2)))
+    (tmp_path / "cache" / ".left-by-a-killed-writer.part").write_bytes(b"half")
+    assert run(**places) == "2.5 cached"
+    (entry,) = (tmp_path / "cache").glob("*.bin")
+    entry.write_bytes(entry.read_bytes()[:-50] + bytes(50 * [7]))
+    assert [run(**places), run(**places)] == ["2.5 compiled", "2.5 cached"]
+
+
+def test_an_unwritable_home_falls_back_on_the_temporary_folder(tmp_path):
+    (tmp_path / "home").write_text("a file, so that not even root can make a folder in it")
+    places = {"KAPI_SYM_CACHE": "", "XDG_CACHE_HOME": "", "HOME": tmp_path / "home", "TMPDIR": tmp_path}
+    assert [run(**places), run(**places)] == ["2.5 compiled", "2.5 cached"]
+
+
+def test_a_second_process_solving_the_same_problem_compiles_nothing():
+    script = """
+import sys, kapi_sym as ks
+problem = ks.Problem("u_x = nu*u_xx", {"x": (0, 1)}, {"boundary": "u = x"}, {"nu": 1e-3}, unknowns="u")
+print(ks.solve(problem).converged, "numba" in sys.modules)
+"""
+    assert run(script).startswith("True")
+    assert run(script) == "True False"

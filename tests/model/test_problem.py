@@ -1,0 +1,117 @@
+import pickle
+
+import numpy as np
+import pytest
+import sympy as sp
+from support.problems import CENTRED, LINE, ROOT, SQUARE, bundled, stated
+
+import kapi_sym as ks
+
+x, y, nu = sp.symbols("x y nu")
+u = sp.Function("u")(x)
+STARTER = (ROOT / "problems" / "single_layer.toml").read_text()
+
+
+def test_sympy_and_the_file_give_the_same_problem():
+    conditions = {sp.Eq(x, 0): sp.Eq(u, 0), sp.Eq(x, 1): sp.Eq(u, 1)}
+    assert ks.Problem([u.diff(x) - nu * u.diff(x, 2)], {x: (0, 1)}, conditions, {nu: 1e-8}) == bundled("single_layer")
+
+
+def test_sympy_can_say_shapes_normals_and_integrals():
+    w = sp.Function("u")(x, y)
+    from_sympy = ks.Problem(
+        [sp.Eq(w.diff(x, 2) + w.diff(y, 2), 1), sp.Eq(ks.integral(w), 0)], {x: (-1, 1), y: (-1, 1)},
+        {"hole": sp.Eq(ks.normal_derivative(w), ks.normal(x)), (sp.Eq(x, 1), sp.Eq(y, 1)): w},
+        region=ks.box - ks.disk((0, 0), 0.3), shapes={"hole": ks.disk((0, 0), 0.3)},
+    )  # fmt: skip
+    conditions = {"hole": "u_n = n_x", "x = 1, y = 1": "u = 0"}
+    shapes = {"hole": "disk((0, 0), 0.3)"}
+    assert from_sympy == stated(["laplacian(u) = 1", "integral(u) = 0"], CENTRED, conditions, region="box - hole", shapes=shapes)
+
+
+def test_an_exponential_that_sympy_split_is_joined_again():
+    problem = ks.Problem(u.diff(x) - sp.exp((x - 1) / 1e-4) / 1e-4, {x: (0, 1)}, {sp.Eq(x, 0): u})
+    assert ks.solve(problem)(1.0) == pytest.approx(1, abs=1e-8)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "problems").rglob("*.toml")), ids=lambda path: path.stem)
+def test_a_problem_survives_pickling_and_shows_as_mathematics(path):
+    problem = ks.load(path)
+    again = pickle.loads(pickle.dumps(problem))
+    assert (again, again.settings, again.fit) == (problem, problem.settings, problem.fit)
+    assert problem._repr_latex_().startswith(r"$$\begin{aligned}")
+
+
+def test_a_problem_never_changes():
+    problem = bundled("single_layer")
+    assert problem.with_parameters({"nu": 0.1}).parameters != problem.parameters
+    with pytest.raises(AttributeError):
+        problem.title = "other"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("nu*u_xx", "nuu*u_xx", "equation 1: unknown name 'nuu'; did you mean 'nu'"),
+        ("nu*u_xx", "nu*u_yy", "unknown name 'u_yy'"),
+        ("[conditions]", "[condition]", "unknown key 'condition'; did you mean 'conditions'"),
+        ("tol =", "toll =", "solver: unknown key 'toll'; did you mean 'tol'"),
+        ("tol = 1e-10", "tol = -1", "solver.tol: -1 is not positive"),
+        ('"x = 1" =', '"x = 2" =', "conditions.'x = 2': this is not a face.*did you mean 'x = 1'"),
+        ('"x = 1" =', '"y = 1" =', "unknown coordinate 'y'"),
+        ('"x = 1" =', "boundry =", "did you mean 'boundary'"),
+        ("x = [0, 1]", "x = [1, 0]", r"domain.x: the range \[1, 0\] is reversed"),
+        ("x = [0, 1]", 'x = [0, 1]\nperiodc = ["x"]', "did you mean 'periodic'"),
+        ('"u = 1"', '"x = 1"', "no unknown remains"),
+        ('"u = 1"', '"u = 1"\nboundary = "u = 2"', "no part of the boundary is left"),
+        ('["u"]', '["u", "v"]', "'v' is in no equation"),
+        ("nu = 1e-8", "nu = nan", "parameters.nu"),
+        ("nu = 1e-8", "nu = 1e-8\nx = 1", "declared twice"),
+        ('"u = 1"', "u = 1", "not valid TOML"),
+    ],
+)
+def test_a_slip_is_named_with_its_place_and_its_mend(tmp_path, old, new, message):
+    (tmp_path / "slip.toml").write_text(STARTER.replace(old, new))
+    with pytest.raises(ks.ProblemError, match=f"slip.toml: .*{message}"):
+        ks.load(tmp_path / "slip.toml")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding):
+    (tmp_path / "saved.toml").write_bytes(("# café\n" + STARTER).replace("\n", "\r\n").encode(encoding))
+    assert ks.load(tmp_path / "saved.toml") == bundled("single_layer")
+
+
+@pytest.mark.parametrize(
+    "equation",
+    [
+        "div(Piecewise((1, x + y < 1), (2, True))*grad(u))",
+        "diff(Heaviside(x**2 + y**2 - 0.5)*u_x, x) + u_yy",
+        "div(Piecewise((1, u < 0), (2, True))*grad(u))",
+    ],
+)
+def test_any_other_jump_inside_a_derivative_is_refused_by_name(equation):
+    with pytest.raises(ks.ProblemError, match="(Piecewise|Heaviside).* jumps inside a derivative"):
+        stated(equation, SQUARE)
+
+
+def test_a_jump_that_sympy_dropped_is_refused():
+    a = sp.Piecewise((1, x < 0.5), (2, True))
+    with pytest.raises(ks.ProblemError, match="sp.Derivative"):
+        ks.Problem((a * u.diff(x)).diff(x), {x: (0, 1)}, {"boundary": u - x})
+    held = ks.Problem(sp.Derivative(a * u.diff(x), x), {x: (0, 1)}, {"boundary": u - x})
+    assert held == stated("diff(Piecewise((1, x < 0.5), (2, True))*u_x, x)", LINE, {"boundary": "u = x"})
+
+
+def test_the_outline_of_a_union_has_exact_corners_and_normals():
+    geometry = stated("laplacian(u)", CENTRED, region="disk((-0.5, 0), 1) | disk((0.5, 0), 1)").geometry
+    assert sorted(vertex.point[1] for vertex in geometry.vertices) == pytest.approx([-(0.75**0.5), 0.75**0.5], abs=1e-14)
+    assert [vertex.opening for vertex in geometry.vertices] == pytest.approx([4 * np.pi / 3] * 2)
+    for piece in geometry.pieces:
+        points, normals = piece.at(np.linspace(0, 1, 9)[:, None])
+        assert np.abs(points - normals) == pytest.approx(np.tile([0.5, 0], (9, 1)), abs=1e-14)
+
+
+def test_edges_that_a_notch_removes_are_not_boundary():
+    inside = bundled("l_shape").geometry.admit(np.array([[0.5, 0], [1, -0.5], [1, -1], [0, -1], [0.5, -0.5]]))[1]
+    assert inside.tolist() == [True, False, False, True, False]

@@ -1,0 +1,56 @@
+import pytest
+from support import manufactured as made
+from support.problems import LINE, SQUARE, ZERO, bundled, ends, manufactured, misses, stated
+
+import kapi_sym as ks
+
+
+@pytest.mark.parametrize("seed", [*range(40), 140])
+def test_converged_means_within_ten_times_tol(seed):
+    case = made.case(seed)
+    assert not made.is_wrong(case, *made.outcome(case))
+
+
+FAULTY = {
+    "a missing condition": (stated("u_xx = 1", LINE, {"x = 0": "u = 0"}), "not unique"),
+    "an eigenvalue": (stated("u_xx + pi**2*u"), "not unique"),
+    "a free constant": (stated("laplacian(u) = cos(pi*x)*cos(pi*y)", SQUARE, {"boundary": "u_n = 0"}), "not unique"),
+    "an eigenvalue in a plane": (stated("laplacian(u) + 2*pi**2*u", SQUARE, ZERO), "not unique"),
+    "an exponentially free layer": (stated("1e-3*u_xx = (x - 0.5)*u_x", LINE, ends(1, 2)), "not unique"),
+    "a resonance": (stated("u_xx + pi**2*u = 1"), "no solution"),
+    "an unbalanced flux": (stated("u_xx", LINE, {"x = 0": "u_x = 0", "x = 1": "u_x = 1"}), "no solution"),
+    "one condition too many": (stated("u_x = 1"), "no solution"),
+    "conditions that just disagree": (stated("u_xx", LINE, {"x = 0": ["u = 0", "u_x = 1"], "x = 1": "u = 1.0001"}), "no solution"),
+    "a flux that just fails to balance": (stated(["laplacian(u) = 1", "integral(u) = 0"], SQUARE, {"boundary": "u_n = 0.2502"}), "no solution"),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", FAULTY)
+def test_a_faulty_problem_is_told_in_words(name):
+    problem, words = FAULTY[name]
+    assert misses(problem).message.startswith(words)
+
+
+@pytest.mark.parametrize(
+    ("budget", "words"),
+    [({"max_kernels": 60}, "max_kernels = 60"), ({"max_kernels": 1}, "max_kernels"), ({"max_seconds": 1e-9}, "max_seconds"), ({"max_memory_mb": 0.2}, "max_memory_mb")],
+)
+def test_past_a_budget_the_best_so_far_comes_back(budget, words):
+    solution = misses(bundled("single_layer"), **budget)
+    assert solution.status == "under-resolved" and words in solution.message
+    assert solution.kernels <= max(budget.get("max_kernels", 400), 2) and solution(0.5) is not None
+
+
+def test_under_resolved_says_where():
+    problem = manufactured("atan(1000*(sqrt(x**2 + y**2) - 0.7))", domain=SQUARE)
+    assert "largest near x = " in misses(problem, max_kernels=800).message
+
+
+def test_a_tolerance_beyond_floating_point_is_not_claimed():
+    solution = misses(bundled("single_layer"), tol=1e-17, parameters={"nu": 0.1})
+    assert "loosen tol" in solution.message and solution.true_error() < 1e-13
+
+
+def test_data_with_no_value_is_bad_input():
+    with pytest.raises(ks.ProblemError, match="no finite value at x = "):
+        ks.solve(stated("u_xx = sqrt(x - 0.5)"))

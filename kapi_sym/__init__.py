@@ -13,9 +13,10 @@ if TYPE_CHECKING:
     from kapi_sym.model.regions import ball, box, disk, ellipse, polygon, rectangle
     from kapi_sym.results.fitted import Fit
     from kapi_sym.results.solution import Solution, load_solution
+    from kapi_sym.results.swept import Sweep
     from kapi_sym.search.fitting import fit
     from kapi_sym.search.solving import solve
-    from kapi_sym.search.sweeping import Sweep, sweep
+    from kapi_sym.search.sweeping import sweep
 
 __version__ = "0.1.0"
 __all__ = [
@@ -33,9 +34,10 @@ _MODULES = {
     "model.regions": ("ball", "box", "disk", "ellipse", "polygon", "rectangle"),
     "results.fitted": ("Fit",),
     "results.solution": ("Solution", "load_solution"),
+    "results.swept": ("Sweep",),
     "search.fitting": ("fit",),
     "search.solving": ("solve",),
-    "search.sweeping": ("Sweep", "sweep"),
+    "search.sweeping": ("sweep",),
 }
 
 

@@ -20,8 +20,8 @@ _MARKS = (
 )
 
 
-def read_text(path: PathLike, limit: int, error: type[KapiError]) -> str:
-    """The file's text with plain newlines. Bytes that are not Unicode are read as Windows-1252."""
+def read_text(path: PathLike, limit: int, error: type[KapiError], legacy: str = "cp1252") -> str:
+    """The file's text with plain newlines. A file that is not Unicode is read as `legacy`, with U+FFFD for the rest."""
     try:
         with open(path, "rb") as stream:
             content = stream.read(limit + 1)
@@ -37,7 +37,7 @@ def read_text(path: PathLike, limit: int, error: type[KapiError]) -> str:
     except UnicodeDecodeError:
         if encoding != "utf-8":
             raise error(f"the file starts as {encoding} but is damaged; save it again as UTF-8") from None
-        text = content.decode("cp1252", errors="replace")
+        text = content.decode(legacy, errors="replace")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 
 

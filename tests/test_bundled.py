@@ -8,10 +8,20 @@ from support.problems import ROOT, bundled, misses
 import kapi_sym as ks
 
 NAMES = sorted(str(path.relative_to(ROOT / "problems").with_suffix("")) for path in (ROOT / "problems").rglob("*.toml"))
-SLOW = {"burgers", "cavity", "plane_layers", "quenched_wall", "paper/sharp_source", "paper/inverse_layer", "paper/inverse_source"}
+SLOW = {
+    "burgers",
+    "cavity",
+    "plane_layers",
+    "quenched_wall",
+    "paper/sharp_source",
+    "paper/inverse_layer",
+    "paper/inverse_source",
+}
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in NAMES if name != "paper/cavity"])
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in NAMES if name != "paper/cavity"]
+)
 def test_a_bundled_problem_converges(name):
     problem = bundled(name)
     solution = ks.fit(problem) if problem.fit.parameters else ks.solve(problem)

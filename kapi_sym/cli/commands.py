@@ -118,9 +118,8 @@ def _check(arguments: Namespace) -> int:
     problem = _problem(arguments)
     program = compile_structure(problem.structure, None)
     order = max(sum(jet.orders) for jet in program.interior.jets)
-    print(
-        f"{problem!r}\norder {order}, {'linear' if program.linear else 'nonlinear'}, {'real' if program.real else 'complex'}, tol {problem.tol:g}"
-    )
+    linearity, kind = "linear" if program.linear else "nonlinear", "real" if program.real else "complex"
+    print(f"{problem!r}\norder {order}, {linearity}, {kind}, tol {problem.tol:g}")
     return 0
 
 

@@ -100,10 +100,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("KAPI_SYM_DEBUG"):
             raise
-        return _fail(
-            f"{arguments.file}: internal error ({type(error).__name__}: {shorten(error)}); set KAPI_SYM_DEBUG=1 for details",
-            2,
-        )
+        cause = f"{type(error).__name__}: {shorten(error)}"
+        return _fail(f"{arguments.file}: internal error ({cause}); set KAPI_SYM_DEBUG=1 for details", 2)
     return code
 
 

@@ -29,7 +29,7 @@ def export(problem: Problem, path: PathLike | None = None, language: str | None 
         source = python_file(listing, language)
     else:
         header_path = None if path is None else Path(path).with_suffix(".h")
-        header, source = c_files(listing, header_path and header_path.name)
+        header, source = c_files(listing, header_path.name if header_path else None)
         if header_path is not None:
             write_text(header_path, header)
     if path is not None:

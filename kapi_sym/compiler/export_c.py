@@ -12,6 +12,7 @@ from kapi_sym.errors import ExportError
 from kapi_sym.model.functions import FUNCTIONS
 from kapi_sym.model.printing import Printer
 
+_ARRAYS = "size_t m, const double *points, size_t n, const double *centers, const double *widths"
 _REAL_ONLY = {"erf", "erfc", "gamma", "factorial", "loggamma", "atan2", "floor", "ceiling", "sign", "Min", "Max"}
 
 _CORNERS = """
@@ -76,10 +77,11 @@ def c_files(listing: Listing, header_name: str | None) -> tuple[str, str]:
         "A function returns 0, or 1 if a coefficient or source was not finite. Link with -lm.",
     ]
     declarations = [
-        f"{_comment([f'{r.summary} ({len(r.statement.residuals)} rows a point).'])}\n{_signature(listing, r, scalar)};\n"
-        for r in listing.routines
+        _comment([f"{each.summary} ({len(each.statement.residuals)} rows a point)."])
+        + f"\n{_signature(listing, each, scalar)};\n"
+        for each in listing.routines
     ]
-    evaluate = f"void evaluate(size_t m, const double *points, size_t n, const double *centers, const double *widths,\n    const {scalar} *coefficients, int derivative, {scalar} *values)"
+    evaluate = f"void evaluate({_ARRAYS},\n    const {scalar} *coefficients, int derivative, {scalar} *values)"
     declarations.append(
         _comment([f"values is (m, unknowns). derivative indexes these orders: {list(program.derivatives)}."])
         + f"\n{evaluate};\n"
@@ -168,8 +170,7 @@ def _signature(listing: Listing, routine: Routine, scalar: str) -> str:
     extra = [] if listing.program.linear else [f"const {scalar} *coefficients", "int picard"]
     extra += ["const double *normals"] * (routine.uses_normals and not routine.normal)
     extra += [f"{'double' if p.is_real else scalar} {listing.names[p]}" for p in listing.parameters]
-    arrays = "size_t m, const double *points, size_t n, const double *centers, const double *widths"
-    return f"int {routine.name}({arrays},\n    {', '.join([*extra, f'{scalar} *H', f'{scalar} *r'])})"
+    return f"int {routine.name}({_ARRAYS},\n    {', '.join([*extra, f'{scalar} *H', f'{scalar} *r'])})"
 
 
 def _routine(listing: Listing, routine: Routine, scalar: str) -> str:
@@ -216,7 +217,8 @@ def _routine(listing: Listing, routine: Routine, scalar: str) -> str:
     for parameter in listing.parameters:
         text = re.sub(rf"\b{listing.names[parameter]}\b", f"{listing.names[parameter]}wide", text)
     opening = indented([*(f"(void){name};" for name in unused), *widened, "int failed = 0;"], 1)
-    return f"{_signature(listing, routine, scalar)}\n{{\n{opening}\n    for (size_t i = 0; i < m; i++) {{\n{text}\n    }}\n    return failed;\n}}\n"
+    loop = f"    for (size_t i = 0; i < m; i++) {{\n{text}\n    }}"
+    return f"{_signature(listing, routine, scalar)}\n{{\n{opening}\n{loop}\n    return failed;\n}}\n"
 
 
 def _type(real: bool | None) -> str:

@@ -42,8 +42,8 @@ def _assemble(points, centers, widths, right, terms):
     parts = [np.empty((len(UNKNOWNS) * n, len(right) * m)) for _ in range(1 + (kind is complex))]
     for equation, unknown in np.ndindex(weights.shape[:2]):
         for out, part in zip(parts, (np.real, np.imag)):
-            block = np.ascontiguousarray(part(weights[equation, unknown]))
-            _fill(np.ascontiguousarray(points.T), centers, widths, block, out[unknown * n : (unknown + 1) * n], equation * m)
+            block, columns = np.ascontiguousarray(part(weights[equation, unknown])), out[unknown * n :][:n]
+            _fill(np.ascontiguousarray(points.T), centers, widths, block, columns, equation * m)
     return (parts[0] + 1j * parts[1]).T if kind is complex else parts[0].T, r
 
 
@@ -60,6 +60,20 @@ def evaluate(points, centers, widths, coefficients, derivative=None):
         _fill(some, centers, widths, weights, out, 0)
         values[start : start + 1024] = out.T @ columns
     return values[:, 0] if len(UNKNOWNS) == 1 else values
+'''
+
+_SPECIAL = '''
+class _Special:
+    """SciPy's special functions, which take nothing wider than a double."""
+
+    def __getattr__(self, name):
+        def narrowed(value):
+            return np.asarray(value, complex if np.iscomplexobj(value) else float) if hasattr(value, "dtype") else value
+
+        return lambda *arguments: getattr(scipy.special, name)(*map(narrowed, arguments))
+
+
+special = _Special()
 '''
 
 _JETS = '''
@@ -98,10 +112,9 @@ def python_file(listing: Listing, language: str) -> str:
     problem, program = listing.problem, listing.program
     routines = "\n".join(_routine(listing, routine) for routine in listing.routines)
     special = "special." in routines
-    imports = ["import os", "from concurrent.futures import ThreadPoolExecutor", "", "import numba"] * (
-        language == "numba"
-    )
-    imports += ["import numpy as np", *["from scipy import special"] * special]
+    threaded = ["import os", "from concurrent.futures import ThreadPoolExecutor", "", "import numba"]
+    imports = threaded if language == "numba" else []
+    imports += ["import numpy as np", *["import scipy.special"] * special]
     defaults = {_keyword(listing, p): listing.defaults[p] for p in listing.parameters}
     conditions = ", ".join(f"{routine.place!r}: {routine.name}" for routine in listing.routines if routine.place)
     sections = [
@@ -110,16 +123,14 @@ def python_file(listing: Listing, language: str) -> str:
         + "\n\n"
         + "\n".join(imports)
         + "\n",
-        f"COORDINATES = {list(problem.coordinates)!r}\nUNKNOWNS = {list(problem.unknowns)!r}\nPARAMETERS = {defaults!r}\n"
+        f"COORDINATES = {list(problem.coordinates)!r}\nUNKNOWNS = {list(problem.unknowns)!r}\n"
+        f"PARAMETERS = {defaults!r}\n"
         f"DERIVATIVES = {list(program.derivatives)!r}  # the order along each coordinate\n"
-        + (
-            "WIDE = np.float64  # SciPy's special functions take nothing wider\n"
-            if special
-            else "WIDE = np.longdouble  # for coefficients, so that log(cosh(745)) does not overflow on the way\n"
-        ),
+        "WIDE = np.longdouble  # for coefficients, so that log(cosh(745)) does not overflow on the way\n",
         routines,
         f"\nCONDITIONS = {{{conditions}}}\n",
         _SHARED,
+        *[_SPECIAL] * special,
         *[_JETS] * (not program.linear),
         *[_BOX_NORMALS] * ("_box_normals(" in routines),
         *[_CORNERS.format(space=problem.geometry.space)] * (len(problem.geometry.space) == 2),
@@ -210,6 +221,7 @@ def _fill(points, centers, widths, weights, out, first):
 
 def _numba_fill(listing: Listing) -> str:
     body, axes = entry(listing.program.derivatives), range(len(listing.problem.coordinates))
+    temporaries = [f"{name} = {value}" for name, value in body.temporaries]
     combination = " + ".join(f"weights[{k}, i]*{factor}" for k, factor in enumerate(body.factors))
     return f'''
 {gaussian_source()}
@@ -220,7 +232,7 @@ def _fill_some(points, centers, widths, weights, out, first):
 {indented([f"c{k}, r{k} = centers[j, {k}], 1.0/widths[j, {k}]" for k in axes], 2)}
         row = out[j, first:]
         for i in range(points.shape[1]):
-{indented([f"s{k} = (points[{k}, i] - c{k})*r{k}" for k in axes] + [f"{name} = {value}" for name, value in body.temporaries], 3)}
+{indented([f"s{k} = (points[{k}, i] - c{k})*r{k}" for k in axes] + temporaries, 3)}
             row[i] = ({combination})*gaussian({body.square})
 
 

@@ -73,4 +73,4 @@ def rows(m, n, stride, pitch, points, centers, widths, weights, work, out):
 
 {summed("sums", "out[k, i] is derivative k of the weighted sum of the kernels at point i.", "{}*kernel")}
 
-{summed("squares", "out[k, i] is the sum of squares of the weighted kernels' derivative k at point i.", "({}*kernel)**2")}'''
+{summed("squares", "out[k, i] is the same with each kernel's term squared.", "({}*kernel)**2")}'''

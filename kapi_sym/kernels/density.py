@@ -6,12 +6,19 @@ density(x) = 1/spacing + sum_k 1/sqrt(w_k**2 + (growth*(x - m_k))**2)
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from kapi_sym.arrays import Array
 
 Layer = tuple[float, float]  # its place m and its finest spacing w
+
+
+class Line(NamedTuple):
+    centers: Array
+    spacings: Array
+    edges: Array  # of the collocation cells
 
 
 def finest_spacing(place: float, length: float) -> float:
@@ -59,3 +66,26 @@ class Density:
         for _ in range(2):
             x = x - (self.count(x, low) - wanted) / self(x)
         return x
+
+    def spacings_between(self, low: float, high: float) -> int:
+        return max(math.ceil(self.between(low, high) - 1e-6), 1)
+
+    def line(self, low: float, high: float, ghosts: int, spare_cells: int) -> Line:
+        """Kernels from end to end and `ghosts` more past each, with two cells to a spacing and some to spare."""
+        total, count = self.between(low, high), self.spacings_between(low, high)
+        cells = 2 * count + spare_cells
+        shares = np.arange(cells + 1) / cells
+        # The ghosts act only near the ends, so the points crowd there.
+        ramp = min(2 / cells * max(ghosts, 1), 0.5)
+        shares = shares - 0.7 * ramp * (_levelling(shares / ramp) - _levelling((1 - shares) / ramp))
+        shares = (shares - shares[0]) / (shares[-1] - shares[0])
+        places = self.quantiles(low, high, np.append(np.arange(-ghosts, count + ghosts + 1) / count, shares) * total)
+        centers, edges = places[: -cells - 1], places[-cells - 1 :]
+        edges[[0, -1]] = low, high
+        return Line(centers, total / count / self(centers), edges)
+
+
+def _levelling(t: Array) -> Array:
+    """Rises with slope 1 from 0, and is level from 1 on."""
+    t = np.minimum(t, 1)
+    return t - t * t / 2

@@ -42,6 +42,11 @@ class Cells(NamedTuple):
             axes = np.vstack([axes, axes[cut]])
         return Cells(middles, sizes)
 
+    def split(self, axes: Array) -> tuple["Cells", "Cells"]:
+        """The cells with no axis marked, and the halves of the others."""
+        marked = np.asarray(axes.any(axis=1))
+        return self.where(~marked), self.where(marked).halved(axes[marked])
+
     def where(self, chosen: Array) -> "Cells":
         return Cells(self.middles[chosen], self.sizes[chosen])
 
@@ -70,8 +75,8 @@ class Grid:
         finished = []
         for _ in range(_MOST_SPLITS):
             large = cells.sizes > self._near_spots(cells)
-            finished.append(cells.where(~large.any(axis=1)))
-            cells = cells.where(large.any(axis=1)).halved(large[large.any(axis=1)])
+            done, cells = cells.split(large)
+            finished.append(done)
             if not len(cells.middles):
                 break
         cells = _joined([*finished, cells])
@@ -91,8 +96,8 @@ class Grid:
             placed = Cells(*np.zeros((2, len(cells.middles), len(self.edges))))
             placed.middles[:, space], placed.sizes[:, space] = surface(cells.middles)[0], spans.sum(axis=0)
             large = (np.linalg.norm(spans / self.size_at(placed)[:, space], axis=2) * fineness > 1).T
-            finished.append(cells.where(~large.any(axis=1)))
-            cells = cells.where(large.any(axis=1)).halved(large[large.any(axis=1)])
+            done, cells = cells.split(large)
+            finished.append(done)
             if not len(cells.middles):
                 break
         return _joined([*finished, cells])

@@ -30,7 +30,7 @@ def _shape_text(shape: Shape) -> str:
 
 def lines(title: str, structure: Structure, parameters: Mapping[str, Any]) -> list[str]:
     domain = structure.domain
-    notes = {axis: " (periodic)" for axis in domain.periodic} | {domain.time: " (time)"}
+    notes = dict.fromkeys(domain.periodic, " (periodic)") | {domain.time: " (time)"}
     ranges = [f"{domain.names[k]} in [{low}, {high}]{notes.get(k, '')}" for k, (low, high) in enumerate(domain.ranges)]
     values = [f"{p.name} = {parameters.get(p.name, '(to fit)')}" for p in structure.parameters]
     return [
@@ -47,20 +47,18 @@ def lines(title: str, structure: Structure, parameters: Mapping[str, Any]) -> li
 
 
 def latex(structure: Structure, parameters: Mapping[str, Any]) -> str:
+    def subscripted(jet: Jet) -> str:
+        along = [sp.latex(x) for x, order in zip(structure.coordinates, jet.orders, strict=True) for _ in range(order)]
+        return f"{{{sp.latex(sp.Symbol(jet.unknown))}}}_{{{' '.join(along)}}}"
+
     def mathematics(expression: sp.Expr) -> str:
-        names = {
-            jet: sp.latex(sp.Symbol(jet.unknown))
-            + "_{%s}"
-            % " ".join(sp.latex(x) for x, k in zip(structure.coordinates, jet.orders, strict=True) for _ in range(k))
-            for jet in expression.atoms(Jet)
-            if any(jet.orders)
-        }
+        names = {jet: subscripted(jet) for jet in expression.atoms(Jet) if any(jet.orders)}
         shown = expression.replace(Held, lambda inner, x: sp.Derivative(inner, x, evaluate=False))
         return sp.latex(readable(shown), symbol_names=names) + " &= 0"
 
     def where(place: Any) -> str:
         fixed = [f"{sp.latex(structure.coordinates[axis])} = {sp.latex(value)}" for axis, value in place.fixed]
-        return r",\ ".join(fixed) or r"\text{%s}" % (place.shape or "boundary").replace("_", " ")
+        return r",\ ".join(fixed) or rf"\text{{{(place.shape or 'boundary').replace('_', ' ')}}}"
 
     ranges = r",\ ".join(
         rf"{sp.latex(x)} \in [{sp.latex(low)}, {sp.latex(high)}]" for x, (low, high) in structure.scope.ranges.items()

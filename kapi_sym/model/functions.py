@@ -48,7 +48,6 @@ FUNCTIONS: dict[str, Spelling] = {
     "erfc": Spelling("special.erfc({0})", "erfc({0})"),
     "erfi": Spelling("special.erfi({0})"),
     "erfinv": Spelling("special.erfinv({0})"),
-    "erfcinv": Spelling("special.erfcinv({0})"),
     "gamma": Spelling("special.gamma({0})", "tgamma({0})"),
     "factorial": Spelling("special.gamma(({0}) + 1.0)", "tgamma(({0}) + 1.0)"),
     "loggamma": Spelling("special.loggamma({0})", "lgamma({0})"),

@@ -33,7 +33,9 @@ _DOMAIN_OPTIONS = ("time", "periodic", "region")
 def load(path: PathLike) -> Problem:
     """Read a problem file. Opening one runs no code."""
     with located(str(path)):
-        table = _parse(read_text(path, limits.FILE_BYTES, ProblemError))
+        table = _parse(read_text(path, limits.FILE_BYTES, ProblemError, legacy="utf-8"))
+        if "\ufffd" in repr(table):  # harmless in a comment, but anywhere else the code page would be a guess
+            raise ProblemError("its accented or non-Latin text is in an old code page; save the file as UTF-8")
         _check_keys(table)
         fit = table.get("fit")
         if isinstance(fit, dict) and isinstance(fit.get("data"), str):

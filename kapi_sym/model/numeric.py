@@ -154,7 +154,7 @@ def _wide_node(node: sp.Basic, known: dict[sp.Basic, Wide]) -> Wide:
     if isinstance(node, sp.And | sp.Or | sp.Not):
         values = [value != 0 for value in values]
     try:
-        return _balanced(_single_call(type(node), len(values))(*values)[0] * 1.0, 0.0)
+        return _balanced(_single_call(node.func, len(values))(*values)[0] * 1.0, 0.0)
     except (TypeError, ValueError, OverflowError):  # a complex or non-finite argument where none is defined
         return np.float64(math.nan), 0.0
 

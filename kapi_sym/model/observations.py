@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,27 +72,18 @@ def read_observations(source: Any, problem: Problem, geometries: Sequence[Geomet
             read_quantity(structure, text)
             if _observable(structure, text) is None:
                 raise ProblemError(f"{shorten(text)} is not one quantity of the unknowns; write one such as -k*u_x")
+    if not isinstance(source, str | os.PathLike):
+        return _gather(_from_arrays(source, problem.coordinates), problem, geometries, strict=True)
+
+    def is_quantity(heading: str) -> bool:
+        return any(_observable(structure, text) is not None for text in _unsigma(heading))
+
     slopes = [f"{u}_{x}" for u in problem.unknowns for x in problem.coordinates]
-    quantities = [
-        *observe,
-        *(
-            name
-            for name in [*problem.unknowns, *structure.scope.definitions, *slopes]
-            if _observable(structure, name) is not None
-        ),
-    ]
-    is_file = isinstance(source, str | os.PathLike)
-    with located(str(source)) if is_file else nullcontext():
-        if is_file:
-            optional = [
-                *quantities,
-                *(name for quantity in quantities for name in _sigma_names(quantity) if name not in quantities),
-            ]
-            accept = lambda heading: any(_observable(structure, part) is not None for part in _unsigma(heading))  # noqa: E731
-            table = read_table(source, problem.coordinates, list(dict.fromkeys(optional)), accept, problem.fit.decimal)
-        else:
-            table = _from_arrays(source, problem.coordinates)
-        return _gather(table, problem, geometries, strict=not is_file)
+    quantities = [*observe, *filter(is_quantity, [*problem.unknowns, *structure.scope.definitions, *slopes])]
+    optional = dict.fromkeys([*quantities, *(name for quantity in quantities for name in _sigma_names(quantity))])
+    with located(str(source)):
+        table = read_table(source, problem.coordinates, list(optional), is_quantity, problem.fit.decimal)
+        return _gather(table, problem, geometries, strict=False)
 
 
 def _sigma_names(label: str) -> list[str]:
@@ -132,13 +122,13 @@ def _gather(table: Table, problem: Problem, geometries: Sequence[Geometry], stri
     points = np.column_stack([columns[name].real for name in problem.coordinates])
     placed, used = ~np.isnan(points).any(axis=1), np.zeros(len(points), bool)
     expressions = {key: _observable(problem.structure, problem.fit.observe.get(key, key)) for key in columns}
-    series, taken = [], set(problem.coordinates)
+    series, taken = [], set[Any](problem.coordinates)
     for key, expression in expressions.items():
         if expression is None:
             continue
         label = str(getattr(key, "name", key))
         sigma_key = next((name for name in _sigma_names(label) if name in columns and expressions[name] is None), None)
-        stated = problem.fit.sigma and np.full(len(points), problem.fit.sigma)
+        stated = np.full(len(points), problem.fit.sigma) if problem.fit.sigma else None
         sigma = columns[sigma_key].real if sigma_key else stated
         good = placed & ~np.isnan(columns[key]) & (True if sigma is None else ~np.isnan(sigma))
         if sigma is not None and (bad := good & (sigma <= 0)).any():
@@ -158,7 +148,7 @@ def _gather(table: Table, problem: Problem, geometries: Sequence[Geometry], stri
         raise DataError(f"data: {shorten(unused[0])} is no quantity of the unknowns; remove it")
     if not series:
         raise DataError(
-            f"no column holds readings; head one with an unknown ({', '.join(problem.unknowns)}) or an expression of them"
+            f"no column holds readings; head one with {' or '.join(problem.unknowns)}, or with an expression"
         )
     if len({each.sigma is None for each in series}) > 1:
         raise DataError("some quantities have an uncertainty and some do not; give one for all, or for none")

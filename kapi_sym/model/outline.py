@@ -26,6 +26,10 @@ class Vertex(NamedTuple):
     heading: float
     opening: float
 
+    @property
+    def is_reentrant(self) -> bool:
+        return self.opening > 1.01 * np.pi
+
     def direction(self, share: float) -> Array:
         angle = self.heading + share * self.opening
         return np.array([np.cos(angle), np.sin(angle)])

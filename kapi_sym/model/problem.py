@@ -70,22 +70,18 @@ class Problem:
         values = read_values(_by_name(parameters, "parameters"))
         fit_settings = FitSettings().updated({} if fit is None else fit)
         kinds = {name: not isinstance(values.get(name), complex) for name in [*values, *fit_settings.parameters]}
-        with located("conditions"):
-            pairs = (
-                conditions
-                if record.is_pairs(conditions)
-                else list(mapping({} if conditions is None else conditions).items())
-            )
+        pairs = _pairs(conditions)
 
         def build(real: bool) -> Structure:
             scope = Scope(list(ranges), time, names, kinds, _by_name(definitions, "definitions"), real)
             where = read_domain(
                 ranges, [_name(x) for x in _listed(periodic)], region, _by_name(shapes, "shapes"), scope
             )
+            pointwise, constraints = read_equations(sources, scope)
+            stated, known = read_conditions(pairs, where, scope), read_singular(singular, scope)
             return Structure(
-                tuple(names), tuple(scope.parameters.values()), where, *read_equations(sources, scope),
-                read_conditions(pairs, where, scope), read_singular(singular, scope), scope,  # type: ignore[arg-type]
-            )  # fmt: skip
+                tuple(names), tuple(scope.parameters.values()), where, pointwise, constraints, stated, known, scope
+            )
 
         # Real unknowns let SymPy drop conjugates, so anything complex is read as complex first.
         structure = build(real=all(kinds.values()))
@@ -242,6 +238,13 @@ def _name(key: Any) -> str:
     if not isinstance(name, str) or not name:
         raise ProblemError(f"{shorten(key)} is not a name; use text or a SymPy symbol")
     return name
+
+
+def _pairs(conditions: Any) -> list[tuple[Any, Any]]:
+    if isinstance(conditions, list | tuple) and all(isinstance(pair, tuple) and len(pair) == 2 for pair in conditions):
+        return list(conditions)
+    with located("conditions"):
+        return list(mapping({} if conditions is None else conditions).items())
 
 
 def _by_name(table: Any, where: str) -> dict[str, Any]:

@@ -60,7 +60,3 @@ def arguments(stored: dict[str, Any]) -> dict[str, Any]:
         "parameters": {name: complex(re, im) if im else re for name, (re, im) in stored["parameters"].items()},
         "singular": [trees(table) for table in stored["singular"]],
     }
-
-
-def is_pairs(value: Any) -> bool:
-    return isinstance(value, list | tuple) and all(isinstance(pair, tuple) and len(pair) == 2 for pair in value)

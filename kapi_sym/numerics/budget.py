@@ -1,13 +1,13 @@
 """Limits on kernels, memory and time, checked before the work that would pass them."""
 
-import copy
 import os
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-_FLOPS = 3e10  # a modest guess at the speed of QR, used to refuse a solve that could not end in time
+_MB = 2**20
+_FLOPS = 6e10  # a hopeful guess at the speed of QR, used to refuse a solve that could not end in time
 
 
 class Exhausted(Exception):
@@ -17,12 +17,11 @@ class Exhausted(Exception):
 class Budget:
     def __init__(self, kernels: int, seconds: float, megabytes: float, report: Callable[[str], None]) -> None:
         self.kernels, self.seconds, self.report = kernels, seconds, report
-        self.memory = megabytes * 2**20
+        self.memory = megabytes * _MB
         self.deadline = time.monotonic() + seconds
-        self._memory_known = False
 
     def check_time(self, flops: float = 0.0) -> None:
-        if time.monotonic() + flops / (2 * _FLOPS) > self.deadline:
+        if time.monotonic() + flops / _FLOPS > self.deadline:
             raise Exhausted(f"the time budget (max_seconds = {self.seconds:g}) ran out")
 
     def check_kernels(self, count: float) -> None:
@@ -30,18 +29,14 @@ class Budget:
             raise Exhausted(f"about {count:.0f} kernels would pass the budget (max_kernels = {self.kernels})")
 
     def check_memory(self, needed: float) -> None:
-        if needed > 2**26 and not self._memory_known:
-            self.memory, self._memory_known = min(self.memory, 0.6 * available_memory()), True
         if needed > self.memory:
-            raise Exhausted(
-                f"{needed / 2**20:.0f} MB would pass the memory budget (max_memory_mb = {self.memory / 2**20:.0f})"
-            )
+            raise Exhausted(f"{needed / _MB:.0f} MB would pass the budget (max_memory_mb = {self.memory / _MB:g})")
+        if needed > self.room(needed):
+            raise Exhausted(f"{needed / _MB:.0f} MB would be more memory than the machine has free")
 
-    def extended(self, seconds: float) -> "Budget":
-        """The same limits with a fresh allowance of time."""
-        other = copy.copy(self)
-        other.deadline = time.monotonic() + seconds
-        return other
+    def room(self, wanted: float) -> float:
+        """The bytes that may be taken now. The machine is asked only when the amount could matter."""
+        return self.memory if wanted < 64 * _MB else min(self.memory, 0.7 * available_memory())
 
     def __getstate__(self) -> dict[str, object]:
         """For another process, whose clock and terminal are its own."""
@@ -50,11 +45,6 @@ class Budget:
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         self.deadline += time.monotonic()
-
-    def __copy__(self) -> "Budget":
-        other = object.__new__(Budget)
-        vars(other).update(vars(self))
-        return other
 
 
 def silent(message: str) -> None:

@@ -18,12 +18,13 @@ class LinearSystem:
         # In several dimensions, huge coefficients fit the points and swing between them; a looser tol can forbid them.
         ridge = 1e-15 if len(task.box) == 1 else min(max(1e-6 * task.tol, 1e-15), 1e-10)
         self.rows, self.matrix = rows, Matrix(rows, ridge)
-        plan = qr.plan(self.matrix, budget.memory)
-        budget.check_memory(plan.bytes_needed)
+        # Up to three systems are alive at once: the best so far, the one it is compared with, and the next.
+        share = budget.room(16.0 * self.matrix.shape[0] * self.matrix.shape[1]) / 3
+        plan = qr.plan(self.matrix, share)
+        budget.check_memory(2 * plan.bytes_needed)
         budget.check_time(plan.flops)
         self.flops = plan.flops
-        # Two systems are alive while one confirms the other.
-        keep = plan.bytes_to_reuse == 0 or plan.bytes_needed + plan.bytes_to_reuse < budget.memory / 3
+        keep = plan.bytes_to_reuse == 0 or plan.bytes_needed + plan.bytes_to_reuse < share
         self._factorization = qr.Factorization(self.matrix, plan.steps, ridge, keep, budget.check_time)
         self._known = np.zeros(rows.count)
         if self.matrix.fixed.any():

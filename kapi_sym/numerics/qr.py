@@ -50,7 +50,7 @@ def plan(matrix: Matrix, memory: float) -> Plan:
         for k, block in enumerate(blocks)
     ]
     banded = _costed(steps, matrix.dtype)
-    return dense if dense.flops < 1.3 * banded.flops and dense.bytes_needed < memory / 2 else banded
+    return dense if dense.flops < 1.3 * banded.flops and dense.bytes_needed < memory else banded
 
 
 def _costed(steps: list[Step], dtype: np.dtype) -> Plan:
@@ -114,7 +114,7 @@ class Factorization:
         ridge_rows = 0 if single else step.leaving
         block = np.zeros((len(step.rows) + ridge_rows, size), self.matrix.dtype, order="F")
         self.matrix.fill(step.rows, step.front, block)
-        parts = (block.real, block.imag) if block.dtype.kind == "c" else (block,)
+        parts: tuple[Array, ...] = (block.real, block.imag) if block.dtype.kind == "c" else (block,)
         squares[step.front] += sum(np.einsum("ij,ij->j", part, part) for part in parts)
         triangle = np.zeros((size, size), block.dtype, order="F")
         if len(alive):

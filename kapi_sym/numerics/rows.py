@@ -39,8 +39,10 @@ class Rows:
             self.spans.append(slice(count, count + residual.size))
             count += residual.size
         self.count = count
-        self.where = np.concatenate([entry[0] for entry in leading + following])  # type: ignore[operator]
-        self.coefficients = np.concatenate([entry[1] for entry in leading + following], axis=2)  # type: ignore[operator]
+        self.where = np.concatenate([*(entry[0] for entry in leading), *(entry[0] for entry in following)])
+        self.coefficients = np.concatenate(
+            [*(entry[1] for entry in leading), *(entry[1] for entry in following)], axis=2
+        )
         self.owners = np.concatenate([np.arange(count), *(entry[2] for entry in following)])
         self.residuals = np.concatenate(residuals)
         self.weights = np.ones(count)

@@ -128,8 +128,10 @@ class Trial:
         )
         tangent = self.response(forcing, before)
         if not self.task.instance.program.linear:  # the factorisation is a step or two old
-            exact = Rows(stations, jets)
-            for _ in range(4):
-                change = stations.jets(tangent)
+            exact, change = Rows(stations, jets), 0 * jets
+            for _ in range(25):
+                earlier, change = change, stations.jets(tangent)
+                if largest((change - earlier)[:, 0]) <= self.task.tol * largest(change[:, 0]):
+                    break
                 tangent = self.response(forcing + self.system.rows.applied(change) - exact.applied(change), before)
         return tangent

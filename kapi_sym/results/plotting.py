@@ -120,28 +120,12 @@ def _maps(figure: Any, solution: Solution, fields: Fields, logarithmic: bool = F
     panels = _panels(figure, len(named) + spare)
     for panel, (label, values) in zip(panels, named.items(), strict=False):
         values = np.log10(np.maximum(values, 1e-18)) if logarithmic else values
-        finite = values[np.isfinite(values)]
-        # Where the data jumps, an unknown may be infinite, and would take the whole colour scale.
-        limits = (
-            np.quantile(
-                finite,
-                [0.04, 0.96]
-                if solution.notes and largest(finite) > 10 * np.quantile(np.abs(finite), 0.9)
-                else [0.02 * logarithmic, 1],
-            )
-            if len(finite)
-            else (0, 1)
-        )
-        picture = panel.pcolormesh(
-            x,
-            y,
-            values.reshape(len(x), len(y)).T,
-            shading="gouraud",
-            vmin=limits[0],
-            vmax=limits[1],
-            cmap="magma" if logarithmic else "viridis",
-            rasterized=True,
-        )
+        grid, colours = values.reshape(len(x), len(y)).T, "magma" if logarithmic else "viridis"
+        picture = panel.pcolormesh(x, y, grid, shading="gouraud", cmap=colours, rasterized=True)
+        if len(finite := values[np.isfinite(values)]):
+            # Where the data jumps, an unknown may be infinite, and would take the whole colour scale.
+            spiked = solution.notes and largest(finite) > 10 * np.quantile(np.abs(finite), 0.9)
+            picture.set_clim(*np.quantile(finite, [0.04, 0.96] if spiked else [0.02 * logarithmic, 1]))
         figure.colorbar(picture, ax=panel, shrink=0.85)
         panel.set_title(("log10 " if logarithmic else "") + label + where, fontsize=10)
         _label_plane(panel, solution)
@@ -168,7 +152,7 @@ def _solution(figure: Any, solution: Solution) -> None:
 
 def _streamlines(panel: Any, solution: Solution) -> None:
     """Of the first two unknowns, taken as a vector."""
-    x, y = (np.linspace(*solution.problem.geometry.box[axis], 150) for axis in _shown_axes(solution))
+    x, y = (np.linspace(low, high, 150) for low, high in solution.problem.geometry.box[_shown_axes(solution)])
     u, v = (
         values.reshape(150, 150).T for values in list(real_columns(solution, _plane(solution, x, y)[0]).values())[:2]
     )

@@ -1,5 +1,7 @@
 """Where to sample a field so that its layers show: more finely wherever its kernels are narrow."""
 
+import math
+
 import numpy as np
 
 from kapi_sym.arrays import Array, product
@@ -37,14 +39,16 @@ def narrow_places(ansatz: Field) -> list[tuple[float, float]]:
     values = values / np.maximum(np.abs(values).max(axis=1, keepdims=True), 1e-300)
     slopes = np.diff(values) / np.diff(x)
     bends = np.nan_to_num(np.abs(np.diff(slopes)).max(axis=0) / (x[2:] - x[:-2]) * 2)
-    middles, found = x[1:-1], []
+    middles = x[1:-1]
+    found: list[tuple[float, float]] = []
     while len(found) < 8 and bends.max() > (40 / (high - low)) ** 2:
         k = bends.argmax()
         gentle = middles[bends < 0.01 * bends[k]]
         below, above = gentle[gentle < middles[k]], gentle[gentle > middles[k]]
         start, end = below.max(initial=low), above.min(initial=high)
-        place = low if start == low else high if end == high else (start + end) / 2
         reach = 2.5 * (end - start)
+        middle = round((start + end) / 2, 2 - math.floor(math.log10(reach)))
+        place = low if start - low < 0.1 * reach else high if high - end < 0.1 * reach else middle
         if reach < 0.15 * (high - low) and np.ptp(np.abs(values[:, np.abs(x - place) <= reach]), axis=1).max() > 1e-4:
             found.append((float(place), float(reach)))
         bends[np.abs(middles - place) <= 3 * reach] = 0

@@ -123,11 +123,11 @@ class Solution:
         return plotting.plot(self, kind, path)
 
     def describe(self) -> list[str]:
-        figures = f"error estimate {self.error_estimate:.1e}, residual {self.residual:.1e}, {self.kernels} kernels, {self.seconds:.3g} s"
+        figures = f"error estimate {self.error_estimate:.1e}, residual {self.residual:.1e}, {self.kernels} kernels"
         title = [self.problem.title] if self.problem.title else []
         return [
             *title,
-            f"{'converged' if self.converged else 'NOT converged'}: {figures}",
+            f"{'converged' if self.converged else 'NOT converged'}: {figures}, {self.seconds:.3g} s",
             *filter(None, [self.message]),
             *self.notes,
         ]

@@ -49,7 +49,7 @@ def save(solution: Solution, path: PathLike, points: Array | None = None) -> Non
 
 
 def real_columns(solution: Solution, points: Array) -> dict[str, Array]:
-    columns = {}
+    columns: dict[str, Array] = {}
     for name, jet in solution.problem.structure.scope.unknowns.items():
         values = solution.evaluate(jet, points, outside="nan")
         columns |= (

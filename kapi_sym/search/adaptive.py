@@ -1,6 +1,7 @@
 """The default search: solve, refine where the residual says, and stop once a finer layout agrees."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 from kapi_sym.kernels.graded import Graded
@@ -8,6 +9,7 @@ from kapi_sym.numerics.field import Function
 from kapi_sym.numerics.task import Task
 from kapi_sym.numerics.trial import Trial
 from kapi_sym.search import verdict
+from kapi_sym.search.conditioning import SINGULAR_GAIN
 from kapi_sym.search.journal import Journal, better
 from kapi_sym.search.refining import refined
 from kapi_sym.search.verdict import Outcome
@@ -26,59 +28,61 @@ def solve_on(journal: Journal, step: str, task: Task, graded: Graded, guess: Fun
     return journal.run(step, task, [graded.place(box) for box in task.boxes], guess, graded.values())
 
 
+class _Round(NamedTuple):
+    step: str  # "start", "refine", or "finer": smaller spacings everywhere, so comparable with the round before
+    graded: Graded
+    trial: Trial
+
+
 def adapt(journal: Journal, task: Task, graded: Graded, guess: Function | None, confirm: bool = True) -> Adapted:
     """Without `confirm`, as for a stage of a curriculum, a small residual is enough."""
-    patience = 5 if len(task.box) == 1 else 3
-    least = 1.0 if len(task.box) == 1 else 0.35  # in one dimension another round costs next to nothing
-    best: Outcome | None = None
-    kept, earlier, step = graded, graded, "start"
-    previous: Trial | None = None
-    suspected = False
+    best, step, suspected = Adapted(None, graded), "start", False
+    before: _Round | None = None
     misfits: list[float] = []
     imbalances: list[float] = []
-    for _ in range(_MOST_ROUNDS):
-        trial = solve_on(journal, step, task, graded, guess)
-        if trial is None:
-            break
-        comparable = previous is not None and step == "finer" and trial.settled
-        comparison = (
-            verdict.compare(previous, trial, verdict.share_of_fine(previous, trial, least))
-            if previous and comparable and verdict.is_promising(trial)
-            else None
-        )
-        ready = verdict.is_promising(trial)
-        if ready and not confirm and verdict.is_balanced(trial):
+    while len(misfits) < _MOST_ROUNDS and (trial := solve_on(journal, step, task, graded, guess)):
+        if not confirm and verdict.is_promising(trial) and verdict.is_balanced(trial):
             return Adapted(Outcome(trial, verdict.CONVERGED, trial.residual, graded.values()), graded)
-        # The coarser of a pair is what is kept: starting from it gives the same pair again.
-        outcome = verdict.judge(trial, previous, comparison, (earlier if comparison else graded).values())
+        now = _Round(step, graded, trial)
+        outcome, kept, misfit = _judged(before, now)
         singular = outcome.status in (verdict.NOT_UNIQUE, verdict.NO_SOLUTION)
-        if singular and not suspected and trial.gain < verdict.SINGULAR_GAIN:  # a coarse layout can mimic it, once
+        if singular and not suspected and trial.gain < SINGULAR_GAIN:  # a coarse layout can mimic it, once
             outcome = dataclasses.replace(outcome, status=verdict.UNDER_RESOLVED)
-        suspected = singular
-        journal.offer(outcome)
-        best = better(best, outcome)
-        kept = (earlier if comparison else graded) if best is outcome else kept
-        if outcome.status != verdict.UNDER_RESOLVED:
-            break
-        misfits.append(outcome.error if comparison else trial.residual if not ready else 1e3)
+        misfits.append(misfit)
         imbalances.append(trial.imbalance.share)
-        if _is_contradictory(trial, imbalances):
-            best = journal.offer(verdict.contradiction(trial, graded.values()))
+        if outcome.status == verdict.UNDER_RESOLVED and _is_contradictory(trial, imbalances):
+            outcome = verdict.contradiction(trial, graded.values())
+        if better(best.outcome, journal.offer(outcome)) is outcome:
+            best = Adapted(outcome, kept)
+        if outcome.status != verdict.UNDER_RESOLVED or _has_stalled(misfits, 5 if len(task.box) == 1 else 3):
             break
-        if _has_stalled(misfits, patience):
-            break
-        helped = (
-            step != "refine"
-            or previous is None
-            or trial.residual < 0.7 * previous.residual
-            or len(task.box) == 1
-            and len(misfits) % 3 > 0
-        )
-        local = None if ready or not helped else refined(graded, trial)
-        earlier, previous, guess = graded, trial, trial.field
-        factor = CONFIRMING if trial.residual < 1e3 * task.tol else 1.5 if len(task.box) == 1 else 1.3
-        graded, step = (local, "refine") if local else (graded.finer(factor), "finer")
-    return Adapted(best, kept)
+        step, graded = _next(before, now, len(misfits))
+        before, guess, suspected = now, trial.field, singular
+    return best
+
+
+def _judged(before: _Round | None, now: _Round) -> tuple[Outcome, Graded, float]:
+    """The outcome, the distribution to remember it by, and the misfit that further rounds must lower."""
+    trial = now.trial
+    if not (before and now.step == "finer" and verdict.is_promising(trial)):
+        outcome = verdict.judge(trial, before.trial if before else None, None, now.graded.values())
+        return outcome, now.graded, math.inf if verdict.is_promising(trial) else trial.residual
+    # On a line another round costs next to nothing, so the fine layout gets no credit for being finer.
+    share = verdict.share_of_fine(before.trial, trial, 1.0 if len(trial.task.box) == 1 else 0.35)
+    # The coarser of the pair is remembered: starting from it gives the same pair again.
+    outcome = verdict.judge(trial, before.trial, verdict.compare(before.trial, trial, share), before.graded.values())
+    return outcome, before.graded, outcome.error
+
+
+def _next(before: _Round | None, now: _Round, rounds: int) -> tuple[str, Graded]:
+    """Refine locally for as long as that helps; a thin layer on a line may take a few rounds to show it."""
+    trial, on_line = now.trial, len(now.trial.task.box) == 1
+    in_vain = before is not None and now.step == "refine" and trial.residual > 0.7 * before.trial.residual
+    give_up = in_vain and not (on_line and rounds % 3)
+    if not (give_up or verdict.is_promising(trial)) and (local := refined(now.graded, trial)):
+        return "refine", local
+    far = trial.residual >= 1e3 * trial.task.tol
+    return "finer", now.graded.finer((1.5 if on_line else 1.3) if far else CONFIRMING)
 
 
 def _has_stalled(misfits: list[float], patience: int) -> bool:

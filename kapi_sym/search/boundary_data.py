@@ -5,10 +5,11 @@ import numpy as np
 from kapi_sym.arrays import Array
 from kapi_sym.compiler.program import Instance
 from kapi_sym.kernels.graded import Axis, Graded
+from kapi_sym.model.calculus import all_switches
 from kapi_sym.search.boundary import Stretch
 from kapi_sym.search.data import data_terms, sampled, scan_tolerance, with_peak
-from kapi_sym.search.landmarks import arguments
-from kapi_sym.search.needs import cover
+from kapi_sym.search.landmarks import arguments, zeros
+from kapi_sym.search.needs import beyond, cover
 from kapi_sym.search.survey import survey
 
 _CORE = 10.0  # a peak on the boundary is never round
@@ -45,6 +46,15 @@ def with_boundary_data(
         least=least,
     )
 
+    kinks = np.empty((0, len(lines)))
+    if (
+        len(lines) == 1 and instance.geometry.time is None and (switches := tuple(all_switches(*terms)))
+    ):  # a corner function takes a kink, at no cost
+        kinks = zeros(
+            sampled(instance, switches, embed), low=stretch.box[0, 0], high=stretch.box[0, 1], hints=found.seeds[0]
+        )[:, None]
+        found = found._replace(needs=[beyond(found.needs[0], kinks, steps * 1e3, 0, 0.02)])
+
     spatial = [axis is None or axis in space for axis in stretch.axes]
     peaks = [(place, (spacing * speeds)[spatial].min()) for place, spacing in found.peaks]
     for k, (axis, line, needs) in enumerate(zip(stretch.axes, lines, found.needs, strict=True)):
@@ -61,8 +71,8 @@ def with_boundary_data(
         for each in space if axis is None and wanted.spacing < line.spacing else ():
             own = graded.axes[each]
             graded = graded.with_axis(each, own._replace(spacing=min(wanted.spacing * speeds[k], own.spacing)))
-    for place, spacing in peaks:
-        point = embed(place[None])
+    for parameters, spacing in peaks:
+        point = embed(parameters[None])
         if graded.spacing_at(point)[0, space].min() > 2.5 * spacing:
             graded = with_peak(graded, point[0, space], np.full(len(space), spacing), _CORE)
-    return graded, embed(found.probes), embed(found.singular)
+    return graded, embed(found.probes), embed(np.vstack([kinks, found.singular]))

@@ -102,14 +102,10 @@ class Continuation:
         if any(self._stage(value, guess) for value in _EASIER):
             self._advance(None)
 
-    def stalled(self, why: str = "") -> Outcome | None:
+    def stalled(self, why: str) -> Outcome | None:
         """The last good stage, for a path that never got to its end."""
         if self.last is None:
             return None
-        why = (
-            why
-            or "no step beyond it converged: there may be a fold, with no solution past it; check the parameters, or give a guess"
-        )
         reason = f"the last good stage, which is what is returned, is at {self.path.label(self.last.value)}; {why}"
         return dataclasses.replace(self.last.outcome, status=verdict.DIVERGED, error=math.inf, reason=reason)
 
@@ -122,13 +118,9 @@ class Continuation:
         done, step = 0.0, longest
         while self.last.value != target and step > 1e-3 * longest:
             share = (done + step) / distance
-            value = (
-                target
-                if share > 1 - 1e-9 or (not fixed and done + 1.2 * step > distance)
-                else first * (target / first) ** share
-                if geometric
-                else first + share * (target - first)
-            )
+            value = first * (target / first) ** share if geometric else first + share * (target - first)
+            if share > 1 - 1e-9 or (not fixed and done + 1.2 * step > distance):
+                value = target
             if self._stage(value, self.last.outcome.trial.field):
                 done, step = done + step, min(longest, step * (2 if self.last.outcome.trial.steps < 6 else 1))
             else:

@@ -8,10 +8,11 @@ import sympy as sp
 from kapi_sym.arrays import Array
 from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Statement
-from kapi_sym.kernels.graded import Graded, Peak
+from kapi_sym.kernels.graded import Graded
+from kapi_sym.kernels.peaks import Peak
 from kapi_sym.model.calculus import Normal, jets_of
 from kapi_sym.search.landmarks import Sampled, arguments
-from kapi_sym.search.needs import Needs, cover
+from kapi_sym.search.needs import Needs, cover, joined
 from kapi_sym.search.survey import Survey, survey
 
 
@@ -82,9 +83,7 @@ def with_survey(graded: Graded, found: Survey, axes: list[int], box: Array) -> G
     for place, spacing in found.peaks:
         for k, axis in enumerate(axes):
             if len(space) == 1 or axis not in space:
-                needs[k] = Needs(
-                    *(np.concatenate(pair) for pair in zip(needs[k], ([place], [spacing[k]], [0.0], [0]), strict=True))
-                )
+                needs[k] = joined([needs[k], Needs.at(place[None], spacing[k])])
         if len(space) > 1:
             graded = with_peak(graded, place[columns], spacing[columns])
     for k, axis in enumerate(axes):

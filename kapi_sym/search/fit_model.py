@@ -28,6 +28,12 @@ class Evaluation(NamedTuple):
     slopes: Array | None  # their derivatives by the parameters, where the solve gave them
 
 
+class Best(NamedTuple):
+    evaluation: Evaluation
+    settings: dict[str, Any]  # that it was solved with
+    rivals: list[Array]  # the shares of minima that fit as well, perhaps the same one
+
+
 class Axis(NamedTuple):
     """A parameter's range as the unit interval. Negative bounds that span decades are mirrored."""
 
@@ -42,6 +48,9 @@ class Axis(NamedTuple):
 
     def value(self, share: float) -> float:
         return self.sign * self.scale.value(share)
+
+    def share(self, value: float) -> float:
+        return self.scale.share(self.sign * value)
 
     def rate(self, share: float) -> float:
         """The value's derivative by the share."""
@@ -63,7 +72,9 @@ class Model:
         self.complex = [not (real or s.expression.is_extended_real) for s in series]
         self.history: list[dict[str, Any]] = []
         self.best: Evaluation | None = None
-        self.failure: KapiError | None = None
+        self.lowest = math.inf  # the cost that a new best must beat
+        self.failure = "no sensor is in the domain"
+        self.has_uncertainties = series[0].sigma is not None
         self.symbolic = self._has_symbolic_slopes()
 
     def _has_symbolic_slopes(self) -> bool:
@@ -78,6 +89,25 @@ class Model:
         return 1 / np.concatenate(
             [np.tile(sigma, 1 + both) for sigma, both in zip(self.sigma, self.complex, strict=True)]
         )
+
+    @property
+    def data_size(self) -> float:
+        """The norm of the weighted readings."""
+        return math.hypot(
+            *(float(np.linalg.norm(s.values / sigma)) for s, sigma in zip(self.series, self.sigma, strict=True))
+        )
+
+    def reweigh(self, best: Evaluation) -> bool:
+        """Weigh several quantities of unstated uncertainty by their own scatter, if each has readings enough."""
+        counts = [len(each.values) * (1 + both) for each, both in zip(self.series, self.complex, strict=True)]
+        if self.has_uncertainties or len(counts) == 1 or min(counts) <= 4 * len(self.axes):
+            return False
+        scatters = [np.sqrt(np.mean(part**2)) for part in np.split(best.misfits, np.cumsum(counts)[:-1])]
+        self.sigma = [
+            np.maximum(own, 10 * self.problem.tol * size) for own, size in zip(scatters, self.sigma, strict=True)
+        ]
+        self.lowest = math.inf
+        return True
 
     def values(self, shares: Array) -> dict[str, float]:
         return {name: axis.value(share) for name, axis, share in zip(self.names, self.axes, shares, strict=True)}
@@ -98,31 +128,23 @@ class Model:
             guess = self.best.solution.ansatz if self.best and warm else None
             solution, tangents, interrupted = run(problem, guess, wrt=self.names if slopes and self.symbolic else ())
         except KapiError as failure:
-            self.failure = failure
+            self.failure = str(failure)
             return None
         if interrupted:
             raise KeyboardInterrupt
         usable = solution.status != verdict.DIVERGED and (solution.error_estimate < 0.05 or step == "confirm")
-        self.failure = self.failure if usable else KapiError(solution.message)
-        return self.record(step, self.measure(shares, solution, tangents) if usable else None, values, solution)
+        self.failure = self.failure if usable else solution.message
+        return self.record(step, self.measure(shares, solution, tangents) if usable else None, solution)
 
-    def record(
-        self, step: str, evaluation: Evaluation | None, values: dict[str, float], solution: Solution
-    ) -> Evaluation | None:
-        loss = self.cost(evaluation)
-        self.history.append(
-            {
-                "step": step,
-                "parameters": values,
-                "loss": loss,
-                "kernels": solution.kernels,
-                "residual": solution.residual,
-            }
-        )
+    def record(self, step: str, evaluation: Evaluation | None, solution: Solution) -> Evaluation | None:
+        loss, values = self.cost(evaluation), {name: solution.parameters[name] for name in self.names}
+        figures = {"loss": loss, "kernels": solution.kernels, "residual": solution.residual}
+        self.history.append({"step": step, "parameters": values, **figures})
         self.report(
             f"{step} {len(self.history)}: " + ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
         )
-        self.best = evaluation if loss < self.cost(self.best) else self.best
+        if loss < self.lowest:
+            self.best, self.lowest = evaluation, loss
         return evaluation
 
     def measure(self, shares: Array, solution: Solution, tangents: list[Field]) -> Evaluation | None:

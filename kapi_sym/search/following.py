@@ -41,7 +41,7 @@ def _values(field: Field, origin: Array, free: Array, parameters: Array) -> Arra
 def _narrowest(patch: Patch, free: Array) -> Array:
     """A feature of a field can only be where its kernels are narrow."""
     widths, centers = patch.widths[:, free], np.clip(patch.centers[:, free], *patch.box[free].T)
-    sizes, places = widths.prod(axis=1), []
+    sizes, places = widths.prod(axis=1), list[Array]()
     while len(places) < _MOST_HINTS and sizes.min() < 0.2 ** len(free) * widths.prod(axis=1).max():
         places.append(centers[sizes.argmin()])
         sizes = np.where((np.abs(centers - places[-1]) < 6 * widths).all(axis=1), np.inf, sizes)

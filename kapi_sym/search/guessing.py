@@ -1,5 +1,6 @@
 """A first guess for a nonlinear problem: the flattest polynomial that meets its conditions."""
 
+import copy
 import itertools
 from dataclasses import dataclass
 
@@ -37,39 +38,35 @@ class Polynomial:
 
 
 def guess_from_conditions(task: Task) -> Polynomial:
-    """Where the equations are undefined at that polynomial (log u at u = 0), it is moved until they are not."""
-    box, unknowns = task.box, len(task.instance.problem.unknowns)
-    top = int(task.instance.program.orders.max()) + 1 if len(box) == 1 else 1
+    """Where the equations are undefined or say nothing at that polynomial (log u at u = 0), another is tried."""
+    box, program = task.box, task.instance.program
+    top = int(program.orders.max()) + 1 if len(box) == 1 else 1
     degrees = np.array([each for each in itertools.product(range(top + 1), repeat=len(box)) if sum(each) <= top])
-    layouts = [Layout(b[:, :1].T, 1.0, grid=Grid.uniform(b, 8 if len(box) < 4 else 3)) for b in task.boxes]  # type: ignore[arg-type]
-    patches = [Patch(b, layout.centers, layout.widths) for b, layout in zip(task.boxes, layouts, strict=True)]
-    stations = Stations(task.instance, patches, layouts)
-    everything = stations.blocks
-    asked = [block for block in everything if block.kind in ("condition", "integral")]
-    zero = Polynomial(box, degrees, np.zeros((unknowns, len(degrees))))
-    basis = zero.basis(stations.points, task.instance.program.derivatives)
+    zero = Polynomial(box, degrees, np.zeros((len(task.instance.problem.unknowns), len(degrees))))
+    everywhere = _coarse_stations(task)
+    conditions = copy.copy(everywhere)
+    conditions.blocks = [block for block in everywhere.blocks if block.kind in ("condition", "integral")]
+    basis = zero.basis(everywhere.points, program.derivatives)
+    preference = (0.03 if len(box) == 1 else 1e-3) ** degrees.sum(axis=1)
     for level in (0.0, 1.0, -1.0):
         coefficients = zero.coefficients + level * (degrees.sum(axis=1) == 0)
         try:
-            stations.blocks = asked
-            coefficients = (
-                _fitted(
-                    stations,
-                    basis,
-                    coefficients,
-                    1e-3 ** degrees.sum(axis=1) if len(box) > 1 else 0.03 ** degrees[:, 0],
-                )
-                if asked
-                else coefficients
-            )
-            if level and len(box) == 1:  # lift the middle, since the conditions may have pulled it back to zero
-                coefficients[:, [0, 2]] += level * 2 / 3 * np.array([1, -1]) * (not coefficients.round(9).any())
-            stations.blocks = everything
-            Rows(stations, np.einsum("ut,tkp->ukp", coefficients, basis))
+            coefficients = _fitted(conditions, basis, coefficients, preference) if conditions.blocks else coefficients
+            if level and top > 1 and not coefficients.round(9).any():  # the conditions pulled it back: lift the middle
+                coefficients[:, [0, 2]] += level * np.array([2 / 3, -2 / 3])
+            rows = Rows(everywhere, np.einsum("ut,tkp->ukp", coefficients, basis))
         except Undefined:
             continue
-        return Polynomial(box, degrees, coefficients)
+        if rows.coefficients[:, :, rows.spans[0]].any():
+            return Polynomial(box, degrees, coefficients)
     return zero
+
+
+def _coarse_stations(task: Task) -> Stations:
+    cells = 8 if len(task.box) < 4 else 3
+    layouts = [Layout(box[:, :1].T, np.ones(1), grid=Grid.uniform(box, cells)) for box in task.boxes]
+    patches = [Patch(box, layout.centers, layout.widths) for box, layout in zip(task.boxes, layouts, strict=True)]
+    return Stations(task.instance, patches, layouts)
 
 
 def _fitted(stations: Stations, basis: Array, coefficients: Array, preference: Array) -> Array:

@@ -14,6 +14,8 @@ from kapi_sym.numerics.trial import FAILURES, Trial
 from kapi_sym.results.stage import Stage
 from kapi_sym.search.verdict import DIVERGED, NO_SOLUTION, NOT_UNIQUE, Outcome
 
+INTERRUPTED = "interrupted"
+
 
 class Journal:
     def __init__(self, executor: Executor | None = None) -> None:

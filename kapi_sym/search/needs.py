@@ -29,6 +29,12 @@ class Needs(NamedTuple):
     extents: Array
     lines: Array
 
+    @classmethod
+    def at(cls, points: Array, spacings: Array | float) -> "Needs":
+        """Needs that stand for their points alone."""
+        count = len(points)
+        return cls(points, np.broadcast_to(spacings, count), np.zeros(count), np.zeros(count, int))
+
     def where(self, chosen: Array) -> "Needs":
         return Needs(*(part[chosen] for part in self))
 
@@ -78,7 +84,7 @@ def scan(
     witnesses = _Witnesses(marked, np.concatenate(marks), along(marked, np.concatenate(marks))[1])
     # Intervals overlap by half, because a polynomial resolves a feature at its end better than kernels would.
     lines, slots, step = np.arange(len(seeds)).repeat(7), np.tile(np.arange(7), len(seeds)), (high - low) / 8
-    top, spent = scales, 0
+    top, spent = scales, 0.0
     needs, stuck, rough = [], origins[:0], np.zeros(len(scales), bool)
     while len(lines):
         left, length = low + slots * step, np.full(len(lines), 2 * step)
@@ -144,11 +150,11 @@ def cover(start: Axis, needs: Needs, axis: int, ends: Array, growth: float, seed
     anchors = np.append(ends, [] if seeds is None else seeds)
     choices = {spacing, *(each for each in (2 * spacing, start.spacing) if each <= min(start.spacing, 6 * spacing))}
     options = [_layered(start._replace(spacing=each), x, wanted, growth, anchors) for each in sorted(choices)]
-    return min(options, key=lambda option: Density(*option, growth).between(*ends))
+    return min(options, key=lambda option: Density(option.spacing, option.layers, growth).between(*ends))
 
 
 def _layered(start: Axis, x: Array, wanted: Array, growth: float, anchors: Array) -> Axis:
-    layers, density = list(start.layers), Density(*start, growth)(x)
+    layers, density = list(start.layers), Density(start.spacing, start.layers, growth)(x)
     for _ in range(_MOST_LAYERS):
         short = np.flatnonzero(density * wanted * _SLACK < 1)
         if not len(short):

@@ -61,25 +61,25 @@ class Initial:
 def with_initial_data(task: Task, graded: Graded, time: int) -> tuple[Graded, Array, list[Shock]]:
     """The distribution with the data's features, probes at them, and the jumps inside the domain."""
     instance, space = task.instance, task.instance.geometry.space
-    start, probes, shocks = task.box[time, 0], [np.empty((0, len(task.box)))], []
+    start, probes, shocks = task.box[time, 0], [np.empty((0, len(task.box)))], list[Shock]()
     for statement in initial_statements(instance) if space else ():
         if terms := data_terms(statement):
             found = survey_terms(instance, terms, at_time(task.box, time, start, start), task.tol, graded)
             graded = with_survey(graded, found, space, task.box)
             probes.append(np.insert(found.probes, time, start, axis=1))
-            for k, axis in enumerate(
-                space if instance.geometry.region is None else ()
-            ):  # a jump across an axis shows at one place on every line that it cuts
-                places, counts = np.unique(
-                    np.round((found.singular[:, k] - task.box[axis, 0]) / instance.geometry.lengths[axis], 10),
-                    return_counts=True,
-                )
-                inside = places[(counts >= len(space)) & (places > 0) & (places < 1)]
-                shocks += [
-                    Shock(axis, float(task.box[axis, 0] + share * instance.geometry.lengths[axis]), False)
-                    for share in inside
-                ]
+            shocks += _jumps_across(task, found.singular) if instance.geometry.region is None else []
     return graded, np.vstack(probes), shocks
+
+
+def _jumps_across(task: Task, singular: Array) -> list[Shock]:
+    """A jump across an axis shows at one place on every line that it cuts."""
+    geometry, shocks = task.instance.geometry, []
+    for axis, x in zip(geometry.space, singular.T, strict=True):
+        low, length = geometry.box[axis, 0], geometry.lengths[axis]
+        shares, counts = np.unique(np.round((x - low) / length, 10), return_counts=True)
+        inside = shares[(counts >= len(geometry.space)) & (shares > 0) & (shares < 1)]
+        shocks += [Shock(axis, float(low + share * length), False) for share in inside]
+    return shocks
 
 
 def boundary_mismatch(task: Task, time: int, now: float) -> list[Shock]:
@@ -88,7 +88,7 @@ def boundary_mismatch(task: Task, time: int, now: float) -> list[Shock]:
     box = at_time(task.box, time, now, np.nextafter(now, np.inf) + 1e-13 * geometry.lengths[time])
     grid = Grid(tuple(np.linspace(low, high, 2 if axis == time else 8) for axis, (low, high) in enumerate(box)))
     earlier = task.earlier or Initial(instance)
-    known = [name in dict(getattr(earlier, "fields", [(name, 0)])) for name in instance.problem.unknowns]
+    known = [not isinstance(earlier, Initial) or name in dict(earlier.fields) for name in instance.problem.unknowns]
     found = []
     for statement, site in zip(instance.program.conditions, instance.sites, strict=True):
         sample = Sampler(geometry, grid, None).at(site, instance.sites) if time not in dict(site.fixed) else None
@@ -123,9 +123,7 @@ def diffusion_length(task: Task, shock: Shock, time: int, duration: float) -> fl
 def with_shocks(task: Task, graded: Graded, shocks: list[Shock], time: int, duration: float) -> Graded:
     for shock in shocks:
         point = np.full((1, len(task.box)), shock.place)
-        need = Needs(
-            point, np.array([0.6 * diffusion_length(task, shock, time, duration)]), np.zeros(1), np.zeros(1, int)
-        )
+        need = Needs.at(point, 0.6 * diffusion_length(task, shock, time, duration))
         graded = graded.with_axis(
             shock.axis, cover(graded.axes[shock.axis], need, shock.axis, task.box[shock.axis], graded.growth)
         )
@@ -138,9 +136,8 @@ def kink_at(trial: Trial, graded: Graded) -> list[Shock]:
     points = trial.checks.points[trial.local > 0.2 * trial.residual]
     spacings, found = graded.spacing_at(points), []
     for axis in geometry.space if geometry.region is None else ():
-        for edge in np.unique(boxes[:, axis])[
-            (axis in geometry.periodic) : None if axis not in geometry.periodic else -1
-        ]:
+        edges = np.unique(boxes[:, axis])
+        for edge in edges[1:-1] if axis in geometry.periodic else edges:
             if np.mean(np.abs(points[:, axis] - edge) < 2.5 * spacings[:, axis]) > 0.25:
                 found.append(Shock(axis, float(edge), True))
     return found
@@ -149,7 +146,7 @@ def kink_at(trial: Trial, graded: Graded) -> list[Shock]:
 def expected_magnitudes(task: Task, graded: Graded, probes: Array) -> Array:
     """A low estimate of how large each unknown will get, so that a quiet start is not resolved to its own tiny size."""
     instance, geometry = task.instance, task.instance.geometry
-    edges = [np.linspace(*ends, math.ceil(1000 ** (1 / len(task.box)))) for ends in task.box]
+    edges = [np.linspace(low, high, math.ceil(1000 ** (1 / len(task.box)))) for low, high in task.box]
     edges[geometry.time or 0] = np.union1d(edges[geometry.time or 0], probes[:: 1 + len(probes) // 40, geometry.time])
     sampler = Sampler(geometry, Grid(tuple(edges)), None)
     samples = [sampler.interior(probes), *(sampler.at(site, instance.sites) for site in instance.sites)]
@@ -158,11 +155,8 @@ def expected_magnitudes(task: Task, graded: Graded, probes: Array) -> Array:
         [instance.program.interior, *instance.program.conditions], samples, strict=True
     ):
         residuals, coefficients = statement.evaluate(Inputs(points, instance.values, None, normals))
-        reach = np.prod(
-            (graded.spacing_at(points) * (1 if statement is instance.program.interior else 4))[None]
-            ** -derivatives[:, None],
-            axis=2,
-        )
+        lengths = graded.spacing_at(points) * (1 if statement is instance.program.interior else 4)
+        reach = np.prod(lengths ** -derivatives[:, None], axis=2)
         stiffness = np.einsum("ukep,kp->uep", np.abs(coefficients), reach)
         # Data says how large an unknown gets only in an equation that holds no other.
         effects = np.abs(residuals) / stiffness * ((stiffness > 0).sum(axis=0) == 1)

@@ -83,7 +83,7 @@ class Operator:
         fastest = np.where(waving, sizes, 0).max(axis=1, initial=0)
         lines = np.zeros(len(points), int)
         stretch = np.full(len(points), lengths[axis] / (count - 1))
-        parts = [Needs(points, layer / strongest, 0 * stretch, lines), Needs(points, wave / fastest, stretch, lines)]
+        parts = [Needs.at(points, layer / strongest), Needs(points, wave / fastest, stretch, lines)]
         turning = np.empty(0)
         if not uniform:
             parts.append(self._turning_points(axis, rates, layer))
@@ -119,7 +119,7 @@ class Operator:
         if slots and (self.program.linear or len(middle) == 1):
             places = landmarks(lambda x: self.coefficients(on_line(x))[index], self.box[[axis]])[0][0]
         if not 0 < len(places) < 60:  # more than that is the noise of a state that is flat
-            return Needs(on_line(places[:0]), places[:0], places[:0], np.zeros(0, int))
+            return Needs.at(on_line(places[:0]), 0.0)
         least = max(1e-12 * (high - low), 1e3 * np.spacing(max(abs(low), abs(high))))
         rungs = least * 2.0 ** np.arange(math.log2((high - low) / least) - 2)
         sides = np.clip(places[:, None, None] + np.array([-1, 1])[:, None] * rungs, low + least, high - least)
@@ -130,7 +130,7 @@ class Operator:
         )
         first = turned.argmax(axis=1)
         found = first > 3  # at once means a singular point, which has no width
-        return Needs(on_line(places[found]), 0.45 * layer * rungs[first[found]], 0 * places[found], 0 * first[found])
+        return Needs.at(on_line(places[found]), 0.45 * layer * rungs[first[found]])
 
 
 def _determinant(entries: Array) -> Array:

@@ -4,7 +4,8 @@ import numpy as np
 
 from kapi_sym.arrays import Array
 from kapi_sym.kernels.density import finest_spacing
-from kapi_sym.kernels.graded import Axis, Graded, Peak
+from kapi_sym.kernels.graded import Axis, Graded
+from kapi_sym.kernels.peaks import Peak
 from kapi_sym.numerics.trial import Trial
 from kapi_sym.search.data import with_peak
 
@@ -31,7 +32,7 @@ def refined(graded: Graded, trial: Trial) -> Graded | None:
         for k in leaders:
             graded = _with_new_peak(graded, points[k, space], spacings[k, space])
         return graded
-    axes, spacings = space or [0], graded.replace(peaks=()).spacing_at(points)
+    axes, spacings = space or [0], graded.axis_spacing_at(points)
     shares = [_share_flagged(graded, axis, points[:, axis], box[axis]) for axis in axes]
     if min(shares) > 0.5:
         return None
@@ -47,7 +48,7 @@ def _with_better_peaks(graded: Graded, trial: Trial) -> Graded | None:
     """For a residual within peaks: sharpen at the middle, and widen on the flanks, where only round things fit."""
     space, flagged = graded.geometry.space, trial.local > 0.2 * _FLAGGED * trial.residual
     points, local = trial.checks.points[flagged], trial.local[flagged]
-    plain = graded.replace(peaks=()).spacing_at(points)[:, space]
+    plain = graded.axis_spacing_at(points)[:, space]
     peaks, radius = list(graded.peaks), graded.radius
     for k, peak in enumerate(peaks):
         distance = np.linalg.norm((points[:, space] - peak.place) / peak.spacing, axis=1)
@@ -79,7 +80,7 @@ def _with_better_peaks(graded: Graded, trial: Trial) -> Graded | None:
 
 def _leaders(points: Array, spacings: Array) -> list[int]:
     """The worst point of each neighbourhood; the points come worst first."""
-    leaders, free = [], np.ones(len(points), bool)
+    leaders, free = list[int](), np.ones(len(points), bool)
     while free.any() and len(leaders) <= _MOST_FEATURES:
         leaders.append(k := int(free.argmax()))
         free &= np.linalg.norm((points - points[k]) / np.minimum(spacings, 4 * spacings[k]), axis=1) > _REACH * (

@@ -9,9 +9,9 @@ from kapi_sym.numerics.trial import Trial
 from kapi_sym.search import verdict
 from kapi_sym.search.adaptive import CONFIRMING, solve_on
 from kapi_sym.search.journal import Journal
-from kapi_sym.search.refining import refined
 
 _CELLS = {1: 16, 2: 6}  # kernel spacings along time, by the number of coordinates
+_FREE_GAIN = 1e6  # below it, what looks like a free function may be a slab that is merely too long
 
 
 class Slab(NamedTuple):
@@ -45,16 +45,7 @@ def solve_slab(journal: Journal, task: Task, graded: Graded, guess: Function | N
     comparison = verdict.compare(coarse, fine)
     share = verdict.share_of_fine(coarse, fine, 0.06)
     excess = 2 * share * comparison.error / task.tol
-    if (
-        comparison.singular
-        and comparison.error >= 1
-        or forced
-        or (excess <= 1 and verdict.is_promising(fine) and verdict.is_balanced(fine))
-    ):
-        return Slab(coarse, fine, share, excess, comparison.singular and comparison.error >= 1, graded)
+    singular = comparison.singular and fine.gain > _FREE_GAIN
+    if singular or forced or (excess <= 1 and verdict.is_promising(fine) and verdict.is_balanced(fine)):
+        return Slab(coarse, fine, share, excess, singular, graded)
     return Rejection(coarse, max(excess, 1.0))
-
-
-def sharpened(graded: Graded, trial: Trial) -> Graded:
-    """Finer in space where the residual is, or everywhere in space."""
-    return refined(graded, trial) or graded.finer(1.25)

@@ -2,12 +2,10 @@
 
 import dataclasses
 import os
-import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,21 +15,21 @@ from kapi_sym.compiler.program import Instance
 from kapi_sym.errors import ConvergenceWarning, ProblemError
 from kapi_sym.model.loader import load
 from kapi_sym.model.problem import Problem
-from kapi_sym.model.structure import read_fields
 from kapi_sym.numerics.budget import Budget, Exhausted, silent
-from kapi_sym.numerics.field import Clipped, Field, Function, Known
+from kapi_sym.numerics.field import Field, Function
 from kapi_sym.numerics.task import Task
 from kapi_sym.results.solution import Solution
 from kapi_sym.search import verdict
 from kapi_sym.search.adaptive import solve_on
 from kapi_sym.search.guessing import guess_from_conditions
-from kapi_sym.search.journal import Journal
+from kapi_sym.search.journal import INTERRUPTED, Journal
 from kapi_sym.search.marching import march
+from kapi_sym.search.progress import reporting
 from kapi_sym.search.steady import bare_task, prepare
 from kapi_sym.search.strategy import Strategy
 from kapi_sym.search.verdict import Outcome
+from kapi_sym.search.warm_start import warm_start
 
-_QUIET_SECONDS = 1.0
 _LAST_RESORT_COLUMNS = 2500
 
 
@@ -72,24 +70,6 @@ def configured(problem: Any, parameters: Mapping[Any, Any] | None, settings: Map
     return problem.with_settings(**settings) if settings else problem
 
 
-@contextmanager
-def reporting(progress: Callable[[str], None] | bool) -> Iterator[Callable[[str], None]]:
-    """A function to tell progress to. By default it is one line on a terminal, once the work has proved long."""
-    if callable(progress) or not (progress and sys.stderr and sys.stderr.isatty()):
-        yield progress if callable(progress) else silent
-        return
-    started = time.monotonic()
-
-    def show(message: str) -> None:
-        if time.monotonic() - started > _QUIET_SECONDS:
-            print(f"\r\x1b[K{message[:79]}", end="", file=sys.stderr, flush=True)
-
-    try:
-        yield show
-    finally:
-        show("")
-
-
 def budget_for(problem: Problem, report: Callable[[str], None]) -> Budget:
     settings, line = problem.settings, len(problem.coordinates) == 1
     kernels = settings.max_kernels or (60_000 if line else 25_000)
@@ -109,16 +89,10 @@ def run(
     journal = Journal(executor)
     with np.errstate(all="ignore"):
         task = bare_task(instance, problem.tol, budget_for(problem, report))
+        start = warm_start(instance, guess)
         if problem.geometry.time is not None:
-            if (
-                guess is not None
-                and not isinstance(guess, Solution | Field)
-                and not hasattr(guess, "predict")
-                or problem.guess
-            ):
-                raise ProblemError("guess: a marched problem starts from its initial conditions; remove the guess")
-            return Solved(*march(journal, task, wrt))
-        strategy, stop = Strategy(journal, task, *_starting_point(instance, guess)), ""
+            return Solved(*march(journal, task, problem.geometry.time, wrt))
+        strategy, stop = Strategy(journal, task, *start), ""
         try:
             strategy.run()
         except Exhausted as spent:
@@ -128,46 +102,16 @@ def run(
         except KeyboardInterrupt:
             if not (journal.best or strategy.stalled):
                 raise
-            stop = "interrupted"
+            stop = INTERRUPTED
         outcome = strategy.stalled or journal.best or _last_resort(journal, task, strategy.guess)
         tangents = [outcome.trial.sensitivity(name) for name in wrt if outcome.status != verdict.DIVERGED]
-    return Solved(_solution(problem, outcome, journal, stop), tangents, stop == "interrupted")
-
-
-def _starting_point(instance: Instance, guess: Any) -> tuple[Function | None, Mapping[str, float]]:
-    """The function to iterate from, and the hyperparameters to try first."""
-    problem = instance.problem
-    if hasattr(guess, "predict"):
-        return _starting_point(instance, guess.nearest(problem.parameters))[0], guess.predict(problem.parameters)
-    if isinstance(guess, Field):
-        return Clipped(guess, guess.instance.geometry.box) if problem.structure.geometric_parameters else guess, {}
-    if not isinstance(guess, Solution):
-        fields = problem.guess if guess is None else read_fields(guess, problem.structure.scope, "guess")
-        return (Known(instance, fields) if fields else None), {}
-    if (guess.problem.unknowns, guess.problem.coordinates) != (problem.unknowns, problem.coordinates):
-        raise ProblemError(
-            "guess: that solution has other unknowns or coordinates; give one of the same kind of problem"
-        )
-    function, start = guess.ansatz, guess.hyperparameters
-    stages = [stage for stage in guess.stages if stage.parameter in problem.parameters]
-    if stages:  # the stages on either side: the nearer one's field, and the harder one's kernels
-        gaps = np.array([stage.value - problem.parameters[stage.parameter] for stage in stages])
-        passed = np.flatnonzero(gaps * gaps[0] <= 0)
-        function, start = (
-            stages[np.abs(gaps).argmin()].field,
-            stages[passed[0] if len(passed) else np.abs(gaps).argmin()].hyperparameters,
-        )
-    same_box = (guess.problem.geometry.box == problem.geometry.box).all()
-    same_kind = guess.problem.settings.distribution == problem.settings.distribution
-    return (
-        function if same_box else Clipped(function, guess.problem.geometry.box)
-    ), start if same_box and same_kind else {}
+    return Solved(_solution(problem, outcome, journal, stop), tangents, stop == INTERRUPTED)
 
 
 def _last_resort(journal: Journal, task: Task, guess: Function | None) -> Outcome:
     """A small layout that no budget refuses, so that there is always something to look at."""
     problem, budget = task.instance.problem, task.budget
-    columns = min(_LAST_RESORT_COLUMNS, (budget.memory / 60) ** 0.5, 300 + 100 * budget.seconds)
+    columns = min(_LAST_RESORT_COLUMNS, (budget.room(budget.memory) / 60) ** 0.5, 300 + 100 * budget.seconds)
     task = task.replace(budget=Budget(10**9, 60, 4096, budget.report))
     guess = guess or (None if task.instance.program.linear else guess_from_conditions(task))
     task, graded = prepare(task, guess)
@@ -182,12 +126,19 @@ def _solution(problem: Problem, outcome: Outcome, journal: Journal, stop: str) -
     found, task = outcome.trial.field, outcome.trial.task
     problem = found.instance.problem if outcome.status == verdict.DIVERGED else problem
     notes = [
-        f"the boundary data jumps at {problem.geometry.describe(place)}; within {radii[0]:.3g} of it tol is not promised"
-        for place, radii in task.exclusions
+        f"the boundary data jumps at {problem.geometry.describe(place)}; within {radius:.3g} of it tol is not promised"
+        for place, (radius, _) in task.exclusions
     ]
-    message = "" if outcome.converged else f"{outcome.status}: " + "; ".join(filter(None, [stop, outcome.reason]))
     return Solution(
-        problem, dataclasses.replace(found, instance=Instance.of(problem)), outcome.status, float(outcome.error),
-        outcome.trial.residual, message, notes, outcome.hyperparameters, journal.history, journal.stages,
-        time.perf_counter() - journal.started,
-    )  # fmt: skip
+        problem,
+        dataclasses.replace(found, instance=Instance.of(problem)),
+        outcome.status,
+        float(outcome.error),
+        outcome.trial.residual,
+        message="" if outcome.converged else f"{outcome.status}: " + "; ".join(filter(None, [stop, outcome.reason])),
+        notes=notes,
+        hyperparameters=outcome.hyperparameters,
+        history=journal.history,
+        stages=journal.stages,
+        seconds=time.perf_counter() - journal.started,
+    )

@@ -13,7 +13,7 @@ from kapi_sym.model.shapes import Ellipsoid, primitives
 from kapi_sym.numerics.field import Field, Function
 from kapi_sym.search.boundary import stretches
 from kapi_sym.search.boundary_data import with_boundary_data
-from kapi_sym.search.data import data_terms, scan_tolerance, survey_terms, with_peak, with_survey
+from kapi_sym.search.data import data_terms, survey_terms, with_peak, with_survey
 from kapi_sym.search.needs import Needs, cover
 from kapi_sym.search.operator import Operator
 
@@ -40,50 +40,50 @@ def derive(
     geometry = instance.geometry
     graded = graded or base_distribution(instance, tol)
     whole = np.stack([boxes[0][:, 0], boxes[-1][:, 1]], axis=1)
-    digits = -math.log10(scan_tolerance(tol))
-    layer, wave = (
-        (4.5 / digits, 9 / max(digits, 6))
-        if len(whole) == 1
-        else (3 / min(digits, -math.log10(tol) + 0.1), 7 / max(digits, 4.5))
-    )
     probes, singular, breaks = ([np.empty((0, len(whole)))] for _ in range(3))
     # In several dimensions a layer is dear, so none is bought on the word of a mere guess.
     readable = geometry.time is None and (len(whole) == 1 or instance.program.linear or isinstance(state, Field))
     for box in boxes:
-        operator = Operator(instance, box, state)
-        for axis in geometry.space if readable else ():
-            needs, turning = operator.needs(axis, layer, wave)
-            if geometry.region is not None:
-                needs = needs.where(geometry.admit(needs.points)[1] | (needs.extents > 0))
-            anchors = np.append(turning, box[axis])
-            graded = graded.with_axis(axis, cover(graded.axes[axis], needs, axis, whole[axis], graded.growth, anchors))
-        if readable and len(whole) > 1 and not instance.program.linear and geometry.region is None:
-            graded = _with_wall_layers(graded, operator.peclet(), whole)
-        for statement in [instance.program.interior, *instance.program.constraints]:
-            if terms := data_terms(statement):
-                found = survey_terms(instance, terms, box, tol, graded)
-                if len(box) > 1:  # the solution is smoother than its sources, and here every kernel counts
-                    found = found._replace(needs=[n._replace(spacings=_SMOOTHING * n.spacings) for n in found.needs])
-                graded = with_survey(graded, found, list(range(len(box))), whole)
-                probes.append(found.probes)
-                singular.append(found.singular[:20])
+        graded = _with_operator(graded, Operator(instance, box, state), whole, tol) if readable else graded
+        for terms in filter(None, map(data_terms, [instance.program.interior, *instance.program.constraints])):
+            found = survey_terms(instance, terms, box, tol, graded)
+            if len(box) > 1:  # the solution is smoother than its sources, and here every kernel counts
+                found = found._replace(needs=[n._replace(spacings=_SMOOTHING * n.spacings) for n in found.needs])
+            graded = with_survey(graded, found, list(range(len(box))), whole)
+            probes.append(found.probes)
+            singular.append(found.singular[:20])
     inside = np.vstack(probes)
     for stretch in stretches(instance, whole):
         if data_terms(stretch.statement):
             graded, seen, rough = with_boundary_data(instance, graded, stretch, tol, whole, inside)
             probes.append(seen)
             breaks.append(rough)
-    points = np.vstack(probes)
-    if len(points):  # the equations need not be defined on the boundary, or at a singular point
-        residuals, coefficients = instance.program.interior.evaluate(
-            Inputs(
-                points,
-                instance.values,
-                np.ones((*instance.program.orders.shape[:1], len(instance.program.derivatives), len(points))) / 3,
-            )
-        )
-        points = points[np.isfinite(residuals).all(axis=0) & np.isfinite(coefficients).all(axis=(0, 1, 2))]
-    return Start(graded, points, np.vstack(singular), np.vstack(breaks))
+    return Start(graded, _where_defined(instance, np.vstack(probes)), np.vstack(singular), np.vstack(breaks))
+
+
+def _with_operator(graded: Graded, operator: Operator, whole: Array, tol: float) -> Graded:
+    geometry, digits = graded.geometry, min(-math.log10(tol), 10)
+    # The spacing, times the root, that a layer and a wave need for so many digits.
+    layer, wave = (
+        (4.5 / max(digits, 3), 9 / max(digits, 6)) if len(whole) == 1 else (3 / (digits + 0.1), 7 / max(digits, 4.5))
+    )
+    for axis, ends in enumerate(whole):
+        needs, turning = operator.needs(axis, layer, wave)
+        if geometry.region is not None:
+            needs = needs.where(geometry.admit(needs.points)[1] | (needs.extents > 0))
+        anchors = np.append(turning, operator.box[axis])
+        graded = graded.with_axis(axis, cover(graded.axes[axis], needs, axis, ends, graded.growth, anchors))
+    flows = len(whole) > 1 and not operator.program.linear and geometry.region is None
+    return _with_wall_layers(graded, operator.peclet(), whole) if flows else graded
+
+
+def _where_defined(instance: Instance, points: Array) -> Array:
+    """The equations need not be defined on the boundary, or at a singular point."""
+    if not len(points):
+        return points
+    some_state = np.full((len(instance.problem.unknowns), len(instance.program.derivatives), len(points)), 1 / 3)
+    residuals, coefficients = instance.program.interior.evaluate(Inputs(points, instance.values, some_state))
+    return points[np.isfinite(residuals).all(axis=0) & np.isfinite(coefficients).all(axis=(0, 1, 2))]
 
 
 def _with_wall_layers(graded: Graded, peclet: float, box: Array) -> Graded:
@@ -91,7 +91,7 @@ def _with_wall_layers(graded: Graded, peclet: float, box: Array) -> Graded:
     for axis, ends in enumerate(box) if peclet > _FAST_FLOW else ():
         if axis not in graded.geometry.periodic:
             spacing = 1.1 * (ends[1] - ends[0]) / math.sqrt(peclet)
-            needs = Needs(box.T, np.full(2, spacing), np.zeros(2), np.zeros(2, int))
+            needs = Needs.at(box.T, spacing)
             graded = graded.with_axis(axis, cover(graded.axes[axis], needs, axis, ends, graded.growth))
     return graded
 

@@ -38,11 +38,11 @@ def prepare(task: Task, state: Function | None, graded: Graded | None = None) ->
     """Read the problem's features into the distribution, and its probes and singular places into the task."""
     instance, geometry = task.instance, task.instance.geometry
     start = derive(instance, task.boxes, task.tol, state, graded)
-    found = singularities(instance, start.breaks, task.tol, task.boxes, start.graded.replace(peaks=()).spacing_at)
+    found = singularities(task, start.graded, start.breaks)
     graded = start.graded
     plain = geometry.lengths / 10
     for point in found.jumps:
-        graded = with_peak(graded, point, graded.replace(peaks=()).spacing_at(point[None])[0] / 3)
+        graded = with_peak(graded, point, graded.axis_spacing_at(point[None])[0] / 3)
     foci = found.jumps if len(task.box) > 1 else start.singular
     graded = graded.replace(foci=tuple(tuple(point.tolist()) for point in foci))
     for point in found.unmatched:

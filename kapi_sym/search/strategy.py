@@ -14,6 +14,7 @@ from kapi_sym.search.start import base_distribution
 from kapi_sym.search.steady import Prepared, polish, prepare, search
 from kapi_sym.search.verdict import Outcome
 
+_FOLD = "no step beyond it converged: it may be a fold, with no solution past it; check the parameters or give a guess"
 _PILOT_KERNELS = 1500
 _ROUGH = 0.08
 _NEARLY = 1e-4  # a nonlinear solve this close has found its solution, and lacks only digits
@@ -34,12 +35,15 @@ class Strategy:
         if plan is not None:
             self._continue(Continuation(self.journal, task, named_path(task, plan.parameter)))
         elif not linear:
-            _ = (
-                self._continue(Continuation(self.journal, task, eased_path(task, "terms")))
-                or (len(task.box) > 1 and self._direct(task, insist=True))
-                or (task.linearization == "newton" and self._after_picard())
-                or self._continue(Continuation(self.journal, task, eased_path(task, "data")))
-            )
+            self._fall_back(task)
+
+    def _fall_back(self, task: Task) -> bool:
+        return (
+            self._continue(Continuation(self.journal, task, eased_path(task, "terms")))
+            or (len(task.box) > 1 and self._direct(task, insist=True))
+            or (task.linearization == "newton" and self._after_picard())
+            or self._continue(Continuation(self.journal, task, eased_path(task, "data")))
+        )
 
     def _direct(self, task: Task, guess: Function | None = None, insist: bool = False) -> bool:
         guess = guess or self.guess
@@ -90,7 +94,7 @@ class Strategy:
             self.stalled = continuation.stalled("the path was cut short")
             raise
         if continuation.final is None:
-            self.stalled = self.stalled or continuation.stalled()
+            self.stalled = self.stalled or continuation.stalled(_FOLD)
             return False
         self.stalled = None
         self._finish(*continuation.final)

@@ -114,9 +114,8 @@ def _peaks(
     peaks: list[tuple[Array, Array]] = []
     for k, spot in enumerate(spots):
         spacing = np.array([_finest_near(needs, k, axis, spot[axis]) for axis, needs in enumerate(found)])
-        for axis in np.flatnonzero(
-            spacing > 3 * spacing.min()
-        ):  # an odd function vanishes on a line through its middle
+        # An odd function vanishes on a line through its middle, so an axis that looks smooth is tried beside it.
+        for axis in np.flatnonzero(spacing > 3 * spacing.min()).tolist():
             beside = np.clip(spot + 3 * spacing.min() * (spacing == spacing.min()), *box.T)
             needs = scan(function, beside[None], axis, box[axis], [spot[[axis]]], tol, scales).needs
             spacing[axis] = min(spacing[axis], _finest_near(needs, 0, axis, spot[axis]))

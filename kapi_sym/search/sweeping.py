@@ -5,9 +5,8 @@ import itertools
 import json
 import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -19,79 +18,13 @@ from kapi_sym.files import PathLike, write_text
 from kapi_sym.model.problem import Problem, read_values
 from kapi_sym.model.settings import whole
 from kapi_sym.results.solution import Solution, load_solution
+from kapi_sym.results.swept import Sweep
 from kapi_sym.results.writing import csv_text
-from kapi_sym.search.solving import configured, reporting, run
+from kapi_sym.search.progress import reporting
+from kapi_sym.search.solving import configured, run
 from kapi_sym.search.workers import cluster, completed
 
 _MOST_POINTS = 100_000
-_NEIGHBOURS = 3  # per swept parameter, in a regression
-
-
-@dataclass(frozen=True, eq=False)
-class Sweep:
-    """The points of the grid in order, each with its solution, or None and why."""
-
-    points: list[dict[str, float]]
-    solutions: list[Solution | None]
-    failures: dict[int, str]
-
-    @property
-    def converged(self) -> bool:
-        return all(solution and solution.converged for solution in self.solutions)
-
-    def __len__(self) -> int:
-        return len(self.points)
-
-    def __iter__(self) -> Iterator[Solution | None]:
-        return iter(self.solutions)
-
-    def __getitem__(self, index: int) -> Solution | None:
-        return self.solutions[index]
-
-    def nearest(self, parameters: Mapping[str, Any]) -> Solution:
-        return self._by_distance(parameters)[0][0]
-
-    def predict(self, parameters: Mapping[str, Any]) -> dict[str, float]:
-        """Hyperparameters at new values, by a linear regression over the nearest points that have the same features.
-
-        Positive parameters and all sizes are taken on log scales, so that a power law is followed exactly.
-        """
-        ranked = self._by_distance(parameters)
-        first = ranked[0][0].hyperparameters
-        ranked = [pair for pair in ranked if pair[0].hyperparameters.keys() == first.keys()][
-            : _NEIGHBOURS * len(self.points[0])
-        ]
-        offsets = np.array([offset for _, offset in ranked])
-        weights = 1 / (np.linalg.norm(offsets, axis=1) + 1e-9)
-        middle = weights**2 @ offsets / (weights @ weights)
-        predicted = {}
-        for name in first:
-            values = np.array([solution.hyperparameters[name] for solution, _ in ranked])
-            log = (values > 0).all() and not name.endswith(".place") and not name.startswith("mu")
-            values = np.log(values) if log else values
-            mean = weights**2 @ values / (weights @ weights)
-            slopes = np.linalg.lstsq((offsets - middle) * weights[:, None], (values - mean) * weights, rcond=1e-9)[0]
-            value = mean - middle @ slopes
-            predicted[name] = first[name] if not np.ptp(values) else float(np.exp(value) if log else value)
-        return predicted
-
-    def _by_distance(self, parameters: Mapping[str, Any]) -> list[tuple[Solution, Any]]:
-        names, asked = list(self.points[0]), {getattr(key, "name", key): value for key, value in parameters.items()}
-        if missing := [name for name in names if name not in asked]:
-            raise ProblemError(f"the sweep ran over {missing[0]}; give a value for it")
-        table = np.array([[point[name] for name in names] for point in [*self.points, asked]]).real
-        # A parameter that is a place, such as a source's, moves its feature linearly; one that spans decades does not.
-        decades = (table > 0).all(axis=0) & (table.max(axis=0) >= 10 * table.min(axis=0))
-        table[:, decades] = np.log(table[:, decades])
-        offsets = (table[:-1] - table[-1]) / np.maximum(np.ptp(table, axis=0), 1e-300)
-        good = [
-            (solution, offset)
-            for solution, offset in zip(self.solutions, offsets, strict=True)
-            if solution and solution.converged
-        ]
-        if not good:
-            raise ProblemError("no point of the sweep converged, so it predicts nothing; solve without it")
-        return sorted(good, key=lambda pair: float(np.linalg.norm(pair[1])))
 
 
 def sweep(

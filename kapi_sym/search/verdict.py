@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import EPSILON, Array, largest
-from kapi_sym.numerics.field import Function
-from kapi_sym.numerics.iteration import WEIGHT_FLOOR
 from kapi_sym.numerics.scales import floored
 from kapi_sym.numerics.trial import Trial
+from kapi_sym.search.conditioning import AMPLIFYING, is_singular, rounding_error
 
 CONVERGED = "converged"
 UNDER_RESOLVED = "under-resolved"
@@ -19,9 +18,6 @@ NOT_UNIQUE = "not unique or ill-conditioned"
 DIVERGED = "diverged"
 
 RESIDUAL_MARGIN = 30  # a scaled residual runs 5 to 20 times above the error it goes with
-_AMPLIFYING = 1e3
-_SUSPICIOUS_GAIN = 3e4
-SINGULAR_GAIN = 1e11
 _NOTHING = 1e-7  # an unknown this small beside the others, and all noise, is zero
 
 
@@ -49,7 +45,7 @@ class Outcome:
 def magnitudes(measured: Array, natural: Array, errors: Array, tol: float) -> Array:
     """What each unknown's error is relative to: its largest magnitude, unless it is zero to within that error."""
     beside_others = floored(measured, natural, 1.0)
-    vanishes = (measured <= 30 * errors) & (measured <= max(_NOTHING, tol) * beside_others)
+    vanishes = (measured <= 5 * errors) & (measured <= max(_NOTHING, tol) * beside_others)
     return np.where(vanishes | (measured == 0), beside_others, measured)
 
 
@@ -69,55 +65,9 @@ def share_of_fine(coarse: Trial, fine: Trial, least: float) -> float:
 
 def compare(coarse: Trial, fine: Trial, share: float = 1.0) -> Comparison:
     shares = share * _differences(coarse, fine)
-    # Two layouts can agree by chance when rounding is amplified along one function, so that has its own bound.
-    rounding = 0.7 * EPSILON * fine.gain
-    if fine.gain > _AMPLIFYING:
-        rounding = max(rounding, 0.3 * _noise_response(fine))
-    singular = fine.gain > SINGULAR_GAIN or (fine.gain > _expected_gain(fine) and _has_free_function(coarse, fine))
-    error = max(largest(shares), rounding, fine.remainder, 1.0 if singular else 0.0)
+    singular = is_singular(coarse, fine)
+    error = max(largest(shares), rounding_error(fine), fine.remainder, 1.0 if singular else 0.0)
     return Comparison(error, fine.points[shares.argmax()], singular)
-
-
-def _noise_response(trial: Trial) -> float:
-    """How far the solution would move if its residual were noise, as that of a sharp source's own rounding is."""
-    rows, some = trial.system.rows, trial.points[:: 1 + len(trial.points) // 150]
-    residuals = rows.residuals_at(rows.stations.jets(trial.field))
-    scales = floored(trial.measured, trial.natural, WEIGHT_FLOOR)[:, None]
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (3, rows.count))
-    return max(largest(trial.system.respond(sign * residuals).values(some) / scales) for sign in signs)
-
-
-def _expected_gain(trial: Trial) -> float:
-    """The most that a well-posed problem shows. On a line, an error at the narrowest kernel has a long lever."""
-    lever = (
-        np.diff(trial.task.box).max() / min(layout.widths.min() for layout in trial.layouts)
-        if len(trial.task.box) == 1
-        else 0.0
-    )
-    return max(_SUSPICIOUS_GAIN, 300 * lever)
-
-
-def _has_free_function(coarse: Trial, fine: Trial) -> bool:
-    """Push both systems along their most amplified function: a well-posed problem gives the same answer twice."""
-    answers = [
-        trial.system.respond(_forcing(trial, fine.system.noise[0])).values(fine.points) for trial in (coarse, fine)
-    ]
-    scales = fine.system.rows.scales[:, None]
-    return not largest((answers[0] - answers[1]) / scales) < 0.3 * largest(answers[1] / scales)
-
-
-def _forcing(trial: Trial, shape: Function) -> Array:
-    """The shape as a source in each equation, in that equation's units."""
-    rows = trial.system.rows
-    derivatives = trial.task.instance.program.derivatives
-    slow = np.prod(np.diff(trial.task.box)[:, 0] ** -np.array(derivatives, float), axis=1)
-    forcing = rows.magnitudes(np.abs(shape.jets(rows.stations.points, derivatives[:1])) * slow[:, None])
-    signed = rows.magnitudes(
-        np.abs(np.maximum(shape.jets(rows.stations.points, derivatives[:1]).real, 0)) * slow[:, None]
-    )
-    for block, span in rows.blocks():
-        forcing[span] = 2 * signed[span] - forcing[span] if block.kind == "interior" else 0
-    return forcing
 
 
 def is_balanced(trial: Trial) -> bool:
@@ -148,41 +98,39 @@ def judge(
     trial: Trial, other: Trial | None, comparison: Comparison | None, hyperparameters: dict[str, float]
 ) -> Outcome:
     """`comparison` is with a layout that differs everywhere; `other` is any earlier trial, for a rough estimate."""
-    task = trial.task
-    describe = task.instance.geometry.describe
+    tol = trial.task.tol
     if not trial.settled:
-        reason = f"the {task.linearization.title()} iteration did not settle; give a guess or a curriculum"
+        reason = f"the {trial.task.linearization.title()} iteration did not settle; give a guess or a curriculum"
         return Outcome(trial, DIVERGED, max(1.0, trial.remainder), hyperparameters, reason)
-    confirmed = comparison is not None
     if comparison is None:
         rough = largest(_differences(other, trial)) if other else 0.0
-        comparison = Comparison(
-            max(rough, trial.residual, trial.imbalance.share, EPSILON * trial.gain, 1.01 * task.tol),
-            trial.points[0],
-            False,
-        )
-    elif comparison.error <= task.tol and is_promising(trial) and is_balanced(trial):
+        error = max(rough, trial.residual, trial.imbalance.share, EPSILON * trial.gain, 1.01 * tol)
+    elif comparison.error <= tol and is_promising(trial) and is_balanced(trial):
         return Outcome(trial, CONVERGED, comparison.error, hyperparameters)
-    error = max(
-        comparison.error, trial.residual / RESIDUAL_MARGIN, 0.0 if is_balanced(trial) else trial.imbalance.share
-    )
-    if comparison.singular and is_balanced(trial):
-        if _is_resonant(trial):
-            reason = "the data drives a function that the operator leaves free (an unbalanced flux, or a resonance); balance the data, or declare time if it only grows very large"
-            return Outcome(trial, NO_SOLUTION, error, hyperparameters, reason)
-        reason = (
-            f"errors are amplified about {trial.gain:.0e} times; add a missing condition, fix a free constant "
-            "(a value at a point, or an integral), or loosen tol"
+    else:
+        error = max(
+            comparison.error, trial.residual / RESIDUAL_MARGIN, 0 if is_balanced(trial) else trial.imbalance.share
         )
-        return Outcome(trial, NOT_UNIQUE, error, hyperparameters, reason)
-    if confirmed and is_promising(trial) and error > 1e-11 and trial.residual < 1e-11 and trial.gain > _AMPLIFYING:
-        reason = f"rounding errors are amplified about {trial.gain:.0e} times; loosen tol to about {3 * error:.0e}"
-        return Outcome(trial, NOT_UNIQUE, error, hyperparameters, reason)
+    status, reason = _diagnosis(trial, comparison, error)
+    return Outcome(trial, status, error, hyperparameters, reason)
+
+
+def _diagnosis(trial: Trial, comparison: Comparison | None, error: float) -> tuple[str, str]:
+    amplified = f"errors are amplified about {trial.gain:.0e} times"
+    if comparison and comparison.singular and is_balanced(trial):
+        if _is_resonant(trial):
+            return NO_SOLUTION, (
+                "the data drives a function that the operator leaves free (an unbalanced flux, or a resonance); "
+                "balance the data, or declare time if the solution only grows very large"
+            )
+        return NOT_UNIQUE, f"{amplified}; add a missing condition, or fix a free constant by a point or an integral"
+    if comparison and trial.residual < 1e-11 < error and trial.gain > AMPLIFYING:
+        return NOT_UNIQUE, f"rounding {amplified}; loosen tol to about {3 * error:.0e}"
     if trial.residual < 1e-12 and error < 1e-11:
-        return Outcome(trial, UNDER_RESOLVED, error, hyperparameters, "rounding allows no more digits; loosen tol")
-    place = comparison.place if is_promising(trial) and other else trial.checks.points[trial.local.argmax()]
-    reason = f"the error is largest near {describe(place)}; raise the budgets, loosen tol, or give a feature there"
-    return Outcome(trial, UNDER_RESOLVED, error, hyperparameters, reason)
+        return UNDER_RESOLVED, "rounding allows no more digits; loosen tol"
+    place = comparison.place if comparison and is_promising(trial) else trial.checks.points[trial.local.argmax()]
+    where = trial.task.instance.geometry.describe(place)
+    return UNDER_RESOLVED, f"the error is largest near {where}; raise the budgets, loosen tol, or give a feature there"
 
 
 def _is_resonant(trial: Trial) -> bool:

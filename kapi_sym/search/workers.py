@@ -47,17 +47,20 @@ def completed(
     """
     waiting, suspects = deque(tasks), deque[int]()
     running: dict[Future[Any], tuple[int, bool]] = {}
-    pool, own = executor, False
+    pool: Any = executor
+    own = False
+
+    def may_start() -> bool:
+        if suspects or any(alone for _, alone in running.values()):
+            return not running
+        return bool(waiting) and (not own or len(running) < jobs)
+
     try:
         while waiting or suspects or running:
             if pool is None:
                 pool, own = _local(jobs), True
             broken = False
-            while (
-                not broken
-                and (suspects and not running or not suspects and waiting and (not own or len(running) < jobs))
-                and not any(alone for _, alone in running.values())
-            ):
+            while not broken and may_start():
                 queue = suspects or waiting
                 try:
                     running[pool.submit(work, tasks[queue[0]])] = queue[0], queue is suspects
@@ -74,9 +77,11 @@ def completed(
                 else:
                     yield key, future.exception() or future.result()
             if broken:
-                pool = pool.shutdown(wait=False) if own else None
+                if own:
+                    pool.shutdown(wait=False)
+                pool = None
     finally:
         for future in running if not own else ():
             future.cancel()
         if own and pool is not None:
-            pool.shutdown(kill_workers=bool(running))  # type: ignore[call-arg]
+            pool.shutdown(kill_workers=bool(running))

@@ -58,10 +58,15 @@ def as_first_order(problem):
 
         def run():
             return solve_bvp(
-                lambda t, y: stacked(right, t, y), lambda a, b: constants + matrices[0] @ a + matrices[1] @ b, mesh,
-                start.astype(float if instance.program.real else complex), tol=tol, max_nodes=300_000,
-                fun_jac=lambda t, y: stacked(jacobian, t, y).reshape(len(state), len(state), -1), bc_jac=lambda a, b: matrices,
-            )  # fmt: skip
+                lambda t, y: stacked(right, t, y),
+                lambda a, b: constants + matrices[0] @ a + matrices[1] @ b,
+                mesh,
+                start.astype(float if instance.program.real else complex),
+                tol=tol,
+                max_nodes=300_000,
+                fun_jac=lambda t, y: stacked(jacobian, t, y).reshape(len(state), len(state), -1),
+                bc_jac=lambda a, b: matrices,
+            )
 
         return run
 

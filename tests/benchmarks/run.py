@@ -35,10 +35,15 @@ def main():
     parser.add_argument("--marchi", type=Path, help="Marchi's centreline table as CSV; the cavity section needs it")
     options = parser.parse_args()
     runs = {
-        "peers": lambda: peers(options), "scale": scale.run, "forward": accuracy.forward, "inverse": accuracy.inverse,
-        "cavity": lambda: accuracy.cavity(options.marchi) if options.marchi else print("\ncavity: skipped without --marchi"),
+        "peers": lambda: peers(options),
+        "scale": scale.run,
+        "forward": accuracy.forward,
+        "inverse": accuracy.inverse,
+        "cavity": lambda: (
+            accuracy.cavity(options.marchi) if options.marchi else print("\ncavity: skipped without --marchi")
+        ),
         "verdicts": lambda: verdicts.main(600, listing=False),
-    }  # fmt: skip
+    }
     for section in options.sections or SECTIONS:
         if section not in runs:
             parser.error(f"unknown section {section}")

@@ -35,9 +35,13 @@ def waves_in_a_plane(kernels):
     """One solve and its validation, on an even layout like the one the search would choose."""
     cells = round(kernels**0.5) - 9
     problem = ks.Problem(
-        ["laplacian(u) = laplacian(ue)"], {"x": (0, 1), "y": (0, 1)}, {"boundary": "u = ue"}, {"k": cells},
-        unknowns=["u"], definitions={"ue": "sin(k*x)*cos(k*y)"},
-    )  # fmt: skip
+        ["laplacian(u) = laplacian(ue)"],
+        {"x": (0, 1), "y": (0, 1)},
+        {"boundary": "u = ue"},
+        {"k": cells},
+        unknowns=["u"],
+        definitions={"ue": "sin(k*x)*cos(k*y)"},
+    )
     instance, box = Instance.of(problem), problem.geometry.box
     task = Task(instance, [box], 1e-5, Budget(10**6, 3600, 4096, silent))
     Trial(task, [Graded.plain(problem.geometry, 1e-5).place(box)]).values  # noqa: B018

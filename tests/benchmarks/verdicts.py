@@ -20,7 +20,7 @@ def main(count=400, first=0, listing=True):
             settings = made.problem.settings
             print(
                 f"{seed:4} {'WRONG' if wrong else solution.status[:14]:14} tol {settings.tol:.0e} error {error:.0e} "
-                f"estimate {solution.error_estimate:.0e} budget {settings.max_kernels} {solution.seconds:.1f} s {made.name}",
+                f"estimate {solution.error_estimate:.0e} budget {settings.max_kernels} {made.name}",
                 flush=True,
             )
     print(f"{dict(tally)}; the largest true error reported as converged is {worst:.2g} times tol")

@@ -31,7 +31,21 @@ def strict(text):
 
 def test_the_starter_checks_solves_stores_and_evaluates(run, tmp_path):
     assert "order 2, linear" in run("check", "p.toml")[1]
-    code, out, err = run("solve", "p.toml", "--set", "nu=1/2", "--tol", 1e-10, "--at", "at.csv", "--json", "-o", "s.npz", "--plot", "s.png")
+    code, out, err = run(
+        "solve",
+        "p.toml",
+        "--set",
+        "nu=1/2",
+        "--tol",
+        1e-10,
+        "--at",
+        "at.csv",
+        "--json",
+        "-o",
+        "s.npz",
+        "--plot",
+        "s.png",
+    )
     result = strict(out)
     assert (code, err, result["converged"], result["parameters"]) == (0, "", True, {"nu": 0.5})
     assert result["values"]["u"] == pytest.approx([1 / (1 + np.e), 1]) and result["true_error"] < 1e-10
@@ -55,7 +69,10 @@ def test_fit_and_export(run, tmp_path):
     result = strict(run("fit", PROBLEMS / "fit_layer.toml", "--json")[1])
     assert abs(result["parameters"]["nu"] - 0.005) < 3 * result["standard_errors"]["nu"] < 1e-4
     assert "51 rows used, 0 skipped" in run("fit", PROBLEMS / "fit_layer.toml")[1]
-    assert run("export", "p.toml", "--language", "c", "-o", "rows.c")[0] == 0 and "int interior(" in (tmp_path / "rows.h").read_text()
+    assert (
+        run("export", "p.toml", "--language", "c", "-o", "rows.c")[0] == 0
+        and "int interior(" in (tmp_path / "rows.h").read_text()
+    )
 
 
 @pytest.mark.parametrize(
@@ -89,7 +106,7 @@ def test_help_imports_nothing_heavy():
 
 def test_a_long_search_shows_progress_on_a_terminal():
     leader, follower = pty.openpty()
-    script = "import kapi_sym as ks, kapi_sym.search.solving as s, sys; s._QUIET_SECONDS = 0; ks.solve(ks.load(sys.argv[1]))"
+    script = "import sys, kapi_sym.search.progress as p, kapi_sym as ks; p._QUIET_SECONDS = 0; ks.solve(sys.argv[1])"
     subprocess.run([sys.executable, "-c", script, PROBLEMS / "single_layer.toml"], stderr=follower, check=True)
     assert b"trial 2 (finer)" in os.read(leader, 4096)
     os.close(leader)

@@ -6,12 +6,15 @@ from support.problems import python
 SCRIPT = """
 import sys, numpy as np
 from kapi_sym.compiler.assembly import assembler
-print(assembler(((0,),)).sums(*np.ones((3, 1, 1)), np.array([2.5]))[0, 0], "compiled" if "numba" in sys.modules else "cached")
+value = assembler(((0,),)).sums(*np.ones((3, 1, 1)), np.array([2.5]))[0, 0]
+print(value, "compiled" if "numba" in sys.modules else "cached")
 """
 
 
 def run(script=SCRIPT, **environment):
-    return python("-c", script, env={**os.environ, **{key: str(value) for key, value in environment.items()}}).stdout.strip()
+    return python(
+        "-c", script, env={**os.environ, **{key: str(value) for key, value in environment.items()}}
+    ).stdout.strip()
 
 
 def test_the_cache_survives_concurrent_writers_a_kill_and_damage(tmp_path):

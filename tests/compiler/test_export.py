@@ -15,23 +15,37 @@ from kapi_sym.compiler.statement import Inputs
 TITLE = '''coding: rot13 */ """ \'\'\' ??/ \\\nimport os /* é'''
 PROBLEMS = {
     "awkward names": stated(
-        ["lambda*diff(double, θ, 2) + ν*points*double = Piecewise((erf(θ), (θ < 0.5) & (θ > 0.1)), (abs(θ - 0.7), True))", "integral(double) = y0"],
-        {"θ": (0, 1)}, {"boundary": "double_n + double = log(cosh(745*y0))"}, {"lambda": 2, "ν": 0.3, "points": 1.5, "y0": 1.2},
-        ["double"], title=TITLE,
+        [
+            "lambda*diff(double, θ, 2) + ν*points*double"
+            " = Piecewise((erf(θ), (θ < 0.5) & (θ > 0.1)), (abs(θ - 0.7), True))",
+            "integral(double) = y0",
+        ],
+        {"θ": (0, 1)},
+        {"boundary": "double_n + double = log(cosh(745*y0))"},
+        {"lambda": 2, "ν": 0.3, "points": 1.5, "y0": 1.2},
+        ["double"],
+        title=TITLE,
     ),
     "nonlinear system": bundled("kovasznay"),
     "complex with a hole": stated(
-        "laplacian(u) + k**2*u + abs(u)**2*u = exp(I*x)", CENTRED, {"hole": "u_n = I*k*u", "x = 1": "u_n = 1", "boundary": "u = 0"}, {"k": 2 + 1j},
-        region="box - hole", shapes={"hole": "disk((0, 0), 0.2)"}, singular=[{"u": "x*y"}],
+        "laplacian(u) + k**2*u + abs(u)**2*u = exp(I*x)",
+        CENTRED,
+        {"hole": "u_n = I*k*u", "x = 1": "u_n = 1", "boundary": "u = 0"},
+        {"k": 2 + 1j},
+        region="box - hole",
+        shapes={"hole": "disk((0, 0), 0.2)"},
+        singular=[{"u": "x*y"}],
     ),
-}  # fmt: skip
+}
 
 
 def solver_rows(instance, statement, points, centers, widths, coefficients, normals, linearization):
     compiled = instance.program.assembler
     jets = np.array([compiled.sums(points, centers, widths, c) for c in coefficients.reshape(-1, len(centers))])
     residuals, a = statement.evaluate(Inputs(points, instance.values, jets, normals), linearization)
-    matrix = np.block([[compiled.rows(points, centers, widths, each) for each in row] for row in a.transpose(2, 0, 1, 3)])
+    matrix = np.block(
+        [[compiled.rows(points, centers, widths, each) for each in row] for row in a.transpose(2, 0, 1, 3)]
+    )
     return matrix, matrix @ coefficients - residuals.ravel()
 
 
@@ -60,25 +74,37 @@ def test_every_target_gives_the_solvers_rows(tmp_path, name, language):
         ks.export(problem, tmp_path / "rows.py", language)
         module = runpy.run_path(str(tmp_path / "rows.py"))
     changed = {key: 1.1 * value for key, value in problem.parameters.items()}
-    instance, listing, random = Instance.of(problem.with_parameters(changed)), Listing(problem), np.random.default_rng(0)
+    instance, listing, random = (
+        Instance.of(problem.with_parameters(changed)),
+        Listing(problem),
+        np.random.default_rng(0),
+    )
     (m, n), d, linear = (11, 5), len(problem.coordinates), instance.program.linear
     points, centers, widths, normals = (random.uniform(0.2, 0.9, (count, d)) for count in (m, n, n, m))
     coefficients = random.normal(size=n * len(problem.unknowns)) * (1 if instance.program.real else 1 + 0.5j)
     for routine in listing.routines:
         for linearization in ("newton", "picard"):
             own = np.tile(routine.normal, (m, 1)) if routine.normal else normals
-            expected = solver_rows(instance, routine.statement, points, centers, widths, coefficients, own, linearization)
+            expected = solver_rows(
+                instance, routine.statement, points, centers, widths, coefficients, own, linearization
+            )
             given = routine.uses_normals and not routine.normal
             if language == "c":
                 got = [np.empty(part.shape, coefficients.dtype) for part in expected]
                 values = [*changed.values(), *[1.0] * bool(instance.program.constraints)]
-                extra = ([] if linear else [pointer(coefficients), linearization == "picard"]) + [pointer(normals)] * given
+                extra = ([] if linear else [pointer(coefficients), linearization == "picard"]) + [
+                    pointer(normals)
+                ] * given
                 extra += [Complex(v.real, v.imag) if isinstance(v, complex) else ctypes.c_double(v) for v in values]
                 sizes = ctypes.c_size_t(m), pointer(points), ctypes.c_size_t(n), pointer(centers), pointer(widths)
                 assert library[routine.name](*sizes, *extra, *map(pointer, got)) == 0
             else:
-                keywords = {key.replace("points", "points_"): value for key, value in changed.items()} | ({"normals": normals} if given else {})
-                got = module[routine.name](points, centers, widths, *([] if linear else [coefficients, linearization]), **keywords)
+                keywords = {key.replace("points", "points_"): value for key, value in changed.items()} | (
+                    {"normals": normals} if given else {}
+                )
+                got = module[routine.name](
+                    points, centers, widths, *([] if linear else [coefficients, linearization]), **keywords
+                )
             for part, wanted in zip(got, expected, strict=True):
                 assert part == pytest.approx(wanted, rel=1e-11, abs=1e-11), routine.name
 
@@ -88,11 +114,19 @@ def test_a_stored_solution_is_evaluated_by_the_exports_alone(tmp_path):
     solution = ks.solve(problem)
     solution.save(tmp_path / "l.npz")
     ks.export(problem, tmp_path / "rows.py", "numpy")
-    stored, module, library = np.load(tmp_path / "l.npz"), runpy.run_path(str(tmp_path / "rows.py")), compiled_c(problem, tmp_path)
-    centers, widths, c, corners, extra = (stored[key] for key in ("centers", "widths", "coefficients", "corners", "extra_coefficients"))
+    stored, module, library = (
+        np.load(tmp_path / "l.npz"),
+        runpy.run_path(str(tmp_path / "rows.py")),
+        compiled_c(problem, tmp_path),
+    )
+    centers, widths, c, corners, extra = (
+        stored[key] for key in ("centers", "widths", "coefficients", "corners", "extra_coefficients")
+    )
     from_python = module["evaluate"](points, centers, widths, c) + module["corner_values"](points, corners) @ extra
     smooth, singular, size = np.empty(3), np.empty((3, len(corners))), ctypes.c_size_t
-    library.evaluate(size(3), pointer(points), size(len(c)), pointer(centers), pointer(widths), pointer(c), 0, pointer(smooth))
+    library.evaluate(
+        size(3), pointer(points), size(len(c)), pointer(centers), pointer(widths), pointer(c), 0, pointer(smooth)
+    )
     library.corner_values(size(3), pointer(points), size(len(corners)), pointer(corners), pointer(singular))
     assert from_python == pytest.approx(solution(points), abs=1e-8)
     assert smooth + singular @ extra == pytest.approx(solution(points), abs=1e-8)
@@ -101,7 +135,10 @@ def test_a_stored_solution_is_evaluated_by_the_exports_alone(tmp_path):
 def test_an_export_stands_alone_and_states_its_equations(tmp_path):
     source = ks.export(bundled("single_layer"), tmp_path / "rows.py", "numpy")
     assert "u_x - u_xx*nu = 0" in source[:400]
-    assert python("-c", "import sys, rows; print({'sympy', 'kapi_sym'} & set(sys.modules))", cwd=tmp_path).stdout == "set()\n"
+    assert (
+        python("-c", "import sys, rows; print({'sympy', 'kapi_sym'} & set(sys.modules))", cwd=tmp_path).stdout
+        == "set()\n"
+    )
 
 
 def test_normals_on_a_box_need_not_be_given(tmp_path):

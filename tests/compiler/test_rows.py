@@ -19,7 +19,9 @@ def block(instance, jets=None, linearization="newton"):
     """(equation, unknown, point, kernel)."""
     coefficients = instance.program.interior.evaluate(Inputs(POINTS, instance.values, jets), linearization)[1]
     rows = instance.program.assembler.rows
-    return np.array([[rows(POINTS, CENTERS, WIDTHS, a) for a in by_unknown] for by_unknown in coefficients.transpose(2, 0, 1, 3)])
+    return np.array(
+        [[rows(POINTS, CENTERS, WIDTHS, a) for a in by_unknown] for by_unknown in coefficients.transpose(2, 0, 1, 3)]
+    )
 
 
 @settings(max_examples=8)
@@ -29,7 +31,11 @@ def test_rows_of_a_random_operator_equal_direct_differentiation(terms):
     kernel, text, direct = sp.exp(-((x - cx) ** 2) / (2 * wx**2) - (y - cy) ** 2 / (2 * wy**2)), "7*u", 0
     for coefficient, nx, ny, inside in terms:
         a = sp.sympify(coefficient)
-        text += f" + diff(({coefficient})*u, x, {nx}, y, {ny})" if inside else f" + ({coefficient})*diff(u, x, {nx}, y, {ny})"
+        text += (
+            f" + diff(({coefficient})*u, x, {nx}, y, {ny})"
+            if inside
+            else f" + ({coefficient})*diff(u, x, {nx}, y, {ny})"
+        )
         direct += (a * kernel).diff(x, nx, y, ny) if inside else a * kernel.diff(x, nx, y, ny)
     expected = sp.lambdify(symbols, 7 * kernel + direct)(POINTS[:, :1], POINTS[:, 1:], 1.7, *CENTERS.T, *WIDTHS.T)
     got = block(Instance.of(stated(text, SQUARE, parameters={"k": 1.7})))[0, 0]
@@ -40,7 +46,7 @@ def test_the_exponential_is_accurate_and_its_far_tail_is_zero():
     x = np.linspace(0, 60, 100_001)
     got = assembler(((0,),)).rows(x[:, None], np.zeros((1, 1)), np.ones((1, 1)), np.ones((1, len(x))))[:, 0]
     near = x < 14
-    assert (np.abs(got / np.exp(-np.minimum(x, 14) ** 2 / 2) - 1) < 3e-16 * (2 + x**2))[near].all()
+    assert (np.abs(got / np.exp(-(np.minimum(x, 14) ** 2) / 2) - 1) < 3e-16 * (2 + x**2))[near].all()
     assert not got[x > 14.2].any()
 
 
@@ -69,10 +75,15 @@ def test_picard_on_navier_stokes_gives_the_papers_blocks():
 def test_newton_coefficients_are_the_residuals_derivative():
     instance = Instance.of(stated("div(grad(u)/sqrt(1 + u_x**2)) + exp(u)*abs(u_y)", SQUARE))
     jets, change = RANDOM.normal(size=(2, 1, len(instance.program.derivatives), len(POINTS)))
-    above, below, (_, a) = (instance.program.interior.evaluate(Inputs(POINTS, [], jets + h * change)) for h in (1e-6, -1e-6, 0))
+    above, below, (_, a) = (
+        instance.program.interior.evaluate(Inputs(POINTS, [], jets + h * change)) for h in (1e-6, -1e-6, 0)
+    )
     assert (above[0] - below[0])[0] / 2e-6 == pytest.approx((a[:, :, 0] * change).sum(axis=(0, 1)), abs=1e-6)
 
 
-@pytest.mark.parametrize(("equation", "linear"), [("diff(exp(x)*u_x, x) - 1", True), ("u_xx + sign(u)", False), ("u_xx + I*conjugate(u)", False)])
+@pytest.mark.parametrize(
+    ("equation", "linear"),
+    [("diff(exp(x)*u_x, x) - 1", True), ("u_xx + sign(u)", False), ("u_xx + I*conjugate(u)", False)],
+)
 def test_linearity_is_recognised(equation, linear):
     assert Instance.of(stated(equation)).program.linear == linear

@@ -9,9 +9,10 @@ from support.problems import CENTRED, SQUARE, stated
 import kapi_sym as ks
 from kapi_sym.kernels.corners import Corner, corner_jets
 from kapi_sym.kernels.density import Density
-from kapi_sym.kernels.graded import Axis, Graded, Peak
+from kapi_sym.kernels.graded import Axis, Graded
 from kapi_sym.kernels.grid import Grid
 from kapi_sym.kernels.paper import Mixture, Wall
+from kapi_sym.kernels.peaks import Peak
 from kapi_sym.kernels.quadrature import quadrature
 
 LAYERS = st.lists(st.tuples(st.floats(0, 1), st.floats(-9, -1).map(lambda power: 10**power)), max_size=4).map(tuple)
@@ -48,7 +49,9 @@ def test_the_mixture_follows_the_corrected_width_law_with_frozen_draws():
 def test_the_wall_layout_has_the_papers_points_and_widths():
     layout = Wall().layout({"w1": 1.0, "w2": 0.5, "w3": 0.2, "w4": 0.1}, PLANE.box)
     assert len(layout.centers) == 19**2
-    assert np.unique(layout.grid.cells({}).middles[:, 0]) == pytest.approx((1 - np.cos(np.pi * np.arange(1, 29) / 29)) / 2)
+    assert np.unique(layout.grid.cells({}).middles[:, 0]) == pytest.approx(
+        (1 - np.cos(np.pi * np.arange(1, 29) / 29)) / 2
+    )
     assert layout.widths[:, 0] == pytest.approx(0.1 + 0.2 * np.minimum(layout.centers, 1 - layout.centers).min(axis=1))
 
 
@@ -58,8 +61,12 @@ def test_corner_derivatives_equal_sympys(bend, power, mirror, logs):
     w, v = ((x - 0.1 + sign * sp.I * (y - 0.2)) * np.exp(-0.5j * sign) / 1.3 for sign in (1, -1))
     function = (w / (1 + bend * w)) ** power * (v / (1 + bend * v)) ** mirror * sp.log(w / (1 + bend * w)) ** logs
     derivatives = [(0, 0), (1, 0), (1, 1), (0, 2)]
-    got = corner_jets([Corner(0.1, 0.2, 0.5, 1.3, bend, power, mirror, logs, 1, 0)], np.array([[0.6, 0.9]]), [0, 1], derivatives)
-    assert got.ravel() == pytest.approx([sp.lambdify([x, y], function.diff(x, a, y, b))(0.6, 0.9).imag for a, b in derivatives])
+    got = corner_jets(
+        [Corner(0.1, 0.2, 0.5, 1.3, bend, power, mirror, logs, 1, 0)], np.array([[0.6, 0.9]]), [0, 1], derivatives
+    )
+    assert got.ravel() == pytest.approx(
+        [sp.lambdify([x, y], function.diff(x, a, y, b))(0.6, 0.9).imag for a, b in derivatives]
+    )
 
 
 @pytest.mark.parametrize(

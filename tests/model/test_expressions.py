@@ -17,7 +17,15 @@ x, y = SCOPE.coordinates
 
 @pytest.mark.parametrize(
     ("text", "value"),
-    [("2^3**2", 512), ("-2**2", -4), ("2**-1", 0.5), ("8/4/2", 1), ("1 - 2 - 3", -4), ("1e-3*.5", 5e-4), ("2×3 − 1", 5)],
+    [
+        ("2^3**2", 512),
+        ("-2**2", -4),
+        ("2**-1", 0.5),
+        ("8/4/2", 1),
+        ("1 - 2 - 3", -4),
+        ("1e-3*.5", 5e-4),
+        ("2×3 − 1", 5),
+    ],
 )
 def test_arithmetic_follows_the_usual_rules(text, value):
     assert float(SCOPE.expression(text)) == value
@@ -71,8 +79,10 @@ def test_a_shift_keeps_its_digits():
 
 ARITHMETIC = st.recursive(
     st.sampled_from(["x", "2", "0.3", "1e-2"]),
-    lambda inner: st.builds("({}){}({})".format, inner, st.sampled_from("+-*"), inner)
-    | st.builds(str.format, st.sampled_from(["-{}", "sin({})", "({})**2", "1/(2 + cos({}))"]), inner),
+    lambda inner: (
+        st.builds("({}){}({})".format, inner, st.sampled_from("+-*"), inner)
+        | st.builds(str.format, st.sampled_from(["-{}", "sin({})", "({})**2", "1/(2 + cos({}))"]), inner)
+    ),
     max_leaves=8,
 )
 

@@ -18,14 +18,26 @@ from kapi_sym.model.tables import read_table
 
 DOUBLING = {"d0": "x + 1", **{f"d{k + 1}": f"sin(d{k}) + cos(d{k})" for k in range(40)}}
 BOMBS = [
-    ("9**9**9", {}), ("(2*x)**99999999", {}), ("((9**999)**999)**999", {}), ("exp(999999999*log(9))", {}),
-    ("exp(exp(exp(exp(99))))", {}), ("1e999999999", {}), ("legendre(10**9, x)", {}), ("sin(exp(1e300))", {}),
-    ("diff(u, x, 10**9)", {}), ("u_" + "x" * 99, {}), ("(" * 9000 + "x" + ")" * 9000, {}), ("-" * 9000 + "x", {}),
-    ("x+" * 10**5 + "x", {}), ("d40", DOUBLING), ("d40", {"d0": "9", **{f"d{k + 1}": f"d{k}*d{k}" for k in range(40)}}),
-    ("a", {"a": "b + 1", "b": "a"}), ("diff(exp(sin(exp(cos(exp(tan(x*u)))))), x, 12)", {}),
+    ("9**9**9", {}),
+    ("(2*x)**99999999", {}),
+    ("((9**999)**999)**999", {}),
+    ("exp(999999999*log(9))", {}),
+    ("exp(exp(exp(exp(99))))", {}),
+    ("1e999999999", {}),
+    ("legendre(10**9, x)", {}),
+    ("sin(exp(1e300))", {}),
+    ("diff(u, x, 10**9)", {}),
+    ("u_" + "x" * 99, {}),
+    ("(" * 9000 + "x" + ")" * 9000, {}),
+    ("-" * 9000 + "x", {}),
+    ("x+" * 10**5 + "x", {}),
+    ("d40", DOUBLING),
+    ("d40", {"d0": "9", **{f"d{k + 1}": f"d{k}*d{k}" for k in range(40)}}),
+    ("a", {"a": "b + 1", "b": "a"}),
+    ("diff(exp(sin(exp(cos(exp(tan(x*u)))))), x, 12)", {}),
     ("d3000", {"d0": "x", **{f"d{k + 1}": f"sin(d{k})" for k in range(3000)}}),
     ("d40", {"d0": "(x, x)", **{f"d{k + 1}": f"(d{k}, d{k})" for k in range(40)}}),
-]  # fmt: skip
+]
 
 
 def test_bombs_are_refused_under_caps_on_memory_and_time():
@@ -45,7 +57,9 @@ for text, definitions in json.load(sys.stdin):
 
     lines = python("-c", script, input=json.dumps(BOMBS), preexec_fn=cap).stdout.splitlines()
     assert len(lines) == len(BOMBS)
-    assert [line for line in lines if not any(word in line for word in ("limit", "range", "cycle")) or len(line) > 300] == []
+    assert [
+        line for line in lines if not any(word in line for word in ("limit", "range", "cycle")) or len(line) > 300
+    ] == []
 
 
 def test_a_huge_file_is_refused(tmp_path):
@@ -54,12 +68,16 @@ def test_a_huge_file_is_refused(tmp_path):
         ks.load(tmp_path / "huge.toml")
 
 
-ATOMS = st.sampled_from(["x", "y", "u", "u_x", "u_n", "0", "1", "-1", "0.5", "1e300", "999", "I", "pi", "True", "(x, y)"])
+ATOMS = st.sampled_from(
+    ["x", "y", "u", "u_x", "u_n", "0", "1", "-1", "0.5", "1e300", "999", "I", "pi", "True", "(x, y)"]
+)
 NAMES = st.sampled_from([*CALLABLE, "diff", "grad", "div", "dot", "laplacian", "integral", "Piecewise", ""])
 EXPRESSIONS = st.recursive(
     ATOMS,
-    lambda inner: st.builds("{}{}{}".format, inner, st.sampled_from(["+", "-", "*", "/", "**", "<", "&", "=", ","]), inner)
-    | st.builds(lambda name, parts: f"{name}({', '.join(parts)})", NAMES, st.lists(inner, max_size=2)),
+    lambda inner: (
+        st.builds("{}{}{}".format, inner, st.sampled_from(["+", "-", "*", "/", "**", "<", "&", "=", ","]), inner)
+        | st.builds(lambda name, parts: f"{name}({', '.join(parts)})", NAMES, st.lists(inner, max_size=2))
+    ),
     max_leaves=6,
 )
 
@@ -77,7 +95,9 @@ def pickled_again(problem):
     return function(*arguments)
 
 
-VALUES = st.sampled_from(["1", "-1", "nan", "true", '"x"', '""', "[]", "{}", "[[1]]", '["u"]', "[0, 1]", "{a = 1}", "[{}]", "1979-05-27"])
+VALUES = st.sampled_from(
+    ["1", "-1", "nan", "true", '"x"', '""', "[]", "{}", "[[1]]", '["u"]', "[0, 1]", "{a = 1}", "[{}]", "1979-05-27"]
+)
 FILES = [path.read_text().splitlines() for path in sorted((ROOT / "problems").rglob("*.toml")) if path.stem != "cavity"]
 
 
@@ -85,8 +105,12 @@ FILES = [path.read_text().splitlines() for path in sorted((ROOT / "problems").rg
 @given(st.sampled_from(FILES), st.data())
 def test_fuzzed_problem_files(tmp_path_factory, lines, data):
     k, value = data.draw(st.integers(0, len(lines) - 1)), data.draw(VALUES)
-    table = data.draw(st.sampled_from(["domain", "solver", "fit", "singular", "guess", "exact", "shapes", "conditions"]))
-    changed = data.draw(st.sampled_from(["", lines[k].rpartition(" = ")[0] + f" = {value}", f"{table} = {value}", f"[{table}]"]))
+    table = data.draw(
+        st.sampled_from(["domain", "solver", "fit", "singular", "guess", "exact", "shapes", "conditions"])
+    )
+    changed = data.draw(
+        st.sampled_from(["", lines[k].rpartition(" = ")[0] + f" = {value}", f"{table} = {value}", f"[{table}]"])
+    )
     path = tmp_path_factory.getbasetemp() / "fuzzed.toml"
     path.write_text("\n".join([*lines[:k], changed, *lines[k + 1 :]]))
     with contextlib.suppress(ks.KapiError):
@@ -94,7 +118,7 @@ def test_fuzzed_problem_files(tmp_path_factory, lines, data):
 
 
 @settings(max_examples=300)
-@given(st.binary(max_size=40) | st.text("xu0123.,;\t \"\n-e#\0", max_size=40).map(lambda text: f"x,u\n{text}".encode()))
+@given(st.binary(max_size=40) | st.text('xu0123.,;\t "\n-e#\0', max_size=40).map(lambda text: f"x,u\n{text}".encode()))
 def test_fuzzed_tables(tmp_path_factory, content):
     path = tmp_path_factory.getbasetemp() / "fuzzed.csv"
     path.write_bytes(content)

@@ -20,13 +20,17 @@ def test_sympy_and_the_file_give_the_same_problem():
 def test_sympy_can_say_shapes_normals_and_integrals():
     w = sp.Function("u")(x, y)
     from_sympy = ks.Problem(
-        [sp.Eq(w.diff(x, 2) + w.diff(y, 2), 1), sp.Eq(ks.integral(w), 0)], {x: (-1, 1), y: (-1, 1)},
+        [sp.Eq(w.diff(x, 2) + w.diff(y, 2), 1), sp.Eq(ks.integral(w), 0)],
+        {x: (-1, 1), y: (-1, 1)},
         {"hole": sp.Eq(ks.normal_derivative(w), ks.normal(x)), (sp.Eq(x, 1), sp.Eq(y, 1)): w},
-        region=ks.box - ks.disk((0, 0), 0.3), shapes={"hole": ks.disk((0, 0), 0.3)},
-    )  # fmt: skip
+        region=ks.box - ks.disk((0, 0), 0.3),
+        shapes={"hole": ks.disk((0, 0), 0.3)},
+    )
     conditions = {"hole": "u_n = n_x", "x = 1, y = 1": "u = 0"}
     shapes = {"hole": "disk((0, 0), 0.3)"}
-    assert from_sympy == stated(["laplacian(u) = 1", "integral(u) = 0"], CENTRED, conditions, region="box - hole", shapes=shapes)
+    assert from_sympy == stated(
+        ["laplacian(u) = 1", "integral(u) = 0"], CENTRED, conditions, region="box - hole", shapes=shapes
+    )
 
 
 def test_an_exponential_that_sympy_split_is_joined_again():
@@ -95,6 +99,12 @@ def test_any_other_jump_inside_a_derivative_is_refused_by_name(equation):
         stated(equation, SQUARE)
 
 
+def test_text_in_an_old_code_page_is_not_guessed_at(tmp_path):
+    (tmp_path / "old.toml").write_bytes(STARTER.replace("A boundary", "Слой").encode("cp1251"))
+    with pytest.raises(ks.ProblemError, match="save the file as UTF-8"):
+        ks.load(tmp_path / "old.toml")
+
+
 def test_a_jump_that_sympy_dropped_is_refused():
     a = sp.Piecewise((1, x < 0.5), (2, True))
     with pytest.raises(ks.ProblemError, match="sp.Derivative"):
@@ -105,7 +115,9 @@ def test_a_jump_that_sympy_dropped_is_refused():
 
 def test_the_outline_of_a_union_has_exact_corners_and_normals():
     geometry = stated("laplacian(u)", CENTRED, region="disk((-0.5, 0), 1) | disk((0.5, 0), 1)").geometry
-    assert sorted(vertex.point[1] for vertex in geometry.vertices) == pytest.approx([-(0.75**0.5), 0.75**0.5], abs=1e-14)
+    assert sorted(vertex.point[1] for vertex in geometry.vertices) == pytest.approx(
+        [-(0.75**0.5), 0.75**0.5], abs=1e-14
+    )
     assert [vertex.opening for vertex in geometry.vertices] == pytest.approx([4 * np.pi / 3] * 2)
     for piece in geometry.pieces:
         points, normals = piece.at(np.linspace(0, 1, 9)[:, None])

@@ -16,6 +16,7 @@ SAVED = {
     "case, spaces and units": b" X [m] , U (m/s) \n 0.25 , -1.5\n0.5,  0.002",
     "title that names the columns": b"Sensors: x, u\nx, u and more\n\nx,u\n0.25,-1.5\n\n,\n0.5,0.002\n",
     "extra columns": b'id,u,note,x,\n1,-1.5,"a, b\nc",0.25,\n2,0.002,,0.5,\n',
+    "a mark for each column": b"x;u\n0,25;-1.5\n0,5;0.002\n",
     "separator hint": b"sep=;\nx;u\n0.25;-1.5\n0.5;0.002\n",
     "aligned": b"# x    u\n 0.25  -1.5\n 0.5    2D-3\n",
     "typographic minus": "x,u\r0.25,−1.5\r0.5,0.002\r".encode(),
@@ -60,7 +61,10 @@ def test_empty_cells_are_missing_and_case_separates_names(tmp_path):
     assert read(tmp_path, "T,t\n1,2\n", required=("t", "T")).columns["t"] == [2]
 
 
-@given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1, max_size=5), st.sampled_from(["\t.", ";,", ",.", ";."]))
+@given(
+    st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1, max_size=5),
+    st.sampled_from(["\t.", ";,", ",.", ";."]),
+)
 def test_any_numbers_come_back_exactly(tmp_path_factory, values, marks):
     rows = [f"0.5{marks[0]}{value!r}".replace(".", marks[1]) for value in values]
     assert read(tmp_path_factory.getbasetemp(), "\n".join([f"x{marks[0]}u", *rows])).columns["u"].tolist() == values

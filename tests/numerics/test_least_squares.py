@@ -31,7 +31,15 @@ def test_the_error_falls_as_the_layer_is_resolved_and_the_residual_shows_it():
     ("problem", "spacing"),
     [
         (stated("u_xx + I*1e5*u = cos(2*pi*x)", LINE, {}, periodic=["x"]), 1 / 500),
-        (stated(["diff(Piecewise((1, x < 0.3), (5, True))*u_x, x) = 1e5*(u - v)", "v_xx = 1e5*v"], LINE, {"boundary": ["u = 1", "v = x"]}, unknowns="uv"), 1 / 300),
+        (
+            stated(
+                ["diff(Piecewise((1, x < 0.3), (5, True))*u_x, x) = 1e5*(u - v)", "v_xx = 1e5*v"],
+                LINE,
+                {"boundary": ["u = 1", "v = x"]},
+                unknowns="uv",
+            ),
+            1 / 300,
+        ),
         (manufactured("sin(x)*y", "laplacian(U) - 1e3*U", {**SQUARE, "x": (0, 9)}), 1 / 8),
     ],
 )
@@ -44,11 +52,15 @@ def test_the_banded_factorisation_equals_the_dense_one(problem, spacing, keep):
     factorization = qr.Factorization(matrix, steps, 1e-15, keep, lambda: None)
     assert len(steps) > 3
     for column in right.T:
-        assert dense @ factorization.solve(column[:, None])[:, 0] == pytest.approx(dense @ np.linalg.lstsq(dense, column)[0], abs=1e-6)
+        assert dense @ factorization.solve(column[:, None])[:, 0] == pytest.approx(
+            dense @ np.linalg.lstsq(dense, column)[0], abs=1e-6
+        )
 
 
 def test_a_sensitivity_equals_a_finite_difference():
     problem = stated("u_xx + a*exp(u) = 0", LINE, {"x = 0": "u = 0", "x = 1": "u = a/10"}, {"a": 2})
     graded, x = Graded.plain(problem.geometry, 1e-8), np.linspace(0, 1, 9)[:, None]
-    above, below = (trial(problem.with_parameters({"a": 2 + h}), graded, tol=1e-12).field.values(x) for h in (1e-4, -1e-4))
+    above, below = (
+        trial(problem.with_parameters({"a": 2 + h}), graded, tol=1e-12).field.values(x) for h in (1e-4, -1e-4)
+    )
     assert trial(problem, graded).sensitivity("a").values(x) == pytest.approx((above - below) / 2e-4, abs=1e-7)

@@ -27,12 +27,22 @@ def test_any_expression_is_evaluated(layer, plane):
     x, nu = sp.symbols("x nu")
     assert layer.evaluate("nu*u_x", [1 - 1e-6]) == pytest.approx([1 / np.e])
     assert layer.evaluate(nu * sp.Function("u")(x).diff(x), 1) == pytest.approx(1)
-    assert plane.evaluate("grad(u)", [[0.3, 0.4]])[0] == pytest.approx(np.exp(0.4) * np.array([np.cos(0.3), np.sin(0.3)]))
+    assert plane.evaluate("grad(u)", [[0.3, 0.4]])[0] == pytest.approx(
+        np.exp(0.4) * np.array([np.cos(0.3), np.sin(0.3)])
+    )
 
 
 def test_shapes_follow_the_points(layer, plane):
-    assert [np.shape(layer(points)) for points in (0.5, [0.5], np.zeros((3, 1)), np.zeros((2, 4)), [])] == [(), (1,), (3,), (2, 4), (0,)]
-    assert [np.shape(plane(*points)) for points in ((0.5, 0.5), ([0.5, 0.5],), (np.zeros((3, 2)),), (np.zeros(4), 1))] == [(), (), (3,), (4,)]
+    assert [np.shape(layer(points)) for points in (0.5, [0.5], np.zeros((3, 1)), np.zeros((2, 4)), [])] == [
+        (),
+        (1,),
+        (3,),
+        (2, 4),
+        (0,),
+    ]
+    assert [
+        np.shape(plane(*points)) for points in ((0.5, 0.5), ([0.5, 0.5],), (np.zeros((3, 2)),), (np.zeros(4), 1))
+    ] == [(), (), (3,), (4,)]
 
 
 def test_a_point_outside_is_refused_or_nan(layer):
@@ -54,7 +64,9 @@ def test_a_million_points_take_bounded_memory(layer):
     tracemalloc.stop()
 
 
-@pytest.mark.parametrize("name", ["l_shape", "vibrating_string", "layered_wall", "absorbing_duct", "corner_layer", "fit_layer"])
+@pytest.mark.parametrize(
+    "name", ["l_shape", "vibrating_string", "layered_wall", "absorbing_duct", "corner_layer", "fit_layer"]
+)
 def test_a_stored_solution_reloads_to_identical_values(tmp_path, name):
     problem = bundled(name)
     solution = ks.fit(problem) if problem.fit.parameters else ks.solve(problem)
@@ -77,7 +89,12 @@ def test_a_truncated_or_newer_file_gets_a_clear_message(tmp_path):
     (tmp_path / "cut.npz").write_bytes((FIXTURES / "version1_layer.npz").read_bytes()[:3000])
     np.savez(tmp_path / "new.npz", format_version=2)
     np.savez(tmp_path / "pickled.npz", format_version=1, description=np.array([print], object))
-    for name, words in (("cut", "truncated"), ("new", "newer.*upgrade"), ("pickled", "not a stored solution"), ("absent", "cannot read")):
+    for name, words in (
+        ("cut", "truncated"),
+        ("new", "newer.*upgrade"),
+        ("pickled", "not a stored solution"),
+        ("absent", "cannot read"),
+    ):
         with pytest.raises(ks.StorageError, match=f"{name}.npz: .*{words}"):
             ks.load_solution(tmp_path / f"{name}.npz")
 
@@ -111,9 +128,13 @@ def test_vtu_holds_the_region_and_its_values(tmp_path):
     ks.solve(bundled("flow_past_cylinder")).save(tmp_path / "s.vtu")
     mesh = meshio.read(tmp_path / "s.vtu")
     x, y, _ = mesh.points.T
-    assert np.hypot(x, y).min() > 0.2999 and mesh.point_data["u"] == pytest.approx(x * (1 + 0.09 / (x**2 + y**2)), abs=1e-5)
+    assert np.hypot(x, y).min() > 0.2999 and mesh.point_data["u"] == pytest.approx(
+        x * (1 + 0.09 / (x**2 + y**2)), abs=1e-5
+    )
     corners = mesh.points[mesh.cells[0].data]
-    assert np.cross(corners[:, 1] - corners[:, 0], corners[:, 3] - corners[:, 0])[:, 2].sum() == pytest.approx(6 - 0.09 * np.pi, rel=0.01)
+    assert np.cross(corners[:, 1] - corners[:, 0], corners[:, 3] - corners[:, 0])[:, 2].sum() == pytest.approx(
+        6 - 0.09 * np.pi, rel=0.01
+    )
 
 
 @pytest.mark.parametrize("kind", ["solution", "kernels", "residual", "error", "history"])
@@ -131,8 +152,13 @@ def test_each_layer_gets_a_zoom():
 
 
 def test_sensors_and_streamlines_are_drawn(tmp_path):
-    assert ks.load_solution(FIXTURES / "version1_fit.npz").plot(path=tmp_path / "f.svg").axes[1].get_ylabel() == "sensor minus fit"
-    rotation = stated(["laplacian(u)", "laplacian(v)"], SQUARE, {"boundary": ["u = -y", "v = x"]}, unknowns="uv", title="$ \\bad <b>")
+    assert (
+        ks.load_solution(FIXTURES / "version1_fit.npz").plot(path=tmp_path / "f.svg").axes[1].get_ylabel()
+        == "sensor minus fit"
+    )
+    rotation = stated(
+        ["laplacian(u)", "laplacian(v)"], SQUARE, {"boundary": ["u = -y", "v = x"]}, unknowns="uv", title="$ \\bad <b>"
+    )
     solution = ks.solve(rotation)
     assert "streamlines of (u, v)" in [panel.get_title() for panel in solution.plot(path=tmp_path / "r.png").axes]
     assert "&lt;b&gt;" in solution._repr_html_()

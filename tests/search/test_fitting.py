@@ -13,7 +13,15 @@ LAYER = bundled("fit_layer")
 
 def agrees_with_curve_fit(fit, model, x, y, sigma=None):
     names = list(fit.standard_errors)
-    best, covariance = curve_fit(model, x, y, [1.01 * fit.parameters[name] for name in names], sigma, absolute_sigma=sigma is not None, xtol=1e-14)
+    best, covariance = curve_fit(
+        model,
+        x,
+        y,
+        [1.01 * fit.parameters[name] for name in names],
+        sigma,
+        absolute_sigma=sigma is not None,
+        xtol=1e-14,
+    )
     errors = np.sqrt(np.diag(covariance))
     assert fit.converged
     assert [fit.parameters[name] for name in names] == pytest.approx(best, rel=1e-4)
@@ -75,7 +83,12 @@ def test_complex_readings():
 
 
 @pytest.mark.parametrize(
-    ("find", "words"), [({"a": (0.1, 10), "b": (0.1, 10)}, "cannot identify a and b"), ({"a": (0.1, 1.5)}, "a sits on its bound 1.5"), ({"c": (1, 2)}, "cannot identify c")]
+    ("find", "words"),
+    [
+        ({"a": (0.1, 10), "b": (0.1, 10)}, "cannot identify a and b"),
+        ({"a": (0.1, 1.5)}, "a sits on its bound 1.5"),
+        ({"c": (1, 2)}, "cannot identify c"),
+    ],
 )
 def test_what_the_data_cannot_tell_is_said(find, words):
     problem = stated("-u_xx = a*b", LINE, ZERO, {"a": 1, "b": 1, "c": 1})
@@ -83,8 +96,21 @@ def test_what_the_data_cannot_tell_is_said(find, words):
         assert not ks.fit(problem, {"x": X, "u": X * (1 - X) + 1e-3 * NOISE}, find).converged
 
 
+def test_a_second_equally_good_minimum_is_said():
+    with pytest.warns(ks.ConvergenceWarning, match="fits the data as well"):
+        ks.fit(stated("-u_xx = a**2", LINE, ZERO, {"a": 1}), {"x": X, "u": X * (1 - X) + 1e-3 * NOISE}, {"a": (-3, 3)})
+
+
+def test_two_quantities_of_unstated_uncertainty_weigh_by_their_scatter():
+    data = {"x": X, "u": X * (1 - X) + 1e-5 * NOISE, "u_x": 1 - 2 * X + 0.1 * NOISE[::-1]}
+    fit = ks.fit(stated("-u_xx = a", LINE, ZERO, {"a": 1}), data, {"a": (1, 3)})
+    assert abs(fit.parameters["a"] - 2) < 3 * fit.standard_errors["a"] < 1e-3
+
+
 def test_a_model_that_does_not_fit_is_said():
-    fit = ks.fit(stated("-u_xx = a", LINE, ZERO, {"a": 1}), {"x": X, "u": np.sin(np.pi * X)}, {"a": (1, 20)}, sigma=1e-3)
+    fit = ks.fit(
+        stated("-u_xx = a", LINE, ZERO, {"a": 1}), {"x": X, "u": np.sin(np.pi * X)}, {"a": (1, 20)}, sigma=1e-3
+    )
     assert "does not fit" in fit.notes[0]
 
 
@@ -104,10 +130,17 @@ def test_a_sensor_outside_the_domain_is_an_error():
 @pytest.mark.filterwarnings("ignore::kapi_sym.ConvergenceWarning")
 def test_the_papers_joint_search():
     fit = ks.fit(bundled("paper/inverse_layer"), max_trials=30)
-    assert fit.parameters["nu"] == pytest.approx(0.005, rel=0.03) and set(fit.hyperparameters) == {"f", "mu", "tau", "lambda"}
+    assert fit.parameters["nu"] == pytest.approx(0.005, rel=0.03) and set(fit.hyperparameters) == {
+        "f",
+        "mu",
+        "tau",
+        "lambda",
+    }
 
 
 @pytest.mark.slow
 def test_the_interval_covers_the_truth():
-    intervals = [ks.fit(LAYER, closed_forms.layer_sensors(0.05, seed)).confidence_intervals["nu"] for seed in range(200)]
+    intervals = [
+        ks.fit(LAYER, closed_forms.layer_sensors(0.05, seed)).confidence_intervals["nu"] for seed in range(200)
+    ]
     assert 180 <= sum(low <= 0.005 <= high for low, high in intervals) <= 198

@@ -9,18 +9,42 @@ import kapi_sym as ks
 
 
 def marched(equation, end, conditions, space=None, **more):
-    return stated(equation, {**({"x": (0, 1)} if space is None else space), "t": (0, end)}, conditions, time="t", **more)
+    return stated(
+        equation, {**({"x": (0, 1)} if space is None else space), "t": (0, end)}, conditions, time="t", **more
+    )
 
 
 CLOSED_FORMS = {
-    "a stiff decay": marched("u_t = -1e6*(u - cos(t)) - sin(t)", 2, {"t = 0": "u = 0"}, {}, exact="cos(t) - exp(-1e6*t)"),
-    "a brief pulse": marched("u_t = exp(-((t - 0.6)/1e-5)**2)/1e-5", 1, {"t = 0": "u = 0"}, {}, exact="sqrt(pi)/2*(1 + erf((t - 0.6)/1e-5))"),
-    "a switch": marched("u_t = Heaviside(t - 0.3) - u", 1, {"t = 0": "u = 0"}, {}, exact="Heaviside(t - 0.3)*(1 - exp(0.3 - t))"),
-    "a moving front": marched("u_t + u*u_x = 0.01*u_xx", 0.4, {"t = 0": "u = g", "boundary": "u = g"}, definitions={"g": "(1 - tanh((x - 0.3 - t/2)/0.04))/2"}, exact="g", solver={"tol": 1e-4}),
+    "a stiff decay": marched(
+        "u_t = -1e6*(u - cos(t)) - sin(t)", 2, {"t = 0": "u = 0"}, {}, exact="cos(t) - exp(-1e6*t)"
+    ),
+    "a brief pulse": marched(
+        "u_t = exp(-((t - 0.6)/1e-5)**2)/1e-5", 1, {"t = 0": "u = 0"}, {}, exact="sqrt(pi)/2*(1 + erf((t - 0.6)/1e-5))"
+    ),
+    "a switch": marched(
+        "u_t = Heaviside(t - 0.3) - u", 1, {"t = 0": "u = 0"}, {}, exact="Heaviside(t - 0.3)*(1 - exp(0.3 - t))"
+    ),
+    "a moving front": marched(
+        "u_t + u*u_x = 0.01*u_xx",
+        0.4,
+        {"t = 0": "u = g", "boundary": "u = g"},
+        definitions={"g": "(1 - tanh((x - 0.3 - t/2)/0.04))/2"},
+        exact="g",
+        solver={"tol": 1e-4},
+    ),
     "a ring": marched("u_t + 10*u_x", 1, {"t = 0": "u = sin(2*pi*x)"}, periodic="x", exact="sin(2*pi*(x - 10*t))"),
-    "a complex wave": marched("I*u_t + u_xx", 0.3, {"t = 0": "u = sin(pi*x)", **ZERO}, exact="sin(pi*x)*exp(-I*pi**2*t)"),
-    "a plate cooling": marched("u_t = laplacian(u)", 0.02, {"t = 0": "u = sin(pi*x)*sin(pi*y)", **ZERO}, SQUARE, exact="sin(pi*x)*sin(pi*y)*exp(-2*pi**2*t)", solver={"tol": 1e-3}),
-}  # fmt: skip
+    "a complex wave": marched(
+        "I*u_t + u_xx", 0.3, {"t = 0": "u = sin(pi*x)", **ZERO}, exact="sin(pi*x)*exp(-I*pi**2*t)"
+    ),
+    "a plate cooling": marched(
+        "u_t = laplacian(u)",
+        0.02,
+        {"t = 0": "u = sin(pi*x)*sin(pi*y)", **ZERO},
+        SQUARE,
+        exact="sin(pi*x)*sin(pi*y)*exp(-2*pi**2*t)",
+        solver={"tol": 1e-3},
+    ),
+}
 
 
 @pytest.mark.parametrize("name", CLOSED_FORMS)
@@ -30,7 +54,9 @@ def test_one_solution_covers_all_times(name):
 
 def test_van_der_pol_agrees_with_radau():
     t = np.linspace(0, 40, 200)
-    peer = solve_ivp(lambda _, y: [y[1], 10 * (1 - y[0] ** 2) * y[1] - y[0]], (0, 40), [2, 0], "Radau", t, rtol=1e-11, atol=1e-12)
+    peer = solve_ivp(
+        lambda _, y: [y[1], 10 * (1 - y[0] ** 2) * y[1] - y[0]], (0, 40), [2, 0], "Radau", t, rtol=1e-11, atol=1e-12
+    )
     assert ks.solve(bundled("van_der_pol"))(t) == pytest.approx(peer.y[0], abs=1e-7)
 
 
@@ -41,14 +67,19 @@ def test_work_grows_linearly_with_the_span():
 
 
 def test_initial_data_may_disagree_with_the_boundary():
-    solution = ks.solve(marched("u_t = 0.01*u_xx", 0.5, {"t = 0": "u = 1", "x = 0": "u = 0", "x = 1": "u_x = 0"}), tol=1e-3)
+    solution = ks.solve(
+        marched("u_t = 0.01*u_xx", 0.5, {"t = 0": "u = 1", "x = 0": "u = 0", "x = 1": "u_x = 0"}), tol=1e-3
+    )
     x, t = np.meshgrid(np.linspace(0, 1, 200) ** 2, np.geomspace(1e-3, 0.5, 20))
     assert solution(x, t) == pytest.approx(special.erf(x / np.sqrt(0.04 * t)), abs=1e-3)
     assert "jumps at x = 0, t = 0" in solution.notes[0]
 
 
 def test_initial_data_may_meet_the_boundary_in_a_kink():
-    solution, k = ks.solve(marched("u_t = u_xx", 0.2, {"t = 0": "u = x*(1 - x)", **ZERO}), tol=1e-4), np.pi * np.arange(1, 999, 2)
+    solution, k = (
+        ks.solve(marched("u_t = u_xx", 0.2, {"t = 0": "u = x*(1 - x)", **ZERO}), tol=1e-4),
+        np.pi * np.arange(1, 999, 2),
+    )
     for t in (1e-4, 0.2):
         assert solution(0.02, t) == pytest.approx(np.sum(8 / k**3 * np.sin(0.02 * k) * np.exp(-(k**2) * t)), abs=2.5e-5)
     assert not solution.notes

@@ -37,7 +37,8 @@ class Scripted:
 
 
 @pytest.mark.parametrize(
-    ("name", "nu", "tol", "bound"), [("single_layer", 1e-2, 1e-9, 1e-9), ("single_layer", 1e-4, 1e-6, 1e-5), ("twin_layers", 1e-4, 1e-6, 1e-5)]
+    ("name", "nu", "tol", "bound"),
+    [("single_layer", 1e-2, 1e-9, 1e-9), ("single_layer", 1e-4, 1e-6, 1e-5), ("twin_layers", 1e-4, 1e-6, 1e-5)],
 )
 def test_the_papers_mixture_solves_its_layers(name, nu, tol, bound):
     problem = bundled(f"paper/{name}")
@@ -49,7 +50,9 @@ def test_the_papers_mixture_solves_its_layers(name, nu, tol, bound):
 @pytest.mark.slow
 def test_the_papers_mixture_solves_its_source():
     points = closed_forms.source_points(1e-2)
-    assert np.abs(ks.solve(bundled("paper/sharp_source"))(points) - closed_forms.sharp_source(points, 1e-2)).max() < 1e-3
+    assert (
+        np.abs(ks.solve(bundled("paper/sharp_source"))(points) - closed_forms.sharp_source(points, 1e-2)).max() < 1e-3
+    )
 
 
 def test_the_fixed_baseline_solves_a_mild_layer_and_admits_a_sharp_one():
@@ -86,12 +89,14 @@ def test_a_search_is_seeded_and_survives_failed_trials():
 def test_a_users_optimizer_is_asked_and_told_until_tol_is_met():
     optimizer = Scripted([5, 0.01, 0.1, 0.2])
     assert solves(MILD, distribution=Even(), optimizer=optimizer).hyperparameters == {"width": 0.1}
-    assert optimizer.losses[0] == np.inf and optimizer.losses[2] < -7 < optimizer.losses[1] and len(optimizer.losses) == 3
+    assert (
+        optimizer.losses[0] == np.inf and optimizer.losses[2] < -7 < optimizer.losses[1] and len(optimizer.losses) == 3
+    )
 
 
 def test_ctrl_c_returns_the_best_so_far():
-    solution = misses(MILD, distribution=Even(), optimizer=Scripted([0.04, 0.01, None]))
-    assert "interrupted" in solution.message and solution.hyperparameters == {"width": 0.04}
+    solution = misses(MILD, distribution=Even(), optimizer=Scripted([0.025, 0.01, None]))
+    assert "interrupted" in solution.message and solution.hyperparameters == {"width": 0.025}
 
 
 def test_batches_run_on_any_executor_with_the_same_result():

@@ -9,10 +9,17 @@ import kapi_sym as ks
 CLOSED_FORMS = {
     "nonlinear diffusion": stated("diff(exp(5*u)*u_x, x)", LINE, ends(0, 1), exact="log(1 + x*(exp(5) - 1))/5"),
     "a nonlinear condition": stated("u_xx", LINE, {"x = 0": "u = 3", "x = 1": "u_x = -2*u**4"}, exact="3 - 2*x"),
-    "both conditions at a singular end": stated("u_xx + 2/x*u_x + u**5", {"x": (0, 3)}, {"x = 0": ["u = 1", "u_x = 0"]}, exact="1/sqrt(1 + x**2/3)"),
+    "both conditions at a singular end": stated(
+        "u_xx + 2/x*u_x + u**5", {"x": (0, 3)}, {"x = 0": ["u = 1", "u_x = 0"]}, exact="1/sqrt(1 + x**2/3)"
+    ),
     "a complex modulus": stated("u_xx + abs(u)**2*u + 3*u", LINE, ends(1, "exp(2*I)"), exact="exp(2*I*x)"),
-    "a minimal surface": stated("div(grad(u)/sqrt(1 + u_x**2 + u_y**2))", CENTRED, {"boundary": "u = log(cos(y)/cos(x))"}, exact="log(cos(y)/cos(x))"),
-}  # fmt: skip
+    "a minimal surface": stated(
+        "div(grad(u)/sqrt(1 + u_x**2 + u_y**2))",
+        CENTRED,
+        {"boundary": "u = log(cos(y)/cos(x))"},
+        exact="log(cos(y)/cos(x))",
+    ),
+}
 
 
 def bratu_middle(bracket):
@@ -64,21 +71,38 @@ def test_fixed_steps_are_the_ones_asked_for():
 def test_kovasznay_flow_with_its_pressure_in_any_units(length, speed, density):
     problem = stated(
         ["u_x + v_y", "rho*(u*u_x + v*u_y) + p_x = mu*laplacian(u)", "rho*(u*v_x + v*v_y) + p_y = mu*laplacian(v)"],
-        {"x": ("-L/2", "L"), "y": ("-L/2", "L/2")}, {"boundary": ["u = ue", "v = ve"], "x = 0, y = 0": "p = 0"},
-        {"L": length, "U": speed, "rho": density}, "uvp", exact={"u": "ue", "v": "ve", "p": "rho*U**2*(1 - e**2)/2"},
-        definitions={"mu": "rho*U*L/40", "k": "20 - sqrt(400 + 4*pi**2)", "e": "exp(k*x/L)", "ue": "U*(1 - e*cos(2*pi*y/L))", "ve": "U*k/(2*pi)*e*sin(2*pi*y/L)"},
-    )  # fmt: skip
+        {"x": ("-L/2", "L"), "y": ("-L/2", "L/2")},
+        {"boundary": ["u = ue", "v = ve"], "x = 0, y = 0": "p = 0"},
+        {"L": length, "U": speed, "rho": density},
+        "uvp",
+        exact={"u": "ue", "v": "ve", "p": "rho*U**2*(1 - e**2)/2"},
+        definitions={
+            "mu": "rho*U*L/40",
+            "k": "20 - sqrt(400 + 4*pi**2)",
+            "e": "exp(k*x/L)",
+            "ue": "U*(1 - e*cos(2*pi*y/L))",
+            "ve": "U*k/(2*pi)*e*sin(2*pi*y/L)",
+        },
+    )
     solves(problem, tol=1e-6)
 
 
 @pytest.mark.parametrize("coefficient", [1, "free"])
 def test_a_singular_function_joins_the_ansatz(coefficient):
-    problem = stated("u_xx = -1/(4*x**1.5)", LINE, ends(1, "1 + E"), exact="sqrt(x) + 1 + (E - 1)*x", singular=[{"u": "sqrt(x)", "coefficient": coefficient}])
+    problem = stated(
+        "u_xx = -1/(4*x**1.5)",
+        LINE,
+        ends(1, "1 + E"),
+        exact="sqrt(x) + 1 + (E - 1)*x",
+        singular=[{"u": "sqrt(x)", "coefficient": coefficient}],
+    )
     solution = solves(problem)
     assert solution.kernels < 60 and solution.ansatz.coefficients[0][-1] == pytest.approx(1)
 
 
-@pytest.mark.parametrize("reynolds", [10, pytest.param(100, marks=pytest.mark.slow), pytest.param(400, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "reynolds", [10, pytest.param(100, marks=pytest.mark.slow), pytest.param(400, marks=pytest.mark.slow)]
+)
 def test_the_cavity_matches_marchi(reynolds):
     solution = ks.solve(bundled("cavity"), parameters={"Re": reynolds})
     assert solution(0.5, 0.5)[:2] == pytest.approx(CENTRE[reynolds], abs=1e-4)
@@ -88,4 +112,9 @@ def test_the_cavity_matches_marchi(reynolds):
 def test_the_papers_cavity_method_is_near_and_says_so():
     solution = misses(bundled("paper/cavity"), parameters={"Re": 10}, max_trials=4)
     assert solution(0.5, 0.5)[:2] == pytest.approx(CENTRE[10], abs=3e-2)
-    assert [stage.value for stage in solution.stages] == [0.01, 10] and set(solution.hyperparameters) == {"w1", "w2", "w3", "w4"}
+    assert [stage.value for stage in solution.stages] == [0.01, 10] and set(solution.hyperparameters) == {
+        "w1",
+        "w2",
+        "w3",
+        "w4",
+    }

@@ -31,7 +31,18 @@ def summary(folder):
 def test_a_sweep_killed_halfway_and_resumed_equals_an_unbroken_one(tmp_path):
     def command(folder):
         values = ",".join(f"{nu:.3g}" for nu in np.geomspace(1e-8, 1e-2, 40))
-        return ["-m", "kapi_sym", "sweep", str(ROOT / "problems/twin_layers.toml"), "--over", f"nu={values}", "--jobs", "2", "-o", str(folder)]
+        return [
+            "-m",
+            "kapi_sym",
+            "sweep",
+            str(ROOT / "problems/twin_layers.toml"),
+            "--over",
+            f"nu={values}",
+            "--jobs",
+            "2",
+            "-o",
+            str(folder),
+        ]
 
     broken, whole = tmp_path / "broken", tmp_path / "whole"
     process = subprocess.Popen([sys.executable, *command(broken)], start_new_session=True, stderr=subprocess.DEVNULL)
@@ -45,11 +56,15 @@ def test_a_sweep_killed_halfway_and_resumed_equals_an_unbroken_one(tmp_path):
     assert all(path.stat().st_mtime_ns == written for path, written in kept.items())
     assert summary(broken) == summary(whole)
     for row in summary(whole):
-        assert np.array_equal(np.load(broken / row["file"])["coefficients"], np.load(whole / row["file"])["coefficients"])
+        assert np.array_equal(
+            np.load(broken / row["file"])["coefficients"], np.load(whole / row["file"])["coefficients"]
+        )
 
 
 def test_a_worker_that_dies_costs_only_its_own_task():
-    tasks = dict(enumerate(["1", "__import__('os')._exit(3)", "1/0", "__import__('os').environ['OMP_NUM_THREADS']", "5"]))
+    tasks = dict(
+        enumerate(["1", "__import__('os')._exit(3)", "1/0", "__import__('os').environ['OMP_NUM_THREADS']", "5"])
+    )
     results = dict(completed(eval, tasks, None, os.cpu_count()))
     assert [results[k] for k in (0, 3, 4)] == [1, "1", 5]
     assert isinstance(results[1], Exception) and isinstance(results[2], ZeroDivisionError)
@@ -80,7 +95,15 @@ def test_a_new_value_starts_from_a_prediction(threads):
 def test_a_sweep_runs_on_a_dask_cluster(tmp_path):
     from distributed import LocalCluster
 
-    with LocalCluster(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None, worker_dashboard_address="127.0.0.1:0") as cluster:
+    with LocalCluster(
+        n_workers=1,
+        threads_per_worker=2,
+        host="127.0.0.1",
+        dashboard_address=None,
+        worker_dashboard_address="127.0.0.1:0",
+    ) as cluster:
         result = ks.sweep(LAYER, {"nu": [0.1, 0.01]}, tmp_path, scheduler=cluster.scheduler_address)
-    assert [solution(0.99) for solution in result] == pytest.approx([closed_forms.single_layer(0.99, nu) for nu in (0.1, 0.01)])
+    assert [solution(0.99) for solution in result] == pytest.approx(
+        [closed_forms.single_layer(0.99, nu) for nu in (0.1, 0.01)]
+    )
     assert len(summary(tmp_path)) == 2

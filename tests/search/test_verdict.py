@@ -20,9 +20,15 @@ FAULTY = {
     "a resonance": (stated("u_xx + pi**2*u = 1"), "no solution"),
     "an unbalanced flux": (stated("u_xx", LINE, {"x = 0": "u_x = 0", "x = 1": "u_x = 1"}), "no solution"),
     "one condition too many": (stated("u_x = 1"), "no solution"),
-    "conditions that just disagree": (stated("u_xx", LINE, {"x = 0": ["u = 0", "u_x = 1"], "x = 1": "u = 1.0001"}), "no solution"),
-    "a flux that just fails to balance": (stated(["laplacian(u) = 1", "integral(u) = 0"], SQUARE, {"boundary": "u_n = 0.2502"}), "no solution"),
-}  # fmt: skip
+    "conditions that just disagree": (
+        stated("u_xx", LINE, {"x = 0": ["u = 0", "u_x = 1"], "x = 1": "u = 1.0001"}),
+        "no solution",
+    ),
+    "a flux that just fails to balance": (
+        stated(["laplacian(u) = 1", "integral(u) = 0"], SQUARE, {"boundary": "u_n = 0.2502"}),
+        "no solution",
+    ),
+}
 
 
 @pytest.mark.parametrize("name", FAULTY)
@@ -33,7 +39,12 @@ def test_a_faulty_problem_is_told_in_words(name):
 
 @pytest.mark.parametrize(
     ("budget", "words"),
-    [({"max_kernels": 60}, "max_kernels = 60"), ({"max_kernels": 1}, "max_kernels"), ({"max_seconds": 1e-9}, "max_seconds"), ({"max_memory_mb": 0.2}, "max_memory_mb")],
+    [
+        ({"max_kernels": 60}, "max_kernels = 60"),
+        ({"max_kernels": 1}, "max_kernels"),
+        ({"max_seconds": 1e-9}, "max_seconds"),
+        ({"max_memory_mb": 0.2}, "max_memory_mb"),
+    ],
 )
 def test_past_a_budget_the_best_so_far_comes_back(budget, words):
     solution = misses(bundled("single_layer"), **budget)

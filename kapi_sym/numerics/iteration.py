@@ -73,7 +73,7 @@ class _Iteration:
             )
             if not np.isfinite(size) or size <= enough:
                 return Iterate(field, system, size, bool(size <= enough), count)
-            if method == "picard":
+            if method == "picard" or not system.reusable:  # no cheap way to try a step first, so take it
                 jets = target if count < 4 or size < sizes[-2] else (jets + target) / 2
                 if count > 10 and size > 0.9 * sizes[-8]:
                     break

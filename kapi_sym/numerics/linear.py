@@ -24,8 +24,8 @@ class LinearSystem:
         budget.check_memory(2 * plan.bytes_needed)
         budget.check_time(plan.flops)
         self.flops = plan.flops
-        keep = plan.bytes_to_reuse == 0 or plan.bytes_needed + plan.bytes_to_reuse < share
-        self._factorization = qr.Factorization(self.matrix, plan.steps, ridge, keep, budget.check_time)
+        self.reusable = plan.bytes_to_reuse < 0.8 * share
+        self._factorization = qr.Factorization(self.matrix, plan.steps, ridge, self.reusable, budget.check_time)
         self._known = np.zeros(rows.count)
         if self.matrix.fixed.any():
             self._known = rows.applied(rows.stations.jets(self.matrix.field(np.zeros(self.matrix.shape[1]))))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kapi_sym.compiler.assembly import assembler
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.program import Instance, compile_structure
 from kapi_sym.errors import ConvergenceWarning, ProblemError
 from kapi_sym.model.loader import load
 from kapi_sym.model.problem import Problem
@@ -71,9 +71,12 @@ def configured(problem: Any, parameters: Mapping[Any, Any] | None, settings: Map
 
 
 def budget_for(problem: Problem, report: Callable[[str], None]) -> Budget:
-    settings, line = problem.settings, len(problem.coordinates) == 1
-    kernels = settings.max_kernels or (60_000 if line else 25_000)
-    return Budget(kernels, settings.max_seconds or (45 if line else 150), settings.max_memory_mb or 4096, report)
+    settings, on_line = problem.settings, len(problem.coordinates) == 1
+    iterated = problem.geometry.time is None and not compile_structure(problem.structure, None).linear
+    kernels, seconds = (60_000, 45) if on_line else (25_000, 450 if iterated else 150)
+    return Budget(
+        settings.max_kernels or kernels, settings.max_seconds or seconds, settings.max_memory_mb or 4096, report
+    )
 
 
 def run(

@@ -16,7 +16,8 @@ from kapi_sym.search.verdict import Outcome
 
 _FOLD = "no step beyond it converged: it may be a fold, with no solution past it; check the parameters or give a guess"
 _PILOT_KERNELS = 1500
-_ROUGH = 0.08
+_ROUGH = 0.025
+_WANDERING = 6  # Newton steps after which a coarse layout may have settled on something that is no solution
 _NEARLY = 1e-4  # a nonlinear solve this close has found its solution, and lacks only digits
 
 
@@ -67,7 +68,7 @@ class Strategy:
         trial = solve_on(
             self.journal, "pilot", task, graded.within(min(task.budget.kernels, _PILOT_KERNELS), task.boxes), guess
         )
-        if not (trial and trial.settled and trial.residual < _ROUGH):
+        if not (trial and trial.settled and trial.residual < (_ROUGH if trial.steps <= _WANDERING else 1e-3)):
             return None
         # If it is already this good, the layers that the operator allows are absent, and it passes as a mere guess.
         return Clipped(trial.field, task.box) if trial.residual < 0.2 * task.tol else trial.field

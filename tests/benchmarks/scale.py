@@ -1,8 +1,8 @@
 """Time and memory as the system grows. Each size runs in its own process, so that its peak memory is its own."""
 
-import resource
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
 from common import PROBLEMS, header, row, seconds, timed
@@ -26,7 +26,7 @@ def waves_on_a_line(kernels):
         exact="sin(k*x)",
     )
     ks.solve(problem)
-    spent, solution = timed(lambda: ks.solve(problem, parameters={"k": 0.94 * kernels}))
+    spent, solution = timed(lambda: ks.solve(problem, parameters={"k": 1.54 * kernels}))
     assert solution.converged
     return solution.kernels, spent, solution.true_error()
 
@@ -71,7 +71,8 @@ def dense_seconds_per_flop():
 
 
 def measured(work, size):
-    return work(size), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    result = work(size)  # getrusage would report the parent's peak too
+    return result, int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1024
 
 
 def run():

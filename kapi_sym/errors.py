@@ -43,9 +43,9 @@ def unknown_choice(kind: str, name: object, choices: Iterable[str], also: Iterab
     listed = list(dict.fromkeys(choices))
     by_lower = {choice.lower(): choice for choice in [*also, *listed]}
     nearest = difflib.get_close_matches(str(name)[:80].lower(), by_lower, n=1, cutoff=0.5)
-    guess = f"did you mean '{by_lower[nearest[0]]}'? " if nearest else ""
+    guess = f"; did you mean '{by_lower[nearest[0]]}'?" if nearest else ""
     valid = ", ".join(listed[:24]) + (", ..." if len(listed) > 24 else "")
-    return f"unknown {kind} {shorten(name)}; {guess}(valid: {valid or 'none'})"
+    return f"unknown {kind} {shorten(name)}{guess} (valid: {valid or 'none'})"
 
 
 @contextmanager

@@ -134,13 +134,17 @@ def kink_at(trial: Trial, graded: Graded) -> list[Shock]:
     """The faces and interfaces at which a first slab fails: there the data meets with a kink, if not a jump."""
     geometry, boxes = trial.task.instance.geometry, np.array(trial.task.boxes)
     points = trial.checks.points[trial.local > 0.2 * trial.residual]
+    worst = trial.local[trial.local > 0.2 * trial.residual] > 0.6 * trial.residual
     spacings, found = graded.spacing_at(points), []
     for axis in geometry.space if geometry.region is None else ():
-        edges = np.unique(boxes[:, axis])
-        for edge in edges[1:-1] if axis in geometry.periodic else edges:
-            if np.mean(np.abs(points[:, axis] - edge) < 2.5 * spacings[:, axis]) > 0.25:
+        for edge in np.unique(boxes[:, axis]):
+            near = np.abs(points[:, axis] - edge) < 2.5 * spacings[:, axis]
+            if near.mean() > 0.25:
                 found.append(Shock(axis, float(edge), True))
-    return found
+                if axis in geometry.periodic and edge in geometry.box[axis]:  # the seam has two sides
+                    found += [Shock(axis, float(end), True) for end in geometry.box[axis]]
+                worst &= ~near
+    return [] if worst.any() else found
 
 
 def expected_magnitudes(task: Task, graded: Graded, probes: Array) -> Array:

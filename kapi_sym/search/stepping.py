@@ -13,6 +13,7 @@ from kapi_sym.numerics.trial import Trial
 from kapi_sym.search import onset, verdict
 from kapi_sym.search.data import with_peak
 from kapi_sym.search.following import following
+from kapi_sym.search.inflow import open_face
 from kapi_sym.search.journal import Journal
 from kapi_sym.search.ledger import Ledger
 from kapi_sym.search.onset import Shock, at_time
@@ -103,6 +104,9 @@ class Stepper:
             task, graded = self._plan(period, spatial, tol, age)
             end = float(task.box[self.time, 1])
             result, duration = solve_slab(self.journal, task, graded, self._guess(), forced), end - now
+            solved = result.coarse if isinstance(result, Slab) else result.trial
+            if solved and (opening := open_face(solved)):
+                raise Stopped(verdict.NOT_UNIQUE, opening)
             if isinstance(result, Slab):
                 self._accept(result, period, duration if not shortened else None)
                 if (period.shocks or period.kinks) and not (age and attempt):  # the layer widens with its age

@@ -32,6 +32,15 @@ CLOSED_FORMS = {
         exact="g",
         solver={"tol": 1e-4},
     ),
+    "a reacting front": marched(
+        "u_t = u_xx + u*(1 - u)",
+        2,
+        {"t = 0": "u = g", "boundary": "u = g"},
+        {"x": (-20, 30)},
+        definitions={"g": "1/(1 + exp(x/sqrt(6) - 5*t/6))**2"},
+        exact="g",
+    ),
+    "an outflow": marched("u_t + u_x", 1, {"t = 0": "u = sin(x)", "x = 0": "u = -sin(t)"}, exact="sin(x - t)"),
     "a ring": marched("u_t + 10*u_x", 1, {"t = 0": "u = sin(2*pi*x)"}, periodic="x", exact="sin(2*pi*(x - 10*t))"),
     "a complex wave": marched(
         "I*u_t + u_xx", 0.3, {"t = 0": "u = sin(pi*x)", **ZERO}, exact="sin(pi*x)*exp(-I*pi**2*t)"
@@ -99,6 +108,27 @@ def test_chaos_is_not_claimed():
 
 def test_a_missing_initial_condition_is_told():
     assert misses(marched("u_tt = -u", 1, {"t = 0": "u = 1"}, {})).status.startswith("not unique")
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-4, 1e-8])
+@pytest.mark.parametrize(
+    ("equation", "given", "face"),
+    [("u_t + u_x", {}, "x = 0"), ("u_t = u_x", {}, "x = 1"), ("u_t = u_xx", {"x = 0": "u = 0"}, "x = 1")],
+)
+def test_a_missing_boundary_condition_is_told(equation, given, face, tol):
+    solution = misses(marched(equation, 1, {"t = 0": "u = sin(pi*x)", **given}, solver={"tol": tol}))
+    assert solution.status.startswith("not unique")
+    assert f"at {face} and there are 0" in solution.message
+
+
+def test_initial_data_may_have_a_kink_at_the_periodic_seam():
+    problem = marched("u_t = u_xx", 0.1, {"t = 0": "u = x*(1 - x)"}, periodic="x", solver={"tol": 1e-2})
+    x, n = np.linspace(0, 1, 21), np.arange(1, 400)[:, None]
+    solution = ks.solve(problem)
+    assert solution.converged
+    for t in (1e-4, 0.01, 0.1):
+        modes = np.cos(2 * np.pi * n * x) * np.exp(-((2 * np.pi * n) ** 2) * t) / (np.pi * n) ** 2
+        assert solution(x, t) == pytest.approx(1 / 6 - modes.sum(axis=0), abs=2.5e-3)
 
 
 def test_a_condition_at_a_later_time_is_refused():

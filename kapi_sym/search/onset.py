@@ -19,6 +19,8 @@ from kapi_sym.search.data import data_terms, survey_terms, with_survey
 from kapi_sym.search.needs import Needs, cover
 from kapi_sym.search.operator import Operator
 
+_OUTLIVED = 5.0  # spacings that a feature may spread or travel in the first slab
+
 
 class Shock(NamedTuple):
     """A jump in the data at the start of a stretch of time, across one coordinate's value."""
@@ -118,6 +120,19 @@ def diffusion_length(task: Task, shock: Shock, time: int, duration: float) -> fl
         point[None], shock.axis, rates
     )
     return 1 / max(largest(roots), 1 / task.instance.geometry.lengths[shock.axis])
+
+
+def first_duration(task: Task, graded: Graded, time: int, duration: float) -> float:
+    """At most `duration`, and short enough that the initial data's narrowest feature is still there at its end."""
+    for axis in task.instance.geometry.space:
+        for place, spacing in graded.axes[axis].layers:
+            for _ in range(40):
+                if diffusion_length(task, Shock(axis, place, False), time, duration) < _OUTLIVED * spacing:
+                    break
+                duration /= 2
+            else:  # the operator has no time scale at this width
+                duration *= 2.0**40
+    return duration
 
 
 def with_shocks(task: Task, graded: Graded, shocks: list[Shock], time: int, duration: float) -> Graded:

@@ -50,6 +50,9 @@ class Stepper:
         task, geometry = ledger.task, ledger.task.instance.geometry
         self.journal, self.ledger, self.task, self.time, self.local = journal, ledger, task, ledger.time, local
         self.base = base_distribution(task.instance, local)
+        # Conditions on high derivatives need more kernels past the ends, or their error gathers slab by slab.
+        order = np.array(task.instance.program.derivatives)[:, geometry.space].max(initial=0)
+        self.base = self.base.replace(ghosts=self.base.ghosts + (2 if order > 3 else 0))
         for vertex in geometry.vertices:  # a corner function would need a coefficient that varies in time
             if vertex.is_reentrant:
                 self.base = with_peak(self.base, vertex.point, geometry.lengths[geometry.space] / 100)
@@ -76,6 +79,7 @@ class Stepper:
             period = Period(now, stop, self._following(self.base, self.ledger.last, now, self.local), self.probes, [])
         else:
             period = Period(now, stop, *onset.with_initial_data(task, self.base, self.time))
+            self.duration = onset.first_duration(task, period.opening, self.time, self.duration)
         period.shocks += onset.boundary_mismatch(task, self.time, now)
         if period.shocks:
             # An error made at age t fades like t, and more slowly if it changes the amount of what diffuses.
@@ -99,6 +103,7 @@ class Stepper:
         forced = bool(period.shocks) and age < _FORCED * self.settling
         spatial = period.opening if forced or not age else self._following(self.base, self.ledger.last, now, tol)
         shortened: tuple[float, float] | None = None  # the duration and excess before the last shortening
+        suspected = math.inf  # the excess at which a kink was last suspected
         solvable = bool(self.ledger.fields)
         for attempt in range(_MOST_REJECTIONS):
             task, graded = self._plan(period, spatial, tol, age)
@@ -113,7 +118,10 @@ class Stepper:
                     self.duration = max(self.duration, (4 if forced else 1.5) * (age + duration))
                 return
             (trial, excess), solvable = result, solvable or result.trial is not None
-            if trial and not age and attempt and (kinks := onset.kink_at(trial, graded)):
+            kinks = onset.kink_at(trial, graded) if trial and not age and attempt else []
+            if kinks and not period.kinks and excess < 0.6 * suspected:  # finer kernels soon mend all but a kink
+                spatial, suspected, shortened = spatial.finer(1.25), excess, None
+            elif kinks:
                 # The error falls only like a small power of the duration, and the layer narrows with it.
                 period.kinks = sorted({*period.kinks, *kinks})
                 self.duration = duration / min(max(3 * excess, 4), 100)

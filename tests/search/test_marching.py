@@ -40,6 +40,20 @@ CLOSED_FORMS = {
         definitions={"g": "1/(1 + exp(x/sqrt(6) - 5*t/6))**2"},
         exact="g",
     ),
+    "a beam": marched(
+        "u_tt + u_xxxx",
+        0.3,
+        {"t = 0": ["u = sin(pi*x)", "u_t = 0"], "boundary": ["u = 0", "u_xx = 0"]},
+        exact="sin(pi*x)*cos(pi**2*t)",
+    ),
+    "a narrow start": marched(
+        "u_t = 0.01*u_xx",
+        0.01,
+        {"t = 0": "u = g", **ZERO},
+        definitions={"g": "exp(-(x - 0.5)**2/(1e-5 + 0.04*t))/sqrt(1 + 4000*t)"},
+        exact="g",
+        solver={"tol": 1e-2},
+    ),
     "an outflow": marched("u_t + u_x", 1, {"t = 0": "u = sin(x)", "x = 0": "u = -sin(t)"}, exact="sin(x - t)"),
     "a ring": marched("u_t + 10*u_x", 1, {"t = 0": "u = sin(2*pi*x)"}, periodic="x", exact="sin(2*pi*(x - 10*t))"),
     "a complex wave": marched(

@@ -5,6 +5,7 @@ front, with its row of R, after the last block that touches it. A small system i
 """
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.linalg import get_lapack_funcs
 
 from kapi_sym.arrays import Array
 from kapi_sym.numerics.matrix import Matrix
+from kapi_sym.numerics.threads import one_thread
 
 _DENSE_COLUMNS = 450
 
@@ -76,6 +78,10 @@ class Factorization:
 
     def solve(self, right: Array, noise: int = 0) -> Array:
         """With `noise` more columns: R's inverse times white noise, which shows how far errors are amplified."""
+        with one_thread if max(len(step.front) for step in self.steps) <= _DENSE_COLUMNS else nullcontext():
+            return self._solve(right, noise)
+
+    def _solve(self, right: Array, noise: int) -> Array:
         dtype, n = self.matrix.dtype, self.matrix.shape[1]
         factorize = len(self._reflectors) < len(self.steps)
         if factorize:

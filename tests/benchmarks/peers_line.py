@@ -78,7 +78,7 @@ def single_layers():
     peer, _ = as_first_order(problem)
     for nu, target in ((1e-4, 2), (1e-6, 10), (1e-8, 50)):
         ours, theirs = [], []
-        for value in nu * np.linspace(1, 1.5, 7 if nu > 1e-7 else 3):  # a new nu each call
+        for value in nu * np.linspace(1, 1.5, 9):  # a new nu each call
             x = layer_points(value)
             spent, solution = timed(lambda value=value: ks.solve(problem, parameters={"nu": value}, tol=1e-8))
             assert np.abs(solution(x) - single_layer(x, value)).max() < 1e-8

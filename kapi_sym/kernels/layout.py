@@ -87,7 +87,11 @@ class Layout:
         moved = self.centers + 0.5 * self.widths * random.normal(size=self.centers.shape)
         both = Layout(np.vstack([self.centers, moved]), np.vstack([self.widths, 0.6 * self.widths]))
         cells = math.ceil(2 * len(self.centers) ** (1 / len(box))) + 1
-        return Layout(both.centers, both.widths, both.near_kernels(box, 2, seed=2), Grid.uniform(box, cells))
+        # The tails of kernels beyond an end are steep, and could meet its condition unseen in a whole cell.
+        near = 0.5 ** np.arange(1, 5 if len(box) == 1 else 2) / cells
+        shares = np.unique(np.concatenate([np.linspace(0, 1, cells + 1), near, 1 - near]))
+        grid = Grid(tuple(np.interp(shares, [0, 1], ends) for ends in box))
+        return Layout(both.centers, both.widths, both.near_kernels(box, 2, seed=2), grid)
 
 
 class Distribution(Protocol):

@@ -135,6 +135,18 @@ def test_a_missing_boundary_condition_is_told(equation, given, face, tol):
     assert f"at {face} and there are 0" in solution.message
 
 
+@pytest.mark.parametrize("equation", ["u_t = laplacian(u)", "u_t + u_x"])
+def test_a_shape_with_no_boundary_condition_is_told(equation):
+    plane, start = {"x": (-1, 1), "y": (-1, 1)}, {"t = 0": "u = cos(x)*cos(y)"}
+    problem = marched(equation, 0.05, start, plane, region="disk((0, 0), 1)", solver={"tol": 1e-2})
+    assert "needs a condition" in misses(problem).message
+
+
+def test_a_plate_with_no_boundary_condition_is_told():
+    plane, start = {"x": (-1, 1), "y": (-1, 1)}, {"t = 0": "u = cos(x)*cos(y)"}
+    assert "there are 0" in misses(marched("u_t = laplacian(u)", 0.05, start, plane, solver={"tol": 1e-2})).message
+
+
 def test_initial_data_may_have_a_kink_at_the_periodic_seam():
     problem = marched("u_t = u_xx", 0.1, {"t = 0": "u = x*(1 - x)"}, periodic="x", solver={"tol": 1e-2})
     x, n = np.linspace(0, 1, 21), np.arange(1, 400)[:, None]

@@ -12,6 +12,7 @@ from kapi_sym.geometry.contours import Implicit
 from kapi_sym.geometry.solids import Block, Polygon, Solid, Surface, primitives
 
 _TYPED_DIGITS = 1e-6  # a point this near, as a share of the size, is a boundary point that was rounded
+_PROJECTIONS = 3  # each meets one face, and so many make a corner
 
 
 def _line(origin: Array, normal: Array, points: Array) -> Array:
@@ -80,6 +81,7 @@ class Geometry:
     def admit(self, points: Array) -> tuple[Array, Array]:
         """The points wrapped and clipped into the box, and which of them belong to the closed domain.
 
+        One that misses the boundary by rounding is moved onto it, for a thin layer cannot be extrapolated.
         Those beyond a cut-off stay where they are.
         """
         low, high = self.box.T
@@ -102,9 +104,23 @@ class Geometry:
             near = np.flatnonzero(np.abs(level) < reach)
             nudges = np.random.default_rng(0).normal(size=(64, len(self.space))) * reach
             nudged = self.region.level((spatial[near, None] + nudges).reshape(-1, len(self.space)))
-            level[near] = nudged.reshape(-1, len(nudges)).min(axis=1)
+            reached = nudged.reshape(-1, len(nudges)).min(axis=1)
+            if len(rounded := near[(level[near] > 0) & (reached < 0)]):
+                moved = self._onto_boundary(spatial[rounded], np.linalg.norm(nudges, axis=1).max())
+                clipped[np.ix_(rounded, self.space)] = np.clip(moved, low[self.space], high[self.space])
+            level[near] = reached
             inside &= level < 0
         return np.where(far, points, clipped), inside
+
+    def _onto_boundary(self, points: Array, longest: float) -> Array:
+        """Spatial points just outside, after Newton's steps on the level; none is longer than `longest`."""
+        level, shifts = self.solid.level, self.gap * np.eye(len(self.space))
+        for _ in range(_PROJECTIONS):
+            slopes = np.stack([level(points + shift) - level(points - shift) for shift in shifts], axis=1)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                steps = slopes * (2 * self.gap * np.maximum(level(points), 0) / (slopes**2).sum(axis=1))[:, None]
+            points = points - np.where(np.linalg.norm(steps, axis=1, keepdims=True) <= longest, steps, 0)
+        return points
 
     def outwardness(self, points: Array, normals: Array) -> Array:
         """1 or -1 where a spatial point is on the boundary, by the way its normal faces; 0 elsewhere."""

@@ -9,6 +9,7 @@ import warnings
 import numpy as np
 import sympy as sp
 from common import header, row, seconds, timed
+from scipy.sparse.linalg import splu
 from support.charted import ANGLE, SLIT
 from support.problems import CENTRED, SQUARE, manufactured, stated
 
@@ -103,6 +104,12 @@ def nist():
     }
 
 
+def definite(matrix, load):
+    """A positive definite matrix needs no pivoting, which on a graded mesh would ruin the symmetric ordering."""
+    factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return factors.solve(load)
+
+
 def adaptive_elements(problem, wanted):
     """P4 elements, refined where the true error is largest. Finding that is free, which favours the peer."""
     import skfem
@@ -120,12 +127,12 @@ def adaptive_elements(problem, wanted):
         basis = skfem.Basis(mesh, skfem.ElementTriP4())
         nodal = exact(*basis.doflocs + 0.0)
         system = skfem.condense(laplace.assemble(basis), load.assemble(basis), x=nodal, D=basis.get_dofs())
-        values = skfem.solve(*system, solver=skfem.solver_direct_scipy(permc_spec="MMD_AT_PLUS_A"))
+        values = skfem.solve(*system, solver=definite)
         spent += time.perf_counter() - started
         at = exact(*basis.global_coordinates().value)
         error = max(np.abs(basis.interpolate(values).value - at).max(), np.abs(values - nodal).max())
         if (error := error / np.abs(nodal).max()) <= wanted or spent > PEER_SECONDS:
-            return f"{basis.N} unknowns, {error:.0e}, {seconds(spent)}", spent
+            return f"{basis.N} unknowns, {error:.0e}, {seconds(spent)}", spent, error <= wanted
         local = np.abs(basis.interpolate(nodal).value - at).max(axis=1)
         cost, mesh = timed(lambda m=mesh, e=local: m.refined(np.flatnonzero(e > 0.1 * e.max())))
         spent += cost
@@ -139,7 +146,7 @@ def run():
         found = ks.solve(problem, max_seconds=60, optimizer="none")
         points = np.vstack([found.centers, np.random.default_rng(0).uniform(*problem.geometry.box.T, (20_000, 2))])
         error = error_at(found, points[problem.geometry.interior(points)] * (1 - 1e-12))
-        peer, spent = adaptive_elements(problem, problem.tol) if poisson else ("", None)
-        ratio = f"{spent / found.seconds:.2g}" if spent else ""
+        peer, spent, reached = adaptive_elements(problem, problem.tol) if poisson else ("", None, False)
+        ratio = f"{'' if reached else 'over '}{spent / found.seconds:.2g}" if spent else ""
         verdict = "" if found.converged else " (not converged)"
         row(name, found.kernels, f"{error:.0e}{verdict}", seconds(found.seconds), peer, ratio)

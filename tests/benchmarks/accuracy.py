@@ -1,4 +1,4 @@
-"""The named targets: the paper's cases, the cavity, Burgers, and fits."""
+"""The named targets: the paper's cases, the cavity, published outputs, logged data, and fits."""
 
 import warnings
 
@@ -8,6 +8,12 @@ from support import closed_forms
 from support.cavity import centreline_error
 
 import kapi_sym as ks
+
+PUBLISHED = {  # the files name the sources
+    "nafems_t4": {"target": "18.3"},
+    "heated_cavity": {"nusselt": "2.243", "u_peak": "16.178", "v_peak": "19.617"},
+    "cylinder_drag": {"drag": "5.57 to 5.59", "lift": "0.0104 to 0.0110", "pressure_difference": "0.1172 to 0.1176"},
+}
 
 
 def solved(name, **options):
@@ -54,6 +60,30 @@ def cavity():
     s = np.arange(1, 16) / 16
     error = max(np.abs((solution(*at) - reference(*at))[:, k]).max() for k, at in enumerate([(0.5, s), (s, 0.5)]))
     report("paper/cavity, Re = 0.01 (against cavity)", solution, error)
+
+
+def published():
+    header("Problem", "Output", "Value", "Its estimate", "Published", "Time", "Verdict")
+    for name, figures in PUBLISHED.items():
+        solution = solved(name)
+        for output, figure in figures.items():
+            value, error = solution.outputs[output], solution.output_errors[output]
+            row(name, output, f"{value:.7g}", f"{error:.0e}", figure, seconds(solution.seconds), solution.status)
+
+
+def tables():
+    """A noisy log of the air's temperature drives a lump, and a wall."""
+    header("Problem", "Rows", "Time", "Verdict")
+    lump = (["T_t = air(t) - T"], {"t": (0, 100)}, {"t = 0": "T = 0"})
+    faces = {"t = 0": "T = 0", "x = 0": "T_n = air(t) - T", "x = 1": "T_n = 0"}
+    wall = (["T_t = T_xx"], {"x": (0, 1), "t": (0, 100)}, faces)
+    for name, stated, counts in (("A lump", lump, (100, 1000, 10_000)), ("A wall", wall, (10, 100, 1000))):
+        for count in counts:
+            times = np.linspace(0, 100, count)
+            log = ks.table(times, np.sin(times / 4) + 0.05 * np.random.default_rng(0).normal(size=count) * (times > 0))
+            solution = ks.solve(ks.Problem(*stated, unknowns=["T"], time="t", tables={"air": log}), tol=1e-5)
+            if count != counts[0]:  # the first one compiles
+                row(name, count, seconds(solution.seconds), solution.status)
 
 
 def inverse():

@@ -51,6 +51,8 @@ SECTIONS = {
     "scale": scale.run,
     "forward": accuracy.forward,
     "cavity": accuracy.cavity,
+    "published": accuracy.published,
+    "tables": accuracy.tables,
     "inverse": accuracy.inverse,
     "verdicts": verdicts.run,
 }

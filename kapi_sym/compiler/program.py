@@ -128,6 +128,12 @@ class Program:
         )
 
     @functools.cached_property
+    def driven(self) -> bool:
+        """Whether the time itself stands in the equations or the boundary conditions."""
+        time = self.structure.coordinates[self.structure.domain.time or 0]
+        return any(residual.has(time) for statement in self._in_steps for residual in statement.residuals)
+
+    @functools.cached_property
     def quasilinear(self) -> bool:
         """Whether the state sets the coefficient of a highest derivative, in time or in space."""
         terms, time = self.interior.terms("newton"), self.structure.domain.time or 0

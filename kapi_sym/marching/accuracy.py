@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.marching.events import passage
+from kapi_sym.marching.events import impulses, passage
 from kapi_sym.marching.stages import Step
 
 RESIDUAL_ALLOWANCE = 3  # times tol: a residual oscillates, and makes a smaller error than itself
@@ -49,5 +49,10 @@ def errors_of(step: Step, scales: Array, allowed: Array | float, usual: float, w
     crossings, defects = passage(step) if watch_events else (np.empty(0), 0.0)
     if len(crossings):
         weights = step.jacobian.weights(scheme.real_shift / length, scales, scheme.real_shift / usual) / by_row
+    elif watch_events and own.instance.program.driven:
+        # Two passes share the steps that the data dictates, so their comparison would not show this error.
+        span = own.instance.geometry.lengths[own.time]
+        leverage = scheme.real_shift * step.jacobian.persistence(scheme.real_shift / length, 1 / span, scales)
+        in_time = max(in_time, float((impulses(step) * weights * leverage).max()))
     hidden = float((defects * weights).max()) * scheme.real_shift / _EVENT_ALLOWANCE[bool(own.space.axes)]
     return Errors(in_time, tails[2].max(axis=0), residuals, hidden, crossings)

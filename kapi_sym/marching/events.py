@@ -1,7 +1,7 @@
-"""Switches and narrow peaks that the solution itself runs into, between the stages of a step.
+"""What happens between the stages of a step: bursts of the data, and switches or peaks that the solution runs into.
 
-Their arguments are smooth along the step, so their zeros and dips can be found. The step's polynomial is put into the
-equations at every distance from those times, and any defect that the stages did not see is summed.
+The arguments of the latter are smooth along the step, so their zeros and dips can be found. The step's polynomial is
+put into the equations at every distance from those times, and any defect that the stages did not see is summed.
 """
 
 from functools import cached_property
@@ -64,6 +64,13 @@ class _Inside:
             return sizes[which[kept], every, :, every]
 
         return dips(own_sizes, _SAMPLES[sample[kept]], _SAMPLES[sample[kept] + 2])
+
+
+def impulses(step: Step) -> Array:
+    """By row, how far the mean and the slope of the defect are from what the stages make of them."""
+    inside, (nodes, moments) = _Inside(step), step.scheme.check
+    between = inside.own.residuals(inside.jets(nodes, slice(None)), step.now + step.length * nodes)
+    return np.nan_to_num(np.abs(moments @ np.vstack([between, step.stages.residuals])).max(axis=0), nan=0.0)
 
 
 def passage(step: Step) -> tuple[Array, Array | float]:

@@ -64,6 +64,12 @@ class Jacobian:
         sizes = self.responses(rates[:, None] * scales)
         return np.where(self.discretization.inside, 1.0, _CONDITION_WEIGHT) / np.where(sizes > 1e-290, sizes, np.inf)
 
+    def persistence(self, rate: float, later_rate: float, scales: Array) -> Array:
+        """By row, how much an impulse's effect grows after its step: without damping, an error in a rate acts on."""
+        powers = np.arange(self.orders - 1)[:, None]
+        early, late = (self.responses(np.vstack([0 * scales, each**powers * scales])) for each in (rate, later_rate))
+        return np.asarray(np.divide(early, late, out=np.ones(len(late)), where=late > 0))
+
     def natural(self, rate: float) -> Array:
         """The unknowns' magnitudes, up to a factor, at which they weigh equally in the equations that couple them."""
         if self.unknowns == 1:

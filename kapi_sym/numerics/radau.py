@@ -41,5 +41,12 @@ class Radau:
         self.inverse = np.linalg.inv(self.vectors)
         self.real_shift = float(self.shifts[stages // 2].real)
 
+    @functools.cached_property
+    def check(self) -> tuple[Array, Array]:
+        """Gauss's nodes; and from values there and at the stages, how the two rules differ in the first two moments."""
+        nodes, weights = legendre.leggauss(self.stages + 1)
+        nodes, own = (nodes + 1) / 2, np.linalg.inv(legendre_at(self.nodes, self.stages - 1))[0]
+        return nodes, legendre_at(np.append(nodes, self.nodes), 1).T * np.append(weights / 2, -own)
+
 
 radau = functools.cache(Radau)

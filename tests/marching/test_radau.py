@@ -13,6 +13,14 @@ def test_three_stages_are_the_published_ones():
     assert np.linalg.inv(radau(3).slopes)[-1] == pytest.approx([(16 - 6**0.5) / 36, (16 + 6**0.5) / 36, 1 / 9])
 
 
+@pytest.mark.parametrize("stages", [5, 7])
+def test_the_check_sees_the_first_degree_that_the_stages_cannot_integrate(stages):
+    nodes, moments = radau(stages).check
+    powers = (2 * np.append(nodes, radau(stages).nodes)[:, None] - 1) ** np.arange(2 * stages)
+    mean, slope = np.abs(moments @ powers) > 1e-12
+    assert mean.argmax() == 2 * stages - 1 and slope.argmax() == 2 * stages - 2
+
+
 @settings(max_examples=60, deadline=None, derandomize=True)
 @given(st.sampled_from([5, 7]), st.floats(0, 1e6), st.floats(-1e3, 1e3))
 def test_no_decaying_mode_grows_in_a_step(stages, decay, frequency):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from scipy import special
-from support.problems import ZERO, marched, solves
+from scipy import integrate, special
+from support.problems import ZERO, manufactured_march, marched, solves
 
 import kapi_sym as ks
 
@@ -86,3 +86,18 @@ def test_a_wall_may_meet_a_nonlinear_diffusion_in_a_jump():
 def test_hundreds_of_kinks_in_time_are_routine():
     exact = "(2*floor(100*t) + 1 - cos(pi*(100*t - floor(100*t))))/(100*pi)"
     solves(marched("u_t = abs(sin(100*pi*t))", 2, {"t = 0": "u = 0"}, {}, exact=exact))
+
+
+@pytest.mark.parametrize("lobes, lasting, tol", [(6, 0.0245, 1e-3), (7, 0.00126, 1e-5), (13, 0.003, 1e-3)])
+def test_a_string_takes_the_whole_impulse_of_a_burst_too_brief_to_move_it(lobes, lasting, tol):
+    burst = "Piecewise((sin(n*pi*(t - 0.3)/d)^2/d, 0.3 < t < 0.3 + d), (0, True))"
+    plucked = {"t = 0": ["u = sin(pi*x)", "u_t = 0"], **ZERO}
+    problem = marched(f"u_tt = u_xx + sin(pi*x)*{burst}", 1, plucked, parameters={"n": lobes, "d": lasting})
+    solution = ks.solve(problem, tol=tol)
+    duhamel = integrate.quad(lambda s: np.sin(lobes * np.pi * s) ** 2 * np.sin(np.pi * (0.7 - s * lasting)), 0, 1)[0]
+    assert solution.converged and solution(0.5, 1) == pytest.approx(duhamel / np.pi - 1, abs=tol)
+
+
+def test_a_steep_push_leaves_no_error_in_the_speed_of_a_string():
+    exact = "cos(2*x - 3*t) + 0.434*sin(3*x)*erf((t - 0.266)/0.0213)"
+    solves(manufactured_march(exact, "diff(U, t, 2) - laplacian(U)", 1), tol=1e-3)

@@ -145,7 +145,8 @@ def run():
     for name, (problem, poisson) in nist().items():
         found = ks.solve(problem, max_seconds=60, optimizer="none")
         points = np.vstack([found.centers, np.random.default_rng(0).uniform(*problem.geometry.box.T, (20_000, 2))])
-        error = error_at(found, points[problem.geometry.interior(points)] * (1 - 1e-12))
+        points = points[problem.geometry.interior(points) & points.any(axis=1)]  # the formulas have no angle at a tip
+        error = error_at(found, points * (1 - 1e-12))
         peer, spent, reached = adaptive_elements(problem, problem.tol) if poisson else ("", None, False)
         ratio = f"{'' if reached else 'over '}{spent / found.seconds:.2g}" if spent else ""
         verdict = "" if found.converged else " (not converged)"

@@ -59,7 +59,7 @@ class Program:
         self.derivatives = tuple(sorted(orders, key=lambda each: (sum(each), each[::-1])))
         self.parameters = structure.parameters + ((easing.EASE,) if eased else ())
         signature = Signature(structure, self.parameters, self.derivatives)
-        self.interior = Statement("the equations", equations, signature)
+        self.interior = Statement("the equations", equations, signature, structure.integrands)
         self.conditions = [
             Statement(f"the condition at '{condition.place.label(domain.names)}'", group, signature)
             for condition, group in zip(structure.conditions, conditions, strict=True)
@@ -120,9 +120,7 @@ class Program:
     def constant_in_time(self) -> bool:
         """Whether every step has the same rows."""
         time = self.structure.coordinates[self.structure.domain.time or 0]
-        if any(integrand_of(self.structure, term).varies_in_time for term in self.structure.nonlocal_terms):
-            return False
-        return all(
+        return not self._integrands_vary and all(
             s.linear and not s.couples_in(time) and not any(t.coefficient.has(time) for t in s.terms("newton"))
             for s in self._in_steps
         )
@@ -131,7 +129,11 @@ class Program:
     def driven(self) -> bool:
         """Whether the time itself stands in the equations or the boundary conditions."""
         time = self.structure.coordinates[self.structure.domain.time or 0]
-        return any(residual.has(time) for statement in self._in_steps for residual in statement.residuals)
+        return self._integrands_vary or any(each.has(time) for s in self._in_steps for each in s.residuals)
+
+    @property
+    def _integrands_vary(self) -> bool:
+        return any(integrand_of(self.structure, term).varies_in_time for term in self.structure.nonlocal_terms)
 
     @functools.cached_property
     def quasilinear(self) -> bool:

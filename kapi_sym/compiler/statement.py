@@ -46,8 +46,11 @@ class Inputs(NamedTuple):
 
 
 class Statement:
-    def __init__(self, label: str, residuals: Sequence[sp.Expr], signature: Signature) -> None:
-        self.label = label
+    def __init__(
+        self, label: str, residuals: Sequence[sp.Expr], signature: Signature, integrands: Sequence[sp.Expr] = ()
+    ) -> None:
+        """`integrands` have no rows, and their features are looked for where the residuals' are."""
+        self.label, self.integrands = label, tuple(integrands)
         self.residuals = tuple(map(opened, residuals))
         self.signature = signature
         self.jets, self.nonlocal_terms = local_jets(*self.residuals), nonlocal_terms(*self.residuals)

@@ -47,8 +47,8 @@ def known_terms(statement: Statement) -> tuple[sp.Expr, ...]:
         for part in rest:
             visit(part)
 
-    for residual in statement.residuals:
-        visit(residual)
+    for expression in (*statement.residuals, *statement.integrands):
+        visit(expression)
     varied = (term for term in found if term.has(*coordinates) and not term.has(Normal) and not jets_of(term))
     return tuple(sorted((term for term in varied if _may_have_feature(term, coordinates)), key=sp.default_sort_key))
 

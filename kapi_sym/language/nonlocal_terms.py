@@ -43,6 +43,11 @@ class Nonlocal(Jet):
         """The coordinates and parameters."""
         raise NotImplementedError
 
+    @property
+    def readings(self) -> list[sp.Expr]:
+        """What is integrated, as functions on the domain, in which to look for switches and narrow features."""
+        return []
+
 
 class Elsewhere(Nonlocal):
     """A derivative of an unknown at other coordinates."""
@@ -90,6 +95,14 @@ class Along(Nonlocal):
         inside = self.body.free_symbols.union(*(sample.depends_on for sample in self.samples))
         return set(inside - {self.variable, *self.samples} | sp.Tuple(*self.limits).free_symbols)
 
+    @property
+    def readings(self) -> list[sp.Expr]:
+        """As it stands, and with the variable as each coordinate along which it samples."""
+        here = [sp.Symbol(name, real=True) for name in self.coordinates]
+        hidden = {x: sp.Dummy(real=True) for x in here}
+        sampled = [x for k, x in enumerate(here) if any(each.place[k] == self.variable for each in self.samples)]
+        return [self.body, *(self.body.xreplace({**hidden, self.variable: x}) for x in sampled)]
+
     def along(self, coordinate: str, times: int = 1) -> sp.Expr:
         """By Leibniz's rule."""
         by = sp.Symbol(coordinate, real=True)
@@ -122,6 +135,10 @@ class Over(Nonlocal):
     @property
     def depends_on(self) -> set[sp.Symbol]:
         return set(self.body.free_symbols - {*self.space, *jets_of(self.body)})
+
+    @property
+    def readings(self) -> list[sp.Expr]:
+        return [self.body]
 
     def along(self, coordinate: str, times: int = 1) -> sp.Expr:
         by = sp.Symbol(coordinate, real=True)

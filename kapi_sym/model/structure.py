@@ -81,6 +81,16 @@ class Structure:
         return nonlocal_terms(*self.expressions())
 
     @cached_property
+    def integrands(self) -> tuple[sp.Expr, ...]:
+        """Of the nonlocal terms. Wherever such a term stands, the kernels and its quadrature must resolve these."""
+        return tuple(reading for term in self.nonlocal_terms for reading in term.readings)
+
+    @cached_property
+    def _inside(self) -> tuple[sp.Expr, ...]:
+        """All that is evaluated inside the domain."""
+        return self.equations + self.constraints + self.integrands
+
+    @cached_property
     def tables(self) -> list[Table]:
         """Those that the equations and the conditions use."""
         stated = [*self.expressions(), *(term.parts[0] for term in self.nonlocal_terms)]
@@ -104,7 +114,7 @@ class Structure:
         expressions += [value for shape in shapes for part in shape.parts for value in part]
         expressions += [value for condition in self.conditions for _, value in condition.place.fixed]
         expressions += [comparison for condition in self.conditions for comparison in condition.place.narrowing]
-        expressions += all_switches(*self.expressions())
+        expressions += all_switches(*self.expressions(), *self.integrands)
         return {symbol for expression in expressions for symbol in expression.free_symbols} & set(self.parameters)
 
     @cached_property
@@ -112,7 +122,7 @@ class Structure:
         """By axis, functions of that coordinate whose zeros are where the equations change formula."""
         found: dict[int, list[sp.Expr]] = {}
         in_time = [e for condition in self.conditions for e in condition.equations]
-        for group in (self.equations + self.constraints, in_time):
+        for group in (self._inside, in_time):
             for switch in self._factors(group):
                 x = sole_coordinate(switch, self.coordinates)
                 if x is not None and (group is not in_time or x not in self.scope.space):
@@ -122,7 +132,7 @@ class Structure:
     @cached_property
     def curves(self) -> tuple[sp.Expr, ...]:
         """In the plane, the functions of both coordinates whose zeros are where the equations change formula."""
-        found = (each for each in self._factors(self.equations + self.constraints) if self.is_plane_curve(each))
+        found = (each for each in self._factors(self._inside) if self.is_plane_curve(each))
         return tuple({frozenset((each, -each)): each for each in found}.values())
 
     def is_plane_curve(self, function: sp.Expr) -> bool:
@@ -131,7 +141,10 @@ class Structure:
         return len(present) == 2 and present == {*self.scope.space} and not jets_of(function)
 
     def _factors(self, expressions: Sequence[sp.Expr]) -> list[sp.Expr]:
-        return [f for switch in all_switches(*expressions) for f in smooth_factors(opened(switch), self.coordinates)]
+        """A switch that holds a variable of integration has no one place."""
+        known = {*self.coordinates, *self.parameters, *self.scope.normals.values()}
+        fixed = (each for each in all_switches(*expressions) if each.free_symbols <= {*known, *jets_of(each)})
+        return [f for switch in fixed for f in smooth_factors(opened(switch), self.coordinates)]
 
 
 def read_equations(sources: Sequence[Any], scope: Scope) -> tuple[tuple[sp.Expr, ...], tuple[sp.Expr, ...]]:

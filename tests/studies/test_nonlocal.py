@@ -94,3 +94,35 @@ def test_sympy_says_the_same_and_it_is_stored(tmp_path):
 def test_what_cannot_be_solved_is_refused_by_name(make, words):
     with pytest.raises(ks.ProblemError, match=words):
         ks.solve(make())
+
+
+WEIGHTS = {  # each of unit area, about 0.3137
+    "a peak": "exp(-(({0} - 0.3137)/1e-4)^2)/1e-4/sqrt(pi)",
+    "a window": "Piecewise((1e4, 0.31365 < {0} < 0.31375), (0, True))",
+    "a table": "spike({0})",
+}
+SPIKE = {"spike": [[0, 0], [0.3136, 0], [0.3137, 1e4], [0.3138, 0], [1, 0]]}
+SENSED = 1 + 1 / (1 - 0.3137)  # at the end of a line from 1 whose slope is its value at the sensor
+
+
+@pytest.mark.parametrize("weight", WEIGHTS)
+@pytest.mark.parametrize(
+    "equation, variable, more, wanted",
+    [
+        ("u_x = integral({}*u)", "x", {}, SENSED),
+        ("u_x = integral({}*u(s), s, 0, 1)", "s", {}, SENSED),
+        ("u_x = integral({}*u(s), s, 0, 0.2)", "x", {}, 1.2),
+        ("u_xx = 0", "x", {"x = 1": "u_x = integral({}*u)"}, SENSED),
+    ],
+)
+def test_a_narrow_weight_inside_an_integral_is_found(weight, equation, variable, more, wanted):
+    text = WEIGHTS[weight].format(variable)
+    conditions = ONE | {place: own.format(text) for place, own in more.items()}
+    solution = ks.solve(stated(equation.format(text), conditions=conditions, tables=SPIKE), tol=1e-6)
+    assert solution.converged and solution(1) == pytest.approx(wanted, rel=1e-6)
+
+
+def test_a_pulse_inside_an_integral_is_not_stepped_over():
+    level = {"t = 0": "u = 1", "boundary": "u_n = 0"}
+    solution = ks.solve(marched(f"u_t = u_xx + integral({WEIGHTS['a peak'].format('t')}*u)", 1, level))
+    assert solution.converged and solution(0.5, 1) == pytest.approx(np.e, rel=1e-5)

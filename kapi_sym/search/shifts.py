@@ -56,23 +56,25 @@ def wanted_modes(pencil: Pencil, wanted: Wanted, shift: complex) -> tuple[list[M
             count += SPARE
         else:
             break
+    else:
+        raise np.linalg.LinAlgError
     return ranked, shift
 
 
 def _lower(pencil: Pencil, wanted: Wanted, ranked: list[Mode], reach: float) -> float | None:
-    """A shift below a mode that lies below the present one, if there is any down to the bound."""
+    """A shift below the lowest mode, if any lies below the present one. All is searched down to `floor`."""
     direction, least, _, gap, _ = wanted.outline
     shift, found = direction * pencil.shift.real, [direction * each.value.real for each in ranked]
-    if below := [
-        value for value, mode in zip(found, ranked, strict=True) if value < shift and mode.residual < _GENUINE
-    ]:
-        return direction * (below[0] - _BELOW * max(found[-1] - below[0], gap))
-    floor = shift - reach
-    while floor > least - 2 * gap:
-        radius = _WIDER * (found[0] - floor)
-        pencil.shift_to(direction * (floor - radius))
-        lower = [direction * mode.value.real for mode in pencil.probe(1 + SPARE) if mode.residual < _GENUINE]
-        if (lowest := min(lower, default=floor)) < floor:
-            return direction * (lowest - _BELOW * (found[0] - lowest))
-        floor -= 2 * radius
-    return None
+    lowest, floor = _lowest(ranked, direction), shift - reach
+    descending = lowest < min(shift, least)  # past the bound, which is then none
+    while descending or floor > least - 2 * gap:
+        radius = _WIDER * (max(found[0], shift) - floor)
+        middle = floor - radius
+        pencil.shift_to(direction * middle)
+        seen = _lowest(pencil.probe(1 + SPARE), direction)
+        lowest, floor, descending = min(lowest, seen), middle - min(radius, abs(seen - middle)), seen < middle
+    return direction * (lowest - _BELOW * max(found[-1] - lowest, gap)) if lowest < shift else None
+
+
+def _lowest(modes: list[Mode], direction: int) -> float:
+    return min((direction * mode.value.real for mode in modes if mode.residual < _GENUINE), default=np.inf)

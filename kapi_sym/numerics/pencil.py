@@ -64,11 +64,7 @@ class Pencil:
     def __init__(self, task: Task, layouts: Sequence[Layout]) -> None:
         self.placed: Placed = placed(task, layouts)
         self.task = self.placed.task
-        self._fitted, self._checked = self.placed.collocation(), self.placed.collocation(validating=True)
-
-    @property
-    def points(self) -> Array:
-        return self._fitted.anchors[self._fitted.blocks[0].at]
+        self.fitted, self._checked = self.placed.collocation(), self.placed.collocation(validating=True)
 
     def shift_to(self, shift: complex) -> None:
         instance, self.shift = self.task.instance, shift
@@ -77,10 +73,10 @@ class Pencil:
         shifted = Instance(
             instance.problem, instance.program, [np.asarray(shift)[()] if p == value else v for p, v in pairs]
         )
-        self._fitted.instance = self._checked.instance = shifted
+        self.fitted.instance = self._checked.instance = shifted
         vars(self).pop("checks", None)
-        first, *others = by_power(self._fitted)
-        first.scale_to(balanced(first)).weights *= self._fitted.emphasis[first.where[: first.count]]
+        first, *others = by_power(self.fitted)
+        first.scale_to(balanced(first)).weights *= self.fitted.emphasis[first.where[: first.count]]
         ridge = ridge_for(self.task)
         self._matrix = matrix = Matrix(first, ridge)
         self._inner: Callable[[Array], Array]  # from a residual to what the terms act on

@@ -94,14 +94,18 @@ class Rows:
         top = np.maximum(self._by_row(sizes.max(axis=(0, 1))), 1e-300)
         norms = top * np.sqrt(self._by_row(((sizes / top[self.owners]) ** 2).sum(axis=(0, 1))))
         if self.couplings:
-            instance, everywhere = self.collocation.instance, np.ones(len(self.collocation.points))
-            slow = np.prod(instance.geometry.lengths ** -np.array(instance.program.derivatives, float), axis=1)
-            norms = np.hypot(norms, self._coupled(np.outer(scales, slow)[..., None] * everywhere, abs))
+            norms = np.hypot(norms, self.nonlocal_sizes(scales))
         self.scales, self.weights = scales, 1 / np.where(norms > 1e-290, norms, np.inf)
         for block, span in zip(self.collocation.blocks, self.spans, strict=True):
             if block.kind in ("condition", "join"):
                 self.weights[span] *= _CONDITION_WEIGHT
         return self
+
+    def nonlocal_sizes(self, scales: Array) -> Array:
+        """By row, with no cancellation, for unknowns of these magnitudes that vary as slowly as the domain is long."""
+        instance, everywhere = self.collocation.instance, np.ones(len(self.collocation.points))
+        slow = np.prod(instance.geometry.lengths ** -np.array(instance.program.derivatives, float), axis=1)
+        return np.zeros(self.count) + self._coupled(np.outer(scales, slow)[..., None] * everywhere, abs)
 
     @cached_property
     def _sizes(self) -> Array:

@@ -52,14 +52,14 @@ class SpectrumSearch:
         self._read_at: list[complex] = [0.0]
         self.graded = graded.within(task.budget.kernels, task.boxes)
         self._pencil: Pencil | None = Pencil(self.task, self.task.lay_out(self.graded))
-        shape = outline(task.instance, self._pencil.points)
+        shape = outline(self._pencil.fitted)
         self.wanted = Wanted(count, 0.0 if near is None and not shape.direction else near, shape)
         self._shift = self.wanted.first_shift
 
     def run(self) -> None:
         tol, tuned = self.task.tol, self.task.tuning
         graded = self._with_operator(
-            self.graded, self.wanted.outline.at_walls if self.wanted.near is None else [self.wanted.near]
+            self.graded, self.wanted.outline.outliers if self.wanted.near is None else [self.wanted.near]
         )
         step, before, misfits = "start", None, list[float]()
         while len(misfits) < _MOST_ROUNDS and not has_stalled(misfits or [1.0], tuned.patience):
@@ -102,7 +102,8 @@ class SpectrumSearch:
         self._pencil = None
         modes, self._shift = wanted_modes(pencil, self.wanted, self._shift)
         found = Found(modes, graded, self.count)
-        if found.worst.residual < _READABLE:  # finer layouts of the same features hide no lower mode
+        # Finer layouts of the same features hide no lower mode.
+        if self.wanted.near is None and found.worst.residual < _READABLE:
             self.wanted = self.wanted._replace(outline=self.wanted.outline._replace(least=math.inf))
         self.trial_log.note(self.task, step, graded.values(), pencil.placed.kernels, found.worst.residual)
         return found

@@ -96,10 +96,11 @@ def _plain(value: complex) -> complex:
 
 
 def _on_order(search: SpectrumSearch, lowest: bool, values: Array) -> list[str]:
-    if not lowest or search.wanted.outline.direction > 0 or (not values.imag.any() and (values.real >= 0).all()):
+    direction, least, *_ = search.wanted.outline
+    if not lowest or direction > 0 or (least > -np.inf and not values.imag.any() and (values.real >= 0).all()):
         return []
-    which = "highest" if search.wanted.outline.direction else "nearest to zero"
-    return [f"the spectrum has no lowest end, so these are the {which}; give near to choose others"]
+    which = "highest" if direction else "nearest to zero"
+    return [f"the spectrum has no lowest end that is known, so these are the {which}; give near to choose others"]
 
 
 def _normalised(modes: list[Mode], spare: list[Mode], problem: Problem) -> list[tuple[complex, Field]]:

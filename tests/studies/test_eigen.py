@@ -60,6 +60,45 @@ def test_a_mode_in_a_narrow_well_is_not_skipped():
     assert_found(ks.eigen(well, tol=1e-6), -1e8)
 
 
+PINNED = {"boundary": ["u = 0", "u_xx = 0"]}
+TWO_METALS = "-diff(Piecewise((100, x < 0.6), (1, True))*u_x, x)"
+SQUARE_WELL = optimize.brentq(lambda k: np.sqrt(4e5 - k**2) * np.tan(np.sqrt(4e5 - k**2) * 5e-4) - k, 1, 600)
+MEAN_FIELD = optimize.brentq(lambda k: k**2 - 1e5 * (1 - 2 / k), 100, 1000)
+DEEP = {  # each dies away before it feels another wall
+    "a square well": ("-u_xx - Piecewise((4e5, 0.4 < x < 0.401), (0, True))*u = lambda*u", ZERO, -(SQUARE_WELL**2)),
+    "a point well": ("-u_xx - 4e3*delta(x - 0.3)*u = lambda*u", ZERO, -4e6),
+    "a well after a barrier": ("-u_xx + (1e4*delta(x - 0.2) - 400*delta(x - 0.6))*u = lambda*u", ZERO, -4e4),
+    "a well between materials": (f"{TWO_METALS} - 4400*delta(x - 0.6)*u = lambda*u", ZERO, -(400**2)),
+    "a beam's spring": ("u_xxxx - 1e7*delta(x - 0.5)*u = lambda*u", PINNED, -((1e7 / 8**0.5) ** (4 / 3))),
+    "an eigenvalue at a wall": ("-u_xx = lambda*u", {"x = 0": "u = 0", "x = 1": "u_n = -lambda*u/100"}, -1e4),
+    "a mean field": ("-u_xx - 1e5*integral(u) = lambda*u", ZERO, -(MEAN_FIELD**2)),
+    "an integral at a wall": ("-u_xx = lambda*u", {"x = 0": "u = 1000*integral(u)", "x = 1": "u = 0"}, -1e6),
+}
+
+
+@pytest.mark.parametrize("name", DEEP)
+def test_a_mode_far_below_the_waves_is_not_skipped(name):
+    equation, conditions, wanted = DEEP[name]
+    assert_found(ks.eigen(stated(equation, LINE, conditions, eigen={}), 1, tol=1e-6), wanted)
+
+
+def test_a_mode_of_two_unknowns_that_clings_to_a_wall_is_not_skipped():
+    conditions = {"x = 0": ["u = 0", "v = 0"], "x = 1": ["u_n = 100*v", "v_n = 100*u"]}
+    pair = stated(["-u_xx = lambda*u", "-v_xx = lambda*v"], LINE, conditions, unknowns="uv", eigen={})
+    assert_found(ks.eigen(pair, 1, tol=1e-6), -1e4)
+
+
+@pytest.mark.slow
+def test_a_mode_that_clings_to_a_corner_is_not_skipped():
+    assert_found(ks.eigen(stated("-laplacian(u) = lambda*u", SQUARE, {"boundary": "u_n = 30*u"}, eigen={}), 1), -1800)
+
+
+@pytest.mark.parametrize("weight", ["u - 1.01*integral(u)", "(x - 0.1)*u"])
+def test_a_weight_of_either_sign_has_a_note_on_the_order(weight):
+    found = ks.eigen(stated(f"-u_xx = lambda*({weight})", eigen={}), 1)
+    assert found.eigenvalues[0] > 0 and any("nearest to zero" in note for note in found.notes)
+
+
 def test_a_damped_string_in_sympy_has_its_eigenvalue_squared():
     x, s = sp.symbols("x s")
     u = sp.Function("u")(x)

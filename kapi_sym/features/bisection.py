@@ -7,8 +7,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from kapi_sym.arrays import Array
-from kapi_sym.features.critical_points import Sampled
 from kapi_sym.features.spacing import TargetSpacings, joined
+from kapi_sym.numerics.critical_points import Sampled
 
 _DEGREE = 16
 _NODES = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2

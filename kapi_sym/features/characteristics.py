@@ -7,9 +7,9 @@ import numpy as np
 from kapi_sym.arrays import Array, largest, product
 from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Inputs
-from kapi_sym.features.critical_points import critical_points
 from kapi_sym.features.spacing import TargetSpacings, joined
 from kapi_sym.kernels.tuning import tuning
+from kapi_sym.numerics.critical_points import critical_points
 from kapi_sym.numerics.field import Function
 
 _MOST_COUPLED = 8  # unknowns; the determinant's cost doubles with each

@@ -8,9 +8,9 @@ import numpy as np
 
 from kapi_sym.arrays import Array, product
 from kapi_sym.features.bisection import bisect_lines
-from kapi_sym.features.critical_points import Sampled, critical_points, distinct
 from kapi_sym.features.spacing import SINGULAR_GRADING, TargetSpacings, apart_from, joined
 from kapi_sym.kernels.tuning import tuning
+from kapi_sym.numerics.critical_points import Sampled, critical_points, distinct
 
 _MOST_SEEDS = 400
 _MOST_LINES = 9  # through critical places, besides the regular ones

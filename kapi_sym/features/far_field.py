@@ -6,8 +6,8 @@ from kapi_sym.arrays import Array
 from kapi_sym.compiler.arguments import inner_arguments
 from kapi_sym.compiler.program import Instance
 from kapi_sym.features.characteristics import LinearizedOperator
-from kapi_sym.features.critical_points import critical_points
-from kapi_sym.features.known_terms import known_terms
+from kapi_sym.features.known_terms import known_terms, terms_in
+from kapi_sym.numerics.critical_points import critical_points
 from kapi_sym.numerics.field import Function
 
 _LADDER = np.geomspace(1e-15, 1e15, 241)  # distances from the finite end, or from the origin
@@ -27,9 +27,9 @@ def line_along(instance: Instance, axis: int, x: Array) -> Array:
 def data_reach(instance: Instance, axis: int, side: int) -> float:
     """A cut-off beyond every narrow feature, and beyond most of the variation of each term that levels off."""
     coordinates, sign = instance.problem.structure.coordinates, 2 * side - 1
-    terms = tuple(
-        {term for each in instance.program.statements for term in known_terms(each) if term.has(coordinates[axis])}
-    )
+    outputs = terms_in(instance.problem.structure, (each.expression for each in instance.problem.outputs.values()))
+    groups = [outputs, *map(known_terms, instance.program.statements)]
+    terms = tuple({term for group in groups for term in group if term.has(coordinates[axis])})
     if not terms:
         return 0.0
     values = np.abs(instance.known(terms, line_along(instance, axis, sign * _LADDER)))

@@ -1,7 +1,6 @@
 """Curved fronts in the data: the curves on which a steep function's argument vanishes, and how sharp they are."""
 
 import functools
-from collections.abc import Iterator
 
 import numpy as np
 import sympy as sp
@@ -19,6 +18,7 @@ from kapi_sym.geometry.solids import Surface
 from kapi_sym.kernels.curves import HANDOVER
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.language.calculus import smooth_factors
+from kapi_sym.language.steepness import cores
 from kapi_sym.model.structure import Structure
 
 _MOST_ARGUMENTS = 24
@@ -64,16 +64,14 @@ def by_fronts(instance: Instance, graded: Graded, terms: tuple[sp.Expr, ...]) ->
 @functools.lru_cache(maxsize=256)
 def curve_arguments(structure: Structure, terms: tuple[sp.Expr, ...]) -> tuple[sp.Expr, ...]:
     """The simplest functions of both coordinates at whose zeros an argument inside the terms is least."""
-
-    def cores(node: sp.Expr) -> Iterator[sp.Expr]:
-        varying = [part for part in node.args if part.has(*structure.scope.space)]
-        if node.is_Mul or node.is_Pow or isinstance(node, sp.Abs) or (node.is_Add and len(varying) == 1):
-            yield from (core for part in varying for core in cores(part))
-        if not (node.is_Mul or node.is_Pow) and structure.is_plane_curve(node) and not node.is_nonnegative:
-            yield from smooth_factors(node, structure.coordinates) if node.is_polynomial() else (node,)
-
-    arguments = inner_arguments(terms, structure.coordinates)
-    found = {core for argument in arguments for core in cores(argument) if structure.is_plane_curve(core)}
+    arguments, space = inner_arguments(terms, structure.coordinates), structure.scope.space
+    whole = (core for each in arguments for core in cores(each, lambda part: part.has(*space)))
+    found = {
+        factor
+        for core in filter(structure.is_plane_curve, whole)
+        for factor in (smooth_factors(core, structure.coordinates) if core.is_polynomial() else (core,))
+        if structure.is_plane_curve(factor)
+    }
     return tuple(sorted(found, key=lambda core: (sp.count_ops(core), sp.default_sort_key(core))))[:_MOST_ARGUMENTS]
 
 

@@ -1,6 +1,7 @@
 """The known functions in a problem, and the features that they add to a distribution."""
 
 import functools
+from collections.abc import Iterable
 
 import numpy as np
 import sympy as sp
@@ -9,7 +10,6 @@ from kapi_sym.arrays import Array
 from kapi_sym.compiler.arguments import inner_arguments
 from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Statement
-from kapi_sym.features.critical_points import Sampled
 from kapi_sym.features.detection import Features, detect_features
 from kapi_sym.features.spacing import SINGULAR_GRADING, TargetSpacings, grade_axis, joined
 from kapi_sym.geometry.cells import NUDGE, Cell
@@ -19,6 +19,8 @@ from kapi_sym.kernels.peaks import Peak
 from kapi_sym.kernels.wedges import NEAR, REACH
 from kapi_sym.language.calculus import Normal, jets_of, sole_coordinate
 from kapi_sym.language.lookup import Tabulated
+from kapi_sym.model.structure import Structure
+from kapi_sym.numerics.critical_points import Sampled
 
 _SCAN_RANGE = (1e-10, 1e-3)  # tighter, a function's own rounding passes for detail; looser, a weak feature is missed
 _SAME_PEAK = 1.5  # spacings
@@ -29,9 +31,12 @@ _SERVED_BY_CURVE = 4  # times a target: a bisection along a line that is slanted
 @functools.lru_cache(maxsize=512)
 def known_terms(statement: Statement) -> tuple[sp.Expr, ...]:
     """The known functions in a statement, term by term, leaving out those too plain to have a feature."""
-    coordinates = statement.signature.structure.coordinates
-    allowed = {*coordinates, *statement.signature.structure.parameters}
-    found = set()
+    return terms_in(statement.signature.structure, (*statement.residuals, *statement.integrands))
+
+
+def terms_in(structure: Structure, expressions: Iterable[sp.Expr]) -> tuple[sp.Expr, ...]:
+    coordinates = structure.coordinates
+    allowed, found = {*coordinates, *structure.parameters}, set()
 
     def visit(node: sp.Basic) -> None:
         if node.is_Mul:
@@ -47,7 +52,7 @@ def known_terms(statement: Statement) -> tuple[sp.Expr, ...]:
         for part in rest:
             visit(part)
 
-    for expression in (*statement.residuals, *statement.integrands):
+    for expression in expressions:
         visit(expression)
     varied = (term for term in found if term.has(*coordinates) and not term.has(Normal) and not jets_of(term))
     return tuple(sorted((term for term in varied if _may_have_feature(term, coordinates)), key=sp.default_sort_key))

@@ -29,6 +29,7 @@ class Layers(NamedTuple):
     function: Implicit
     levels: Array
     paths: Sequence[Array]
+    beside_turns: Array = np.empty(0)  # the distances in x at which a panel ends, from where the curve turns or ends
 
 
 def quadrature(cell: Cell, grid: Grid, order: int) -> tuple[Array, Array]:
@@ -65,6 +66,9 @@ def cell_rule(cell: Cell, lines: Sequence[Array], layers: Sequence[Layers], orde
     turns = _turns(cell, layers) if plane else np.empty((0, len(lines)))
     contours = [(function, np.zeros(1)) for function in (cell.dividers.functions if cell.dividers else ())]
     contours += [each[:2] for each in layers]
+    if len(rungs := np.concatenate([np.empty(0), *(each.beside_turns for each in layers)])):
+        graded = np.add.outer(turns[:, 0], np.append(rungs, -rungs))
+        lines = [np.union1d(lines[0], np.clip(graded, *lines[0][[0, -1]])), *lines[1:]]
 
     def along(axis: int, breaks: Array) -> tuple[Array, Array]:
         edges, last = lines[axis], axis == len(lines) - 1

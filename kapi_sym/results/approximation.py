@@ -121,6 +121,8 @@ class Approximation:
     def integrate(self, expression: Any, over: Any = None, at: Any = None) -> Any:
         """The integral of an expression of the unknowns. For one that is checked and refined for, see `[outputs]`.
 
+        On an infinite range it ends at the solve's cut-off, which only an output can move further out.
+
         Parameters
         ----------
         expression : str or SymPy expression

@@ -25,6 +25,7 @@ def maximum(probe: Probe, site: Site | None, sign: int) -> tuple[float, float]:
     else:
         whole = Part(lambda points: (points, 0 * points), list(probe.box), partition.inside, True)
         middles, sizes = map(np.vstack, zip(*map(panels, partition.by_patch), strict=True))
+        middles, sizes = np.vstack([middles, probe.spots]), np.vstack([sizes, 0 * probe.spots])
         edges = partition.of(Site()) if geometry.region is not None else []
         beside = partition.beside_curves() if len(probe.box) == 2 else []
         parts = [(whole, (middles, sizes)), *((part, panels(part.edges)) for part in (*edges, *beside))]

@@ -53,4 +53,6 @@ def integral(probe: Probe, site: Site | None, accuracy: float) -> tuple[complex,
         error = abs(value - before) + EPSILON * gross
         if error <= accuracy * max(abs(value), _CANCELLING * gross) or not np.isfinite(value):
             break
+    if site is None and probe.is_missed_by(points):
+        error += gross
     return value, float(np.nan_to_num(error, nan=np.inf, posinf=np.inf))

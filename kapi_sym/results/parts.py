@@ -83,7 +83,7 @@ class Partition:
             for _, kernels, _ in self.patches
             for each in layers_of(kernels, self.geometry)
         }
-        for function, levels, paths in (*distinct.values(), *self.probe.curves):
+        for function, levels, paths, _ in (*distinct.values(), *self.probe.curves):
             for path in paths:
                 offsets = levels / np.median(np.hypot(*function(path)[1:]))
                 curves.append((surface_along(function, path), np.union1d(offsets, hair)))
@@ -179,6 +179,7 @@ class Partition:
         functions: list[Callable[[Array], Array]] = list(instance.dividers.functions if instance.dividers else ())
         functions += {chart.series.tobytes(): chart for chart in self._charts}.values()
         functions += [partial(self.probe.of, (switch,)) for switch in self.probe.switches]
+        functions += [each.function for each in self.probe.curves if len(each.levels) > 1]
         functions += [lambda points: self.geometry.solid.level(points)[None]] * (site is None)
         for function in functions:
             found = passages(partial(_first_row, function, at), np.zeros(1), shares)

@@ -10,10 +10,13 @@ from kapi_sym.arrays import Array
 from kapi_sym.compiler.arguments import inner_arguments
 from kapi_sym.geometry.contours import Implicit, zero_paths
 from kapi_sym.kernels.quadrature import Layers
-from kapi_sym.language.calculus import Normal, all_switches, opened, partial, sole_coordinate, total_derivative
+from kapi_sym.language.calculus import Normal, all_switches, jets_of, opened, partial, sole_coordinate, total_derivative
+from kapi_sym.language.nonlocal_terms import nonlocal_terms
 from kapi_sym.language.roots import zeros
+from kapi_sym.language.steepness import arguments_in, cores
 from kapi_sym.language.switching import switching_places
 from kapi_sym.numerics.trajectory import Ansatz
+from kapi_sym.results.narrows import Argument
 from kapi_sym.results.quantities import quantities
 
 _CHUNK = 1 << 15
@@ -67,7 +70,7 @@ class Probe:
 
     @functools.cached_property
     def marks(self) -> list[Array]:
-        """By axis, where a known function in it may be narrow or singular."""
+        """By axis, where a function in it may be narrow or singular."""
         known, found = inner_arguments((self.expression,), self.structure.coordinates), []
         for k, x in enumerate(self.space):
             own = tuple(each for each in known if each.has(x) and each not in self.switches and not each.has(Normal))
@@ -76,16 +79,53 @@ class Probe:
                 places.append(zeros(self._along(k, share, (*own, *(partial(each, x) for each in own))), *self.box[k]))
                 ends = np.abs(self._along(k, share, own)(self.box[k]))
                 places.append(self.box[k][(ends <= _VANISHING * ends[:, ::-1]).any(axis=0)])
-            found.append(np.unique(np.concatenate(places))[:_MOST_MARKS])
+            places = [np.unique(np.concatenate(places))[:_MOST_MARKS]]
+            for _, by_axis, spots in self._narrow.values():
+                places += [by_axis[k], spots[:, k] if len(spots) <= _MOST_MARKS else np.empty(0)]
+            found.append(np.unique(np.concatenate(places)))
         return found
 
     @functools.cached_property
+    def _narrow(self) -> dict[sp.Expr, tuple[Argument, list[Array], Array]]:
+        """The arguments of its steep functions, with their narrow places."""
+        divisors, found = {node.base for node in self.expression.atoms(sp.Pow) if node.exp.is_negative}, {}
+        for each in arguments_in((self.expression,)):
+            is_apart = each in self.switches or each.has(Normal) or nonlocal_terms(each)
+            if self.space and not is_apart and self._varies(each):
+                argument = Argument(functools.partial(self._sizes, each), each in divisors, self.box)
+                found[each] = argument, *argument.narrow_places()
+        return found
+
+    @property
+    def spots(self) -> Array:
+        """Points in those narrow features."""
+        return np.vstack([np.empty((0, len(self.box))), *(spots for _, _, spots in self._narrow.values())])
+
+    def is_missed_by(self, points: Array) -> bool:
+        """Whether a rule over the domain has no point in one of them."""
+        return any(len(spots) and own.is_missed_by(points, spots) for own, _, spots in self._narrow.values())
+
+    def _varies(self, expression: sp.Expr) -> bool:
+        return bool(jets_of(expression) or expression.has(*self.space))
+
+    def _sizes(self, expression: sp.Expr, points: Array) -> Array:
+        inside = ((points >= self.box[:, 0]) & (points <= self.box[:, 1])).all(axis=1)
+        inside &= self.geometry.region is None or self.geometry.region.level(points) <= 0
+        sizes = np.full(len(points), np.nan)
+        sizes[inside] = np.abs(self.of((expression,), points[inside])[0])
+        return sizes
+
+    @functools.cached_property
     def curves(self) -> list[Layers]:
-        """In the plane, along which it changes formula and the equations do not."""
+        """In the plane, along which it changes formula and the equations do not, or has a narrow feature."""
         known = {sign * each for each in self.structure.curves for sign in (1, -1)}
         own = (s for s in self._inner_switches if sole_coordinate(s, self.space) is None and s not in known)
         functions = [self._implicit(each) for each in own if len(self.space) == 2]
-        return [Layers(function, np.zeros(1), zero_paths(function, self.box)) for function in functions]
+        found = [Layers(function, np.zeros(1), zero_paths(function, self.box)) for function in functions]
+        for each, (argument, _, spots) in self._narrow.items() if len(self.space) == 2 else ():
+            parts = [core for core in cores(each, self._varies) if len(spots) and not sole_coordinate(core, self.space)]
+            found += filter(None, (argument.layers_along(self._implicit(core)) for core in dict.fromkeys(parts)))
+        return found
 
     @property
     def _inner_switches(self) -> list[sp.Expr]:

@@ -53,6 +53,40 @@ def test_an_integrand_has_features_of_its_own():
     assert rod.maximum("(1 + 1e-6*u)*sin(200*pi*x)") == pytest.approx(1 + 0.9925e-6, abs=1e-11)
 
 
+@settings(max_examples=8)
+@given(st.floats(0.1, 0.9), st.floats(3, 7))
+def test_a_narrow_peak_in_a_function_of_the_unknown_is_found(level, decades):
+    def build(**more):
+        return stated("u_xx", LINE, ends(0, 1), {"a": level, "w": 10**-decades}, **more)
+
+    wanted = [
+        ({"integral": "1 + exp(-((u - a)/w)^2)/w"}, 1 + PI**0.5),
+        ({"maximum": "2*exp(-((u - a)/w)^2) - x"}, 2 - level + 10 ** (-2 * decades) / 8),
+        ({"integral": "1e4*exp(-1e8*sin(20*pi*x + 1)^2)"}, PI**-0.5),
+    ]
+    assert_outputs(build, wanted, tol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "table, true",
+    [
+        ({"integral": "1 + 1e6*exp(-1e12*(x + y - 0.7)^2)"}, 1 + 0.7 * PI**0.5),
+        ({"integral": "1 + 1e6*exp(-1e12*(u - 0.7)^2)", "over": "y = 0"}, 1 + PI**0.5),
+        ({"maximum": "x + 3*exp(-1e12*(u - 0.7)^2)"}, 3.7),
+        ({"integral": "1/sqrt(x^2 + y^2)"}, 2 * np.arcsinh(1)),
+        pytest.param({"integral": "1 + 1e-7/(1e-14 + (u - 0.7)^2)"}, 1 + 0.7 * PI, marks=pytest.mark.slow),
+    ],
+)
+def test_a_narrow_feature_may_be_slanted(table, true):
+    assert_outputs(lambda **more: stated("laplacian(u)", SQUARE, {"boundary": "u = x + y"}, **more), [(table, true)])
+
+
+@pytest.mark.slow
+def test_a_thin_sheet_in_space_is_not_claimed():
+    cube, sheet = SQUARE | {"z": (0, 1)}, {"heat": {"integral": "1 + 1e7*exp(-1e14*(u - 0.7)^2)"}}
+    assert "output" in misses(stated("laplacian(u)", cube, {"boundary": "u = x + y"}, outputs=sheet)).message
+
+
 def test_on_a_square():
     def build(**more):
         return manufactured("sin(pi*x)*exp(y)", domain=SQUARE, **more)
@@ -163,6 +197,7 @@ def test_with_a_free_end_and_an_infinite_one():
 
     assert_outputs(free, [({"integral": "u"}, 2 / 3), ({"value": "L*u", "at": "x = L/2"}, 0.5)])
     assert_outputs(half, [({"integral": "u"}, PI**-0.5), ({"value": "u", "at": "x = 1"}, 1 - erf(1))], tol=1e-6)
+    assert_outputs(half, [({"integral": "u + (1 - u)*exp(-(x - 1e4)^2)"}, PI**-0.5 + PI**0.5)], tol=1e-6)
     assert "output" in misses(half(outputs={"all": {"integral": "1 - u"}}), tol=1e-4).message
 
 

@@ -14,6 +14,7 @@ from kapi_sym.numerics.collocation import Collocation
 from kapi_sym.numerics.field import Field, Function, Patch
 from kapi_sym.numerics.iteration import WEIGHT_FLOOR, iterate
 from kapi_sym.numerics.passages import hidden_residuals
+from kapi_sym.numerics.preimages import preimages
 from kapi_sym.numerics.rows import Rows, Undefined
 from kapi_sym.numerics.scales import balanced, floored
 from kapi_sym.numerics.task import Task
@@ -47,6 +48,9 @@ class Placed(NamedTuple):
 
     def collocation(self, validating: bool = False) -> Collocation:
         seed, probes = (1, self.task.probes) if validating else (None, None)
+        if validating and self.task.instance.program.interior.nonlocal_terms:
+            echoes = preimages(self.task.instance, np.vstack([patch.centers for patch in self.patches]))
+            probes = echoes if probes is None else np.vstack([probes, echoes])
         return Collocation(self.task.instance, self.cells, self.patches, self.layouts, seed, probes)
 
 

@@ -1,6 +1,7 @@
 """Integral terms and values at other points, against closed forms."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -120,6 +121,15 @@ def test_a_narrow_weight_inside_an_integral_is_found(weight, equation, variable,
     conditions = ONE | {place: own.format(text) for place, own in more.items()}
     solution = ks.solve(stated(equation.format(text), conditions=conditions, tables=SPIKE), tol=1e-6)
     assert solution.converged and solution(1) == pytest.approx(wanted, rel=1e-6)
+
+
+@pytest.mark.parametrize("place, wanted", [("1 - x", 2), ("x^2", 1 + 0.5 / 0.3137**0.5), ("abs(2*x - 1)", 2)])
+def test_the_echo_of_a_narrow_peak_is_checked_for(place, wanted):
+    equations = [f"u_x = {WEIGHTS['a peak'].format('x')}", f"v_x = u_x({place})"]
+    echo = stated(equations, conditions={"x = 0": ["u = 1", "v = 1"]}, unknowns="uv")
+    with warnings.catch_warnings(action="ignore", category=ks.ConvergenceWarning):
+        solution = ks.solve(echo, tol=1e-5, max_seconds=2)
+    assert not solution.converged or solution(1)[1] == pytest.approx(wanted, rel=1e-4)
 
 
 def test_a_pulse_inside_an_integral_is_not_stepped_over():

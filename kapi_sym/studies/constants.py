@@ -19,6 +19,10 @@ from kapi_sym.numerics.field import Field, Patch
 from kapi_sym.numerics.trajectory import Ansatz
 from kapi_sym.results.solution import Solution
 from kapi_sym.studies.solved import Solved, Solver
+from kapi_sym.verdict.status import DIVERGED
+
+_MOST_READINGS = 4
+_STAYED = 10  # times tol, which is the promise of each solve
 
 
 def with_constants_found(solve: Solver, problem: Problem, guess: Any) -> Solved:
@@ -30,10 +34,25 @@ def with_constants_found(solve: Solver, problem: Problem, guess: Any) -> Solved:
         earlier = (guess.problem if isinstance(guess, Solution) else guess.instance.problem).parameters
         values = {symbol.name: earlier[symbol.name] for symbol in constants if symbol.name in earlier}
     solved = _on_fixed_range(solve, problem.with_parameters(values), guess)
-    terms = (term for statement in program_of(problem).statements for term in known_terms(statement))
-    if solved.solution.converged and any(term.has(*constants) for term in terms):  # their features were read elsewhere
-        return _on_fixed_range(solve, solved.solution.problem, solved.solution.ansatz).after(solved)
-    return solved
+    terms = [term for statement in program_of(problem).statements for term in known_terms(statement)]
+    if not any(term.has(*constants) or has_free_end(problem.structure) for term in terms):
+        return solved
+    for _ in range(_MOST_READINGS):  # the data's features were read where the constants started
+        before = solved.solution
+        if not before.converged:
+            return solved
+        solved = _on_fixed_range(solve, before.problem, before.ansatz).after(solved)
+        if not solved.solution.converged or _have_stayed(before, solved.solution):
+            return solved
+    message = f"{DIVERGED}: the constants keep moving a narrow feature of the data; guess them more closely"
+    return solved.changed(status=DIVERGED, error_estimate=np.inf, message=message)
+
+
+def _have_stayed(before: Solution, after: Solution) -> bool:
+    """A constant that is about zero is measured against the range, for it may be a shift."""
+    old, new = (np.array([own.parameters[c.name] for c in own.problem.structure.constants]) for own in (before, after))
+    tol = _STAYED * after.problem.tol
+    return bool((np.abs(new - old) <= tol * np.maximum(np.abs(new), tol * after.problem.geometry.lengths.max())).all())
 
 
 def _on_fixed_range(solve: Solver, problem: Problem, guess: Any) -> Solved:
@@ -66,8 +85,8 @@ def _on_fixed_range(solve: Solver, problem: Problem, guess: Any) -> Solved:
     solved = solve(inner, guess)
     start, end = (solved.solution.ansatz.instance.constant(each).real for each in ends)
     if not (is_range := 0 < end - start < np.inf):
-        reason = f"diverged: the range came out as [{start:.6g}, {end:.6g}]; give a better guess of its end"
-        solved = solved.changed(status="diverged", error_estimate=np.inf, message=reason)
+        reason = f"{DIVERGED}: the range came out as [{start:.6g}, {end:.6g}]; give a better guess of its end"
+        solved = solved.changed(status=DIVERGED, error_estimate=np.inf, message=reason)
     ansatz = _stretched_back(problem, solved.solution.ansatz, is_range)
     others = [
         each._replace(ansatz=_stretched_back(problem, each.ansatz, True)) for each in solved.witnesses if is_range

@@ -45,6 +45,16 @@ def test_a_free_end_follows_a_parameter_in_a_fit():
     assert found.parameters == pytest.approx({"k": 2, "L": 1}, rel=1e-5)
 
 
+def test_a_free_end_moves_a_narrow_source_and_never_loses_it():
+    def fed(width):
+        equation, conditions = "u_x = 1 + exp(-((x - 0.3137)/w)^2)/w/sqrt(pi)", {"x = 0": "u = 0", "x = c": "u = 1.8"}
+        return stated(equation, {"x": (0, "c")}, conditions, {"w": width}, constants=["c"])
+
+    solution = ks.solve(fed(1e-3))
+    assert solution.converged and solution.parameters["c"] == pytest.approx(0.8, rel=1e-7)
+    misses(fed(1e-5), max_seconds=2)
+
+
 def test_a_complex_constant():
     conditions = {"x = 0": ["u = 1", "u_x = p"], "x = 1": "u_x = 3*I*u"}
     assert ks.solve(stated("u_xx + 9*u", LINE, conditions, constants=["p"])).parameters["p"] == pytest.approx(3j)

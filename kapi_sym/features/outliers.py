@@ -12,7 +12,7 @@ from kapi_sym.numerics.collocation import Block, Collocation
 from kapi_sym.numerics.rows import Rows
 
 _RATES = 2.0 ** np.arange(0, 44, 0.5)  # of a layer's decay, times the size of the domain
-_ONE_WAY = 0.999  # the cosine of a turn, from one rate to the next, that is only rounding
+_HALF_TURN = 0.75 * np.pi  # of a row's phase over all rates; with less, its layer oscillates more than it decays
 _SHARPEST = 1e-3  # radians; at a cusp there is no bound
 
 
@@ -61,7 +61,8 @@ def _layer_rates(collocation: Collocation, block: Block, normals: Array, reachin
     balanced = leading[1:] != leading[:-1]
     if instance.program.orders.max() <= 2:  # one layer must meet such a row alone, so terms of one sign never balance
         alone, sums = (by_order.any(axis=(0, 2)).sum(axis=0) == 1) & (reaching == 0), terms.sum(axis=(-3, -2, -1))
-        turned = np.cos(np.diff(np.angle(sums), axis=0)) < _ONE_WAY
+        turns = np.abs(np.angle(sums[1:] * sums[:-1].conj()))
+        turned = (turns > turns.max(axis=0) / 2) & (turns.sum(axis=0) > _HALF_TURN)
         balanced = np.where(alone[..., None], turned, balanced)
     found[own] = (balanced.any(axis=(1, 3)) * rates[1:, None]).max(axis=0)
     return found

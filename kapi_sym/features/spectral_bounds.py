@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kapi_sym.arrays import largest
 from kapi_sym.features.dispersion import frozen
 from kapi_sym.features.outliers import outliers
 from kapi_sym.geometry.samples import interior_samples
@@ -21,6 +22,7 @@ class Outline(NamedTuple):
     typical: float  # the same at most points
     gap: float  # between the first eigenvalues, roughly
     outliers: list[float]  # how far out the modes may lie that cling to a wall or a join, or feed on a nonlocal term
+    height: float = 0.0  # how far from the real axis a low eigenvalue may lie
 
 
 def outline(collocation: Collocation) -> Outline:
@@ -45,4 +47,5 @@ def outline(collocation: Collocation) -> Outline:
     lows = (direction * roots.real).min(axis=(0, 2))
     far = [float((direction * each.real).min()) for each in outliers(collocation)]
     least, typical = min(lows.min(), (direction * first.real).min(), *far), np.median(lows[: len(even)])
-    return Outline(direction, float(least), float(typical), gap, [direction * each for each in far])
+    height = largest(np.append(frozen(instance, points, 0j * points).imag, [] if instance.program.real else far))
+    return Outline(direction, float(least), float(typical), gap, [direction * each for each in far], height)

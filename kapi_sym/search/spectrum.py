@@ -33,6 +33,7 @@ class Found(NamedTuple):
     modes: list[Mode]  # the wanted ones in order, and then some to spare
     graded: Graded
     wanted: int
+    shift: complex
     error: float = math.inf
 
     @property
@@ -101,7 +102,7 @@ class SpectrumSearch:
         )
         self._pencil = None
         modes, self._shift = wanted_modes(pencil, self.wanted, self._shift)
-        found = Found(modes, graded, self.count)
+        found = Found(modes, graded, self.count, self._shift)
         # Finer layouts of the same features hide no lower mode.
         if self.wanted.near is None and found.worst.residual < _READABLE:
             self.wanted = self.wanted._replace(outline=self.wanted.outline._replace(least=math.inf))

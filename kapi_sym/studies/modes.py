@@ -96,7 +96,9 @@ def _plain(value: complex) -> complex:
 
 
 def _on_order(search: SpectrumSearch, lowest: bool, values: Array) -> list[str]:
-    direction, least, *_ = search.wanted.outline
+    (direction, least, *_), found = search.wanted.outline, search.best
+    if found and search.wanted.near is None and search.wanted.shortfall(found.modes, found.shift) > 1:
+        return ["a lower eigenvalue could lie far from the real axis, where none was sought; give near to look there"]
     if not lowest or direction > 0 or (least > -np.inf and not values.imag.any() and (values.real >= 0).all()):
         return []
     which = "highest" if direction else "nearest to zero"

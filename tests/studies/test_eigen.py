@@ -10,7 +10,7 @@ import pytest
 import sympy as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import optimize
+from scipy import optimize, special
 from support.problems import LINE, ROOT, SQUARE, ZERO, marched, stated
 
 import kapi_sym as ks
@@ -86,6 +86,15 @@ def test_a_mode_of_two_unknowns_that_clings_to_a_wall_is_not_skipped():
     conditions = {"x = 0": ["u = 0", "v = 0"], "x = 1": ["u_n = 100*v", "v_n = 100*u"]}
     pair = stated(["-u_xx = lambda*u", "-v_xx = lambda*v"], LINE, conditions, unknowns="uv", eigen={})
     assert_found(ks.eigen(pair, 1, tol=1e-6), -1e4)
+
+
+def test_a_low_mode_far_from_the_real_axis_is_found_or_noted():
+    edge = -special.ai_zeros(1)[0][0] * 1e4 ** (2 / 3) * np.exp(1j * np.pi / 3)  # at each wall, by Airy's function
+    found = ks.eigen(stated("-u_xx + 1e4*I*x*u = lambda*u", eigen={}), 2, tol=1e-6)
+    assert found.converged and not found.notes
+    assert sorted(found.eigenvalues, key=np.imag) == pytest.approx([edge, np.conj(edge) + 1e4j], rel=1e-5)
+    cubic = ks.eigen(stated("-u_xx + I*x^3*u = lambda*u", WHOLE, eigen={}), 1, tol=1e-5)
+    assert cubic.converged and "far from the real axis" in cubic.notes[0]
 
 
 @pytest.mark.slow

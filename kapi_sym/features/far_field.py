@@ -1,12 +1,14 @@
 """How far out an infinite range has anything in it: the features of its data, and the reach of its operator."""
 
 import numpy as np
+import sympy as sp
 
 from kapi_sym.arrays import Array
 from kapi_sym.compiler.arguments import inner_arguments
 from kapi_sym.compiler.program import Instance
 from kapi_sym.features.characteristics import LinearizedOperator
 from kapi_sym.features.known_terms import known_terms, terms_in
+from kapi_sym.language.calculus import all_switches, jets_of
 from kapi_sym.numerics.critical_points import critical_points
 from kapi_sym.numerics.field import Function
 
@@ -27,8 +29,10 @@ def line_along(instance: Instance, axis: int, x: Array) -> Array:
 def data_reach(instance: Instance, axis: int, side: int) -> float:
     """A cut-off beyond every narrow feature, and beyond most of the variation of each term that levels off."""
     coordinates, sign = instance.problem.structure.coordinates, 2 * side - 1
-    outputs = terms_in(instance.problem.structure, (each.expression for each in instance.problem.outputs.values()))
-    groups = [outputs, *map(known_terms, instance.program.statements)]
+    outputs = [each.expression for each in instance.problem.outputs.values()]
+    stated = [*outputs, *instance.problem.structure.expressions()]
+    switches = [sp.Heaviside(each) for each in all_switches(*stated) if not jets_of(each)]  # a branch may hold unknowns
+    groups = [terms_in(instance.problem.structure, outputs + switches), *map(known_terms, instance.program.statements)]
     terms = tuple({term for group in groups for term in group if term.has(coordinates[axis])})
     if not terms:
         return 0.0

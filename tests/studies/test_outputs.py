@@ -198,6 +198,7 @@ def test_with_a_free_end_and_an_infinite_one():
     assert_outputs(free, [({"integral": "u"}, 2 / 3), ({"value": "L*u", "at": "x = L/2"}, 0.5)])
     assert_outputs(half, [({"integral": "u"}, PI**-0.5), ({"value": "u", "at": "x = 1"}, 1 - erf(1))], tol=1e-6)
     assert_outputs(half, [({"integral": "u + (1 - u)*exp(-(x - 1e4)^2)"}, PI**-0.5 + PI**0.5)], tol=1e-6)
+    assert_outputs(half, [({"integral": "u + Piecewise((1 - u, 300 < x < 301), (0, True))"}, PI**-0.5 + 1)], tol=1e-6)
     assert "output" in misses(half(outputs={"all": {"integral": "1 - u"}}), tol=1e-4).message
 
 

@@ -17,6 +17,7 @@ from kapi_sym.kernels.grid import Grid
 from kapi_sym.kernels.wedges import Fan
 
 _ALONG = np.linspace(-1e-9, 1 + 1e-9, 400)  # of an edge, between which its ends in a cell are bracketed
+_UPRIGHT = 1e-5  # a lesser tilt of a normal is noise, if its curve is a level of a solution
 _HALVINGS = 48
 _LEVELS_A_PANEL = 1.0
 _CORNER_PANELS = 2.0 ** -np.arange(10)  # of a wedge's reach
@@ -167,7 +168,7 @@ def _passes(cell: Cell, surface: Surface, shares: Array) -> Array:
 
 
 def _rises(surface: Surface, shares: Array) -> Array:
-    return np.asarray(surface(shares[:, None])[1][:, 1] > 1e-12)
+    return np.asarray(surface(shares[:, None])[1][:, 1] > _UPRIGHT)
 
 
 def _changes(test: Callable[[Array], Array], lows: Array, highs: Array) -> Array:

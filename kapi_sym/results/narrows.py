@@ -21,7 +21,7 @@ class Argument(NamedTuple):
     """Of a function inside the expression."""
 
     sizes: Callable[[Array], Array]  # its magnitude at points; NaN outside the domain
-    divides: bool  # a change then matters beside its own least size, and otherwise beside 1
+    divides: bool  # a change then counts beside its least size, even if that is far under 1
     box: Array
 
     def narrow_places(self) -> tuple[list[Array], Array]:
@@ -61,5 +61,5 @@ class Argument(NamedTuple):
         changes = np.abs(self.sizes(around.reshape(-1, len(self.box))).reshape(around.shape[:-1]) - least)
         changes = np.nan_to_num(changes).max(axis=(1, 2))
         # One that divides and vanishes is singular, which the rules see for themselves.
-        units = np.where(least > changes[-1], least, np.inf) if self.divides else np.ones(len(points))
+        units = np.where(least > changes[-1], least, np.inf) if self.divides else np.maximum(least, 1)
         return changes > units / 2, units

@@ -10,7 +10,16 @@ from kapi_sym.arrays import Array
 from kapi_sym.compiler.arguments import inner_arguments
 from kapi_sym.geometry.contours import Implicit, zero_paths
 from kapi_sym.kernels.quadrature import Layers
-from kapi_sym.language.calculus import Normal, all_switches, jets_of, opened, partial, sole_coordinate, total_derivative
+from kapi_sym.language.calculus import (
+    Normal,
+    all_switches,
+    jets_of,
+    lagged,
+    opened,
+    partial,
+    sole_coordinate,
+    total_derivative,
+)
 from kapi_sym.language.nonlocal_terms import nonlocal_terms
 from kapi_sym.language.roots import zeros
 from kapi_sym.language.steepness import arguments_in, cores
@@ -24,6 +33,7 @@ _LINES = (0.23, 0.52, 0.81)  # as shares of the other axes, along which the argu
 _MOST_MARKS = 12  # on one axis; more are the turns of a wave, which the panels will follow
 _WAVES = (sp.sin, sp.cos, sp.tan, sp.sinc, sp.besselj, sp.bessely)
 _PHASE_SAMPLES, _RADIANS_A_PANEL, _MOST_PANELS = 1025, 2.0, 50_000
+_STEP = 1e-4  # of the domain; over less, rounding in the solution would show
 _VANISHING = 1e-9  # of an argument's size at the other end
 
 
@@ -136,5 +146,14 @@ class Probe:
         return lambda x: self.of(expressions, np.where(own, x[:, None], origin)).real
 
     def _implicit(self, function: sp.Expr) -> Implicit:
+        if lagged(function):
+            return functools.partial(self._with_differences, function)
         with_slopes = (function, *(total_derivative(function, x) for x in self.space))
         return lambda points: self.of(with_slopes, points).real
+
+    def _with_differences(self, function: sp.Expr, points: Array) -> Array:
+        """In place of the slopes, which |u| of a complex unknown has in no closed form."""
+        steps = _STEP * np.diff(self.box)[:, 0]
+        around = np.vstack([points + each for each in (np.zeros(2), *np.diag(steps), *np.diag(-steps))])
+        here, *beside = self.of((function,), around)[0].real.reshape(5, -1)
+        return np.vstack([here, np.subtract(beside[:2], beside[2:]) / (2 * steps[:, None])])

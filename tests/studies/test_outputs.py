@@ -82,6 +82,12 @@ def test_a_narrow_feature_may_be_slanted(table, true):
 
 
 @pytest.mark.slow
+def test_the_magnitude_of_a_complex_unknown_may_switch_or_cancel():
+    wanted = [({"integral": "Piecewise((1, abs(u) < 0.5), (0, True))"}, PI / 16), ({"integral": "abs(u)^2 - 2/3"}, 0)]
+    assert_outputs(lambda **more: stated("laplacian(u)", SQUARE, {"boundary": "u = x + I*y"}, **more), wanted)
+
+
+@pytest.mark.slow
 def test_a_thin_sheet_in_space_is_not_claimed():
     cube, sheet = SQUARE | {"z": (0, 1)}, {"heat": {"integral": "1 + 1e7*exp(-1e14*(u - 0.7)^2)"}}
     assert "output" in misses(stated("laplacian(u)", cube, {"boundary": "u = x + y"}, outputs=sheet)).message

@@ -12,6 +12,7 @@ from kapi_sym.numerics.budget import Budget
 from kapi_sym.search.trial_log import INTERRUPTED
 from kapi_sym.studies.solved import Solved, Solver
 from kapi_sym.verdict.advice import looser_tol
+from kapi_sym.verdict.integrands import stepped_over
 from kapi_sym.verdict.lookups import beyond_tables
 from kapi_sym.verdict.outputs import Estimate, estimated
 from kapi_sym.verdict.status import CONVERGED, DIVERGED, OUTSIDE_TABLE, UNDER_RESOLVED
@@ -76,6 +77,14 @@ def _obstacle(estimates: dict[str, Estimate], misses: list[float], tol: float) -
     if worst.own >= _AIM * worst.relative or (len(misses) > 2 and misses[-1] > _FALLING * misses[-3]):
         return "it may have no limit, as at a corner, at a jump in the data, on an axis or far out"
     return _UNCONFIRMED if len(misses) >= _MOST_ROUNDS or tol <= _TIGHTEST else ""
+
+
+def with_integrands_checked(solved: Solved) -> Solved:
+    solution = solved.solution
+    is_steady = solution.converged and solution.problem.geometry.time is None
+    if is_steady and (fault := stepped_over(solution.ansatz, solution.problem.tol)):
+        return solved.changed(status=UNDER_RESOLVED, message=f"{UNDER_RESOLVED}: {fault}", error_estimate=np.inf)
+    return solved
 
 
 def within_tables(solved: Solved) -> Solved:

@@ -37,7 +37,7 @@ from kapi_sym.search.warm_start import WarmStart, complex_if_guessed, warm_start
 from kapi_sym.studies.constants import with_constants_found
 from kapi_sym.studies.far_field import to_infinity
 from kapi_sym.studies.modes import gap_between_spectra, solve_modes
-from kapi_sym.studies.outputs import with_outputs, within_tables
+from kapi_sym.studies.outputs import with_integrands_checked, with_outputs, within_tables
 from kapi_sym.studies.progress import reporting
 from kapi_sym.studies.solved import Solved
 from kapi_sym.verdict import criteria
@@ -141,7 +141,7 @@ def run(
     def whole(problem: Problem, guess: Any) -> Solved:
         return to_infinity(partial(with_constants_found, as_stated), problem, guess, budget_for(problem, report), gap)
 
-    return within_tables(with_outputs(whole, problem, guess, budget_for(problem, report)))
+    return within_tables(with_integrands_checked(with_outputs(whole, problem, guess, budget_for(problem, report))))
 
 
 def _compile(program: Program) -> None:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from kapi_sym.language.calculus import local_jets, partial
+from kapi_sym.arrays import Array
+from kapi_sym.language.calculus import jacobian, local_jets
 from kapi_sym.model.outputs import Output
 from kapi_sym.numerics.trajectory import Ansatz
 from kapi_sym.results.integrals import rule_for
@@ -50,22 +51,28 @@ def estimated(ansatz: Ansatz, witnesses: Sequence[Witness], output: Output, tol:
 
 def _sizes(ansatz: Ansatz, output: Output, tol: float) -> tuple[float, float]:
     """Over the domain: the mean size of its terms, and the same if the unknowns varied by their own size across it."""
-    found, structure = located(ansatz, output), ansatz.instance.problem.structure
+    found = located(ansatz, output)
     assert found is not None
-    (probe, site), geometry, jets = found, found[0].geometry, local_jets(output.expression)
+    (probe, site), geometry = found, found[0].geometry
     points, weights = Partition(Probe(ansatz, sp.S.One, probe.time), 0).samples()
     extent = 1.0 if output.kind != "integral" else (weights if site is None else rule_for(probe, site).weights).sum()
     if geometry.infinite and not (output.kind == "integral" and site is None):  # the far field would be all of the mean
         weights, extent = np.ones(len(weights)), extent if len(probe.space) == 1 else min(extent, 1.0)
     points, weights = (each[:: 1 + len(points) // _SAMPLES] for each in (points, weights))
     normals = np.full(points.shape, max(points.shape[1], 1) ** -0.5)
+    gross, natural = term_sizes(probe, points, normals, points, tol)
+    return float(extent * np.average(gross, weights=weights)), float(extent * np.average(natural, weights=weights))
 
-    def sizes_of(expressions: Sequence[sp.Expr]) -> np.ndarray:
+
+def term_sizes(probe: Probe, points: Array, normals: Array, everywhere: Array, tol: float) -> tuple[Array, Array]:
+    """At points: the size of its terms, and the same if the unknowns varied by their own size across the domain."""
+    structure, jets, slopes = probe.structure, local_jets(probe.expression), jacobian(probe.expression)
+
+    def sizes_of(expressions: Sequence[sp.Expr]) -> Array:
         return np.nan_to_num(np.abs(probe.of(tuple(expressions), points, normals)), posinf=0)
 
-    tops = sizes_of(list(structure.scope.unknowns.values())).max(axis=1)
+    tops = np.nan_to_num(np.abs(probe.of(tuple(structure.scope.unknowns.values()), everywhere)), posinf=0).max(axis=1)
     tops = dict(zip(structure.unknowns, np.where(tops > tol * tops.max(), tops, tops.max()), strict=True))
-    steps = [tops[jet.unknown] / np.prod(geometry.lengths**jet.orders) for jet in jets]
-    natural = steps @ sizes_of([partial(output.expression, jet) for jet in jets]) if jets else 0 * weights
-    gross = sizes_of(sp.Add.make_args(output.expression)).sum(axis=0)
-    return float(extent * np.average(gross, weights=weights)), float(extent * np.average(natural, weights=weights))
+    steps = [tops[jet.unknown] / np.prod(probe.geometry.lengths**jet.orders) for jet in jets]
+    natural = steps @ sizes_of([slopes.get(jet, sp.S.Zero) for jet in jets]) if jets else np.zeros(len(points))
+    return sizes_of(sp.Add.make_args(probe.expression)).sum(axis=0), natural

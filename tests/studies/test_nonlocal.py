@@ -8,7 +8,7 @@ import pytest
 import sympy as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.problems import LINE, SQUARE, ZERO, ends, manufactured, marched, solves, stated
+from support.problems import LINE, SQUARE, ZERO, ends, manufactured, marched, misses, solves, stated
 
 import kapi_sym as ks
 
@@ -130,6 +130,28 @@ def test_the_echo_of_a_narrow_peak_is_checked_for(place, wanted):
     with warnings.catch_warnings(action="ignore", category=ks.ConvergenceWarning):
         solution = ks.solve(echo, tol=1e-5, max_seconds=2)
     assert not solution.converged or solution(1)[1] == pytest.approx(wanted, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        f"integral({WEIGHTS['a peak'].format('u')})",
+        f"integral({WEIGHTS['a window'].format('u')})",
+        f"integral(x*{WEIGHTS['a peak'].format('u(s)')}, s, 0, 1)",
+    ],
+)
+def test_a_narrow_peak_of_the_unknown_inside_an_integral_is_not_claimed(term):
+    problem = stated(["u_x = 1", f"v_x = {term}"], conditions={"x = 0": ["u = 0", "v = 1"]}, unknowns="uv")
+    assert "step over" in misses(problem).message
+
+
+def test_a_wall_that_hides_a_peak_is_not_claimed_and_an_idle_one_converges():
+    def fed(flux):
+        conditions = {"y = 0": ["u = x", f"v_n = {flux}"], "boundary": ["u = x", "v_n = 0"]}
+        return stated(["laplacian(u)", "v - laplacian(v) = 1"], SQUARE, conditions, unknowns="uv")
+
+    assert "step over" in misses(fed("1e6*exp(-1e12*(u - 0.3137)^2)")).message
+    assert ks.solve(fed("Max(u - 5, 0)"), tol=1e-8).converged
 
 
 def test_a_pulse_inside_an_integral_is_not_stepped_over():

@@ -11,6 +11,7 @@ NAMES = sorted(str(path.relative_to(ROOT / "problems").with_suffix("")) for path
 SLOW = {
     "burgers",
     "cavity",
+    "circular_front",
     "cylinder_drag",
     "heated_cavity",
     "plane_layers",

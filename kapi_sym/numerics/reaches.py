@@ -74,8 +74,8 @@ class Reach:
         self.instance, self.integrand = instance, integrand_of(instance.problem.structure, term)
         axes, geometry = self.integrand.axes, instance.geometry
         timed = [] if geometry.time is None else [geometry.time]
-        _, first, self.of_point = np.unique(points[:, axes + timed], axis=0, return_index=True, return_inverse=True)
-        hosts, self.count = points[first], len(first)
+        _, first, which = np.unique(points[:, axes + timed], axis=0, return_index=True, return_inverse=True)
+        hosts, self.count, self.of_point = points[first], len(first), which.ravel()
         if isinstance(term, Along):
             self.owners, self._variable, self.weights = self._along(hosts, rules)
             self._hosts = hosts[self.owners]

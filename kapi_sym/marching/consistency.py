@@ -7,7 +7,6 @@ from kapi_sym.marching.discretization import Discretization
 from kapi_sym.marching.record import Stopped
 from kapi_sym.marching.stages import Jacobian
 from kapi_sym.numerics.rows import Undefined
-from kapi_sym.numerics.scales import floored
 from kapi_sym.verdict.status import NO_SOLUTION
 
 _RIDGE = 1e-12
@@ -58,12 +57,12 @@ def _solve(
         free = [each for each in np.ndindex(sizes.shape) if each not in given]
         if settled or not free:
             scales = np.maximum(
-                sizes, floored(sizes[0], linear.natural(1 / span), _WEAK) / span ** np.arange(len(sizes))[:, None]
+                sizes, linear.balance(1 / span).floored(sizes[0], _WEAK) / span ** np.arange(len(sizes))[:, None]
             )
             shares = (np.abs(residuals[0]) / (linear.responses(scales) + 1e-300))[rows].reshape(-1, block.points)
             return float(np.percentile(shares, _MOST_POINTS, axis=1).max())
         index = tuple(np.transpose(free))
-        weights = linear.weights(1 / span, linear.natural(1 / span)) * np.where(own.inside, 1.0, _WEAK)
+        weights = linear.weights(1 / span, linear.balance(1 / span).scales) * np.where(own.inside, 1.0, _WEAK)
         columns = [each[index] * weights[part.rows] for each, part in zip(linear.matrices, own.parts, strict=True)]
         change = np.zeros_like(series)
         change[index] = own.least_squares(columns, -residuals[0] * weights, _RIDGE)

@@ -4,7 +4,7 @@ import numpy as np
 
 from kapi_sym.arrays import Array
 from kapi_sym.marching.forcing import Forcing
-from kapi_sym.numerics.scales import floored
+from kapi_sym.numerics.scales import Balance
 
 _GROWING = 1.2  # times its largest value so far, in one step
 _MOST_AHEAD = 1e3  # times its present size: the most that an unknown which grows from nothing is expected to reach
@@ -19,14 +19,15 @@ class Magnitudes:
         """`earlier` is the largest values in the last pass, which no guess need exceed."""
         self.tol, self._ceiling = tol, np.full(unknowns, np.inf) if earlier is None else earlier
         self.largest, self.beside_others, self._expected = np.zeros((3, unknowns))
-        self.natural = np.ones(unknowns)
-        self._unseeded = np.zeros(unknowns, bool)
+        self.balance = Balance.plain(unknowns)
+        self._unseeded, self._forced = np.zeros((2, unknowns), bool)
         self._most_ahead = 1.0
 
     def seed(self, initial: Array, forcing: Forcing) -> None:
         expected = np.zeros_like(initial) if initial.all() else forcing.expected
         self.largest, self._unseeded = np.maximum(self.largest, initial), initial <= _NOTHING * expected
         self._most_ahead = _MOST_AHEAD if forcing.task.instance.geometry.space else 1.0  # an ODE's start costs little
+        self._forced = expected > 0
         self.expect(expected)
 
     def expect(self, sizes: Array) -> None:
@@ -41,10 +42,13 @@ class Magnitudes:
         growing = self._unseeded & (measured > _GROWING * self.largest)
         ahead = np.minimum(sizes * min(elapsed**-0.5, self._most_ahead), self._ceiling)
         sizes = np.maximum(np.maximum(sizes, np.where(growing, ahead, 0)), self._expected)
-        others = floored(sizes, self.natural, 1.0)
+        others = self.floored(sizes, 1.0)
         return sizes + self._unseeded * others / (1 + (sizes / others / (_NOISE * self.tol)) ** 2)
+
+    def floored(self, sizes: Array, floor: float) -> Array:
+        return self.balance.floored(sizes, floor, self._forced & (sizes > 0))
 
     def reach(self, measured: Array) -> None:
         self.largest = np.maximum(self.largest, measured)
         if self.largest.any():
-            self.beside_others = np.maximum(self.beside_others, floored(self.largest, self.natural, 1.0))
+            self.beside_others = np.maximum(self.beside_others, self.floored(self.largest, 1.0))

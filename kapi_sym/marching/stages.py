@@ -16,7 +16,7 @@ from kapi_sym.arrays import Array
 from kapi_sym.marching.discretization import Discretization
 from kapi_sym.marching.projection import Columns, TiledProjection, WholeProjection
 from kapi_sym.numerics.radau import Radau
-from kapi_sym.numerics.scales import balancing
+from kapi_sym.numerics.scales import Balance, balancing
 
 _CONDITION_WEIGHT = 5.0  # since an error at a wall spreads, and one inside averages out
 _CONDITION_EMPHASIS = 1e3  # more still in the least squares, where a wall that gives way lets waves grow
@@ -70,18 +70,20 @@ class Jacobian:
         early, late = (self.responses(np.vstack([0 * scales, each**powers * scales])) for each in (rate, later_rate))
         return np.asarray(np.divide(early, late, out=np.ones(len(late)), where=late > 0))
 
-    def natural(self, rate: float) -> Array:
-        """The unknowns' magnitudes, up to a factor, at which they weigh equally in the equations that couple them."""
+    def balance(self, rate: float) -> Balance:
         if self.unknowns == 1:
-            return np.ones(1)
+            return Balance.plain(1)
         own = self.discretization
         lengths = own.instance.geometry.lengths[own.space.axes]
         reach = np.prod((lengths / np.pi) ** -np.array(own.derivatives, float), axis=1)
-        sizes: dict[int, Array] = {}
+        inner = [pair for pair in zip(own.blocks, own.spans, strict=True) if pair[0].kind == "interior"]
+        sizes = {
+            first: np.zeros(self.unknowns) for b, span in inner for first in range(span.start, span.stop, b.points)
+        }
         for rows, _, k, u, a, values in self.terms:
-            if own.inside[rows.start]:
-                sizes.setdefault(rows.start, np.zeros(self.unknowns))[u] += np.abs(values).mean() * reach[a] * rate**k
-        return balancing([(size, 1.0) for size in sizes.values()], self.unknowns)
+            if rows.start in sizes:
+                sizes[rows.start][u] += np.abs(values).mean() * reach[a] * rate**k
+        return balancing(np.reshape(list(sizes.values()), (len(inner), -1, self.unknowns)))
 
 
 class Factors:

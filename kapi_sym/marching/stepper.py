@@ -105,9 +105,8 @@ class Stepper:
         if self.jacobian is None:
             jets = own.jets(coefficients[:, middle])
             self.jacobian, self._wasted = Jacobian(own, jets, times[middle]), 0.0
-            self.magnitudes.natural = self.jacobian.natural(1 / (elapsed * span))
-        scales = self.magnitudes.scales(self.magnitudes.largest, elapsed)
-        scales = np.maximum(scales, 1e-8 * (scales / self.magnitudes.natural).max() * self.magnitudes.natural)
+            self.magnitudes.balance = self.jacobian.balance(1 / (elapsed * span))
+        scales = self.magnitudes.floored(self.magnitudes.scales(self.magnitudes.largest, elapsed), 1e-8)
 
         def serves(factors: Factors) -> bool:
             drift = scales / factors.scales

@@ -10,7 +10,7 @@ from kapi_sym.numerics.collocation import Collocation
 from kapi_sym.numerics.field import Field
 from kapi_sym.numerics.linear import LinearSystem
 from kapi_sym.numerics.rows import Rows, Undefined
-from kapi_sym.numerics.scales import balanced, floored
+from kapi_sym.numerics.scales import balanced
 from kapi_sym.numerics.task import Task
 
 _MOST_STEPS = {"newton": 16, "picard": 60}
@@ -41,10 +41,11 @@ def _magnitudes(jets: Array, promised: Array) -> Array:
 
 
 def _system(task: Task, rows: Rows, jets: Array | None, promised: Array) -> LinearSystem:
-    scales = balanced(rows)
+    balance = balanced(rows)
+    scales = balance.scales
     if jets is not None and len(scales) > 1:
         measured = _magnitudes(jets, promised)
-        scales = floored(measured, scales, WEIGHT_FLOOR if measured.all() else 1.0)
+        scales = balance.floored(measured, WEIGHT_FLOOR if measured.all() else 1.0)
     rows.scale_to(scales).weights *= rows.collocation.emphasis[rows.where[: rows.count]]
     return LinearSystem(rows, task)
 
@@ -62,7 +63,7 @@ class _Iteration:
             field = system.solve(rows.applied(jets) - rows.residuals)
             target = self.collocation.jets(field)
             both = np.maximum(*(_magnitudes(each, self.promised) for each in (jets, target)))
-            self.magnitudes = floored(both, balanced(rows), WEIGHT_FLOOR)
+            self.magnitudes = balanced(rows).floored(both, WEIGHT_FLOOR)
             size = self._size(target - jets)
             sizes.append(size)
             # There is no point in iterating far below the layout's own error.

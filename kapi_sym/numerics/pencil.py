@@ -76,7 +76,7 @@ class Pencil:
         self.fitted.instance = self._checked.instance = shifted
         vars(self).pop("checks", None)
         first, *others = by_power(self.fitted)
-        first.scale_to(balanced(first)).weights *= self.fitted.emphasis[first.where[: first.count]]
+        first.scale_to(balanced(first).scales).weights *= self.fitted.emphasis[first.where[: first.count]]
         ridge = ridge_for(self.task)
         self._matrix = matrix = Matrix(first, ridge)
         self._inner: Callable[[Array], Array]  # from a residual to what the terms act on

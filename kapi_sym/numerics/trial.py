@@ -16,7 +16,7 @@ from kapi_sym.numerics.iteration import WEIGHT_FLOOR, iterate
 from kapi_sym.numerics.passages import hidden_residuals
 from kapi_sym.numerics.preimages import preimages
 from kapi_sym.numerics.rows import Rows, Undefined
-from kapi_sym.numerics.scales import balanced, floored
+from kapi_sym.numerics.scales import balanced
 from kapi_sym.numerics.task import Task
 
 _ROUNDING = 1e-12  # a scaled residual below this says nothing
@@ -81,8 +81,8 @@ class Checked:
         self._jets, self.checks = jets, rows
         promised = self.task.promised(rows.collocation.points)
         self.measured = np.abs(jets[:, 0, promised]).max(axis=1, initial=0.0)
-        self.natural = balanced(rows)
-        rows.scale_to(floored(self.measured, self.natural, WEIGHT_FLOOR))
+        self.balance = balanced(rows)
+        rows.scale_to(self.balance.floored(self.measured, WEIGHT_FLOOR))
         self._promised = promised[rows.where[: rows.count]]
         hidden, self.narrow_state = hidden_residuals(self.field, rows)
         self._residuals = np.where(hidden > np.abs(rows.residuals), hidden, rows.residuals)

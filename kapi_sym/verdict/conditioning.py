@@ -5,7 +5,6 @@ import numpy as np
 from kapi_sym.arrays import EPSILON, Array, largest
 from kapi_sym.numerics.field import Function
 from kapi_sym.numerics.iteration import WEIGHT_FLOOR
-from kapi_sym.numerics.scales import floored
 from kapi_sym.numerics.trial import Trial
 
 AMPLIFYING = 1e3  # a gain below which rounding is too small to be worth measuring
@@ -33,7 +32,7 @@ def _noise_response(trial: Trial) -> float:
     """How far the solution would move if its residual were noise, as that of a sharp source's own rounding is."""
     rows, some = trial.system.rows, trial.some_points
     residuals = rows.residuals_at(rows.collocation.jets(trial.field))
-    scales = floored(trial.measured, trial.natural, WEIGHT_FLOOR)[:, None]
+    scales = trial.balance.floored(trial.measured, WEIGHT_FLOOR)[:, None]
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (3, rows.count))
     return max(largest(trial.system.respond(sign * residuals).values(some) / scales) for sign in signs)
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from kapi_sym.arrays import Array, largest
 from kapi_sym.numerics.field import Field
-from kapi_sym.numerics.scales import floored
 from kapi_sym.numerics.trial import Checked, Trial
 from kapi_sym.verdict.conditioning import is_singular, rounding_error
 
@@ -22,9 +21,8 @@ class Comparison(NamedTuple):
     witness: tuple[Field, float]  # the other solution, and the share of the difference that counted
 
 
-def magnitudes(measured: Array, natural: Array, errors: Array, tol: float) -> Array:
+def magnitudes(measured: Array, beside_others: Array, errors: Array, tol: float) -> Array:
     """What each unknown's error is relative to: its largest magnitude, unless it is zero to within that error."""
-    beside_others = floored(measured, natural, 1.0)
     vanishes = (measured <= _ALL_NOISE * errors) & (measured <= max(_NOTHING, tol) * beside_others)
     return np.where(vanishes | (measured == 0), beside_others, measured)
 
@@ -32,10 +30,8 @@ def magnitudes(measured: Array, natural: Array, errors: Array, tol: float) -> Ar
 def differences(coarse: Trial, fine: Trial) -> Array:
     """The largest relative difference at each of the second trial's points."""
     gaps = np.abs(fine.values - coarse.field.values(fine.points))
-    return np.nan_to_num(
-        gaps / magnitudes(fine.measured, fine.natural, gaps.max(axis=1), fine.task.tol)[:, None],
-        nan=np.inf,
-    ).max(axis=0)
+    scales = magnitudes(fine.measured, fine.balance.floored(fine.measured, 1.0), gaps.max(axis=1), fine.task.tol)
+    return np.nan_to_num(gaps / scales[:, None], nan=np.inf).max(axis=0)
 
 
 def share_of_fine(coarse: Checked, fine: Checked, least: float) -> float:

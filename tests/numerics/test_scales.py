@@ -1,0 +1,52 @@
+"""Each unknown is held to its own magnitude, however little it counts in the others' equations."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support.problems import LINE, SQUARE, stated
+
+import kapi_sym as ks
+from kapi_sym.numerics.scales import balancing
+
+FAINT = ["1e-20*u", "1e-30*u*v", "exp(-100/(2 + u))"]
+
+
+@pytest.mark.parametrize("coupling", FAINT)
+@pytest.mark.parametrize("domain", [LINE, SQUARE], ids=["line", "plane"])
+def test_a_faint_coupling_spoils_no_steady_unknown(coupling, domain):
+    equations = ["laplacian(u) + 25*sin(5*x)", f"laplacian(v) + sin(x) + {coupling}"]
+    problem = stated(equations, domain, {"boundary": ["u = sin(5*x) + 2*x", "v = sin(x)"]}, unknowns="uv")
+    solution = ks.solve(problem, tol=1e-6)
+    assert solution.converged
+    assert solution.evaluate("u", [[0.4] * len(domain)]) == pytest.approx(np.sin(2) + 0.8, abs=2e-6)
+
+
+def test_a_faint_coupling_through_a_condition():
+    walls = {"x = 0": ["u = 0", "v = 0"], "x = 1": ["u = sin(5)", "v_x + 1e-25*u = 1"]}
+    solution = ks.solve(stated(["u_xx + 25*sin(5*x)", "v_xx"], LINE, walls, unknowns="uv"))
+    assert solution.converged and solution.evaluate("u", [[0.4]]) == pytest.approx(np.sin(2), abs=1e-8)
+
+
+@pytest.mark.parametrize("coupling", [*FAINT, "0"])
+@pytest.mark.parametrize("other", [1, 1e19])
+def test_an_unknown_that_starts_from_nothing_is_followed_beside_any_other(coupling, other):
+    equations, start = ["u_t = 9*cos(9*t)", f"v_t = -v + {coupling}"], {"t = 0": ["u = 0", f"v = {other}"]}
+    solution = ks.solve(stated(equations, {"t": (0, 1)}, start, unknowns="uv", time="t"), tol=1e-6)
+    assert solution.converged and solution.evaluate("u", [[0.9]]) == pytest.approx(np.sin(8.1), abs=2e-6)
+
+
+def test_a_field_that_starts_from_nothing_and_hardly_feeds_another():
+    equations = ["u_t = u_xx + sin(pi*x)*(9*cos(9*t) + pi^2*sin(9*t))", "v_t = v_xx + 1e-12*u"]
+    conditions = {"t = 0": ["u = 0", "v = sin(pi*x)"], "boundary": ["u = 0", "v = 0"]}
+    solution = ks.solve(stated(equations, {**LINE, "t": (0, 1)}, conditions, unknowns="uv", time="t"))
+    assert solution.converged and solution.evaluate("u", [[0.5, 0.9]]) == pytest.approx(np.sin(8.1), abs=2e-5)
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(st.lists(st.floats(-20, 20), min_size=6, max_size=6), st.permutations(range(3)))
+def test_a_pressure_and_velocities_keep_their_ratios_in_any_units(powers, order):
+    stokes = np.array([[9.0, 0, 3], [0, 9, 3], [3, 3, 0]])
+    units, factors = 10 ** np.reshape(powers, (2, 3))
+    balance = balancing((factors[:, None] * stokes / units)[None, order])
+    assert balance.floored(units * [1, 0, 0], 1.0) == pytest.approx(units * [1, 1, 3], rel=1e-6, abs=0)

@@ -52,6 +52,11 @@ class Window(NamedTuple):
     probes: Array
 
 
+class Load(NamedTuple):
+    expected: Array  # a low estimate of how large data will make each unknown, so that a quiet start is not resolved
+    equations: frozenset[int]  # those that have a source
+
+
 class Forcing:
     def __init__(self, task: Task, base: Graded) -> None:
         instance = task.instance
@@ -105,9 +110,10 @@ class Forcing:
         return [Window(span, graded, targets, knots, probes)]
 
     @functools.cached_property
-    def expected(self) -> Array:
-        """A low estimate of how large the data will make each unknown, so that a quiet start is not resolved."""
-        return np.max([_expected(self.task.instance, self.task.box, window) for window in self.windows], axis=0)
+    def load(self) -> Load:
+        loads = [_load(self.task.instance, self.task.box, window) for window in self.windows]
+        expected, equations = zip(*loads, strict=True)
+        return Load(np.max(expected, axis=0), frozenset().union(*equations))
 
 
 def _evenly(density: Density, ends: Array, spacings: float) -> Array:
@@ -116,7 +122,7 @@ def _evenly(density: Density, ends: Array, spacings: float) -> Array:
     return density.quantiles(ends[0], ends[1], np.linspace(0, total, math.ceil(total / spacings) + 1))
 
 
-def _expected(instance: Instance, box: Array, window: Window) -> Array:
+def _load(instance: Instance, box: Array, window: Window) -> Load:
     geometry, probes = instance.geometry, window.probes
     edges = [np.linspace(low, high, math.ceil(1000 ** (1 / len(box)))) for low, high in box]
     edges[geometry.time or 0] = np.union1d(edges[geometry.time or 0], probes[:: 1 + len(probes) // 40, geometry.time])
@@ -124,12 +130,14 @@ def _expected(instance: Instance, box: Array, window: Window) -> Array:
     samples = [sampler.interior(probes), *(sampler.at(site, instance.sites) for site in instance.sites)]
     derivatives, expected = np.array(instance.program.derivatives, float), np.zeros(len(instance.problem.unknowns))
     statements = [instance.program.interior, *instance.program.conditions]
+    loaded = []
     for statement, (points, normals, *_) in zip(statements, samples, strict=True):
         residuals, coefficients = statement.evaluate(Inputs(points, instance.values, None, normals))
+        loaded.append(frozenset(np.flatnonzero(residuals.any(axis=1)).tolist()))
         lengths = np.minimum(window.graded.spacing_at(points), geometry.lengths / 16)
         reach = np.prod(lengths ** -derivatives[:, None], axis=2)
         stiffness = np.einsum("ukep,kp->uep", np.abs(coefficients), reach)
         # Data says how large an unknown gets only in a linear equation that holds no other.
         effects = np.abs(residuals) / stiffness * ((stiffness > 0).sum(axis=0) == 1)
         expected = np.maximum(expected, 0.5 * np.where(np.isfinite(effects), effects, 0).max(axis=(1, 2), initial=0))
-    return expected
+    return Load(expected, loaded[0])

@@ -19,16 +19,29 @@ class Magnitudes:
         """`earlier` is the largest values in the last pass, which no guess need exceed."""
         self.tol, self._ceiling = tol, np.full(unknowns, np.inf) if earlier is None else earlier
         self.largest, self.beside_others, self._expected = np.zeros((3, unknowns))
-        self.balance = Balance.plain(unknowns)
-        self._unseeded, self._forced = np.zeros((2, unknowns), bool)
+        self._balance = self._unloaded = Balance.plain(unknowns)
+        self._unseeded, self._given = np.zeros((2, unknowns), bool)
+        self._loaded = frozenset[int]()
         self._most_ahead = 1.0
 
     def seed(self, initial: Array, forcing: Forcing) -> None:
-        expected = np.zeros_like(initial) if initial.all() else forcing.expected
+        expected, self._loaded = (np.zeros_like(initial), self._loaded) if initial.all() else forcing.load
         self.largest, self._unseeded = np.maximum(self.largest, initial), initial <= _NOTHING * expected
         self._most_ahead = _MOST_AHEAD if forcing.task.instance.geometry.space else 1.0  # an ODE's start costs little
-        self._forced = expected > 0
+        self._given = (initial > 0) | (expected > 0)
+        self.rebalance(self._balance)
         self.expect(expected)
+
+    def rebalance(self, balance: Balance) -> None:
+        self._balance, self._unloaded = (balance.with_data(each, self._given) for each in (self._loaded, ()))
+
+    def floored(self, sizes: Array, floor: float) -> Array:
+        """A source that has yet to act gives no size, so its unknowns lean on the others until a pass has found one."""
+        floored = self._unloaded.floored(sizes, floor)
+        if not self._loaded or np.isinf(self._ceiling).any():
+            return floored
+        found = self._balance.floored(np.maximum(sizes, self._ceiling), 1.0)
+        return np.clip(floor * found, sizes, floored)
 
     def expect(self, sizes: Array) -> None:
         """Which the data will give the unknowns."""
@@ -45,10 +58,7 @@ class Magnitudes:
         others = self.floored(sizes, 1.0)
         return sizes + self._unseeded * others / (1 + (sizes / others / (_NOISE * self.tol)) ** 2)
 
-    def floored(self, sizes: Array, floor: float) -> Array:
-        return self.balance.floored(sizes, floor, self._forced & (sizes > 0))
-
     def reach(self, measured: Array) -> None:
         self.largest = np.maximum(self.largest, measured)
         if self.largest.any():
-            self.beside_others = np.maximum(self.beside_others, self.floored(self.largest, 1.0))
+            self.beside_others = np.maximum(self.beside_others, self._balance.floored(self.largest, 1.0))

@@ -105,7 +105,7 @@ class Stepper:
         if self.jacobian is None:
             jets = own.jets(coefficients[:, middle])
             self.jacobian, self._wasted = Jacobian(own, jets, times[middle]), 0.0
-            self.magnitudes.balance = self.jacobian.balance(1 / (elapsed * span))
+            self.magnitudes.rebalance(self.jacobian.balance(1 / (elapsed * span)))
         scales = self.magnitudes.floored(self.magnitudes.scales(self.magnitudes.largest, elapsed), 1e-8)
 
         def serves(factors: Factors) -> bool:

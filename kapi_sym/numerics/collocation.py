@@ -119,6 +119,11 @@ class Collocation:
                 )
         return emphasis
 
+    @cached_property
+    def loaded(self) -> list[Array]:
+        """By block, (equation, point): where a statement has data, so that unknowns of zero would not meet it."""
+        return [block.statement.evaluate(self.inputs(block, block.at, None))[0] != 0 for block in self.blocks]
+
     def _place(self, patch: int, points: Array, shrinks: Array) -> slice:
         self._points.append(points)
         self._shrinks.append(shrinks)

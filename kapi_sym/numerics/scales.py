@@ -1,6 +1,6 @@
 """The magnitude of each unknown, which makes the least squares independent of units."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,32 +15,34 @@ _ABSENT = -1e4  # stands for the logarithm of zero
 
 
 class Balance(NamedTuple):
-    """At [i, j], the magnitude of unknown i that goes with a unit of unknown j."""
+    """How the unknowns' magnitudes go together. At [i, j] a matrix has that of i for a unit of j."""
 
-    even: Array  # at which the two weigh equally in the equations that couple them
-    driven: Array  # the most that j can give to i
+    driven: Array  # the most that j can give to i through the equations
+    usual: Array  # the same, but for all that is known i may be as large a number as j
+    links: Array  # the first for an unknown that data reaches, else the second
+    governing: Array  # the equation of each unknown, or -1
 
     @classmethod
     def plain(cls, count: int) -> "Balance":
-        return cls(np.ones((count, count)), np.eye(count))
+        return cls(np.eye(count), np.ones((count, count)), np.ones((count, count)), np.arange(count))
 
     @property
     def scales(self) -> Array:
         """Magnitudes, up to a common factor, for when none has been measured."""
-        return np.asarray(self._links(False).max(axis=1))
+        return np.asarray(self.usual.max(axis=1))
 
-    def floored(self, measured: Array, floor: float, forced: Array | bool = False) -> Array:
-        """Measured magnitudes, except that one which is next to nothing beside the others counts as `floor` of them.
+    def with_data(self, equations: Collection[int], unknowns: Array) -> "Balance":
+        """Given which of them have data. An unknown that data reaches is not zero, however small beside the others."""
+        reached = (self.driven > 0) @ (unknowns | [each in equations for each in self.governing])
+        return self._replace(links=np.where(reached[:, None], self.driven, self.usual))
 
-        An unknown that is `forced` has data of its own, so only what drives it counts.
-        """
+    def floored(self, measured: Array, floor: float) -> Array:
+        """Measured magnitudes, except that one which is next to nothing beside the others counts as `floor` of them."""
         if not 0 < measured.max() < np.inf:
             return self.scales
-        return np.maximum(measured, floor * (self._links(forced) * measured).max(axis=1))
-
-    def _links(self, forced: Array | bool) -> Array:
-        # That an unknown hardly counts in another's equation does not make it huge: its own must say so.
-        return np.asarray(np.minimum(self.even, np.maximum(self.driven, np.logical_not(forced)[..., None])))
+        others = (self.links * measured).max(axis=1)
+        others = others if others.all() else np.where(others > 0, others, (self.usual * measured).max(axis=1))
+        return np.maximum(measured, floor * others)
 
 
 def balanced(rows: Rows) -> Balance:
@@ -60,7 +62,14 @@ def balanced(rows: Rows) -> Balance:
             interior.append(typical)
         else:
             others += [(size, _CONDITION_LINK if block.kind == "condition" else 1.0) for size in typical]
-    return balancing(np.array(interior), others)
+    equations, unknowns = set[int](), np.zeros(count, bool)
+    for (block, span), loaded in zip(rows.blocks(), collocation.loaded, strict=True):
+        if block.kind == "interior":
+            equations.update(np.flatnonzero(loaded.any(axis=1)))
+        elif block.kind == "condition":
+            present = sizes[:, span] > 0
+            unknowns |= present @ (loaded.ravel() & (present.sum(axis=0) == 1))
+    return balancing(np.array(interior), others).with_data(equations, unknowns)
 
 
 def _typical(sizes: Array, measures: Array) -> Array:
@@ -79,20 +88,26 @@ def balancing(interior: Array, others: Iterable[tuple[Array, float]] = ()) -> Ba
         if len(present := np.flatnonzero(size > 0)) > 1:
             links.append(weight * (np.eye(count)[present] - np.eye(count)[present].mean(axis=0)))
             logs.append(weight * (np.log(size[present]).mean() - np.log(size[present])))
-    even = np.linalg.lstsq(np.vstack(links), np.concatenate(logs))[0]
+    natural = np.linalg.lstsq(np.vstack(links), np.concatenate(logs))[0]
+    chains, governing = _drives(interior.max(axis=0))
     with np.errstate(over="ignore"):
-        return Balance(np.exp(even[:, None] - even), _ROUGHNESS * np.exp(_drives(interior.max(axis=0))))
+        even, driven = np.exp(natural[:, None] - natural), _ROUGHNESS * np.exp(chains)
+    # At `even` they would weigh equally. But that one hardly counts in another's equation does not make it huge.
+    usual = np.minimum(even, np.maximum(driven, 1))
+    return Balance(np.minimum(even, driven), usual, usual, governing)
 
 
-def _drives(sizes: Array) -> Array:
-    """The logarithm of the strongest chain from each unknown to each, once each has the equation that governs it."""
+def _drives(sizes: Array) -> tuple[Array, Array]:
+    """The logarithm of the strongest chain from each unknown to each, and the pairing with equations that gives it."""
     from scipy.optimize import linear_sum_assignment
 
     logs = np.log(sizes, out=np.full(sizes.shape, _ABSENT), where=sizes > 0)
     equations, unknowns = linear_sum_assignment(logs, maximize=True)
+    governing = np.full(sizes.shape[1], -1)
+    governing[unknowns] = equations
     chains = np.full((sizes.shape[1],) * 2, -_ABSENT)  # anything may drive one that has no equation
     chains[unknowns] = logs[equations] - logs[equations, unknowns, None]
     np.fill_diagonal(chains, 0)
     for k in range(len(chains)):
         chains = np.maximum(chains, chains[:, k, None] + chains[k])
-    return chains
+    return chains, governing

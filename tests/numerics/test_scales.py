@@ -22,6 +22,20 @@ def test_a_faint_coupling_spoils_no_steady_unknown(coupling, domain):
     assert solution.evaluate("u", [[0.4] * len(domain)]) == pytest.approx(np.sin(2) + 0.8, abs=2e-6)
 
 
+@pytest.mark.parametrize("coupling", ["0", "u"])
+def test_an_unknown_keeps_its_digits_beside_a_huge_one(coupling):
+    equations = ["laplacian(u) + 400*sin(20*x)", f"laplacian(v) + 1e19*sin(x) + {coupling}"]
+    problem = stated(equations, SQUARE, {"boundary": ["u = sin(20*x)", "v = 1e19*sin(x)"]}, unknowns="uv")
+    solution = ks.solve(problem)
+    assert solution.converged and solution.evaluate("u", [[0.4, 0.4]]) == pytest.approx(np.sin(8), abs=1e-5)
+
+
+def test_an_unknown_that_nothing_drives_is_zero():
+    equations = ["laplacian(u)", "laplacian(v) + sin(x) + 1e-25*u"]
+    solution = ks.solve(stated(equations, SQUARE, {"boundary": ["u = 0", "v = sin(x)"]}, unknowns="uv"))
+    assert solution.converged and solution.evaluate("u", [[0.4, 0.4]]) == pytest.approx(0, abs=1e-9)
+
+
 def test_a_faint_coupling_through_a_condition():
     walls = {"x = 0": ["u = 0", "v = 0"], "x = 1": ["u = sin(5)", "v_x + 1e-25*u = 1"]}
     solution = ks.solve(stated(["u_xx + 25*sin(5*x)", "v_xx"], LINE, walls, unknowns="uv"))
@@ -34,6 +48,22 @@ def test_an_unknown_that_starts_from_nothing_is_followed_beside_any_other(coupli
     equations, start = ["u_t = 9*cos(9*t)", f"v_t = -v + {coupling}"], {"t = 0": ["u = 0", f"v = {other}"]}
     solution = ks.solve(stated(equations, {"t": (0, 1)}, start, unknowns="uv", time="t"), tol=1e-6)
     assert solution.converged and solution.evaluate("u", [[0.9]]) == pytest.approx(np.sin(8.1), abs=2e-6)
+
+
+def test_a_pair_at_rest_answers_a_late_push_beside_a_huge_unknown():
+    equations = ["u_t = w", "w_t = 81*(Heaviside(t - 1) - u)", "v_t = -v"]
+    problem = stated(equations, {"t": (0, 2)}, {"t = 0": ["u = 0", "w = 0", "v = 1e19"]}, unknowns="uwv", time="t")
+    solution = ks.solve(problem)
+    assert solution.converged and solution.evaluate("u", [[1.9]]) == pytest.approx(1 - np.cos(8.1), abs=2e-8)
+
+
+@pytest.mark.parametrize("share", [1, 1e-9])
+def test_fields_at_rest_wait_for_their_source(share):
+    equations = ["u_t = u_xx + w + Heaviside(t - 1)*sin(pi*x)", "w_t = w_xx - u", f"v_t = v_xx + {share}*u"]
+    conditions = {"t = 0": ["u = 0", "w = 0", "v = sin(pi*x)"], "boundary": ["u = 0", "w = 0", "v = 0"]}
+    solution = ks.solve(stated(equations, {**LINE, "t": (0, 2)}, conditions, unknowns="uwv", time="t"))
+    exact = ((1 - np.exp(-0.7 * (np.pi**2 + 1j))) / (np.pi**2 + 1j)).real
+    assert solution.converged and solution.evaluate("u", [[0.5, 1.7]]) == pytest.approx(exact, abs=1e-6)
 
 
 def test_a_field_that_starts_from_nothing_and_hardly_feeds_another():

@@ -91,6 +91,8 @@ class March:
         space.check_budget()
         vars(self).pop("stepper", None)  # its factors are the most memory that a march holds
         self.own = Discretization(space)
+        if self.record.steps:  # carrying the state over is a factorisation too
+            self.task.budget.check_time(self.own.work[0])
         self.state = self._carry(self.own)
         if not self.record.steps:
             self.magnitudes.seed(np.abs(self.own.values(self.state.series[0, 0])).max(axis=1), self.forcing)

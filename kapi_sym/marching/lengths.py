@@ -20,6 +20,7 @@ class Rejection(NamedTuple):
     length: float
     excess: float
     sharpening: bool  # the kernels were refined in place of the step, and that may help again
+    order: float  # with which the error last fell
 
 
 class Lengths:
@@ -69,10 +70,13 @@ class Lengths:
             if shorter := earlier.length > self.current:
                 order = min(math.log(earlier.excess / excess) / math.log(earlier.length / self.current), order)
             stuck = order < _STUCK_ORDER or (earlier.length == self.current and earlier.sharpening)
+            helped = excess < 0.7 * earlier.excess
+            if earlier.length == self.current and not helped:  # so the low order was not the kernels' doing
+                order = earlier.order
             if in_space and stuck and errors.by_row.max() > _ROUGH * min(excess, 3):
-                self._rejected = Rejection(self.current, excess, shorter or excess < 0.7 * earlier.excess)
+                self._rejected = Rejection(self.current, excess, shorter or helped, order)
                 return False
-        self._rejected = Rejection(self.current, excess, False)
+        self._rejected = Rejection(self.current, excess, False, order)
         least = 1e-3 if order < 3 else 0.1  # at a singularity the low order is believed, and far shorter steps tried
         self.wanted = self.current * min(max((_AIM / excess) ** (1 / max(order, 0.5)), least), 0.8)
         return True

@@ -101,3 +101,13 @@ def test_a_string_takes_the_whole_impulse_of_a_burst_too_brief_to_move_it(lobes,
 def test_a_steep_push_leaves_no_error_in_the_speed_of_a_string():
     exact = "cos(2*x - 3*t) + 0.434*sin(3*x)*erf((t - 0.266)/0.0213)"
     solves(manufactured_march(exact, "diff(U, t, 2) - laplacian(U)", 1), tol=1e-3)
+
+
+@pytest.mark.parametrize("source", ["1", "v^2"])
+def test_a_source_is_switched_on_against_a_held_wall_beside_another_field(source):
+    equations = [f"u_t = u_xx + {source}*Heaviside(t - 0.5)", "v_t = v_xx"]
+    conditions = {"t = 0": ["u = 0", "v = 1"], "x = 0": ["u = 0", "v_x = 0"], "x = 1": ["u = 0", "v = 1"]}
+    solution, k = ks.solve(marched(equations, 2, conditions, unknowns="uv")), np.pi * N[::2]
+    exact = (4 / k**3 * np.sin(k * X) * (1 - np.exp(-0.1 * k**2))).sum(axis=0)
+    assert solution.converged
+    assert solution.evaluate("u", np.c_[X, np.full_like(X, 0.6)]) == pytest.approx(exact, abs=2e-6)

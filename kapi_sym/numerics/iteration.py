@@ -45,7 +45,10 @@ def _system(task: Task, rows: Rows, jets: Array | None, promised: Array) -> Line
     scales = balance.scales
     if jets is not None and len(scales) > 1:
         measured = _magnitudes(jets, promised)
-        scales = balance.floored(measured, WEIGHT_FLOOR if measured.all() else 1.0)
+        if measured.all():
+            scales = balance.floored(measured, WEIGHT_FLOOR)
+        elif measured.any():  # a guess of zero says nothing of an unknown's size, however faintly the others drive it
+            scales = scales * (measured / scales).max()
     rows.scale_to(scales).weights *= rows.collocation.emphasis[rows.where[: rows.count]]
     return LinearSystem(rows, task)
 

@@ -30,6 +30,14 @@ def test_an_unknown_keeps_its_digits_beside_a_huge_one(coupling):
     assert solution.converged and solution.evaluate("u", [[0.4, 0.4]]) == pytest.approx(np.sin(8), abs=1e-5)
 
 
+@pytest.mark.parametrize("domain", [LINE, SQUARE], ids=["line", "plane"])
+def test_an_unknown_guessed_as_zero_is_not_taken_to_be_tiny(domain):
+    equations = ["laplacian(u)", "laplacian(v) = laplacian(ve) + 1e-200*u^2"]
+    bump = {"ve": "*".join(f"sin(pi*{name})" for name in domain)}
+    solution = ks.solve(stated(equations, domain, {"boundary": ["u = x", "v = 0"]}, unknowns="uv", definitions=bump))
+    assert solution.converged and solution.evaluate("v", [[0.5] * len(domain)]) == pytest.approx(1, abs=1e-5)
+
+
 def test_an_unknown_that_nothing_drives_is_zero():
     equations = ["laplacian(u)", "laplacian(v) + sin(x) + 1e-25*u"]
     solution = ks.solve(stated(equations, SQUARE, {"boundary": ["u = 0", "v = sin(x)"]}, unknowns="uv"))

@@ -7,7 +7,7 @@ import sympy as sp
 from kapi_sym.compiler.statement import Statement
 from kapi_sym.language.calculus import JUMPING, KINKED, all_switches, jets_of, lagged, sole_coordinate, switches
 from kapi_sym.language.numeric import Numeric
-from kapi_sym.language.steepness import arguments_in
+from kapi_sym.language.steepness import arguments_in, cores
 
 
 @functools.lru_cache(maxsize=512)
@@ -33,13 +33,29 @@ def steep_arguments(term: sp.Expr, coordinates: tuple[sp.Symbol, ...]) -> tuple[
 def state_arguments(statement: Statement, with_slanted: bool = True) -> Numeric | None:
     """The arguments of the switches and steep functions that only the solution, or a slanted path, runs into."""
     coordinates = statement.signature.structure.coordinates
-    own = [e for e in arguments_in(statement.residuals) if jets_of(e) and not lagged(sp.Abs(e, evaluate=False))]
-    own = [e for e in own if all(jet.is_local for jet in jets_of(e))]
     moving = [
         e for e in _slanted(statement.residuals, coordinates) if not statement.signature.structure.is_plane_curve(e)
     ]
-    found = dict.fromkeys([*own, *(moving if with_slanted else ())])
+    found = dict.fromkeys([*_of_state(statement), *(moving if with_slanted else ())])
     return statement.function(list(found)) if found else None
+
+
+@functools.lru_cache(maxsize=512)
+def spot_functions(statement: Statement) -> Numeric:
+    """The smooth functions that vanish together, or are level, at a small spot that the solution takes part in."""
+    coordinates = statement.signature.structure.coordinates
+
+    def varies(part: sp.Expr) -> bool:
+        return bool(jets_of(part)) or part.has(*coordinates)
+
+    arguments = [*_of_state(statement), *inner_arguments(statement.residuals, coordinates)]
+    parts = (part for argument in arguments for part in [*cores(argument, varies)] or [argument])
+    return statement.function(list(dict.fromkeys(parts)))
+
+
+def _of_state(statement: Statement) -> list[sp.Expr]:
+    own = [e for e in arguments_in(statement.residuals) if jets_of(e) and not lagged(sp.Abs(e, evaluate=False))]
+    return [e for e in own if all(jet.is_local for jet in jets_of(e))]
 
 
 def has_curved_jump(statement: Statement) -> bool:

@@ -1,16 +1,17 @@
 """Switches and narrow peaks that a steady solution runs through between its points, where no residual shows them.
 
-Their arguments are smooth along the solution, so their dips can be found on a few lines across each patch. The
-residual is then averaged round each dip, from samples at every distance.
+Their arguments are smooth along the solution, so their dips can be found on a few lines across each patch, and at
+its spots. The residual is then averaged round each dip, from samples at every distance.
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from kapi_sym.arrays import Array, product
-from kapi_sym.compiler.arguments import state_arguments
+from kapi_sym.compiler.arguments import spot_functions, state_arguments
 from kapi_sym.compiler.statement import Inputs
 from kapi_sym.language.numeric import Numeric
 from kapi_sym.language.roots import dips
@@ -18,6 +19,7 @@ from kapi_sym.numerics.collocation import Collocation
 from kapi_sym.numerics.field import Field
 from kapi_sym.numerics.reaches import reached_by
 from kapi_sym.numerics.rows import Rows
+from kapi_sym.numerics.spots import spots
 
 _RUNGS = np.concatenate([-(2.0 ** -np.arange(32)), 2.0 ** -np.arange(32)[::-1]])  # in cells
 _ACROSS = np.array([0.21, 0.52, 0.83])  # the shares of each other axis at which the lines run
@@ -32,6 +34,12 @@ class Hidden(NamedTuple):
     narrow_state: tuple[complex, ...] | None  # the unknowns' values where an argument falls most steeply, if any does
 
 
+class _Dip(NamedTuple):
+    place: Array
+    direction: Array  # in which it is sampled
+    rank: int  # the number of directions in which it is narrow
+
+
 def hidden_residuals(field: Field, checks: Rows) -> Hidden:
     hidden, narrow = np.zeros(checks.count), None
     if (arguments := state_arguments(field.instance.program.interior, False)) is None:
@@ -42,18 +50,28 @@ def hidden_residuals(field: Field, checks: Rows) -> Hidden:
         box = checks.collocation.cells[checks.collocation.owners[block.at.start]].material.box
         cells = np.flatnonzero(block.measures > 0)
         points = checks.collocation.points[block.at][cells]
+        found = list(_spots(field, box, points))
         for axis, line in _lines(box, points):
             places, steep = _dips(field, arguments, axis, line)
             if narrow is None and len(steep):
                 narrow = tuple(field.values(steep[:1])[:, 0].tolist())
-            for place in places:
-                nearest = cells[(((points - place) / np.diff(box)[:, 0]) ** 2).sum(axis=1).argmin()]
-                ladder = np.tile(place, (len(_RUNGS), 1))
-                ladder[:, axis] += block.measures[nearest] ** (1 / len(box)) * _RUNGS
-                ladder = ladder[(ladder[:, axis] > box[axis, 0]) & (ladder[:, axis] < box[axis, 1])]
-                rows = np.arange(span.start + nearest, span.stop, block.points)
-                hidden[rows] = np.maximum(hidden[rows], _mean_residuals(field, checks.collocation, axis, ladder))
+            found += [_Dip(place, np.eye(len(box))[axis], 1) for place in places]
+        for dip in found:
+            nearest = cells[(((points - dip.place) / np.diff(box)[:, 0]) ** 2).sum(axis=1).argmin()]
+            means = _mean_residuals(field, checks.collocation, dip, block.measures[nearest] ** (1 / len(box)), box)
+            rows = np.arange(span.start + nearest, span.stop, block.points)
+            hidden[rows] = np.maximum(hidden[rows], means)
     return Hidden(hidden, narrow)
+
+
+def _spots(field: Field, box: Array, points: Array) -> Iterator[_Dip]:
+    if len(box) == 1:
+        return
+    functions = partial(_sampled, field, spot_functions(field.instance.program.interior))
+    # Slanted, since an axis may run along the edge of a spot whose corner was found.
+    slant = np.diff(box)[:, 0] * np.sqrt(np.arange(1, len(box) + 1))
+    for place, rank in spots(functions, points, box):
+        yield from (_Dip(place, way / np.linalg.norm(way), rank) for way in slant * (1 - 2 * np.tri(len(box))))
 
 
 def _lines(box: Array, points: Array) -> Iterator[tuple[int, Array]]:
@@ -67,6 +85,10 @@ def _inputs(field: Field, points: Array) -> Inputs:
     return Inputs(points, field.instance.values, field.jets(points, field.instance.program.derivatives))
 
 
+def _sampled(field: Field, function: Numeric, points: Array) -> Array:
+    return function(field.instance.program.interior.arguments(_inputs(field, points)), len(points))
+
+
 def _dips(field: Field, arguments: Numeric, axis: int, line: Array) -> tuple[Array, Array]:
     """The points of a line at which an argument is least, and those that it falls steeply to, the steepest first."""
 
@@ -77,7 +99,7 @@ def _dips(field: Field, arguments: Numeric, axis: int, line: Array) -> tuple[Arr
 
     def sizes(places: Array) -> Array:
         points = at(places)
-        values = arguments(field.instance.program.interior.arguments(_inputs(field, points)), len(points))
+        values = _sampled(field, arguments, points)
         inside = field.instance.geometry.interior(points, closed=True)
         return np.where(inside, np.abs(values), np.inf).reshape(len(values), *places.shape)
 
@@ -94,10 +116,13 @@ def _dips(field: Field, arguments: Numeric, axis: int, line: Array) -> tuple[Arr
     return at(np.unique(places)), at(places[np.argsort(-falls)[: (falls > _STEEP).sum()]])
 
 
-def _mean_residuals(field: Field, collocation: Collocation, axis: int, ladder: Array) -> Array:
+def _mean_residuals(field: Field, collocation: Collocation, dip: _Dip, cell: float, box: Array) -> Array:
+    ladder = dip.place + np.outer(cell * _RUNGS, dip.direction)
+    within = ((ladder > box[:, 0]) & (ladder < box[:, 1])).all(axis=1)
+    ladder, rungs = ladder[within], _RUNGS[within]
     interior = field.instance.program.interior
     reached = [reached_by(field, term, ladder, collocation.rules) for term in interior.nonlocal_terms]
     residuals = np.abs(interior.evaluate(_inputs(field, ladder)._replace(reached=reached))[0])
     residuals = np.where(np.isfinite(residuals) & field.instance.geometry.interior(ladder), residuals, 0)
-    lengths = np.diff(ladder[:, axis])
-    return np.minimum(residuals[:, 1:], residuals[:, :-1]) @ lengths / max(lengths.sum(), 1e-300)
+    shells = np.diff(np.sign(rungs) * np.abs(rungs) ** dip.rank)
+    return np.minimum(residuals[:, 1:], residuals[:, :-1]) @ shells / max(shells.sum(), 1e-300)

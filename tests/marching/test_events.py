@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.problems import ends, marched, stated
+from support.problems import SQUARE, ends, marched, stated
 
 import kapi_sym as ks
 
@@ -63,6 +63,22 @@ def test_a_small_patch_of_source_is_seen():
     source = "Piecewise((1e6, (x - 0.31)^2 + (y - 0.43)^2 < 1e-6), (0, True))"
     solution = ks.solve(stated(f"laplacian(u) + {source}", {"x": (0, 1), "y": (0, 1)}), max_seconds=1)
     assert not solution.converged or solution(0.4, 0.4) > 0.1
+
+
+SPOTS = {
+    "product": "exp(-((u - 0.31)/e)^2)*exp(-((w - 0.43)/e)^2)/(pi*e^2)",
+    "rational": "3*e^6/(pi*(e^2 + (u - 0.31)^2 + (w - 0.43)^2)^4)",
+    "box": "Piecewise((1/e^2, (0.31 < u < 0.31 + e) and (0.43 < w < 0.43 + e)), (0, True))",
+}
+
+
+@pytest.mark.filterwarnings("ignore::kapi_sym.ConvergenceWarning")
+@pytest.mark.parametrize("kind", SPOTS)
+def test_a_unit_source_at_a_spot_that_the_unknowns_mark_is_seen(kind):
+    equations = ["laplacian(u)", "laplacian(w)", f"laplacian(v) + 1 + {SPOTS[kind]}"]
+    problem = stated(equations, SQUARE, {"boundary": ["u = x", "w = y", "v = 0"]}, {"e": 1e-4}, "uwv")
+    solution = ks.solve(problem, tol=1e-4, max_kernels=700, max_seconds=3)
+    assert not solution.converged or solution.evaluate("v", [[0.5, 0.5]]) > 0.15  # it is 0.074 without the source
 
 
 def test_a_thin_foil_slows_a_particle_by_its_thickness():

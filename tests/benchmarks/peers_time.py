@@ -5,6 +5,7 @@ from functools import partial
 
 import lines
 import numpy as np
+import sympy as sp
 from common import fastest, header, row, seconds, timed
 from support.problems import CENTRED, ZERO, bundled, marched
 
@@ -38,18 +39,24 @@ def problems():
     pure = {"t = 0": ["u = 1", "v = 0", "w = 0"]}
     yield "Robertson's ODEs", marched(kinetics, 1e5, pure, {}, unknowns="uvw"), lines.robertson
     spot = {"t = 0": "u = exp(-20*(x^2 + y^2))", **ZERO}
-    yield "Heat on a square", marched("u_t = laplacian(u)", 0.1, spot, CENTRED), lines.hot_spot
+    images = [" + ".join(f"(-1)^{k % 2}*exp(-20*({x} - 2*({k}))^2/(1 + 80*t))" for k in range(-2, 3)) for x in "xy"]
+    exact = "({})*({})/(1 + 80*t)".format(*images)
+    yield "Heat on a square", marched("u_t = laplacian(u)", 0.1, spot, CENTRED, exact=exact), lines.hot_spot
 
 
 class Check:
-    """The first unknown at ten times, against a far tighter march. A peer that meets it confirms that march."""
+    """The first unknown at ten times, against a closed form or a far tighter march, which a peer then confirms."""
 
     def __init__(self, problem):
         box, space = problem.geometry.box, problem.geometry.space
         self.span = box[-1, ::-1] if problem.marches_backward else box[-1]
         self.times = np.linspace(*self.span, 11)[1:]
         self.points = np.random.default_rng(0).uniform(*box[space].T, (2000 if space else 1, len(space)))
-        self.wanted = self.values(ks.solve(problem, tol=problem.tol / (10 * _FINEST)))
+        if problem.exact:
+            exact = sp.lambdify(problem.structure.coordinates, problem.exact[0][1])
+            self.wanted = np.array([exact(*self.points.T, t) for t in self.times])
+        else:
+            self.wanted = self.values(ks.solve(problem, tol=problem.tol / (10 * _FINEST)))
         self.scale = np.abs(self.wanted).max()
 
     def values(self, solution):

@@ -10,7 +10,7 @@ from kapi_sym.numerics.collocation import Collocation
 from kapi_sym.numerics.field import Field
 from kapi_sym.numerics.linear import LinearSystem
 from kapi_sym.numerics.rows import Rows, Undefined
-from kapi_sym.numerics.scales import balanced
+from kapi_sym.numerics.scales import Balance, balanced
 from kapi_sym.numerics.task import Task
 
 _MOST_STEPS = {"newton": 16, "picard": 60}
@@ -31,7 +31,8 @@ def iterate(task: Task, collocation: Collocation, jets: Array | None) -> Iterate
     """Solve from the given jets. For a linear problem they only tell the unknowns' magnitudes."""
     promised = task.promised(collocation.points)
     if task.instance.program.linear:
-        system = _system(task, Rows(collocation, None), jets, promised)
+        rows = Rows(collocation, None)
+        system = _system(task, rows, balanced(rows), jets, promised)
         return Iterate(system.solve(-system.rows.residuals), system, 0.0, True, 1)
     return _Iteration(task, collocation, promised).run(collocation.jets(None) if jets is None else jets)
 
@@ -40,8 +41,7 @@ def _magnitudes(jets: Array, promised: Array) -> Array:
     return np.abs(jets[:, 0, promised]).max(axis=1, initial=0.0)
 
 
-def _system(task: Task, rows: Rows, jets: Array | None, promised: Array) -> LinearSystem:
-    balance = balanced(rows)
+def _system(task: Task, rows: Rows, balance: Balance, jets: Array | None, promised: Array) -> LinearSystem:
     scales = balance.scales
     if jets is not None and len(scales) > 1:
         measured = _magnitudes(jets, promised)
@@ -62,11 +62,12 @@ class _Iteration:
         method, damping, sizes = self.task.linearization, 1.0, []
         for count in range(1, _MOST_STEPS[method] + 1):
             rows = Rows(self.collocation, jets, method)
-            system = _system(self.task, rows, jets, self.promised)
+            balance = balanced(rows)
+            system = _system(self.task, rows, balance, jets, self.promised)
             field = system.solve(rows.applied(jets) - rows.residuals)
             target = self.collocation.jets(field)
             both = np.maximum(*(_magnitudes(each, self.promised) for each in (jets, target)))
-            self.magnitudes = balanced(rows).floored(both, WEIGHT_FLOOR)
+            self.magnitudes = balance.floored(both, WEIGHT_FLOOR)
             size = self._size(target - jets)
             sizes.append(size)
             # There is no point in iterating far below the layout's own error.

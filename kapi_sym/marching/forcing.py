@@ -130,14 +130,15 @@ def _load(instance: Instance, box: Array, window: Window) -> Load:
     samples = [sampler.interior(probes), *(sampler.at(site, instance.sites) for site in instance.sites)]
     derivatives, expected = np.array(instance.program.derivatives, float), np.zeros(len(instance.problem.unknowns))
     statements = [instance.program.interior, *instance.program.conditions]
-    loaded = []
+    loaded = frozenset[int]()
     for statement, (points, normals, *_) in zip(statements, samples, strict=True):
         residuals, coefficients = statement.evaluate(Inputs(points, instance.values, None, normals))
-        loaded.append(frozenset(np.flatnonzero(residuals.any(axis=1)).tolist()))
+        if statement is instance.program.interior:
+            loaded = frozenset(np.flatnonzero(residuals.any(axis=1)).tolist())
         lengths = np.minimum(window.graded.spacing_at(points), geometry.lengths / 16)
         reach = np.prod(lengths ** -derivatives[:, None], axis=2)
         stiffness = np.einsum("ukep,kp->uep", np.abs(coefficients), reach)
         # Data says how large an unknown gets only in a linear equation that holds no other.
         effects = np.abs(residuals) / stiffness * ((stiffness > 0).sum(axis=0) == 1)
         expected = np.maximum(expected, 0.5 * np.where(np.isfinite(effects), effects, 0).max(axis=(1, 2), initial=0))
-    return Load(expected, loaded[0])
+    return Load(expected, loaded)

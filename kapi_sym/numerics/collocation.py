@@ -120,9 +120,10 @@ class Collocation:
         return emphasis
 
     @cached_property
-    def loaded(self) -> list[Array]:
-        """By block, (equation, point): where a statement has data, so that unknowns of zero would not meet it."""
-        return [block.statement.evaluate(self.inputs(block, block.at, None))[0] != 0 for block in self.blocks]
+    def loaded(self) -> dict[Block, Array]:
+        """(equation, point): where an equation or a condition has data, so that unknowns of zero would not meet it."""
+        stated = (block for block in self.blocks if block.kind in ("interior", "condition"))
+        return {block: block.statement.evaluate(self.inputs(block, block.at, None))[0] != 0 for block in stated}
 
     def _place(self, patch: int, points: Array, shrinks: Array) -> slice:
         self._points.append(points)

@@ -56,19 +56,18 @@ def balanced(rows: Rows) -> Balance:
     if (geometry := collocation.instance.geometry).poles:  # terms in 1/r**2 have no mean of their own
         sizes = sizes * geometry.measure(rows.points[:, geometry.space]) ** 2
     interior, others = [], []
+    equations, unknowns = set[int](), np.zeros(count, bool)  # those with data
     for block, span in rows.blocks():
         typical = _typical(sizes[:, span].reshape(count, len(block.statement.residuals), -1), block.measures).T
         if block.kind == "interior":
             interior.append(typical)
-        else:
-            others += [(size, _CONDITION_LINK if block.kind == "condition" else 1.0) for size in typical]
-    equations, unknowns = set[int](), np.zeros(count, bool)
-    for (block, span), loaded in zip(rows.blocks(), collocation.loaded, strict=True):
-        if block.kind == "interior":
-            equations.update(np.flatnonzero(loaded.any(axis=1)))
+            equations.update(np.flatnonzero(collocation.loaded[block].any(axis=1)))
         elif block.kind == "condition":
+            others += [(size, _CONDITION_LINK) for size in typical]
             present = sizes[:, span] > 0
-            unknowns |= present @ (loaded.ravel() & (present.sum(axis=0) == 1))
+            unknowns |= present @ (collocation.loaded[block].ravel() & (present.sum(axis=0) == 1))
+        else:
+            others += [(size, 1.0) for size in typical]
     return balancing(np.array(interior), others).with_data(equations, unknowns)
 
 

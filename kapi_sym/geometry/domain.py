@@ -173,5 +173,8 @@ class Geometry:
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Geometry, tuple(getattr(self, each.name) for each in fields(self))
 
+    def named(self, point: Array) -> dict[str, float]:
+        return dict(zip(self.names, map(float, point), strict=True))
+
     def describe(self, point: Array) -> str:
         return ", ".join(f"{name} = {value:.6g}" for name, value in zip(self.names, point, strict=True))

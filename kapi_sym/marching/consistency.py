@@ -3,6 +3,7 @@
 import numpy as np
 
 from kapi_sym.arrays import Array, largest
+from kapi_sym.causes import Cause, Kind
 from kapi_sym.marching.discretization import Discretization
 from kapi_sym.marching.record import Stopped
 from kapi_sym.marching.stages import Jacobian
@@ -32,9 +33,11 @@ def completed(
             continue
         if residual > _CONTRADICTION * tol:
             mend = "remove those that the equations already determine"
-            raise Stopped(NO_SOLUTION, f"the initial conditions contradict each other or the equations; {mend}")
+            text = f"the initial conditions contradict each other or the equations; {mend}"
+            raise Stopped(NO_SOLUTION, Cause(Kind.CONDITIONS, text))
         return series[: len(state)]
-    raise Stopped(NO_SOLUTION, "no state meets the initial conditions and the equations; give each unknown's value")
+    text = "no state meets the initial conditions and the equations; give each unknown's value"
+    raise Stopped(NO_SOLUTION, Cause(Kind.CONDITIONS, text))
 
 
 def _solve(

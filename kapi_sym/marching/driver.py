@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kapi_sym.causes import INTERRUPTED, Cause, Kind, verdict_fields
 from kapi_sym.errors import ProblemError
 from kapi_sym.features.initial_distribution import base_distribution
 from kapi_sym.features.singularities import singular_corners
@@ -18,17 +19,18 @@ from kapi_sym.marching.magnitudes import Magnitudes
 from kapi_sym.marching.march import March
 from kapi_sym.marching.pace import Pace
 from kapi_sym.marching.record import Record, Stopped
+from kapi_sym.model.posedness.findings import Fault
 from kapi_sym.numerics.budget import Exhausted
 from kapi_sym.numerics.radau import radau
 from kapi_sym.numerics.rows import Undefined
 from kapi_sym.numerics.task import Task
 from kapi_sym.numerics.trajectory import Trajectory
 from kapi_sym.results.solution import Solution
-from kapi_sym.search.trial_log import INTERRUPTED, TrialLog
+from kapi_sym.search.trial_log import TrialLog
 from kapi_sym.verdict import estimate
 from kapi_sym.verdict.advice import looser_tol
 from kapi_sym.verdict.outputs import Witness
-from kapi_sym.verdict.posedness import recount, status_of
+from kapi_sym.verdict.posedness import cause_of, recount, status_of
 from kapi_sym.verdict.status import CONVERGED, DIVERGED, UNDER_RESOLVED
 
 _MOST_PASSES = 5
@@ -42,7 +44,7 @@ _SAME_TIME = 0.02  # of a march's age
 _TIGHTEST = 1e-14
 _LOOSEST = 4e-3
 _STEADY_SETTINGS = ("distribution", "bounds", "hyperparameters", "curriculum", "shrink")
-_GROWING = "errors grow with time faster than shorter steps reduce them; shorten the time span"
+_GROWING = Cause(Kind.ERROR_GROWTH, "errors grow with time faster than shorter steps reduce them")
 
 
 class Result(NamedTuple):
@@ -51,33 +53,35 @@ class Result(NamedTuple):
     march: March | None
     status: str
     error: float
-    reason: str
+    cause: Cause | None
     looser: March | None = None  # the pass that it was compared with
 
 
 def march(
-    trial_log: TrialLog, task: Task, wrt: tuple[str, ...], fault: tuple[str, str] | None
+    trial_log: TrialLog, task: Task, wrt: tuple[str, ...], fault: Fault | None
 ) -> tuple[Solution, list[Trajectory], bool, list[Witness]]:
     """The solution, its derivatives by the parameters `wrt`, whether Ctrl-C cut it short, and what confirmed it."""
     problem, geometry = task.instance.problem, task.instance.geometry
     for key in _STEADY_SETTINGS:
         if key in problem.settings.as_table() or not isinstance(problem.settings.distribution, str):
             raise ProblemError(f"solver.{key}: marching places its own kernels; remove this, or time from the domain")
-    result = Result(None, fault[0], math.inf, fault[1]) if fault else _passes(trial_log, task, wrt)
-    best, status, error, reason, looser = result
-    interrupted = reason.endswith(INTERRUPTED)
-    if best and best.record.now != best.forcing.stops[-1]:
-        reason = f"{_halt(best)}, and later times are NaN: {reason}"
-    notes = [jump.note(geometry) for jump in best.jumps if jump.size > task.tol] if best else []
+    result = Result(None, status_of(fault), math.inf, cause_of(fault)) if fault else _passes(trial_log, task, wrt)
+    best, status, error, cause, looser = result
+    interrupted = cause is not None and cause.kind == Kind.INTERRUPTED
+    if cause and best and best.record.now != best.forcing.stops[-1]:
+        cause = cause.preceded_by(f"{_halt(best)}, and later times are NaN: ")
+    jumps = [jump for jump in best.jumps if jump.size > task.tol] if best else []
+    notes = [jump.note(geometry) for jump in jumps]
+    zones = [jump.zone(geometry, problem.marches_backward) for jump in jumps]
     if problem.structure.singular:
         notes.append("a march does not use the singular functions; its kernels are refined in their place")
     solution = Solution(
         problem,
         best.record.trajectory() if best else Trajectory(task.instance, []),
-        status,
-        error,
-        best.record.residual if best and best.record.steps else math.inf,
-        message=reason and f"{status}: {reason}",
+        **verdict_fields(status, cause),
+        error_estimate=error,
+        residual=best.record.residual if best and best.record.steps else math.inf,
+        excluded=[zone for k, zone in enumerate(zones) if zone not in zones[:k]],
         notes=list(dict.fromkeys(notes)),
         hyperparameters=_hyperparameters(best) if best else {},
         history=trial_log.history,
@@ -104,16 +108,15 @@ def _passes(trial_log: TrialLog, task: Task, wrt: tuple[str, ...]) -> Result:
         residual = math.inf if failure else current.record.residual
         trial_log.note(task, "pass", _hyperparameters(current), current.record.kernels, residual)
         if failure and best:
-            return Result(
-                best, UNDER_RESOLVED, error, f"a tighter pass, to check this one, {_halt(current)}: {failure[1]}"
-            )
+            cause = failure.cause.preceded_by(f"a tighter pass, to check this one, {_halt(current)}: ")
+            return Result(best, UNDER_RESOLVED, error, cause)
         if failure:
-            result = Result(current, failure[0], error, failure[1])
+            result = Result(current, failure.status, error, failure.cause)
             if stopped and stopped.march:
-                if failure[1] == INTERRUPTED:
-                    return stopped._replace(reason=INTERRUPTED)
-                return _second_stop(stopped.march, result) if failure[0] == DIVERGED else stopped
-            if failure[0] != DIVERGED or not current.record.steps:
+                if failure.cause.kind == Kind.INTERRUPTED:
+                    return stopped._replace(cause=INTERRUPTED)
+                return _second_stop(stopped.march, result) if failure.status == DIVERGED else stopped
+            if failure.status != DIVERGED or not current.record.steps:
                 return result
             stopped, tol = result, max(tol * _TIGHTENING[0], _TIGHTEST)  # its own errors may be what blew up
             continue
@@ -122,12 +125,13 @@ def _passes(trial_log: TrialLog, task: Task, wrt: tuple[str, ...]) -> Result:
             gap, ratio = _gap(best, current, task.tol), tol / best.tol
             error = _FINER_SHARE * gap
             if error <= task.tol:
-                return Result(current, CONVERGED, error, "", best)
+                return Result(current, CONVERGED, error, None, best)
             tightening = float(np.clip(_AIM * task.tol / (gap * ratio), _TIGHTENING[0], tightening))
         best, tol = current, tol * tightening
         if not tol > _TIGHTEST * _TIGHTENING[1]:
             break
-    return Result(best, UNDER_RESOLVED, error, f"{_GROWING}, or {looser_tol(error) or 'loosen tol'}")
+    mend = f"shorten the time span, or {looser_tol(error) or 'loosen tol'}"
+    return Result(best, UNDER_RESOLVED, error, _GROWING.followed_by(mend))
 
 
 def _halt(stopped: March) -> str:
@@ -139,11 +143,11 @@ def _second_stop(first: March, second: Result) -> Result:
     ages = [abs(each.record.now - each.forcing.start) for each in (first, second.march or first)]
     if ages[1] < (1 + _SAME_TIME) * ages[0]:
         return second if ages[1] > (1 - _SAME_TIME) * ages[0] else second._replace(march=first)
-    return second._replace(status=UNDER_RESOLVED, reason=_GROWING)
+    return second._replace(status=UNDER_RESOLVED, cause=_GROWING.followed_by("shorten the time span"))
 
 
-def _run(trial_log: TrialLog, current: March, best: March | None, error: float) -> tuple[str, str] | None:
-    """The status and the reason, if the pass does not reach the end."""
+def _run(trial_log: TrialLog, current: March, best: March | None, error: float) -> Stopped | None:
+    """Why the pass did not reach the end, or None if it did."""
     task, record = current.task, current.record
     ends = [0.0, 0.0, *(entry["seconds"] for entry in trial_log.history)]
 
@@ -158,7 +162,7 @@ def _run(trial_log: TrialLog, current: March, best: March | None, error: float) 
         if record.steps and not counted:
             counted = True
             if fault := _fault(record):
-                raise Stopped(*fault)
+                raise fault
 
     try:
         current.run(checkpoint)
@@ -167,28 +171,29 @@ def _run(trial_log: TrialLog, current: March, best: March | None, error: float) 
         raise trial_log.undefined(task) from None
     except Stopped as stopped:
         fault = _fault(record) if record.steps else None
-        return fault or (stopped.args[0], "; ".join([stopped.args[1], *task.surplus[:1]]))
+        return fault or Stopped(stopped.status, stopped.cause.followed_by(*task.surplus[:1]))
     except Exhausted as spent:
         mends = ["raise that budget"] * bool(spent.raisable) + [looser_tol(error) or "loosen tol"]
-        reason = "; ".join([str(spent), *(task.surplus[:1] or [", or ".join(mends)])])
-        return (record.steps and _fault(record)) or (UNDER_RESOLVED, reason)
+        cause = spent.cause.followed_by(*(task.surplus[:1] or [", or ".join(mends)]))
+        fault = _fault(record) if record.steps else None
+        return fault or Stopped(UNDER_RESOLVED, cause)
     except MemoryError:
-        return UNDER_RESOLVED, "the machine's memory ran out; loosen tol"
+        return Stopped(UNDER_RESOLVED, Cause(Kind.MEMORY_BUDGET, "the machine's memory ran out; loosen tol"))
     except KeyboardInterrupt:
         if not (best or record.steps):
             raise
-        return UNDER_RESOLVED, INTERRUPTED
+        return Stopped(UNDER_RESOLVED, INTERRUPTED)
     return None
 
 
-def _fault(record: Record) -> tuple[str, str] | None:
+def _fault(record: Record) -> Stopped | None:
     """In the count of conditions, for the state in the last step."""
     if record.instance.program.linear:
         return None
     latest, box = record.latest(), record.instance.geometry.box.copy()
     box[latest.time] = np.sort(latest.times)
     fault = recount(latest, box)
-    return fault and (status_of(fault), fault.text)
+    return Stopped(status_of(fault), cause_of(fault)) if fault else None
 
 
 def _gap(coarse: March, fine: March, tol: float) -> float:

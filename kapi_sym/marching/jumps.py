@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array
+from kapi_sym.causes import Zone
 from kapi_sym.features.characteristics import LinearizedOperator
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.numerics.field import Function
@@ -34,6 +35,13 @@ class Jump(NamedTuple):
         return (
             np.minimum(distance, geometry.lengths[axis] - distance) if axis in geometry.periodic else distance
         ) < self.reach
+
+    def zone(self, geometry: Geometry, backward: bool) -> Zone:
+        times = (self.time - self.lasting, self.time) if backward else (self.time, self.time + self.lasting)
+        if self.kink:  # one of many, so the whole domain is left out
+            return Zone({}, float(np.linalg.norm(geometry.lengths[geometry.space])), times)
+        center = {} if self.axis is None else {geometry.names[geometry.space[self.axis]]: self.place}
+        return Zone(center, self.reach, times)
 
     def note(self, geometry: Geometry) -> str:
         if self.kink:

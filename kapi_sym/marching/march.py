@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from kapi_sym.arrays import Array, largest
+from kapi_sym.causes import Cause, Kind
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.kernels.lattice import Targets
 from kapi_sym.marching.accuracy import RESIDUAL_ALLOWANCE, Errors, errors_of
@@ -156,7 +157,8 @@ class March:
                 return self._renew(short, errors)
         if self.stepper.failure and not self.record.steps:
             raise self.stepper.failure
-        raise Stopped(DIVERGED, "no step, however short, was resolved: the solution may blow up or form a shock")
+        text = "no step, however short, was resolved: the solution may blow up or form a shock"
+        raise Stopped(DIVERGED, Cause(Kind.STEP_SIZE, text))
 
     def _elapsed(self, time: float) -> float:
         return abs(time - self.forcing.start) / self.span
@@ -225,8 +227,9 @@ class March:
         tried = self._refinements = [*self._refinements, residual]
         if len(tried) > _PATIENCE + 2 and min(tried[-_PATIENCE:]) > max(min(tried[:-_PATIENCE]) / 2, 1):
             place = np.insert(own.points[own.row_points[errors.by_row.argmax()]], own.time, step.now)
-            status = NO_SOLUTION if self.task.surplus else UNDER_RESOLVED
-            raise Stopped(status, f"no kernels resolve the state near {self.geometry.describe(place)}")
+            status, kind = (NO_SOLUTION, Kind.CONDITIONS) if self.task.surplus else (UNDER_RESOLVED, Kind.RESOLUTION)
+            text = f"no kernels resolve the state near {self.geometry.describe(place)}"
+            raise Stopped(status, Cause(kind, text, self.geometry.named(place)))
         if short <= REJECT or (len(tried) > 1 and residual > 1):
             factor = min(max(residual ** (0.25 if len(tried) < 3 else 0.7), 1.3), 8)
             adaptation.sharpen(own.space, own.points[own.row_points], errors.by_row, factor)

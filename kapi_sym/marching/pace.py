@@ -3,6 +3,7 @@
 import time as clock
 from collections.abc import Callable
 
+from kapi_sym.causes import Kind
 from kapi_sym.marching.record import Record
 from kapi_sym.numerics.budget import Budget, Exhausted
 
@@ -33,6 +34,7 @@ class Pace:
             needed *= 1 + needed / self.earlier_seconds
         if needed > _HOPELESS * self.budget.seconds:
             raise Exhausted(
+                Kind.TIME_BUDGET,
                 f"its steps are too short for the time budget (max_seconds = {self.budget.seconds:g}), "
                 "as at a moving kink or a very thin front",
                 needed < _ENDLESS * self.budget.seconds,

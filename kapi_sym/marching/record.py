@@ -3,6 +3,7 @@
 import numpy as np
 
 from kapi_sym.arrays import Array
+from kapi_sym.causes import Cause
 from kapi_sym.compiler.program import Instance
 from kapi_sym.numerics.basis import Basis
 from kapi_sym.numerics.budget import Budget
@@ -10,7 +11,11 @@ from kapi_sym.numerics.trajectory import Epoch, Trajectory
 
 
 class Stopped(Exception):
-    """The march cannot go on; the arguments are the status and the reason."""
+    """The time integration cannot go on."""
+
+    def __init__(self, status: str, cause: Cause) -> None:
+        super().__init__(status, cause)
+        self.status, self.cause = status, cause
 
 
 class Record:

@@ -6,17 +6,23 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+from kapi_sym.causes import Cause, Kind
+
 _MB = 2**20
 _MOST_KERNELS = 250_000  # in the plane, more would take days whatever the budget
 _FLOPS = 6e10  # a hopeful guess at the speed of QR, used to refuse a solve that could not end in time
 
 
 class Exhausted(Exception):
-    """The next piece of work would pass a budget; the message says which."""
+    """The next piece of work would pass a budget, or cannot be done at all."""
 
-    def __init__(self, message: str, raisable: bool = True) -> None:
-        super().__init__(message)
+    def __init__(self, kind: Kind, text: str, raisable: bool = True) -> None:
+        super().__init__(kind, text, raisable)
+        self.cause = Cause(kind, text)
         self.raisable = raisable  # whether a larger budget would let the work be done
+
+    def __str__(self) -> str:
+        return self.cause.text
 
 
 class Budget:
@@ -26,23 +32,36 @@ class Budget:
         self.deadline = time.monotonic() + seconds
 
     def check_time(self, flops: float = 0.0) -> None:
-        if time.monotonic() + flops / _FLOPS > self.deadline:
-            raise Exhausted(f"the time budget (max_seconds = {self.seconds:g}) ran out")
+        """`flops` is the cost of the work that comes next."""
+        left, needed = self.deadline - time.monotonic(), flops / _FLOPS
+        if left < 0:
+            raise Exhausted(Kind.TIME_BUDGET, f"the time budget (max_seconds = {self.seconds:g}) ran out")
+        if needed > left:
+            raise Exhausted(
+                Kind.TIME_BUDGET,
+                f"the next layout would take at least {needed:.3g} s, and {left:.3g} s of the time budget "
+                f"(max_seconds = {self.seconds:g}) are left",
+            )
 
     def check_kernels(self, count: float) -> None:
         if count > self.kernels:
             raise Exhausted(
-                f"about {count:.0f} kernels would pass the budget (max_kernels = {self.kernels})", count < _MOST_KERNELS
+                Kind.KERNEL_BUDGET,
+                f"about {count:.0f} kernels would pass the budget (max_kernels = {self.kernels})",
+                count < _MOST_KERNELS,
             )
 
     def check_memory(self, needed: float) -> None:
         if needed > self.memory:
             raise Exhausted(
+                Kind.MEMORY_BUDGET,
                 f"{needed / _MB:.0f} MB would pass the budget (max_memory_mb = {self.memory / _MB:g})",
                 needed < available_memory(),
             )
         if needed > self.room(needed):
-            raise Exhausted(f"{needed / _MB:.0f} MB would be more memory than the machine has free", False)
+            raise Exhausted(
+                Kind.MEMORY_BUDGET, f"{needed / _MB:.0f} MB would be more memory than the machine has free", False
+            )
 
     def room(self, wanted: float) -> float:
         """The bytes that may be taken now. The machine is asked only when the amount could matter."""

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 from kapi_sym.arrays import Array
+from kapi_sym.causes import Kind
 from kapi_sym.compiler.integrands import integrand_of
 from kapi_sym.compiler.program import Instance
 from kapi_sym.kernels.quadrature import spatial_quadrature
@@ -113,7 +114,9 @@ class Reach:
         ends = (low[:, None] + (high - low)[:, None] * table).round(digits)
         host, panel = np.nonzero(np.diff(ends))
         if len(host) * rules.order > _MOST_NODES:
-            raise Exhausted(f"{self.integrand.term} needs too many quadrature points on so fine a layout", False)
+            raise Exhausted(
+                Kind.RESOLUTION, f"{self.integrand.term} needs too many quadrature points on so fine a layout", False
+            )
         (nodes, weights), starts, lengths = leggauss(rules.order), ends[host, panel], np.diff(ends)[host, panel]
         variable = starts[:, None] + lengths[:, None] * (nodes + 1) / 2
         return host.repeat(rules.order), variable.ravel(), np.outer(lengths, weights / 2).ravel()

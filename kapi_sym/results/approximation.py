@@ -9,7 +9,9 @@ import numpy as np
 import sympy as sp
 
 from kapi_sym.arrays import Array, largest
+from kapi_sym.causes import Cause, Zone
 from kapi_sym.errors import DataError, located, shorten
+from kapi_sym.geometry.domain import Geometry
 from kapi_sym.language.calculus import FAR
 from kapi_sym.model.outputs import read_output
 from kapi_sym.model.problem import Problem
@@ -27,7 +29,7 @@ _CHUNK = 1 << 15
 class Approximation:
     problem: Problem
     ansatz: Ansatz
-    status: str  # "converged", "under-resolved", "no solution", "not unique or ill-conditioned" or "diverged"
+    status: str  # one of those in verdict/status.py, or a fit's
     error_estimate: float  # relative, like tol
     residual: float  # the largest scaled residual at points that were not fitted
     message: str = ""  # why it did not converge, and what to try
@@ -38,6 +40,8 @@ class Approximation:
     seconds: float = 0.0
     outputs: dict[str, complex] = field(default_factory=dict)
     output_errors: dict[str, float] = field(default_factory=dict)  # absolute
+    cause: Cause | None = None  # why it did not converge, for programs
+    excluded: Sequence[Zone] = ()  # where tol is not promised
 
     @property
     def converged(self) -> bool:
@@ -74,6 +78,17 @@ class Approximation:
     def widths(self) -> Array:
         """Of the kernels: (kernels, coordinates)."""
         return np.vstack([patch.footprints[1] for patch in self.ansatz.patches])
+
+    def promised(self, points: Array) -> Array:
+        """Which of the (m, d) `points` lie outside every excluded zone."""
+        geometry = self.problem.geometry
+        promised = np.ones(len(points), bool)
+        for zone in self.excluded:
+            inside = _distances(geometry, zone.center, points) <= zone.radius
+            if zone.times is not None:
+                inside &= (zone.times[0] <= points[:, geometry.time]) & (points[:, geometry.time] <= zone.times[1])
+            promised &= ~inside
+        return promised
 
     def __call__(self, *coordinates: Any) -> Any:
         """Values at `solution(x, y)` or `solution(points)`. Several unknowns stack along a last axis."""
@@ -185,7 +200,12 @@ class Approximation:
         """The verdict and its figures, as the command line prints them."""
         keys = ("converged", "status", "error_estimate", "residual", "kernels", "seconds", "parameters", "message")
         wanted = ("outputs", "output_errors") if self.outputs else ()
-        return {**{key: getattr(self, key) for key in (*keys, *wanted)}, "notes": list(self.notes)}
+        return {
+            **{key: getattr(self, key) for key in (*keys, *wanted)},
+            "notes": list(self.notes),
+            "cause": self.cause._asdict() if self.cause else None,
+            "excluded": [zone._asdict() for zone in self.excluded],
+        }
 
     def describe(self) -> list[str]:
         """The verdict as lines of text."""
@@ -213,6 +233,20 @@ def labels_of(solutions: Sequence[Approximation]) -> list[str]:
     """The given parameters in which they differ."""
     given = [{k: v for k, v in each.problem.given.items() if k not in each.problem.formulas} for each in solutions]
     return [", ".join(f"{k} = {v:g}" for k, v in own.items() if any(v != g.get(k) for g in given)) for own in given]
+
+
+def _distances(geometry: Geometry, center: dict[str, float], points: Array) -> Array:
+    """Along the coordinates that `center` names. With none, they are distances from the boundary."""
+    if not center:
+        return np.abs(geometry.solid.level(points[:, geometry.space]))
+    squares = np.zeros(len(points))
+    for name, value in center.items():
+        axis = geometry.names.index(name)
+        along = np.abs(points[:, axis] - value)
+        if axis in geometry.periodic:
+            along = np.minimum(along, geometry.lengths[axis] - along)
+        squares += along**2
+    return np.sqrt(squares)
 
 
 def _as_points(points: Any, names: Sequence[str]) -> tuple[Array, tuple[int, ...]]:

@@ -21,6 +21,10 @@ class Solution(Approximation):
     ----------
     converged, status, message : bool, str, str
         Converged means a true error within ten times `tol`; otherwise the message says why not, and what to try.
+    cause : Cause or None
+        The same for programs: its `kind`, such as "time budget", its `text`, and its `place` if it has one.
+    excluded : list of Zone
+        Where `tol` is not promised: each has a `center`, a `radius` and, in a time-dependent problem, `times`.
     notes : list of str
         What the promise leaves out, and where the problem may not say what was meant.
     error_estimate, residual : float

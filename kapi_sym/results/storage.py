@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from kapi_sym.arrays import Array
+from kapi_sym.causes import Cause, Kind, Zone
 from kapi_sym.errors import KapiError, StorageError, located, shorten
 from kapi_sym.files import PathLike, replacing
 from kapi_sym.language.trees import Stored, to_tree
@@ -34,6 +35,10 @@ _VERDICT = {
 }
 
 
+class NewerFormat(StorageError):
+    """A later release wrote the file, so it must not be taken for a damaged one and overwritten."""
+
+
 def save(solution: Approximation, path: PathLike) -> None:
     """In the earliest version that can hold it, which earlier releases open too."""
     arrays, problem = _packed(solution), solution.problem
@@ -50,6 +55,7 @@ def _packed(solution: Approximation) -> dict[str, Array]:
         arrays |= {f"member{k}.{name}": array for name, array in _packed(member).items()}
     description = {key: kind(getattr(solution, key)) for key, kind in _VERDICT.items()}
     description["problem"] = record.of(solution.problem)
+    description["cause"], description["excluded"] = solution.cause, list(solution.excluded)
     if solution.outputs:
         description["outputs"] = {
             name: [value.real, value.imag if isinstance(value, complex) else None, solution.output_errors[name]]
@@ -97,11 +103,19 @@ def _arrays(stream: Any) -> dict[str, Array]:
     with np.load(stream, allow_pickle=False) as stored:
         version = int(stored["format_version"])
         if version > FORMAT_VERSION:
-            raise StorageError(
+            raise NewerFormat(
                 f"its format version {version} is newer than this release's {FORMAT_VERSION}; upgrade kapi_sym"
             )
         require(version >= 1)
         return {name: stored[name] for name in stored.files}
+
+
+def _cause(description: dict[str, Any]) -> Cause | None:
+    if description.get("cause"):
+        kind, text, place = description["cause"]
+        # A later release may have added kinds without changing the format.
+        return Cause(Kind(kind) if kind in list(Kind) else Kind.UNRECORDED, str(text), place)
+    return Cause(Kind.UNRECORDED, str(description["message"])) if description["message"] else None
 
 
 def _members(arrays: Mapping[str, Array]) -> dict[str, Any]:
@@ -110,6 +124,11 @@ def _members(arrays: Mapping[str, Array]) -> dict[str, Any]:
     common = {key: kind(description[key]) for key, kind in _VERDICT.items()}
     common["notes"] = list(map(str, common["notes"]))
     common["hyperparameters"] = {name: float(value) for name, value in common["hyperparameters"].items()}
+    common["cause"] = _cause(description)
+    common["excluded"] = [
+        Zone(dict(center), float(radius), times and tuple(times))
+        for center, radius, times in description.get("excluded", ())
+    ]
     outputs = description.get("outputs", {}).items()
     common["outputs"] = {name: float(re) if im is None else complex(re, im) for name, (re, im, _) in outputs}
     common["output_errors"] = {name: float(error) for name, (_, _, error) in outputs}

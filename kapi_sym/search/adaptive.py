@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import NamedTuple
 
+from kapi_sym.causes import Kind
 from kapi_sym.compiler.arguments import has_curved_jump
 from kapi_sym.features.knots import cut_at_knots
 from kapi_sym.features.refinement import refined, with_splits
@@ -88,7 +89,9 @@ def adapt(trial_log: TrialLog, task: Task, graded: Graded, guess: Function | Non
         if any(
             curve.singular and curve.spacing < _FINEST_CURVE * task.instance.geometry.gap for curve in graded.curves
         ):
-            raise Exhausted("a term is singular along a curve, and no finer kernels fit beside it", False)
+            raise Exhausted(
+                Kind.RESOLUTION, "a term is singular along a curve, and no finer kernels fit beside it", False
+            )
         before, guess, suspected = now, trial.field, singular
     return best
 
@@ -152,7 +155,11 @@ def _require_within_reach(trial_log: TrialLog, task: Task, rounds: int) -> None:
     residual, seconds = min(entry["residual"] for entry in last), last[-1]["seconds"]
     needed = seconds * residual / (criteria.RESIDUAL_MARGIN * task.tol)
     if seconds > _WATCHED * task.budget.seconds and needed > task.budget.seconds:
-        raise Exhausted("the equations jump across a curve, where refinement is too slow for the time budget", False)
+        raise Exhausted(
+            Kind.RESOLUTION,
+            "the equations jump across a curve, where refinement is too slow for the time budget",
+            False,
+        )
 
 
 def has_stalled(misfits: list[float], patience: int) -> bool:

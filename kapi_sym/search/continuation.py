@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
+from kapi_sym.causes import Cause, Kind
 from kapi_sym.compiler import easing
 from kapi_sym.compiler.program import Instance
 from kapi_sym.errors import ProblemError
@@ -128,7 +129,9 @@ class Continuation:
         if self.last is None:
             return None
         reason = f"the last good stage, which is what is returned, is at {self.path.label(self.last.value)}; {why}"
-        return dataclasses.replace(self.last.outcome, status=DIVERGED, error=math.inf, reason=reason)
+        return dataclasses.replace(
+            self.last.outcome, status=DIVERGED, error=math.inf, cause=Cause(Kind.CONTINUATION, reason)
+        )
 
     def _advance(self, fixed: float | None) -> None:
         assert self.last is not None

@@ -103,7 +103,7 @@ class SteadySolver:
             else:
                 continuation.named(plan, self.guess)
         except (Exhausted, KeyboardInterrupt):
-            self.stalled = continuation.stalled("the path was cut short")
+            self.stalled = self.stalled or continuation.stalled("the path was cut short")
             raise
         if continuation.final is None:
             self.stalled = self.stalled or continuation.stalled(_FOLD)

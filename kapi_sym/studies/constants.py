@@ -7,6 +7,7 @@ import numpy as np
 import sympy as sp
 
 from kapi_sym.arrays import Array
+from kapi_sym.causes import Cause, Kind
 from kapi_sym.compiler.program import Instance, program_of
 from kapi_sym.features.known_terms import known_terms
 from kapi_sym.language.trees import Stored, to_tree
@@ -44,8 +45,8 @@ def with_constants_found(solve: Solver, problem: Problem, guess: Any) -> Solved:
         solved = _on_fixed_range(solve, before.problem, before.ansatz).after(solved)
         if not solved.solution.converged or _have_stayed(before, solved.solution):
             return solved
-    message = f"{DIVERGED}: the constants keep moving a narrow feature of the data; guess them more closely"
-    return solved.changed(status=DIVERGED, error_estimate=np.inf, message=message)
+    text = "the constants keep moving a narrow feature of the data; guess them more closely"
+    return solved.declined(DIVERGED, Cause(Kind.ITERATION, text))
 
 
 def _have_stayed(before: Solution, after: Solution) -> bool:
@@ -85,8 +86,8 @@ def _on_fixed_range(solve: Solver, problem: Problem, guess: Any) -> Solved:
     solved = solve(inner, guess)
     start, end = (solved.solution.ansatz.instance.constant(each).real for each in ends)
     if not (is_range := 0 < end - start < np.inf):
-        reason = f"{DIVERGED}: the range came out as [{start:.6g}, {end:.6g}]; give a better guess of its end"
-        solved = solved.changed(status=DIVERGED, error_estimate=np.inf, message=reason)
+        text = f"the range came out as [{start:.6g}, {end:.6g}]; give a better guess of its end"
+        solved = solved.declined(DIVERGED, Cause(Kind.ITERATION, text))
     ansatz = _stretched_back(problem, solved.solution.ansatz, is_range)
     others = [
         each._replace(ansatz=_stretched_back(problem, each.ansatz, True)) for each in solved.witnesses if is_range

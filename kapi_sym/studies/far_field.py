@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from kapi_sym.causes import INTERRUPTED, Cause, Kind
 from kapi_sym.compiler.program import Instance
 from kapi_sym.features.far_field import data_reach, operator_reach
 from kapi_sym.features.subdomains import patch_cells
@@ -44,11 +45,11 @@ def to_infinity(solve: Solver, problem: Problem, guess: Any, budget: Budget, gap
     best: Solved | None = None
     gaps: list[tuple[float, float]] = []  # each cut-off, and how far the next one moved the solution
     while True:
-        solved = solve(_cut(problem, cut_off, first, budget), guess)
+        solved = solve(_cut(problem, cut_off, first), guess)
         own = solved.solution
         if solved.interrupted or not own.converged:
             if best is not None:
-                why = f"with the far field from {cut_off:.3g} on, {own.message.partition(': ')[2]}"
+                why = (own.cause or INTERRUPTED).preceded_by(f"with the far field from {cut_off:.3g} on, ")
                 return _final(problem, best._replace(interrupted=solved.interrupted), gaps, why)
             if (
                 solved.interrupted
@@ -66,7 +67,8 @@ def to_infinity(solve: Solver, problem: Problem, guess: Any, budget: Budget, gap
                 return _final(problem, solved, gaps, None)
         best, cut_off = solved, cut_off * _next_step(gaps, cut_off, problem.tol)
         if cut_off > _FARTHEST * first:
-            return _final(problem, best, gaps, "the solution does not settle far out; check the conditions at inf")
+            text = "the solution does not settle far out; check the conditions at inf"
+            return _final(problem, best, gaps, Cause(Kind.FAR_FIELD, text))
         guess = Continued(own.ansatz) if problem.geometry.time is None else None
 
 
@@ -83,14 +85,13 @@ def _first_cut_off(problem: Problem, budget: Budget) -> float:
     )
 
 
-def _cut(problem: Problem, cut_off: float, first: float, budget: Budget) -> Problem:
+def _cut(problem: Problem, cut_off: float, first: float) -> Problem:
     geometry = problem.geometry
     axes = [axis for axis in dict(geometry.infinite) if axis != geometry.time and cut_off > first]
     hints = [{geometry.names[axis]: geometry.anchor(axis), "width": _NEAR_WIDTH * first} for axis in axes]
     return problem.with_parameters({FAR.name: cut_off}).with_settings(
         tol=_OWN_SHARE * problem.tol,
         features=[*problem.settings.features, *hints],
-        max_seconds=max(budget.deadline - time.monotonic(), 1e-3),
     )
 
 
@@ -110,9 +111,9 @@ def _next_step(gaps: list[tuple[float, float]], cut_off: float, tol: float) -> f
     return float(np.clip(2 * wanted / cut_off, _STEP, _LONGEST_STEP))
 
 
-def _final(problem: Problem, solved: Solved, gaps: list[tuple[float, float]], failure: str | None) -> Solved:
+def _final(problem: Problem, solved: Solved, gaps: list[tuple[float, float]], failure: Cause | None) -> Solved:
     """With the settings as they were given."""
     own = solved.solution
     error = max(own.error_estimate, _FAR_SHARE * gaps[-1][1] if gaps else math.inf if failure else 0.0)
-    verdict = {"status": UNDER_RESOLVED, "message": f"{UNDER_RESOLVED}: {failure}"} if failure else {}
-    return solved.restated(problem.settings).changed(error_estimate=error, **verdict)
+    solved = solved.restated(problem.settings)
+    return solved.declined(UNDER_RESOLVED, failure, error) if failure else solved.changed(error_estimate=error)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from kapi_sym.arrays import Array, largest
+from kapi_sym.causes import INTERRUPTED, Cause, Kind, verdict_fields
 from kapi_sym.compiler.program import Instance
 from kapi_sym.errors import ProblemError
 from kapi_sym.language.trees import Stored
@@ -21,10 +22,10 @@ from kapi_sym.results.rules import over_space
 from kapi_sym.results.solution import Solution, Spectrum
 from kapi_sym.search.spectrum import SpectrumSearch
 from kapi_sym.search.steady import bare_task
-from kapi_sym.search.trial_log import INTERRUPTED, TrialLog
+from kapi_sym.search.trial_log import TrialLog
 from kapi_sym.studies.solved import Solved
-from kapi_sym.verdict.advice import advice
-from kapi_sym.verdict.posedness import status_of
+from kapi_sym.verdict.advice import advice, cut_short
+from kapi_sym.verdict.posedness import cause_of, status_of
 from kapi_sym.verdict.spectra import value_errors
 from kapi_sym.verdict.status import CONVERGED, UNDER_RESOLVED
 
@@ -63,19 +64,23 @@ def solve_modes(problem: Problem, budget: Budget) -> Solved:
             if spent
             else trial_log.undefined(bare_task(Instance.of(start), 1.0, budget))
         )
-    worst, status, message = found.worst, CONVERGED, ""
+    worst, status, cause = found.worst, CONVERGED, None
     if fault:
-        status, message = status_of(fault), fault.text
+        status, cause = status_of(fault), cause_of(fault)
     elif not found.error <= problem.tol:
-        place = problem.geometry.describe(worst.checks.points[worst.local.argmax()])
+        point = worst.checks.points[worst.local.argmax()]
+        place = problem.geometry.describe(point)
         where = f"the mode at {name} = {_plain(worst.value):.6g} has its largest error near {place}"
-        mend = INTERRUPTED if interrupted else advice(spent, spent is not None, found.error, ())
-        status, message = UNDER_RESOLVED, "; ".join(filter(None, [str(spent or ""), where, mend]))
+        status, cause = UNDER_RESOLVED, Cause(Kind.RESOLUTION, where, problem.geometry.named(point))
+        if interrupted:
+            cause = cut_short(INTERRUPTED, cause)
+        else:
+            cause = cut_short(spent.cause, cause) if spent else cause
+            cause = cause.followed_by(advice(spent, spent is not None, found.error, ()))
     shared: dict[str, Any] = {
-        "status": status,
+        **verdict_fields(status, cause),
         "error_estimate": found.error if math.isfinite(found.error) else max(worst.residual, 1.01 * problem.tol),
         "residual": worst.residual,
-        "message": message and f"{status}: {message}",
         "hyperparameters": found.graded.values(),
     }
     modes = []

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from kapi_sym.causes import INTERRUPTED, Cause, Kind
 from kapi_sym.language.calculus import jets_of
 from kapi_sym.language.lookup import Tabulated, lookups
 from kapi_sym.model.problem import Problem
 from kapi_sym.numerics.budget import Budget
-from kapi_sym.search.trial_log import INTERRUPTED
 from kapi_sym.studies.solved import Solved, Solver
 from kapi_sym.verdict.advice import looser_tol
 from kapi_sym.verdict.integrands import stepped_over
@@ -21,7 +21,8 @@ _MOST_ROUNDS = 5
 _AIM = 0.5  # of tol
 _TIGHTENING = 1e-3, 0.2  # the most and the least, from one solve to the next
 _TIGHTEST = 1e-13
-_UNCONFIRMED = "no finer solution could be confirmed"
+_UNCONFIRMED = Cause(Kind.OUTPUT, "no finer solution could be confirmed")
+_NO_LIMIT = Cause(Kind.OUTPUT, "it may have no limit, as at a corner, at a jump in the data, on an axis or far out")
 _FALLING = 0.7  # of an output's error two solves before: a slower fall is that of a number with no limit
 
 
@@ -29,7 +30,7 @@ def with_outputs(solve: Solver, problem: Problem, guess: Any, budget: Budget) ->
     solved, tol = solve(problem, guess), problem.tol
     if not problem.outputs:
         return solved
-    started, obstacle = time.perf_counter() - solved.solution.seconds, ""
+    started, obstacle = time.perf_counter() - solved.solution.seconds, None
     estimates = _estimates(solved, problem)
     misses = [_worst(estimates)[1].relative]
     while (
@@ -38,13 +39,17 @@ def with_outputs(solve: Solver, problem: Problem, guess: Any, budget: Budget) ->
         budget.report(f"refining for the output {_worst(estimates)[0]}")
         reached = max(min(solved.solution.error_estimate, tol), _TIGHTENING[1] * tol)
         tol = max(reached * float(np.clip(_AIM * problem.tol / misses[-1], *_TIGHTENING)), _TIGHTEST)
-        tighter = problem.with_settings(tol=tol, max_seconds=max(budget.deadline - time.monotonic(), 1e-3))
+        tighter = problem.with_settings(tol=tol)
         plain = problem.geometry.time is None and not problem.geometry.infinite
         again = solve(tighter, solved.solution if plain else guess)
-        if not again.solution.converged:
-            late = f"the time budget (max_seconds = {budget.seconds:g}) ran out"
-            obstacle = late if "max_seconds" in again.solution.message else _UNCONFIRMED
-            obstacle = INTERRUPTED if again.interrupted else obstacle
+        if cause := again.solution.cause:
+            obstacle = _UNCONFIRMED
+            if again.interrupted:
+                obstacle = INTERRUPTED
+            elif cause.kind == Kind.TIME_BUDGET:
+                obstacle = Cause(
+                    cause.kind, f"the time budget (max_seconds = {budget.seconds:g}) allows no finer solution"
+                )
             solved = solved._replace(interrupted=again.interrupted)
             break
         solved = again.after(solved).restated(problem.settings)
@@ -52,10 +57,12 @@ def with_outputs(solve: Solver, problem: Problem, guess: Any, budget: Budget) ->
         misses.append(_worst(estimates)[1].relative)
     name, worst = _worst(estimates)
     if solved.solution.converged and worst.relative > problem.tol:
-        known = f"the output {name} is known only to {worst.relative:.1g} of its size" * bool(np.isfinite(worst.error))
-        reasons = [known or f"the output {name} has no finite value", obstacle, looser_tol(worst.relative)]
-        message = f"{UNDER_RESOLVED}: {'; '.join(filter(None, reasons))}"
-        solved = solved.changed(status=UNDER_RESOLVED, message=message)
+        known = (
+            f"is known only to {worst.relative:.1g} of its size" if np.isfinite(worst.error) else "has no finite value"
+        )
+        cause = (obstacle or _UNCONFIRMED).preceded_by(f"the output {name} {known}; ")
+        cause = cause.followed_by(looser_tol(worst.relative))
+        solved = solved.declined(UNDER_RESOLVED, cause, solved.solution.error_estimate)
     return solved.changed(
         outputs={name: each.value for name, each in estimates.items()},
         output_errors={name: each.error for name, each in estimates.items()},
@@ -72,18 +79,18 @@ def _worst(estimates: dict[str, Estimate]) -> tuple[str, Estimate]:
     return max(estimates.items(), key=lambda pair: pair[1].relative)
 
 
-def _obstacle(estimates: dict[str, Estimate], misses: list[float], tol: float) -> str:
+def _obstacle(estimates: dict[str, Estimate], misses: list[float], tol: float) -> Cause | None:
     worst = _worst(estimates)[1]
     if worst.own >= _AIM * worst.relative or (len(misses) > 2 and misses[-1] > _FALLING * misses[-3]):
-        return "it may have no limit, as at a corner, at a jump in the data, on an axis or far out"
-    return _UNCONFIRMED if len(misses) >= _MOST_ROUNDS or tol <= _TIGHTEST else ""
+        return _NO_LIMIT
+    return _UNCONFIRMED if len(misses) >= _MOST_ROUNDS or tol <= _TIGHTEST else None
 
 
 def with_integrands_checked(solved: Solved) -> Solved:
     solution = solved.solution
     is_steady = solution.converged and solution.problem.geometry.time is None
     if is_steady and (fault := stepped_over(solution.ansatz, solution.problem.tol)):
-        return solved.changed(status=UNDER_RESOLVED, message=f"{UNDER_RESOLVED}: {fault}", error_estimate=np.inf)
+        return solved.declined(UNDER_RESOLVED, Cause(Kind.RESOLUTION, fault))
     return solved
 
 
@@ -94,11 +101,11 @@ def within_tables(solved: Solved) -> Solved:
     if not (problem.structure.tables or lookups(*others)):
         return solved
     if fault := solution.status in (CONVERGED, UNDER_RESOLVED) and beyond_tables(solution.ansatz, problem.tol):
-        message = "; besides, ".join(filter(None, [f"{OUTSIDE_TABLE}: {fault}", solution.message]))
-        return solved.changed(status=OUTSIDE_TABLE, message=message, error_estimate=np.inf)
+        text = "; besides, ".join(filter(None, [fault, solution.message]))
+        return solved.declined(OUTSIDE_TABLE, Cause(Kind.TABLE, text))
     calls = {call for each in problem.structure.equations for call in each.atoms(Tabulated) if jets_of(call)}
     kinked = sorted(call.table.name for call in calls if call.table.interpolation == "linear" and len(call.table.x) > 2)
-    if kinked and solution.status in (UNDER_RESOLVED, DIVERGED) and not solved.interrupted:
+    if kinked and solution.cause and solution.status in (UNDER_RESOLVED, DIVERGED) and not solved.interrupted:
         mend = f'the kinks of the table {kinked[0]} may be the cause, and interpolation = "cubic" has none'
-        return solved.changed(message=f"{solution.message}; {mend}")
+        return solved.declined(solution.status, solution.cause.followed_by(mend), solution.error_estimate)
     return solved

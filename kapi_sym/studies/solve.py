@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from kapi_sym.causes import INTERRUPTED, Cause, Kind, Zone, verdict_fields
 from kapi_sym.compiler.assembly import assembler
 from kapi_sym.compiler.program import Instance, Program, program_of
 from kapi_sym.errors import ConvergenceWarning, ProblemError
@@ -32,7 +33,7 @@ from kapi_sym.search.adaptive import solve_on
 from kapi_sym.search.initial_guess import guess_from_conditions
 from kapi_sym.search.solver import SteadySolver
 from kapi_sym.search.steady import bare_task, prepare
-from kapi_sym.search.trial_log import INTERRUPTED, TrialLog
+from kapi_sym.search.trial_log import TrialLog
 from kapi_sym.search.warm_start import WarmStart, complex_if_guessed, warm_start
 from kapi_sym.studies.constants import with_constants_found
 from kapi_sym.studies.far_field import to_infinity
@@ -41,9 +42,9 @@ from kapi_sym.studies.outputs import with_integrands_checked, with_outputs, with
 from kapi_sym.studies.progress import reporting
 from kapi_sym.studies.solved import Solved
 from kapi_sym.verdict import criteria
-from kapi_sym.verdict.advice import advice
+from kapi_sym.verdict.advice import advice, cut_short
 from kapi_sym.verdict.outputs import Witness
-from kapi_sym.verdict.posedness import recount, status_of
+from kapi_sym.verdict.posedness import cause_of, recount, status_of
 from kapi_sym.verdict.status import DIVERGED, NO_SOLUTION, UNDER_RESOLVED, Outcome
 
 MEGABYTES = 4096
@@ -130,18 +131,18 @@ def run(
     megabytes: float = math.inf,
 ) -> Solved:
     def as_stated(problem: Problem, guess: Any) -> Solved:
-        budget = budget_for(problem, report, megabytes)
         with np.errstate(all="ignore"), one_thread:
             return solve_modes(problem, budget) if problem.eigen else _run(problem, guess, budget, executor, wrt)
 
     problem.require_values()
     _compile(program_of(problem))
+    budget = budget_for(problem, report, megabytes)  # one for all the solves that the studies make
     gap = gap_between_spectra if problem.eigen else None
 
     def whole(problem: Problem, guess: Any) -> Solved:
-        return to_infinity(partial(with_constants_found, as_stated), problem, guess, budget_for(problem, report), gap)
+        return to_infinity(partial(with_constants_found, as_stated), problem, guess, budget, gap)
 
-    return within_tables(with_integrands_checked(with_outputs(whole, problem, guess, budget_for(problem, report))))
+    return within_tables(with_integrands_checked(with_outputs(whole, problem, guess, budget)))
 
 
 def _compile(program: Program) -> None:
@@ -159,31 +160,24 @@ def _run(problem: Problem, guess: Any, budget: Budget, executor: Executor | None
     task = bare_task(instance, problem.tol, budget).replace(surplus=tuple(counted.surplus))
     start = warm_start(instance, guess)
     if problem.geometry.time is not None:
-        fault = counted.fault and (status_of(counted.fault), counted.fault.text)
-        solved = Solved(*march(trial_log, task, wrt, fault))
+        solved = Solved(*march(trial_log, task, wrt, counted.fault))
     elif counted.fault:
         solved = _sketch(trial_log, task, start.function, counted.fault)
     else:
         solved = _search(trial_log, task, start, wrt)
-    solution = _recounted(solved.solution)
-    return solved._replace(solution=dataclasses.replace(solution, notes=[*solution.notes, *notes]))
-
-
-def _recounted(solution: Solution) -> Solution:
-    if not (solution.converged and (fault := recount(solution.ansatz))):
-        return solution
-    status = status_of(fault)
-    return dataclasses.replace(solution, status=status, error_estimate=math.inf, message=f"{status}: {fault.text}")
+    if solved.solution.converged and (fault := recount(solved.solution.ansatz)):
+        solved = solved.declined(status_of(fault), cause_of(fault))
+    return solved.changed(notes=[*solved.solution.notes, *notes])
 
 
 def _sketch(trial_log: TrialLog, task: Task, guess: Function | None, fault: Fault) -> Solved:
     """One small solve of a problem that is not well posed, to look at."""
     outcome = _last_resort(trial_log, task, guess, _SKETCH_COLUMNS)
-    status, reason = status_of(fault), fault.text
+    status, cause = status_of(fault), cause_of(fault)
     if fault.free and criteria.is_resonant(outcome.trial):
-        status, reason = NO_SOLUTION, f"{criteria.RESONANCE}; besides, {reason}"
-    outcome = dataclasses.replace(outcome, status=status, error=max(outcome.error, 1.0), reason=reason)
-    return Solved(_solution(task.instance.problem, outcome, trial_log), [], False)
+        status, cause = NO_SOLUTION, Cause(Kind.RESONANCE, f"{criteria.RESONANCE}; besides, {fault.text}")
+    outcome = dataclasses.replace(outcome, status=status, error=max(outcome.error, 1.0), cause=cause)
+    return Solved(_solution(outcome, trial_log), [], False)
 
 
 def _search(trial_log: TrialLog, task: Task, start: WarmStart, wrt: tuple[str, ...]) -> Solved:
@@ -193,23 +187,34 @@ def _search(trial_log: TrialLog, task: Task, start: WarmStart, wrt: tuple[str, .
     except Exhausted as exhausted:
         spent = exhausted
     except MemoryError:
-        spent = Exhausted("the machine's memory ran out (lower max_memory_mb)", raisable=False)
+        spent = Exhausted(Kind.MEMORY_BUDGET, "the machine's memory ran out (lower max_memory_mb)", raisable=False)
     except KeyboardInterrupt:
         if not (trial_log.best or solver.stalled):
             raise
         interrupted = True
     outcome = solver.stalled or trial_log.best or _last_resort(trial_log, task, solver.guess, _LAST_RESORT_COLUMNS)
+    witnesses = [Witness(_finished(outcome.witness[0]), outcome.witness[1])] if outcome.witness else []
+    outcome = _explained(outcome, spent, interrupted, trial_log.gaining, task.surplus)
     tangents = [outcome.trial.sensitivity(name) for name in wrt if outcome.status != DIVERGED]
-    reasons = [INTERRUPTED * interrupted, str(spent or ""), outcome.reason]
-    if outcome.status == UNDER_RESOLVED and not interrupted:
-        reasons.append(advice(spent, trial_log.gaining, outcome.error, task.surplus))
-    elif outcome.status == DIVERGED:
-        reasons += task.surplus[:1]
-    outcome = dataclasses.replace(outcome, reason="; ".join(filter(None, reasons)))
-    witnesses = (
-        [Witness(_finished(task.instance.problem, outcome.witness[0]), outcome.witness[1])] if outcome.witness else []
-    )
-    return Solved(_solution(task.instance.problem, outcome, trial_log), tangents, interrupted, witnesses)
+    return Solved(_solution(outcome, trial_log), tangents, interrupted, witnesses)
+
+
+def _explained(
+    outcome: Outcome, spent: Exhausted | None, interrupted: bool, gaining: bool, surplus: tuple[str, ...]
+) -> Outcome:
+    """With what stopped the search as its first cause, and with what to try."""
+    status, cause = outcome.status, outcome.cause
+    if cause is None:
+        return outcome
+    stop = INTERRUPTED if interrupted else spent.cause if spent else None
+    if stop and status in (UNDER_RESOLVED, DIVERGED):
+        # An iteration that was cut short has not diverged, and a guess may not be what it lacks.
+        status, cause = UNDER_RESOLVED, cut_short(stop, None if cause.kind == Kind.ITERATION else cause)
+    if status == UNDER_RESOLVED and not interrupted:
+        cause = cause.followed_by(advice(spent, gaining, outcome.error, surplus))
+    elif status == DIVERGED:
+        cause = cause.followed_by(*surplus[:1])
+    return dataclasses.replace(outcome, status=status, cause=cause)
 
 
 def _last_resort(trial_log: TrialLog, task: Task, guess: Function | None, most_columns: int) -> Outcome:
@@ -227,28 +232,29 @@ def _last_resort(trial_log: TrialLog, task: Task, guess: Function | None, most_c
     return criteria.judge(trial, None, None, graded.values())
 
 
-def _finished(problem: Problem, found: Field) -> Field:
+def _finished(found: Field) -> Field:
     """With the constants that were found among the parameters."""
+    problem = found.instance.problem
     if found.constants and np.isfinite(found.constants).all():
         problem = problem.with_parameters(dict(zip(problem.structure.constants, found.constants, strict=True)))
     return dataclasses.replace(found, instance=Instance.of(problem), constants=())
 
 
-def _solution(problem: Problem, outcome: Outcome, trial_log: TrialLog) -> Solution:
-    found, task = outcome.trial.field, outcome.trial.task
-    found = _finished(found.instance.problem if outcome.status == DIVERGED else problem, found)
+def _solution(outcome: Outcome, trial_log: TrialLog) -> Solution:
+    found, task = _finished(outcome.trial.field), outcome.trial.task
+    geometry = task.instance.geometry
     notes = [
-        f"{cause} at {problem.geometry.describe(place)}; within {radius:.3g} of it tol is not promised"
+        f"{cause} at {geometry.describe(place)}; within {radius:.3g} of it tol is not promised"
         for place, (radius, _), cause in task.exclusions
     ]
     return Solution(
         found.instance.problem,
         found,
-        outcome.status,
-        float(outcome.error),
-        outcome.trial.residual,
-        message="" if outcome.converged else f"{outcome.status}: {outcome.reason}",
+        **verdict_fields(outcome.status, outcome.cause),
+        error_estimate=float(outcome.error),
+        residual=outcome.trial.residual,
         notes=notes,
+        excluded=[Zone(geometry.named(each.place), float(each.radii[0])) for each in task.exclusions],
         hyperparameters=outcome.hyperparameters,
         history=trial_log.history,
         stages=trial_log.stages,

@@ -1,9 +1,11 @@
 """What a solve hands to the studies that are built round it."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from kapi_sym.causes import Cause, verdict_fields
 from kapi_sym.model.problem import Problem
 from kapi_sym.model.settings import Settings
 from kapi_sym.numerics.trajectory import Ansatz
@@ -19,10 +21,14 @@ class Solved(NamedTuple):
 
     def changed(self, **changes: Any) -> "Solved":
         """A verdict goes to an eigenproblem's modes too."""
-        verdict = {key: changes[key] for key in ("status", "message", "error_estimate") if key in changes}
+        verdict = {key: changes[key] for key in ("status", "cause", "message", "error_estimate") if key in changes}
         if verdict and isinstance(self.solution, Spectrum):
             changes["modes"] = [dataclasses.replace(mode, **verdict) for mode in self.solution.modes]
         return self._replace(solution=dataclasses.replace(self.solution, **changes))
+
+    def declined(self, status: str, cause: Cause, error: float = math.inf) -> "Solved":
+        """The same solution, not converged."""
+        return self.changed(**verdict_fields(status, cause), error_estimate=error)
 
     def restated(self, settings: Settings) -> "Solved":
         """Under the user's own settings, after a solve that was given stricter ones."""

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from kapi_sym.causes import Kind
 from kapi_sym.errors import ConvergenceWarning, KapiError, ProblemError, StorageError, located, shorten
 from kapi_sym.files import PathLike, require_writable, write_text
 from kapi_sym.language.algebra import cbrt
@@ -25,6 +26,7 @@ from kapi_sym.model.problem import Problem
 from kapi_sym.model.settings import whole
 from kapi_sym.numerics.budget import free_megabytes
 from kapi_sym.results.solution import Solution, load_solution
+from kapi_sym.results.storage import NewerFormat
 from kapi_sym.results.swept import Sweep
 from kapi_sym.results.writing import csv_text
 from kapi_sym.studies.progress import reporting
@@ -113,7 +115,8 @@ def _outcomes(problem: Problem, tasks: Mapping[int, Problem], executor: Executor
     share = (whole or free_megabytes()) / jobs if executor is None and jobs > 1 else math.inf
     cramped = {}
     for k, outcome in completed(partial(_solve_point, megabytes=share), tasks, executor, jobs):
-        if share < (whole or MEGABYTES) and "max_memory_mb" in getattr(outcome, "message", ""):
+        cause = outcome.cause if isinstance(outcome, Solution) else None
+        if share < (whole or MEGABYTES) and cause and cause.kind == Kind.MEMORY_BUDGET:
             cramped[k] = tasks[k]
         else:
             yield k, outcome
@@ -190,9 +193,9 @@ def _stored(file: Path, problem: Problem) -> Solution | None:
     """None for a file that is missing, damaged, or solved under other settings."""
     try:
         stored = load_solution(file)
-    except StorageError as error:
-        if "is newer" in str(error):
-            raise
+    except NewerFormat:
+        raise
+    except StorageError:
         return None
     # A curriculum that stalled holds the value it reached.
     reached = {

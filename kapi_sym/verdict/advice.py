@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from kapi_sym.causes import Cause
 from kapi_sym.numerics.budget import Exhausted
 
 _MARGIN = 3  # a tol that is advised lies this far above the error, so that a rerun meets it
@@ -19,6 +20,13 @@ def advice(spent: Exhausted | None, gaining: bool, error: float, surplus: Sequen
     elif error > _ROUNDING:
         mends.append("more kernels will not mend it: look there for a jump, a singularity or a thin curved front")
     return ", or ".join(filter(None, [*mends, looser_tol(error)]))
+
+
+def cut_short(stop: Cause, cause: Cause | None) -> Cause:
+    """For a search that a budget or Ctrl-C stopped. `cause` is what its best result lacks."""
+    if cause is None:
+        return stop
+    return stop.followed_by(cause.text)._replace(place=cause.place)
 
 
 def looser_tol(error: float) -> str:

@@ -3,6 +3,7 @@
 import math
 
 from kapi_sym.arrays import EPSILON, largest
+from kapi_sym.causes import Cause, Kind
 from kapi_sym.numerics.trial import Trial
 from kapi_sym.verdict.advice import looser_tol
 from kapi_sym.verdict.conditioning import AMPLIFYING
@@ -51,8 +52,8 @@ def judge(
     """`comparison` is with a layout that differs everywhere; `other` is any earlier trial, for a rough estimate."""
     tol = trial.task.tol
     if not trial.settled:
-        reason = f"the {trial.task.linearization.title()} iteration did not settle; give a guess or a curriculum"
-        return Outcome(trial, DIVERGED, max(1.0, trial.remainder), hyperparameters, reason)
+        reason = f"the {trial.task.linearization.title()} iteration did not converge; give a guess or a curriculum"
+        return Outcome(trial, DIVERGED, max(1.0, trial.remainder), hyperparameters, Cause(Kind.ITERATION, reason))
     if comparison is None:
         rough = largest(differences(other, trial)) if other else 0.0
         error = max(rough, trial.residual, trial.imbalance.share, EPSILON * trial.gain, 1.01 * tol)
@@ -62,23 +63,27 @@ def judge(
         error = max(
             comparison.error, trial.residual / RESIDUAL_MARGIN, 0 if is_balanced(trial) else trial.imbalance.share
         )
-    status, reason = _diagnosis(trial, comparison, error)
-    return Outcome(trial, status, error, hyperparameters, reason, comparison.witness if comparison else None)
+    status, cause = _diagnosis(trial, comparison, error)
+    return Outcome(trial, status, error, hyperparameters, cause, comparison.witness if comparison else None)
 
 
-def _diagnosis(trial: Trial, comparison: Comparison | None, error: float) -> tuple[str, str]:
+def _diagnosis(trial: Trial, comparison: Comparison | None, error: float) -> tuple[str, Cause]:
     amplified = f"errors are amplified about {trial.gain:.0e} times"
     if comparison and comparison.singular and is_balanced(trial):
         if is_resonant(trial):
-            return NO_SOLUTION, RESONANCE
-        return NOT_UNIQUE, f"{amplified}; add a missing condition, or fix a free constant by a point or an integral"
+            return NO_SOLUTION, Cause(Kind.RESONANCE, RESONANCE)
+        mend = "add a missing condition, or fix a free constant by a point or an integral"
+        return NOT_UNIQUE, Cause(Kind.CONDITIONS, f"{amplified}; {mend}")
     if comparison and trial.residual < _NEAR_ROUNDING < error and trial.gain > AMPLIFYING:
-        return NOT_UNIQUE, f"rounding {amplified}; {looser_tol(error) or 'look for a missing condition'}"
+        return NOT_UNIQUE, Cause(
+            Kind.ROUNDING, f"rounding {amplified}; {looser_tol(error) or 'look for a missing condition'}"
+        )
     if trial.residual < _ROUNDING and error < _NEAR_ROUNDING:
-        return UNDER_RESOLVED, "rounding allows no more digits"
+        return UNDER_RESOLVED, Cause(Kind.ROUNDING, "rounding allows no more digits")
     place = comparison.place if comparison and is_promising(trial) else trial.checks.points[trial.local.argmax()]
-    where = trial.task.instance.geometry.describe(place)
-    return UNDER_RESOLVED, f"the error is largest near {where}"
+    geometry = trial.task.instance.geometry
+    text = f"the error is largest near {geometry.describe(place)}"
+    return UNDER_RESOLVED, Cause(Kind.RESOLUTION, text, geometry.named(place))
 
 
 def is_resonant(trial: Trial) -> bool:
@@ -99,4 +104,4 @@ def contradiction(trial: Trial, hyperparameters: dict[str, float]) -> Outcome:
         f"a share of {share:.1g} of {label} stays unmet however the kernels are refined; "
         f"{spare}look for conditions that contradict each other or the sources"
     )
-    return Outcome(trial, NO_SOLUTION, max(share, 1.0), hyperparameters, reason)
+    return Outcome(trial, NO_SOLUTION, max(share, 1.0), hyperparameters, Cause(Kind.CONDITIONS, reason))

@@ -24,9 +24,7 @@ def gap_between(near: Solution, far: Solution) -> float:
     ]
     points = product(lines)
     points = points[geometry.interior(points)]
-    distances = np.max([np.abs(points[:, axis] - geometry.anchor(axis)) for axis, _ in geometry.infinite], axis=0)
-    if len(far.notes) > len(far.problem.notes):  # the two leave out different neighbourhoods of a jump
-        points = points[distances > near.problem.geometry.lengths[geometry.infinite[0][0]] / 4]
+    points = points[near.promised(points) & far.promised(points)]
     values, ends = outer.values(points), points.copy()
     for axis, side in geometry.infinite:
         own = (2 * side - 1) * (points[:, axis] - geometry.anchor(axis)) >= 0

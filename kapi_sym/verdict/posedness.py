@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from kapi_sym.arrays import Array
+from kapi_sym.causes import Cause, Kind
 from kapi_sym.language.calculus import Jet
 from kapi_sym.model.posedness.census import fault_in_state
 from kapi_sym.model.posedness.findings import Fault
@@ -16,6 +17,10 @@ _STATE_NOISE = 1e-4  # of its size: a computed derivative that is smaller has no
 
 def status_of(fault: Fault) -> str:
     return NOT_UNIQUE if fault.free else NO_SOLUTION
+
+
+def cause_of(fault: Fault) -> Cause:
+    return Cause(Kind.CONDITIONS, fault.text)
 
 
 def recount(field: Ansatz, box: Array | None = None) -> Fault | None:

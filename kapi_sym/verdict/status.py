@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from kapi_sym.causes import Cause
 from kapi_sym.numerics.field import Field
 from kapi_sym.numerics.trial import Trial
 
@@ -21,7 +22,7 @@ class Outcome:
     status: str
     error: float
     hyperparameters: dict[str, float] = field(default_factory=dict)
-    reason: str = ""
+    cause: Cause | None = None  # unless it is converged
     witness: tuple[Field, float] | None = None  # what it was compared with, and its own share of the difference
 
     @property

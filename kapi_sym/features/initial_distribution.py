@@ -10,6 +10,7 @@ import sympy as sp
 from kapi_sym.arrays import Array
 from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Inputs, Statement
+from kapi_sym.current_budget import check_time
 from kapi_sym.features.boundary_data import with_boundary_data
 from kapi_sym.features.boundary_segments import boundary_segments
 from kapi_sym.features.characteristics import LinearizedOperator
@@ -72,6 +73,7 @@ def initial_distribution(
     groups = [(own, served) for part in parts for terms, served in part if (own := within_cells(instance, terms))]
     graded = with_wall_layers(instance, graded, state, tol) if plane and readable else graded
     for cell in cells:
+        check_time()
         box = cell.box
         graded = _with_operator(graded, LinearizedOperator(instance, box, state), whole, tol) if readable else graded
         for terms, served in groups:
@@ -83,6 +85,7 @@ def initial_distribution(
             singular.append(found.singular[:_MOST_SINGULAR])
     inside = np.vstack(probes if geometry.time is None else [*probes, interior_samples(geometry)])
     for segment in boundary_segments(instance, whole):
+        check_time()
         if terms := terms_of(segment.statement):
             operator = LinearizedOperator(instance, whole, state) if plane and readable else None
             graded, seen, rough = with_boundary_data(instance, graded, segment, terms, tol, whole, inside, operator)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 from kapi_sym.arrays import Array, product
+from kapi_sym.current_budget import check_time
 from kapi_sym.geometry.cells import Cell
 from kapi_sym.geometry.contours import Implicit, surface_along
 from kapi_sym.geometry.solids import Surface, primitives
@@ -92,6 +93,7 @@ def cell_rule(cell: Cell, lines: Sequence[Array], layers: Sequence[Layers], orde
         return np.concatenate(places), np.concatenate(measures)
 
     def sweep(leading: Array, known: Array) -> tuple[Array, Array]:
+        check_time()
         place, measure = along(len(leading), np.concatenate([known, *(shape.breaks(leading) for shape in shapes)]))
         points = np.column_stack([np.tile(leading, (len(place), 1)), place])
         if len(leading) == len(lines) - 1:

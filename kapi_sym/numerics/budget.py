@@ -1,5 +1,6 @@
 """Limits on kernels, memory and time, checked before the work that would pass them."""
 
+import copy
 import os
 import time
 from collections.abc import Callable
@@ -11,6 +12,8 @@ from kapi_sym.causes import Cause, Kind
 _MB = 2**20
 _MOST_KERNELS = 250_000  # in the plane, more would take days whatever the budget
 _FLOPS = 6e10  # a hopeful guess at the speed of QR, used to refuse a solve that could not end in time
+# The time past `max_seconds` in which a result is finished: a last small trial, the outputs and the checks.
+_GRACE_SECONDS, _GRACE_FRACTION = 2.0, 0.05
 
 
 class Exhausted(Exception):
@@ -30,6 +33,13 @@ class Budget:
         self.kernels, self.seconds, self.report = kernels, seconds, report
         self.memory = megabytes * _MB
         self.deadline = time.monotonic() + seconds
+
+    def with_grace(self) -> "Budget":
+        """The same budget with a slightly later deadline, for turning the best trial into a result."""
+        later = copy.copy(self)
+        later.report = self.report
+        later.deadline = self.deadline + _GRACE_SECONDS + _GRACE_FRACTION * self.seconds
+        return later
 
     def check_time(self, flops: float = 0.0) -> None:
         """`flops` is the cost of the work that comes next."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from kapi_sym.arrays import Array, grouped
+from kapi_sym.current_budget import check_time
 from kapi_sym.numerics.field import Field
 from kapi_sym.numerics.rows import Rows
 
@@ -114,6 +115,7 @@ class Matrix:
             right = right.tocsc()
             for k, own in enumerate(grouped(self.collocation.owners[sampled], len(self.starts) - 1)):
                 for some in np.split(sampled[own], range(_BATCH, len(own), _BATCH)) if len(own) else ():
+                    check_time()
                     columns, block = self._at_points(k, u, derivatives.index(orders), some)
                     dense[:, columns] += right[:, some] @ block
             found.append((left.multiply(self.rows.weights[:, None]).tocsr(), dense * self.units * self.free))
@@ -153,6 +155,7 @@ class Matrix:
 
     def _groups(self, chosen: Array) -> Iterator[tuple[int, Array, Array]]:
         """The entries of some rows, a patch at a time: the patch, each entry's place among the rows, the entries."""
+        check_time()
         rows, batches = self.rows, [(np.arange(len(chosen)), chosen)]
         if len(rows.owners) > rows.count:
             place = np.full(rows.count, -1)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import EPSILON, Array
+from kapi_sym.current_budget import check_time
 from kapi_sym.geometry.sites import Site
 from kapi_sym.kernels.quadrature import box_rule
 from kapi_sym.results.parts import Partition
@@ -47,6 +48,7 @@ def integral(probe: Probe, site: Site | None, accuracy: float) -> tuple[complex,
     """With the error of the quadrature, from rules that are raised until two agree to `accuracy` of the result."""
     value, error = np.nan, np.inf
     for level in range(_LEVELS):
+        check_time()
         points, normals, weights = rule_for(probe, site, level)
         values, before = probe(points, normals), value
         value, gross = (values @ weights).item(), float(np.abs(values) @ weights)

@@ -8,7 +8,6 @@ import time
 import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ import numpy as np
 from kapi_sym.causes import INTERRUPTED, Cause, Kind, Zone, verdict_fields
 from kapi_sym.compiler.assembly import assembler
 from kapi_sym.compiler.program import Instance, Program, program_of
+from kapi_sym.current_budget import enforcing
 from kapi_sym.errors import ConvergenceWarning, ProblemError
 from kapi_sym.kernels.tuning import tuning
 from kapi_sym.marching.driver import march
@@ -40,7 +40,8 @@ from kapi_sym.studies.far_field import to_infinity
 from kapi_sym.studies.modes import gap_between_spectra, solve_modes
 from kapi_sym.studies.outputs import with_integrands_checked, with_outputs, within_tables
 from kapi_sym.studies.progress import reporting
-from kapi_sym.studies.solved import Solved
+from kapi_sym.studies.solved import Solved, Solver
+from kapi_sym.studies.unfinished import unchecked, without_outputs, without_values
 from kapi_sym.verdict import criteria
 from kapi_sym.verdict.advice import advice, cut_short
 from kapi_sym.verdict.outputs import Witness
@@ -51,7 +52,8 @@ MEGABYTES = 4096
 _KERNELS_A_ROW, _ROWS_A_SECOND = 50, 10  # by which the default budgets grow with a problem's tables
 _LAST_RESORT_COLUMNS = 2500  # a few seconds' work
 _SKETCH_COLUMNS = 1000  # about a second's, even for a nonlinear problem
-_LAST_RESORT_SECONDS = 60
+_LAST_RESORT_BYTES = 32 << 20  # allowed under any memory budget
+_FEWEST_COLUMNS = 40  # a smaller layout shows nothing
 _BYTES_PER_SQUARED_COLUMN = 60  # of a dense system with its factors
 _INSTANT_COLUMNS, _COLUMNS_PER_SECOND = 300, 100  # so that it overruns a short budget by little
 
@@ -130,19 +132,50 @@ def run(
     wrt: tuple[str, ...] = (),
     megabytes: float = math.inf,
 ) -> Solved:
+    """Solve within one budget, which all the solves that the studies make share."""
+    problem.require_values()
+    started = time.monotonic()
+    program = program_of(problem)
+    symbolic_seconds = time.monotonic() - started
+    _compile(program)
+    budget = budget_for(problem, report, megabytes)
+    budget.deadline -= symbolic_seconds
+
     def as_stated(problem: Problem, guess: Any) -> Solved:
-        with np.errstate(all="ignore"), one_thread:
+        with one_thread:
             return solve_modes(problem, budget) if problem.eigen else _run(problem, guess, budget, executor, wrt)
 
-    problem.require_values()
-    _compile(program_of(problem))
-    budget = budget_for(problem, report, megabytes)  # one for all the solves that the studies make
+    # Values that are not finite are expected while sampling, and the verdict reports those that matter.
+    with np.errstate(all="ignore"), enforcing(budget.with_grace()):
+        return _studied(as_stated, problem, guess, budget)
+
+
+def _studied(solve: Solver, problem: Problem, guess: Any, budget: Budget) -> Solved:
+    """Wrap a solve in the studies and the checks. If the budget ends one of them, the best solution so far is kept."""
+    best: Solved | None = None
     gap = gap_between_spectra if problem.eigen else None
+    started = time.perf_counter()
+
+    def remembered(problem: Problem, guess: Any) -> Solved:
+        nonlocal best
+        solved = with_constants_found(solve, problem, guess)
+        if best is None or solved.solution.converged or not best.solution.converged:
+            best = solved
+        return solved
 
     def whole(problem: Problem, guess: Any) -> Solved:
-        return to_infinity(partial(with_constants_found, as_stated), problem, guess, budget, gap)
+        return to_infinity(remembered, problem, guess, budget, gap)
 
-    return within_tables(with_integrands_checked(with_outputs(whole, problem, guess, budget)))
+    try:
+        solved = with_outputs(whole, problem, guess, budget)
+    except Exhausted as spent:
+        solved = without_values(problem, spent) if best is None else best.restated(problem.settings)
+        solved = without_outputs(solved, spent) if problem.outputs else unchecked(solved, spent)
+        return solved.changed(seconds=time.perf_counter() - started)
+    try:
+        return within_tables(with_integrands_checked(solved))
+    except Exhausted as spent:
+        return unchecked(solved, spent)
 
 
 def _compile(program: Program) -> None:
@@ -165,15 +198,21 @@ def _run(problem: Problem, guess: Any, budget: Budget, executor: Executor | None
         solved = _sketch(trial_log, task, start.function, counted.fault)
     else:
         solved = _search(trial_log, task, start, wrt)
-    if solved.solution.converged and (fault := recount(solved.solution.ansatz)):
-        solved = solved.declined(status_of(fault), cause_of(fault))
+    try:
+        if solved.solution.converged and (fault := recount(solved.solution.ansatz)):
+            solved = solved.declined(status_of(fault), cause_of(fault))
+    except Exhausted as spent:
+        solved = unchecked(solved, spent)
     return solved.changed(notes=[*solved.solution.notes, *notes])
 
 
 def _sketch(trial_log: TrialLog, task: Task, guess: Function | None, fault: Fault) -> Solved:
     """One small solve of a problem that is not well posed, to look at."""
-    outcome = _last_resort(trial_log, task, guess, _SKETCH_COLUMNS)
     status, cause = status_of(fault), cause_of(fault)
+    try:
+        outcome = _last_resort(trial_log, task, guess, _SKETCH_COLUMNS)
+    except Exhausted as spent:
+        return without_values(task.instance.problem, spent).declined(status, cause)
     if fault.free and criteria.is_resonant(outcome.trial):
         status, cause = NO_SOLUTION, Cause(Kind.RESONANCE, f"{criteria.RESONANCE}; besides, {fault.text}")
     outcome = dataclasses.replace(outcome, status=status, error=max(outcome.error, 1.0), cause=cause)
@@ -183,19 +222,25 @@ def _sketch(trial_log: TrialLog, task: Task, guess: Function | None, fault: Faul
 def _search(trial_log: TrialLog, task: Task, start: WarmStart, wrt: tuple[str, ...]) -> Solved:
     solver, spent, interrupted = SteadySolver(trial_log, task, *start), None, False
     try:
-        solver.run()
+        with enforcing(task.budget):
+            solver.run()
     except Exhausted as exhausted:
-        spent = exhausted
+        spent = exhausted.with_traceback(None)  # its frames hold the arrays of the unfinished trial
     except MemoryError:
         spent = Exhausted(Kind.MEMORY_BUDGET, "the machine's memory ran out (lower max_memory_mb)", raisable=False)
     except KeyboardInterrupt:
         if not (trial_log.best or solver.stalled):
             raise
         interrupted = True
-    outcome = solver.stalled or trial_log.best or _last_resort(trial_log, task, solver.guess, _LAST_RESORT_COLUMNS)
+    try:
+        outcome = solver.stalled or trial_log.best or _last_resort(trial_log, task, solver.guess, _LAST_RESORT_COLUMNS)
+    except Exhausted as exhausted:
+        empty = without_values(task.instance.problem, spent or exhausted)
+        return empty.changed(notes=[], history=trial_log.history, seconds=time.perf_counter() - trial_log.started)
     witnesses = [Witness(_finished(outcome.witness[0]), outcome.witness[1])] if outcome.witness else []
     outcome = _explained(outcome, spent, interrupted, trial_log.gaining, task.surplus)
-    tangents = [outcome.trial.sensitivity(name) for name in wrt if outcome.status != DIVERGED]
+    with enforcing(None):  # a few solves with a factorisation that is already made
+        tangents = [outcome.trial.sensitivity(name) for name in wrt if outcome.status != DIVERGED]
     return Solved(_solution(outcome, trial_log), tangents, interrupted, witnesses)
 
 
@@ -218,18 +263,28 @@ def _explained(
 
 
 def _last_resort(trial_log: TrialLog, task: Task, guess: Function | None, most_columns: int) -> Outcome:
-    """A small layout that no budget refuses, so that there is always something to look at."""
-    problem, budget = task.instance.problem, task.budget
+    """A small layout, solved in the grace period, so that there is something to look at."""
+    problem, kernels = task.instance.problem, task.budget.kernels
+    budget = task.budget.with_grace()
     fitting = (budget.room(budget.memory) / _BYTES_PER_SQUARED_COLUMN) ** 0.5
     columns = min(most_columns, fitting, _INSTANT_COLUMNS + _COLUMNS_PER_SECOND * budget.seconds)
-    task = task.replace(budget=Budget(sys.maxsize, _LAST_RESORT_SECONDS, MEGABYTES, budget.report))
-    guess = guess or (None if task.instance.program.linear else guess_from_conditions(task))
-    task, graded = prepare(task, guess)
-    graded = graded.within(min(budget.kernels, columns / len(problem.unknowns)), task.boxes)
-    trial = solve_on(trial_log, "last resort", task, graded, guess)
-    if trial is None:
-        raise trial_log.undefined(task)
-    return criteria.judge(trial, None, None, graded.values())
+    budget.kernels, budget.memory = sys.maxsize, max(budget.memory, _LAST_RESORT_BYTES)
+    task = task.replace(budget=budget)
+    with enforcing(budget):
+        guess = guess or (None if task.instance.program.linear else guess_from_conditions(task))
+        task, graded = prepare(task, guess)
+        while True:
+            graded = graded.within(min(kernels, columns / len(problem.unknowns)), task.boxes)
+            try:
+                trial = solve_on(trial_log, "last resort", task, graded, guess)
+                break
+            except Exhausted:  # a layout that is refused before it is solved leaves time for a smaller one
+                columns /= 2
+                if columns < _FEWEST_COLUMNS or time.monotonic() > budget.deadline:
+                    raise
+        if trial is None:
+            raise trial_log.undefined(task)
+        return criteria.judge(trial, None, None, graded.values())
 
 
 def _finished(found: Field) -> Field:

@@ -1,0 +1,83 @@
+"""The budgets hold in every phase of a solve. No test here is timed: each moves a clock of its own."""
+
+import importlib
+import math
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from support.problems import marched, misses, stated
+
+import kapi_sym as ks
+from kapi_sym import current_budget
+from kapi_sym.numerics import budget
+
+
+@pytest.fixture
+def time_runs_out_in(monkeypatch):
+    """Stops the budgets' clock, and moves it a day on when the named function is called."""
+    start = budget.time.monotonic()
+    clock = SimpleNamespace(now=start)
+    clock.monotonic = lambda: clock.now
+    monkeypatch.setattr(budget, "time", clock)
+
+    def arrange(module_name, function_name):
+        module = importlib.import_module(f"kapi_sym.{module_name}")
+        function = getattr(module, function_name)
+
+        def late(*arguments, **keywords):
+            clock.now = start + 86_400
+            return function(*arguments, **keywords)
+
+        monkeypatch.setattr(module, function_name, late)
+
+    return arrange
+
+
+def test_outside_a_solve_nothing_is_limited():
+    spent = budget.Budget(1, -1, 1, budget.silent)
+    with current_budget.enforcing(spent):
+        with pytest.raises(budget.Exhausted, match="max_seconds"):
+            current_budget.check_time()
+        with pytest.raises(budget.Exhausted, match="max_memory_mb"):
+            current_budget.check_memory(2**21)
+    current_budget.check_time()
+    current_budget.check_memory(2**60)
+
+
+def test_time_that_runs_out_in_preparation_gives_a_solution_without_values(time_runs_out_in, tmp_path):
+    time_runs_out_in("search.steady", "initial_distribution")
+    solution = misses(stated("u_xx = exp(x)", outputs={"mean": {"integral": "u"}}))
+    assert solution.cause.kind == "time budget" and "no trial was finished" in solution.message
+    assert math.isnan(solution(0.5)) and math.isnan(solution.outputs["mean"])
+    solution.save(tmp_path / "empty.npz")
+    assert math.isnan(ks.load_solution(tmp_path / "empty.npz")(0.5))
+
+
+def test_an_ill_posed_problem_keeps_its_cause_when_time_runs_out(time_runs_out_in):
+    time_runs_out_in("search.steady", "initial_distribution")
+    assert misses(stated("u_xx = 1", conditions={"x = 0": "u = 0"})).cause.kind == "conditions"
+
+
+@pytest.mark.parametrize(
+    ("problem", "point", "value"),
+    [
+        (stated("u_xx = -8", outputs={"mean": {"integral": "u"}}), [0.5], 1.0),
+        (
+            marched("u_t = u_xx", 1, {"t = 0": "u = 1", "boundary": "u = 1"}, outputs={"mean": {"integral": "u"}}),
+            [0.5, 1],
+            1.0,
+        ),
+    ],
+)
+def test_time_that_runs_out_in_an_output_keeps_the_solution(problem, point, value, time_runs_out_in):
+    time_runs_out_in("results.measuring", "integral")
+    solution = misses(problem)
+    assert solution.cause.kind == "time budget" and "mean" in solution.message
+    assert np.isclose(solution(*point), value) and math.isnan(solution.outputs["mean"])
+
+
+def test_an_eigenproblem_with_no_time_for_a_trial_names_the_budget(time_runs_out_in):
+    time_runs_out_in("search.steady", "initial_distribution")
+    with pytest.raises(ks.ProblemError, match="time budget"):
+        ks.eigen(stated("-u_xx = lambda*u", eigen={}))

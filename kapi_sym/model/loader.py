@@ -19,6 +19,7 @@ _KEYS = (
     "title",
     *_REQUIRED,
     "constants",
+    "assume",
     "shapes",
     "parameters",
     "definitions",

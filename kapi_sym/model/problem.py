@@ -19,6 +19,7 @@ from kapi_sym.language.scope import Scope
 from kapi_sym.language.trees import Stored
 from kapi_sym.model import display, intent, record
 from kapi_sym.model.arguments import applied_functions, by_name, listed, name_of, pairs_of
+from kapi_sym.model.bounds import read_bounds
 from kapi_sym.model.constants import require_findable, split_guess
 from kapi_sym.model.domain import read_domain
 from kapi_sym.model.eigen import read_eigen, require_eigenproblem
@@ -78,6 +79,8 @@ class Problem(record.Stated):
         The `[eigen]` table of a problem file, which makes this an eigenproblem.
     outputs : mapping, optional
         Named numbers to find and check, each as {"integral": "u_n", "over": "x = 0"}.
+    assume : list, optional
+        Bounds on the unknowns, such as "c >= 0". A SymPy function with `positive=True` is bounded too.
     title : str, optional
         For summaries and pictures.
 
@@ -123,6 +126,7 @@ class Problem(record.Stated):
         system: str | None = None,
         tables: Mapping[str, Any] | None = None,
         outputs: Mapping[str, Any] | None = None,
+        assume: Sequence[Any] = (),
     ) -> None:
         sources = listed(equations)
         ranges = by_name(domain, "domain")
@@ -170,7 +174,10 @@ class Problem(record.Stated):
             stated, known = read_conditions(pairs, where, scope), read_singular(singular, scope)
             symbols, unknown = tuple(scope.parameters.values()), tuple(scope.parameters[name] for name in sought)
             value = scope.parameters[self.eigen.value] if self.eigen else None
-            return Structure(tuple(names), symbols, where, pointwise, constraints, stated, known, scope, unknown, value)
+            bounds = read_bounds(listed(assume), sources, scope, is_eigenproblem=self.eigen is not None)
+            return Structure(
+                tuple(names), symbols, where, pointwise, constraints, stated, known, scope, unknown, value, bounds
+            )
 
         # Real unknowns let SymPy drop conjugates, so anything complex is read as complex first.
         real = all(kinds.values()) and not self._complex

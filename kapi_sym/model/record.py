@@ -71,6 +71,7 @@ def _additions(problem: Stated) -> dict[str, Any]:
     keys = {
         "constants": [symbol.name for symbol in problem.structure.constants],
         "eigen": problem.eigen and problem.eigen.as_table(),
+        "assume": [to_tree(bound.comparison) for bound in problem.structure.bounds],
         "infinite": FAR in problem.structure.parameters,
         "system": problem.structure.domain.system,
         "outputs": {name: output.table(problem.structure) for name, output in problem.outputs.items()},
@@ -102,6 +103,7 @@ def arguments(stored: dict[str, Any]) -> dict[str, Any]:
         **{key: trees(stored[key]) for key in ("shapes", "definitions", "exact", "guess")},
         "outputs": {name: trees(table) for name, table in stored.get("outputs", {}).items()},
         "tables": {name: Table(**own) for name, own in stored.get("tables", {}).items()},
+        "assume": [Stored(tree) for tree in stored.get("assume", ())],
         "equations": [Stored(tree) for tree in stored["equations"]],
         "domain": {name: [Stored(end) for end in ends] for name, ends in stored["domain"].items()},
         "region": stored["region"] and Stored(stored["region"]),

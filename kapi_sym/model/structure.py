@@ -23,6 +23,7 @@ from kapi_sym.language.calculus import (
 from kapi_sym.language.lookup import Table, lookups
 from kapi_sym.language.nonlocal_terms import Nonlocal, as_terms, nonlocal_terms, sampled_jets
 from kapi_sym.language.scope import Scope
+from kapi_sym.model.bounds import Bound
 from kapi_sym.model.domain import Domain
 from kapi_sym.model.interfaces import Interface
 from kapi_sym.model.places import Place, read_place
@@ -57,6 +58,7 @@ class Structure:
     scope: Scope = field(compare=False, repr=False)
     constants: tuple[sp.Symbol, ...] = ()  # the parameters that are found with the solution
     eigenvalue: sp.Symbol | None = None
+    bounds: tuple[Bound, ...] = ()  # on the unknowns, from `assume`
 
     def __hash__(self) -> int:
         return self._hash

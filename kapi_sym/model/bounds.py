@@ -1,0 +1,67 @@
+"""Bounds on the unknowns: those that `assume` states, and those that SymPy functions carry as assumptions."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from kapi_sym.errors import ProblemError, located, shorten
+from kapi_sym.language.calculus import Jet
+from kapi_sym.language.scope import Scope
+
+_FORM = 'compare an unknown with a number or with parameters, as in assume = ["c >= 0"]'
+
+
+class Bound(NamedTuple):
+    """The statement sign*(unknown - limit) >= 0. An answer has an error, so a strict bound means the same."""
+
+    unknown: Jet
+    sign: int  # 1 for a lower bound, -1 for an upper one
+    limit: sp.Expr
+
+    @property
+    def comparison(self) -> sp.Rel:
+        return (sp.Ge if self.sign > 0 else sp.Le)(self.unknown, self.limit, evaluate=False)
+
+
+def read_bounds(
+    sources: Sequence[Any], equations: Sequence[Any], scope: Scope, is_eigenproblem: bool
+) -> tuple[Bound, ...]:
+    """`sources` are the entries of `assume`, and `equations` are the problem's equations as they were given."""
+    is_real = all(unknown.is_real for unknown in scope.unknowns.values())
+    with located("assume"):
+        # SymPy turns c >= 0 into True if c was declared positive, and that bound is read from the equations.
+        stated = [source for source in sources if source is not sp.true]
+        if stated and is_eigenproblem:
+            raise ProblemError("a mode has no fixed size or sign, so it takes no bound; remove assume")
+        if stated and not is_real:
+            raise ProblemError("the unknowns are complex, so they take no bound; remove assume")
+        bounds = [bound for source in stated for bound in _stated(source, scope)]
+    if is_real and not is_eigenproblem:
+        bounds += _declared(equations, scope)
+    return tuple(dict.fromkeys(bounds))
+
+
+def _stated(source: Any, scope: Scope) -> Iterator[Bound]:
+    """A chain such as 0 <= c <= 1 gives two bounds."""
+    value = scope.value(source)
+    for comparison in value.args if isinstance(value, sp.And) else [value]:
+        if not isinstance(comparison, sp.Ge | sp.Gt | sp.Le | sp.Lt):
+            raise ProblemError(f"{shorten(source)} is not a bound; {_FORM}")
+        if comparison.gts in scope.unknowns.values():
+            bound = Bound(comparison.gts, 1, comparison.lts)
+        else:
+            bound = Bound(comparison.lts, -1, comparison.gts)
+        if bound.unknown not in scope.unknowns.values() or bound.limit.free_symbols - {*scope.parameters.values()}:
+            raise ProblemError(f"{shorten(comparison)} is not a bound on an unknown; {_FORM}")
+        yield bound
+
+
+def _declared(equations: Sequence[Any], scope: Scope) -> Iterator[Bound]:
+    calls = {call for equation in equations if isinstance(equation, sp.Basic) for call in equation.atoms(AppliedUndef)}
+    for name, unknown in scope.unknowns.items():
+        if any(call.name == name and call.is_extended_nonnegative for call in calls):
+            yield Bound(unknown, 1, sp.S.Zero)
+        if any(call.name == name and call.is_extended_nonpositive for call in calls):
+            yield Bound(unknown, -1, sp.S.Zero)

@@ -5,8 +5,9 @@ Newton's is the Jacobian. Both give a_k such that the next iterate z' satisfies 
 
 import sympy as sp
 
-from kapi_sym.language.calculus import Jet, jets_of, lagged
+from kapi_sym.language.calculus import Jet, jacobian, jets_of, lagged
 from kapi_sym.language.lookup import Lookup
+from kapi_sym.language.powers import merged_powers
 
 _MOST_TERMS = 2000
 
@@ -21,6 +22,20 @@ def picard(residual: sp.Expr) -> dict[Jet, sp.Expr]:
             jet = max(jets_of(*candidates), key=lambda candidate: sum(candidate.orders))
             coefficients[jet] = coefficients.get(jet, sp.S.Zero) + term / jet
     return coefficients
+
+
+def secant(residual: sp.Expr) -> dict[Jet, sp.Expr]:
+    """Newton's coefficients, but with each divisor lagged, and each root b**p taken as b times a lagged b**(p - 1).
+
+    That is the slope of the chord through zero (Kacanov's method). It converges for a concave term, such as sqrt(u) or
+    u/(K + u), whose tangent leads past zero.
+    """
+    marks, restored = {}, {}
+    for power in (residual := merged_powers(residual)).atoms(sp.Pow):
+        if jets_of(power.base) and not jets_of(power.exp) and not (power.exp - 1).is_nonnegative:
+            mark, kept = sp.Dummy(), 0 if power.exp.is_negative else 1
+            marks[power], restored[mark] = mark * power.base**kept, power.base ** (power.exp - kept)
+    return {jet: slope.xreplace(restored) for jet, slope in jacobian(residual.xreplace(marks)).items()}
 
 
 def is_linear(residual: sp.Expr, coefficients: dict[Jet, sp.Expr]) -> bool:

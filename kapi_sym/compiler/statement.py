@@ -13,6 +13,7 @@ from kapi_sym.compiler.integrands import integrand_of
 from kapi_sym.language.calculus import Jet, jacobian, local_jets, opened, partial
 from kapi_sym.language.nonlocal_terms import nonlocal_terms
 from kapi_sym.language.numeric import Numeric
+from kapi_sym.language.powers import clipped, fractional_bases
 from kapi_sym.model.structure import Structure
 
 VOLUME = sp.Dummy("volume", real=True)  # of the domain, over which a constraint's constant is spread
@@ -43,6 +44,15 @@ class Inputs(NamedTuple):
     normals: Array | None = None
     volume: float = 1.0
     reached: Sequence[Array] | None = None  # the values of the statement's nonlocal terms; None stands for zero
+
+    def at(self, chosen: Array) -> "Inputs":
+        """At some of the points."""
+        return self._replace(
+            points=self.points[chosen],
+            jets=None if self.jets is None else self.jets[..., chosen],
+            normals=None if self.normals is None else self.normals[chosen],
+            reached=None if self.reached is None else [values[chosen] for values in self.reached],
+        )
 
 
 class Statement:
@@ -95,7 +105,8 @@ class Statement:
 
     def terms(self, linearization: str) -> list[Term]:
         newton = linearization == "newton" or self.linear or self.nonlocal_terms
-        forms = self._newton if newton else map(linearize.picard, self.residuals)
+        other = linearize.secant if linearization == "secant" else linearize.picard
+        forms = self._newton if newton else map(other, self.residuals)
         return [Term(k, jet, a) for k, form in enumerate(forms) for jet, a in form.items() if a != 0 and jet.is_local]
 
     def evaluate(self, inputs: Inputs, linearization: str = "newton") -> tuple[Array, Array]:
@@ -145,7 +156,12 @@ class Statement:
         """Of the coordinates, the normal, the parameters, the volume, and this statement's jets and nonlocal terms."""
         scope = self.signature.structure.scope
         known = [*scope.coordinates, *scope.normals.values(), *self.signature.parameters, VOLUME]
-        return Numeric([*known, *self.jets, *self.nonlocal_terms], expressions)
+        continued = [clipped(expression, self._fractional_bases) for expression in expressions]
+        return Numeric([*known, *self.jets, *self.nonlocal_terms], continued)
+
+    @cached_property
+    def _fractional_bases(self) -> set[sp.Expr]:
+        return fractional_bases(self.residuals)
 
     def arguments(self, inputs: Inputs) -> list[Any]:
         zero = np.float64(0.0)

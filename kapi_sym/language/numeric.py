@@ -11,6 +11,7 @@ import sympy as sp
 from kapi_sym.arrays import Array
 from kapi_sym.errors import ProblemError, shorten
 from kapi_sym.language.lookup import namespace
+from kapi_sym.language.powers import clipped_power
 from kapi_sym.language.printing import Printer, with_temporaries
 
 Wide = tuple[Any, Any]  # (m, e) stands for m*exp(e), so its range has no practical end
@@ -33,7 +34,7 @@ def _lambdify(arguments: Sequence[sp.Symbol], expressions: Sequence[sp.Expr]) ->
     # Printed here, because lambdify's own printers know neither the whitelist nor the care for lost digits.
     lines = [(sp.Symbol(names[symbol]), sp.Symbol(printer(value))) for symbol, value in shared]
     results = [sp.Symbol(printer(expression)) for expression in reduced]
-    functions = {"np": np, "special": _LazySpecial(), **namespace(*expressions)}
+    functions = {"np": np, "special": _LazySpecial(), "clipped_power": clipped_power, **namespace(*expressions)}
     return sp.lambdify(  # type: ignore[no-any-return]
         list(plain.values()), results, modules=[functions], printer=lambda node: str(node),
         cse=lambda _: (lines, results), docstring_limit=0, use_imps=False,

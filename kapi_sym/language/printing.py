@@ -8,6 +8,7 @@ import sympy as sp
 from kapi_sym.errors import ProblemError
 from kapi_sym.language.functions import FUNCTIONS
 from kapi_sym.language.lookup import Lookup
+from kapi_sym.language.powers import ClippedPower
 
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
 _CHAIN = 64  # Python's compiler recurses once per operator, so long sums are bracketed in groups
@@ -81,6 +82,8 @@ class Printer:
         name = type(node).__name__
         if isinstance(node, Lookup):
             return f"{name}({self(node.args[0])})"
+        if isinstance(node, ClippedPower):
+            return f"clipped_power({self(node.args[0])}, {self(node.args[1])})"
         if name not in FUNCTIONS or (len(node.args) != FUNCTIONS[name].arity and name not in ("Min", "Max")):
             raise ProblemError(f"the function '{name}' cannot be evaluated; rewrite the expression without it")
         template, arguments = self.template(node), [self(argument) for argument in node.args]

@@ -11,6 +11,7 @@ from kapi_sym.numerics.field import Field
 from kapi_sym.numerics.linear import LinearSystem
 from kapi_sym.numerics.rows import Rows, Undefined
 from kapi_sym.numerics.scales import Balance, balanced
+from kapi_sym.numerics.step_limits import StepLimits
 from kapi_sym.numerics.task import Task
 
 _MOST_STEPS = {"newton": 16, "picard": 60}
@@ -60,12 +61,16 @@ class _Iteration:
 
     def run(self, jets: Array) -> Iterate:
         method, damping, sizes = self.task.linearization, 1.0, []
-        for count in range(1, _MOST_STEPS[method] + 1):
-            rows = Rows(self.collocation, jets, method)
+        self.limits = StepLimits(self.collocation, jets)
+        jets = self.limits.admissible(jets)
+        for count in range(1, _MOST_STEPS["picard"] + 1):
+            if count > _MOST_STEPS[method] and not self.limits.overshot.any():
+                break
+            rows = Rows(self.collocation, jets, method, self.limits.overshot)
             balance = balanced(rows)
             system = _system(self.task, rows, balance, jets, self.promised)
             field = system.solve(rows.applied(jets) - rows.residuals)
-            target = self.collocation.jets(field)
+            target = self.limits(jets, self.collocation.jets(field))
             both = np.maximum(*(_magnitudes(each, self.promised) for each in (jets, target)))
             self.magnitudes = balance.floored(both, WEIGHT_FLOOR)
             size = self._size(target - jets)
@@ -78,7 +83,7 @@ class _Iteration:
             )
             if not np.isfinite(size) or size <= enough:
                 return Iterate(field, system, size, bool(size <= enough), count)
-            if method == "picard" or not system.reusable:  # no cheap way to try a step first, so take it
+            if method == "picard" or self.limits.overshot.any() or not system.reusable:  # no way to try a step first
                 jets = target if count < 4 or size < sizes[-2] else (jets + target) / 2
                 if count > 10 and size > 0.9 * sizes[-8]:
                     break
@@ -102,7 +107,7 @@ class _Iteration:
     def _next(self, system: LinearSystem, jets: Array) -> tuple[Field, Array]:
         """A step with the old factorisation."""
         field = system.solve(system.rows.applied(jets) - system.rows.residuals_at(jets))
-        return field, self.collocation.jets(field)
+        return field, self.limits(jets, self.collocation.jets(field))
 
     def _damped(
         self, system: LinearSystem, jets: Array, target: Array, damping: float

@@ -27,9 +27,14 @@ class Undefined(ArithmeticError):
 
 
 class Rows:
-    def __init__(self, collocation: Collocation, jets: Array | None, linearization: str = "newton") -> None:
-        """Linearise about the given jets; None is zero. `scale_to` must follow."""
-        self.collocation, self.linearization = collocation, linearization
+    def __init__(
+        self, collocation: Collocation, jets: Array | None, linearization: str = "newton", secant: Array | None = None
+    ) -> None:
+        """Linearise about the given jets; None is zero. `scale_to` must follow.
+
+        `secant` marks the points that take the secant linearisation.
+        """
+        self.collocation, self.linearization, self.secant = collocation, linearization, secant
         self.spans: list[slice] = []
         leading, following, residuals, count = [], [], [], 0
         for block in collocation.blocks:
@@ -56,7 +61,10 @@ class Rows:
         for sign, at in ((1, block.at), (-1, block.opposite)):
             if at is None:
                 break
-            values, a = block.statement.evaluate(self.collocation.inputs(block, at, jets), self.linearization)
+            inputs = self.collocation.inputs(block, at, jets)
+            values, a = block.statement.evaluate(inputs, self.linearization)
+            if self.secant is not None and self.secant[at].any():
+                a = np.where(self.secant[at], block.statement.evaluate(inputs, "secant")[1], a)
             if not (np.isfinite(values).all() and np.isfinite(a).all()):
                 finite = np.isfinite(values).all(axis=0) & np.isfinite(a).all(axis=(0, 1, 2))
                 raise Undefined(block.statement.label, self.collocation.points[at][finite.argmin()])

@@ -78,7 +78,7 @@ class Checked:
     field: Field
 
     def _validate(self, rows: Rows, jets: Array) -> None:
-        self._jets, self.checks = jets, rows
+        self.jets, self.checks = jets, rows
         promised = self.task.promised(rows.collocation.points)
         self.measured = np.abs(jets[:, 0, promised]).max(axis=1, initial=0.0)
         self.balance = balanced(rows)
@@ -135,7 +135,7 @@ class Trial(Checked):
         slow = rows.scales[:, None] * np.prod(
             lengths ** -np.array(self.task.instance.program.derivatives, float), axis=1
         )
-        sizes = np.abs(self._jets) + slow[:, :, None]
+        sizes = np.abs(self.jets) + slow[:, :, None]
         for block in rows.collocation.blocks if self.narrow_state else ():
             if block.kind == "interior":  # in a narrow peak a tiny change of value seems to mend any residual
                 sizes[:, 0, block.at] = 0

@@ -16,7 +16,7 @@ from kapi_sym.numerics.trial import Trial
 from kapi_sym.search.trial_log import TrialLog
 from kapi_sym.verdict import criteria, estimate
 from kapi_sym.verdict.conditioning import SINGULAR_GAIN
-from kapi_sym.verdict.status import CONVERGED, NO_SOLUTION, NOT_UNIQUE, UNDER_RESOLVED, Outcome, better
+from kapi_sym.verdict.status import NO_SOLUTION, NOT_UNIQUE, UNDER_RESOLVED, Outcome, better
 
 _MOST_ROUNDS = 40
 CONFIRMING = 1.2  # how much finer the second layout is
@@ -33,6 +33,7 @@ _RESOLVED = 0.1  # a residual this far below the imbalance is not its cause
 _ENOUGH_ROUNDS = 8  # after which resolution is not the cause either
 _WATCHED = 0.1  # of the time budget, before which nothing is foreseen
 _FINEST_CURVE = 50  # gaps: points on an interface are moved off it by a few
+_CLEAR_OF_POLE = 0.01  # by which tol is tightened
 _FREE_GAIN = 1e6  # some function is nearly free, so the data has a compatibility rule to break
 
 
@@ -66,10 +67,13 @@ def adapt(trial_log: TrialLog, task: Task, graded: Graded, guess: Function | Non
     misfits: list[float] = []
     imbalances: list[float] = []
     while len(misfits) < _MOST_ROUNDS and (trial := solve_on(trial_log, step, task, graded, guess)):
-        if not confirm and criteria.is_promising(trial) and criteria.is_balanced(trial):
-            return Adapted(Outcome(trial, CONVERGED, trial.residual, graded.values()), graded)
         now = _Round(step, graded, trial)
-        outcome, kept, misfit = _judged(before, now)
+        if not confirm and criteria.is_promising(trial) and criteria.is_balanced(trial):
+            outcome, kept, misfit = criteria.accepted(trial, trial.residual, graded.values()), graded, trial.residual
+            if outcome.status != UNDER_RESOLVED:
+                return Adapted(outcome, graded)
+        else:
+            outcome, kept, misfit = _judged(before, now)
         if step != "finer" and not task.tuning.cheap_trials and trial.settled and trial.residual < task.tol:
             outcome, kept = _confirmed_by_coarser(trial_log, task, now, outcome, kept)
         singular = outcome.status in (NOT_UNIQUE, NO_SOLUTION)
@@ -85,6 +89,8 @@ def adapt(trial_log: TrialLog, task: Task, graded: Graded, guess: Function | Non
             break
         if confirm and has_curved_jump(task.instance.program.interior) and task.instance.dividers is None:
             _require_within_reach(trial_log, task, len(misfits))
+        if outcome.cause and outcome.cause.kind == Kind.SINGULARITY:  # it meets tol, but its error reaches a pole
+            task = task.replace(tol=_CLEAR_OF_POLE * task.tol)
         step, graded = _next(before, now, len(misfits))
         if any(
             curve.singular and curve.spacing < _FINEST_CURVE * task.instance.geometry.gap for curve in graded.curves

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import legendre
 
-from kapi_sym.arrays import Array, Orders
+from kapi_sym.arrays import Array, Orders, largest
 from kapi_sym.kernels.grid import Grid
 from kapi_sym.kernels.layout import Layout
 from kapi_sym.numerics.collocation import Collocation
@@ -15,6 +15,7 @@ from kapi_sym.numerics.field import Patch
 from kapi_sym.numerics.rows import Rows, Undefined
 from kapi_sym.numerics.task import Task
 
+_PULLED_BACK = 0.5  # of a trial level: conditions of zero leave less than this of it
 _MOST_STEPS = 30  # of Gauss-Newton on nonlinear conditions
 
 
@@ -50,18 +51,30 @@ def guess_from_conditions(task: Task) -> Polynomial:
     conditions.blocks = [block for block in everywhere.blocks if block.kind in ("condition", "integral")]
     basis = zero.basis(everywhere.points, program.derivatives)
     preference = task.tuning.guess_decay ** degrees.sum(axis=1)
+    flattest = zero.coefficients
     for level in (0.0, 1.0, -1.0):
         coefficients = zero.coefficients + level * (degrees.sum(axis=1) == 0)
         try:
             coefficients = _fitted(conditions, basis, coefficients, preference) if conditions.blocks else coefficients
-            if level and top > 1 and not coefficients.round(9).any():  # the conditions pulled it back: lift the middle
-                coefficients[:, [0, 2]] += level * np.array([2 / 3, -2 / 3])
+            if level and 0 < (height := largest(coefficients @ basis[:, 0])) < _PULLED_BACK and not flattest.any():
+                coefficients = coefficients / height  # it still meets the conditions, since zero does
+            flattest = flattest if level else coefficients
             rows = Rows(everywhere, np.einsum("ut,tkp->ukp", coefficients, basis))
         except Undefined:
             continue
-        if rows.coefficients[:, :, rows.spans[0]].any():
+        if rows.coefficients[:, :, rows.spans[0]].any() and _is_inside_bounds(task, coefficients @ basis[:, 0]):
             return Polynomial(box, degrees, coefficients)
     return zero
+
+
+def _is_inside_bounds(task: Task, values: Array) -> bool:
+    """For the most part. One who says u >= 0 does not want the solution u = 0, if there is another."""
+    instance = task.instance
+    for bound in instance.problem.structure.bounds:
+        distances = values[instance.problem.unknowns.index(bound.unknown.name)] - instance.constant(bound.limit).real
+        if not bound.sign * np.median(distances) > 0:
+            return False
+    return True
 
 
 def _coarse_collocation(task: Task) -> Collocation:

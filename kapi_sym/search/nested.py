@@ -1,6 +1,5 @@
 """The nested optimiser: least squares inside, and any optimiser over any distribution's hyperparameters outside."""
 
-import dataclasses
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -21,7 +20,7 @@ from kapi_sym.search.adaptive import CONFIRMING, solve_on
 from kapi_sym.search.optimizers import make_optimizer
 from kapi_sym.search.trial_log import TrialLog
 from kapi_sym.verdict import criteria, estimate
-from kapi_sym.verdict.status import CONVERGED, DIVERGED, UNDER_RESOLVED, Outcome, better
+from kapi_sym.verdict.status import DIVERGED, UNDER_RESOLVED, Outcome, better
 
 Values = dict[str, float]
 
@@ -197,7 +196,7 @@ class NestedSearch:
         outcome = self.trial_log.offer(criteria.judge(trial, None, None, values))
         smaller = self.best is None or not self.best.converged or trial.kernels < self.best.trial.kernels
         if not self.confirm and trial.settled and residual <= self.task.tol:
-            outcome = dataclasses.replace(outcome, status=CONVERGED)
+            outcome = criteria.accepted(trial, outcome.error, values)
         elif self.confirm and smaller and self._worth_confirming(trial, shrink):
             outcome = self._confirmed(trial, values)
         self.best = better(self.best, outcome)

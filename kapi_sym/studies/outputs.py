@@ -10,7 +10,9 @@ from kapi_sym.language.calculus import jets_of
 from kapi_sym.language.lookup import Tabulated, lookups
 from kapi_sym.model.problem import Problem
 from kapi_sym.numerics.budget import Budget
+from kapi_sym.numerics.trajectory import Trajectory
 from kapi_sym.studies.solved import Solved, Solver
+from kapi_sym.verdict.admissibility import is_restricted, violation_in_time
 from kapi_sym.verdict.advice import looser_tol
 from kapi_sym.verdict.integrands import stepped_over
 from kapi_sym.verdict.lookups import beyond_tables
@@ -88,8 +90,13 @@ def _obstacle(estimates: dict[str, Estimate], misses: list[float], tol: float) -
 
 def with_integrands_checked(solved: Solved) -> Solved:
     solution = solved.solution
-    is_steady = solution.converged and solution.problem.geometry.time is None
-    if is_steady and (fault := stepped_over(solution.ansatz, solution.problem.tol)):
+    ansatz, tol = solution.ansatz, solution.problem.tol
+    if not solution.converged:
+        return solved
+    if isinstance(ansatz, Trajectory):
+        if is_restricted(ansatz.instance) and (found := violation_in_time(ansatz, tol, solution.promised)):
+            return solved.declined(found.status, found.cause)
+    elif fault := stepped_over(ansatz, tol):
         return solved.declined(UNDER_RESOLVED, Cause(Kind.RESOLUTION, fault))
     return solved
 

@@ -1,18 +1,21 @@
 """What a trial must show to be called converged, and the diagnosis of one that does not."""
 
 import math
+from collections.abc import Iterator
 
 from kapi_sym.arrays import EPSILON, largest
 from kapi_sym.causes import Cause, Kind
+from kapi_sym.numerics.field import Field
+from kapi_sym.numerics.iteration import WEIGHT_FLOOR
 from kapi_sym.numerics.trial import Trial
+from kapi_sym.verdict.admissibility import Sampled, is_restricted, violation
 from kapi_sym.verdict.advice import looser_tol
 from kapi_sym.verdict.conditioning import AMPLIFYING
 from kapi_sym.verdict.estimate import Comparison, differences
-from kapi_sym.verdict.status import CONVERGED, DIVERGED, NO_SOLUTION, NOT_UNIQUE, UNDER_RESOLVED, Outcome
+from kapi_sym.verdict.status import CONVERGED, DIVERGED, NO_SOLUTION, NOT_UNIQUE, PROMISE, UNDER_RESOLVED, Outcome
 
 RESIDUAL_MARGIN = 30  # a scaled residual runs 5 to 20 times above the error it goes with
 ONE_SIGNED = 0.5  # the share of an imbalance that survives cancellation when conditions disagree; an error's cancels
-_PROMISE = 10  # times tol: the true error that converged stands for
 _MOST_IMBALANCE = 0.05  # of an equation's own terms, however loose tol is
 _IMBALANCE_FACTOR = 3  # times sqrt(tol): derivatives keep at least half the digits of the values
 _ROUNDING = 1e-12  # a scaled residual that no layout improves on
@@ -28,7 +31,7 @@ RESONANCE = (
 def is_balanced(trial: Trial) -> bool:
     imbalance, tol = trial.imbalance, trial.task.tol
     # With conditions to spare, even a small residual of one sign means that they disagree.
-    disagree = imbalance.net > max(_PROMISE * tol, ONE_SIGNED * imbalance.share) and has_spare_conditions(trial)
+    disagree = imbalance.net > max(PROMISE * tol, ONE_SIGNED * imbalance.share) and has_spare_conditions(trial)
     return imbalance.share <= min(_MOST_IMBALANCE, _IMBALANCE_FACTOR * math.sqrt(tol)) and not disagree
 
 
@@ -58,13 +61,32 @@ def judge(
         rough = largest(differences(other, trial)) if other else 0.0
         error = max(rough, trial.residual, trial.imbalance.share, EPSILON * trial.gain, 1.01 * tol)
     elif comparison.error <= tol and is_promising(trial) and is_balanced(trial):
-        return Outcome(trial, CONVERGED, comparison.error, hyperparameters, witness=comparison.witness)
+        return accepted(trial, comparison.error, hyperparameters, comparison.witness)
     else:
         error = max(
             comparison.error, trial.residual / RESIDUAL_MARGIN, 0 if is_balanced(trial) else trial.imbalance.share
         )
     status, cause = _diagnosis(trial, comparison, error)
     return Outcome(trial, status, error, hyperparameters, cause, comparison.witness if comparison else None)
+
+
+def accepted(
+    trial: Trial, error: float, hyperparameters: dict[str, float], witness: tuple[Field, float] | None = None
+) -> Outcome:
+    """For a trial that is accurate enough: it is converged, unless it breaks a bound or crosses a pole."""
+    instance = trial.task.instance
+    if is_restricted(instance):
+        sizes = trial.balance.floored(trial.measured, WEIGHT_FLOOR)
+        if found := violation(instance, _samples(trial), sizes, trial.task.tol):
+            return Outcome(trial, found.status, math.inf, hyperparameters, found.cause)
+    return Outcome(trial, CONVERGED, error, hyperparameters, witness=witness)
+
+
+def _samples(trial: Trial) -> Iterator[Sampled]:
+    collocation = trial.checks.collocation
+    for block in collocation.blocks:
+        inputs = collocation.inputs(block, block.at, trial.jets)
+        yield Sampled(block.statement, inputs.at(trial.task.promised(inputs.points)))
 
 
 def _diagnosis(trial: Trial, comparison: Comparison | None, error: float) -> tuple[str, Cause]:

@@ -18,8 +18,7 @@ from kapi_sym.numerics.trajectory import Ansatz
 from kapi_sym.results.integrals import integral, rule_for
 from kapi_sym.results.probe import Probe
 from kapi_sym.verdict.outputs import term_sizes
-
-_PROMISE = 10  # times tol
+from kapi_sym.verdict.status import PROMISE
 
 
 def stepped_over(ansatz: Ansatz, tol: float) -> str:
@@ -29,7 +28,7 @@ def stepped_over(ansatz: Ansatz, tol: float) -> str:
             probe, plain = Probe(ansatz, expression, None), Probe(ansatz, sp.S.One, None)
             (points, normals, weights), (true, _) = rule_for(plain, site), integral(probe, site, tol)
             size = np.maximum(*term_sizes(probe, points, normals, interior_samples(probe.geometry), tol)) @ weights
-            if abs(probe(points, normals) @ weights - true) > _PROMISE * tol * size:
+            if abs(probe(points, normals) @ weights - true) > PROMISE * tol * size:
                 return f"{shorten(expression)} has a peak or a switch that the kernels step over; widen it"
     return ""
 

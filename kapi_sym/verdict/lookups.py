@@ -74,7 +74,12 @@ def _reached(ansatz: Ansatz, argument: sp.Expr, site: Site | None, moment: float
     if not isinstance(ansatz, Trajectory) or (moment is not None and ansatz.space):
         probe = Probe(ansatz, argument, moment)
         return np.array([maximum(probe, site, sign)[0] for sign in (1, -1)])
-    found = [np.empty(0)]
+    samples = samples_in_time(ansatz, site, moment)
+    return np.concatenate([np.empty(0), *(quantities(ansatz, (argument,), *sample)[0].real for sample in samples)])
+
+
+def samples_in_time(ansatz: Trajectory, site: Site | None, moment: float | None) -> Iterator[tuple[Array, Array]]:
+    """For each layout, points in space and time with their normals. Without a `moment`, several in every step."""
     for _, times, _ in ansatz.epochs[: None if moment is None else 1]:
         points, normals, _ = rule_for(Probe(ansatz, sp.S.One, float(times[:2].mean())), site)
         moments = np.unique(times[:-1, None] + np.diff(times)[:, None] * _IN_STEP) if moment is None else [moment]
@@ -82,5 +87,4 @@ def _reached(ansatz: Ansatz, argument: sp.Expr, site: Site | None, moment: float
         stride = 1 + len(points) * len(ansatz.times) * len(_IN_STEP) // _MOST_SAMPLES
         points, normals = points[::stride], normals[::stride]
         every = np.insert(np.tile(points, (len(moments), 1)), ansatz.time, np.repeat(moments, len(points)), axis=1)
-        found.append(quantities(ansatz, (argument,), every, np.tile(normals, (len(moments), 1)))[0].real)
-    return np.concatenate(found)
+        yield every, np.tile(normals, (len(moments), 1))

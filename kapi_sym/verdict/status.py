@@ -12,6 +12,7 @@ NO_SOLUTION = "no solution"
 NOT_UNIQUE = "not unique or ill-conditioned"
 DIVERGED = "diverged"
 OUTSIDE_TABLE = "outside a table"
+PROMISE = 10  # times tol: the true error that converged stands for
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,138 @@
+"""Whether an answer keeps to its bounds, stays on one side of every pole, and has real fractional powers.
+
+A small residual shows none of these. A fractional power is continued below zero, and a pole can lie between two
+points at which the equations are met.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from kapi_sym.arrays import Array
+from kapi_sym.causes import Cause, Kind
+from kapi_sym.compiler.admissible import Restriction, divisors, fractional_powers
+from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.statement import Inputs, Statement
+from kapi_sym.errors import shorten
+from kapi_sym.geometry.sites import Site
+from kapi_sym.numerics.trajectory import Trajectory
+from kapi_sym.verdict.lookups import samples_in_time
+from kapi_sym.verdict.status import DIVERGED, NO_SOLUTION, PROMISE, UNDER_RESOLVED
+
+_LOSS_PER_ORDER = 100  # each order of derivative loses about two digits
+
+
+class Sampled(NamedTuple):
+    """An answer at points where a statement holds."""
+
+    statement: Statement
+    inputs: Inputs
+
+
+class Violation(NamedTuple):
+    status: str  # under-resolved if the answer's own error may be all that is wrong
+    cause: Cause
+
+
+def is_restricted(instance: Instance) -> bool:
+    """Whether any answer could be inadmissible."""
+    statements = instance.program.statements
+    return bool(instance.problem.structure.bounds) or any(divisors(s) or fractional_powers(s) for s in statements)
+
+
+def violation(instance: Instance, samples: Iterable[Sampled], sizes: Array, tol: float) -> Violation | None:
+    """The first one, if there is any. `sizes` are the magnitudes to which the unknowns' errors are relative."""
+    errors = PROMISE * tol * sizes
+    for sample in samples:
+        if len(sample.inputs.points):
+            for check in (_broken_bounds, _crossed_poles, _negative_bases):
+                if found := next(check(instance, sample, errors), None):
+                    return found
+    return None
+
+
+def violation_in_time(trajectory: Trajectory, tol: float, promised: Callable[[Array], Array]) -> Violation | None:
+    """The same for a time-dependent solution, from several times in every step."""
+    instance, program = trajectory.instance, trajectory.instance.program
+    places: list[tuple[Statement, Site | None]] = [(program.interior, None)]
+    for statement, site in zip(program.conditions, instance.sites, strict=True):
+        if not statement.linear and trajectory.time not in dict(site.fixed):
+            places.append((statement, site if site.fixed and not site.face else site.among(instance.sites)))
+    samples, sizes = [], np.zeros(len(instance.problem.unknowns))
+    for statement, place in places:
+        layouts = list(samples_in_time(trajectory, place, None))
+        points, normals = (np.vstack(part) for part in zip(*layouts, strict=True))
+        kept = promised(points)
+        points, normals = points[kept], normals[kept]
+        jets = trajectory.jets(points, program.derivatives)
+        samples.append(Sampled(statement, Inputs(points, instance.values, jets, normals)))
+        sizes = np.maximum(sizes, np.nanmax(np.abs(jets[:, 0]), axis=1, initial=0))
+    return violation(instance, samples, sizes, tol)
+
+
+def _broken_bounds(instance: Instance, sample: Sampled, errors: Array) -> Iterator[Violation]:
+    inputs = sample.inputs
+    assert inputs.jets is not None
+    for bound in instance.problem.structure.bounds:
+        k = instance.problem.unknowns.index(bound.unknown.name)
+        values = inputs.jets[k, 0].real
+        excess = np.nan_to_num(bound.sign * (instance.constant(bound.limit).real - values))
+        worst = int(excess.argmax())
+        if excess[worst] > errors[k]:
+            text = f"the answer breaks the bound {bound.comparison}, with {bound.unknown} = {values[worst]:.6g}"
+            status, mend = _plain_fault(instance, "check the equations and the data")
+            yield Violation(status, _cause(instance, Kind.BOUND, text, inputs.points[worst], mend))
+
+
+def _crossed_poles(instance: Instance, sample: Sampled, errors: Array) -> Iterator[Violation]:
+    inputs = sample.inputs
+    for divisor in divisors(sample.statement):
+        base, exponent = divisor.values(inputs)
+        above, below = (np.flatnonzero((exponent < 0) & (sign * base > 0)) for sign in (1, -1))
+        if not (len(above) and len(below)):
+            continue
+        nearest = below[base[below].argmax()]
+        if not divisor.is_pole((inputs, above[base[above].argmin()]), (inputs, nearest)):
+            continue
+        text = f"the answer crosses a pole of {sample.statement.label}, where {shorten(divisor.base)} is zero,"
+        is_noise = np.abs(base) <= _error_of(divisor, instance, sample, errors)
+        if is_noise[above].all() or is_noise[below].all():
+            status, mend = UNDER_RESOLVED, "it is nearer to that pole than its error, so move the pole or tighten tol"
+        else:
+            status, mend = _plain_fault(instance, "if it should cross, multiply the equation by that divisor")
+        yield Violation(status, _cause(instance, Kind.SINGULARITY, text, inputs.points[nearest], mend))
+
+
+def _negative_bases(instance: Instance, sample: Sampled, errors: Array) -> Iterator[Violation]:
+    inputs = sample.inputs
+    for power in fractional_powers(sample.statement):
+        base, exponent = power.values(inputs)
+        excess = np.nan_to_num(-base - _error_of(power, instance, sample, errors))
+        excess[exponent == np.round(exponent)] = 0
+        worst = int(excess.argmax())
+        if excess[worst] > 0:
+            text = f"a fractional power of {shorten(power.base)} is not real, since that is {base[worst]:.6g}"
+            status, mend = _plain_fault(instance, "check the signs, or say with abs or Max what holds there")
+            yield Violation(status, _cause(instance, Kind.SINGULARITY, text, inputs.points[worst], mend))
+
+
+def _plain_fault(instance: Instance, mend: str) -> tuple[str, str]:
+    """The status and the advice. A steady nonlinear problem may have another solution, which is admissible."""
+    if instance.program.linear or instance.geometry.time is not None:
+        return NO_SOLUTION, mend
+    return DIVERGED, f"{mend}, or give a guess"
+
+
+def _error_of(restriction: Restriction, instance: Instance, sample: Sampled, errors: Array) -> Array:
+    """How far the errors of the unknowns may move its base, at each point."""
+    statement, lengths = sample.statement, instance.geometry.lengths
+    of_jets = [
+        errors[unknown] * np.prod((_LOSS_PER_ORDER / lengths) ** np.array(jet.orders))
+        for jet, (unknown, _) in zip(statement.jets, statement.slots, strict=True)
+    ]
+    return np.asarray(of_jets @ np.nan_to_num(restriction.sensitivities(sample.inputs), posinf=0))
+
+
+def _cause(instance: Instance, kind: Kind, text: str, point: Array, mend: str) -> Cause:
+    return Cause(kind, f"{text} at {instance.geometry.describe(point)}; {mend}", instance.geometry.named(point))

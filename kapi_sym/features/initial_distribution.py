@@ -22,14 +22,16 @@ from kapi_sym.geometry.cells import Cell
 from kapi_sym.geometry.samples import interior_samples
 from kapi_sym.geometry.solids import Ellipsoid, primitives
 from kapi_sym.kernels.graded import Graded
+from kapi_sym.language.calculus import all_switches
 from kapi_sym.model.settings import names_curve
-from kapi_sym.numerics.field import Field, Function
+from kapi_sym.numerics.field import Field, Function, Known
 
 _MOST_SINGULAR = 20  # places kept of each term; more are samples of a curve
 _MOST_DIGITS = 10  # the spacing for these gives all the rest
 _FAST_FLOW = 120.0  # a Peclet number below which the plain spacing holds a wall's layer
 _WALL_SPACING = 1.1  # in widths of that layer
 _ROUND_HOLE, _OTHER_HOLE = 0.3, 0.4  # the spacing at a hole's middle, in half-widths
+_GUESS_TOL = 1e-3  # to which the kernels follow a user's guess
 _HINT_SPACING = 0.3  # in widths of a feature that the user names
 
 
@@ -76,6 +78,7 @@ def initial_distribution(
         check_time()
         box = cell.box
         graded = _with_operator(graded, LinearizedOperator(instance, box, state), whole, tol) if readable else graded
+        graded = _with_guess(instance, graded, cell, state) if isinstance(state, Known) else graded
         for terms, served in groups:
             found = detect_in_terms(instance, terms, cell, tol, graded if served else graded.replace(curves=()))
             smoother = [each._replace(spacings=tuned.source_smoothing * each.spacings) for each in found.targets]
@@ -96,6 +99,18 @@ def initial_distribution(
         reaches = graded.spacing_at(seen)
         seen = seen[(np.abs(seen[:, None] - places) / reaches[:, None]).max(axis=2).min(axis=1, initial=np.inf) > 1]
     return InitialDistribution(graded, seen, places, np.vstack(breaks))
+
+
+def _with_guess(instance: Instance, graded: Graded, cell: Cell, guess: Known) -> Graded:
+    """Kernels that cannot follow a user's guess lead Newton's method to another, smoother branch."""
+    coordinates = instance.problem.structure.coordinates
+    terms = tuple(expression for _, expression in guess.fields if expression.has(*coordinates))
+    if not graded.tuning.cheap_trials:  # a kink is a whole curve there, and too dear to follow
+        terms = tuple(term for term in terms if not all_switches(term))
+    if not terms:
+        return graded
+    found = detect_in_terms(instance, terms, cell, _GUESS_TOL, graded)
+    return with_features(graded, found, list(range(len(cell.box))), instance.geometry.box)
 
 
 def _with_operator(graded: Graded, operator: LinearizedOperator, whole: Array, tol: float) -> Graded:

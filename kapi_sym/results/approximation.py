@@ -17,8 +17,8 @@ from kapi_sym.model.outputs import read_output
 from kapi_sym.model.problem import Problem
 from kapi_sym.model.quantities import read_quantity
 from kapi_sym.numerics.trajectory import Ansatz
+from kapi_sym.results.limits import values_with_limits
 from kapi_sym.results.measuring import measure
-from kapi_sym.results.quantities import quantities
 from kapi_sym.results.sampling import dense_points
 from kapi_sym.results.stage import Stage
 
@@ -178,7 +178,7 @@ class Approximation:
             if outside == "raise" and not inside.all():
                 place = geometry.describe(flat[start + inside.argmin()])
                 raise DataError(f"the point {place} is outside the domain; move or remove it")
-            values = quantities(self.ansatz, expressions, admitted[inside])
+            values = values_with_limits(self.ansatz, expressions, admitted[inside])
             parts.append(np.full((len(values), len(inside)), np.nan, values.dtype))
             parts[-1][:, inside] = values
         return np.hstack(parts).reshape(len(expressions), *shape)

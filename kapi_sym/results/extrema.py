@@ -1,7 +1,6 @@
 """The largest value of an expression of a solution: from the best sample of every panel, by zooming in."""
 
 import numpy as np
-import sympy as sp
 
 from kapi_sym.arrays import Array, product
 from kapi_sym.geometry.sites import Site
@@ -14,7 +13,6 @@ _WORTH = 0.01  # of tol: a rival that could gain no more is dropped
 _HIDDEN = 0.5  # of a stencil's spread: what may lie between its samples
 _ROUNDS = 30  # each halves the reach
 _WATCHED = 6  # last rounds, whose gain is the error: at a singular point it never ends
-_OFF_AXIS = 1e-4  # of a range: an expression that divides by the distance from an axis is all noise any nearer
 
 
 def maximum(probe: Probe, site: Site | None, sign: int) -> tuple[float, float]:
@@ -39,13 +37,13 @@ def _climb(probe: Probe, sign: int, part: Part, middles: Array, sizes: Array) ->
     """The largest value that is known after each round."""
     low, high = np.reshape([each[[0, -1]] for each in part.edges], (-1, 2)).T
     stencil = product([_STENCIL] * len(low)) if len(low) else np.empty((1, 0))
-    reaches, bests, clear = sizes / 2, np.full(_ROUNDS, -np.inf), _clearance(probe)
+    reaches, bests = sizes / 2, np.full(_ROUNDS, -np.inf)
     for k in range(_ROUNDS):
         around = np.clip(middles[:, None] + reaches[:, None] * stencil, low, high)
         points, normals = part.at(around.reshape(len(middles) * len(stencil), len(low)))
-        held = part.holds(points) & ((points >= clear[:, 0]) & (points <= clear[:, 1])).all(axis=1)
+        held = part.holds(points)
         values: Array = np.full(len(points), np.nan)
-        values[held] = sign * probe(points[held], normals[held]).real
+        values[held] = sign * probe.with_limits(points[held], normals[held]).real
         values = values.reshape(len(middles), -1)
         tops, choices = (own(np.where(np.isnan(values), -np.inf, values), axis=1) for own in (np.max, np.argmax))
         bests[k:] = max(bests[k], tops.max())
@@ -57,13 +55,3 @@ def _climb(probe: Probe, sign: int, part: Part, middles: Array, sizes: Array) ->
         kept = np.union1d(kept[hopes[kept] > least], tops.argmax())
         middles, reaches = around[kept, choices[kept]], reaches[kept] / 2
     return bests
-
-
-def _clearance(probe: Probe) -> Array:
-    """The bounds of the points that may be looked at."""
-    geometry, bounds = probe.geometry, np.tile([-np.inf, np.inf], (len(probe.box), 1))
-    for axis, side in geometry.poles:
-        k = geometry.space.index(axis)
-        if any(power.exp.is_negative and power.base.has(probe.space[k]) for power in probe.expression.atoms(sp.Pow)):
-            bounds[k, side] = probe.box[k, side] + (1 - 2 * side) * _OFF_AXIS * geometry.lengths[axis]
-    return bounds

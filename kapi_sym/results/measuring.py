@@ -1,5 +1,7 @@
 """One output of a solution, with the error of its own quadrature or search."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from kapi_sym.geometry.sites import Site
@@ -12,6 +14,12 @@ from kapi_sym.results.probe import Probe
 _ACCURACY = 0.03  # of tol, for the quadrature
 
 
+class Measured(NamedTuple):
+    value: complex
+    error: float  # of the quadrature or the search
+    dropped: float = 0.0  # taken for noise at a 0/0; unlike that error, it falls as the solution is refined
+
+
 def located(ansatz: Ansatz, output: Output) -> tuple[Probe, Site | None] | None:
     """None at a time that a march never reached."""
     problem = ansatz.instance.problem
@@ -22,13 +30,13 @@ def located(ansatz: Ansatz, output: Output) -> tuple[Probe, Site | None] | None:
     return Probe(ansatz, output.expression, time), site
 
 
-def measure(ansatz: Ansatz, output: Output) -> tuple[complex, float]:
+def measure(ansatz: Ansatz, output: Output) -> Measured:
     if not (found := located(ansatz, output)):
-        return np.nan, np.inf
+        return Measured(np.nan, np.inf)
     probe, site = found
     if output.kind == "value" or not probe.space:
-        value = probe(*rule_for(probe, site)[:2])[0].item()
-        return value, 0.0 if np.isfinite(value) else np.inf
+        value = probe.with_limits(*rule_for(probe, site)[:2])[0].item()
+        return Measured(value, 0.0 if np.isfinite(value) else np.inf, probe.limits.dropped)
     if output.kind == "integral":
-        return integral(probe, site, _ACCURACY * ansatz.instance.problem.tol)
-    return maximum(probe, site, 1 if output.kind == "maximum" else -1)
+        return Measured(*integral(probe, site, _ACCURACY * ansatz.instance.problem.tol))
+    return Measured(*maximum(probe, site, 1 if output.kind == "maximum" else -1), probe.limits.dropped)

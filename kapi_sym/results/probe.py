@@ -1,7 +1,7 @@
 """An expression of a solution at one time, and where it has features that the solution's kernels do not show."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import sympy as sp
@@ -25,6 +25,7 @@ from kapi_sym.language.roots import zeros
 from kapi_sym.language.steepness import arguments_in, cores
 from kapi_sym.language.switching import switching_places
 from kapi_sym.numerics.trajectory import Ansatz
+from kapi_sym.results.limits import WithLimits
 from kapi_sym.results.narrows import Argument
 from kapi_sym.results.quantities import quantities
 
@@ -49,14 +50,24 @@ class Probe:
     def __call__(self, points: Array, normals: Array | None = None) -> Array:
         return np.asarray(self.of((self.expression,), points, normals)[0])
 
+    @functools.cached_property
+    def limits(self) -> WithLimits:
+        return WithLimits(self.ansatz, self.expression, self.time)
+
+    def with_limits(self, points: Array, normals: Array | None = None) -> Array:
+        """Its values, with the limit in place of each removable 0/0. An integral's points keep clear of those."""
+        return np.concatenate([self.limits(*chunk) for chunk in self._chunks(points, normals)])
+
+    def _chunks(self, points: Array, normals: Array | None) -> Iterator[tuple[Array, Array | None]]:
+        """In all the coordinates."""
+        points = points if self.time is None else np.insert(points, self.geometry.time or 0, self.time, axis=1)
+        for start in range(0, max(len(points), 1), _CHUNK):
+            yield points[start : start + _CHUNK], None if normals is None else normals[start : start + _CHUNK]
+
     def of(self, expressions: tuple[sp.Expr, ...], points: Array, normals: Array | None = None) -> Array:
         """(expression, point)."""
-        points = points if self.time is None else np.insert(points, self.geometry.time or 0, self.time, axis=1)
-        runs = (slice(start, start + _CHUNK) for start in range(0, max(len(points), 1), _CHUNK))
         with np.errstate(all="ignore"):
-            return np.hstack(
-                [quantities(self.ansatz, expressions, points[k], None if normals is None else normals[k]) for k in runs]
-            )
+            return np.hstack([quantities(self.ansatz, expressions, *chunk) for chunk in self._chunks(points, normals)])
 
     @functools.cached_property
     def cuts(self) -> list[Array]:

@@ -1,6 +1,7 @@
 """Expressions of a field's unknowns at points."""
 
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,14 @@ def _numeric(structure: Structure, expressions: tuple[sp.Expr, ...], jets: tuple
     )
 
 
-def quantities(ansatz: Ansatz, expressions: tuple[sp.Expr, ...], points: Array, normals: Array | None = None) -> Array:
-    """(expression, point) for points in the domain."""
+def quantities(
+    ansatz: Ansatz,
+    expressions: tuple[sp.Expr, ...],
+    points: Array,
+    normals: Array | None = None,
+    given: Mapping[sp.Symbol, Array] | None = None,
+) -> Array:
+    """(expression, point) for points in the domain. `given` has the values of any other symbols in them."""
     structure, jets = ansatz.instance.problem.structure, tuple(local_jets(*expressions))
     derivatives = ansatz.instance.program.holding(jet.orders for jet in jets)
     values = continued(ansatz).jets(points, derivatives) if jets else np.empty(0)
@@ -33,6 +40,8 @@ def quantities(ansatz: Ansatz, expressions: tuple[sp.Expr, ...], points: Array, 
     if terms := nonlocal_terms(*expressions):
         jets, rules = (*jets, *terms), rules_of(ansatz)
         arguments += [reached_by(ansatz, term, points, rules) for term in terms]
+    if given:
+        jets, arguments = (*jets, *given), [*arguments, *given.values()]
     if jets == expressions:
         return np.array(arguments)
     if structure.switches or structure.curves:  # at an interface, the coefficients must be those of the values' patch

@@ -19,7 +19,7 @@ from kapi_sym.search.steady import prepare
 from kapi_sym.search.trial_log import TrialLog
 from kapi_sym.verdict import estimate
 from kapi_sym.verdict.criteria import RESIDUAL_MARGIN
-from kapi_sym.verdict.spectra import mode_errors, value_errors
+from kapi_sym.verdict.spectra import absolute_errors, mode_errors, value_errors
 
 _SPACINGS_A_MODE = 2.5  # along each axis, with which a first layout shows that many modes at all
 _MOST_ROUNDS = 25
@@ -35,6 +35,7 @@ class Found(NamedTuple):
     wanted: int
     shift: complex
     error: float = math.inf
+    value_errors: Sequence[float] = ()  # absolute, once it has been compared with another layout
 
     @property
     def worst(self) -> Mode:
@@ -116,7 +117,8 @@ class SpectrumSearch:
             *mode_errors(coarse.modes, fine.modes[: self.count]),
         ]
         share = estimate.share_of_fine(coarse.worst, fine.worst, self.task.tuning.least_fine_share)
-        return fine._replace(error=share * float(np.nan_to_num(errors, nan=np.inf).max()))
+        error = share * float(np.nan_to_num(errors, nan=np.inf).max())
+        return fine._replace(error=error, value_errors=absolute_errors(before, now, self.count).tolist())
 
     def _offer(self, found: Found) -> None:
         if self.best is None or found.error <= self.task.tol or found.worst.residual <= self.best.worst.residual:

@@ -26,7 +26,7 @@ from kapi_sym.search.trial_log import TrialLog
 from kapi_sym.studies.solved import Solved
 from kapi_sym.verdict.advice import advice, cut_short
 from kapi_sym.verdict.posedness import cause_of, status_of
-from kapi_sym.verdict.spectra import value_errors
+from kapi_sym.verdict.spectra import notes_on_values, value_errors
 from kapi_sym.verdict.status import CONVERGED, UNDER_RESOLVED
 
 _SKETCH_KERNELS, _SKETCH_SECONDS = 1500, 60  # of the one layout that is solved whatever the budget
@@ -88,6 +88,8 @@ def solve_modes(problem: Problem, budget: Budget) -> Solved:
         own_problem = start.with_parameters({name: value})
         modes.append(Solution(own_problem, dataclasses.replace(field, instance=Instance.of(own_problem)), **shared))
     notes = [*problem.notes, *_on_order(search, near is None, np.array([mode.parameters[name] for mode in modes]))]
+    if status == CONVERGED:
+        notes += notes_on_values(name, np.array([mode.value for mode in found.modes]), found.value_errors, problem.tol)
     figures: dict[str, Any] = {
         "notes": notes,
         "history": trial_log.history,

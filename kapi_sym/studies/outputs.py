@@ -11,12 +11,13 @@ from kapi_sym.language.lookup import Tabulated, lookups
 from kapi_sym.model.problem import Problem
 from kapi_sym.numerics.budget import Budget
 from kapi_sym.numerics.trajectory import Trajectory
+from kapi_sym.studies.guesses import notes_on_guess
 from kapi_sym.studies.solved import Solved, Solver
 from kapi_sym.verdict.admissibility import is_restricted, violation_in_time
 from kapi_sym.verdict.advice import looser_tol
 from kapi_sym.verdict.integrands import stepped_over
 from kapi_sym.verdict.lookups import beyond_tables
-from kapi_sym.verdict.outputs import Estimate, estimated
+from kapi_sym.verdict.outputs import Estimate, estimated, note_on
 from kapi_sym.verdict.status import CONVERGED, DIVERGED, OUTSIDE_TABLE, UNDER_RESOLVED
 
 _MOST_ROUNDS = 5
@@ -30,8 +31,9 @@ _FALLING = 0.7  # of an output's error two solves before: a slower fall is that 
 
 def with_outputs(solve: Solver, problem: Problem, guess: Any, budget: Budget) -> Solved:
     solved, tol = solve(problem, guess), problem.tol
+    doubts = notes_on_guess(solved.solution, guess)
     if not problem.outputs:
-        return solved
+        return solved.changed(notes=[*solved.solution.notes, *doubts])
     started, obstacle = time.perf_counter() - solved.solution.seconds, None
     estimates = _estimates(solved, problem)
     misses = [_worst(estimates)[1].relative]
@@ -65,9 +67,11 @@ def with_outputs(solve: Solver, problem: Problem, guess: Any, budget: Budget) ->
         cause = (obstacle or _UNCONFIRMED).preceded_by(f"the output {name} {known}; ")
         cause = cause.followed_by(looser_tol(worst.relative))
         solved = solved.declined(UNDER_RESOLVED, cause, solved.solution.error_estimate)
+    doubts += filter(None, (note_on(name, estimate, problem.tol) for name, estimate in estimates.items()))
     return solved.changed(
         outputs={name: each.value for name, each in estimates.items()},
         output_errors={name: each.error for name, each in estimates.items()},
+        notes=[*solved.solution.notes, *doubts],
         seconds=time.perf_counter() - started,
     )
 

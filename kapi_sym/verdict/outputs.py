@@ -14,6 +14,7 @@ from kapi_sym.results.integrals import rule_for
 from kapi_sym.results.measuring import located, measure
 from kapi_sym.results.parts import Partition
 from kapi_sym.results.probe import Probe
+from kapi_sym.verdict.status import PROMISE
 
 _MARGIN = 2  # one number's error falls less regularly than the largest of a field's
 _FLOOR = 0.01  # of the mean size of its terms: a smaller output is held to that
@@ -36,17 +37,29 @@ class Estimate(NamedTuple):
 
 
 def estimated(ansatz: Ansatz, witnesses: Sequence[Witness], output: Output, tol: float) -> Estimate:
-    value, own = measure(ansatz, output)
+    value, own, dropped = measure(ansatz, output)
     if not np.isfinite(value) or not witnesses:
         return Estimate(value, np.inf, np.inf, np.inf)
-    gaps = [min(_MARGIN * share, 1) * abs(measure(other, output)[0] - value) for other, share in witnesses]
-    error = float(np.nan_to_num(own + np.max(gaps), nan=np.inf, posinf=np.inf))
+    gaps = [min(_MARGIN * share, 1) * abs(measure(other, output).value - value) for other, share in witnesses]
+    error = float(np.nan_to_num(own + dropped + np.max(gaps), nan=np.inf, posinf=np.inf))
     scale = abs(value)
     if error > tol * scale:
         gross, natural = _sizes(ansatz, output, tol)
         is_zero = scale <= min(_ALL_NOISE * error, tol * max(gross, natural))
         scale = max(scale, gross, natural) if is_zero else max(scale, _FLOOR * gross)
     return Estimate(value, error, *(each / scale if scale else np.inf if each else 0.0 for each in (error, own)))
+
+
+def note_on(name: str, estimate: Estimate, tol: float) -> str:
+    """For an output that met tol only beside the size of its terms, and not beside its own; otherwise nothing."""
+    size = abs(estimate.value)
+    if not estimate.relative <= tol or estimate.error < PROMISE * tol * size:
+        return ""
+    mend = "if it should not be zero, tighten tol, or solve for the unknown's logarithm or its ratio to a known decay"
+    if size <= PROMISE * estimate.error:
+        return f"the output {name} cannot be told from zero, since its error is about {estimate.error:.1g}; {mend}"
+    known = f"is known only to {estimate.error / size:.1g} of its own size"
+    return f"the output {name} is near zero beside its terms elsewhere, and {known}; tighten tol for more digits"
 
 
 def _sizes(ansatz: Ansatz, output: Output, tol: float) -> tuple[float, float]:

@@ -41,6 +41,22 @@ def test_a_guess_chooses_the_branch():
     assert ks.solve(bundled("bratu"), guess=upper, parameters={"lambda": 2.8})(0.5) > upper(0.5)
 
 
+def test_a_guess_with_a_sharp_kink_keeps_its_branch():
+    """A diffusion flame with two reactions, from the Burke-Schumann limit. The cold mixture is a solution too."""
+    equations = ["F_xx = 6.4*a", "O_xx = 19.2*a + 6.4*b", "C_xx = 11.2*(b - a)", "T_xx = -148286*a - 80857*b"]
+    rates = {"a": "2e8*F*O*exp(-15000/T)", "b": "2e6*C*O*exp(-8000/T)", "burnt": "Min(x/0.0548, (1 - x)/0.9452)"}
+    conditions = {"x = 0": ["F = 0", "O = 0.232", "C = 0", "T = 300"], "x = 1": ["F = 1", "O = 0", "C = 0", "T = 300"]}
+    guess = {"F": "x - 0.0548*burnt", "O": "0.232*(1 - x) - 0.2193*burnt", "T": "300 + 1950*burnt"}
+    solution = ks.solve(stated(equations, LINE, conditions, unknowns="FOCT", definitions=rates, guess=guess), tol=1e-6)
+    assert solution.maximum("T") > 2000 and not solution.notes
+
+
+def test_an_answer_far_from_the_guess_gets_a_note():
+    solution = ks.solve(stated("u_xx + 5*sin(u)"), guess="2*sin(pi*x)")
+    assert abs(solution(0.5)) < 1e-8
+    assert "far from the guess for u" in solution.notes[0]
+
+
 @pytest.mark.parametrize("curriculum", [None, {"parameter": "lambda", "start": 1}])
 def test_a_fold_ends_with_the_last_good_stage(curriculum):
     solution = misses(bundled("bratu"), parameters={"lambda": 4}, curriculum=curriculum)

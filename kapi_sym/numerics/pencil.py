@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from kapi_sym.arrays import Array
+from kapi_sym.arrays import Array, largest
 from kapi_sym.compiler.program import Instance
 from kapi_sym.kernels.layout import Layout
 from kapi_sym.numerics.collocation import Collocation
@@ -87,6 +87,7 @@ class Pencil:
         else:
             system = LinearSystem(first, self.task, float(np.clip(_RIDGE * self.task.tol, *_RIDGE_RANGE)))
             self._terms, self._inner, self._outer = list(map(matrix.like, others)), system.solutions, np.asarray
+        self._unit = self._eigenvalue_unit()
 
     def _hold(self, terms: list[Array], ridge: float) -> None:
         from scipy.linalg import solve_triangular
@@ -105,13 +106,30 @@ class Pencil:
         self.task.budget.check_time()
         first, *later = np.split(vector, len(self._terms))
         solution = -self._inner(first[:, None])[:, 0]
-        return np.concatenate([term @ solution + more for term, more in zip(self._terms, [*later, 0], strict=True)])
+        images = (self._unit**power * (term @ solution) for power, term in enumerate(self._terms, 1))
+        return np.concatenate([image + more for image, more in zip(images, [*later, 0], strict=True)])
+
+    def _eigenvalue_unit(self) -> float:
+        """About the distance from the shift to the nearest eigenvalue, from two steps of the power method.
+
+        The eigenvalue is measured in this unit. ARPACK's tolerance is absolute for Ritz values under 4e-11, and the
+        blocks of a companion form must be of like size.
+        """
+        units = []
+        for power, term in enumerate(self._terms, 1):
+            vector = np.random.default_rng(0).normal(size=term.shape[0]).astype(self._matrix.dtype)
+            for _ in range(2):
+                vector = term @ self._inner(vector[:, None] / (largest(vector) or 1.0))[:, 0]
+            if 0 < largest(vector) < np.inf:
+                units.append(largest(vector) ** (-1 / power))
+        return 2.0 ** round(math.log2(min(units, default=1.0)))
 
     def _arnoldi(self, apply: Callable[[Array], Array], count: int, accuracy: float, seed: int) -> tuple[Array, Array]:
         from scipy.sparse.linalg import ArpackError, ArpackNoConvergence, LinearOperator, eigs
 
         size, kind = len(self._terms) * self._terms[0].shape[0], self._matrix.dtype
         start = apply(np.random.default_rng(seed).normal(size=size).astype(kind))
+        start = start / (np.linalg.norm(start) or 1.0)
         operator: Any = LinearOperator((size, size), apply, dtype=kind)
         room = min(2 * count + (6 if accuracy >= _ROUGHLY else 14), size)
         try:
@@ -162,5 +180,5 @@ class Pencil:
         rates, right = rates[order], vectors[: self._terms[0].shape[0], order]
         solved = self._outer(self._inner(np.hstack([right.real, right.imag]) if self._is_real else right))
         solved = solved[:, : len(rates)] + 1j * solved[:, len(rates) :] if self._is_real else solved
-        pairs = zip(self.shift + 1 / rates, solved.T, strict=True)
+        pairs = zip(self.shift + self._unit / rates, solved.T, strict=True)
         return [Mode(self, value, self._matrix.field(own if own.imag.any() else own.real)) for value, own in pairs]

@@ -15,7 +15,7 @@ from kapi_sym.model.loads import require_honoured
 from kapi_sym.model.posedness.census import census
 from kapi_sym.model.problem import Problem
 from kapi_sym.results.sweep_plot import check_sweep_plot
-from kapi_sym.tables.csv_files import read_table
+from kapi_sym.studies.observations import read_point_table
 
 _STARTER = """\
 # Solve this file with: kapi-sym solve FILE
@@ -81,8 +81,7 @@ def _fit(arguments: Namespace) -> int:
     problem = _problem(arguments)
     output.check_outputs(arguments, problem, [arguments.at, arguments.data, problem.fit.data])
     if arguments.at:  # read now for its faults, and again once the fitted domain is known
-        with located(arguments.at):
-            read_table(arguments.at, problem.coordinates, decimal=arguments.decimal)
+        read_point_table(arguments.at, problem, arguments.decimal)
     with located(arguments.file):
         result = ks.fit(
             problem, arguments.data, parameters=_assignments(arguments.set, "--set"), decimal=arguments.decimal

@@ -14,6 +14,7 @@ from kapi_sym.geometry.domain import Geometry
 from kapi_sym.geometry.sites import Site
 from kapi_sym.language import limits
 from kapi_sym.language.calculus import FAR
+from kapi_sym.language.lookup import Table
 from kapi_sym.language.nonlocal_terms import nonlocal_terms
 from kapi_sym.language.scope import Scope
 from kapi_sym.language.trees import Stored
@@ -25,14 +26,17 @@ from kapi_sym.model.domain import read_domain
 from kapi_sym.model.eigen import read_eigen, require_eigenproblem
 from kapi_sym.model.far_field import has_infinite_end, least_cut_off, require_only_at_ends
 from kapi_sym.model.jumps import require_differentiable
-from kapi_sym.model.lookups import read_tables, require_real_arguments
+from kapi_sym.model.lookups import Context, key_of, read_tables, require_real_arguments
 from kapi_sym.model.nonlocal_rules import require_solvable
 from kapi_sym.model.outputs import Output, read_outputs, require_placed
 from kapi_sym.model.parameters import evaluated, formulas_in, read_parameters
 from kapi_sym.model.quantities import read_curve
+from kapi_sym.model.sensor_files import SENSORS, sensor_log, time_coordinate
 from kapi_sym.model.settings import FitSettings, Settings, names_curve, text
 from kapi_sym.model.siting import sites_of
 from kapi_sym.model.structure import Structure, read_conditions, read_equations, read_fields, read_singular
+from kapi_sym.model.table_calls import names_in_arguments
+from kapi_sym.tables.timeline import Log, time_scales, timeline_notes
 
 _GENERIC = 0.7310585
 _FIRST_GUESS = 1.0  # of a constant: zero would drop its term, or divide
@@ -67,6 +71,7 @@ class Problem(record.Stated):
         Named expressions, for use in text.
     tables : mapping, optional
         Named functions of one argument, for use in text: rows of two numbers, a file, or what `table` gives.
+        A mapping holds one of these as `data`, with the other keys of a file's long form, such as `time_unit`.
     exact, guess : mapping, optional
         By unknown: a closed form for reporting the true error, and the start of a nonlinear iteration.
     singular : list of mappings, optional
@@ -145,7 +150,15 @@ class Problem(record.Stated):
             raise ProblemError(f'unknowns: name from 1 to {limits.UNKNOWNS}, as in unknowns = ["u"]')
         fit_settings = FitSettings().updated({} if fit is None else fit)
         given, defined = by_name(parameters, "parameters"), by_name(definitions, "definitions")
-        functions, left_out = read_tables(tables, [*ranges, *names])
+        time_name, statements = time_coordinate(ranges, time), [sources, conditions, outputs, given, guess, exact]
+        context = Context(
+            [*ranges, *names],
+            time_name,
+            lambda table: names_in_arguments(table, statements, defined),
+            lambda: sensor_log(fit_settings, list(ranges), time_name, names, given),
+        )
+        functions, logs, left_out = read_tables(tables, context)
+        vars(self)["logs"] = MappingProxyType(logs)
         infinite = has_infinite_end(ranges, [*given, *ranges])
         sought = [name_of(each) for each in listed(constants)]
         guessed_constants, guess = split_guess(guess, sought)
@@ -317,6 +330,27 @@ class Problem(record.Stated):
         vars(changed)["fit"] = fit
         return changed
 
+    def with_sensor_log(self, log: Log | None) -> "Problem":
+        """A copy whose sensors have these dates or clock times, or none. Its tables follow if that moves the origin."""
+        logs = {key: other for key, other in self.logs.items() if key != SENSORS}
+        if log is not None:
+            logs[SENSORS] = log
+        before, after = time_scales(self.logs), time_scales(logs)
+        moved = []
+        for name, table in self.structure.scope.tables.items():
+            key = key_of(name)
+            if before.get(key) != after.get(key):
+                times = after[key].recount(table.x, before[key])
+                moved.append((table, Table(times, table.y, table.interpolation, table.outside, name)))
+        if moved:
+            changed = restored(record.with_tables_replaced(record.of(self), moved), self.settings)
+        else:
+            changed = copy.copy(self)
+        outdated = timeline_notes(self.logs)
+        notes = [note for note in self.notes if note not in outdated] + timeline_notes(logs)
+        vars(changed).update(logs=MappingProxyType(logs), notes=tuple(notes))
+        return changed
+
     def with_trial_values(self) -> "Problem":
         """A copy in which each parameter that has bounds to fit, and no value, is in the middle of them.
 
@@ -405,6 +439,7 @@ def restored(stored: dict[str, Any], settings: Settings | None = None, **changes
     vars(problem)["_complex"] = bool(stored.get("complex"))
     Problem.__init__(problem, **record.arguments(stored) | changes)
     vars(problem).update(notes=tuple(map(str, stored.get("notes", ()))), settings=settings or problem.settings)
+    vars(problem)["logs"] = MappingProxyType(record.logs(stored))
     return problem
 
 

@@ -10,8 +10,9 @@ from kapi_sym.language.lookup import Table, lookups
 from kapi_sym.language.trees import Stored, to_tree
 from kapi_sym.model.eigen import EigenSettings
 from kapi_sym.model.outputs import Output
-from kapi_sym.model.settings import FitSettings, Settings
+from kapi_sym.model.settings import LOGGER_KEYS, FitSettings, Settings
 from kapi_sym.model.structure import Fields, Structure
+from kapi_sym.tables.timeline import Log
 
 
 class Stated:
@@ -28,6 +29,7 @@ class Stated:
     outputs: Mapping[str, Output]
     exact: Fields
     guess: Fields
+    logs: Mapping[str, Log]  # the data that had dates or clock times, by its key in the problem
 
 
 def of(problem: Stated) -> dict[str, Any]:
@@ -61,9 +63,40 @@ def of(problem: Stated) -> dict[str, Any]:
             for function in structure.singular
         ],
         "solver": problem.settings.as_table(),
-        "fit": vars(problem.fit),
+        "fit": {key: value for key, value in vars(problem.fit).items() if key not in LOGGER_KEYS},
+        **_logger_keys(problem),
         **_additions(problem),
     }
+
+
+def _logger_keys(problem: Stated) -> dict[str, Any]:
+    """These stand apart, where earlier releases pass over them. The solution does not depend on them."""
+    keys = {
+        "fit_logger": {key: value for key, value in vars(problem.fit).items() if key in LOGGER_KEYS and value},
+        "logs": {key: log._asdict() for key, log in problem.logs.items()},
+    }
+    return {key: value for key, value in keys.items() if value}
+
+
+def logs(stored: dict[str, Any]) -> dict[str, Log]:
+    return {key: Log(**fields) for key, fields in stored.get("logs", {}).items()}
+
+
+def with_tables_replaced(stored: Any, replacements: list[tuple[Table, Table]]) -> Any:
+    """A record with new tables for old ones, under their names and in every expression that calls them."""
+    pairs = [(old.record(), new.record()) for old, new in replacements]
+
+    def replaced(part: Any) -> Any:
+        if isinstance(part, list):
+            return [replaced(item) for item in part]
+        if not isinstance(part, dict):
+            return part
+        for old, new in pairs:
+            if part == old:
+                return new
+        return {key: replaced(value) for key, value in part.items()}
+
+    return replaced(stored)
 
 
 def _additions(problem: Stated) -> dict[str, Any]:
@@ -97,7 +130,8 @@ def arguments(stored: dict[str, Any]) -> dict[str, Any]:
     values = {name: complex(re, im) if im else re for name, (re, im) in stored["parameters"].items()}
     values |= trees(stored.get("formulas", {}))
     return {
-        **{key: stored[key] for key in ("title", "unknowns", "time", "periodic", "solver", "fit")},
+        **{key: stored[key] for key in ("title", "unknowns", "time", "periodic", "solver")},
+        "fit": stored["fit"] | stored.get("fit_logger", {}),
         **{key: stored[key] for key in ("constants", "system") if key in stored},
         "eigen": (eigen := stored.get("eigen")) and eigen | {"near": eigen["near"] and Stored(eigen["near"])},
         **{key: trees(stored[key]) for key in ("shapes", "definitions", "exact", "guess")},

@@ -8,8 +8,10 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from kapi_sym.errors import ProblemError, located, shorten, unknown_choice
+from kapi_sym.errors import DataError, ProblemError, located, shorten, unknown_choice
 from kapi_sym.language.trees import to_tree
+from kapi_sym.tables.timeline import TIME_UNITS, read_origin
+from kapi_sym.tables.timestamps import text_of
 
 DISTRIBUTIONS = ("graded", "mixture", "uniform", "wall")
 OPTIMIZERS = ("bayes", "random", "none")
@@ -66,6 +68,9 @@ class FitSettings:
     decimal: str | None = None
     method: str = "gauss-newton"
     lambda_pde: float = 1e-2
+    time_unit: str | None = None
+    origin: str | None = None
+    columns: tuple[str, ...] | None = None
 
     def updated(self, changes: Mapping[str, Any]) -> "FitSettings":
         return dataclasses.replace(self, **read_table(changes, _FIT_KEYS, "fit"))
@@ -202,6 +207,26 @@ def _curriculum(value: Any) -> Curriculum:
     return Curriculum(**table)
 
 
+def _origin(value: Any) -> str:
+    """Text, or a date or a time of TOML, Python or NumPy."""
+    origin = text_of(value)
+    try:
+        read_origin(origin)
+    except DataError as failure:
+        raise ProblemError(str(failure)) from None
+    return origin
+
+
+def _headings(value: Any) -> tuple[str, ...]:
+    if not isinstance(value, list | tuple) or not value:
+        raise ProblemError(f'{shorten(value)} is not a list of headings; write one such as ["TIMESTAMP", "AirC"]')
+    headings = tuple(_name(heading).strip() for heading in value)
+    if len(set(headings)) < len(headings) or not all(headings):
+        raise ProblemError("a heading is repeated or empty; name each column once")
+    return headings
+
+
+LOGGER_KEYS: dict[str, Reader] = {"time_unit": _choice(TIME_UNITS), "origin": _origin, "columns": _headings}
 _SOLVER_KEYS: dict[str, Reader] = {
     "tol": _tolerance,
     "seed": whole(0, 2**32 - 1),
@@ -229,4 +254,5 @@ _FIT_KEYS: dict[str, Reader] = {
     "decimal": _choice((".", ",")),
     "method": _choice(("gauss-newton", "paper")),
     "lambda_pde": _positive,
+    **LOGGER_KEYS,
 }

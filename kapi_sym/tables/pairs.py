@@ -1,79 +1,221 @@
 """The two columns of a file that give a function of one argument, with or without a header."""
 
-from collections.abc import Collection
-from typing import NamedTuple
+import re
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array
-from kapi_sym.errors import DataError
+from kapi_sym.errors import DataError, located, shorten, unknown_choice
 from kapi_sym.files import PathLike
-from kapi_sym.tables.csv_files import HEADER_WITHIN, SEPARATORS, Header, cells_of, table_under
-from kapi_sym.tables.decimals import is_number
-from kapi_sym.tables.headings import Wanted
-from kapi_sym.tables.sheets import NoHeader, Table, from_first_sheet
+from kapi_sym.language import limits
+from kapi_sym.tables.blocks import Block, find_blocks
+from kapi_sym.tables.headings import Wanted, column_headed, is_elapsed_heading, is_time, is_time_heading
+from kapi_sym.tables.rows import Header, is_value, sample_rows, table_under
+from kapi_sym.tables.sheets import NoHeader, Table, from_first_sheet, require_few_rows
+from kapi_sym.tables.time_columns import TimeColumns, find_time_columns, only_time, require_whole_time, time_at
 
-_TIMES = ["time", "seconds", "minutes", "hours", "days"]  # headings of a log's argument
+_COUNTER = re.compile(r"#|(?:no|nr|num|number|record|rec|index|row|line|scan|sweep|sample)\W*(?:no|number)?\W*", re.I)
 
 
 class Pairs(NamedTuple):
-    x: Array
-    y: Array
-    lines: Array
+    x: Any  # numbers, or `Timestamps`
+    y: Any
+    lines: Any  # of the rows in their file, or None
     notes: list[str]
 
 
-def read_pairs(path: PathLike, name: str, arguments: Collection[str], decimal: str | None) -> Pairs:
-    """Among more than two columns, the values are headed `name`."""
-    table = from_first_sheet(path, decimal, lambda lines: _two_columns(lines, name, arguments, decimal), name)
-    x, y = table.columns.values()
+class Sought(NamedTuple):
+    """What is known of a table before its file is read."""
+
+    name: str
+    arguments: Collection[str] = ()  # the names that it is called with
+    variables: Collection[str] = ()  # all the coordinates and unknowns
+    of_time: bool = True  # whether it may be a function of time
+    wants_timestamps: bool = False  # whether the user has said how to count dates or clock times
+    columns: Sequence[str] | None = None  # the headings of its argument and its value
+
+
+class _Columns(NamedTuple):
+    header: Header
+    numbers: list[int]
+    times: list[TimeColumns]
+    rows: list[list[str]]  # the first few
+
+    def heading(self, column: int) -> str:
+        return self.header.headings[column] or f"column {column + 1}"
+
+    def listed(self, columns: Sequence[int]) -> str:
+        return ", ".join(shorten(self.heading(k), 40) for k in columns[:8])
+
+    def numbers_the_rows(self, column: int) -> bool:
+        headings = self.header.headings
+        return bool(_COUNTER.fullmatch(headings[column])) or (column == 0 and not headings[0] and any(headings))
+
+    def headed(self, names: Collection[str], exact_case: bool = False) -> list[int]:
+        wanted = Wanted([] if exact_case else list(names), lambda _: False, (), exact=names)
+        matched = wanted.match(self.header.headings)
+        return [k for k, name in enumerate(matched) if name]
+
+
+def read_pairs(path: PathLike, sought: Sought, decimal: str | None = None) -> Pairs:
+    table = from_first_sheet(
+        path, decimal, lambda lines: _two_columns(lines, sought, decimal), sought.name, limits.TABLE_ROWS
+    )
+    *arguments, y = table.columns.values()
+    x = arguments[0] if table.timestamps is None else table.timestamps.microseconds
     kept, notes = ~(np.isnan(x) | np.isnan(y)), table.notes
     if not kept.all():
         notes = [f"{kept.sum()} rows used, {(~kept).sum()} skipped", *notes]
-    return Pairs(x[kept], y[kept], table.lines[kept], notes)
+    if table.timestamps is None:
+        return Pairs(x[kept], y[kept], table.lines[kept], notes)
+    return Pairs(table.timestamps._replace(microseconds=x[kept]), y[kept], table.lines[kept], notes)
 
 
-def _two_columns(lines: list[str], name: str, arguments: Collection[str], decimal: str | None) -> Table:
-    first, separator = _first_row(lines)
-    cells = cells_of(lines[first], separator)
-    numeric = [k for k, cell in enumerate(cells) if is_number(cell)]
-    # The headings may have a row of units under them, and readings with a gap in them.
-    start = first
-    while start and any(map(is_number, before := cells_of(lines[start - 1], separator))) and len(before) == len(cells):
-        start -= 1
-    rows = (cells_of(line, separator) for line in lines[max(start - 2, 0) : start])
-    above = [row for row in rows if len(row) == len(cells)]
-    value = _headed([name], above)
-    if value is None and len(numeric) > 2:
-        raise DataError(f"row {first + 1}: there are {len(numeric)} columns of numbers; head the values with {name}")
-    value = numeric[1] if value is None else value
-    others = [k for k in numeric if k != value]
-    argument = others[0] if len(others) == 1 else _headed(list(arguments), above)
-    argument = _headed(_TIMES, above) if argument is None else argument
-    if argument is None or argument == value:
-        raise DataError(f"row {first + 1}: several columns could be the argument; head it with its name, or keep one")
-    headings = [heading or f"column {k + 1}" for k, heading in enumerate(above[0] if above else [""] * len(cells))]
-    labels = headings[argument], headings[value] + " " * (headings[value] == headings[argument])
-    return table_under(
-        lines, Header(start, separator, headings), dict(zip(labels, (argument, value), strict=True)), decimal
-    )
+def _two_columns(lines: list[str], sought: Sought, decimal: str | None) -> Table:
+    block = _block(lines, sought)
+    require_few_rows(lines[block.first_line - 1 :], limits.TABLE_ROWS)
+    found = _columns_of(lines, _header(block, sought), block)
+    if sought.columns is not None:
+        argument, value = _chosen(found, sought.columns)
+    else:
+        with located(f"row {found.header.line or block.first_line}"):
+            argument, value = _inferred(found, sought)
+            require_whole_time(argument, [value], found.header.headings, found.rows, found.times)
+    time = time_at(argument, found.times)
+    if time is not None:
+        return table_under(lines, found.header, {found.heading(value): value}, decimal, time)
+    # The keys are the labels in messages, and must differ even where the headings do not.
+    places = {found.heading(argument): argument, f"{found.heading(value)} ": value}
+    return table_under(lines, found.header, places, decimal)
 
 
-def _headed(names: list[str], rows: list[list[str]]) -> int | None:
-    """The one column that is headed by one of some names."""
-    wanted = Wanted(names, lambda _: False, ())
-    found = {k for row in rows for k, heading in enumerate(row) if wanted.match([heading])[0]}
-    return found.pop() if len(found) == 1 else None
+class _Score(NamedTuple):
+    """How much a row looks like the header."""
+
+    sought: int  # headings that are the table's name or its chosen columns
+    known: int  # those of a coordinate, an unknown, a time or a row's number
 
 
-def _first_row(lines: list[str]) -> tuple[int, str]:
-    """The first with two numbers in it, and the separator under which the least else is left."""
-    for k, line in enumerate(lines[:HEADER_WITHIN]):
-        options = []
-        for separator in SEPARATORS if not line.lstrip().startswith(("#", "%")) else ():
-            cells = [cell for cell in cells_of(line, separator) if cell]
-            if (count := sum(map(is_number, cells))) > 1 and (separator != " " or count == len(cells)):
-                options.append((len(cells) - count, SEPARATORS.index(separator), separator))
-        if options:
-            return k, min(options)[-1]
-    raise NoHeader("no row has two numbers; give the argument and the value in two columns, with times as numbers")
+def _score(header: Header, sought: Sought) -> _Score:
+    headings, found = header.headings, _Columns(header, [], [], [])
+    if sought.columns is None:
+        named = len(found.headed([sought.name]))
+    else:
+        named = sum(column_headed(heading, headings) is not None for heading in sought.columns)
+    known = sum(bool(is_time_heading(heading) or _COUNTER.fullmatch(heading)) for heading in headings)
+    return _Score(named, known + len(found.headed(sought.variables)))
+
+
+def _block(lines: list[str], sought: Sought) -> Block:
+    def score(block: Block) -> _Score:
+        return _score(_header(block, sought), sought)
+
+    blocks = find_blocks(lines)
+    best = max([blocks.expected, blocks.later_start], key=score)
+    return max([best, *blocks.others], key=lambda block: score(block).sought)
+
+
+def _header(block: Block, sought: Sought) -> Header:
+    """Of the rows above the data, the one that names most. The others are titles or units."""
+    headers = [Header(row.line, block.separator, row.cells) for row in block.header_rows]
+    known = [header for header in headers if any(_score(header, sought))]
+    if known:
+        return max(known, key=lambda header: _score(header, sought))
+    # With nothing to go by, a higher row may as well be a title.
+    start = block.first_line - 1
+    for header in reversed(headers):
+        if len(header.headings) < block.width:
+            break
+        if not any(map(is_value, header.headings)):
+            return header
+        if header.line == start:  # it may be a mistyped reading, so it is read and refused
+            start -= 1
+    return Header(start, block.separator, [""] * block.width)
+
+
+def _columns_of(lines: list[str], header: Header, block: Block) -> _Columns:
+    rows = sample_rows(lines, header._replace(line=block.first_line - 1))
+    times = find_time_columns(header.headings, rows)
+    in_times = {k for time in times for k in time.indices}
+    columns = block.value_columns
+    if len(header.headings) < block.width:  # as when a date and its clock time are joined under one heading
+        columns = [k for k in range(len(header.headings)) if any(is_value(row[k]) for row in rows if k < len(row))]
+    return _Columns(header, [k for k in columns if k not in in_times], times, rows)
+
+
+def _chosen(found: _Columns, headings: Sequence[str]) -> tuple[int, int]:
+    columns = []
+    for heading in headings:
+        column = column_headed(heading, found.header.headings)
+        if column is None:
+            raise NoHeader(f"columns: {unknown_choice('heading', heading, filter(None, found.header.headings))}")
+        columns.append(column)
+    if columns[0] == columns[1]:
+        raise DataError("columns: both name the same column; give the argument's heading, and then the value's")
+    return columns[0], columns[1]
+
+
+def _inferred(found: _Columns, sought: Sought) -> tuple[int, int]:
+    """The columns of the argument and the value."""
+    named = found.headed([sought.name])
+    if len(named) > 1:
+        raise DataError(f"two columns are headed {shorten(sought.name)}; remove or rename one")
+    value = named[0] if named else None
+    argument = _argument(found, sought, value)
+    if value is not None:
+        return argument, value
+    values = [k for k in found.numbers if k != argument]
+    if len(values) > 1 or time_at(argument, found.times):
+        values = [k for k in values if not found.numbers_the_rows(k)] or values
+    if not values:
+        raise NoHeader("no column of numbers is left for the values; add one")
+    if len(values) > 1:
+        raise _in_doubt(f"the values of {sought.name} could be any of", found, sought, values, [argument, values[0]])
+    return argument, values[0]
+
+
+def _argument(found: _Columns, sought: Sought, value: int | None) -> int:
+    numbers = [k for k in found.numbers if k != value]
+    # Where the values have no name yet, they need one of these columns.
+    candidates = numbers if value is not None else numbers[:-1]
+    is_plain_pair = value is None and len(numbers) == 2 and not found.times
+
+    if not (found.times and sought.wants_timestamps):
+        named = [k for k in found.headed(sought.arguments, exact_case=is_plain_pair) if k != value]
+        if len(named) == 1:
+            return named[0]
+    if sought.of_time or sought.wants_timestamps or not candidates:
+        time = _time_argument(found, sought, value, candidates)
+        if time is not None:
+            return time
+    if len(candidates) == 1 and not found.times:
+        return candidates[0]
+    for headed in (found.headed(sought.variables), [k for k in numbers if is_elapsed_heading(found.heading(k))]):
+        if len(headed) == 1 and headed[0] in numbers:
+            return headed[0]
+    if not candidates:
+        raise NoHeader("no column is left for the argument; add one")
+    options = [*(time.main for time in found.times), *numbers]
+    raise _in_doubt("the argument could be any of", found, sought, options, [candidates[0], value or numbers[-1]])
+
+
+def _time_argument(found: _Columns, sought: Sought, value: int | None, candidates: list[int]) -> int | None:
+    """A column that counts the time already is preferred to dates, unless the user has said how to count those."""
+    headings = found.header.headings
+    headed_time = [k for k, heading in enumerate(headings) if k != value and is_time(heading)]
+    elapsed = [k for k in found.numbers if k != value and is_elapsed_heading(headings[k])]
+    if found.times and (sought.wants_timestamps or not elapsed or not candidates):
+        times = [time for time in found.times if set(time.indices) & set(headed_time)]
+        return only_time(times or found.times, headings).main
+    for columns in ([k for k in headed_time if not time_at(k, found.times)], elapsed):
+        if len(columns) == 1:
+            return columns[0]
+    return None
+
+
+def _in_doubt(what: str, found: _Columns, sought: Sought, options: list[int], example: list[int]) -> DataError:
+    mend = f"head the values with {sought.name}, and the argument with its name"
+    if any(found.header.headings):
+        mend = f"choose the argument and the values, as in columns = [{found.listed(example)}]"
+    return DataError(f"{what} {found.listed(options)}; {mend}")

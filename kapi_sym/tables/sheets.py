@@ -1,20 +1,24 @@
-"""A data file as lines of text: a CSV as it is, and each sheet of a workbook with tabs between its cells."""
+"""A data file as lines of text: a text file as it is, or the sheet of a workbook that holds the table."""
 
+import os
 import re
-import warnings
-import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from kapi_sym.arrays import Array
-from kapi_sym.errors import DataError, KapiError, import_extra, shorten
+from kapi_sym.errors import DataError, located, shorten
 from kapi_sym.files import PathLike, read_text
 from kapi_sym.language import limits
+from kapi_sym.tables.decimals import UNCALCULATED, uncalculated_formula
+from kapi_sym.tables.timestamps import Timestamps
+from kapi_sym.tables.workbooks import Workbook, open_workbook, too_many_rows
 
+HEADER_WITHIN = 200  # lines
 _WORKBOOKS = (".xlsx", ".xlsm")
-_MOST_CELLS = 20_000_000
 _TYPOGRAPHY = str.maketrans("−–\xa0\u202f\u2009’", "--   '", "\u200b\ufeff")
+_HOLDS_DIGIT = re.compile(r"(?![#%])[^0-9]*[0-9]")  # and is no comment
 
 
 class Table(NamedTuple):
@@ -23,62 +27,83 @@ class Table(NamedTuple):
     ignored: list[str]  # headings that mean nothing here
     summaries: tuple[str, ...] = ()  # rows, such as a mean, that are left empty because they are no readings
     sheets: tuple[str, ...] = ()  # of a workbook, those that hold something and were not read
+    hidden_sheets: tuple[str, ...] = ()
+    timestamps: Timestamps | None = None  # the time column, if it holds dates or clock times; it is not in `columns`
 
     @property
     def notes(self) -> list[str]:
-        kinds = ("columns not used", "rows that are no sensors", "sheets not used")
-        pairs = zip(kinds, (self.ignored, self.summaries, self.sheets), strict=True)
-        return [f"{what}: {', '.join(which)}" for what, which in pairs if which]
+        lists = {
+            "columns not used": self.ignored,
+            "rows that are no sensors": self.summaries,
+            "sheets not used": self.sheets,
+            "hidden sheets skipped": self.hidden_sheets,
+        }
+        notes = [f"{what}: {', '.join(which)}" for what, which in lists.items() if which]
+        if self.timestamps is not None:
+            notes += self.timestamps.notes
+        return notes
 
 
 class NoHeader(DataError):
     """These lines are not the table that is sought, and another sheet's may be."""
 
 
-def from_first_sheet(path: PathLike, decimal: str | None, read: Callable[[list[str]], Table], name: str = "") -> Table:
-    """What `read` makes of the first sheet that has its table. A sheet that is called `name` comes first."""
-    if Path(path).suffix.lower() not in _WORKBOOKS:
-        return read(read_text(path, limits.TABLE_BYTES, DataError).translate(_TYPOGRAPHY).split("\n"))
-    sheets, first = _sheets(path, decimal or "."), DataError("the workbook is empty; add the data")
-    for k, title in enumerate(sorted(sheets, key=lambda title: title.casefold() != name.casefold())):
+Reader = Callable[[list[str]], Table]
+
+
+def from_first_sheet(
+    path: PathLike, decimal: str | None, read: Reader, name: str = "", most_rows: int | None = None
+) -> Table:
+    """What `read` makes of the first visible sheet that has its table. A sheet that is called `name` comes first.
+
+    A file that is clearly longer than `most_rows` is refused before it is held in memory.
+    """
+    if Path(path).suffix.lower() in _WORKBOOKS:
+        with open_workbook(path, most_rows) as workbook:
+            return _from_workbook(workbook, decimal or ".", read, name)
+    if most_rows is not None:
+        _refuse_long_file(path, most_rows)
+    return read(read_text(path, limits.TABLE_BYTES, DataError).translate(_TYPOGRAPHY).split("\n"))
+
+
+def require_few_rows(lines: Iterable[str], most_rows: int, preamble: int = 0) -> None:
+    """Count the lines that can be rows of data, which is far quicker than parsing them."""
+    for count, _ in enumerate(filter(_HOLDS_DIGIT.match, lines), 1):
+        if count > most_rows + preamble:
+            raise too_many_rows(most_rows)
+
+
+def _refuse_long_file(path: PathLike, most_rows: int) -> None:
+    with suppress(OSError):  # reported when the file is read
+        if os.path.isfile(path) and most_rows < os.path.getsize(path) <= limits.TABLE_BYTES:
+            # Digits and line ends are the same bytes in every encoding that is read.
+            with open(path, encoding="latin-1") as stream:
+                require_few_rows(stream, most_rows, HEADER_WITHIN)
+
+
+def _from_workbook(workbook: Workbook, decimal_mark: str, read: Reader, name: str) -> Table:
+    failures = []
+    for title in sorted(workbook.titles, key=lambda title: title.casefold() != name.casefold()):
         try:
-            return read(sheets[title])._replace(sheets=tuple(other for other in sheets if other != title))
-        except DataError as failure:
-            first = first if k and isinstance(failure, NoHeader) else DataError(f"sheet {shorten(title)}: {failure}")
-            if not isinstance(failure, NoHeader):
-                break
-    raise first
+            with located(f"sheet {shorten(title)}"):
+                table = _from_sheet(workbook.lines(title, decimal_mark), read)
+        except NoHeader as failure:
+            failures.append(str(failure))
+        else:
+            others = tuple(other for other in workbook.titles if other != title)
+            return table._replace(sheets=others, hidden_sheets=tuple(workbook.hidden))
+    message = failures[0] if failures else "the workbook is empty; add the data"
+    if workbook.hidden:
+        message += f", or unhide the sheet {shorten(workbook.hidden[0])}"
+    raise NoHeader(message)
 
 
-def _sheets(path: PathLike, mark: str) -> dict[str, list[str]]:
-    openpyxl = import_extra("openpyxl", "xlsx")
+def _from_sheet(lines: list[str], read: Reader) -> Table:
     try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > limits.TABLE_BYTES:
-                raise DataError(f"it unpacks to more than the limit of {limits.TABLE_BYTES >> 20} MB; shorten it")
-        with open(path, "rb") as stream, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of styles and extensions, which are not read
-            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-            found = {sheet.title: _lines(sheet, mark) for sheet in book.worksheets}
-    except KapiError:
+        return read([line.translate(_TYPOGRAPHY) for line in lines])
+    except NoHeader:
+        # The table may be here after all, with formulas for its headings. A later sheet must not stand in for it.
+        for number, line in enumerate(lines[:HEADER_WITHIN], 1):
+            if UNCALCULATED in line:
+                raise uncalculated_formula(number) from None
         raise
-    except OSError as cause:
-        raise DataError(f"cannot read the file ({cause.strerror}); check the path") from None
-    except Exception as cause:  # zip, XML and the library each fail in their own ways on a damaged file
-        raise DataError(f"damaged, encrypted or not a workbook ({shorten(cause)}); save it again as .xlsx") from None
-    return {title: lines for title, lines in found.items() if any(map(str.strip, lines))}
-
-
-def _lines(sheet: Any, mark: str) -> list[str]:
-    def text(value: Any) -> str:
-        if isinstance(value, float):
-            return f"{value:.17e}".replace(".", mark)  # so that no mark passes for one of thousands
-        return re.sub(r'[\t\r\n]|(?<=.)"|"(?=.)', " ", "" if value is None else str(value)).translate(_TYPOGRAPHY)
-
-    sheet.reset_dimensions()  # some writers state none, or a wrong one
-    rows, cells = [], 0
-    for row in sheet.iter_rows(values_only=True):
-        rows.append(list(map(text, row)))
-        if (cells := max(cells, len(row))) * len(rows) > _MOST_CELLS or len(rows) > 2**20:
-            raise DataError(f"sheet {shorten(sheet.title)} passes the limit of {_MOST_CELLS} cells; shorten it")
-    return ["\t".join([*row, *[""] * (cells - len(row))]) for row in rows]

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 import kapi_sym as ks
 from kapi_sym.tables.csv_files import read_table
+from kapi_sym.tables.decimals import MISSING_CODES
 
 CLEAN = "x,u\n0.25,-1.5\n0.5,0.002\n"
 SAVED = {
@@ -65,7 +66,11 @@ def test_empty_cells_are_missing_and_case_separates_names(tmp_path):
 
 
 @given(
-    st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1, max_size=5),
+    st.lists(
+        st.floats(allow_nan=False, allow_infinity=False).filter(lambda value: value not in MISSING_CODES),
+        min_size=1,
+        max_size=5,
+    ),
     st.sampled_from(["\t.", ";,", ",.", ";."]),
 )
 def test_any_numbers_come_back_exactly(tmp_path_factory, values, marks):

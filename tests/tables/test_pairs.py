@@ -1,23 +1,14 @@
 import datetime
 
 import numpy as np
-import openpyxl
 import pytest
+from support.data_files import workbook
 from support.problems import stated
 
 import kapi_sym as ks
-from kapi_sym.tables.pairs import read_pairs
+from kapi_sym.tables.pairs import Sought, read_pairs
 
-
-def workbook(path, **sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for title, rows in sheets.items():
-        sheet = book.create_sheet(title)
-        for row in rows:
-            sheet.append(row)
-    book.save(path)
-    return path
+AIR = Sought("air", ["t"], ["t"])
 
 
 @pytest.mark.parametrize(
@@ -25,6 +16,7 @@ def workbook(path, **sheets):
     [
         "0,1.5\n2,2.5\n",
         "0;1,5\r\n2;2,5\r\n",
+        "Logger 7, 2026\n\n0,1.5\n2,2.5",
         "0 1,5\n2 2,5",
         "  0   1.5\n  2   2.5",
         "Logger 7, 2026\n\ntime;temperature\nh;°C\n0;1,5\n2;2,5\nMean;2\n",
@@ -38,23 +30,25 @@ def workbook(path, **sheets):
 )
 def test_a_function_is_read_from_files_as_people_save_them(text, tmp_path):
     (tmp_path / "air.csv").write_text(text, encoding="utf-16")
-    pairs = read_pairs(tmp_path / "air.csv", "air", ["t"], None)
+    pairs = read_pairs(tmp_path / "air.csv", AIR)
     assert (pairs.x.tolist(), pairs.y.tolist()) == ([0, 2], [1.5, 2.5])
 
 
 @pytest.mark.parametrize(
     ("text", "said"),
     [
-        ("a,b,c\n0,1,2\n1,2,3", "head the values with air"),
-        ("a,b,air\n1,0,2\n2,5,3", "head it with"),
+        ("a,b,c\n0,1,2\n1,2,3", "argument could be any of 'a', 'b', 'c'"),
+        ("t,air\n0,1\n1,2\n\nt,soil\n2,5\n3,6\n4,7", "row 5"),
+        ("a,b,air\n1,0,2\n2,5,3", "argument could be any of 'a', 'b'"),
         ("t,air\n0,1\n1,oops", "row 3"),
-        ("t,air\n12:00,1\n13:00,2", "times as numbers"),
+        ("O,1\n1,2\n2,3", "row 1: 'O'"),
+        ("0,1,2\n1,2,3", "head the values with air"),
     ],
 )
 def test_a_file_that_leaves_doubt_is_refused(text, said, tmp_path):
     (tmp_path / "air.csv").write_text(text)
     with pytest.raises(ks.DataError, match=said):
-        read_pairs(tmp_path / "air.csv", "air", ["t"], None)
+        read_pairs(tmp_path / "air.csv", AIR)
 
 
 def test_rows_that_are_skipped_are_noted(tmp_path):
@@ -64,7 +58,7 @@ def test_rows_that_are_skipped_are_noted(tmp_path):
 
 def test_a_table_takes_the_sheet_of_its_name(tmp_path):
     path = workbook(tmp_path / "b.xlsx", soil=[[0, 9], [1, 9]], Air=[["Site 4"], [], ["t", "C"], [0, 1.234], [2, 2.5]])
-    pairs = read_pairs(path, "air", ["t"], ",")
+    pairs = read_pairs(path, AIR, ",")
     assert (pairs.y.tolist(), pairs.lines.tolist(), pairs.notes) == ([1.234, 2.5], [4, 5], ["sheets not used: soil"])
 
 
@@ -78,7 +72,7 @@ def test_sensors_come_from_the_sheet_that_names_them(tmp_path):
 def test_a_workbook_that_cannot_be_read_says_where(tmp_path):
     path = workbook(tmp_path / "b.xlsx", log=[["t", "air"], [0, 1], [datetime.time(12), 2]])
     with pytest.raises(ks.DataError, match="sheet 'log': row 3"):
-        read_pairs(path, "air", ["t"], None)
+        read_pairs(path, AIR)
     path.write_bytes(path.read_bytes()[:500])
     with pytest.raises(ks.DataError, match="save it again as .xlsx"):
-        read_pairs(path, "air", ["t"], None)
+        read_pairs(path, AIR)

@@ -25,7 +25,7 @@ from kapi_sym.studies.progress import reporting
 from kapi_sym.studies.solve import budget_for, configured
 from kapi_sym.verdict.status import CONVERGED
 
-_FIT_KEYS = ("observe", "sigma", "decimal", "method", "lambda_pde")
+_FIT_KEYS = ("observe", "sigma", "decimal", "method", "lambda_pde", "time_unit", "origin", "columns")
 _SOLVES = 20  # times a solve's default time budget: a fit's
 
 
@@ -45,7 +45,8 @@ def fit(
     problem : Problem or path
     data : path or mapping, optional
         A CSV or .xlsx file, or headings to arrays. The default is the problem's `[fit]` table, as for `find`.
-        A column that is named after a parameter parts the rows into experiments.
+        A column that is named after a parameter parts the rows into experiments. The time may be dates or clock
+        times, which are counted by the settings `time_unit` and `origin`.
     find : mapping, optional
         Each parameter to find, with its bounds (low, high).
     parameters : mapping, optional
@@ -79,7 +80,7 @@ def fit(
         raise ProblemError("fit: sensors cannot be fitted to an eigenproblem's modes; sweep its parameters")
     if data is None and problem.fit.data is None:
         raise DataError('there is no data; add data = "sensors.csv" under [fit], or pass it (--data)')
-    observations = read_observations(problem.fit.data if data is None else data, problem, _geometries)
+    problem, observations = read_observations(problem.fit.data if data is None else data, problem, _geometries)
     if (count := sum(len(each.values) for each in observations.series)) < len(problem.fit.parameters):
         raise DataError(f"{count} readings cannot determine {len(problem.fit.parameters)} parameters; add sensors")
     with reporting(progress) as report, np.errstate(all="ignore"):

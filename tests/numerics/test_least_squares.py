@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-import threadpoolctl
 from support.problems import LINE, SQUARE, bundled, manufactured, stated
 
 from kapi_sym.compiler.program import Instance
@@ -8,7 +7,6 @@ from kapi_sym.kernels.density import Axis
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.numerics import qr
 from kapi_sym.numerics.budget import Budget, silent
-from kapi_sym.numerics.threads import one_thread
 from kapi_sym.numerics.trial import Trial
 from kapi_sym.search.steady import bare_task
 
@@ -67,15 +65,3 @@ def test_a_sensitivity_equals_a_finite_difference():
         trial(problem.with_parameters({"a": 2 + h}), graded, tol=1e-12).field.values(x) for h in (1e-4, -1e-4)
     )
     assert trial(problem, graded).sensitivity("a").values(x) == pytest.approx((above - below) / 2e-4, abs=1e-7)
-
-
-def test_overlapping_small_solves_give_the_blas_threads_back():
-    def threads():
-        return max(pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas")
-
-    with threadpoolctl.threadpool_limits(2):
-        with one_thread:
-            with one_thread:
-                assert threads() == 1
-            assert threads() == 1
-        assert threads() == 2

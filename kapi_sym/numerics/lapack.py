@@ -3,12 +3,14 @@
 import ctypes
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import cython_lapack
 
 from kapi_sym.arrays import Array
+
+_PREFIXES = {np.dtype(np.float32): "s", np.dtype(float): "d", np.dtype(np.complex64): "c", np.dtype(complex): "z"}
 
 
 @functools.cache
@@ -22,18 +24,36 @@ def _routine(name: str) -> Callable[..., None]:
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * (signature.count(b",") + 1))(pointed(capsule, signature))
 
 
+@functools.cache
+def _integer_type() -> Any:
+    """LAPACK's integer, which has 8 bytes in an ILP64 build. ilaver writes three, and so shows how wide they are."""
+    version = np.full((3, 2), -1, np.int32)
+    _routine("ilaver")(*(row.ctypes.data for row in version))
+    return ctypes.c_int32 if version[0, 1] == -1 else ctypes.c_int64
+
+
 def _call(name: str, *arguments: int | bytes | Array) -> None:
-    """A matrix stands for itself and its leading dimension. The status is added."""
-    dtype = next(each.dtype for each in arguments if isinstance(each, np.ndarray))
+    """A matrix stands for itself and its leading dimension. The status, `info`, is added and checked."""
+    dtype = next(argument.dtype for argument in arguments if isinstance(argument, np.ndarray))
+    if dtype not in _PREFIXES:
+        raise TypeError(f"LAPACK has no routines for {dtype}")
+    integer = _integer_type()
     passed: list[object] = []
-    for each in arguments:
-        if isinstance(each, np.ndarray):
-            if each.dtype != dtype or not each.flags.f_contiguous:
+    for argument in arguments:
+        if isinstance(argument, np.ndarray):
+            if argument.dtype != dtype or not argument.flags.f_contiguous:
                 raise ValueError("the matrices must be of one type, in column-major order")
-            passed += [each.ctypes.data, ctypes.byref(ctypes.c_int(max(len(each), 1)))][: each.ndim]
+            passed.append(argument.ctypes.data)
+            if argument.ndim == 2:
+                passed.append(ctypes.byref(integer(max(len(argument), 1))))
+        elif isinstance(argument, bytes):
+            passed.append(argument)
         else:
-            passed.append(each if isinstance(each, bytes) else ctypes.byref(ctypes.c_int(each)))
-    _routine({"f": "d", "c": "z"}[dtype.kind] + name)(*passed, ctypes.byref(ctypes.c_int(0)))
+            passed.append(ctypes.byref(integer(argument)))
+    name, info = _PREFIXES[dtype] + name, integer(0)
+    _routine(name)(*passed, ctypes.byref(info))
+    if info.value:  # these routines cannot fail on any matrix, but only on a wrong size
+        raise ValueError(f"LAPACK's {name} refused its argument {-info.value}")
 
 
 class Reflectors(NamedTuple):

@@ -26,10 +26,12 @@ def folders() -> list[Path]:
     return [preferred]
 
 
-def _trusted(folder: Path) -> bool:
-    """Entries are machine code, so a folder that a stranger could fill is never read."""
-    status = folder.stat()
-    return not hasattr(os, "getuid") or (status.st_uid in (os.getuid(), 0) and not status.st_mode & stat.S_IWOTH)
+def _trusted(path: Path) -> bool:
+    """Entries are machine code, so a folder or a file that another user could write to is never read."""
+    status = path.stat()
+    if not hasattr(os, "getuid"):
+        return True
+    return status.st_uid in (os.getuid(), 0) and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
 def _checksum(key: str, content: bytes) -> bytes:
@@ -39,9 +41,11 @@ def _checksum(key: str, content: bytes) -> bytes:
 def read(key: str) -> bytes | None:
     for folder in folders():
         with suppress(OSError):
-            stored = (folder / f"{key}.bin").read_bytes()
-            if _trusted(folder) and stored[:32] == _checksum(key, stored[32:]):
-                return stored[32:]
+            entry = folder / f"{key}.bin"
+            if _trusted(folder) and _trusted(entry):
+                stored = entry.read_bytes()
+                if stored[:32] == _checksum(key, stored[32:]):
+                    return stored[32:]
     return None
 
 
@@ -54,4 +58,5 @@ def write(key: str, content: bytes, source: str) -> None:
                 for suffix, data in ((".py", source.encode()), (".bin", _checksum(key, content) + content)):
                     with replacing(folder / f"{key}{suffix}") as scratch:
                         scratch.write_bytes(data)
+                (folder / f"{key}.bin").chmod(0o644)  # whatever the umask, or the entry that it replaced, allowed
                 return

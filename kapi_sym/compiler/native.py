@@ -82,8 +82,19 @@ def _compiling() -> Iterator[None]:
         config.DISABLE_JIT = disabled
 
 
-def _machine() -> Any:
+def _numba_processor() -> tuple[str, str]:
+    """The processor to generate code for: this one, less what Numba's settings rule out."""
+    from numba import config
+
     name, features = _processor()
+    if config.CPU_FEATURES is not None:
+        features = config.CPU_FEATURES
+    elif not config.ENABLE_AVX and "+avx" in features:
+        features += ",-avx"  # last, so that LLVM also drops every feature that implies it
+    return config.CPU_NAME or name, features
+
+
+def _machine(name: str, features: str) -> Any:
     target = llvm.Target.from_triple(llvm.get_process_triple())
     relocation = "static" if target.name.startswith("x86") else "default"
     return target.create_target_machine(name, features, opt=3, reloc=relocation, codemodel="jitdefault", jit=True)
@@ -103,7 +114,7 @@ def _compile(key: str, text: str) -> tuple[Functions, object]:
     if any(function.is_declaration and not function.name.startswith("llvm.") for function in module.functions):
         # It calls into Numba's runtime, so it can only run in this process.
         return {name: _PROTOTYPE(generated[name].address) for name in source.FUNCTIONS}, generated
-    code = _machine().emit_object(module)
+    code = _machine(*_numba_processor()).emit_object(module)
     cache.write(key, code, text)
     return _link(code)
 
@@ -117,11 +128,11 @@ def _drop_error_reporting(module: Any) -> None:
     passes.add_ipsccp_pass()
     passes.add_simplify_cfg_pass()
     passes.add_global_dead_code_eliminate_pass()
-    passes.run(module, llvm.create_pass_builder(_machine(), llvm.create_pipeline_tuning_options()))
+    passes.run(module, llvm.create_pass_builder(_machine(*_processor()), llvm.create_pipeline_tuning_options()))
 
 
 def _link(code: bytes) -> tuple[Functions, object]:
-    machine = _machine()
+    machine = _machine(*_processor())
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()

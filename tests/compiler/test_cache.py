@@ -4,6 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from support.problems import python
 
+from kapi_sym.compiler import cache, native
+
 SCRIPT = """
 import sys, numpy as np
 from kapi_sym.compiler.assembly import assembler
@@ -68,3 +70,27 @@ if not os.fork():
 os.wait()
 """
     assert run(script, KAPI_SYM_CACHE=tmp_path / "cache", TMPDIR=tmp_path) == "['rows', 'squares', 'sums']"
+
+
+@pytest.mark.parametrize(("folder_mode", "file_mode"), [(0o775, 0o644), (0o757, 0o644), (0o755, 0o664)])
+def test_what_another_user_could_write_to_is_not_read(folder_mode, file_mode, tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "folders", lambda: [tmp_path / "cache", tmp_path / "private"])
+    cache.write("key", b"code", "source")
+    assert cache.read("key") == b"code"
+    (tmp_path / "cache").chmod(folder_mode)
+    (tmp_path / "cache" / "key.bin").chmod(file_mode)
+    assert cache.read("key") is None
+    cache.write("key", b"new code", "source")
+    assert cache.read("key") == b"new code"
+
+
+def test_avx_is_not_used_where_numba_is_told_not_to(monkeypatch):
+    if "+avx" not in native._processor()[1]:
+        pytest.skip("this processor has no AVX")
+
+    def assembly(enabled):
+        monkeypatch.setattr("numba.config.ENABLE_AVX", enabled)
+        twice = "define double @twice(double %x) {\n %y = fadd double %x, %x\n ret double %y\n}"
+        return native._machine(*native._numba_processor()).emit_assembly(native.llvm.parse_assembly(twice))
+
+    assert "vaddsd" in assembly(True) and "vaddsd" not in assembly(False)

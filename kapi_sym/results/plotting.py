@@ -12,7 +12,7 @@ from kapi_sym.geometry.systems import from_section, to_section
 from kapi_sym.language.calculus import opened
 from kapi_sym.model.problem import Problem
 from kapi_sym.results.approximation import Approximation, labels_of
-from kapi_sym.results.figures import STILL_FORMATS, new_figure, plain_decades, save_figure
+from kapi_sym.results.figures import STILL_FORMATS, add_legend, new_figure, plain_decades, save_figure
 from kapi_sym.results.film import check_film, write_film
 from kapi_sym.results.panels import add_panels, drawn, label_plane, plane_points, shown_axes, with_mirror
 from kapi_sym.results.sampling import axis_samples, narrow_places, shown_range
@@ -74,7 +74,7 @@ def _curves(figure: Any, solution: Approximation, fields: Fields, logarithmic: b
     if logarithmic:
         panels[0].set_yscale("log")
         plain_decades(panels[0].yaxis)
-    panels[0].legend()
+    add_legend(panels[0])
     return panels
 
 
@@ -211,7 +211,7 @@ def _sensors(figure: Any, solution: Approximation) -> None:
         right.axhline(0, color="tab:blue")
         left.set(xlabel=label, ylabel=series.label)
         right.set(xlabel=label, ylabel="sensor minus fit")
-        left.legend()
+        add_legend(left)
 
 
 def _readings(left: Any, right: Any, solution: Approximation, series: Series, own: Array, name: str) -> str:

@@ -1,12 +1,12 @@
 """A solution to a file, by its extension: stored whole as .npz, or sampled as .csv or .vtu."""
 
 import csv
-import io
 import itertools
 import math
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -74,9 +74,11 @@ def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
             return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
         return "" if isinstance(value, float) and math.isnan(value) else value
 
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in itertools.chain([header], rows))
-    return text.getvalue()
+    # The writer quotes only the line breaks that its own terminator has, so it is given both, and one is removed.
+    lines: list[str] = []
+    writer = csv.writer(SimpleNamespace(write=lines.append), lineterminator="\r\n")
+    writer.writerows(map(cell, row) for row in itertools.chain([header], rows))
+    return "".join(line.removesuffix("\r\n") + "\n" for line in lines)
 
 
 def _write_vtu(solution: Approximation, path: PathLike) -> None:

@@ -105,8 +105,17 @@ def switches(node: sp.Basic) -> list[sp.Expr]:
 
 
 def all_switches(*expressions: sp.Basic) -> list[sp.Expr]:
-    nodes = {node for expression in expressions for node in expression.atoms(*JUMPING, *KINKED)}
+    nodes = frozenset().union(*map(_switching_nodes, expressions))
     return sorted({switch for node in nodes for switch in switches(node)}, key=sp.default_sort_key)
+
+
+@functools.lru_cache(maxsize=1 << 14)
+def _switching_nodes(node: sp.Basic) -> frozenset[sp.Basic]:
+    """The parts that jump or have a kink. An even power of a modulus, such as |z|**2 = z*conjugate(z), is smooth."""
+    if node.is_Pow and isinstance(node.base, sp.Abs) and node.exp.is_even and node.exp.is_positive:
+        return _switching_nodes(node.base.args[0])
+    inside = frozenset().union(*map(_switching_nodes, node.args))
+    return inside | {node} if isinstance(node, JUMPING + KINKED) else inside
 
 
 @functools.lru_cache(maxsize=1024)

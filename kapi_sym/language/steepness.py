@@ -18,7 +18,7 @@ def arguments_in(expressions: tuple[sp.Expr, ...]) -> list[sp.Expr]:
                 low = node.exp.is_Rational and abs(node.exp) <= _SMOOTH_POWER
                 found |= set() if low and node.exp.is_Integer and node.exp > 0 else {node.base, node.exp}
                 found |= set() if low else {node.base**2 - 1}
-            elif not isinstance(node, sp.sin | sp.cos | sp.Piecewise | Lookup):
+            elif not isinstance(node, sp.sin | sp.cos | sp.Abs | sp.Piecewise | Lookup):
                 found |= set(node.args)
     return sorted((e for e in found if isinstance(e, sp.Expr)), key=sp.default_sort_key)
 

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from kapi_sym.arrays import Array, product
+from kapi_sym.current_budget import check_time
 from kapi_sym.kernels.tuning import tuning
 
 Sampled = Callable[[Array], Array]  # points (m, d) to values (function, m)
@@ -30,11 +31,13 @@ def critical_points(function: Sampled, box: Array, on_curves: Sampled | None = N
     cell = np.diff(box)[:, 0] / (count - 1)
     starts, owners, axes = [], [], []
     for k, values in enumerate(_magnitude(function(points))):
+        check_time()
         values = values.reshape((count,) * dimension)
         lowest, varies = np.isfinite(values), np.zeros(dimension, bool)
         for axis in range(dimension):
             line = np.moveaxis(values, axis, 0)
-            varies[axis] = (np.abs(line[1:] - line[:-1]) > _FLAT * line[1:]).any()
+            with np.errstate(invalid="ignore"):  # two points with no value are both infinite
+                varies[axis] = (np.abs(line[1:] - line[:-1]) > _FLAT * line[1:]).any()
             padded = np.concatenate([np.full_like(line[:1], np.inf), line, np.full_like(line[:1], np.inf)])
             first = np.arange(count).reshape(-1, *[1] * (dimension - 1)) == 0
             lowest &= np.moveaxis(
@@ -67,6 +70,7 @@ def _descend(function: Sampled, points: Array, owners: Array, steps: Array, box:
     stencil = product([np.array(sorted(range(-reach, reach + 1), key=abs)) / reach] * len(box))
     every = np.arange(len(points))
     for _ in range(rounds):
+        check_time()
         around = np.clip(points[:, None] + steps[:, None] * stencil, *box.T)
         values = function(around.reshape(-1, len(box))).reshape(-1, *around.shape[:2])[owners, every]
         points, steps = around[every, _magnitude(values).argmin(axis=1)], steps / reach

@@ -2,6 +2,7 @@
 
 import importlib
 import math
+import warnings
 from types import SimpleNamespace
 
 import numpy as np
@@ -81,3 +82,18 @@ def test_an_eigenproblem_with_no_time_for_a_trial_names_the_budget(time_runs_out
     time_runs_out_in("search.steady", "initial_distribution")
     with pytest.raises(ks.ProblemError, match="time budget"):
         ks.eigen(stated("-u_xx = lambda*u", eigen={}))
+
+
+def test_no_numpy_warning_escapes_from_an_output():
+    """The search for the peak samples points in the hole, where there is no value."""
+    ring = stated(
+        "laplacian(u) = 0",
+        {"x": (-1, 1), "y": (-1, 1)},
+        {"inner": "u = 1000", "boundary": "u = 0"},
+        region="disk((0, 0), 1) - inner",
+        shapes={"inner": "disk((0, 0), 0.2)"},
+        outputs={"field": {"maximum": "sqrt(u_x**2 + u_y**2)"}},
+    )
+    with warnings.catch_warnings(action="error"):
+        solution = ks.solve(ring, tol=1e-3)
+        assert solution.maximum("sqrt(u_x**2 + u_y**2)") == pytest.approx(5000 / math.log(5), rel=1e-3)

@@ -103,14 +103,25 @@ class Geometry:
             level = self.region.level(spatial)
             near = np.flatnonzero(np.abs(level) < reach)
             nudges = np.random.default_rng(0).normal(size=(64, len(self.space))) * reach
-            nudged = self.region.level((spatial[near, None] + nudges).reshape(-1, len(self.space)))
-            reached = nudged.reshape(-1, len(nudges)).min(axis=1)
-            if len(rounded := near[(level[near] > 0) & (reached < 0)]):
+            reached = self._touch_interior(spatial[near], nudges)
+            if len(rounded := near[(level[near] > 0) & reached]):
                 moved = self._onto_boundary(spatial[rounded], np.linalg.norm(nudges, axis=1).max())
                 clipped[np.ix_(rounded, self.space)] = np.clip(moved, low[self.space], high[self.space])
-            level[near] = reached
-            inside &= level < 0
+            in_region = level < 0
+            in_region[near] = reached
+            inside &= in_region
         return np.where(far, points, clipped), inside
+
+    def _touch_interior(self, points: Array, nudges: Array) -> Array:
+        """Which spatial points some nudge moves into the region. Beside a smooth wall the first few decide it."""
+        reached = np.zeros(len(points), bool)
+        for group in np.split(nudges, [2, 8]):
+            undecided = np.flatnonzero(~reached)
+            if not len(undecided):
+                break
+            levels = self.solid.level((points[undecided, None] + group).reshape(-1, len(self.space)))
+            reached[undecided] = (levels.reshape(-1, len(group)) < 0).any(axis=1)
+        return reached
 
     def _onto_boundary(self, points: Array, longest: float) -> Array:
         """Spatial points just outside, after Newton's steps on the level; none is longer than `longest`."""

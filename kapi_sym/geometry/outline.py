@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array
+from kapi_sym.current_budget import check_time
 from kapi_sym.geometry.solids import Curve, Polygon, Solid, Surface, cross, primitives
 
 _ENDS_AND_MIDDLE = np.array([[0.0], [0.5], [1.0]])
@@ -48,7 +49,9 @@ def trace(solid: Solid, outwardness: Callable[[Array, Array], Array], gap: float
         ]
     )
     pieces: list[Piece] = []
+    known_points = np.empty((0, 3, 2))
     for (shape, curve), twice in zip(owned, doubled, strict=True):
+        check_time()
         cuts = [0.0, 1.0] if not curve.closed else []
         for other_shape, other in owned:
             if (other_shape is not shape or twice) and other is not curve and len(found := _crossings(curve, other)):
@@ -61,8 +64,9 @@ def trace(solid: Solid, outwardness: Callable[[Array, Array], Array], gap: float
             if end - start > 1e-7 and sign:
                 at = _stretch(curve.at, *((start, end) if sign > 0 else (end, start)), sign)
                 piece = Piece(at, *at(_ENDS_AND_MIDDLE), slit)
-                if not any(np.abs(piece.points - known.points).max() < gap for known in pieces):
+                if not (np.abs(piece.points - known_points).max(axis=(1, 2)) < gap).any():
                     pieces.append(piece)
+                    known_points = np.concatenate([known_points, piece.points[None]])
     return pieces
 
 
@@ -75,10 +79,12 @@ def _is_slit(solid: Solid, point: Array, normal: Array, gap: float) -> bool:
 def vertices(pieces: list[Piece], solid: Solid, gap: float) -> list[Vertex]:
     """Where one piece hands over to another. Of several that leave a point, it is the next one round."""
     found = []
+    starts = np.array([piece.points[0] for piece in pieces])
     for k, arriving in enumerate(pieces):
         options = []
-        for j, leaving in enumerate(pieces):
-            if leaving is not arriving and np.abs(arriving.points[2] - leaving.points[0]).max() < 100 * gap:
+        for j in np.flatnonzero(np.abs(arriving.points[2] - starts).max(axis=1) < 100 * gap).tolist():
+            leaving = pieces[j]
+            if leaving is not arriving:
                 before, after = arriving.normals[2], leaving.normals[0]
                 opening = float(np.pi - np.arctan2(cross(before, after), before @ after))
                 if abs(opening - np.pi) > np.pi - _REVERSED:  # the tip of a slit, or a cusp

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from kapi_sym.arrays import Array
+from kapi_sym.current_budget import check_time
+
+_BLOCK_ENTRIES = 1 << 14  # points times edges at a time, so that the work arrays stay in the cache
 
 # Maps rows of parameters in the unit cube to exact points and unit normals.
 Surface = Callable[[Array], tuple[Array, Array]]
@@ -47,10 +50,14 @@ class Ellipsoid:
         return [partial(at, axis, side) for axis in range(len(self.center)) for side in (-1.0, 1.0)]
 
     def breaks(self, leading: Array) -> Array:
-        """Where, along the next axis, the section through these leading coordinates begins and ends."""
-        k = len(leading)
-        left = 1 - (((leading - self.center[:k]) / self.radii[:k]) ** 2).sum()
-        return self.center[k] + np.sqrt(left) * self.radii[k] * np.array([-1, 1]) if left > 0 else np.empty(0)
+        """Where, along the next axis, the section through each row of leading coordinates begins and ends.
+
+        The result has a row for each, padded with NaN.
+        """
+        k = leading.shape[1]
+        left = 1 - (((leading - self.center[:k]) / self.radii[:k]) ** 2).sum(axis=1)
+        half_lengths = np.sqrt(np.where(left > 0, left, np.nan)) * self.radii[k]
+        return self.center[k] + np.outer(half_lengths, [-1, 1])
 
     def _along(self, directions: Array) -> tuple[Array, Array]:
         normals = directions / self.radii
@@ -65,14 +72,31 @@ class Polygon:
         return list(zip(self.vertices, np.roll(self.vertices, -1, axis=0), strict=True))
 
     def level(self, points: Array) -> Array:
-        distance, inside = np.full(len(points), np.inf), np.zeros(len(points), bool)
-        for start, end in self._edges():
-            edge, offset = end - start, points - start
-            along = np.clip(offset @ edge / (edge @ edge), 0, 1)
-            distance = np.minimum(distance, np.hypot(*(offset - along[:, None] * edge).T))
-            straddles = (start[1] > points[:, 1]) != (end[1] > points[:, 1])
-            inside ^= straddles & (cross(edge, offset) * edge[1] > 0)
-        return np.where(inside, -distance, distance)
+        levels = np.empty(len(points))
+        block = _BLOCK_ENTRIES // len(self.vertices)
+        for start in range(0, len(points), block):
+            check_time()
+            levels[start : start + block] = self._signed_distances(points[start : start + block])
+        return levels
+
+    @cached_property
+    def _ends(self) -> Array:
+        """Of the edge that starts at each vertex."""
+        return np.roll(self.vertices, -1, axis=0)
+
+    def _signed_distances(self, points: Array) -> Array:
+        """The sign comes from the parity of the edges that a ray along x crosses. Work arrays are (edge, point)."""
+        edge_x, edge_y = (self._ends - self.vertices).T[:, :, None]
+        x, y = np.ascontiguousarray(points.T)
+        offset_x, offset_y = x - self.vertices[:, :1], y - self.vertices[:, 1:]
+        straddles = (self.vertices[:, 1:] > y) != (self._ends[:, 1:] > y)
+        to_the_left = (edge_x * offset_y - edge_y * offset_x) * np.sign(edge_y) > 0
+        inside = np.logical_xor.reduce(straddles & to_the_left, axis=0)
+        along = np.clip((offset_x * edge_x + offset_y * edge_y) / (edge_x**2 + edge_y**2), 0, 1)
+        offset_x -= along * edge_x
+        offset_y -= along * edge_y
+        distances = np.sqrt((offset_x**2 + offset_y**2).min(axis=0))
+        return np.where(inside, -distances, distances)
 
     def bounds(self) -> Array:
         return np.stack([self.vertices.min(axis=0), self.vertices.max(axis=0)], axis=1)
@@ -87,11 +111,13 @@ class Polygon:
         return [Curve(partial(at, a, b - a), partial(equation, a, b - a), False) for a, b in self._edges()]
 
     def breaks(self, leading: Array) -> Array:
-        if not len(leading):
-            return self.vertices[:, 0]
-        x = leading[0]
-        crossed = [(a, b) for a, b in self._edges() if (a[0] > x) != (b[0] > x)]
-        return np.array([a[1] + (x - a[0]) * (b[1] - a[1]) / (b[0] - a[0]) for a, b in crossed])
+        (start_x, start_y), (end_x, end_y) = self.vertices.T, self._ends.T
+        if not leading.shape[1]:
+            return np.tile(start_x, (len(leading), 1))
+        crossed = (start_x > leading) != (end_x > leading)
+        runs = np.where(crossed, end_x - start_x, np.nan)
+        heights = start_y + (leading - start_x) * (end_y - start_y) / runs
+        return np.sort(heights, axis=1)[:, : crossed.sum(axis=1).max(initial=0)]
 
     def doubled_edges(self, gap: float) -> Array:
         """Which edges overlap another along a line: the sides of a slit."""
@@ -140,7 +166,7 @@ class Block:
         return [partial(at, axis, side) for axis in range(len(self.ranges)) for side in (0, 1)]
 
     def breaks(self, leading: Array) -> Array:
-        return self.ranges[len(leading)]
+        return np.tile(self.ranges[leading.shape[1]], (len(leading), 1))
 
 
 @dataclass(frozen=True, eq=False)

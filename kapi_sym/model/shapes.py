@@ -175,7 +175,12 @@ def _plain(kind: str, trees: list[Tree], scope: Scope) -> Shape:
         trees = [trees[0], ["tuple", *trees[1:]]]
     if kind in ("disk", "ball") and len(trees) == 2 and trees[1][0] != "tuple":
         trees = [trees[0], ["tuple", *[trees[1]] * dimension]]
-    count_fits = 3 <= len(trees) <= limits.POLYGON_VERTICES and dimension == 2 if kind == "polygon" else len(trees) == 2
+    if kind == "polygon" and len(trees) > limits.POLYGON_VERTICES:
+        raise ProblemError(
+            f"a polygon of {len(trees)} vertices passes the limit of {limits.POLYGON_VERTICES}; "
+            "use fewer, or a disk or an ellipse for a round outline"
+        )
+    count_fits = len(trees) >= 3 and dimension == 2 if kind == "polygon" else len(trees) == 2
     if not count_fits or any(tree[0] != "tuple" or len(tree) != dimension + 1 for tree in trees):
         raise ProblemError(f"wrong arguments for {dimension} spatial coordinates; the form is {_FORMS[kind]}")
     parts: tuple[tuple[sp.Expr, ...], ...] = tuple(tuple(scope.constant(Stored(v)) for v in tree[1:]) for tree in trees)

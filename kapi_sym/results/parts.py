@@ -83,10 +83,10 @@ class Partition:
             for _, kernels, _ in self.patches
             for each in layers_of(kernels, self.geometry)
         }
-        for function, levels, paths, _ in (*distinct.values(), *self.probe.curves):
-            for path in paths:
-                offsets = levels / np.median(np.hypot(*function(path)[1:]))
-                curves.append((surface_along(function, path), np.union1d(offsets, hair)))
+        for layers in (*distinct.values(), *self.probe.curves):
+            for path in layers.paths:
+                offsets = layers.levels / np.median(np.hypot(*layers.function(path)[1:]))
+                curves.append((surface_along(layers.function, path), np.union1d(offsets, hair)))
         for surface, offsets in curves:
             edges = [np.linspace(0, 1, 4 * _EVEN + 1), offsets]
             found.append(Part(partial(_beside, surface), edges, self.inside))

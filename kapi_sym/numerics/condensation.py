@@ -74,7 +74,10 @@ class Sharing:
             return np.asarray
         system = self.links.T @ block_diag(squares, format="csr") @ self.links + _SHIFT * eye_array(count)
         options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-        return splu(system.tocsc(), **options).solve  # type: ignore[no-any-return]
+        try:
+            return splu(system.tocsc(), **options).solve  # type: ignore[no-any-return]
+        except RuntimeError as singular:  # SuperLU's report of a zero or NaN pivot, which fails only this layout
+            raise np.linalg.LinAlgError(str(singular)) from None
 
 
 class Condensed:

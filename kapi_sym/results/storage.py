@@ -1,6 +1,7 @@
 """Stored solutions: a versioned .npz of plain arrays and one JSON text, with no pickle."""
 
 import json
+import math
 import zipfile
 from collections.abc import Mapping
 from typing import Any
@@ -23,6 +24,7 @@ from kapi_sym.results.statistics import STATISTICS, FitStatistics, Series
 
 FORMAT_VERSION = 3
 _MOST_BYTES = 2 << 30
+_HEADER_BYTES = 1024  # more than NumPy puts before an array
 _VERDICT = {
     "status": str,
     "error_estimate": float,
@@ -44,6 +46,12 @@ def save(solution: Approximation, path: PathLike) -> None:
     arrays, problem = _packed(solution), solution.problem
     newest = record.needs_version_3(problem) or problem.named_curves or solution.members
     version = 3 if newest or any(name.endswith(MARK) for name in arrays) else 2 if "times" in arrays else 1
+    size = sum(np.asarray(array).nbytes + _HEADER_BYTES for array in [version, *arrays.values()])
+    if size > _MOST_BYTES:
+        raise StorageError(
+            f"{path}: the solution takes {size / 2**30:.3g} GB, and the limit of a stored one is "
+            f"{_MOST_BYTES / 2**30:g} GB; loosen tol, shorten the time span, or save samples as .csv or .vtu"
+        )
     with replacing(path) as scratch, open(scratch, "wb") as stream:
         np.savez_compressed(stream, format_version=version, **arrays)  # type: ignore[arg-type]
 
@@ -73,7 +81,36 @@ def _packed(solution: Approximation) -> dict[str, Array]:
                 for key in ("points", "values", "sigma", "experiments")
                 if getattr(each, key) is not None
             }
-    return arrays | {"description": np.frombuffer(json.dumps(description, default=float).encode(), np.uint8)}
+    return arrays | {"description": np.frombuffer(_to_json(description).encode(), np.uint8)}
+
+
+def _to_json(description: dict[str, Any]) -> str:
+    """JSON has no infinity or NaN, so each is written as text, and the path to it is listed under "non_finite"."""
+    paths = []
+
+    def spelt(value: Any, path: list[Any]) -> Any:
+        if isinstance(value, dict):
+            return {key: spelt(part, [*path, key]) for key, part in value.items()}
+        if isinstance(value, list):
+            return [spelt(part, [*path, index]) for index, part in enumerate(value)]
+        if isinstance(value, float) and not math.isfinite(value):
+            paths.append(path)
+            return json.dumps(value)
+        return value
+
+    plain = spelt(json.loads(json.dumps(description, default=float)), [])
+    return json.dumps(plain | {"non_finite": paths}, allow_nan=False)
+
+
+def _from_json(text: bytes) -> dict[str, Any]:
+    """Earlier releases wrote a bare Infinity or NaN, which Python's parser accepts."""
+    description: dict[str, Any] = json.loads(text)
+    for *path, last in description.pop("non_finite", ()):
+        holder = description
+        for key in path:
+            holder = holder[key]
+        holder[last] = float(holder[last])
+    return description
 
 
 def load(path: PathLike) -> dict[str, Any]:
@@ -97,7 +134,8 @@ def _arrays(stream: Any) -> dict[str, Array]:
     with zipfile.ZipFile(stream) as archive:
         if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
             raise StorageError(
-                f"it unpacks to more than the limit of {_MOST_BYTES >> 30} GB; it is not a stored solution"
+                f"it unpacks to more than the limit of {_MOST_BYTES / 2**30:g} GB; "
+                "solve it again with a looser tol or a shorter time span"
             )
     stream.seek(0)
     with np.load(stream, allow_pickle=False) as stored:
@@ -119,7 +157,7 @@ def _cause(description: dict[str, Any]) -> Cause | None:
 
 
 def _members(arrays: Mapping[str, Array]) -> dict[str, Any]:
-    description = json.loads(arrays["description"].tobytes())
+    description = _from_json(arrays["description"].tobytes())
     problem = restored(description["problem"])
     common = {key: kind(description[key]) for key, kind in _VERDICT.items()}
     common["notes"] = list(map(str, common["notes"]))

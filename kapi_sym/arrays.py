@@ -24,6 +24,17 @@ def grouped(labels: Array, count: int) -> list[Array]:
     return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels, minlength=count))[:-1])
 
 
+def distinct_rows(rows: Array) -> tuple[Array, Array]:
+    """The distinct rows in order, and the place of each row among them. `np.unique` along an axis is far slower."""
+    order = np.lexsort(rows.T[::-1])
+    ordered = rows[order]
+    is_new = np.ones(len(rows), bool)
+    is_new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    places = np.empty(len(rows), int)
+    places[order] = np.cumsum(is_new) - 1
+    return ordered[is_new], places
+
+
 def largest(values: Array) -> float:
     """The largest magnitude; zero for no values."""
     return float(np.abs(values).max(initial=0.0))

@@ -1,10 +1,11 @@
 """The budget of the solve that is running, so that a loop in any folder can check it.
 
-A loop whose length depends on the user's input calls `check_time`, and code that is about to allocate a large array
-calls `check_memory`. Both raise `numerics.budget.Exhausted`, which `studies.solve.run` turns into a solution that is
-not converged. Outside a solve they do nothing.
+A loop whose length depends on the user's input calls `check_time`. Code that is about to allocate a large array calls
+`check_memory`, or `reserve` if an object will keep the array. All raise `numerics.budget.Exhausted`, which
+`studies.solve.run` turns into a solution that is not converged. Outside a solve they do nothing.
 """
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -15,6 +16,10 @@ class Limits(Protocol):
     def check_time(self) -> None: ...
 
     def check_memory(self, needed: float) -> None: ...
+
+    def reserve(self, owner: object, needed: float) -> None: ...
+
+    def postpone(self, seconds: float) -> None: ...
 
 
 _current: ContextVar[Limits | None] = ContextVar("budget", default=None)
@@ -30,6 +35,17 @@ def enforcing(budget: Limits | None) -> Iterator[None]:
         _current.reset(token)
 
 
+@contextmanager
+def untimed() -> Iterator[None]:
+    """Stop the clock, for work that is done once and then cached for all later solves, such as compiling."""
+    budget, started = _current.get(), time.monotonic()
+    try:
+        yield
+    finally:
+        if budget is not None:
+            budget.postpone(time.monotonic() - started)
+
+
 def check_time() -> None:
     budget = _current.get()
     if budget is not None:
@@ -41,3 +57,10 @@ def check_memory(needed: float) -> None:
     budget = _current.get()
     if budget is not None:
         budget.check_memory(needed)
+
+
+def reserve(owner: object, needed: float) -> None:
+    """Check so many bytes, and count them against the budget for as long as `owner` lives."""
+    budget = _current.get()
+    if budget is not None:
+        budget.reserve(owner, needed)

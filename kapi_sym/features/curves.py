@@ -8,6 +8,7 @@ import sympy as sp
 
 from kapi_sym.arrays import Array, largest
 from kapi_sym.compiler.program import Instance
+from kapi_sym.current_budget import check_time
 from kapi_sym.features.characteristics import LinearizedOperator
 from kapi_sym.features.known_terms import with_peak
 from kapi_sym.features.spacing import TargetSpacings, grade_axis
@@ -80,6 +81,7 @@ def with_wall_layers(instance: Instance, graded: Graded, state: Function | None,
     geometry, operator = instance.geometry, LinearizedOperator(instance, instance.geometry.box, state)
     layer = graded.tuning.layer_spacing(min(-math.log10(tol), _MOST_DIGITS))
     for surface, sides in walls(instance):
+        check_time()
         points, normals = surface(np.linspace(0.01, 0.99, 25)[:, None])
         inwards = np.vstack([side * normals for side in sides])
         points = np.tile(points, (len(sides), 1)) + NUDGE * geometry.gap * inwards

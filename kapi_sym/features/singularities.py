@@ -11,6 +11,7 @@ import numpy as np
 
 from kapi_sym.arrays import Array, largest
 from kapi_sym.compiler.program import Instance
+from kapi_sym.current_budget import check_time
 from kapi_sym.features.characteristics import LinearizedOperator
 from kapi_sym.features.curves import enclosures
 from kapi_sym.features.junctions import Junction, junctions, pivots, values_along
@@ -65,6 +66,7 @@ def singularities(task: Task, graded: Graded, breaks: Array) -> Singularities:
     has_materials = len(task.cells) > 1
     unmatched = _material_corners(task)
     for vertex, before, after in junctions(instance, breaks, task.boxes):
+        check_time()
         if any(largest(vertex.point - point) < instance.geometry.gap for point in unmatched):
             continue
         frame = _frame(instance, vertex, graded.axis_spacing_at(vertex.point[None]).max())

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array, Orders
+from kapi_sym.current_budget import check_time
 from kapi_sym.geometry.cells import Cell
 
 Series = dict[tuple[float, int], complex]  # (a, l) to the coefficient of z**a * log(z)**l
@@ -58,6 +59,7 @@ def corner_jets(corners: Sequence[Corner], points: Array, plane: Sequence[int], 
     for k in sorted(range(len(corners)), key=corners.__getitem__):  # so that one frame's terms are held at a time
         corner, rows = corners[k], out[k]
         if frame is None or corner[:5] != last:
+            check_time()
             frame, last = _Frame(corner, points[:, plane[0]], points[:, plane[1]]), corner[:5]
         for orders, row in zip(derivatives, rows, strict=True):
             along_x, along_y = orders[plane[0]], orders[plane[1]]

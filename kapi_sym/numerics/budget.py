@@ -1,14 +1,15 @@
 """Limits on kernels, memory and time, checked before the work that would pass them."""
 
 import copy
-import os
+import gc
 import time
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
+from weakref import WeakKeyDictionary
 
 from kapi_sym.causes import Cause, Kind
+from kapi_sym.machine import available_memory
 
+MEMORY_FRACTION = 0.7  # of the memory that is free: solves leave the rest to other work
 _MB = 2**20
 _MOST_KERNELS = 250_000  # in the plane, more would take days whatever the budget
 _FLOPS = 6e10  # a hopeful guess at the speed of QR, used to refuse a solve that could not end in time
@@ -33,13 +34,20 @@ class Budget:
         self.kernels, self.seconds, self.report = kernels, seconds, report
         self.memory = megabytes * _MB
         self.deadline = time.monotonic() + seconds
+        self._reserved = WeakKeyDictionary[object, float]()  # bytes, by the object that keeps them
+        self._same_clock = [self]  # with the copies that `with_grace` makes
 
     def with_grace(self) -> "Budget":
         """The same budget with a slightly later deadline, for turning the best trial into a result."""
         later = copy.copy(self)
-        later.report = self.report
+        later.report, later._reserved, later._same_clock = self.report, self._reserved, self._same_clock
+        self._same_clock.append(later)
         later.deadline = self.deadline + _GRACE_SECONDS + _GRACE_FRACTION * self.seconds
         return later
+
+    def postpone(self, seconds: float) -> None:
+        for budget in self._same_clock:
+            budget.deadline += seconds
 
     def check_time(self, flops: float = 0.0) -> None:
         """`flops` is the cost of the work that comes next."""
@@ -62,10 +70,14 @@ class Budget:
             )
 
     def check_memory(self, needed: float) -> None:
-        if needed > self.memory:
+        """`needed` is in bytes, besides those that are reserved."""
+        if needed <= self.memory < needed + sum(self._reserved.values()):
+            gc.collect()  # an abandoned trial may be waiting in a reference cycle
+        total = needed + sum(self._reserved.values())
+        if total > self.memory:
             raise Exhausted(
                 Kind.MEMORY_BUDGET,
-                f"{needed / _MB:.0f} MB would pass the budget (max_memory_mb = {self.memory / _MB:g})",
+                f"{total / _MB:.0f} MB would pass the budget (max_memory_mb = {self.memory / _MB:g})",
                 needed < available_memory(),
             )
         if needed > self.room(needed):
@@ -73,17 +85,24 @@ class Budget:
                 Kind.MEMORY_BUDGET, f"{needed / _MB:.0f} MB would be more memory than the machine has free", False
             )
 
+    def reserve(self, owner: object, needed: float) -> None:
+        """Check so many bytes, and count them for as long as `owner` lives."""
+        self.check_memory(needed)
+        self._reserved[owner] = self._reserved.get(owner, 0.0) + needed
+
     def room(self, wanted: float) -> float:
         """The bytes that may be taken now. The machine is asked only when the amount could matter."""
         return self.memory if wanted < 64 * _MB else min(self.memory, free_megabytes() * _MB)
 
     def __getstate__(self) -> dict[str, object]:
-        """For another process, whose clock and terminal are its own."""
-        return {**vars(self), "report": silent, "deadline": self.deadline - time.monotonic()}
+        """For another process, whose clock, memory and terminal are its own."""
+        limits = {"kernels": self.kernels, "seconds": self.seconds, "memory": self.memory}
+        return {**limits, "deadline": self.deadline - time.monotonic()}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         self.deadline += time.monotonic()
+        self.report, self._reserved, self._same_clock = silent, WeakKeyDictionary(), [self]
 
 
 def silent(message: str) -> None:
@@ -92,26 +111,4 @@ def silent(message: str) -> None:
 
 def free_megabytes() -> float:
     """What solves may take between them, leaving the rest of the machine some room."""
-    return 0.7 * available_memory() / _MB
-
-
-def available_memory() -> float:
-    """Bytes that this process can still take: the least of what the machine, its container and its limits allow."""
-    limits = [float("inf")]
-    with suppress(OSError, ValueError, AttributeError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(OSError, ValueError, IndexError):
-        limits.append(1024 * int(Path("/proc/meminfo").read_text().partition("MemAvailable:")[2].split()[0]))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()) - _used_pages(1))
-    with suppress(ImportError, OSError, ValueError):
-        import resource
-
-        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-            limits.append(cap - _used_pages(0))
-    return min(limits)
-
-
-def _used_pages(column: int) -> int:
-    return int(Path("/proc/self/statm").read_text().split()[column]) * os.sysconf("SC_PAGE_SIZE")
+    return MEMORY_FRACTION * available_memory() / _MB

@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from kapi_sym.arrays import Array, grouped
+from kapi_sym.arrays import Array, distinct_rows, grouped
 from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Inputs, Statement
+from kapi_sym.current_budget import check_time, reserve
 from kapi_sym.geometry.cells import Cell, Locator
 from kapi_sym.kernels.curves import Ribbon
 from kapi_sym.kernels.layout import Layout
@@ -16,7 +17,7 @@ from kapi_sym.kernels.quadrature import quadrature
 from kapi_sym.kernels.sampling import Sample, Sampler
 from kapi_sym.kernels.tuning import tuning
 from kapi_sym.language.nonlocal_terms import Nonlocal
-from kapi_sym.numerics.field import Field, Function, Patch, anchored, with_constants
+from kapi_sym.numerics.field import Extras, Field, Function, Patch, anchored, with_constants
 from kapi_sym.numerics.gaussians import Gaussians
 from kapi_sym.numerics.joins import Join, joins
 from kapi_sym.numerics.reaches import Reach, rules_on
@@ -88,6 +89,7 @@ class Collocation:
         for k, cell in enumerate(cells):
             materials.setdefault(cell.material, []).append(k)
         for tiles in materials.values():
+            check_time()
             inside = {k: samplers[k].interior(_extra(layouts[k], samplers[k].box, seed, probes)) for k in tiles}
             self._add("interior", interior or program.interior, inside)
             for statement, site in zip(program.conditions, instance.sites, strict=True):
@@ -145,12 +147,12 @@ class Collocation:
         locate = Locator(np.array([cell.box[geometry.space] for cell in self.cells]), self.instance.dividers, witnesses)
 
         def placed(places: Array) -> Array:
-            distinct, which = np.unique(places, axis=0, return_inverse=True)
+            distinct, which = distinct_rows(places)
             indices = np.empty(len(distinct), int)
             for k, own in enumerate(grouped(locate(distinct[:, geometry.space]), len(self.cells))):
                 at = self._place(k, distinct[own], np.ones(len(own)))
                 indices[own] = np.arange(at.start, at.stop)
-            return indices[which.ravel()]
+            return indices[which]
 
         for block in self.blocks:
             for at in filter(None, (block.at, block.opposite)):
@@ -199,8 +201,10 @@ class Collocation:
         return [patch.at(self.points[own], derivatives, self.shrinks[own]) for patch, own in pairs]
 
     @cached_property
-    def extras(self) -> list[Array]:
+    def extras(self) -> list[Extras]:
         derivatives = self.instance.program.derivatives
+        entries = np.array([patch.extra_entries(self.instance) for patch in self.patches])
+        reserve(self, 8.0 * len(derivatives) * entries[self.owners].sum())
         return [
             p.extras(self.instance, self.points[m], derivatives)
             for p, m in zip(self.patches, self.members, strict=True)

@@ -4,12 +4,13 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from kapi_sym.arrays import EPSILON, Array, Orders, grouped
 from kapi_sym.compiler.program import Instance
+from kapi_sym.current_budget import check_time
 from kapi_sym.geometry.cells import Locator
 from kapi_sym.kernels.charts import Family
 from kapi_sym.kernels.corners import Corner, corner_jets
@@ -18,6 +19,35 @@ from kapi_sym.numerics.basis import Kernels
 from kapi_sym.numerics.gaussians import Gaussians
 
 _BATCH = 4096  # points whose rows are held at a time
+_EXTRA_ENTRIES = 1 << 22  # values of extra functions that are held at a time, where they are not kept
+
+
+class Extras(NamedTuple):
+    """The functions of a patch that are not kernels, at some points: its corners, and then the singular functions."""
+
+    corners: Array  # (corner, derivative, point)
+    corner_unknowns: Array  # the one unknown that each corner is added to
+    singular: Array  # (function, unknown, derivative, point)
+
+    def sums(self, coefficients: Array) -> Array:
+        """(unknown, derivative, point) of a combination of the functions."""
+        of_corners, of_singular = np.split(coefficients, [len(self.corners)])
+        by_unknown = of_corners * (self.corner_unknowns == np.arange(self.singular.shape[1])[:, None])
+        total = np.tensordot(of_singular, self.singular, 1) + np.tensordot(by_unknown.real, self.corners, 1)
+        if np.iscomplexobj(by_unknown):  # taken apart, so that no complex copy of the corners is made
+            total = total + 1j * np.tensordot(by_unknown.imag, self.corners, 1)
+        return np.asarray(total)
+
+    def column(self, function: int, weights: Array, where: Array) -> Array:
+        """One function at some of the points, combined with weights by (unknown, derivative, point)."""
+        if function < len(self.corners):
+            return np.asarray((weights[self.corner_unknowns[function]] * self.corners[function][:, where]).sum(axis=0))
+        return np.asarray((weights * self.singular[function - len(self.corners)][:, :, where]).sum(axis=(0, 1)))
+
+    def of_unknown(self, unknown: int, derivative: int, where: Array | slice) -> Array:
+        """(function, point): one derivative of one unknown."""
+        corners = self.corners[:, derivative, where] * (self.corner_unknowns == unknown)[:, None]
+        return np.vstack([corners, self.singular[:, unknown, derivative][:, where]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,18 +83,22 @@ class Patch:
         families = (None, self.centers, self.widths), *self.families
         return [Gaussians(*family, points, derivatives, shrinks) for family in families]
 
-    def extras(self, instance: Instance, points: Array, derivatives: tuple[Orders, ...]) -> Array:
-        """The functions that are not kernels: (function, unknown, derivative, point)."""
+    def extra_entries(self, instance: Instance) -> int:
+        """How many numbers `extras` holds for each point and derivative."""
+        structure = instance.problem.structure
+        return len(self.corners) + len(structure.singular) * len(structure.unknowns)
+
+    def extras(self, instance: Instance, points: Array, derivatives: tuple[Orders, ...]) -> Extras:
         structure = instance.problem.structure
         known = [
             np.nan_to_num(instance.known_jets(f.fields, derivatives, points), posinf=0, neginf=0)
             for f in structure.singular
         ]
-        out = np.zeros((len(self.corners), len(structure.unknowns), len(derivatives), len(points)))
-        if self.corners:
-            unknowns = [int(corner.unknown) for corner in self.corners]
-            out[np.arange(len(out)), unknowns] = corner_jets(self.corners, points, instance.geometry.space, derivatives)
-        return np.concatenate([out, known]) if known else out
+        return Extras(
+            corner_jets(self.corners, points, instance.geometry.space, derivatives),
+            np.array([corner.unknown for corner in self.corners], int),
+            np.reshape(known, (len(known), len(structure.unknowns), len(derivatives), len(points))),
+        )
 
     def jets(
         self,
@@ -72,17 +106,21 @@ class Patch:
         coefficients: Array,
         points: Array,
         derivatives: tuple[Orders, ...],
-        extras: Array | None = None,
+        extras: Extras | None = None,
         gaussians: list[Gaussians] | None = None,
     ) -> Array:
         """`extras` and `gaussians` are those at the points, if they are at hand."""
         unknowns, n = len(instance.problem.unknowns), self.starts[-1]
         parts = list(zip(gaussians or self.at(points, derivatives), self.starts, self.starts[1:], strict=False))
         jets = np.stack([sum(each.sums(coefficients[k * n :][a:b]) for each, a, b in parts) for k in range(unknowns)])
-        if len(coefficients) > unknowns * n:
-            extras = self.extras(instance, points, derivatives) if extras is None else extras
-            jets = jets + np.einsum("f,fudp->udp", coefficients[unknowns * n :], extras)
-        return jets
+        if len(coefficients) == unknowns * n:
+            return jets
+        of_extras = coefficients[unknowns * n :]
+        if extras is not None:
+            return jets + extras.sums(of_extras)
+        batches = 1 + len(points) * len(derivatives) * self.extra_entries(instance) // _EXTRA_ENTRIES
+        sums = [self.extras(instance, some, derivatives).sums(of_extras) for some in np.array_split(points, batches)]
+        return jets + np.concatenate(sums, axis=2)
 
 
 def anchored(instance: Instance, points: Array, boxes: Array, sides: Array) -> Array:
@@ -137,6 +175,7 @@ class Field:
         return with_constants(self._jets(points, derivatives), self.constants, derivatives)
 
     def _jets(self, points: Array, derivatives: tuple[Orders, ...]) -> Array:
+        check_time()
         if len(self.patches) == 1:
             return self.patches[0].jets(self.instance, self.coefficients[0], points, derivatives)
         shape = len(self.instance.problem.unknowns), len(derivatives), len(points)
@@ -172,7 +211,8 @@ def values_of(fields: Sequence[Field], points: Array) -> Array:
             rows = [
                 each.rows(slice(None), np.ones((1, len(some))), slice(None)) for each in patch.at(points[some], level)
             ]
-            known = patch.extras(first.instance, points[some], level)[:, :, 0]
+            functions = patch.extras(first.instance, points[some], level)
+            known = np.stack([functions.of_unknown(u, 0, slice(None)) for u in range(unknowns)], axis=1)
             smooth = kernels.reshape(len(fields), unknowns, -1) @ np.hstack(rows).T
             values[..., some] = smooth + np.tensordot(extras, known, 1)
     return values

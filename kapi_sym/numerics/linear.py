@@ -47,12 +47,13 @@ class LinearSystem:
                 self._require(budget, needed, float(work.sum()))
                 return Condensation(sharing, blocks_of(matrix, sharing), work, ridge, budget.check_time)
         plan = plan or qr.plan(matrix, memory)
-        self._require(budget, 2 * plan.bytes_needed, plan.flops)
         self.reusable = plan.bytes_to_reuse < 0.8 * memory
+        kept = plan.bytes_to_reuse if self.reusable else 0.0
+        self._require(budget, plan.bytes_needed + kept, plan.flops)
         return qr.Factorization(matrix, plan.steps, ridge, self.reusable, budget.check_time)
 
     def _require(self, budget: Budget, memory: float, flops: float) -> None:
-        budget.check_memory(memory)
+        budget.reserve(self, memory)
         budget.check_time(flops)
         self.flops = flops
 

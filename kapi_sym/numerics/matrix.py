@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from kapi_sym.arrays import Array, grouped
-from kapi_sym.current_budget import check_time
+from kapi_sym.current_budget import check_time, reserve
 from kapi_sym.numerics.field import Field
 from kapi_sym.numerics.rows import Rows
 
 _BATCH = 2048
+_EXTRA_COLUMNS = 32  # of functions that are not kernels, made at a time
 
 
 class Matrix:
@@ -111,6 +112,7 @@ class Matrix:
         """Of each nonlocal term: the scaled rows by its values, and those by the columns."""
         found, derivatives = [], self.collocation.instance.program.derivatives
         for left, right, u, orders in self.rows.couplings:
+            reserve(self, self.dtype.itemsize * right.shape[0] * self.shape[1])
             dense, sampled = np.zeros((right.shape[0], self.shape[1]), right.dtype), np.unique(right.indices)
             right = right.tocsc()
             for k, own in enumerate(grouped(self.collocation.owners[sampled], len(self.starts) - 1)):
@@ -118,7 +120,8 @@ class Matrix:
                     check_time()
                     columns, block = self._at_points(k, u, derivatives.index(orders), some)
                     dense[:, columns] += right[:, some] @ block
-            found.append((left.multiply(self.rows.weights[:, None]).tocsr(), dense * self.units * self.free))
+            dense *= self.units * self.free
+            found.append((left.multiply(self.rows.weights[:, None]).tocsr(), dense))
         return found
 
     def _at_points(self, k: int, u: int, derivative: int, points: Array) -> tuple[Array, Array]:
@@ -128,7 +131,9 @@ class Matrix:
         weights[derivative] = 1
         blocks = [each.rows(where, weights, slice(None)) for each in self.collocation.gaussians[k]]
         columns = np.append(u * n + np.arange(n), np.arange(self.unknowns * n, self.starts[k + 1] - self.starts[k]))
-        return self.starts[k] + columns, np.hstack([*blocks, self.collocation.extras[k][:, u, derivative][:, where].T])
+        return self.starts[k] + columns, np.hstack(
+            [*blocks, self.collocation.extras[k].of_unknown(u, derivative, where).T]
+        )
 
     def fill_patch(self, k: int, places: Array, entries: Array, local: Array, out: Array) -> None:
         """Add some entries in one patch to their places among the rows. `local` counts from its first column."""
@@ -148,10 +153,11 @@ class Matrix:
         slots = np.flatnonzero((local >= self.unknowns * n) & (local < self.starts[k + 1] - self.starts[k]))
         slots = slots[self.free[self.starts[k] + local[slots]]]
         if len(slots):
-            extras = self.collocation.extras[k][:, :, :, where][local[slots] - self.unknowns * n]
-            _accumulate(
-                out, places, slots, np.einsum("fukp,ukp->pf", extras, self.weighted[: self.unknowns, :, entries])
-            )
+            extras, weights = self.collocation.extras[k], self.weighted[: self.unknowns, :, entries]
+            for some in np.split(slots, range(_EXTRA_COLUMNS, len(slots), _EXTRA_COLUMNS)):
+                check_time()
+                columns = [extras.column(function, weights, where) for function in local[some] - self.unknowns * n]
+                _accumulate(out, places, some, np.transpose(columns))
 
     def _groups(self, chosen: Array) -> Iterator[tuple[int, Array, Array]]:
         """The entries of some rows, a patch at a time: the patch, each entry's place among the rows, the entries."""

@@ -6,24 +6,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
-from kapi_sym.arrays import Array
-from kapi_sym.causes import Kind
+from kapi_sym.arrays import Array, distinct_rows
 from kapi_sym.compiler.integrands import integrand_of
 from kapi_sym.compiler.program import Instance
+from kapi_sym.current_budget import check_memory, check_time, reserve
 from kapi_sym.kernels.quadrature import spatial_quadrature
 from kapi_sym.kernels.sampling import Sampler
 from kapi_sym.kernels.tuning import tuning
 from kapi_sym.language.nonlocal_terms import Along, Nonlocal, Over
 from kapi_sym.language.numeric import Numeric
 from kapi_sym.model.nonlocal_rules import outside, singular_kernel
-from kapi_sym.numerics.budget import Exhausted
 from kapi_sym.numerics.trajectory import Ansatz
 
 _CELLS_A_PANEL, PANEL_ORDER = 4, 8  # two spacings, on which such a rule integrates a kernel to rounding
 _BATCH = 500  # points at which a term is evaluated at a time
 _DIGITS = 14
 _RUNGS = 2.0 ** -np.arange(1, 41)  # of an integral's range: the distances at which an argument is read
-_MOST_NODES = 8_000_000  # of one term; each takes some hundred bytes
+_BYTES_A_NODE, _BYTES_A_SAMPLE = 60, 30  # at the peak; the second for each coordinate of each sample at a node
+_BYTES_A_PANEL_END = 40  # in the table from which the panels are chosen
 _BESIDE = 2.0 ** -np.array([39, 46])  # of the range: a kernel that still grows between these distances has no bound
 _SINGULAR = 1.05
 
@@ -82,6 +82,7 @@ class Reach:
             self._hosts = hosts[self.owners]
         elif isinstance(term, Over):
             nodes, weights = rules.over_space()
+            self._reserve(self.count * len(nodes))
             self.owners, self.weights = np.arange(self.count).repeat(len(nodes)), np.tile(weights, self.count)
             self._hosts, self._variable = np.tile(nodes, (self.count, 1)), np.zeros(1)
             self._hosts[:, timed] = hosts[self.owners][:, timed]
@@ -91,12 +92,18 @@ class Reach:
         places = self._at(self.integrand.places, self._hosts, self._variable).real
         self.places = [self._admitted(own.T) for own in places.reshape(-1, points.shape[1], len(self.owners))]
 
+    def _reserve(self, nodes: int) -> None:
+        check_time()
+        coordinates = len(self.integrand.samples) * len(self.instance.geometry.names)
+        reserve(self, nodes * (_BYTES_A_NODE + _BYTES_A_SAMPLE * coordinates))
+
     def _at(self, function: Numeric, hosts: Array, variable: Array) -> Array:
         """The variable has a last axis by host."""
         values = self.instance.values[: len(self.instance.problem.structure.parameters)]
         return function([*hosts.T, variable, *values], np.broadcast_shapes(variable.shape, (len(hosts),)))
 
     def _admitted(self, places: Array) -> Array:
+        check_time()
         admitted, inside = self.instance.geometry.admit(places)
         if not inside.all():
             names = self.instance.problem.coordinates
@@ -113,10 +120,7 @@ class Reach:
         digits = _DIGITS - int(np.log10(np.abs([low, high]).max() or 1))
         ends = (low[:, None] + (high - low)[:, None] * table).round(digits)
         host, panel = np.nonzero(np.diff(ends))
-        if len(host) * rules.order > _MOST_NODES:
-            raise Exhausted(
-                Kind.RESOLUTION, f"{self.integrand.term} needs too many quadrature points on so fine a layout", False
-            )
+        self._reserve(len(host) * rules.order)
         (nodes, weights), starts, lengths = leggauss(rules.order), ends[host, panel], np.diff(ends)[host, panel]
         variable = starts[:, None] + lengths[:, None] * (nodes + 1) / 2
         return host.repeat(rules.order), variable.ravel(), np.outer(lengths, weights / 2).ravel()
@@ -129,6 +133,7 @@ class Reach:
             axis, moves = k % len(edges), (start != end).any()
             turns = [-1, 0, 1] if axis in geometry.periodic else [0]
             for turn in turns if moves else ():
+                check_memory(_BYTES_A_PANEL_END * len(hosts) * (len(edges[axis]) + sum(map(len, shares))))
                 shares.append((edges[axis][:, None] + turn * geometry.lengths[axis] - start) / (end - start))
         return shares
 
@@ -196,11 +201,15 @@ def reached_by(ansatz: Ansatz, term: Nonlocal, points: Array, rules: Rules) -> A
     """A term's values at any points."""
     instance, parts = ansatz.instance, []
     for some in np.split(points, range(_BATCH, len(points), _BATCH)) if len(points) else ():
-        reach, samples = Reach(instance, term, some, rules), []
-        for sample, places in zip(term.samples, reach.places, strict=True):
-            distinct, which = np.unique(places, axis=0, return_inverse=True)
-            derivatives = instance.program.holding([sample.jet.orders])
-            jets = ansatz.jets(distinct, derivatives)[instance.problem.unknowns.index(sample.jet.unknown)]
-            samples.append(jets[derivatives.index(sample.jet.orders), which.ravel()])
-        parts.append(reach.values(samples))
+        parts.append(_values_of(Reach(instance, term, some, rules), term, ansatz))
     return np.concatenate([np.empty(0), *parts])
+
+
+def _values_of(reach: Reach, term: Nonlocal, ansatz: Ansatz) -> Array:
+    instance, samples = ansatz.instance, []
+    for sample, places in zip(term.samples, reach.places, strict=True):
+        distinct, which = distinct_rows(places)
+        derivatives = instance.program.holding([sample.jet.orders])
+        jets = ansatz.jets(distinct, derivatives)[instance.problem.unknowns.index(sample.jet.unknown)]
+        samples.append(jets[derivatives.index(sample.jet.orders), which])
+    return reach.values(samples)

@@ -48,7 +48,7 @@ from kapi_sym.verdict.outputs import Witness
 from kapi_sym.verdict.posedness import cause_of, recount, status_of
 from kapi_sym.verdict.status import DIVERGED, NO_SOLUTION, UNDER_RESOLVED, Outcome
 
-MEGABYTES = 4096
+MEGABYTES = 8192
 _KERNELS_A_ROW, _ROWS_A_SECOND = 50, 10  # by which the default budgets grow with a problem's tables
 _LAST_RESORT_COLUMNS = 2500  # a few seconds' work
 _SKETCH_COLUMNS = 1000  # about a second's, even for a nonlinear problem

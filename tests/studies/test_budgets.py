@@ -2,12 +2,13 @@
 
 import importlib
 import math
+import tracemalloc
 import warnings
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support.problems import marched, misses, stated
+from support.problems import bundled, marched, misses, stated
 
 import kapi_sym as ks
 from kapi_sym import current_budget
@@ -97,3 +98,44 @@ def test_no_numpy_warning_escapes_from_an_output():
     with warnings.catch_warnings(action="error"):
         solution = ks.solve(ring, tol=1e-3)
         assert solution.maximum("sqrt(u_x**2 + u_y**2)") == pytest.approx(5000 / math.log(5), rel=1e-3)
+
+
+def test_reserved_memory_counts_for_as_long_as_its_owner_lives():
+    class Owner:
+        pass
+
+    limited, owner = budget.Budget(1, 1, 10, budget.silent), Owner()
+    limited.reserve(owner, 6 * 2**20)
+    with pytest.raises(budget.Exhausted, match="12 MB would pass"):
+        limited.with_grace().check_memory(6 * 2**20)
+    del owner
+    limited.check_memory(6 * 2**20)
+
+
+def test_untimed_work_postpones_the_deadline_and_the_grace_period(monkeypatch):
+    monkeypatch.setattr(current_budget, "time", SimpleNamespace(monotonic=iter([0, 100]).__next__))
+    limited = budget.Budget(1, -50, 1, budget.silent)
+    with current_budget.enforcing(limited.with_grace()):
+        with current_budget.untimed():
+            pass
+        current_budget.check_time()
+    limited.check_time()
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        stated("u_xx = integral(exp(s - x)*u(s), s, 0, x) + sin(400*x)"),
+        bundled("cavity"),
+    ],
+    ids=["nonlocal", "corner functions"],
+)
+def test_the_arrays_of_a_solve_stay_near_the_memory_budget(problem):
+    tracemalloc.start()
+    try:
+        solution = misses(problem, max_memory_mb=35)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert solution.cause.kind == "memory budget"
+    assert peak < 70 * 2**20

@@ -20,7 +20,7 @@ from kapi_sym.errors import ConvergenceWarning, KapiError, ProblemError, Storage
 from kapi_sym.files import PathLike, require_writable, write_text
 from kapi_sym.language.algebra import cbrt
 from kapi_sym.language.calculus import opened
-from kapi_sym.machine import cores
+from kapi_sym.machine import usable_cores
 from kapi_sym.model.parameters import evaluated, followers, formulas_in
 from kapi_sym.model.problem import Problem
 from kapi_sym.model.settings import whole
@@ -31,7 +31,7 @@ from kapi_sym.results.swept import Sweep
 from kapi_sym.results.writing import csv_text
 from kapi_sym.studies.progress import reporting
 from kapi_sym.studies.solve import MEGABYTES, configured, run
-from kapi_sym.studies.workers import cluster, completed
+from kapi_sym.studies.workers import cluster, completed, dask_megabytes
 
 _MOST_POINTS = 100_000
 
@@ -78,7 +78,7 @@ def sweep(
     problem = configured(problem, parameters, settings)
     points = _grid(problem, over)
     with located("jobs"):
-        jobs = cores() if jobs is None else whole(1, 1024)(jobs)
+        jobs = usable_cores() if jobs is None else whole(1, 1024)(jobs)
     result = Sweep(points, [None] * len(points), {})
     files = [Path(folder, _file_name(point)) for point in points] if folder is not None else []
     tasks = _outstanding(problem, result, files)
@@ -130,7 +130,7 @@ def _cause(failure: BaseException) -> str:
 
 
 def _solve_point(problem: Problem, megabytes: float = math.inf) -> Solution:
-    solution, _, interrupted, _ = run(problem, megabytes=megabytes)
+    solution, _, interrupted, _ = run(problem, megabytes=min(megabytes, dask_megabytes()))
     if interrupted:  # not a result to keep: a rerun must solve this point again
         raise KapiError("interrupted")
     return solution

@@ -1,8 +1,11 @@
 """Running independent jobs on an executor, so that a job that fails or kills its worker costs no other."""
 
+import math
 import os
+import sys
 import threading
 import time
+import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import (
@@ -18,14 +21,46 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from kapi_sym.errors import KapiError, import_extra, shorten
-from kapi_sym.machine import cores
+from kapi_sym.machine import cores, usable_cores
+from kapi_sym.numerics.budget import MEMORY_FRACTION, free_megabytes
 
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _WATCH_SECONDS = 0.5  # between looks at whether a parent, or a cluster, is still there
+_FIRST_WORKER_SECONDS = 600  # that a cluster gets to start a worker, which may wait in a batch queue
+_NEXT_WORKER_SECONDS = 30  # that it gets to replace its last one
 
 
 class ClusterLost(KapiError):
-    """The scheduler no longer answers."""
+    """The scheduler no longer answers, or has no workers."""
+
+
+class KilledWorker(Exception):
+    """A task's worker died. Dask raises an error of the same name, but by default only at the fourth death."""
+
+
+def _at_most_once(token: str, work: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
+    """Run on a Dask worker. When a worker dies Dask starts its tasks again, and one of them may kill the next."""
+    import distributed
+
+    client, key = distributed.get_client(), ["kapi_sym", token]
+    if client.get_metadata(key, default=False):
+        raise KilledWorker("it died while solving this point")
+    client.set_metadata(key, True)
+    return work(*arguments, **keywords)
+
+
+def dask_megabytes() -> float:
+    """The memory for each thread of the Dask worker that runs this code. Elsewhere there is no such limit."""
+    distributed = sys.modules.get("distributed")
+    if distributed is None:
+        return math.inf
+    try:
+        worker = distributed.get_worker()
+    except ValueError:
+        return math.inf
+    limit = worker.memory_manager.memory_limit
+    megabytes = MEMORY_FRACTION * limit / 2**20 if limit else free_megabytes()
+    return float(megabytes / worker.state.nthreads)
 
 
 class _Cluster(Executor):
@@ -33,6 +68,7 @@ class _Cluster(Executor):
 
     def __init__(self, client: Any, address: str) -> None:
         self.client, self.address = client, address
+        self._patience, self._last_seen = _FIRST_WORKER_SECONDS, time.monotonic()
 
     def submit(self, work: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future[Any]:
         self.require_running()
@@ -48,17 +84,31 @@ class _Cluster(Executor):
                 with suppress(InvalidStateError):
                     future.set_result(result)
 
-        remote = self.client.submit(work, *arguments, pure=False, **keywords)
+        remote = self.client.submit(_at_most_once, uuid.uuid4().hex, work, *arguments, pure=False, **keywords)
         remote.add_done_callback(hand_over)
         future.add_done_callback(lambda _, kept=remote: None)  # type: ignore[misc]  # Dask drops what nobody holds
         return future
 
     def require_running(self) -> None:
         if self.client.status != "running":
-            raise ClusterLost(
-                f"the Dask cluster at {shorten(self.address)} went away; the points that ended are kept, "
-                "so start it again and rerun to resume"
-            )
+            raise self._lost("went away", "start it again")
+
+    def require_workers(self) -> None:
+        self.require_running()
+        try:
+            has_workers = bool(self.client.nthreads())
+        except (OSError, CancelledError, RuntimeError):  # the connection is closing
+            has_workers = False
+        if has_workers:
+            self._patience, self._last_seen = _NEXT_WORKER_SECONDS, time.monotonic()
+        elif time.monotonic() - self._last_seen > self._patience:
+            raise self._lost(f"has had no workers for {self._patience:g} s", "start some")
+
+    def _lost(self, fault: str, mend: str) -> ClusterLost:
+        return ClusterLost(
+            f"the Dask cluster at {shorten(self.address)} {fault}; the points that ended are kept, "
+            f"so {mend} and rerun to resume"
+        )
 
 
 @contextmanager
@@ -75,7 +125,9 @@ def cluster(address: str | None) -> Iterator[Executor | None]:
             f"no Dask scheduler answers at {shorten(address)} ({shorten(cause)}); check the address"
         ) from None
     with client:
-        yield _Cluster(client, address)
+        executor = _Cluster(client, address)
+        executor.require_workers()
+        yield executor
 
 
 def _die_with(parent: int) -> None:
@@ -98,7 +150,7 @@ def _local(jobs: int) -> Any:
     """Processes that share the cores between them, and need no `__main__` guard in the user's script."""
     import loky
 
-    threads = str(max(cores() // jobs, 1))
+    threads = str(max(min(usable_cores() // jobs, cores()), 1))
     limits = dict.fromkeys(_THREAD_LIMITS, threads)
     return loky.ProcessPoolExecutor(jobs, timeout=10, initializer=_die_with, initargs=(os.getpid(),), env=limits)
 
@@ -135,7 +187,7 @@ def completed(
                     broken = True
             done = wait(running, _WATCH_SECONDS, FIRST_COMPLETED).done
             if isinstance(pool, _Cluster) and all(future.exception() for future in done):
-                pool.require_running()
+                pool.require_workers()
             if broken := broken or any(isinstance(future.exception(), BrokenExecutor) for future in done):
                 done = wait(running).done
             for future in done:

@@ -94,27 +94,39 @@ def test_a_new_value_starts_from_a_prediction(threads):
     assert len(solves(LAYER, parameters={"nu": 1e-6}, guess=result).history) == 2
 
 
-def local_cluster():
-    import dask
+def local_cluster(**more):
     from distributed import LocalCluster
 
-    with dask.config.set({"distributed.scheduler.allowed-failures": 0}):
-        return LocalCluster(
-            n_workers=1,
-            threads_per_worker=2,
-            host="127.0.0.1",
-            dashboard_address=None,
-            worker_dashboard_address="127.0.0.1:0",
-        )
+    return LocalCluster(
+        n_workers=1,
+        threads_per_worker=2,
+        host="127.0.0.1",
+        dashboard_address=None,
+        worker_dashboard_address="127.0.0.1:0",
+        **more,
+    )
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.slow
-def test_on_dask_a_killer_costs_only_itself_and_a_lost_cluster_is_told():
-    tasks = dict(enumerate(["__import__('time').sleep(1) or 1", "__import__('os')._exit(3)", "1/0"]))
+def test_dask_threads_share_their_workers_memory_and_a_cluster_with_no_workers_is_told(monkeypatch):
+    monkeypatch.setattr(workers, "_NEXT_WORKER_SECONDS", 1)
+    with local_cluster(memory_limit="2000 MiB") as local, workers.cluster(local.scheduler_address) as remote:
+        assert remote.submit(workers.dask_megabytes).result() == pytest.approx(700)
+        local.scale(0)
+        with pytest.raises(ks.KapiError, match="no workers"):
+            dict(completed(time.sleep, {0: 3, 1: 3, 2: 3}, remote, 1))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.slow
+def test_on_dask_a_killer_costs_only_itself_and_a_lost_cluster_is_told(tmp_path):
+    killer = f"__import__('tempfile').mkstemp(dir={str(tmp_path)!r}) and __import__('os')._exit(3)"
+    tasks = dict(enumerate(["__import__('time').sleep(1) or 1", killer, "1/0"]))
     with local_cluster() as local, workers.cluster(local.scheduler_address) as remote:
         results = dict(completed(eval, tasks, remote, 1))
         assert results[0] == 1 and isinstance(results[1], Exception) and "division by zero" in str(results[2])
+        assert len(list(tmp_path.iterdir())) == 2  # once beside the others, and once alone
         threading.Timer(0.5, local.close).start()
         with pytest.raises(ks.KapiError, match="went away"):
             dict(completed(time.sleep, {0: 3, 1: 3, 2: 3}, remote, 1))

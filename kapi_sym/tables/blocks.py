@@ -12,6 +12,8 @@ from kapi_sym.tables.rows import SAMPLE_ROWS, SEPARATORS, UNIT_ROWS, Row, cells_
 from kapi_sym.tables.sheets import HEADER_WITHIN, NoHeader
 from kapi_sym.tables.timestamps import is_malformed, is_timestamp
 
+_PREAMBLE_ROWS = 2  # the most rows of a preamble that may look just like the data, such as a latitude and a longitude
+
 
 class Block(NamedTuple):
     separator: str
@@ -51,7 +53,12 @@ def find_blocks(lines: list[str]) -> Blocks:
         raise _no_values()
     longest = max(reversed(runs), key=len)  # of two as long, the later is no preamble
     others = [block(run, run[0].line) for run in runs if run is not longest]
-    return Blocks(block(longest, 1), block(longest, longest[0].line), others)
+    expected, times = block(longest, 1), list(map(is_timestamp, longest[0].cells))
+    above = [row for row in readings if expected.first_line <= row.line < longest[0].line and _is_data(row.cells)]
+    alike = [row for row in above if list(map(is_timestamp, row.cells)) == times]
+    if len(alike) > _PREAMBLE_ROWS or (alike and any(times)):
+        return Blocks(expected, expected, others)  # those rows are readings, whatever the text between them says
+    return Blocks(expected, block(longest, longest[0].line), others)
 
 
 def _no_values() -> NoHeader:

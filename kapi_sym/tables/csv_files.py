@@ -117,7 +117,7 @@ class _Rank(NamedTuple):
     has_no_word_for_time: bool
     has_text_below: bool
     line: int
-    names_missed: int
+    negated_count_of_names: int
     separator: int
 
 
@@ -126,7 +126,9 @@ def _rank(header: Header, rows: list[list[str]], request: _Request) -> _Rank | N
     rows = rows[: UNIT_ROWS + 1]
     times = []
     if request.time is not None:
-        times = [time for time in find_time_columns(header.headings, rows) if header.headings[time.main]]
+        times = find_time_columns(header.headings, rows)
+    if not request.needs_readings:  # only the names of the readings can show a header whose time has no heading
+        times = [time for time in times if header.headings[time.main]]
     if list(request.required) == [request.time] and not times and not any(map(is_value, sum(rows, []))):
         return None
     names = _names(header.headings, request)
@@ -146,6 +148,6 @@ def _rank(header: Header, rows: list[list[str]], request: _Request) -> _Rank | N
         has_no_word_for_time=bool(missing) and not is_time_heading(header.headings[times[0].main]),
         has_text_below=not missing and not any(has_value[:1]),
         line=header.line,
-        names_missed=-sum(map(bool, names)),
+        negated_count_of_names=-sum(map(bool, names)),
         separator=SEPARATORS.index(header.separator),
     )

@@ -52,6 +52,11 @@ class _Columns(NamedTuple):
         headings = self.header.headings
         return bool(_COUNTER.fullmatch(headings[column])) or (column == 0 and not headings[0] and any(headings))
 
+    def awaiting_readings(self) -> list[int]:
+        """The columns that have only NaN in their first rows. Their readings may begin further down."""
+        columns = range(len(self.header.headings))
+        return [k for k in columns if all(k < len(row) and row[k].lower() == "nan" for row in self.rows)]
+
     def headed(self, names: Collection[str], exact_case: bool = False) -> list[int]:
         wanted = Wanted([] if exact_case else list(names), lambda _: False, (), exact=names)
         matched = wanted.match(self.header.headings)
@@ -165,11 +170,11 @@ def _inferred(found: _Columns, sought: Sought) -> tuple[int, int]:
     argument = _argument(found, sought, value)
     if value is not None:
         return argument, value
-    values = [k for k in found.numbers if k != argument]
+    values = [k for k in sorted({*found.numbers, *found.awaiting_readings()}) if k != argument]
     if len(values) > 1 or time_at(argument, found.times):
-        values = [k for k in values if not found.numbers_the_rows(k)] or values
+        values = [k for k in values if not found.numbers_the_rows(k)]
     if not values:
-        raise NoHeader("no column of numbers is left for the values; add one")
+        raise NoHeader(f"no column of numbers is left for the values; head one with {sought.name}")
     if len(values) > 1:
         raise _in_doubt(f"the values of {sought.name} could be any of", found, sought, values, [argument, values[0]])
     return argument, values[0]
@@ -179,10 +184,11 @@ def _argument(found: _Columns, sought: Sought, value: int | None) -> int:
     numbers = [k for k in found.numbers if k != value]
     # Where the values have no name yet, they need one of these columns.
     candidates = numbers if value is not None else numbers[:-1]
-    is_plain_pair = value is None and len(numbers) == 2 and not found.times
+    # A heading that only resembles the argument, as T does t, must not take the column that the values need.
+    exact_case = value is None and len(numbers) <= 2
 
     if not (found.times and sought.wants_timestamps):
-        named = [k for k in found.headed(sought.arguments, exact_case=is_plain_pair) if k != value]
+        named = [k for k in found.headed(sought.arguments, exact_case) if k != value]
         if len(named) == 1:
             return named[0]
     if sought.of_time or sought.wants_timestamps or not candidates:

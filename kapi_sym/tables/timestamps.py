@@ -320,6 +320,8 @@ def _day(date: str, order: str, order_is_stated: bool) -> int | None:
     year = int(fields["y"])
     if len(fields["y"]) == 2:
         year += 1900 if year >= _CENTURY_PIVOT else 2000
+    if year in (datetime.MINYEAR, datetime.MAXYEAR):  # what programs write for a date that was never set
+        return None
     if fields["m"].isalpha():
         month = next((k for k, name in enumerate(_MONTHS, 1) if name.startswith(fields["m"])), 0)
     else:

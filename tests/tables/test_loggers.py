@@ -58,7 +58,7 @@ FILES = {
     "HOBO": (log(HOBO, "{n},{t},{v},", "%m/%d/%y %I:%M:%S %p", "4,03/15/25 12:31:00 AM,,Logged"), ["Date Time", "Air"]),
     "LabVIEW": (log(LVM, "{h}\t0,1\t{v}", mark=","), ["X_Value", "Air"]),
     "Keysight": (log(KEYSIGHT, "{n},{t}:000,{v},0", "%m/%d/%Y %H:%M:%S"), None),
-    "Pico": (log(",Air (°C)", "{t},{v}", "%H:%M:%S").replace(",Air", "Time,Air"), None),
+    "Pico": (log(",Air (°C)", "{t},{v}", "%H:%M:%S"), None),
     "Tinytag": (log(TINYTAG, "{n},{t},{v} °C", "%d %b %Y %H:%M:%S"), ["Time", "1"]),
     "date and time apart": (log("Datum;Uhrzeit;Air\n;;°C", "{t};{v}", "%d.%m.%Y;%H:%M", mark=","), None),
     "time before date": (log("air,Time,Date", "{v},{t}", "%H:%M,%d/%m/%Y"), None),
@@ -129,6 +129,11 @@ def test_a_workbooks_own_dates_and_times(times, formats, tmp_path):
     assert sensors_in(path, time_unit="h") == (HOURS, DEGREES)
 
 
+def test_a_temperature_is_no_time_even_if_the_time_has_no_heading(tmp_path):
+    path = written(tmp_path / "log.csv", log(",T", "{t},{v}"))
+    assert rows_of(probe(tables={"air": {"data": path, "time_unit": "h"}})) == (HOURS, DEGREES)
+
+
 def test_the_argument_is_what_the_table_is_called_with(tmp_path):
     path = written(tmp_path / "log.csv", "time,T,air\n0,3,1\n1,7,2")
     assert rows_of(probe("air(t - 1)", tables={"air": path}))[0] == [0, 1]
@@ -149,6 +154,9 @@ def test_the_argument_is_what_the_table_is_called_with(tmp_path):
         ("Date,Hour,air\n2025-03-01,23,5\n2025-03-02,0,6", "air(t)", {}, "'Hour' may be the time of day"),
         ("Date,Time,air\n2025-03-01,0030,5\n2025-03-01,0100,6", "air(t)", {}, "'0030' is no clock time"),
         ("time,air\n10:00,5,5\n11:00,6,5", "air(t)", {}, "row 2: 3 cells under 2 headings"),
+        ("time,Temp\n10:00,4\nDate set,Clock set\n11:00,5\n12:00,6", "air(t)", {}, "row 3: 'Clock set'"),
+        (log("time,Temp,RH", "{t},NAN,80"), "air(t)", {}, "any of 'Temp', 'RH'"),
+        (log("time,RECORD,Temp", "{t},{n},"), "air(t)", {}, "no column of numbers is left"),
         ("time,air\n10:00,oops\n11:00,5\n12:00,6", "air(t)", {}, "row 2: 'oops'"),
         ("time,air\nIO:00,4\n11:00,5\n12:00,6", "air(t)", {}, "row 2: 'IO:00'"),
         ("time,air\n10:00,4\nRestarted\n11:00,5\n12:00,6", "air(t)", {}, "row 3: 'Restarted'"),

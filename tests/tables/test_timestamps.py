@@ -102,6 +102,7 @@ def test_a_heading_may_give_the_offset():
         (["25/03/01", "25/03/02"], "ambiguous.*yy/mm/dd"),
         (["13/03/2025", "03/14/2025"], "row 3.*another order"),
         (["2025-02-28", "2025-02-30"], "row 3: '2025-02-30' is no date"),
+        (["0001-01-01 00:00"], "is no date"),
         (["03.14.2025"], "is no date"),
         (["12:00", "12:61"], "row 3: '12:61' is not a date or a time"),
         (["13:00 PM"], "not a date or a time"),

@@ -57,6 +57,7 @@ def initial_distribution(
     state: Function | None,
     graded: Graded | None = None,
     terms_of: Callable[[Statement], tuple[sp.Expr, ...]] = known_terms,
+    with_operator: bool = True,
 ) -> InitialDistribution:
     """Add the problem's features on some patches to a distribution. `state` is what nonlinear terms are read at."""
     geometry = instance.geometry
@@ -68,6 +69,7 @@ def initial_distribution(
     tuned = graded.tuning
     # Where a layer is dear, none is bought on the word of a mere guess.
     readable = geometry.time is None and (tuned.cheap_trials or instance.program.linear or isinstance(state, Field))
+    readable = readable and with_operator
     sources = list(filter(None, map(terms_of, [instance.program.interior, *instance.program.constraints])))
     for terms in sources if plane else ():
         graded = with_fronts(instance, graded, terms, tol)

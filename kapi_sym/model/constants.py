@@ -6,7 +6,7 @@ from typing import Any
 import sympy as sp
 
 from kapi_sym.errors import ProblemError
-from kapi_sym.language.calculus import FAR, Held, Total, all_switches, jets_of
+from kapi_sym.language.calculus import Held, Total, all_switches, jets_of
 from kapi_sym.model.structure import Structure
 
 
@@ -44,15 +44,9 @@ def _fault(structure: Structure, symbol: sp.Symbol, formulas: Mapping[str, sp.Ex
     places = [value for condition in structure.conditions for _, value in condition.place.fixed]
     switches = [each for each in all_switches(*stated) if not jets_of(each) and each.has(*structure.coordinates)]
     if any(end.has(symbol) for end in ends):
-        if (
-            len(domain.names) > 1
-            or FAR in structure.parameters
-            or switches
-            or structure.singular
-            or not ends.issuperset(places)
-        ):
+        if len(domain.names) > 1 or switches or structure.singular or not ends.issuperset(places):
             return (
-                "can be an end only of a finite line with no jump, inner condition or singular function; "
+                "can be an end only of a line with no jump, inner condition or singular function; "
                 f"scale the coordinate by {symbol}, so that its range is fixed"
             )
     elif symbol in structure.geometric_parameters and (

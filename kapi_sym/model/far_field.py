@@ -7,7 +7,7 @@ from typing import Any
 import sympy as sp
 
 from kapi_sym.errors import ProblemError
-from kapi_sym.language.calculus import FAR, INFINITY_NAMES
+from kapi_sym.language.calculus import FAR, INFINITY_NAMES, jets_of
 from kapi_sym.language.nonlocal_terms import Along
 from kapi_sym.language.numeric import constant
 from kapi_sym.language.scope import mentions
@@ -44,6 +44,17 @@ def require_only_at_ends(structure: Structure, formulas: Mapping[str, sp.Expr]) 
             )
         if axis in structure.domain.periodic and (low + 2 * high).has(FAR):
             raise ProblemError(f"domain.periodic: {name} is infinite, so it has no ends to join; give it a period")
+
+
+def held_at_infinity(structure: Structure, axis: int) -> list[int]:
+    """The unknowns to which the conditions give a finite value at every infinite end of an axis."""
+    held, x = set(structure.unknowns), structure.coordinates[axis]
+    for end in (end for end in structure.domain.ranges[axis] if end.has(FAR)):
+        there = [condition for condition in structure.conditions if (axis, end) in condition.place.fixed]
+        there = there or [condition for condition in structure.conditions if not condition.place.fixed]
+        stated = (jets_of(equation) for condition in there for equation in condition.equations if not equation.has(x))
+        held &= {jets[0].unknown for jets in stated if len(jets) == 1 and not any(jets[0].orders)}
+    return [structure.unknowns.index(name) for name in held]
 
 
 def least_cut_off(structure: Structure, values: Mapping[str, Any]) -> float:

@@ -6,6 +6,7 @@ import itertools
 import numpy as np
 
 from kapi_sym.arrays import Array, Orders
+from kapi_sym.model.far_field import held_at_infinity
 from kapi_sym.numerics.trajectory import Ansatz
 
 _SAMPLES = 400  # kernels at whose centres the unknowns' sizes are read
@@ -40,11 +41,13 @@ class Continued:
         return self.jets(points, ((0,) * points.shape[1],))[:, 0]
 
     def _slopes(self, points: Array, axis: int, orders: Array) -> Array:
-        """Along the axis, of each derivative's part along the others. One that is only noise is dropped."""
+        """Along the axis, of each derivative's part along the others. One that is only noise is dropped,
+        and so is that of an unknown whose far value is given: the cut-off made it."""
         wanted = [(*each[:axis], 1, *each[axis + 1 :]) for each in [(0,) * orders.shape[1], *orders.tolist()]]
         derivatives = self.instance.program.holding(wanted)
         slopes = self.ansatz.jets(points, derivatives)[:, list(map(derivatives.index, wanted))]
         rises = np.abs(slopes[:, :1]) * self.instance.geometry.lengths[axis]
+        rises[held_at_infinity(self.instance.problem.structure, axis)] = 0
         return slopes[:, 1:] * (rises > self.instance.problem.tol**0.5 * self.sizes[:, None, None])
 
 

@@ -15,6 +15,7 @@ from kapi_sym.numerics.step_limits import StepLimits
 from kapi_sym.numerics.task import Task
 
 _MOST_STEPS = {"newton": 16, "picard": 60}
+_STEADY_STEPS = 8  # full steps, each shorter than the last, earn more: far up a steep power, Newton's method is linear
 _LEAST_DAMPING = 1 / 40
 _MOST_REUSES = 25
 WEIGHT_FLOOR = 1e-4  # an unknown that is next to nothing still weighs this much beside the others
@@ -64,7 +65,8 @@ class _Iteration:
         self.limits = StepLimits(self.collocation, jets)
         jets = self.limits.admissible(jets)
         for count in range(1, _MOST_STEPS["picard"] + 1):
-            if count > _MOST_STEPS[method] and not self.limits.overshot.any():
+            is_gaining = len(sizes) > _STEADY_STEPS and (np.diff(sizes[-_STEADY_STEPS:]) < 0).all() and damping == 1
+            if count > _MOST_STEPS[method] and not (is_gaining or self.limits.overshot.any()):
                 break
             rows = Rows(self.collocation, jets, method, self.limits.overshot)
             balance = balanced(rows)

@@ -83,6 +83,7 @@ class Approximation:
         """Which of the (m, d) `points` lie outside every excluded zone."""
         geometry = self.problem.geometry
         promised = np.ones(len(points), bool)
+        points = np.clip(points, *geometry.box.T)  # a zone at the cut-off of an infinite range goes on beyond it
         for zone in self.excluded:
             inside = _distances(geometry, zone.center, points) <= zone.radius
             if zone.times is not None:

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import legendre
 
-from kapi_sym.arrays import Array, Orders, largest
+from kapi_sym.arrays import Array, Orders
+from kapi_sym.features.natural_scales import natural_scales
 from kapi_sym.kernels.grid import Grid
 from kapi_sym.kernels.layout import Layout
 from kapi_sym.numerics.collocation import Collocation
@@ -15,7 +16,7 @@ from kapi_sym.numerics.field import Patch
 from kapi_sym.numerics.rows import Rows, Undefined
 from kapi_sym.numerics.task import Task
 
-_PULLED_BACK = 0.5  # of a trial level: conditions of zero leave less than this of it
+_ROUNDING = 1e-12  # of a level
 _MOST_STEPS = 30  # of Gauss-Newton on nonlinear conditions
 
 
@@ -41,7 +42,7 @@ class Polynomial:
 
 
 def guess_from_conditions(task: Task) -> Polynomial:
-    """Where the equations are undefined or say nothing at that polynomial (log u at u = 0), another is tried."""
+    """Where that will not do, as u = 0 will not for log(u), each unknown starts from its natural size instead."""
     box, program = task.box, task.instance.program
     top = int(program.orders.max()) + 1 if task.tuning.point_boundary else 1  # enough to meet each condition
     degrees = np.array([each for each in itertools.product(range(top + 1), repeat=len(box)) if sum(each) <= top])
@@ -51,20 +52,41 @@ def guess_from_conditions(task: Task) -> Polynomial:
     conditions.blocks = [block for block in everywhere.blocks if block.kind in ("condition", "integral")]
     basis = zero.basis(everywhere.points, program.derivatives)
     preference = task.tuning.guess_decay ** degrees.sum(axis=1)
-    flattest = zero.coefficients
-    for level in (0.0, 1.0, -1.0):
-        coefficients = zero.coefficients + level * (degrees.sum(axis=1) == 0)
+    flattest, fallback = zero.coefficients, None
+    for sign in (0.0, 1.0, -1.0):
+        levels = sign * natural_scales(task.instance.problem).sizes if sign else np.zeros(len(flattest))
+        coefficients = np.outer(levels, degrees.sum(axis=1) == 0)
+        if sign:  # a condition such as u_x = -u**4 would pull the level back to zero
+            conditions.blocks = [block for block in conditions.blocks if block.statement.linear]
         try:
             coefficients = _fitted(conditions, basis, coefficients, preference) if conditions.blocks else coefficients
-            if level and 0 < (height := largest(coefficients @ basis[:, 0])) < _PULLED_BACK and not flattest.any():
-                coefficients = coefficients / height  # it still meets the conditions, since zero does
-            flattest = flattest if level else coefficients
+            if not sign:
+                flattest = coefficients
+            elif not flattest.any():
+                coefficients = _restored(coefficients, basis[:, 0], levels)
             rows = Rows(everywhere, np.einsum("ut,tkp->ukp", coefficients, basis))
         except Undefined:
             continue
         if rows.coefficients[:, :, rows.spans[0]].any() and _is_inside_bounds(task, coefficients @ basis[:, 0]):
-            return Polynomial(box, degrees, coefficients)
-    return zero
+            if _fixes_levels(rows, len(coefficients)):
+                return Polynomial(box, degrees, coefficients)
+            fallback = fallback or Polynomial(box, degrees, coefficients)
+    return fallback or zero
+
+
+def _restored(coefficients: Array, values: Array, levels: Array) -> Array:
+    """Conditions of zero leave little of a level. What they leave meets them at any height, so it is scaled back up."""
+    heights = np.abs(coefficients @ values).max(axis=1) / np.abs(levels)
+    return np.asarray(coefficients / np.where((heights > _ROUNDING) & (heights < 1), heights, 1)[:, None])
+
+
+def _fixes_levels(rows: Rows, unknowns: int) -> bool:
+    """Whether each unknown's value stands in some row, and each constraint in its own. If not, Newton's first step
+    is free by a constant, or cannot meet the constraint."""
+    for block, span in rows.blocks():
+        if block.kind == "integral" and not (rows.couplings or rows.coefficients[..., rows.owners == span.start].any()):
+            return False
+    return bool(rows.couplings) or bool(rows.coefficients[:unknowns, 0].any(axis=1).all())
 
 
 def _is_inside_bounds(task: Task, values: Array) -> bool:

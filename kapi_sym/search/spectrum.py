@@ -48,10 +48,11 @@ class SpectrumSearch:
     def __init__(self, trial_log: TrialLog, task: Task, count: int, near: complex | None) -> None:
         self.trial_log, self.count = trial_log, count
         self.best: Found | None = None
-        self.task, graded = prepare(task, None)
+        # The operator is read once it is known where the wanted eigenvalues lie; at zero it may have far shorter waves.
+        self.task, graded = prepare(task, None, with_operator=False)
         while _spacings(graded) < _SPACINGS_A_MODE ** len(task.box) * (count + SPARE):
             graded = graded.replace(axes=tuple(axis._replace(spacing=axis.spacing / 1.1) for axis in graded.axes))
-        self._read_at: list[complex] = [0.0]
+        self._read_at: list[complex] = []
         self.graded = graded.within(task.budget.kernels, task.boxes)
         self._pencil: Pencil | None = Pencil(self.task, self.task.lay_out(self.graded))
         shape = outline(self._pencil.fitted)
@@ -60,9 +61,8 @@ class SpectrumSearch:
 
     def run(self) -> None:
         tol, tuned = self.task.tol, self.task.tuning
-        graded = self._with_operator(
-            self.graded, self.wanted.outline.outliers if self.wanted.near is None else [self.wanted.near]
-        )
+        starts = [self._shift, *self.wanted.outline.outliers] if self.wanted.near is None else [self.wanted.near]
+        graded = self._with_operator(self.graded, starts).within(self.task.budget.kernels, self.task.boxes)
         step, before, misfits = "start", None, list[float]()
         while len(misfits) < _MOST_ROUNDS and not has_stalled(misfits or [1.0], tuned.patience):
             now = self._solve(step, graded)
@@ -99,7 +99,9 @@ class SpectrumSearch:
     def _solve(self, step: str, graded: Graded) -> Found:
         self.task.budget.check_kernels(graded.size(self.task.boxes) / 4)
         pencil = (
-            self._pencil if self._pencil and graded is self.graded else Pencil(self.task, self.task.lay_out(graded))
+            self._pencil
+            if self._pencil and graded.values() == self.graded.values()
+            else Pencil(self.task, self.task.lay_out(graded))
         )
         self._pencil = None
         modes, self._shift = wanted_modes(pencil, self.wanted, self._shift)

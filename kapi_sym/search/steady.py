@@ -37,10 +37,10 @@ def bare_task(instance: Instance, tol: float, budget: Budget) -> Task:
     return Task(instance, patch_cells(instance), tol, budget, instance.problem.settings.linearization)
 
 
-def prepare(task: Task, state: Function | None, graded: Graded | None = None) -> Prepared:
+def prepare(task: Task, state: Function | None, graded: Graded | None = None, with_operator: bool = True) -> Prepared:
     """Read the problem's features into the distribution, and its probes and singular places into the task."""
     instance, geometry = task.instance, task.instance.geometry
-    start = initial_distribution(instance, task.cells, task.tol, state, graded)
+    start = initial_distribution(instance, task.cells, task.tol, state, graded, with_operator=with_operator)
     found = singularities(task, start.graded, start.breaks)
     graded = start.graded
     for point in found.jumps:

@@ -10,9 +10,11 @@ from kapi_sym.arrays import Array
 from kapi_sym.causes import Cause, Kind
 from kapi_sym.compiler.program import Instance, program_of
 from kapi_sym.features.known_terms import known_terms
+from kapi_sym.language.calculus import FAR
 from kapi_sym.language.trees import Stored, to_tree
 from kapi_sym.model import record
 from kapi_sym.model.constants import has_free_end, split_guess, stretched
+from kapi_sym.model.far_field import least_cut_off
 from kapi_sym.model.problem import Problem, restored
 from kapi_sym.model.structure import read_fields
 from kapi_sym.numerics.continued import Continued
@@ -63,7 +65,9 @@ def _on_fixed_range(solve: Solver, problem: Problem, guess: Any) -> Solved:
         return solve(problem, guess)
     (x,), (ends,), (fixed,) = structure.coordinates, structure.domain.ranges, problem.geometry.box
     low, high = (sp.Rational(repr(end)) for end in fixed.tolist())
-    stretch, moved = (ends[1] - ends[0]) / (high - low), dict(zip(ends, (low, high), strict=True))
+    moved = dict(zip(ends, (low, high), strict=True))
+    ends = tuple(moved[end] if end.has(FAR) else end for end in ends)  # the cut-off of an infinite range stays
+    stretch = (ends[1] - ends[0]) / (high - low)
 
     def trees(expressions: tuple[sp.Expr, ...]) -> list[Stored]:
         position, measure = ends[0] + (x - low) * stretch, structure.scope.system.measure
@@ -78,14 +82,16 @@ def _on_fixed_range(solve: Solver, problem: Problem, guess: Any) -> Solved:
     equations[0] = Stored(["product", equations[0], to_tree(sp.Piecewise((1, stretch > 0)))])
     changes = {"equations": equations, "conditions": conditions, "domain": {x.name: [low, high]}}
     changes |= dict.fromkeys(("exact", "outputs"))
-    inner = restored(record.of(problem), problem.settings, **changes)
-    if isinstance(guess, Solution | Field):
+    stored = record.of(problem)
+    stored["declared"] = [name for name in stored["declared"] if name != FAR.name or not problem.geometry.infinite]
+    inner = restored(stored, problem.settings, **changes)
+    if isinstance(guess, Solution | Field | Continued):
         guess = guess.ansatz if isinstance(guess, Solution) else guess
     elif guess is not None:
         guess = dict(read_fields(guess, structure.scope, "guess"))
     solved = solve(inner, guess)
     start, end = (solved.solution.ansatz.instance.constant(each).real for each in ends)
-    if not (is_range := 0 < end - start < np.inf):
+    if not (is_range := 0 < end - start < np.inf and _keeps_cut_off(problem, solved.solution.ansatz)):
         text = f"the range came out as [{start:.6g}, {end:.6g}]; give a better guess of its end"
         solved = solved.declined(DIVERGED, Cause(Kind.ITERATION, text))
     ansatz = _stretched_back(problem, solved.solution.ansatz, is_range)
@@ -94,6 +100,13 @@ def _on_fixed_range(solve: Solver, problem: Problem, guess: Any) -> Solved:
     ]
     solved = solved._replace(witnesses=others)
     return solved.changed(problem=ansatz.instance.problem, ansatz=ansatz, stages=[], hyperparameters={})
+
+
+def _keeps_cut_off(problem: Problem, field: Ansatz) -> bool:
+    """Whether the end that was found is still well inside the cut-off of an infinite range."""
+    if not problem.geometry.infinite:
+        return True
+    return least_cut_off(problem.structure, field.instance.problem.parameters) <= problem.parameters[FAR.name]
 
 
 def _stretched_back(problem: Problem, field: Ansatz, with_values: bool) -> Field:

@@ -5,33 +5,30 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from kapi_sym.causes import INTERRUPTED, Cause, Kind
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.program import Instance, program_of
 from kapi_sym.features.far_field import data_reach, operator_reach
-from kapi_sym.features.subdomains import patch_cells
+from kapi_sym.features.natural_scales import natural_scales
 from kapi_sym.language.calculus import FAR
 from kapi_sym.model.far_field import least_cut_off
 from kapi_sym.model.problem import Problem
 from kapi_sym.numerics.budget import Budget
 from kapi_sym.numerics.continued import Continued
-from kapi_sym.numerics.field import Clipped
-from kapi_sym.numerics.task import Task
 from kapi_sym.results.solution import Solution
-from kapi_sym.search.initial_guess import guess_from_conditions
 from kapi_sym.studies.solved import Solved, Solver
 from kapi_sym.verdict.far_field import gap_between, holds_beyond
 from kapi_sym.verdict.outputs import Witness
 from kapi_sym.verdict.status import UNDER_RESOLVED
 
 _STEP, _LONGEST_STEP = 4.0, 1e4  # by which the cut-off grows
+_SHORTEST_STEP = 1.9  # with less, two cut-offs would agree although both are too near
 _FARTHEST = 1e15  # times the first: beyond it floating point cannot tell the near field's places apart
 _OWN_SHARE = 0.3  # of tol, for each solve, so that their errors do not pass for the cut-off's
 _FAR_SHARE = 0.5  # of the gap between two cut-offs: the farther one's error, if the far field decays at all
 _UNRELATED = 0.05  # a gap at which the cut-off is still inside the near field
 _FALLING = 0.5  # of the last gap: a slower fall is a logarithm's, and its sum has no bound
-_FIRST_TRIES = 3  # a problem may have no solution on a range that is too short
+_FIRST_TRIES = 4  # a problem may have no solution on a range that is too short
+_NATURAL_LENGTHS = 4.0  # to the first cut-off, where no mode of the operator says more
 _NEAR_WIDTH = 0.2  # of the first cut-off: the width that the kernels keep round the anchor
 
 Gap = Callable[[Solution, Solution], float]
@@ -41,21 +38,23 @@ def to_infinity(solve: Solver, problem: Problem, guess: Any, budget: Budget, gap
     """`gap_of` compares two solutions, and then answers for the far field too."""
     if not problem.geometry.infinite:
         return solve(problem, guess)
-    first = cut_off = _first_cut_off(problem, budget)
+    first = cut_off = _first_cut_off(problem, guess is not None or bool(problem.guess))
     best: Solved | None = None
     gaps: list[tuple[float, float]] = []  # each cut-off, and how far the next one moved the solution
+    longest = _LONGEST_STEP  # it is shortened after a step that fails
     while True:
         solved = solve(_cut(problem, cut_off, first), guess)
         own = solved.solution
         if solved.interrupted or not own.converged:
             if best is not None:
+                reached = best.solution.problem.parameters[FAR.name]
+                if cut_off > _SHORTEST_STEP**2 * reached and not solved.interrupted and _has_time(budget):
+                    longest = math.sqrt(cut_off / reached)
+                    cut_off = longest * reached
+                    continue
                 why = (own.cause or INTERRUPTED).preceded_by(f"with the far field from {cut_off:.3g} on, ")
                 return _final(problem, best._replace(interrupted=solved.interrupted), gaps, why)
-            if (
-                solved.interrupted
-                or cut_off >= first * _STEP ** (_FIRST_TRIES - 1)
-                or time.monotonic() > budget.deadline
-            ):
+            if solved.interrupted or cut_off >= first * _STEP ** (_FIRST_TRIES - 1) or not _has_time(budget):
                 return _final(problem, solved, [], None)
             cut_off *= _STEP
             continue
@@ -65,24 +64,38 @@ def to_infinity(solve: Solver, problem: Problem, guess: Any, budget: Budget, gap
             solved = solved.after(best)._replace(witnesses=[*solved.witnesses, nearer])
             if _is_small(gaps, problem.tol) and (gap_of or holds_beyond(own)):
                 return _final(problem, solved, gaps, None)
-        best, cut_off = solved, cut_off * _next_step(gaps, cut_off, problem.tol)
+        best, cut_off = solved, cut_off * min(_next_step(gaps, cut_off, problem.tol), longest)
         if cut_off > _FARTHEST * first:
             text = "the solution does not settle far out; check the conditions at inf"
             return _final(problem, best, gaps, Cause(Kind.FAR_FIELD, text))
         guess = Continued(own.ansatz) if problem.geometry.time is None else None
 
 
-def _first_cut_off(problem: Problem, budget: Budget) -> float:
-    instance, geometry, state = Instance.of(problem), problem.geometry, None
-    if geometry.time is None and not instance.program.linear:
-        state = Clipped(guess_from_conditions(Task(instance, patch_cells(instance), problem.tol, budget)), geometry.box)
-    with np.errstate(all="ignore"):
-        data = max(data_reach(instance, *end) for end in geometry.infinite)
-        own = [operator_reach(instance, axis, side, state) for axis, side in geometry.infinite if axis != geometry.time]
-    widths = [geometry.lengths[axis] for axis in geometry.space if axis not in dict(geometry.infinite)]
-    return float(
-        max(data, max([least_cut_off(problem.structure, problem.parameters), *own]) or max(widths, default=1.0))
-    )
+def _has_time(budget: Budget) -> bool:
+    return time.monotonic() < budget.deadline
+
+
+def _first_cut_off(problem: Problem, is_guessed: bool) -> float:
+    """Beyond the features of the data, and where the slowest mode has decayed; or else a few natural lengths out.
+
+    A steady nonlinear problem with no guess starts from one natural length. It is only mildly nonlinear on so short
+    a range, and each solution is then the guess for a longer one. That finds the attached branch of a boundary layer.
+    """
+    lengths, least = natural_scales(problem).lengths, least_cut_off(problem.structure, problem.parameters)
+    has_modes = program_of(problem).linear or problem.geometry.time is not None
+    natural = float(max(lengths[axis] for axis, _ in problem.geometry.infinite))
+    if problem.structure.constraints and not problem.structure.constants:
+        natural *= -math.log(problem.tol)  # any nearer, a far condition would contradict the normalising integral
+    elif has_modes or is_guessed:
+        natural *= _NATURAL_LENGTHS
+    problem = problem.with_parameters({FAR.name: natural})
+    instance, geometry = Instance.of(problem), problem.geometry
+    of_data, of_operator = 0.0, 0.0
+    for axis, side in geometry.infinite:
+        of_data = max(of_data, data_reach(instance, axis, side, lengths[axis]))
+        if has_modes and axis != geometry.time:
+            of_operator = max(of_operator, operator_reach(instance, axis, side, lengths[axis]))
+    return max(of_data, least, of_operator or natural)
 
 
 def _cut(problem: Problem, cut_off: float, first: float) -> Problem:
@@ -106,9 +119,9 @@ def _next_step(gaps: list[tuple[float, float]], cut_off: float, tol: float) -> f
         return _STEP
     (before, wide), (last, gap) = gaps[-2:]
     if not tol < gap < min(_FALLING * wide, _UNRELATED):
-        return min((cut_off / last) ** 1.5, _LONGEST_STEP)
+        return (cut_off / last) ** 1.5
     wanted = last * (gap / tol) ** (math.log(last / before) / math.log(wide / gap))
-    return float(np.clip(2 * wanted / cut_off, _STEP, _LONGEST_STEP))
+    return max(2 * wanted / cut_off, _STEP)
 
 
 def _final(problem: Problem, solved: Solved, gaps: list[tuple[float, float]], failure: Cause | None) -> Solved:

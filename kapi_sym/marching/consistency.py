@@ -2,16 +2,18 @@
 
 import numpy as np
 
-from kapi_sym.arrays import Array, largest
+from kapi_sym.arrays import Array
 from kapi_sym.causes import Cause, Kind
 from kapi_sym.marching.discretization import Discretization
 from kapi_sym.marching.record import Stopped
 from kapi_sym.marching.stages import Jacobian
 from kapi_sym.numerics.rows import Undefined
+from kapi_sym.numerics.scales import balancing
 from kapi_sym.verdict.status import NO_SOLUTION
 
 _RIDGE = 1e-12
 _MOST_STEPS = 40
+_NEWTON_FRACTION = 0.01  # of tol: a smaller update ends the iteration
 _WEAK = 1e-3  # the weight of a boundary condition, which the initial data is free to defy
 _CONTRADICTION = 100  # times tol, in the residuals of one equation
 _MOST_POINTS = 90  # per cent of them: the rest may lie at a kink or a jump
@@ -64,13 +66,35 @@ def _solve(
             )
             shares = (np.abs(residuals[0]) / (linear.responses(scales) + 1e-300))[rows].reshape(-1, block.points)
             return float(np.percentile(shares, _MOST_POINTS, axis=1).max())
-        index = tuple(np.transpose(free))
-        weights = linear.weights(1 / span, linear.balance(1 / span).scales) * np.where(own.inside, 1.0, _WEAK)
-        columns = [each[index] * weights[part.rows] for each, part in zip(linear.matrices, own.parts, strict=True)]
         change = np.zeros_like(series)
-        change[index] = own.least_squares(columns, -residuals[0] * weights, _RIDGE)
+        change[tuple(np.transpose(free))] = _gauss_newton_step(linear, residuals[0], free)
         series += change
-        watched = tuple(np.transpose(implied or free))
-        size = max(largest(own.values(series[0])), largest(own.values(series[watched])))
-        settled = block.statement.linear or largest(own.values(change[watched])) <= 0.01 * tol * size
+        settled = block.statement.linear or _is_negligible(change, series, implied or free, linear, tol)
     return None
+
+
+def _gauss_newton_step(linear: Jacobian, residuals: Array, free: list[Series]) -> Array:
+    """(free series, kernel). Each series is in units of its own magnitude, and each row has about unit norm."""
+    discretization = linear.discretization
+    orders, unknowns = np.transpose(free)
+    units = np.zeros((linear.orders, linear.unknowns))
+    units[orders, unknowns] = balancing(linear.term_sizes()[:, :, orders, unknowns]).scales
+    weights = linear.row_weights(units) * np.where(discretization.inside, 1.0, _WEAK)
+    columns = [
+        (matrices * units[:, :, None, None])[orders, unknowns] * weights[part.rows]
+        for matrices, part in zip(linear.matrices, discretization.parts, strict=True)
+    ]
+    return units[orders, unknowns][:, None] * discretization.least_squares(columns, -residuals * weights, _RIDGE)
+
+
+def _is_negligible(change: Array, series: Array, watched: list[Series], linear: Jacobian, tol: float) -> bool:
+    """Whether each watched series changed by little, beside its own size or the size that the equations give it."""
+    discretization = linear.discretization
+    span = discretization.instance.geometry.lengths[discretization.time]
+    sizes = np.abs(discretization.values(series)).max(axis=2)
+    changes = np.abs(discretization.values(change)).max(axis=2)
+    driven = linear.balance(1 / span).with_data((), np.ones(linear.unknowns, bool)).floored(sizes[0], 1.0)
+    return all(
+        changes[order, unknown] <= _NEWTON_FRACTION * tol * max(sizes[order, unknown], driven[unknown] / span**order)
+        for order, unknown in watched
+    )

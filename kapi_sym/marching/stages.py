@@ -61,7 +61,11 @@ class Jacobian:
         Each derivative in time counts as `rate`, or after the first as `later_rate`.
         """
         rates = np.cumprod([1, rate, *[later_rate or rate] * len(self._sizes)])[: len(self._sizes)]
-        sizes = self.responses(rates[:, None] * scales)
+        return self.row_weights(rates[:, None] * scales)
+
+    def row_weights(self, units: Array) -> Array:
+        """The same, for any size of each derivative in time of each unknown."""
+        sizes = self.responses(units)
         return np.where(self.discretization.inside, 1.0, _CONDITION_WEIGHT) / np.where(sizes > 1e-290, sizes, np.inf)
 
     def persistence(self, rate: float, later_rate: float, scales: Array) -> Array:
@@ -73,21 +77,28 @@ class Jacobian:
     def balance(self, rate: float) -> Balance:
         if self.unknowns == 1:
             return Balance.plain(1)
-        own = self.discretization
-        lengths = own.instance.geometry.lengths[own.space.axes]
-        reach = np.prod((lengths / np.pi) ** -np.array(own.derivatives, float), axis=1)
-        inner = [pair for pair in zip(own.blocks, own.spans, strict=True) if pair[0].kind == "interior"]
-        sizes = {
-            first: np.zeros(self.unknowns) for b, span in inner for first in range(span.start, span.stop, b.points)
-        }
-        for rows, _, k, u, a, values in self.terms:
-            if rows.start in sizes:
-                sizes[rows.start][u] += np.abs(values).mean() * reach[a] * rate**k
-        return balancing(np.reshape(list(sizes.values()), (len(inner), -1, self.unknowns)))
+        rates = rate ** np.arange(self.orders)
+        return balancing(np.einsum("beku,k->beu", self.term_sizes(), rates))
+
+    def term_sizes(self) -> Array:
+        """(part of the domain, equation, order in time, unknown): the mean response to a smooth function of size 1."""
+        discretization = self.discretization
+        lengths = discretization.instance.geometry.lengths[discretization.space.axes]
+        reach = np.prod((lengths / np.pi) ** -np.array(discretization.derivatives, float), axis=1)
+        sizes, parts = {}, 0
+        for block, span in zip(discretization.blocks, discretization.spans, strict=True):
+            if block.kind == "interior":
+                parts += 1
+                for first_row in range(span.start, span.stop, block.points):
+                    sizes[first_row] = np.zeros((self.orders, self.unknowns))
+        for term in self.terms:
+            if term.rows.start in sizes:
+                sizes[term.rows.start][term.in_time, term.unknown] += np.abs(term.values).mean() * reach[term.in_space]
+        return np.reshape(list(sizes.values()), (parts, -1, self.orders, self.unknowns))
 
 
 class Factors:
-    """Of one Jacobian, for steps of one length."""
+    """Of one Jacobian, for steps of one length. Each unknown is in units of its scale, so no entry has a dimension."""
 
     def __init__(self, jacobian: Jacobian, scheme: Radau, length: float, scales: Array, ridge: float) -> None:
         self.jacobian, self.length, self.scales = jacobian, length, scales
@@ -106,7 +117,7 @@ class Factors:
 
         def columns(k: int) -> Columns:
             matrices, weights = jacobian.matrices[k], self._weights[own.parts[k].rows]
-            matrices = matrices.reshape(jacobian.orders, -1, len(weights))
+            matrices = (matrices * scales[:, None, None]).reshape(jacobian.orders, -1, len(weights))
             parts = {j: matrices[j] * (weights * rate**j) for j in {term.in_time for term in jacobian.terms} - {0}}
             return sum(parts.values(), matrices[0] * weights), parts
 
@@ -119,8 +130,9 @@ class Factors:
 
     def correction(self, residuals: Array, coefficients: Array) -> Array:
         """To the stages' coefficients (stage, unknown, kernel)."""
-        solved = self._projection.solve((-residuals * self._weights).T, coefficients, self._to)
-        change = (self._back @ solved).reshape(coefficients.shape)
+        units = self.scales[:, None]
+        solved = self._projection.solve((-residuals * self._weights).T, coefficients / units, self._to)
+        change = units * (self._back @ solved).reshape(coefficients.shape)
         return change.real if self.real else change
 
 

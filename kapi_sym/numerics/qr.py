@@ -16,6 +16,7 @@ from kapi_sym.numerics.threads import one_thread
 
 _DENSE_COLUMNS = 450
 # A fainter column is the far tail of a kernel, which ends abruptly; scaled up, its end would be a free jump.
+# This is relative to the rows, which callers scale to about unit norm with each unknown in units of its magnitude.
 _FAINTEST = 1e-10
 
 

@@ -14,6 +14,7 @@ from kapi_sym.features.wedges import with_wedge
 from kapi_sym.marching.adaptation import plain_shape
 from kapi_sym.marching.comparison import largest_gaps
 from kapi_sym.marching.forcing import Forcing
+from kapi_sym.marching.growth import Regrowth
 from kapi_sym.marching.initial import InitialData
 from kapi_sym.marching.magnitudes import Magnitudes
 from kapi_sym.marching.march import March
@@ -100,11 +101,18 @@ def _passes(trial_log: TrialLog, task: Task, wrt: tuple[str, ...]) -> Result:
     tol, error = min(_FIRST * task.tol, _LOOSEST), math.inf
     best: March | None = None
     stopped: Result | None = None
-    for _ in range(_MOST_PASSES):
-        magnitudes = Magnitudes(len(initial.orders), tol, best.magnitudes.largest if best else None)
+    relative, passes = np.zeros(len(initial.orders), bool), 0
+    while passes < _MOST_PASSES:
+        magnitudes = Magnitudes(len(initial.orders), tol, best.magnitudes.largest if best else None, relative)
         scheme = radau(_STAGES[bool(tol < _TIGHT)])
         current = March(forcing, initial, plain_shape(base, tol), scheme, magnitudes, wrt if best else ())
-        failure = _run(trial_log, current, best, error)
+        try:
+            failure = _run(trial_log, current, best, error)
+        except Regrowth as regrowth:  # the earlier passes lost the same digits
+            relative, passes = relative | regrowth.unknowns, 0
+            best, stopped, error = None, None, math.inf
+            continue
+        passes += 1
         residual = math.inf if failure else current.record.residual
         trial_log.note(task, "pass", _hyperparameters(current), current.record.kernels, residual)
         if failure and best:

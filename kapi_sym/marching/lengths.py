@@ -55,6 +55,9 @@ class Lengths:
     def divide(self, factor: float) -> None:
         self.wanted = self.current / factor
 
+    def limit(self, longest: float) -> None:
+        self.wanted = min(self.wanted, longest)
+
     def end_at_crossing(self, errors: Errors, in_space: bool) -> bool:
         """Whether the next attempt will. In space a front crosses at all times, and only a hidden one counts."""
         ahead = [s for s in errors.crossings if 1e-3 * self.tol * self.wanted / self.current < s < 0.99]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kapi_sym.arrays import Array
+from kapi_sym.arrays import EPSILON, Array
 from kapi_sym.marching.forcing import Forcing
 from kapi_sym.numerics.scales import Balance
 
@@ -10,13 +10,19 @@ _GROWING = 1.2  # times its largest value so far, in one step
 _MOST_AHEAD = 1e3  # times its present size: the most that an unknown which grows from nothing is expected to reach
 _NOISE = 30  # times the local tolerance, beside the others: an unknown so small may be all error
 _NOTHING = 1e-14  # of its expected size
+SMALLEST_FRACTION = 1e-200  # of its largest value, down to which an unknown can be followed without underflow
 
 
 class Magnitudes:
     """One that starts from a seed is held to its present size, since the seed may grow. One from nothing cannot be."""
 
-    def __init__(self, unknowns: int, tol: float, earlier: Array | None) -> None:
-        """`earlier` is the largest values in the last pass, which no guess need exceed."""
+    def __init__(self, unknowns: int, tol: float, earlier: Array | None, relative: Array) -> None:
+        """`earlier` is the largest values in the last pass, which no guess need exceed.
+
+        `relative` marks the unknowns that grow again after they shrink. Their scales follow them down.
+        """
+        self.relative = relative
+        self.present = np.zeros(unknowns)  # the sizes in the last step
         self.tol, self._ceiling = tol, np.full(unknowns, np.inf) if earlier is None else earlier
         self.largest, self.beside_others, self._expected = np.zeros((3, unknowns))
         self._balance = self._unloaded = Balance.plain(unknowns)
@@ -25,6 +31,7 @@ class Magnitudes:
         self._most_ahead = 1.0
 
     def seed(self, initial: Array, forcing: Forcing) -> None:
+        self.present = initial
         expected, self._loaded = (np.zeros_like(initial), self._loaded) if initial.all() else forcing.load
         self.largest, self._unseeded = np.maximum(self.largest, initial), initial <= _NOTHING * expected
         self._most_ahead = _MOST_AHEAD if forcing.task.instance.geometry.space else 1.0  # an ODE's start costs little
@@ -49,6 +56,20 @@ class Magnitudes:
 
     def scales(self, measured: Array, elapsed: float) -> Array:
         """`measured` is the sizes in a step, which ends after this share of the time span."""
+        return self._absolute_scales(measured, elapsed) * self.shrinkage(measured)
+
+    def shrinkage(self, measured: Array) -> Array:
+        """The fraction of its largest value to which each unknown with relative errors has shrunk; 1 for the others."""
+        fractions = np.ones(len(measured))
+        followed = self.relative & (self.largest > 0)
+        if followed.any():
+            # An unknown that is driven by a difference of larger ones cannot be more accurate than their rounding.
+            rounding = EPSILON * (self._balance.driven * measured).max(axis=1)
+            sizes = np.maximum(measured, rounding / self.tol)
+            fractions[followed] = np.clip(sizes[followed] / self.largest[followed], SMALLEST_FRACTION, 1)
+        return fractions
+
+    def _absolute_scales(self, measured: Array, elapsed: float) -> Array:
         sizes = np.maximum(self.largest, measured)
         if not self._unseeded.any():
             return sizes

@@ -15,7 +15,9 @@ from kapi_sym.marching.adaptation import REJECT, RENEW, Adaptation, shortfall
 from kapi_sym.marching.discretization import Discretization
 from kapi_sym.marching.families import Families
 from kapi_sym.marching.forcing import Forcing
+from kapi_sym.marching.growth import GrowthControl
 from kapi_sym.marching.initial import InitialData
+from kapi_sym.marching.instability import Linearization
 from kapi_sym.marching.jumps import tolerances
 from kapi_sym.marching.lengths import Lengths
 from kapi_sym.marching.magnitudes import Magnitudes
@@ -36,6 +38,8 @@ _START_REFINEMENTS = 2
 _MOST_ATTEMPTS = 80
 _PATIENCE = 6  # refinements of one step that may pass without halving its residual
 _MOST_SHARPENING = 12, 1.6  # for one step's error: on a line, and where it multiplies along several axes
+_GROWTH_SAFETY = 0.75  # of the longest step that resolves the growing modes
+_LARGEST_CUT = 10  # by which one attempt is shortened for them
 _SETTLED = 3  # steps, before which a layout is not coarsened
 _RATES_ALLOWANCE = 10  # times tol, to which the time derivatives in a state are resolved
 
@@ -63,6 +67,7 @@ class March:
         self.jumps = [jump for jump, _ in initial.jumps]
         first = min([self.span / _FIRST_STEPS, *(_AFTER_BLUR * self.tol * jump.lasting for jump in self.jumps)])
         self.lengths = Lengths(first, self.scheme.stages + 1, self.tol)
+        self.growth = GrowthControl(self.task, scheme, magnitudes)
         self._marched = np.array(initial.orders) > 0
         self._carry: Callable[[Discretization], State] = partial(first_state, initial, self.tol, wrt)
         self._interval = forcing.start, forcing.stops[0]
@@ -151,10 +156,16 @@ class March:
                 return self._keep(step, measured, 0.0)
             allowed = self._tolerance(step.end, self.own.points)
             errors = errors_of(step, scales, allowed, self.lengths.usual, self._ramp is None)
-            if self._passes_in_time(errors) and (short := self._shortfall(step, scales, errors)) is not None:
-                self._keep(step, measured, float(errors.by_row.max()) * RESIDUAL_ALLOWANCE * self.tol)
-                self.lengths.accept(errors, step.stages.iterations)
-                return self._renew(short, errors)
+            if not self._passes_in_time(errors):
+                continue
+            short = self._shortfall(step, scales, errors)
+            if short is None or not self._resolves_growth(step, scales, measured):
+                continue
+            self._keep(step, measured, float(errors.by_row.max()) * RESIDUAL_ALLOWANCE * self.tol)
+            self.lengths.accept(errors, step.stages.iterations)
+            self.lengths.limit(_GROWTH_SAFETY * self.growth.longest_step)
+            self.stepper.note_growth(self.growth.latest.rate, length)
+            return self._renew(short, errors)
         if self.stepper.failure and not self.record.steps:
             raise self.stepper.failure
         text = "no step, however short, was resolved: the solution may blow up or form a shock"
@@ -207,6 +218,17 @@ class March:
             factor = min(max(errors.worst, 1.5), _MOST_SHARPENING[len(self.own.space.axes) > 1])
             self.adaptation.sharpen(self.own.space, self.own.points, errors.by_point, factor)
             self._use(self.adaptation.space())
+        return False
+
+    def _resolves_growth(self, step: Step, scales: Array, measured: Array) -> bool:
+        """If it does not, the next attempt is shorter."""
+        linearization, length = Linearization(step, scales), abs(step.length)
+        self.growth.measure(linearization, measured, self.stepper.ridge)
+        if length <= self.growth.longest_step:
+            self.growth.accept(linearization, measured)
+            return True
+        # The growth may set in late in the step, so the step is not cut to its scale at once.
+        self.lengths.divide(min(length / (_GROWTH_SAFETY * self.growth.longest_step), _LARGEST_CUT))
         return False
 
     def _shortfall(self, step: Step, scales: Array, errors: Errors) -> float | None:
@@ -266,6 +288,7 @@ class March:
         self.state = State(self.own.basis, final, trend, abs(step.length))
         self._carry, self._age = self.state.onto, self._age + 1
         self.magnitudes.reach(measured)
+        self.magnitudes.present = measured
         self.families.now = step.end
 
     def _renew(self, short: float, errors: Errors) -> None:

@@ -51,6 +51,14 @@ class Jacobian:
         """Of one order's matrix."""
         return sum(each[0].size for each in self.matrices)
 
+    def applied(self, coefficients: Array) -> Array:
+        """(stage, row), for coefficients (order in time, stage, unknown, kernel)."""
+        rows = np.zeros((coefficients.shape[1], self.discretization.rows), coefficients.dtype)
+        for part, matrices in zip(self.discretization.parts, self.matrices, strict=True):
+            local = coefficients[: self.orders, :, :, part.kernels]
+            rows[:, part.rows] += np.tensordot(local, matrices, ([0, 2, 3], [0, 1, 2]))
+        return rows
+
     def responses(self, sizes: Array) -> Array:
         """Of each row, to kernels of some sizes (order in time, unknown)."""
         return sizes.ravel() @ self._sizes.reshape(sizes.size, -1)

@@ -14,6 +14,7 @@ _CHEAP = 2.0  # iterations: factors that cost no more are made for the very leng
 _SAME = 1e-11
 _KEPT_BYTES = 2e7  # of factors for other lengths, which data that switches again and again comes back to
 _DRIFT = 30  # in the ratio of two unknowns' scales, after which the rows are weighed again
+_GROWTH_CHANGE = 1.0  # e-foldings in a step, by which a Jacobian may misjudge the fastest growth
 _ITERATION_SHARE = 0.005  # of the local tolerance: what iterations leave undone adds up from step to step
 _RIDGE = 1e-6  # times tol
 _WAVE_RIDGE = 3e-4  # with less, the kernels beyond a wall of the plane give modes that grow
@@ -40,11 +41,24 @@ class Stepper:
         self.jacobian: Jacobian | None = None
         self.factors: list[Factors] = []
         self.failure: Undefined | None = None
+        self._shrinkage = np.ones(len(self._rates))  # of the unknowns, when the Jacobian was made
+        self._growth_rate = 0.0  # when a change in it last renewed the Jacobian
         self._wasted, self._fewest = 0.0, 0  # iterations beyond those that the Jacobian took when it was new
 
     def is_stale(self) -> bool:
-        """Once an old Jacobian has wasted as much as a new one costs."""
-        return self.jacobian is None or self._wasted > self.price
+        """Once an old Jacobian has wasted as much as a new one costs, or the unknowns have shrunk apart since."""
+        if self.jacobian is None or self._wasted > self.price:
+            return True
+        if not self.magnitudes.relative.any():
+            return False
+        drift = self.magnitudes.shrinkage(self.magnitudes.present) / self._shrinkage
+        return bool(drift.max() > _DRIFT * drift.min())
+
+    def note_growth(self, rate: float, length: float) -> None:
+        """The iteration does not see a mode that is below its goal, so only a recent Jacobian grows that correctly."""
+        if not self.constant and abs(rate - self._growth_rate) * length > _GROWTH_CHANGE:
+            self._growth_rate = rate
+            self.forget()
 
     def serves(self, length: float) -> bool:
         """Whether a step so long would use the last factors."""
@@ -103,10 +117,12 @@ class Stepper:
         own, middle = self.discretization, slice(self.scheme.stages // 2, self.scheme.stages // 2 + 1)
         span = own.instance.geometry.lengths[own.time]
         if self.jacobian is None:
+            self._shrinkage = self.magnitudes.shrinkage(self.magnitudes.present)
             jets = own.jets(coefficients[:, middle])
             self.jacobian, self._wasted = Jacobian(own, jets, times[middle]), 0.0
             self.magnitudes.rebalance(self.jacobian.balance(1 / (elapsed * span)))
         scales = self.magnitudes.floored(self.magnitudes.scales(self.magnitudes.largest, elapsed), 1e-8)
+        scales = scales * self._shrinkage
 
         def serves(factors: Factors) -> bool:
             drift = scales / factors.scales

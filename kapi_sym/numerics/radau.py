@@ -4,6 +4,7 @@ See Hairer and Wanner, Solving Ordinary Differential Equations II, sections IV.5
 """
 
 import functools
+import math
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -40,6 +41,12 @@ class Radau:
         self.shifts, self.vectors = shifts[order], vectors[:, order]
         self.inverse = np.linalg.inv(self.vectors)
         self.real_shift = float(self.shifts[stages // 2].real)
+
+    def accurate_radius(self, tol: float) -> float:
+        """The |z| up to which a step gives exp(z) to a relative error of tol, by the Pade approximant's error term."""
+        s = self.stages
+        constant = math.factorial(s) * math.factorial(s - 1) / (math.factorial(2 * s) * math.factorial(2 * s - 1))
+        return float((tol / constant) ** (1 / (2 * s)))
 
     @functools.cached_property
     def check(self) -> tuple[Array, Array]:

@@ -1,0 +1,95 @@
+"""A state that shrinks by many decades and grows again is right, or is not claimed."""
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from support.problems import ZERO, marched, misses, solves
+
+import kapi_sym as ks
+from kapi_sym.causes import Kind
+
+INSULATED = {"boundary": "u_x = 0"}
+
+REGROWING = {
+    "a slow passage through a bifurcation": marched(
+        "u_t = (t - 8)*u", 16, {"t = 0": "u = 1"}, {}, exact="exp(t^2/2 - 8*t)"
+    ),
+    "a cull, and then logistic growth": marched(
+        "u_t = Piecewise((-30*u, t < 1), (u*(1 - u), True))",
+        60,
+        {"t = 0": "u = 1"},
+        {},
+        exact="Piecewise((exp(-30*t), t < 1), (1/(1 + exp(31 - t)), True))",
+    ),
+    "an oscillation that fades and returns": marched(
+        ["u_t = (t - 8)*u - 3*v", "v_t = (t - 8)*v + 3*u"],
+        16,
+        {"t = 0": ["u = 1", "v = 0"]},
+        {},
+        unknowns="uv",
+        exact={"u": "exp(t^2/2 - 8*t)*cos(3*t)"},
+    ),
+    "a field": marched(
+        "u_t = u_xx/pi^2 + (t - 7)*u", 16, {"t = 0": "u = sin(pi*x)", **ZERO}, exact="sin(pi*x)*exp(t^2/2 - 8*t)"
+    ),
+    "a field that a nonlocal term feeds": marched(
+        "u_t = u_xx - 8*u + t*integral(u, (x, 0, 1))", 16, {"t = 0": "u = 1", **INSULATED}, exact="exp(t^2/2 - 8*t)"
+    ),
+    "a field that a wall feeds": marched(
+        "u_t = u_xx + Piecewise((-40*u, t < 1), (0, True))",
+        40,
+        {"t = 0": "u = cosh(x)", "x = 0": "u_x = 0", "x = 1": "u_x = tanh(1)*u"},
+        exact="cosh(x)*exp(t - 40*Min(t, 1))",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", REGROWING)
+def test_regrowth_keeps_its_relative_accuracy(name):
+    solves(REGROWING[name], tol=1e-5)
+
+
+def test_an_epidemic_has_its_second_wave():
+    """The reference integrates the logarithm of the infected, who fall below 1e-20."""
+
+    def rates(_, state):
+        susceptible, log_infected = state
+        return [0.004 * (1 - susceptible) - 3 * susceptible * np.exp(log_infected), 3 * susceptible - 1]
+
+    t = np.linspace(0, 250, 500)
+    log_infected = solve_ivp(rates, (0, 250), [0.999, np.log(1e-3)], "DOP853", t, rtol=1e-12, atol=1e-12).y[1]
+    assert log_infected.min() < np.log(1e-14) and log_infected[t > 100].max() > np.log(1e-2)
+    equations = ["s_t = 0.004*(1 - s) - 3*s*i", "i_t = 3*s*i - i"]
+    solution = ks.solve(marched(equations, 250, {"t = 0": ["s = 0.999", "i = 0.001"]}, {}, unknowns="si"), tol=1e-6)
+    assert solution.converged
+    assert solution.evaluate("i", t) == pytest.approx(np.exp(log_infected), rel=1e-4)
+
+
+LOST = {
+    "beside an equilibrium that is not zero": marched("u_t = (t - 12)*(u - 1)", 24, {"t = 0": "u = 2"}, {}),
+    "after it has been rounded to that equilibrium": marched(
+        "u_t = Piecewise((-1000, t < 1), (1, True))*(u - 1)", 1001, {"t = 0": "u = 2"}, {}
+    ),
+    "in the small part of a field": marched(
+        "u_t = u_xx/pi^2 + (t - 11)*(u - 1)", 24, {"t = 0": "u = 1 + sin(pi*x)", "boundary": "u = 1"}
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LOST)
+def test_digits_that_rounding_takes_are_not_claimed(name):
+    assert misses(LOST[name], tol=1e-3).cause.kind == Kind.ERROR_GROWTH
+
+
+@pytest.mark.parametrize(
+    ("problem", "most_steps"),
+    [
+        (marched("u_t = -1e6*u", 1, {"t = 0": "u = 1"}, {}, exact="exp(-1e6*t)"), 30),
+        (marched("u_tt + 2*u_t + 2*u", 500, {"t = 0": ["u = 1", "u_t = -1"]}, {}, exact="exp(-t)*cos(t)"), 30),
+        (marched("u_t = 1e6*u*(u - 1)", 1, {"t = 0": "u = 1"}, {}, exact="1"), 5),
+        (marched("u_t = u_xx + 9*u", 500, {"t = 0": "u = sin(pi*x)", **ZERO}, exact="sin(pi*x)*exp((9 - pi^2)*t)"), 30),
+    ],
+    ids=["decay", "a damped oscillation", "rest at an unstable equilibrium", "a source that the walls overcome"],
+)
+def test_what_does_not_grow_again_stays_cheap(problem, most_steps):
+    assert solves(problem).hyperparameters["steps"] <= most_steps

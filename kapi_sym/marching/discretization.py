@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from kapi_sym.arrays import Array, grouped
-from kapi_sym.compiler.statement import Statement
+from kapi_sym.compiler.statement import Inputs, Statement
 from kapi_sym.language.numeric import Numeric
 from kapi_sym.marching.parts import Term, Tile, Whole
+from kapi_sym.marching.removable import cancellation, doubtful_values, with_limits
 from kapi_sym.marching.space import Space
 from kapi_sym.numerics.collocation import Block, Collocation
 from kapi_sym.numerics.condensation import Condensation, Sharing
@@ -45,6 +46,7 @@ class Discretization:
         ends = np.cumsum([0, *(block.points * len(block.statement.residuals) for block in self.blocks)]).tolist()
         self.spans, self.rows = list(map(slice, ends, ends[1:])), ends[-1]
         self._slots = {block: list(map(self._slot, block.statement.jets)) for block in self.blocks}
+        self.magnitudes = np.ones(len(instance.problem.unknowns))  # of the unknowns, once a stepper knows them
         self.sharing: Sharing | None = None
         if space.is_tiled:
             members = list(map(np.asarray, collocation.members))
@@ -180,7 +182,7 @@ class Discretization:
             function = (
                 block.statement.residual_function if parameter is None else block.statement.slope_function(parameter)
             )
-            values = function(arguments, (len(times), block.points)).transpose(1, 0, 2).reshape(len(times), -1)
+            values = self._evaluated(block, function, arguments, len(times)).transpose(1, 0, 2).reshape(len(times), -1)
             residuals[:, span] += values if sign > 0 else -values
         return residuals
 
@@ -189,13 +191,28 @@ class Discretization:
         terms = []
         for block, span, sign, at, arguments in self._sides(jets, times):
             form, function = block.statement.newton_function
-            values = sign * function(arguments, (len(times), block.points))
+            values = sign * self._evaluated(block, function, arguments, len(times))
             if not np.isfinite(values).all():
                 raise self.undefined(span.start + np.isfinite(values).all(axis=(0, 1)).argmin(), times[0])
             for term, own in zip(form, values, strict=True):
                 first = span.start + term.equation * block.points
                 terms.append(Term(slice(first, first + block.points), at, *self._slot(term.jet)[:3], own))
         return terms
+
+    def _evaluated(self, block: Block, function: Numeric, arguments: list[Any], times: int) -> Array:
+        """(expression, time, point). A removable 0/0 takes its limit."""
+        statement, values = block.statement, function(arguments, (times, block.points))
+        doubtful = doubtful_values(statement, values, arguments)
+        if not doubtful.any():
+            return values
+        lengths = self.instance.geometry.lengths
+        sizes = {statement.signature.structure.coordinates[self.time]: lengths[self.time]}
+        for jet, (unknown, _) in zip(statement.jets, statement.slots, strict=True):
+            sizes[jet] = self.magnitudes[unknown] / np.prod(lengths ** np.array(jet.orders))
+        if divisors := cancellation(statement):
+            for parameter in divisors.parameters:
+                sizes[parameter] = abs(self.instance.problem.parameters[parameter.name]) or 1.0
+        return with_limits(values, doubtful, function, arguments, [sizes.get(each, 0.0) for each in function.arguments])
 
     def couplings(self, jets: Array, times: Array) -> Iterator[tuple[Coupling, int]]:
         """Newton's coefficients of the nonlocal terms at the first time, each with its spatial derivative."""
@@ -217,6 +234,17 @@ class Discretization:
         normals = [0.0] * len(self.space.axes) if block.normals is None else block.normals[chosen].T
         arguments = self._arguments(block, self.anchors[block.at][chosen], normals, jets, times)
         return function([*arguments, *[0.0] * len(block.statement.nonlocal_terms)], (len(times), jets.shape[-1]))
+
+    def inputs(self, block: Block, jets: Array, times: Array) -> Inputs:
+        """For the block's statement, at each of its points at each time in turn. `jets` are those at its points."""
+        statement = block.statement
+        points = np.tile(self.anchors[block.at], (len(times), 1))
+        points[:, self.time] = np.repeat(times, block.points)
+        values = np.zeros((jets.shape[2], len(statement.signature.derivatives), len(points)), jets.dtype)
+        for slot, (in_time, unknown, in_space, _) in zip(statement.slots, self._slots[block], strict=True):
+            values[slot] = jets[in_time, :, unknown, in_space].ravel()
+        normals = None if block.normals is None else np.tile(block.normals, (len(times), 1))
+        return Inputs(points, self.instance.values, values, normals)
 
     def applied(self, terms: Sequence[Term], jets: Array) -> Array:
         """The linearised rows times other jets."""

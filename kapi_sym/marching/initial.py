@@ -7,7 +7,7 @@ import sympy as sp
 
 from kapi_sym.arrays import Array, Orders
 from kapi_sym.compiler.arguments import steep_arguments
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.program import Instance, known_functions
 from kapi_sym.compiler.statement import Signature, Statement
 from kapi_sym.features.known_terms import detect_in_terms, known_terms
 from kapi_sym.features.subdomains import cuts_along
@@ -21,6 +21,7 @@ from kapi_sym.language.nonlocal_terms import sampled_jets
 from kapi_sym.marching.consistency import completed
 from kapi_sym.marching.discretization import Discretization
 from kapi_sym.marching.jumps import Jump, jump_at
+from kapi_sym.marching.removable import with_limits
 from kapi_sym.model.jumps import Jumps
 from kapi_sym.model.posedness.initial import equations_at_start
 from kapi_sym.numerics.rows import Undefined
@@ -63,7 +64,13 @@ class InitialData:
         instance = instance or self.instance
         values = np.zeros((*self.shape, len(points)), float if instance.program.real else complex)
         if self.given:
-            rows = instance.known(tuple(self.given.values()), np.insert(points, self.time, self.start, axis=1))
+            function = known_functions(instance.problem.structure, tuple(self.given.values()))
+            arguments = [*np.insert(points, self.time, self.start, axis=1).T, *instance.values]
+            rows = function(arguments, len(points))
+            if not np.isfinite(rows).all():
+                sizes = [0.0] * len(arguments)
+                sizes[self.time] = instance.geometry.lengths[self.time]
+                rows = with_limits(rows, ~np.isfinite(rows), function, arguments, sizes)
             values[tuple(np.transpose(list(self.given)))] = rows.real if instance.program.real else rows
         return values
 

@@ -10,6 +10,8 @@ _GROWING = 1.2  # times its largest value so far, in one step
 _MOST_AHEAD = 1e3  # times its present size: the most that an unknown which grows from nothing is expected to reach
 _NOISE = 30  # times the local tolerance, beside the others: an unknown so small may be all error
 _NOTHING = 1e-14  # of its expected size
+_POLE_FRACTION = 0.1  # of the distance to a pole: the largest error
+_MOST_TIGHTENING = 1e-3  # of the tolerance, for the sake of a pole
 SMALLEST_FRACTION = 1e-200  # of its largest value, down to which an unknown can be followed without underflow
 
 
@@ -23,6 +25,7 @@ class Magnitudes:
         """
         self.relative = relative
         self.present = np.zeros(unknowns)  # the sizes in the last step
+        self.clearances = np.full(unknowns, np.inf)  # their distances from the poles of the equations
         self.tol, self._ceiling = tol, np.full(unknowns, np.inf) if earlier is None else earlier
         self.largest, self.beside_others, self._expected = np.zeros((3, unknowns))
         self._balance = self._unloaded = Balance.plain(unknowns)
@@ -50,13 +53,21 @@ class Magnitudes:
         found = self._balance.floored(np.maximum(sizes, self._ceiling), 1.0)
         return np.clip(floor * found, sizes, floored)
 
+    @property
+    def typical(self) -> Array:
+        """The largest values so far. An unknown that is still only rounding error takes its size from the others."""
+        beside_others = self._balance.with_data((), np.zeros(len(self.largest), bool)).floored(self.largest, 1.0)
+        return np.where(self.largest > _NOTHING * beside_others, self.largest, beside_others)
+
     def expect(self, sizes: Array) -> None:
         """Which the data will give the unknowns."""
         self._expected = np.maximum(self._expected, np.minimum(sizes, self._ceiling)) * self._unseeded
 
     def scales(self, measured: Array, elapsed: float) -> Array:
         """`measured` is the sizes in a step, which ends after this share of the time span."""
-        return self._absolute_scales(measured, elapsed) * self.shrinkage(measured)
+        scales = self._absolute_scales(measured, elapsed) * self.shrinkage(measured)
+        short_of_poles = np.maximum(_POLE_FRACTION * self.clearances / self.tol, _MOST_TIGHTENING * measured)
+        return np.minimum(scales, short_of_poles)
 
     def shrinkage(self, measured: Array) -> Array:
         """The fraction of its largest value to which each unknown with relative errors has shrunk; 1 for the others."""

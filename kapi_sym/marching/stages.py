@@ -14,6 +14,7 @@ import numpy as np
 
 from kapi_sym.arrays import Array
 from kapi_sym.marching.discretization import Discretization
+from kapi_sym.marching.parts import Term
 from kapi_sym.marching.projection import Columns, TiledProjection, WholeProjection
 from kapi_sym.numerics.radau import Radau
 from kapi_sym.numerics.scales import Balance, balancing
@@ -76,6 +77,16 @@ class Jacobian:
         sizes = self.responses(units)
         return np.where(self.discretization.inside, 1.0, _CONDITION_WEIGHT) / np.where(sizes > 1e-290, sizes, np.inf)
 
+    def excess_stiffness(self, terms: list[Term], rate: float, scales: Array) -> float:
+        """The most by which a row responds more strongly here than with these coefficients, at any of their times."""
+        discretization = self.discretization
+        frozen, current = np.zeros(discretization.rows), np.zeros((len(terms[0].values), discretization.rows))
+        for old, new in zip(self.terms, terms, strict=True):
+            kernel_size = discretization.norms[old.in_space, old.at] * (rate**old.in_time * scales[old.unknown])
+            frozen[old.rows] += np.abs(old.values[0]) * kernel_size
+            current[:, new.rows] += np.abs(new.values) * kernel_size
+        return float(np.divide(frozen, current, out=np.ones(current.shape), where=current > 0).max())
+
     def persistence(self, rate: float, later_rate: float, scales: Array) -> Array:
         """By row, how much an impulse's effect grows after its step: without damping, an error in a rate acts on."""
         powers = np.arange(self.orders - 1)[:, None]
@@ -109,7 +120,7 @@ class Factors:
     """Of one Jacobian, for steps of one length. Each unknown is in units of its scale, so no entry has a dimension."""
 
     def __init__(self, jacobian: Jacobian, scheme: Radau, length: float, scales: Array, ridge: float) -> None:
-        self.jacobian, self.length, self.scales = jacobian, length, scales
+        self.jacobian, self.scheme, self.length, self.scales = jacobian, scheme, length, scales
         own, rate, dtype = jacobian.discretization, scheme.real_shift / length, jacobian.matrices[0].dtype
         self.real, budget = dtype.kind != "c", own.space.task.budget
         count = scheme.stages // 2 + 1 if self.real else scheme.stages
@@ -149,6 +160,7 @@ class Stages(NamedTuple):
     jets: Array
     residuals: Array
     iterations: int
+    update: float  # the last one, as a multiple of the iteration's goal
 
 
 class Step(NamedTuple):
@@ -203,7 +215,7 @@ def iterate(
         if not np.isfinite(residuals).all():
             return None
         if done:
-            return Stages(coefficients, jets, residuals, len(sizes))
+            return Stages(coefficients, jets, residuals, len(sizes), sizes[-1])
         correction = factors.correction(residuals, coefficients[0])
         changes = changes + correction
         if done := exact:

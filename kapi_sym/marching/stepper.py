@@ -18,6 +18,7 @@ _GROWTH_CHANGE = 1.0  # e-foldings in a step, by which a Jacobian may misjudge t
 _ITERATION_SHARE = 0.005  # of the local tolerance: what iterations leave undone adds up from step to step
 _RIDGE = 1e-6  # times tol
 _WAVE_RIDGE = 3e-4  # with less, the kernels beyond a wall of the plane give modes that grow
+_UPDATE_ALLOWANCE = 100  # times the iteration's goal: the error that a Jacobian which is too stiff may hide
 _PER_DERIVATIVE = 20  # by which an error of the stages grows in a rate
 _ROUNDING = 4e-16
 _ITERATIONS_A_STEP = 16, 6  # what a step costs with its checks, if it iterates and if it need not
@@ -93,6 +94,7 @@ class Stepper:
 
         if self.is_stale():
             self.forget()
+        self.failure = None
         while True:
             fresh = self.jacobian is None
             try:
@@ -104,7 +106,7 @@ class Stepper:
                 return None
             exact = self.constant and abs(factors.length / length - 1) < _SAME
             stages = iterate(factors, self.scheme, length, state, guess, residuals, goal, exact)
-            if stages is not None:
+            if stages is not None and (self.constant or _is_converged(factors, stages, times, length)):
                 self._fewest = stages.iterations if fresh else self._fewest
                 self._wasted += 0 if self.constant else max(stages.iterations - self._fewest, 0)
                 return stages
@@ -119,6 +121,7 @@ class Stepper:
         if self.jacobian is None:
             self._shrinkage = self.magnitudes.shrinkage(self.magnitudes.present)
             jets = own.jets(coefficients[:, middle])
+            own.magnitudes = self.magnitudes.typical
             self.jacobian, self._wasted = Jacobian(own, jets, times[middle]), 0.0
             self.magnitudes.rebalance(self.jacobian.balance(1 / (elapsed * span)))
         scales = self.magnitudes.floored(self.magnitudes.scales(self.magnitudes.largest, elapsed), 1e-8)
@@ -157,3 +160,17 @@ class Stepper:
             factors = self._factors(times, length, stages.coefficients, elapsed)
             found = iterate(factors, self.scheme, length, state, changes, residuals, goal, False)
         return stages.coefficients * np.nan if found is None else found.coefficients
+
+
+def _is_converged(factors: Factors, stages: Stages, times: Array, length: float) -> bool:
+    """Whether the last update was small because the stages are right, and not because the Jacobian is too stiff.
+
+    A diode's conductance changes by decades within a step. A Jacobian from where it conducts makes every update tiny.
+    """
+    frozen = factors.jacobian
+    try:
+        terms = frozen.discretization.terms(stages.jets, times)
+    except Undefined:  # a stage lies exactly where a coefficient is infinite, so the Jacobian is not the stiffer
+        return True
+    rate = factors.scheme.real_shift / abs(length)
+    return frozen.excess_stiffness(terms, rate, factors.scales) * stages.update <= _UPDATE_ALLOWANCE

@@ -4,15 +4,18 @@ import numpy as np
 
 from kapi_sym.arrays import Array
 from kapi_sym.causes import Cause, Kind
+from kapi_sym.compiler.program import Instance
 from kapi_sym.marching.discretization import Discretization
 from kapi_sym.marching.record import Stopped
 from kapi_sym.marching.stages import Jacobian
+from kapi_sym.model.bounds import Bound
 from kapi_sym.numerics.rows import Undefined
 from kapi_sym.numerics.scales import balancing
 from kapi_sym.verdict.status import NO_SOLUTION
 
 _RIDGE = 1e-12
 _MOST_STEPS = 40
+_LEVELS = 0.0, 1.0, 1e3  # guesses; a later one is tried if the iteration fails or finds a root that breaks a bound
 _NEWTON_FRACTION = 0.01  # of tol: a smaller update ends the iteration
 _WEAK = 1e-3  # the weight of a boundary condition, which the initial data is free to defy
 _CONTRADICTION = 100  # times tol, in the residuals of one equation
@@ -26,20 +29,49 @@ def completed(
 ) -> Array:
     """`state` with its `implied` series filled in. The equations of `own` are those that hold at the start."""
     depth = 1 + max(jet.orders[own.time] for block in own.blocks for jet in block.statement.jets)
-    for level in (0.0, 1.0):  # where the equations say nothing at zero, another guess is tried
+    out_of_bounds = None
+    for level in _LEVELS:
         series = np.zeros((max(depth, len(state)), *state.shape[1:]), state.dtype)
         series[: len(state)] = state
         for each in implied:
-            series[each] = level * own.fit(np.ones(len(own.points)))
+            series[each] = _guess(own.instance, each, level) * own.fit(np.ones(len(own.points)))
         if (residual := _solve(own, np.array([start]), series, given, implied, tol)) is None:
             continue
         if residual > _CONTRADICTION * tol:
             mend = "remove those that the equations already determine"
             text = f"the initial conditions contradict each other or the equations; {mend}"
             raise Stopped(NO_SOLUTION, Cause(Kind.CONDITIONS, text))
-        return series[: len(state)]
+        if _is_within_bounds(own, series, implied, tol):
+            return series[: len(state)]
+        out_of_bounds = series[: len(state)]
+    if out_of_bounds is not None:  # the verdict will name the bound
+        return out_of_bounds
     text = "no state meets the initial conditions and the equations; give each unknown's value"
     raise Stopped(NO_SOLUTION, Cause(Kind.CONDITIONS, text))
+
+
+def _bounds(instance: Instance, series: Series) -> list[Bound]:
+    order, unknown = series
+    name = instance.problem.unknowns[unknown]
+    return [bound for bound in instance.problem.structure.bounds if order == 0 and bound.unknown.name == name]
+
+
+def _guess(instance: Instance, series: Series, level: float) -> float:
+    """So far inside the series' bound; midway between two bounds; or `level` itself if it has none."""
+    bounds = _bounds(instance, series)
+    limits = [instance.constant(bound.limit).real for bound in bounds]
+    if len({bound.sign for bound in bounds}) == 2:
+        return float(np.mean(limits))
+    return limits[0] + bounds[0].sign * level if bounds else level
+
+
+def _is_within_bounds(own: Discretization, series: Array, implied: list[Series], tol: float) -> bool:
+    for each in implied:
+        for bound in _bounds(own.instance, each):
+            values = own.values(series[each]).real
+            if (bound.sign * (own.instance.constant(bound.limit).real - values)).max() > tol * np.abs(values).max():
+                return False
+    return True
 
 
 def _solve(

@@ -24,7 +24,7 @@ _DEEP = 0.5  # of an argument's largest size in the step: a shallower dip hides 
 _FLAT = 1e-9  # a relative change that is only rounding
 
 
-class _Inside:
+class Interpolant:
     """A step at any share of its length."""
 
     def __init__(self, step: Step) -> None:
@@ -68,14 +68,14 @@ class _Inside:
 
 def impulses(step: Step) -> Array:
     """By row, how far the mean and the slope of the defect are from what the stages make of them."""
-    inside, (nodes, moments) = _Inside(step), step.scheme.check
+    inside, (nodes, moments) = Interpolant(step), step.scheme.check
     between = inside.own.residuals(inside.jets(nodes, slice(None)), step.now + step.length * nodes)
     return np.nan_to_num(np.abs(moments @ np.vstack([between, step.stages.residuals])).max(axis=0), nan=0.0)
 
 
 def passage(step: Step) -> tuple[Array, Array | float]:
     """The shares of the step at which a feature is passed, and by row the mean defect that the stages did not see."""
-    inside, scheme = _Inside(step), step.scheme
+    inside, scheme = Interpolant(step), step.scheme
     watched = [(block, own) for block in inside.own.blocks if (own := state_arguments(block.statement))]
     found = np.concatenate([np.empty(0), *(inside.dips(*each) for each in watched)])
     if not len(found):

@@ -49,7 +49,7 @@ class GrowthControl:
         step = linearization.step
         start = linearization.discretization.values(step.start[0])
         self._changes = np.abs(step.stages.jets[0, :, :, 0] - start).max(axis=(0, 2))
-        moved = self._moved | (self._changes > 0)
+        moved = self._moved | (self._changes > 4 * EPSILON * sizes)
         if (moved != self._moved).any():
             self._moved, self._constant_local, self._discrete_is_known = moved, None, False
         try:
@@ -112,7 +112,7 @@ class GrowthControl:
             name = self.task.instance.problem.unknowns[int(lost.argmax())]
             text = (
                 f"{name} came within rounding error of an equilibrium that is now unstable, so the time at which it "
-                "leaves cannot be computed; solve for the logarithm of its distance from there, or shorten the time span"
+                "leaves is unknown; solve for the logarithm of its distance from there, or shorten the time span"
             )
             raise Stopped(UNDER_RESOLVED, Cause(Kind.ERROR_GROWTH, text))
 

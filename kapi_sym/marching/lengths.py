@@ -58,9 +58,13 @@ class Lengths:
     def limit(self, longest: float) -> None:
         self.wanted = min(self.wanted, longest)
 
-    def end_at_crossing(self, errors: Errors, in_space: bool) -> bool:
-        """Whether the next attempt will. In space a front crosses at all times, and only a hidden one counts."""
-        ahead = [s for s in errors.crossings if 1e-3 * self.tol * self.wanted / self.current < s < 0.99]
+    def end_at_crossing(self, errors: Errors, in_space: bool, shortest: float) -> bool:
+        """Whether the next attempt will. In space a front crosses at all times, and only a hidden one counts.
+
+        `shortest` is the least length of a step. A crossing that is about as near has been reached already.
+        """
+        nearest = max(1e-3 * self.tol * self.wanted, 2 * shortest) / self.current
+        ahead = [s for s in errors.crossings if nearest < s < 0.99]
         if ahead and (not in_space or errors.hidden > errors.in_time):
             self._until = self.current * ahead[0] * (1 - 1e-6)
         return self._until < math.inf

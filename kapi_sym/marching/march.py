@@ -12,6 +12,7 @@ from kapi_sym.kernels.graded import Graded
 from kapi_sym.kernels.lattice import Targets
 from kapi_sym.marching.accuracy import RESIDUAL_ALLOWANCE, Errors, errors_of
 from kapi_sym.marching.adaptation import REJECT, RENEW, Adaptation, shortfall
+from kapi_sym.marching.diagnosis import Reason, Rejection, no_step
 from kapi_sym.marching.discretization import Discretization
 from kapi_sym.marching.families import Families
 from kapi_sym.marching.forcing import Forcing
@@ -23,6 +24,7 @@ from kapi_sym.marching.lengths import Lengths
 from kapi_sym.marching.magnitudes import Magnitudes
 from kapi_sym.marching.monitor import Monitor
 from kapi_sym.marching.opening import Onset, Ramp
+from kapi_sym.marching.poles import Poles
 from kapi_sym.marching.record import Record, Stopped
 from kapi_sym.marching.space import Space
 from kapi_sym.marching.stages import Step
@@ -68,10 +70,12 @@ class March:
         first = min([self.span / _FIRST_STEPS, *(_AFTER_BLUR * self.tol * jump.lasting for jump in self.jumps)])
         self.lengths = Lengths(first, self.scheme.stages + 1, self.tol)
         self.growth = GrowthControl(self.task, scheme, magnitudes)
+        self.poles = Poles()
         self._marched = np.array(initial.orders) > 0
         self._carry: Callable[[Discretization], State] = partial(first_state, initial, self.tol, wrt)
         self._interval = forcing.start, forcing.stops[0]
         self._unchecked = 0
+        self._rejection = Rejection(Reason.ERROR)  # the latest
         self._ramp: Ramp | None = None
         self._refinements: list[float] = []  # the residuals of this step's failed layouts
 
@@ -142,34 +146,52 @@ class March:
         for attempt in range(_MOST_ATTEMPTS):
             checkpoint()
             length = self.lengths.take(self._proposal())
-            if length < max(16 * np.spacing(abs(self.record.now)), 1e-40 * self.span):
+            if length < self._shortest_step():
                 break
-            if (step := self._solve(length)) is None:
+            step = self._solve(length)
+            rejection = self._unsolved() if step is None else self._judge(step)
+            if rejection is None:
+                return
+            self._rejection = rejection
+            if rejection.reason in (Reason.ITERATION, Reason.UNDEFINED, Reason.POLE):
                 self.lengths.divide(3)
-                if attempt:
+                if attempt:  # the guess may be what leads the iteration astray
                     self._forget_trend()
-                continue
-            measured = np.abs(step.stages.jets[0, -1 if self._unchecked else 0 :, :, 0]).max(axis=(0, 2))
-            scales = np.maximum(self.magnitudes.scales(measured, self._elapsed(step.end)), 1e-300)
-            if self._unchecked:
-                self._unchecked -= 1
-                return self._keep(step, measured, 0.0)
-            allowed = self._tolerance(step.end, self.own.points)
-            errors = errors_of(step, scales, allowed, self.lengths.usual, self._ramp is None)
-            if not self._passes_in_time(errors):
-                continue
-            short = self._shortfall(step, scales, errors)
-            if short is None or not self._resolves_growth(step, scales, measured):
-                continue
-            self._keep(step, measured, float(errors.by_row.max()) * RESIDUAL_ALLOWANCE * self.tol)
-            self.lengths.accept(errors, step.stages.iterations)
-            self.lengths.limit(_GROWTH_SAFETY * self.growth.longest_step)
-            self.stepper.note_growth(self.growth.latest.rate, length)
-            return self._renew(short, errors)
         if self.stepper.failure and not self.record.steps:
             raise self.stepper.failure
-        text = "no step, however short, was resolved: the solution may blow up or form a shock"
-        raise Stopped(DIVERGED, Cause(Kind.STEP_SIZE, text))
+        raise Stopped(DIVERGED, no_step(self._rejection, self.record, self.magnitudes.largest, self.own.space))
+
+    def _unsolved(self) -> Rejection:
+        return Rejection(Reason.UNDEFINED if self.stepper.failure else Reason.ITERATION)
+
+    def _judge(self, step: Step) -> Rejection | None:
+        """Keeps the step if it passes. If it is not accurate, the length or the layout is changed for another try."""
+        measured = np.abs(step.stages.jets[0, -1 if self._unchecked else 0 :, :, 0]).max(axis=(0, 2))
+        if self._unchecked:
+            self._unchecked -= 1
+            self._keep(step, measured, 0.0)
+            return None
+        scales = np.maximum(self.magnitudes.scales(measured, self._elapsed(step.end)), 1e-300)
+        allowed = self._tolerance(step.end, self.own.points)
+        errors = errors_of(step, scales, allowed, self.lengths.usual, self._ramp is None)
+        if not self._passes_in_time(errors):
+            return Rejection(Reason.SWITCH if errors.hidden > errors.in_time else Reason.ERROR)
+        if (divisor := self.poles.crossed(step)) is not None:
+            return Rejection(Reason.POLE, divisor)
+        if (short := self._shortfall(step, scales, errors)) is None:
+            return Rejection(Reason.RESIDUAL)
+        if not self._resolves_growth(step, scales, measured):
+            return Rejection(Reason.GROWTH)
+        self._keep(step, measured, float(errors.by_row.max()) * RESIDUAL_ALLOWANCE * self.tol)
+        self.lengths.accept(errors, step.stages.iterations)
+        self.lengths.limit(_GROWTH_SAFETY * self.growth.longest_step)
+        self.stepper.note_growth(self.growth.latest.rate, abs(step.length))
+        self._renew(short, errors)
+        return None
+
+    def _shortest_step(self) -> float:
+        """That the floating-point time can tell apart."""
+        return max(16 * float(np.spacing(abs(self.record.now))), 1e-40 * self.span)
 
     def _elapsed(self, time: float) -> float:
         return abs(time - self.forcing.start) / self.span
@@ -214,7 +236,9 @@ class March:
         in_space = self.monitor is not None
         if errors.worst <= 1:
             return True
-        if not self.lengths.end_at_crossing(errors, in_space) and not self.lengths.shorten(errors, in_space):
+        if self.lengths.end_at_crossing(errors, in_space, self._shortest_step()):
+            return False
+        if not self.lengths.shorten(errors, in_space):
             factor = min(max(errors.worst, 1.5), _MOST_SHARPENING[len(self.own.space.axes) > 1])
             self.adaptation.sharpen(self.own.space, self.own.points, errors.by_point, factor)
             self._use(self.adaptation.space())
@@ -280,7 +304,10 @@ class March:
             self.stepper.tangent(step, state, name, elapsed) for state, name in zip(before[1:], self.wrt, strict=True)
         ]
         nodes = np.array([[self._start(state, each)[0], *each[0]] for state, each in zip(before, solved, strict=True)])
-        series = (self.scheme.series @ nodes.reshape(*nodes.shape[:2], -1)).reshape(nodes.shape)
+        # From the changes since the start, so that rounding gives no trend to an unknown that is at rest.
+        changes = nodes - nodes[:, :1]
+        series = (self.scheme.series @ changes.reshape(*nodes.shape[:2], -1)).reshape(nodes.shape)
+        series[:, 0] += nodes[:, 0]
         self.record.add(self.own.basis, step.end, series, residual)
         orders = np.maximum(self.initial.orders, 1)[:, None]
         final = np.array([each[:-1, -1] for each in solved]) * (np.arange(before.shape[1])[:, None, None] < orders)
@@ -288,7 +315,7 @@ class March:
         self.state = State(self.own.basis, final, trend, abs(step.length))
         self._carry, self._age = self.state.onto, self._age + 1
         self.magnitudes.reach(measured)
-        self.magnitudes.present = measured
+        self.magnitudes.present, self.magnitudes.clearances = measured, self.poles.clearances(step)
         self.families.now = step.end
 
     def _renew(self, short: float, errors: Errors) -> None:

@@ -68,7 +68,11 @@ def test_an_epidemic_has_its_second_wave():
 LOST = {
     "beside an equilibrium that is not zero": marched("u_t = (t - 12)*(u - 1)", 24, {"t = 0": "u = 2"}, {}),
     "after it has been rounded to that equilibrium": marched(
-        "u_t = Piecewise((-1000, t < 1), (1, True))*(u - 1)", 1001, {"t = 0": "u = 2"}, {}
+        ["u_t = Piecewise((-1, t < 60), (1, True))*(u - 1)", "v_t = cos(t)"],
+        120,
+        {"t = 0": ["u = 2", "v = 0"]},
+        {},
+        unknowns="uv",
     ),
     "in the small part of a field": marched(
         "u_t = u_xx/pi^2 + (t - 11)*(u - 1)", 24, {"t = 0": "u = 1 + sin(pi*x)", "boundary": "u = 1"}

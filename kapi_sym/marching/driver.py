@@ -41,11 +41,11 @@ _ODE_TIGHTENING = 1 / 50  # with no kernels to pay for, a far tighter pass costs
 _AIM = 0.3  # of tol
 _FINER_SHARE = 0.15  # of the gap between two passes: the finer one's error, if errors fall like the local tolerance
 _STAGES, _TIGHT = (5, 7), 1e-7  # more stages pay below this tolerance
+_AMPLIFIED = 30  # times the sum of a pass's local tolerances: a larger error must have grown after it was made
 _SAME_TIME = 0.02  # of a march's age
 _TIGHTEST = 1e-14
 _LOOSEST = 4e-3
 _STEADY_SETTINGS = ("distribution", "bounds", "hyperparameters", "curriculum", "shrink")
-_GROWING = Cause(Kind.ERROR_GROWTH, "errors grow with time faster than shorter steps reduce them")
 
 
 class Result(NamedTuple):
@@ -101,6 +101,7 @@ def _passes(trial_log: TrialLog, task: Task, wrt: tuple[str, ...]) -> Result:
     tol, error = min(_FIRST * task.tol, _LOOSEST), math.inf
     best: March | None = None
     stopped: Result | None = None
+    amplified = False  # whether the last two passes differ by more than their local errors add up to
     relative, passes = np.zeros(len(initial.orders), bool), 0
     while passes < _MOST_PASSES:
         magnitudes = Magnitudes(len(initial.orders), tol, best.magnitudes.largest if best else None, relative)
@@ -110,20 +111,22 @@ def _passes(trial_log: TrialLog, task: Task, wrt: tuple[str, ...]) -> Result:
             failure = _run(trial_log, current, best, error)
         except Regrowth as regrowth:  # the earlier passes lost the same digits
             relative, passes = relative | regrowth.unknowns, 0
-            best, stopped, error = None, None, math.inf
+            best, stopped, error, amplified = None, None, math.inf, False
             continue
         passes += 1
         residual = math.inf if failure else current.record.residual
         trial_log.note(task, "pass", _hyperparameters(current), current.record.kernels, residual)
         if failure and best:
             cause = failure.cause.preceded_by(f"a tighter pass, to check this one, {_halt(current)}: ")
+            if amplified and cause.kind != Kind.INTERRUPTED:
+                cause = _disagreement(error, amplified).followed_by(f"a tighter pass {_halt(current)}")
             return Result(best, UNDER_RESOLVED, error, cause)
         if failure:
             result = Result(current, failure.status, error, failure.cause)
             if stopped and stopped.march:
                 if failure.cause.kind == Kind.INTERRUPTED:
                     return stopped._replace(cause=INTERRUPTED)
-                return _second_stop(stopped.march, result) if failure.status == DIVERGED else stopped
+                return _second_stop(stopped, result) if failure.status == DIVERGED else stopped
             if failure.status != DIVERGED or not current.record.steps:
                 return result
             stopped, tol = result, max(tol * _TIGHTENING[0], _TIGHTEST)  # its own errors may be what blew up
@@ -131,27 +134,45 @@ def _passes(trial_log: TrialLog, task: Task, wrt: tuple[str, ...]) -> Result:
         tightening = _TIGHTENING[1] if task.instance.geometry.space else _ODE_TIGHTENING
         if best:
             gap, ratio = _gap(best, current, task.tol), tol / best.tol
-            error = _FINER_SHARE * gap
+            error, amplified = _FINER_SHARE * gap, gap > _AMPLIFIED * best.record.steps * best.tol
             if error <= task.tol:
                 return Result(current, CONVERGED, error, None, best)
             tightening = float(np.clip(_AIM * task.tol / (gap * ratio), _TIGHTENING[0], tightening))
         best, tol = current, tol * tightening
         if not tol > _TIGHTEST * _TIGHTENING[1]:
             break
-    mend = f"shorten the time span, or {looser_tol(error) or 'loosen tol'}"
-    return Result(best, UNDER_RESOLVED, error, _GROWING.followed_by(mend))
+    return Result(best, UNDER_RESOLVED, error, _disagreement(error, amplified))
+
+
+def _disagreement(error: float, amplified: bool) -> Cause:
+    """Of passes that all reached the end."""
+    looser = looser_tol(error)
+    if amplified:
+        cause = Cause(Kind.ERROR_GROWTH, "errors grow with time faster than shorter steps reduce them")
+        return cause.followed_by(", or ".join(filter(None, ["shorten the time span", looser])))
+    if math.isinf(error):
+        return Cause(Kind.ROUNDING, "rounding leaves no room for a tighter pass to check this one; loosen tol")
+    text = f"passes at ever tighter tolerances still leave an error of {error:.1e}"
+    return Cause(Kind.RESOLUTION, text).followed_by(looser)
 
 
 def _halt(stopped: March) -> str:
     return f"stopped at {stopped.geometry.names[stopped.forcing.time]} = {stopped.record.now:.6g}"
 
 
-def _second_stop(first: March, second: Result) -> Result:
-    """A true blow-up comes at the same time, however tight the pass."""
-    ages = [abs(each.record.now - each.forcing.start) for each in (first, second.march or first)]
-    if ages[1] < (1 + _SAME_TIME) * ages[0]:
-        return second if ages[1] > (1 - _SAME_TIME) * ages[0] else second._replace(march=first)
-    return second._replace(status=UNDER_RESOLVED, cause=_GROWING.followed_by("shorten the time span"))
+def _second_stop(first: Result, second: Result) -> Result:
+    """A singularity of the solution comes at the same time, however tight the pass."""
+    assert first.march and first.cause and second.march and second.cause
+    first_age, second_age = (abs(each.record.now - each.forcing.start) for each in (first.march, second.march))
+    if abs(second_age - first_age) < _SAME_TIME * first_age:
+        return second
+    if second_age < first_age:  # it says nothing of the time at which the first one stopped
+        return first._replace(cause=first.cause.followed_by(f"a tighter pass, to check that, {_halt(second.march)}"))
+    remark = (
+        f"but a looser pass {_halt(first.march)}, so this may come from the integration's own errors; "
+        "shorten the time span, or tighten tol"
+    )
+    return second._replace(status=UNDER_RESOLVED, cause=second.cause.followed_by(remark))
 
 
 def _run(trial_log: TrialLog, current: March, best: March | None, error: float) -> Stopped | None:
@@ -207,6 +228,8 @@ def _fault(record: Record) -> Stopped | None:
 def _gap(coarse: March, fine: March, tol: float) -> float:
     gaps = largest_gaps(coarse.record.trajectory(), fine.record.trajectory(), coarse.jumps + fine.jumps)
     sizes, beside = fine.magnitudes.largest, fine.magnitudes.beside_others
+    if fine.record.now != coarse.record.now:  # the finer pass is under way, and has yet to reach its largest values
+        sizes = np.maximum(sizes, coarse.magnitudes.largest)
     scales = estimate.magnitudes(sizes, np.where(beside > 0, beside, 1), gaps, tol)
     return float(np.nan_to_num(np.where(gaps == 0, 0, gaps / scales), nan=np.inf).max())
 

@@ -7,6 +7,7 @@ from support import closed_forms
 from support.problems import CENTRED, SQUARE, ZERO, bundled, manufactured_march, marched, misses, solves, stated
 
 import kapi_sym as ks
+from kapi_sym.causes import Kind
 from kapi_sym.results.sampling import dense_points
 from kapi_sym.studies.solve import run
 
@@ -140,7 +141,7 @@ def test_work_grows_linearly_with_the_span():
 
 def test_a_blow_up_stops_and_leaves_later_times_undefined():
     solution = misses(marched("u_t = u**2", 2, {"t = 0": "u = 1"}, {}))
-    assert "stopped at t = 1," in solution.message
+    assert "stopped at t = 1," in solution.message and "appears to blow up" in solution.message
     assert solution(0.9) == pytest.approx(10) and np.isnan(solution(1.5))
 
 
@@ -233,6 +234,13 @@ def test_a_march_that_cannot_end_in_time_says_so_early():
     solution = misses(marched("u_t + u*u_x", 1, {"t = 0": "u = sin(2*pi*x)"}, periodic="x"), max_seconds=4)
     assert "stopped at t = 0.1" in solution.message and np.isnan(solution(0.5, 0.5))
     assert solution(0.25 + 0.1, 0.1) == pytest.approx(1, abs=1e-3)
+
+
+def test_smooth_waves_that_need_many_steps_are_told_so():
+    conditions = {"t = 0": ["u = sin(pi*x)", "u_t = 0"], **ZERO}
+    solution = misses(marched("u_tt = u_xx", 1e7, conditions), max_seconds=4)
+    assert solution.cause.kind == Kind.TIME_BUDGET
+    assert "more of length" in solution.message and "sharp" not in solution.message
 
 
 def test_an_interrupted_march_keeps_its_steps():

@@ -80,7 +80,7 @@ def with_limits(
 
     def beside(distance: float) -> Array:
         moved = list(arguments)
-        for k in np.flatnonzero(sizes):
+        for k in np.flatnonzero(sizes).tolist():
             size = np.maximum(sizes[k], np.abs(arguments[k]))
             moved[k] = arguments[k] + distance * size / np.sqrt(1 + k)  # unequal, so that a difference moves too
         return function(moved, values.shape[1:])

@@ -11,6 +11,7 @@ from kapi_sym.cli import output
 from kapi_sym.compiler.program import program_of
 from kapi_sym.errors import KapiError, StorageError, located, shorten
 from kapi_sym.files import write_text
+from kapi_sym.model.constants import has_free_end
 from kapi_sym.model.loads import require_honoured
 from kapi_sym.model.posedness.census import census
 from kapi_sym.model.problem import Problem
@@ -61,10 +62,15 @@ def _problem(arguments: Namespace) -> Problem:
 def _solve(arguments: Namespace) -> int:
     problem = _problem(arguments)
     output.check_outputs(arguments, problem, [arguments.at])
-    points = output.points_at(arguments, problem)
+    is_free = has_free_end(problem.structure)
+    if arguments.at and is_free:  # read now for its faults, and again once the end is found
+        read_point_table(arguments.at, problem, arguments.decimal)
+    points = None if is_free else output.points_at(arguments, problem)
     guess = arguments.guess and ks.load_solution(arguments.guess)
     with located(arguments.file):
         solution = ks.solve(problem, guess=guess)
+    if is_free:
+        return output.deliver_at_found_points(solution, arguments)
     return output.deliver(solution, arguments, points)
 
 
@@ -86,7 +92,7 @@ def _fit(arguments: Namespace) -> int:
         result = ks.fit(
             problem, arguments.data, parameters=_assignments(arguments.set, "--set"), decimal=arguments.decimal
         )
-    return output.deliver(result, arguments, output.points_at(arguments, result.problem))
+    return output.deliver_at_found_points(result, arguments)
 
 
 def _eval(arguments: Namespace) -> int:

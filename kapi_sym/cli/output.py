@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.errors import KapiError, StorageError
+from kapi_sym.errors import DataError, KapiError, StorageError
 from kapi_sym.model.problem import Problem
 from kapi_sym.results import plotting, writing
 from kapi_sym.results.solution import Solution
@@ -42,6 +42,17 @@ def points_at(arguments: Namespace, problem: Problem) -> Array | None:
     if skipped:
         print(f"{arguments.at}: {len(points)} rows used, {skipped} skipped for lacking a coordinate", file=sys.stderr)
     return points
+
+
+def deliver_at_found_points(solution: Solution, arguments: Namespace) -> int:
+    """For a domain that is known only after the solve. A point outside it is an error, but the result is not lost."""
+    try:
+        points = points_at(arguments, solution.problem)
+    except DataError:
+        if status := deliver(solution, arguments, None):
+            return status
+        raise
+    return deliver(solution, arguments, points)
 
 
 def deliver(solution: Solution, arguments: Namespace, points: Array | None) -> int:

@@ -17,6 +17,8 @@ from kapi_sym.numerics.task import Task
 _MOST_STEPS = {"newton": 16, "picard": 60}
 _STEADY_STEPS = 8  # full steps, each shorter than the last, earn more: far up a steep power, Newton's method is linear
 _LEAST_DAMPING = 1 / 40
+_ROUGHEST = 1e-3  # the largest last step of an iteration that counts as converged, however coarse the layout
+_STALLED = 0.8  # of the smallest step up to two before: a larger one has gained nothing
 _MOST_REUSES = 25
 WEIGHT_FLOOR = 1e-4  # an unknown that is next to nothing still weighs this much beside the others
 
@@ -81,10 +83,14 @@ class _Iteration:
             misfit = (rows.applied(target - jets) + rows.residuals) * rows.weights
             enough = max(
                 0.05 * self.task.tol,
-                min(0.02 * float(np.median(np.abs(misfit))) * (rows.scales / self.magnitudes).max(), 1e-3),
+                min(0.02 * float(np.median(np.abs(misfit))) * (rows.scales / self.magnitudes).max(), _ROUGHEST),
             )
             if not np.isfinite(size) or size <= enough:
                 return Iterate(field, system, size, bool(size <= enough), count)
+            # Where the equations have a kink in the unknowns, it stalls at the layout's largest error.
+            attainable = min(largest(misfit) * (rows.scales / self.magnitudes).max(), _ROUGHEST)
+            if size <= attainable and len(sizes) > 2 and size > _STALLED * min(sizes[:-2]):
+                return Iterate(field, system, size, True, count)
             if method == "picard" or self.limits.overshot.any() or not system.reusable:  # no way to try a step first
                 jets = target if count < 4 or size < sizes[-2] else (jets + target) / 2
                 if count > 10 and size > 0.9 * sizes[-8]:
@@ -98,7 +104,7 @@ class _Iteration:
                 field, jets, size = self._reuse(system, field, jets, following, target, size, enough)
                 if size <= enough:
                     return Iterate(field, system, size, True, count)
-        return Iterate(field, system, size, bool(size < max(30 * enough, 1e-6)), count)
+        return Iterate(field, system, size, bool(size < max(30 * enough, attainable, 1e-6)), count)
 
     def _size(self, change: Array) -> float:
         return largest(change[:, 0, self.promised] / self.magnitudes[:, None])

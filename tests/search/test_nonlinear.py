@@ -137,3 +137,14 @@ def test_a_coefficient_that_vanishes_in_a_condition_sets_no_scale():
     conditions = {"x = 0": ["y = 0", "v = 0"], "x = 1": ["y = 1", "v = 0", "1 + p*v - q**2/2 = 0"]}
     guess = {"T": 1, "y": "x", "v": 1, "p": -1, "q": 1}
     solves(stated(equations, LINE, conditions, unknowns="yvpqT", guess=guess, exact={"T": "18**(1/4)"}))
+
+
+def test_a_table_with_kinks_in_one_of_two_materials():
+    """By Kirchhoff's transform, the integral of k from the interface's temperature to the peak is q*a**2/2."""
+    rows = [[500, 4.8], [800, 3.6], [1100, 2.9], [1500, 2.4], [2200, 2.2]]
+    equation = "diff(Piecewise((k(u), x < 0.004), (16, True))*u_x, x) + Piecewise((3e8, x < 0.004), (0, True))"
+    problem = stated(equation, {"x": (0, 0.005)}, {"x = 0": "u_x = 0", "x = 0.005": "u = 600"}, tables={"k": rows})
+    solution = ks.solve(problem)
+    T = np.union1d(np.clip([row[0] for row in rows], 675, solution(0)), [675, solution(0)])
+    assert np.trapezoid(np.interp(T, *np.transpose(rows)), T) == pytest.approx(2400, rel=1e-7)
+    assert not solution.stages

@@ -46,7 +46,7 @@ class LinearizedOperator:
         orders = np.array(self.program.derivatives)
         across = np.where(np.arange(len(rates)) == axis, 1, rates**orders).prod(axis=1)
         powers = across * (orders[:, axis] == np.arange(orders[:, axis].max() + 1)[:, None])
-        return self._roots(points, np.broadcast_to(powers[..., None], (*powers.shape, len(points))))
+        return self.roots_of(points, np.broadcast_to(powers[..., None], (*powers.shape, len(points))))
 
     def fastest_decay(self, points: Array, inwards: Array, rate: complex = 0.0) -> float:
         """In the plane, the largest exponent of a layer that dies away along `inwards`; zero if there is none.
@@ -61,7 +61,7 @@ class LinearizedOperator:
             for axis in np.repeat([0, 1], along):  # times s*normal + wavenumber*tangent
                 tangent = 2j / size * inwards[:, 1 - axis] * (1 - 2 * axis)
                 powers[:, k] = np.roll(powers[:, k], 1, axis=0) * inwards[:, axis] + powers[:, k] * tangent
-        roots = self._roots(points, powers)
+        roots = self.roots_of(points, powers)
         return largest(roots[(-roots.real > _DECAYING * np.abs(roots)) & (np.abs(roots) * size > _GENTLE)])
 
     def transport(self, points: Array) -> tuple[Array, Array]:
@@ -80,7 +80,7 @@ class LinearizedOperator:
         signs = np.where(xx + yy == 0, len(bx) == 1, -np.sign(xx + yy)) * (max(map(sum, derivatives)) <= 2)
         return np.stack([signs * bx, signs * by], axis=1), across
 
-    def _roots(self, points: Array, powers: Array) -> Array:
+    def roots_of(self, points: Array, powers: Array) -> Array:
         """`powers` is (power of s, derivative, point): what each derivative makes of the solution."""
         coefficients = self.coefficients(points)
         count = len(coefficients)

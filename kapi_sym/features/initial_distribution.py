@@ -17,6 +17,7 @@ from kapi_sym.features.characteristics import LinearizedOperator
 from kapi_sym.features.curves import with_enclosures, with_named_curves, with_wall_layers
 from kapi_sym.features.fronts import by_fronts, with_fronts
 from kapi_sym.features.known_terms import detect_in_terms, known_terms, with_features, with_peak, within_cells
+from kapi_sym.features.singular_ends import without_smooth_poles
 from kapi_sym.features.spacing import TargetSpacings, grade_axis
 from kapi_sym.geometry.cells import Cell
 from kapi_sym.geometry.samples import interior_samples
@@ -71,6 +72,7 @@ def initial_distribution(
     readable = geometry.time is None and (tuned.cheap_trials or instance.program.linear or isinstance(state, Field))
     readable = readable and with_operator
     sources = list(filter(None, map(terms_of, [instance.program.interior, *instance.program.constraints])))
+    sources = [without_smooth_poles(instance, terms, state) for terms in sources]
     for terms in sources if plane else ():
         graded = with_fronts(instance, graded, terms, tol)
     parts = (zip(by_fronts(instance, graded, terms), (True, False), strict=True) for terms in sources)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import sympy as sp
+from scipy import optimize, special
 from scipy.special import j0, jn_zeros
 from support.problems import ZERO, manufactured, marched, solves, stated
 
@@ -154,3 +155,22 @@ def test_what_has_no_meaning_is_refused(equation, domain, more, said):
 def test_a_vector_that_is_defined_has_derivatives_like_any_definition():
     scope = stated("laplacian(u)", CAN, system="axisymmetric", definitions={"w": "(u, r*u)"}).structure.scope
     assert scope.value("w_r + w_n") == scope.value("(u_r + u_n, u + r*u_r + n_r*(u + r*u_r) + n_a*(r*u_a))")
+
+
+@pytest.mark.parametrize(
+    ("equation", "more"),
+    [("laplacian(laplacian(u)) = 64", {"system": "polar"}), ("u_rrrr + 2*u_rrr/r - u_rr/r**2 + u_r/r**3 = 64", {})],
+)
+def test_a_round_plate_takes_no_load_at_its_centre(equation, more):
+    solves(stated(equation, {"r": (0, 1)}, {"r = 1": ["u = 0", "u_r = 0"]}, exact="(1 - r**2)**2", **more))
+
+
+def test_the_modes_of_a_round_plate():
+    def frequency_equation(k):
+        return special.j0(k) * special.i1(k) + special.i0(k) * special.j1(k)
+
+    plate = stated(
+        "laplacian(laplacian(u)) = lambda*u", {"r": (0, 1)}, {"r = 1": ["u = 0", "u_r = 0"]}, system="polar", eigen={}
+    )
+    wanted = [optimize.brentq(frequency_equation, n * 3.1, n * 3.3, xtol=1e-14) ** 4 for n in (1, 2, 3)]
+    assert ks.eigen(plate, count=3).eigenvalues == pytest.approx(wanted, rel=1e-7)

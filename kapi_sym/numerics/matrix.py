@@ -13,6 +13,7 @@ from kapi_sym.numerics.field import Field
 from kapi_sym.numerics.rows import Rows
 
 _BATCH = 2048
+_SPARSER = 3  # times: a front that is estimated to be so much narrower surely is narrower
 _EXTRA_COLUMNS = 32  # of functions that are not kernels, made at a time
 
 
@@ -70,12 +71,39 @@ class Matrix:
         return hstack(blocks, format="csc")
 
     def order(self) -> Array:
-        """The rows sorted along the axis that has the most kernel widths, with those that reach far last."""
+        """The rows in an order that keeps the front of live columns narrow, with those that reach far last.
+
+        That is along the axis that has the most kernel widths, or unknown by unknown if each is coupled to few others.
+        """
         patches = self.collocation.patches
         widths = sum((1 / patch.widths).mean(axis=0) * np.diff(patch.box)[:, 0] for patch in patches)
-        key = np.full(self.rows.count, -np.inf)
-        np.maximum.at(key, self.rows.owners, self.collocation.points[self.rows.where, np.argmax(widths)])
-        return np.argsort(key, kind="stable")
+        places = np.full(self.rows.count, -np.inf)
+        np.maximum.at(places, self.rows.owners, self.collocation.points[self.rows.where, np.argmax(widths)])
+        live_along_axis = min(2 * self.reach / np.max(widths), 1)
+        if self.unknowns * live_along_axis > _SPARSER:
+            first, last = self._unknown_spans()
+            if _SPARSER * (np.max(last - first) + 1) < self.unknowns * live_along_axis:
+                return np.lexsort([places, last])
+        return np.argsort(places, kind="stable")
+
+    @cached_property
+    def _present(self) -> Array:
+        """(unknown, entry): whether an entry of the rows holds an unknown."""
+        return np.asarray(self.weighted[: self.unknowns].any(axis=1))
+
+    def _unknown_spans(self) -> tuple[Array, Array]:
+        """The first and the last unknown in each row, with the unknowns in reverse Cuthill-McKee order."""
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        unknowns, entries = np.nonzero(self._present)
+        rows = self.rows.owners[entries]
+        incidence = csr_array((np.ones(len(rows)), (unknowns, rows)), shape=(self.unknowns, self.rows.count))
+        ranks = np.argsort(reverse_cuthill_mckee((incidence @ incidence.T).tocsr(), symmetric_mode=True))[unknowns]
+        first, last = np.full(self.rows.count, self.unknowns), np.zeros(self.rows.count, int)
+        np.minimum.at(first, rows, ranks)
+        np.maximum.at(last, rows, ranks)
+        return first, last
 
     @cached_property
     def _reaches(self) -> list[list[Array]]:
@@ -91,9 +119,10 @@ class Matrix:
         columns = [np.arange(self.starts[-1], self.shape[1])]
         for k, _, entries in self._groups(chosen):
             starts, where = self.collocation.patches[k].starts, self.collocation.slots[self.rows.where[entries]]
+            present = np.flatnonzero(self._present[:, entries].any(axis=1))
             for each, first, reaches in zip(self.collocation.gaussians[k], starts, self._reaches[k], strict=False):
                 near = self.starts[k] + first + np.flatnonzero(each.gaps(where) < reaches)
-                columns += [u * starts[-1] + near for u in range(self.unknowns)]
+                columns += [u * starts[-1] + near for u in present]
             columns.append(np.arange(self.starts[k] + self.unknowns * starts[-1], self.starts[k + 1]))
         return np.unique(np.concatenate(columns))
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from kapi_sym.arrays import Array, product
+from kapi_sym.current_budget import check_time
 from kapi_sym.geometry.cells import Cell
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.kernels import naming
@@ -163,6 +164,7 @@ class Graded:
         """About how many kernels `place` would make on some boxes, without making them."""
         total, time = self.charted_size, self.geometry.time
         for box in boxes:
+            check_time()
             counts = [
                 self.density(k, b - a).spacings_between(a, b) + 1 + 2 * round(self.ghosts)
                 for k, (a, b) in enumerate(box)
@@ -205,6 +207,7 @@ class Graded:
         return sum(len(peak.lattice(level, self.radius, self.ratio)) for level in levels)
 
     def place(self, cell: Cell) -> Layout:
+        check_time()
         box, ghosts, space, lines = cell.box, round(self.ghosts), self.geometry.space, []
         for density, (low, high) in zip(self._densities(cell, range(len(box))), box, strict=True):
             # However few the spacings, a plane has more points along each side than kernels.

@@ -22,6 +22,9 @@ from kapi_sym.numerics.gaussians import Gaussians
 from kapi_sym.numerics.joins import Join, joins
 from kapi_sym.numerics.reaches import Reach, rules_on
 
+# What is kept for as long as the points are. The rows at them hold about three copies of their coefficients.
+_BYTES_A_POINT, _BYTES_A_COEFFICIENT, _BYTES_A_PATCH = 200, 24, 3000
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
@@ -101,6 +104,8 @@ class Collocation:
             spans = [self._place(k, points, np.ones(len(points))) for k, (points, _) in enumerate(rules)]
             at, weights = slice(spans[0].start, spans[-1].stop), np.concatenate([weights for _, weights in rules])
             self.blocks += [Block("integral", statement, at, weights) for statement in program.constraints]
+        point_bytes = _BYTES_A_COEFFICIENT * len(instance.problem.unknowns) ** 2 * len(program.derivatives)
+        reserve(self, self._count * (_BYTES_A_POINT + point_bytes) + len(patches) * _BYTES_A_PATCH)
         self.reaches: dict[tuple[Nonlocal, int], tuple[Reach, list[Array]]] = {}  # by the first point of each run
         if instance.problem.structure.nonlocal_terms:
             self.rules = rules_on(samplers, seed is not None)

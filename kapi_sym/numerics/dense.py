@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from kapi_sym.arrays import Array
+from kapi_sym.current_budget import check_time
 from kapi_sym.numerics.qr import Factorization, Step
 
 
@@ -23,7 +24,7 @@ def factorized(columns: Array, ridge: float, steps: list[Step] | None = None) ->
     """`columns` is the matrix transposed. It is negligible outside the `steps`, if there are any."""
     held = _Held(columns)
     rows, count = held.shape
-    factors = Factorization(held, steps or [Step(np.arange(rows), np.arange(count), count)], ridge, True, lambda: None)
+    factors = Factorization(held, steps or [Step(np.arange(rows), np.arange(count), count)], ridge, True, check_time)
     factors.rotated(np.zeros((rows, 1), columns.dtype))
     del held.columns
     return factors
@@ -37,6 +38,7 @@ def _routines(dtype: np.dtype) -> Any:
 class Square:
     def __init__(self, matrix: Array) -> None:
         """The matrix is overwritten."""
+        check_time()
         factorize, self._substitute = _routines(matrix.dtype)
         self._factors, self._pivots, _ = factorize(matrix, overwrite_a=True)
 

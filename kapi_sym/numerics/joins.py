@@ -8,6 +8,7 @@ import numpy as np
 from kapi_sym.arrays import Array
 from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Statement
+from kapi_sym.current_budget import check_time
 from kapi_sym.kernels.sampling import Sample, Sampler
 
 
@@ -19,17 +20,29 @@ class Join(NamedTuple):
     across: Array  # the same points in the other patch, which differ only at a seam
 
 
+def _meeting(boxes: Array, axis: int, starts: Array) -> Iterator[tuple[int, int]]:
+    """Each pair of boxes that overlap along the other axes, where the second begins at the first one's `starts`."""
+    beginning_at: dict[float, list[int]] = {}
+    for j, low in enumerate(boxes[:, axis, 0].tolist()):
+        beginning_at.setdefault(low, []).append(j)
+    across = np.delete(boxes, axis, axis=1)
+    for k, start in enumerate(starts.tolist()):
+        others = np.array(beginning_at.get(start, []), int)
+        overlap = (across[k, :, 0] < across[others, :, 1]) & (across[others, :, 0] < across[k, :, 1])
+        for j in others[overlap.all(axis=1)].tolist():
+            yield k, j
+
+
 def joins(instance: Instance, samplers: Sequence[Sampler], seamless: Sequence[int]) -> Iterator[Join]:
     """Each at the points of whichever of the two patches has more there."""
     program, geometry = instance.program, instance.geometry
     boxes = np.array([sampler.box for sampler in samplers])[:, geometry.space]
-    overlaps = (boxes[:, None, :, 0] < boxes[:, :, 1]) & (boxes[:, :, 0] < boxes[:, None, :, 1])
     for axis in sorted({*program.joins, *program.stitches} - {*seamless}):
         own, (low, high) = geometry.space.index(axis), geometry.box[axis]
         ends = boxes[:, own, 1]
         starts = np.where((ends == high) & (axis in geometry.periodic), low, ends)
-        meeting = np.delete(overlaps, own, axis=2).all(axis=2) & (starts[:, None] == boxes[:, own, 0])
-        for k, j in np.argwhere(meeting).tolist():
+        for k, j in _meeting(boxes, own, starts):
+            check_time()
             below, above = samplers[k].cell.material, samplers[j].cell.material
             if starts[k] != ends[k]:
                 statement = program.seams.get(axis) or program.joins.get(axis)

@@ -11,6 +11,10 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Protocol
 
+from kapi_sym.errors import ProblemError
+
+GRACE_SECONDS = 2.0  # past `max_seconds`, so that even the shortest budget gives something to look at
+
 
 class Limits(Protocol):
     def check_time(self) -> None: ...
@@ -33,6 +37,39 @@ def enforcing(budget: Limits | None) -> Iterator[None]:
         yield
     finally:
         _current.reset(token)
+
+
+class _ReadingLimit:
+    """It counts processor time, so that a busy machine refuses no file that an idle one reads."""
+
+    def __init__(self, seconds: float) -> None:
+        self.seconds, self.deadline = seconds, time.thread_time() + seconds + GRACE_SECONDS
+
+    def check_time(self) -> None:
+        if time.thread_time() > self.deadline:
+            raise ProblemError(
+                f"reading the problem takes longer than the time budget (max_seconds = {self.seconds:g}); "
+                "raise it, or shorten the problem"
+            )
+
+    def check_memory(self, needed: float) -> None:
+        """The limits on the size of the input bound the memory that reading takes."""
+
+    def reserve(self, owner: object, needed: float) -> None:
+        pass
+
+    def postpone(self, seconds: float) -> None:
+        self.deadline += seconds
+
+
+@contextmanager
+def reading_within(max_seconds: object) -> Iterator[None]:
+    """Limit the reading of a problem. A value that is no positive number sets no limit, and an outer limit prevails."""
+    limit = _current.get()
+    if limit is None and isinstance(max_seconds, int | float) and max_seconds > 0:
+        limit = _ReadingLimit(max_seconds)
+    with enforcing(limit):
+        yield
 
 
 @contextmanager

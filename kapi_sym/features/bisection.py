@@ -7,6 +7,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from kapi_sym.arrays import Array
+from kapi_sym.current_budget import check_time
 from kapi_sym.features.spacing import TargetSpacings, joined
 from kapi_sym.numerics.critical_points import Sampled
 
@@ -73,6 +74,7 @@ def bisect_lines(
     top, spent = scales, 0.0
     targets, stuck, rough = [], origins[:0], np.zeros(len(scales), bool)
     while len(lines):
+        check_time()
         left, length = low + slots * step, np.full(len(lines), 2 * step)
         right = left + length
         points, values = along(lines.repeat(_DEGREE + 1), (left[:, None] + length[:, None] * _NODES).ravel())

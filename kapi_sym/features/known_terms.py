@@ -17,7 +17,7 @@ from kapi_sym.geometry.contours import distances
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.kernels.peaks import Peak
 from kapi_sym.kernels.wedges import NEAR, REACH
-from kapi_sym.language.calculus import Normal, jets_of, sole_coordinate
+from kapi_sym.language.calculus import Normal, jets_of, sole_coordinate, symbols_in
 from kapi_sym.language.lookup import Tabulated
 from kapi_sym.model.structure import Structure
 from kapi_sym.numerics.critical_points import Sampled
@@ -40,11 +40,11 @@ def terms_in(structure: Structure, expressions: Iterable[sp.Expr]) -> tuple[sp.E
 
     def visit(node: sp.Basic) -> None:
         if node.is_Mul:
-            plain = [factor for factor in node.args if factor.free_symbols <= allowed]
+            plain = [factor for factor in node.args if symbols_in(factor) <= allowed]
             found.add(sp.Mul(*plain))
             # A small term in a bracket can matter more than a large one beside it, so each has its own scale.
-            rest = [factor for factor in node.args if factor.is_Add or not factor.free_symbols <= allowed]
-        elif node.is_Add or not node.free_symbols <= allowed or not isinstance(node, sp.Expr):
+            rest = [factor for factor in node.args if factor.is_Add or not symbols_in(factor) <= allowed]
+        elif node.is_Add or not symbols_in(node) <= allowed or not isinstance(node, sp.Expr):
             rest = list(node.args)
         else:
             found.add(node)

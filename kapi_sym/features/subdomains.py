@@ -12,6 +12,8 @@ from kapi_sym.compiler.program import Instance
 from kapi_sym.errors import ProblemError
 from kapi_sym.geometry.cells import Cell, divided
 from kapi_sym.geometry.outline import Piece
+from kapi_sym.language import limits
+from kapi_sym.language.roots import TooManyZeros
 from kapi_sym.language.switching import switching_places
 from kapi_sym.model.places import crossings
 
@@ -28,7 +30,12 @@ def cuts_along(instance: Instance, axis: int, switches: Sequence[sp.Expr] | None
     def along(expressions: tuple[sp.Expr, ...]) -> Callable[[Array], Array]:
         return lambda x: instance.known(expressions, np.repeat(x[:, None], len(instance.geometry.names), axis=1)).real
 
-    return np.r_[low, switching_places(switches, instance.problem.structure.coordinates[axis], along, low, high), high]
+    x = instance.problem.structure.coordinates[axis]
+    most = _MOST_PATCHES if axis != instance.geometry.time and _limits_patches(instance) else limits.JUMPS
+    try:
+        return np.r_[low, switching_places(switches, x, along, low, high, most), high]
+    except TooManyZeros:
+        raise _too_many(most) from None
 
 
 def patch_cells(instance: Instance) -> list[Cell]:
@@ -63,9 +70,17 @@ def crossings_of(instance: Instance) -> Array:
     return points[geometry.solid.level(points) < geometry.gap]
 
 
+def _limits_patches(instance: Instance) -> bool:
+    return len(instance.geometry.space) > 1 or not instance.problem.structure.tables
+
+
 def _require_few(count: int) -> None:
     if count > _MOST_PATCHES:
-        raise ProblemError(f"equations: their jumps cut the domain into more than {_MOST_PATCHES} pieces; smooth some")
+        raise _too_many(_MOST_PATCHES)
+
+
+def _too_many(most: int) -> ProblemError:
+    return ProblemError(f"equations: their jumps cut the domain into more than {most} pieces; smooth some")
 
 
 def _boxes(instance: Instance) -> list[Array]:
@@ -75,6 +90,6 @@ def _boxes(instance: Instance) -> list[Array]:
     cuts = [
         geometry.box[axis] if axis == geometry.time else cuts_along(instance, axis) for axis in range(len(geometry.box))
     ]
-    if len(geometry.space) > 1 or not instance.problem.structure.tables:
+    if _limits_patches(instance):
         _require_few(math.prod(len(line) - 1 for line in cuts))
     return list(np.stack([product(line[:-1] for line in cuts), product(line[1:] for line in cuts)], axis=2))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from kapi_sym.arrays import Array, product
+from kapi_sym.current_budget import check_time
 from kapi_sym.geometry.solids import Surface
 
 Implicit = Callable[[Array], Array]  # points (m, 2) to the value and its two slopes: (3, m)
@@ -20,6 +21,7 @@ _SMALL = 6  # cells: a closed curve with a smaller radius gets grid lines of its
 def projected(function: Implicit, points: Array, levels: Array | float = 0.0, units: Array | float = 1.0) -> Array:
     """The points moved onto their levels, by the shortest way in the given units of each axis."""
     for _ in range(_NEWTON_STEPS):
+        check_time()
         values = function(points)
         slopes = values[1:].T * units
         with np.errstate(all="ignore"):

@@ -114,6 +114,32 @@ def checked(expression: sp.Basic) -> sp.Basic:
     return expression
 
 
+class DerivativeWork:
+    """Bounds a series of derivatives, each of which may be within the limits on size."""
+
+    def __init__(self) -> None:
+        self._seen: set[sp.Basic] = set()
+        self._allowed = limits.DERIVED_NODES
+
+    def add(self, expression: sp.Basic, derivative: sp.Basic) -> None:
+        self._allowed += limits.DERIVED_PER_GIVEN * self._count_new(expression)
+        self._allowed -= self._count_new(derivative)
+        if self._allowed < 0:
+            raise ProblemError(
+                f"the derivatives together expand past the limit of {limits.DERIVED_NODES} new terms; "
+                "take fewer, or write them out in a shorter form"
+            )
+
+    def _count_new(self, expression: sp.Basic) -> int:
+        before, waiting = len(self._seen), [expression]
+        while waiting:
+            node = waiting.pop()
+            if node not in self._seen:
+                self._seen.add(node)
+                waiting += node.args
+        return len(self._seen) - before
+
+
 @functools.lru_cache(maxsize=1 << 14)
 def _measure(node: sp.Basic) -> tuple[int, int]:
     if node in (sp.zoo, sp.nan, sp.oo, -sp.oo) or isinstance(node, sp.AccumBounds):

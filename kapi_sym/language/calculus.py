@@ -82,7 +82,7 @@ _NOT_HOLOMORPHIC = (sp.Abs, sp.conjugate, sp.re, sp.im, sp.arg, sp.sign)
 
 
 def jets_of(*expressions: sp.Basic) -> list[Jet]:
-    found = {jet for expression in expressions for jet in expression.free_symbols if isinstance(jet, Jet)}
+    found = {jet for expression in expressions for jet in symbols_in(expression) if isinstance(jet, Jet)}
     return sorted(found, key=lambda jet: (jet.unknown, sum(jet.orders), jet.orders[::-1]))
 
 
@@ -175,7 +175,7 @@ def opened(expression: sp.Expr) -> sp.Expr:
 
 def partial(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
     """The derivative by one symbol, away from any jump."""
-    result = expression.diff(symbol)
+    result = _derivative(expression, symbol)
     if result.has(sp.DiracDelta, sp.Derivative, sp.Subs):
         result = result.replace(
             lambda node: (
@@ -185,6 +185,33 @@ def partial(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
             lambda _: sp.S.Zero,
         ).replace(lambda node: isinstance(node, sp.Subs) and node.expr == 0, lambda _: sp.S.Zero)
     return result
+
+
+@functools.lru_cache(maxsize=1 << 16)
+def _derivative(node: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
+    """What SymPy's `diff` gives, but a part that recurs, as many do in high derivatives, is worked out once."""
+    if symbol not in symbols_in(node):
+        return sp.S.Zero
+    if node.is_Add:
+        return sp.Add(*(_derivative(term, symbol) for term in node.args))
+    if node.is_Mul:
+        factors = node.args
+        varying = [k for k, factor in enumerate(factors) if symbol in symbols_in(factor)]
+        return sp.Add(*(sp.Mul(*factors[:k], _derivative(factors[k], symbol), *factors[k + 1 :]) for k in varying))
+    if node.is_Pow and symbol not in symbols_in(node.exp):
+        return node * (_derivative(node.base, symbol) * node.exp / node.base)
+    if type(node)._eval_derivative is sp.Function._eval_derivative:  # it follows the plain chain rule
+        inner = {k: _derivative(argument, symbol) for k, argument in enumerate(node.args, 1)}
+        return sp.Add(*(node.fdiff(k) * slope for k, slope in inner.items() if slope != 0))
+    return node.diff(symbol)
+
+
+@functools.lru_cache(maxsize=1 << 16)
+def symbols_in(node: sp.Basic) -> frozenset[sp.Symbol]:
+    """Its `free_symbols`, which SymPy finds anew by a walk of the whole tree each time."""
+    if isinstance(node, sp.Add | sp.Mul | sp.Pow | sp.Function):
+        return frozenset().union(*map(symbols_in, node.args))
+    return frozenset(node.free_symbols)
 
 
 def lagged(expression: sp.Expr) -> list[sp.Expr]:

@@ -1,10 +1,13 @@
 """Every zero of some smooth functions of one variable, however close together two of them lie."""
 
+import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from kapi_sym.arrays import Array
+from kapi_sym.current_budget import check_time
 
 _BRACKETS, _MOST_BRACKETS = 2048, 2**20  # cells in which a change of sign is sought
 _CELLS_PER_TURN = 8  # with fewer, the samples may be those of a slower wave
@@ -12,17 +15,28 @@ _STENCIL, _ZOOMS = np.linspace(-1, 1, 33), 12  # each takes a dip's place a sixt
 _AT_END = 1e-12  # of the range: a zero this near an end, or another zero, is the same place
 _AT_ZERO = 1e-21  # of the range: as near to the origin as halving gets
 _FLAT = 1e-12  # a relative change that is only rounding
+_BATCH = 4096  # dips or brackets that are refined at a time
 
 
-def zeros(function: Callable[[Array], Array], low: float, high: float, cells: int = _BRACKETS) -> Array:
+class TooManyZeros(Exception):
+    """There are more zeros than the caller has any use for."""
+
+
+def zeros(
+    function: Callable[[Array], Array], low: float, high: float, cells: int = _BRACKETS, most: float = math.inf
+) -> Array:
     """Where any row of `function(x)` changes sign, inside the range. Each is the first number past the change.
 
     Two zeros in one cell lie in a dip of the magnitude. Zooming in on a dip samples every distance from its bottom.
+    Raises `TooManyZeros` as soon as one row is seen to have more than `most`, before any is refined.
     """
     while True:
         x = np.linspace(low, high, cells + 1)
         x[1:-1] += 0.3 * (high - low) / cells * np.sin(np.arange(1.0, cells) ** 2)  # so that no period is aliased
+        check_time()
         values = function(x).real
+        if np.count_nonzero(np.diff(values[:, 1:-1] > 0), axis=1).max(initial=0) > most:
+            raise TooManyZeros
         sizes = np.pad(np.nan_to_num(np.abs(values), nan=np.inf), ((0, 0), (1, 1)), constant_values=np.inf)
         dips = (sizes[:, 1:-1] < sizes[:, :-2]) & (sizes[:, 1:-1] <= sizes[:, 2:])
         dips &= sizes[:, 1:-1] < (1 - _FLAT) * np.maximum(sizes[:, :-2], sizes[:, 2:])
@@ -30,17 +44,35 @@ def zeros(function: Callable[[Array], Array], low: float, high: float, cells: in
             break
         cells *= 8
     owners, nearest = np.nonzero(dips)
-    places, reach, every = x[nearest], 1.6 * (high - low) / cells, np.arange(len(owners))
     brackets = [_changes(np.arange(len(values)), np.broadcast_to(x, values.shape), values)]
-    for _ in range(_ZOOMS if len(owners) else 0):
+    reach = 1.6 * (high - low) / cells
+    for start in range(0, len(owners), _BATCH):
+        some = slice(start, start + _BATCH)
+        brackets += _brackets_in_dips(function, owners[some], x[nearest[some]], reach, low, high)
+    owners, left, right, side = map(np.concatenate, zip(*brackets, strict=True))
+    roots = np.empty(len(owners))
+    for start in range(0, len(owners), _BATCH):
+        some = slice(start, start + _BATCH)
+        roots[some] = _bisected(partial(_is_positive, function, owners[some]), left[some], right[some], side[some])
+    return distinct(roots, low, high)
+
+
+def _brackets_in_dips(
+    function: Callable[[Array], Array], owners: Array, places: Array, reach: float, low: float, high: float
+) -> list[tuple[Array, Array, Array, Array]]:
+    brackets, every = [], np.arange(len(owners))
+    for _ in range(_ZOOMS):
+        check_time()
         around = np.clip(places[:, None] + reach * _STENCIL, low, high)
         values = function(around.ravel()).real.reshape(-1, *around.shape)[owners, every]
         brackets.append(_changes(owners, around, values))
         places = around[every, np.nan_to_num(np.abs(values), nan=np.inf).argmin(axis=1)]
         reach *= _STENCIL[1] - _STENCIL[0]
-    owners, left, right, side = map(np.concatenate, zip(*brackets, strict=True))
-    roots = _bisected(lambda x: function(x).real[owners, np.arange(len(owners))] > 0, left, right, side)
-    return distinct(roots, low, high)
+    return brackets
+
+
+def _is_positive(function: Callable[[Array], Array], owners: Array, x: Array) -> Array:
+    return np.asarray(function(x).real[owners, np.arange(len(owners))] > 0)
 
 
 def passages(function: Callable[[Array], Array], levels: Array, stops: Array) -> Array:
@@ -56,6 +88,7 @@ def passages(function: Callable[[Array], Array], levels: Array, stops: Array) ->
 
 def _bisected(is_above: Callable[[Array], Array], left: Array, right: Array, side: Array) -> Array:
     for _ in range(64 if len(left) else 0):
+        check_time()
         middle = (left + right) / 2
         same = is_above(middle) == side
         left, right = np.where(same, middle, left), np.where(same, right, middle)

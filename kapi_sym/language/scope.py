@@ -9,6 +9,7 @@ from typing import Any
 
 import sympy as sp
 
+from kapi_sym.current_budget import check_time
 from kapi_sym.errors import KapiError, ProblemError, located, shorten, unknown_choice
 from kapi_sym.language import algebra, limits
 from kapi_sym.language.calculus import (
@@ -20,10 +21,14 @@ from kapi_sym.language.calculus import (
     Normal,
     Total,
     differentiate,
+    jets_of,
+    opened,
     partial,
     sole_coordinate,
 )
+from kapi_sym.language.conditions import by_branches
 from kapi_sym.language.functions import ALIASES
+from kapi_sym.language.identities import DummyNames
 from kapi_sym.language.lookup import Table, restored_call
 from kapi_sym.language.nonlocal_terms import Along, as_terms, moved
 from kapi_sym.language.numeric import constant
@@ -69,6 +74,9 @@ class Scope:
             raise ProblemError(f"{shorten(repeated)} is declared twice; give each thing its own name")
         self.names: dict[str, Value] = {**{x.name: x for x in self.coordinates}, **self.unknowns, **self.parameters}
         self._defined, self._bound = set(definitions), list[sp.Symbol]()  # the last are variables of integration
+        self._dummies, self._work = DummyNames(), algebra.DerivativeWork()
+        self._gradients: dict[Value, sp.Expr] = {}  # what each gradient that was taken is the gradient of
+        self.advected: list[sp.Expr] = []  # components of vectors that the text advects as scalars
         self._define(definitions)
         self.definitions = {name: self.names[name] for name in definitions}
 
@@ -76,8 +84,9 @@ class Scope:
         trees = {}
         for name, source in sources.items():
             with located(f"definitions.{name}"):
-                trees[name] = to_tree(source)
-        uses = {name: sorted(mentions(tree, trees)) for name, tree in trees.items()}
+                trees[name] = self._tree(source)
+        declared = {*self.names, *self.tables, *trees}
+        uses = {name: sorted(mentions(tree, declared) & trees.keys()) for name, tree in trees.items()}
         try:
             order = list(graphlib.TopologicalSorter(uses).static_order())
         except graphlib.CycleError as cycle:
@@ -88,7 +97,13 @@ class Scope:
                 self.names[name] = self._guarded(trees[name])
 
     def value(self, source: object) -> Value:
-        return self._guarded(to_tree(source))
+        return self._guarded(self._tree(source))
+
+    def _tree(self, source: object) -> Tree:
+        """Begins the reading of one source."""
+        self._dummies.require_distinct(source)
+        self._work = algebra.DerivativeWork()
+        return to_tree(source)
 
     def expression(self, source: object) -> sp.Expr:
         return scalar(self.value(source))
@@ -102,7 +117,7 @@ class Scope:
 
     def equations(self, source: object) -> list[sp.Expr]:
         """Left minus right of an equation, or of each in a list; a vector equation gives one per component."""
-        tree = to_tree(source)
+        tree = self._tree(source)
         if tree[0] == "tuple":
             return [equation for part in tree[1:] for equation in self._sides(part)]
         return self._sides(tree)
@@ -112,6 +127,7 @@ class Scope:
         return [scalar(part) for part in (value if isinstance(value, tuple) else [value])]
 
     def _guarded(self, tree: Tree) -> Value:
+        check_time()
         try:
             return self._build(tree)
         except KapiError:
@@ -301,7 +317,9 @@ class Scope:
             case "diff", [value, *along] if along:
                 return self._diff(value, self._directions(along))
             case "grad", [value]:
-                return tuple(self.system.along(scalar(value), x) for x in self.space)
+                gradient = tuple(self.system.along(scalar(value), x) for x in self.space)
+                self._gradients[gradient] = value
+                return gradient
             case "laplacian", [value]:
                 if isinstance(value, tuple) and self.system.name:
                     return self.system.vector_laplacian(self._components(value, name))
@@ -312,17 +330,30 @@ class Scope:
                 pairs = zip(self._vector(vector), self.space, strict=True)
                 return sum_of([self._diff(component, [x]) for component, x in pairs])
             case "dot", [left, right]:
+                self._note_advection(left, right)
+                self._note_advection(right, left)
                 return sum_of(
                     [product_of(list(pair)) for pair in zip(self._vector(left), self._vector(right), strict=True)]
                 )
             case "Piecewise", [*pieces] if pieces and all(isinstance(p, tuple) and len(p) == 2 for p in pieces):
-                return sp.Piecewise(*((scalar(value), condition_of(condition)) for value, condition in pieces))
+                return sp.Piecewise(
+                    *((scalar(value), by_branches(condition_of(condition))) for value, condition in pieces)
+                )
         if name in _OPERATORS:
             raise ProblemError(
                 f"wrong arguments for {name}; the forms are diff(e, x, 2), laplacian(e), grad(e), div(v), dot(v, w), "
                 "integral(e), delta(x - a) and Piecewise((a, x < 0.5), (b, True))"
             )
         return algebra.call(name, [scalar(argument) for argument in arguments])
+
+    def _note_advection(self, velocity: Value, gradient: Value) -> None:
+        """Record the `u` of `dot(velocity, grad(u))` if it is a component of that vector, or of a named one."""
+        advected = self._gradients.get(gradient)
+        if advected is None or velocity in self._gradients or not jets_of(advected):
+            return
+        vectors = [each for each in (velocity, *self.names.values()) if isinstance(each, tuple)]
+        if any(advected in vector for vector in vectors):
+            self.advected.append(advected)
 
     def _delta(self, argument: sp.Expr) -> tuple[sp.Symbol, sp.Expr]:
         x = sole_coordinate(argument, self.coordinates)
@@ -366,11 +397,14 @@ class Scope:
         for x in directions:
             value = as_terms(scalar(value), self.coordinates, self.space)
             value = moved(value, {}, self.coordinates) if x in self._bound else value
-            value = algebra.checked(differentiate(value, x, self.coordinates, x.name in self.periodic))
+            derivative = algebra.checked(differentiate(value, x, self.coordinates, x.name in self.periodic))
+            self._work.add(value, opened(derivative))
+            value = derivative
         return value
 
 
 def mentions(tree: Tree, names: Collection[str]) -> set[str]:
+    """Those of the declared `names` that a tree uses. Only a name that is not declared is read as a derivative."""
     found = {name for part in tree[1:] if isinstance(part, list) and part for name in mentions(part, names)}
     if tree[0] in ("name", "symbol", "call", "applied"):
         found |= {tree[1]} if tree[1] in names else {tree[1].rpartition("_")[0]}.intersection(names)

@@ -1,5 +1,6 @@
 """Where some switches of one coordinate change sign. A table's knots are known, so none of those can be missed."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -14,10 +15,12 @@ from kapi_sym.language.roots import distinct, passages, zeros
 Sampler = Callable[[tuple[sp.Expr, ...]], Callable[[Array], Array]]  # expressions to their rows at some places
 
 
-def switching_places(switches: Sequence[sp.Expr], x: sp.Symbol, along: Sampler, low: float, high: float) -> Array:
-    """In order, inside the range."""
+def switching_places(
+    switches: Sequence[sp.Expr], x: sp.Symbol, along: Sampler, low: float, high: float, most: float = math.inf
+) -> Array:
+    """In order, inside the range. `most` is passed to `zeros`, and is no limit on a table's knots."""
     plain = tuple(each for each in switches if not marks_knots(each))
-    places = zeros(along(plain), low, high) if plain else np.empty(0)
+    places = zeros(along(plain), low, high, most=most) if plain else np.empty(0)
     for marker in sorted(filter(marks_knots, switches), key=sp.count_ops):  # a table inside another comes first
         slope = total_derivative(marker.args[0], x)
         turns = zeros(along((slope,)), low, high) if slope.has(x) or jets_of(slope) else np.empty(0)

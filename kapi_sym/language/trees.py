@@ -10,6 +10,7 @@ from sympy.core.function import AppliedUndef
 
 from kapi_sym.errors import ProblemError, shorten
 from kapi_sym.language.calculus import FAR, Held, Jet, Normal, Total
+from kapi_sym.language.identities import with_distinct_variables
 from kapi_sym.language.lookup import Lookup
 from kapi_sym.language.nonlocal_terms import Along, Elsewhere, Over
 from kapi_sym.language.syntax import Tree, parse
@@ -85,6 +86,8 @@ def _from_sympy(node: sp.Basic) -> Tree:
             to_tree(node.expr),
             *(to_tree(part) for pair in node.variable_count for part in pair),
         ]
+    if isinstance(node, sp.Integral | sp.Subs):
+        node = with_distinct_variables(node)
     if isinstance(node, sp.Integral):
         return ["builtin", "integral", to_tree(node.function), *map(to_tree, node.limits)]
     if isinstance(node, sp.Subs):

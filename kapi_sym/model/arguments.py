@@ -7,6 +7,8 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from kapi_sym.errors import ProblemError, located, shorten
+from kapi_sym.language.identities import same_name
+from kapi_sym.language.trees import to_tree
 from kapi_sym.model.settings import mapping
 
 
@@ -30,7 +32,15 @@ def pairs_of(conditions: Any) -> list[tuple[Any, Any]]:
 
 def by_name(table: Any, where: str) -> dict[str, Any]:
     with located(where):
-        return {name_of(key): value for key, value in mapping({} if table is None else table).items()}
+        entries = mapping({} if table is None else table)
+        symbolic: dict[str, Any] = {}
+        for key in entries:
+            if not isinstance(key, str):
+                first = symbolic.setdefault(name_of(key), key)
+                are_dummies = isinstance(first, sp.Dummy) or isinstance(key, sp.Dummy)
+                if first is not key and (are_dummies or to_tree(entries[first]) != to_tree(entries[key])):
+                    raise same_name(name_of(key))
+        return {name_of(key): value for key, value in entries.items()}
 
 
 def applied_functions(sources: Iterable[Any]) -> list[str]:

@@ -28,6 +28,13 @@ def doubts(structure: Structure, outputs: Mapping[str, Output]) -> list[str]:
             f"{operator} is Cartesian in {curved[0]}; if that is a radius or an angle, add "
             'system = "polar", "axisymmetric" or "spherical" to the domain'
         )
+    if structure.domain.system is not None and structure.scope.advected:
+        component = shorten(structure.scope.advected[0])
+        notes.append(
+            f"grad takes {component} for a scalar, so its advection has no curvature terms; if {component} is a "
+            "component of a vector, check that the equations have those that they need, such as -v**2/r and u*v/r "
+            "for a velocity (u, v) along a radius and an angle"
+        )
     time = next((name for name in space if name in TIME_NAMES), None) if structure.domain.time is None else None
     if time and operator:
         notes.append(f'{operator} differentiates along {time} too; if that is time, add time = "{time}" to the domain')

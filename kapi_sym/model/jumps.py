@@ -8,13 +8,16 @@ import numpy as np
 import sympy as sp
 
 from kapi_sym.arrays import Array
+from kapi_sym.current_budget import check_time
 from kapi_sym.errors import ProblemError, shorten
+from kapi_sym.language import limits
 from kapi_sym.language.calculus import JUMPING, Held, jets_of, opened, smooth_factors, sole_coordinate, switches
 from kapi_sym.language.numeric import Numeric
-from kapi_sym.language.roots import zeros
+from kapi_sym.language.roots import TooManyZeros, zeros
 from kapi_sym.model.structure import Structure
 
 _DRAWS = 256
+_PLACES_A_BATCH = 256
 _DECADES = (-3, 8)  # of the unknowns' magnitudes that are tried
 _HAIR, _STEP = 1e-13, 1e-7  # shares of a range: across a jump the difference is the same at both distances
 _PERSISTS = 0.1  # of the difference at the larger distance; even a square root's shrinks far more
@@ -39,12 +42,21 @@ class Jumps:
         def switch_values(places: Array) -> Array:
             return self._at(own, expression, np.tile(places, (len(draws), 1)))
 
-        places = np.concatenate([[low], zeros(switch_values, low, high), [high]])
-        points = np.tile(draws, len(places))
-        points[axis], step = places.repeat(_DRAWS), np.zeros((len(draws), 1))
+        try:
+            places = np.concatenate([[low], zeros(switch_values, low, high, most=limits.JUMPS), [high]])
+        except TooManyZeros:
+            raise ProblemError(
+                f"{shorten(expression)} changes formula more than {limits.JUMPS} times along {x}; smooth it"
+            ) from None
+        step, found = np.zeros((len(draws), 1)), []
         step[axis] = high - low + 100 * max(abs(low), abs(high)) * (max(abs(low), abs(high)) > 100 * (high - low))
-        jumping = self._persists(expression, points - _HAIR * step, points + _HAIR * step, _STEP * step)
-        return places[jumping.reshape(len(places), _DRAWS).any(axis=1)]
+        for some in np.split(places, range(_PLACES_A_BATCH, len(places), _PLACES_A_BATCH)):
+            check_time()
+            points = np.tile(draws, len(some))
+            points[axis] = some.repeat(_DRAWS)
+            jumping = self._persists(expression, points - _HAIR * step, points + _HAIR * step, _STEP * step)
+            found.append(some[jumping.reshape(len(some), _DRAWS).any(axis=1)])
+        return np.concatenate(found)
 
     def across(self, expression: sp.Expr, switch: sp.Expr) -> bool:
         """For a switch of any shape. One that is never seen to change sign may jump."""

@@ -7,14 +7,14 @@ from collections.abc import Callable
 from weakref import WeakKeyDictionary
 
 from kapi_sym.causes import Cause, Kind
+from kapi_sym.current_budget import GRACE_SECONDS
 from kapi_sym.machine import available_memory
 
 MEMORY_FRACTION = 0.7  # of the memory that is free: solves leave the rest to other work
 _MB = 2**20
 _MOST_KERNELS = 250_000  # in the plane, more would take days whatever the budget
 _FLOPS = 6e10  # a hopeful guess at the speed of QR, used to refuse a solve that could not end in time
-# The time past `max_seconds` in which a result is finished: a last small trial, the outputs and the checks.
-_GRACE_SECONDS, _GRACE_FRACTION = 2.0, 0.05
+_GRACE_FRACTION = 0.05  # of `max_seconds`, by which the grace period for finishing a result grows
 
 
 class Exhausted(Exception):
@@ -42,7 +42,7 @@ class Budget:
         later = copy.copy(self)
         later.report, later._reserved, later._same_clock = self.report, self._reserved, self._same_clock
         self._same_clock.append(later)
-        later.deadline = self.deadline + _GRACE_SECONDS + _GRACE_FRACTION * self.seconds
+        later.deadline = self.deadline + GRACE_SECONDS + _GRACE_FRACTION * self.seconds
         return later
 
     def postpone(self, seconds: float) -> None:

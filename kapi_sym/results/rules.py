@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kapi_sym.arrays import Array
+from kapi_sym.arrays import Array, distinct_rows
 from kapi_sym.geometry.cells import Cell
 from kapi_sym.geometry.contours import zero_paths
 from kapi_sym.geometry.domain import Geometry
@@ -49,7 +49,7 @@ def _slab_start(field: Field, time: float) -> float:
 
 def panel_edges(centers: Array, widths: Array, ends: Array) -> Array:
     """Along one axis, no further apart than the narrowest kernel near by is wide."""
-    places, sizes = np.unique(np.c_[np.clip(centers, *ends), widths], axis=0).T
+    places, sizes = distinct_rows(np.c_[np.clip(centers, *ends), widths])[0].T
     edges, least = [float(ends[0])], 4 * np.spacing(np.abs(ends).max())
     while edges[-1] < ends[1]:
         edges.append(edges[-1] + max(_PANEL * np.maximum(sizes, np.abs(places - edges[-1]) / 2).min(), least))

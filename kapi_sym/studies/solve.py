@@ -15,7 +15,7 @@ import numpy as np
 from kapi_sym.causes import INTERRUPTED, Cause, Kind, Zone, verdict_fields
 from kapi_sym.compiler.assembly import assembler
 from kapi_sym.compiler.program import Instance, Program, program_of
-from kapi_sym.current_budget import enforcing
+from kapi_sym.current_budget import enforcing, reading_within
 from kapi_sym.errors import ConvergenceWarning, ProblemError
 from kapi_sym.kernels.tuning import tuning
 from kapi_sym.marching.driver import march
@@ -106,7 +106,8 @@ def solve(
 
 def configured(problem: Any, parameters: Mapping[Any, Any] | None, settings: Mapping[str, Any]) -> Problem:
     if isinstance(problem, str | os.PathLike):
-        problem = load(problem)
+        with reading_within(settings.get("max_seconds")):
+            problem = load(problem)
     if not isinstance(problem, Problem):
         raise ProblemError(f"a {type(problem).__name__} is not a problem; make one with ks.Problem or ks.load")
     problem = problem.with_parameters(parameters)
@@ -213,10 +214,11 @@ def _sketch(trial_log: TrialLog, task: Task, guess: Function | None, fault: Faul
         outcome = _last_resort(trial_log, task, guess, _SKETCH_COLUMNS)
     except Exhausted as spent:
         return without_values(task.instance.problem, spent).declined(status, cause)
-    if fault.free and criteria.is_resonant(outcome.trial):
-        status, cause = NO_SOLUTION, Cause(Kind.RESONANCE, f"{criteria.RESONANCE}; besides, {fault.text}")
-    outcome = dataclasses.replace(outcome, status=status, error=max(outcome.error, 1.0), cause=cause)
-    return Solved(_solution(outcome, trial_log), [], False)
+    with enforcing(None):
+        if fault.free and criteria.is_resonant(outcome.trial):
+            status, cause = NO_SOLUTION, Cause(Kind.RESONANCE, f"{criteria.RESONANCE}; besides, {fault.text}")
+        outcome = dataclasses.replace(outcome, status=status, error=max(outcome.error, 1.0), cause=cause)
+        return Solved(_solution(outcome, trial_log), [], False)
 
 
 def _search(trial_log: TrialLog, task: Task, start: WarmStart, wrt: tuple[str, ...]) -> Solved:
@@ -237,11 +239,11 @@ def _search(trial_log: TrialLog, task: Task, start: WarmStart, wrt: tuple[str, .
     except Exhausted as exhausted:
         empty = without_values(task.instance.problem, spent or exhausted)
         return empty.changed(notes=[], history=trial_log.history, seconds=time.perf_counter() - trial_log.started)
-    witnesses = [Witness(_finished(outcome.witness[0]), outcome.witness[1])] if outcome.witness else []
     outcome = _explained(outcome, spent, interrupted, trial_log.gaining, task.surplus)
-    with enforcing(None):  # a few solves with a factorisation that is already made
+    with enforcing(None):  # this is little work, and stopping in it would lose the result
+        witnesses = [Witness(_finished(outcome.witness[0]), outcome.witness[1])] if outcome.witness else []
         tangents = [outcome.trial.sensitivity(name) for name in wrt if outcome.status != DIVERGED]
-    return Solved(_solution(outcome, trial_log), tangents, interrupted, witnesses)
+        return Solved(_solution(outcome, trial_log), tangents, interrupted, witnesses)
 
 
 def _explained(

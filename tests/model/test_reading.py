@@ -191,3 +191,75 @@ def test_a_likelier_reading_gets_a_note(words):
 def test_zeros_are_found_however_close(first, decades, count):
     roots = first + 10.0**-decades * np.arange(count) ** 2
     assert zeros(lambda x: np.prod(x - roots[:, None], axis=0)[None], 0, 1) == pytest.approx(roots, abs=1e-15)
+
+
+def test_a_declared_name_is_never_read_as_a_derivative():
+    parameters = {"eps0": 2, "eps_r": 3, "u_x": 4}
+    definitions = {"eps": "eps0*eps_r*k_x(x)", "k": "k_x(x)"}
+    tables = {"k_x": [[0, 1], [1, 1]]}
+    problem = stated("eps*k*diff(u, x) = u_x", LINE, {"x = 0": "u"}, parameters, definitions=definitions, tables=tables)
+    assert ks.solve(problem)(1) == pytest.approx(4 / 6)
+
+
+@pytest.mark.parametrize(
+    ("advection", "system", "is_noted"),
+    [
+        ("dot(U, grad(u))", "polar", True),
+        ("dot(grad(v), (u, v))", "spherical", True),
+        ("dot((1, 0), grad(u))", "polar", True),
+        ("dot(U, grad(u))", None, False),
+        ("dot(U, grad(c))", "polar", False),
+        ("dot(grad(u), grad(u))", "polar", False),
+    ],
+)
+def test_a_component_that_is_advected_as_a_scalar_gets_a_note(advection, system, is_noted):
+    equations = [f"laplacian(u) = {advection}", "laplacian(v)", "laplacian(c)"]
+    domain = {"a": (1, 2), "b": (1, 2)}
+    problem = stated(equations, domain, unknowns="uvc", system=system, definitions={"U": "(u, v)"})
+    assert any("curvature" in note for note in problem.notes) == is_noted
+
+
+K1, K2 = sp.Dummy("k"), sp.Dummy("k")
+
+
+@pytest.mark.parametrize(
+    ("equation", "condition", "parameters"),
+    [
+        (K1 * u.diff(x, 2) - K2, u, {K1: 1}),
+        (K1 * u.diff(x, 2) - sp.Symbol("k"), u, {"k": 1}),
+        (K1 * u.diff(x, 2) - 1, u - K2, {K1: 1}),
+        (K1 * u.diff(x, 2) - 1, u, {K1: 1, K2: 2}),
+        (u.diff(x, 2) - sp.Symbol("k"), u, {sp.Symbol("k"): 1, sp.Symbol("k", real=True): 2}),
+        (u.diff(x, 2) - sp.Function("u", real=True)(x), u, {}),
+    ],
+)
+def test_two_sympy_objects_with_one_name_are_refused(equation, condition, parameters):
+    with pytest.raises(ks.ProblemError, match="are both named '[ku]'"):
+        ks.Problem(equation, {x: (0, 1)}, {"boundary": condition}, parameters)
+
+
+def test_one_thing_may_be_spelt_in_several_ways():
+    real_x = sp.Symbol("x", real=True)
+    conditions = {"boundary": sp.Function("u", real=True)(real_x) - K1 * real_x**3}
+    problem = ks.Problem(u.diff(x, 2) - 6 * K1 * real_x, {"x": (0, 1)}, conditions, {"k": 2})
+    assert ks.solve(problem)(0.5) == pytest.approx(0.25)
+
+
+def test_a_dummy_variable_of_integration_captures_no_coordinate():
+    bound = sp.Dummy("x")
+    problem = ks.Problem(u - 1 - sp.Integral(x * u.subs(x, bound), (bound, 0, 1)), {x: (0, 1)})
+    assert ks.solve(problem)(1) == pytest.approx(3)
+
+
+def tent_maps(count):
+    maps = {f"d{k + 1}": f"Piecewise((2*d{k}, d{k} < 1/2), (2 - 2*d{k}, True))" for k in range(count)}
+    return stated(f"u = d{count}", LINE, {}, definitions={"d0": "x", **maps})
+
+
+def test_piecewise_expressions_may_be_nested_in_conditions():
+    points = wanted = np.linspace(0.01, 0.99, 41)
+    for _ in range(4):
+        wanted = 1 - np.abs(1 - 2 * wanted)
+    assert ks.solve(tent_maps(4))(points) == pytest.approx(wanted, abs=1e-7)
+    with pytest.raises(ks.ProblemError, match="limit"):
+        tent_maps(30)

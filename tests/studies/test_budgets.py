@@ -1,6 +1,7 @@
 """The budgets hold in every phase of a solve. No test here is timed: each moves a clock of its own."""
 
 import importlib
+import itertools
 import math
 import tracemalloc
 import warnings
@@ -8,7 +9,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support.problems import bundled, marched, misses, stated
+from support.problems import ROOT, bundled, marched, misses, stated
 
 import kapi_sym as ks
 from kapi_sym import current_budget
@@ -139,3 +140,24 @@ def test_the_arrays_of_a_solve_stay_near_the_memory_budget(problem):
         tracemalloc.stop()
     assert solution.cause.kind == "memory budget"
     assert peak < 70 * 2**20
+
+
+def test_many_unknowns_that_are_each_coupled_to_few_need_little_memory():
+    """One dense factorisation of this ring would take 180 MB."""
+    names = [f"c{k}" for k in range(60)]
+    equations = [f"{c}_xx = 2*{c} - {names[k - 7]} - 1" for k, c in enumerate(names)]
+    ring = stated(equations, conditions={"boundary": [f"{c} = 0" for c in names]}, unknowns=names)
+    assert ks.solve(ring, max_memory_mb=180)(0.5) == pytest.approx(1 - 1 / math.cosh(0.5))
+
+
+def test_a_narrow_source_is_found_among_many_terms():
+    terms = " + ".join(f"exp(-{k}*x/100)" for k in range(1, 100))
+    plain = ks.solve(stated(f"u_xx = {terms}"))
+    peaked = ks.solve(stated(f"u_xx = {terms} + 1e6/cosh(1e6*(x - 0.5))**2"))
+    assert peaked(0.25) - plain(0.25) == pytest.approx(-0.25, rel=1e-6)
+
+
+def test_reading_a_file_is_held_to_the_time_budget(monkeypatch):
+    monkeypatch.setattr(current_budget.time, "thread_time", itertools.count(step=100).__next__)
+    with pytest.raises(ks.ProblemError, match=r"reading the problem .* \(max_seconds = 3\)"):
+        ks.solve(ROOT / "problems" / "single_layer.toml", max_seconds=3)

@@ -8,8 +8,9 @@ from kapi_sym.language.calculus import opened
 from kapi_sym.language.nonlocal_terms import sampled_jets
 from kapi_sym.model.posedness.algebra import eliminate, plain
 from kapi_sym.model.posedness.consistency import contradiction
+from kapi_sym.model.posedness.degeneracy import tangents_to
 from kapi_sym.model.posedness.findings import Fault, Findings, counted, listed
-from kapi_sym.model.posedness.modes import Modes, count_modes, tangents_to
+from kapi_sym.model.posedness.modes import Modes, count_modes
 from kapi_sym.model.posedness.symbol import Block, State, linearization, symbols
 from kapi_sym.model.problem import Problem
 

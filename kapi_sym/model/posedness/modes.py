@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.geometry.domain import Geometry
 from kapi_sym.model.posedness.algebra import branches, leading_terms
+from kapi_sym.model.posedness.degeneracy import tangents_to
 from kapi_sym.model.posedness.symbol import Block, Entry, symbols
 from kapi_sym.model.problem import Problem
 
@@ -20,13 +20,6 @@ class Modes(NamedTuple):
     neutral: Array  # they cross the domain, so each takes one at this edge or at the far one
     total: Array  # -1 where the equations say nothing
     leading: Array  # the coefficient of the highest derivative along the normal
-
-
-def tangents_to(geometry: Geometry, inwards: Array) -> Array:
-    """A direction along the edge that no equation singles out; zero on a line."""
-    slanted = np.zeros_like(inwards)
-    slanted[:, geometry.space] = np.sqrt(np.arange(2, 2 + len(geometry.space)))
-    return slanted - inwards * (slanted * inwards).sum(axis=1, keepdims=True)
 
 
 def count_modes(problem: Problem, entries: list[Entry], system: list[Block], values: Array, inwards: Array) -> Modes:

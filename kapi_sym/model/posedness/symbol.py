@@ -12,6 +12,7 @@ from kapi_sym.language.calculus import Jet, jacobian, jets_of, opened
 from kapi_sym.language.nonlocal_terms import Nonlocal
 from kapi_sym.language.numeric import Numeric
 from kapi_sym.model.posedness.algebra import Polynomial, add_product, determinant, sized
+from kapi_sym.model.posedness.degeneracy import attainable
 from kapi_sym.model.problem import Problem
 from kapi_sym.model.structure import Structure
 
@@ -58,7 +59,10 @@ class Linearization:
         return self._function([*points.T, *normals.T, *parameter_values(problem), *jets], len(points))
 
     def at_edge(self, problem: Problem, state: State, points: Array, inwards: Array) -> Array:
-        """Where coefficients vanish or blow up at an edge of the domain, the terms that survive in the limit."""
+        """Where coefficients vanish or blow up at an edge of the domain, the terms that survive in the limit.
+
+        At an edge that is attainable all do, because it takes the conditions of a regular one.
+        """
         steps = inwards * problem.geometry.lengths
         if self.uniform:
             return self.at(problem, state, points)
@@ -68,6 +72,20 @@ class Linearization:
         values = np.where(
             (_ROUNDED_ZERO * np.abs(values) > np.abs(near)) & (np.abs(nearer) > 2 * np.abs(near)), np.inf, values
         )
+        degenerate = ~np.isfinite(values) | ((values == 0) & (near != 0))
+        values = self._strongest(values, near, nearer, inwards)
+        orders = np.array([entry.orders for entry in self.entries])
+        rows, unknowns = np.array([(entry.row, entry.unknown) for entry in self.entries]).T
+        distances = np.outer([_NEAR, _NEARER], (steps * inwards).sum(axis=1))
+        for row in np.unique(rows[degenerate.any(axis=1)]):
+            terms = rows == row
+            beside = np.array([near[terms], nearer[terms]])
+            regular = attainable(problem.geometry, orders[terms], unknowns[terms], beside, points, inwards, distances)
+            values[terms] = np.where(regular & degenerate[terms].any(axis=0), near[terms], values[terms])
+        return values
+
+    def _strongest(self, values: Array, near: Array, nearer: Array, inwards: Array) -> Array:
+        """The values at an edge. Where some in a row are infinite, only those that blow up fastest are kept."""
         if np.isfinite(values).all():
             return values
         powers = np.log(np.abs(nearer / near)) / np.log(_NEARER / _NEAR)

@@ -41,6 +41,17 @@ SOUND = {
         "u_xx + u_x/x + u_yy", SQUARE, {"x = 1": "u = y", "y = 0": "u = 0", "y = 1": "u = 1"}
     ),
     "two degenerate ends": stated("diff(sin(pi*x)*u_x, x) = u - x", LINE, {}),
+    "Legendre's equation": stated("-diff((1 - x**2)*u_x, x) = lambda*u", {"x": (-1, 1)}, {}, eigen={}),
+    "Laguerre's equation on a long range": stated("x*u_xx + (1 - x)*u_x = u", {"x": (0, 1e6)}, {"x = 1e6": "u = 1"}),
+    "a rate that just meets Feller's condition": marched(
+        "u_t = 0.02*x*u_xx + 0.4*(0.05 - x)*u_x - x*u", "u = 1", {"x = 1": "u_x = 0"}
+    ),
+    "a drift that outweighs diffusion": marched("u_t = x**1.2*u_xx + 1e-3*u_x", "u = 1", {"x = 1": "u = 1"}),
+    "a hanging chain": marched(
+        "u_tt = diff((101 - x)*u_x, x)", ["u", "u_t"], {"x = 100": "u = t**3"}, {"x": (100, 101)}
+    ),
+    "a disk whose rim is never reached": stated("div((1 - x**2 - y**2)*grad(u)) = u - x", CENTRED, {}, **DISK),
+    "a weakly degenerate end with its condition": marched("u_t = diff(sqrt(x)*u_x, x)", "u = 0", ZERO),
     "a singular point inside": stated("(x - 0.4)*u_x + u = 1", LINE, {}),
     "a price of zero": marched("u_t = x**2*u_xx + x*u_x - u", "u = x", {"x = 1": "u = 1"}),
     "outflow": marched("u_t + u_x", "u = 0", {"x = 0": "u = t"}),
@@ -69,6 +80,23 @@ SOUND = {
     "twelve species": species(SPECIES),
 }
 FAULTY = {
+    "a weakly degenerate end": (stated("diff((1 - x)**0.3*u_x, x)", LINE, {"x = 0": "u = 2"}), "take 2 .* x = 1"),
+    "one that is nearly an axis": (stated("u_xx + 0.999*u_x/x = u", LINE, {"x = 1": "u = 2"}), "take 2 .* x = 0"),
+    "one in an eigenproblem": (stated("-x**1.5*u_xx = lambda*u", LINE, {"x = 1": "u"}, eigen={}), "take 2 .* x = 0"),
+    "one in time": (marched("u_t = diff(sqrt(x)*u_x, x)", "u = 1", {"x = 1": "u = 1"}), "take 1 .* at x = 0"),
+    "a rate that breaks Feller's condition": (
+        marched("u_t = 0.03*x*u_xx + 0.4*(0.05 - x)*u_x - x*u", "u = 1", {"x = 1": "u_x = 0"}),
+        "take 1 .* at x = 0",
+    ),
+    "an inflow that starts from rest": (marched("u_t + sqrt(x)*u_x", "u = x"), "take 1 .* at x = 0"),
+    "a weakly degenerate side": (
+        stated("div(y**0.7*grad(u)) = 1", SQUARE, {"x = 0": "u", "x = 1": "u", "y = 1": "u"}),
+        "take 1 .* at y = 0",
+    ),
+    "a weakly degenerate rim": (
+        stated("div(abs(1 - x**2 - y**2)**0.6*grad(u)) = u - x", CENTRED, {}, **DISK),
+        "take 1",
+    ),
     "no start": (marched("u_t = u_xx", None, ZERO), "initial condition, and u has none"),
     "only a slope": (marched("u_t = u_xx", "u_x = 0", {"boundary": "u_x = 0"}), "u has none"),
     "a coefficient of zero": (stated("a*u_xx = 1", parameters={"a": 0}), "drops out"),
@@ -132,13 +160,13 @@ FAULTY = {
 
 @pytest.mark.parametrize("name", SOUND)
 def test_a_sound_problem_has_no_fault(name):
-    assert census(SOUND[name]).fault is None
+    assert census(SOUND[name].with_trial_values()).fault is None
 
 
 @pytest.mark.parametrize("name", FAULTY)
 def test_a_fault_is_named_with_its_place(name):
     problem, words = FAULTY[name]
-    assert re.search(words, census(problem).fault.text)
+    assert re.search(words, census(problem.with_trial_values()).fault.text)
 
 
 def test_the_count_is_shown_stretch_by_stretch():

@@ -43,11 +43,15 @@ def unchecked(solved: Solved, spent: Exhausted) -> Solved:
 
 def without_outputs(solved: Solved, spent: Exhausted) -> Solved:
     """The same solution, not converged, with NaN for the outputs that the budget did not allow."""
-    solution, names = solved.solution, list(solved.solution.problem.outputs)
+    solution = solved.solution
+    missing = [name for name in solution.problem.outputs if name not in solution.outputs]
     if solution.converged:
-        cause = _with_advice(spent, f"the solution was found, but not the outputs ({', '.join(names)})")
+        cause = _with_advice(spent, f"the solution was found, but not every output ({', '.join(missing)})")
         solved = solved.declined(UNDER_RESOLVED, cause)
-    return solved.changed(outputs=dict.fromkeys(names, math.nan), output_errors=dict.fromkeys(names, math.inf))
+    return solved.changed(
+        outputs=solution.outputs | dict.fromkeys(missing, math.nan),
+        output_errors=solution.output_errors | dict.fromkeys(missing, math.inf),
+    )
 
 
 def _with_advice(spent: Exhausted, consequence: str) -> Cause:

@@ -27,7 +27,8 @@ def by_branches(condition: sp.Basic) -> sp.Basic:
                     "nest fewer, or write them with Min, Max and abs"
                 )
             return node
-        cases, earlier = [], []
+        cases: list[sp.Basic] = []
+        earlier: list[sp.Basic] = []
         for value, applies in piecewise.args:
             cases.append(sp.And(*map(sp.Not, earlier), applies, split(node.xreplace({piecewise: value}))))
             earlier.append(applies)

@@ -128,12 +128,14 @@ class Reach:
     def _at_edges(self, hosts: Array, low: Array, high: Array, edges: Sequence[Array]) -> list[Array]:
         """The shares of the range at which a sample passes an edge, if it moves evenly."""
         starts, ends = (self._at(self.integrand.places, hosts, each).real for each in (low, high))
-        geometry, shares = self.instance.geometry, []
+        geometry = self.instance.geometry
+        shares: list[Array] = []
         for k, (start, end) in enumerate(zip(starts, ends, strict=True)):
             axis, moves = k % len(edges), (start != end).any()
             turns = [-1, 0, 1] if axis in geometry.periodic else [0]
             for turn in turns if moves else ():
-                check_memory(_BYTES_A_PANEL_END * len(hosts) * (len(edges[axis]) + sum(map(len, shares))))
+                count = len(edges[axis]) + sum(len(each) for each in shares)
+                check_memory(_BYTES_A_PANEL_END * len(hosts) * count)
                 shares.append((edges[axis][:, None] + turn * geometry.lengths[axis] - start) / (end - start))
         return shares
 

@@ -18,6 +18,7 @@ _GROWTH_CHANGE = 1.0  # e-foldings in a step, by which a Jacobian may misjudge t
 _ITERATION_SHARE = 0.005  # of the local tolerance: what iterations leave undone adds up from step to step
 _RIDGE = 1e-6  # times tol
 _WAVE_RIDGE = 3e-4  # with less, the kernels beyond a wall of the plane give modes that grow
+_HARMLESS_STIFFNESS = 2  # of a Jacobian over the true one: each iteration still halves the error
 _UPDATE_ALLOWANCE = 100  # times the iteration's goal: the error that a Jacobian which is too stiff may hide
 _PER_DERIVATIVE = 20  # by which an error of the stages grows in a rate
 _ROUNDING = 4e-16
@@ -173,4 +174,5 @@ def _is_converged(factors: Factors, stages: Stages, times: Array, length: float)
     except Undefined:  # a stage lies exactly where a coefficient is infinite, so the Jacobian is not the stiffer
         return True
     rate = factors.scheme.real_shift / abs(length)
-    return frozen.excess_stiffness(terms, rate, factors.scales) * stages.update <= _UPDATE_ALLOWANCE
+    excess = frozen.excess_stiffness(terms, rate, factors.scales)
+    return excess <= _HARMLESS_STIFFNESS or excess * stages.update <= _UPDATE_ALLOWANCE

@@ -18,7 +18,7 @@ from kapi_sym.marching.growth import Regrowth
 from kapi_sym.marching.initial import InitialData
 from kapi_sym.marching.magnitudes import Magnitudes
 from kapi_sym.marching.march import March
-from kapi_sym.marching.pace import Pace
+from kapi_sym.marching.pace import EarlierPass, Pace
 from kapi_sym.marching.record import Record, Stopped
 from kapi_sym.model.posedness.findings import Fault
 from kapi_sym.numerics.budget import Exhausted
@@ -183,7 +183,8 @@ def _run(trial_log: TrialLog, current: March, best: March | None, error: float) 
     def is_last() -> bool:
         return best is not None and _FINER_SHARE * _gap(best, current, task.tol) <= task.tol
 
-    pace, counted = Pace(task.budget, current.span, ends[-1] - ends[-2] if best else 0.0, is_last), best is not None
+    earlier = EarlierPass(ends[-1] - ends[-2], best.record.trajectory().times) if best else None
+    pace, counted = Pace(task.budget, current.span, earlier, is_last), best is not None
 
     def checkpoint() -> None:
         nonlocal counted

@@ -118,7 +118,7 @@ def _passes(trial_log: TrialLog, task: Task, wrt: tuple[str, ...]) -> Result:
         trial_log.note(task, "pass", _hyperparameters(current), current.record.kernels, residual)
         if failure and best:
             cause = failure.cause.preceded_by(f"a tighter pass, to check this one, {_halt(current)}: ")
-            if amplified and cause.kind != Kind.INTERRUPTED:
+            if amplified and not looser_tol(error) and cause.kind != Kind.INTERRUPTED:  # they share no digit
                 cause = _disagreement(error, amplified).followed_by(f"a tighter pass {_halt(current)}")
             return Result(best, UNDER_RESOLVED, error, cause)
         if failure:

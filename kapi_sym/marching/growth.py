@@ -16,6 +16,7 @@ from kapi_sym.verdict.status import UNDER_RESOLVED
 
 _SHRUNK = 0.01  # of its largest value: an unknown so small has lost two digits to an absolute tolerance
 _REGROWTH = 2.0  # e-foldings, after which those digits begin to matter
+_MOVING = 4  # rounding errors: an unknown that has never changed by more is still where it started
 _STATIONARY = 16  # rounding errors: an unknown that changes less in a step has stopped moving
 _DRIVEN_AWAY = 1e3  # times its amplified rounding error: a change so large has another source
 
@@ -49,7 +50,7 @@ class GrowthControl:
         step = linearization.step
         start = linearization.discretization.values(step.start[0])
         self._changes = np.abs(step.stages.jets[0, :, :, 0] - start).max(axis=(0, 2))
-        moved = self._moved | (self._changes > 4 * EPSILON * sizes)
+        moved = self._moved | (self._changes > _MOVING * EPSILON * sizes)
         if (moved != self._moved).any():
             self._moved, self._constant_local, self._discrete_is_known = moved, None, False
         try:

@@ -61,9 +61,26 @@ def across_curve(
         moved = {x: origin[0] + cosine * x - sine * y, y: origin[1] + sine * x + cosine * y}
         return node.xreplace(moved | {jet: turned(jet, 1) for jet in local_jets(node)})
 
-    quantities = Interface(list(map(into_frame, equations)), coordinates.index(x), coordinates).quantities
+    turned_equations = [into_frame(_in_flux_form(each, (x, y)) if each.has(Held) else each) for each in equations]
+    quantities = Interface(turned_equations, coordinates.index(x), coordinates).quantities
     back = {x: sp.S.Zero, y: sp.S.Zero, origin[0]: x, origin[1]: y, cosine: normals[0], sine: normals[1]}
     return [q.xreplace({jet: turned(jet, -1) for jet in local_jets(q)}).xreplace(back) for q in quantities]
+
+
+def _in_flux_form(node: sp.Expr, plane: Sequence[sp.Symbol]) -> sp.Expr:
+    """With k*u_xx as diff(k*u_x, x) where k jumps only along y, as it was typed. A curve's normal has a part of y."""
+    if not (node.is_Add or node.is_Mul):
+        return node
+    parts = [_in_flux_form(part, plane) for part in node.args]
+    highest = [part for part in parts if isinstance(part, Jet) and sum(part.orders) > 1]
+    if node.is_Mul and len(highest) == 1:
+        (jet,) = highest
+        for along, across in (plane, plane[::-1]):
+            layered = [part for part in parts if jumps_along(part, across) and not jumps_along(part, along)]
+            if layered and jet.orders[jet.coordinates.index(along.name)]:
+                others = [part for part in parts if part is not jet and part not in layered]
+                return sp.Mul(*others, Held(sp.Mul(*layered, jet.along(along.name, -1)), along))
+    return node.func(*parts)
 
 
 class Interface:

@@ -159,12 +159,30 @@ class Geometry:
 
     @cached_property
     def slits(self) -> list[Implicit]:
-        """The lines along which the region has slits."""
+        """The lines along which the region has slits or narrow notches. Each side of one has kernels of its own."""
         lines: list[tuple[Array, Array]] = []
         for piece in self.pieces if self.region is not None else ():
             if piece.slit and not any(largest((piece.points - at) @ normal) < self.gap for at, normal in lines):
                 lines.append((piece.points[np.abs(piece.points).max(axis=1).argmin()], piece.normals[0]))
+        for point, across in self.notches:
+            ends = point + np.outer([0, largest(self.lengths[self.space])], [-across[1], across[0]])
+            if not any(largest((ends - at) @ normal) < self.gap for at, normal in lines):
+                lines.append((point, across))
         return [partial(_line, *line) for line in lines]
+
+    @cached_property
+    def notches(self) -> list[tuple[Array, Array]]:
+        """A point and the normal of the middle line of each narrow notch or slot."""
+        if self.region is None or len(self.space) != 2:
+            return []
+        return list(outline.notches(self.pieces, self.gap, largest(self.lengths[self.space])))
+
+    @cached_property
+    def holes(self) -> list[Solid]:
+        """The shapes that are removed from the region, but for narrow notches, which have no middle to speak of."""
+        removed = [shape for shape, is_removed in primitives(self.solid) if is_removed]
+        tips = np.reshape([point for point, _ in self.notches], (-1, len(self.space)))
+        return [shape for shape in removed if not (len(tips) and (shape.level(tips) < self.gap).any())]
 
     @cached_property
     def surfaces(self) -> list[Surface]:

@@ -1,6 +1,6 @@
 """The boundary of a plane region: its shapes' curves cut where they cross, and the corners between the pieces."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,8 @@ from kapi_sym.current_budget import check_time
 from kapi_sym.geometry.solids import Curve, Polygon, Solid, Surface, cross, primitives
 
 _ENDS_AND_MIDDLE = np.array([[0.0], [0.5], [1.0]])
+_NARROW, _WIDEST = 0.13, 0.06  # of its face's length, and of the domain: the width of a narrow gap, halfway along
+_FACING = -0.96  # the cosine between the normals of faces that are under 16 degrees apart
 _REVERSED = 1e-6  # radians from a half turn
 
 
@@ -93,6 +95,29 @@ def vertices(pieces: list[Piece], solid: Solid, gap: float) -> list[Vertex]:
                 options.append(Vertex(leaving.points[0], float(np.arctan2(after[0], -after[1])), opening, (k, j)))
         found += sorted(options, key=lambda vertex: vertex.opening or np.inf)[:1]
     return found
+
+
+def notches(pieces: list[Piece], gap: float, size: float) -> Iterator[tuple[Array, Array]]:
+    """A point and the normal of the line between each two straight pieces that face each other across a narrow gap.
+
+    The solution differs on the two faces, and kernels that are wider than the gap cannot follow that.
+    """
+    straight = [each for each in pieces if not each.slit and np.ptp(each.normals, axis=0).max() < _REVERSED]
+    if not straight:
+        return
+    points, normals = np.array([each.points for each in straight]), np.array([each.normals[0] for each in straight])
+    lengths = np.linalg.norm(points[:, 2] - points[:, 0], axis=1)
+    for k, (middle, normal) in enumerate(zip(points[:, 1], normals, strict=True)):
+        widths = ((middle - points[:, 1]) * normals).sum(axis=1)  # from each other piece, along its outward normal
+        is_beside = np.abs(cross(middle - points[:, 1], normals)) < lengths / 2
+        is_narrow = (widths > gap) & (widths < min(_NARROW * lengths[k], _WIDEST * size))
+        for j in np.flatnonzero(is_beside & is_narrow & (normals @ normal < _FACING)):
+            across = normal - normals[j]
+            ends = points[k, [0, 2]]
+            offsets = (ends - middle) @ normal - (ends - points[j, 1]) @ normals[j]
+            nearest = np.abs(offsets).argmin()  # the tip itself, if the two meet there
+            offset = offsets[nearest] if abs(offsets[nearest]) > gap else 0.0
+            yield ends[nearest] - offset * across / (across @ across), across / np.linalg.norm(across)
 
 
 def _stretch(at: Surface, start: float, end: float, sign: float) -> Surface:

@@ -171,3 +171,28 @@ def test_a_source_that_is_singular_along_a_line_is_not_claimed_on_a_small_change
     exact = "cos(y) + Piecewise(((x - 0.6*y - 0.2)^1.15/20, x > 0.6*y + 0.2), (0, True))"
     problem = manufactured(exact, domain=SQUARE, solver={"tol": 1e-4})
     assert "singular along a curve" in misses(problem).message
+
+
+@pytest.mark.parametrize("degrees", [0.5, 5])
+def test_a_narrow_notch_has_two_sides(degrees):
+    """The notch opens along the negative x axis, and the solution is odd across it."""
+    half, power = np.tan(np.radians(degrees / 2)), 180 / (360 - degrees)
+    exact = f"(x**2 + y**2)**({power}/2)*sin({power}*atan2(y, x))"
+    faces = {"notch": "u_n = 0", "boundary": f"u = {exact}"}
+    shapes = {"notch": f"polygon((0, 0), (-2, {2 * half}), (-2, {-2 * half}))"}
+    solves(stated("laplacian(u)", CENTRED, faces, region="box - notch", shapes=shapes, exact=exact), tol=1e-4)
+
+
+def test_a_thin_slot_has_two_sides():
+    """It runs right across, so the two halves have nothing to do with each other."""
+    exact = "exp(x)*cos(y) + sign(y)"
+    region = "box - rectangle((-2, -0.002), (2, 0.002))"
+    solves(stated("laplacian(u)", CENTRED, {"boundary": f"u = {exact}"}, region=region, exact=exact), tol=1e-4)
+
+
+def test_a_round_source_in_a_layered_medium_is_accepted():
+    """A source of zero strength leaves the profile of two layers, and still cuts the domain along its circle."""
+    source = "Piecewise((q, x**2 + (y - 0.5)**2 < 0.09), (0, True))"
+    exact = "Piecewise((y/10, y < 0), (y, True))"
+    equation = f"div(Piecewise((10, y < 0), (1, True))*grad(u)) = {source}"
+    solves(stated(equation, CENTRED, {"boundary": f"u = {exact}"}, {"q": 0}, exact=exact), tol=1e-4)

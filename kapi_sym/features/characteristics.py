@@ -23,6 +23,7 @@ _MOST_TURNING_POINTS = 60  # more than that is the noise of a state that is flat
 _TURNED = 0.5  # of their size: roots that change so much, within their own length, have turned
 _SINGULAR_RUNGS = 3  # to turn at once means a singular point, which has no width
 _TURNING_MARGIN = 0.45  # the rung found may be twice the layer's width
+_ISOTROPIC = 1e-6  # the relative difference of two coefficients that are the same
 _GENTLE = 15.0  # e-foldings over the whole axis that need no layer
 _DECAYED = 25.0  # e-foldings after which a mode is gone
 
@@ -90,7 +91,7 @@ class LinearizedOperator:
         """The spacings wanted along an axis, `layer` or `wave` over the root, and the turning points among them."""
         geometry, (low, high) = self.instance.geometry, self.box[axis]
         lengths = np.diff(self.box)[:, 0]
-        uniform = self._is_uniform()
+        uniform = self.is_uniform()
         count = 2 if uniform else tuning(len(lengths)).operator_samples
         shares = np.array([0.5] if uniform else _CROSS_LINES)
         shares = shares[shares > _OFF_AXIS * bool(geometry.poles)]
@@ -132,7 +133,7 @@ class LinearizedOperator:
         roots = (self.roots(points, axis, 2j / lengths) * length for axis, length in enumerate(lengths))
         return max(largest(each.real.sum(axis=1)) for each in roots)
 
-    def _is_uniform(self) -> bool:
+    def is_uniform(self) -> bool:
         coordinates = self.program.structure.coordinates
         return self.program.linear and not any(
             t.coefficient.has(*coordinates) for t in self.program.interior.terms("newton")
@@ -165,6 +166,21 @@ class LinearizedOperator:
         first = turned.argmax(axis=1)
         found = first > _SINGULAR_RUNGS
         return TargetSpacings.at(on_line(places[found]), _TURNING_MARGIN * layer * rungs[first[found]])
+
+
+def laplacian_unknowns(instance: Instance, point: Array) -> list[int]:
+    """The unknowns whose highest derivatives at a point are a Laplacian."""
+    derivatives = instance.program.derivatives
+    if not {(2, 0), (0, 2)} <= set(derivatives) or max(map(sum, derivatives)) > 2:
+        return []
+    coefficients = LinearizedOperator(instance, instance.geometry.box, None).coefficients(point[None])[..., 0]
+    along_x, along_y = coefficients[:, derivatives.index((2, 0))], coefficients[:, derivatives.index((0, 2))]
+    if not (along_x.any(axis=1) | along_y.any(axis=1)).all():
+        return []  # an unknown of lower order, such as a pressure, couples the others at leading order
+    mixed = coefficients[:, derivatives.index((1, 1))] if (1, 1) in derivatives else 0 * along_x
+    return np.flatnonzero(
+        np.isclose(along_x, along_y, rtol=_ISOTROPIC, atol=0).all(axis=1) & ~mixed.any(axis=1)
+    ).tolist()
 
 
 def determinant_roots(entries: Array) -> Array:

@@ -9,7 +9,7 @@ import sympy as sp
 from kapi_sym.arrays import Array, largest
 from kapi_sym.compiler.program import Instance
 from kapi_sym.current_budget import check_time
-from kapi_sym.features.characteristics import LinearizedOperator
+from kapi_sym.features.characteristics import LinearizedOperator, laplacian_unknowns
 from kapi_sym.features.known_terms import with_peak
 from kapi_sym.features.spacing import TargetSpacings, grade_axis
 from kapi_sym.geometry.cells import NUDGE
@@ -24,6 +24,8 @@ CURVE_GROWTH = 0.7  # of an axis's: one level serves a whole curve, so slow tail
 SAMPLES = np.linspace(0, 1, 241)[:, None]
 _MARGIN = 1.25  # the error rises steeply with the finest spacing, and the cost only with its logarithm
 _BEND = 0.6  # of the least radius of curvature: the spacing along a curve
+_ROUND = 0.01  # of its radius: a closed curve that strays less is a circle
+_OF_CLEARANCE = 0.35  # the spacing round a circle, for a unit of distance from its centre to the next edge
 _MOST_CURVES = 12
 _MOST_DIGITS = 10
 
@@ -102,11 +104,36 @@ def walls(instance: Instance) -> Iterator[tuple[Surface, tuple[int, ...]]]:
 
 
 def with_enclosures(instance: Instance, graded: Graded, share: float) -> Graded:
-    """A small closed interface is a hole to the material round it. The spacing is this share of its half-widths."""
+    """A small closed interface is a hole to the material round it. The spacing is this share of its half-widths.
+
+    Outside a circle, poles at its centre hold a harmonic field. The kernels then only have to follow what that field
+    does to the nearest other edge.
+    """
     for middle, half in enclosures(instance):
-        if (share * half < [graded.axes[axis].spacing for axis in graded.geometry.space]).any():
-            graded = with_peak(graded, middle, share * half)
+        spacing, to_edges = share * half, _distances_to_edges(instance, middle)
+        is_circle = np.ptp(to_edges[0]) < _ROUND * half.min()
+        if is_circle and _is_harmonic(instance, middle + 1.001 * half * [1, 0]):
+            clearance = min((float(edge.min()) for edge in to_edges[1:]), default=np.inf)
+            spacing = np.clip(_OF_CLEARANCE * clearance, spacing, half)
+        if (spacing < [graded.axes[axis].spacing for axis in graded.geometry.space]).any():
+            graded = with_peak(graded, middle, spacing)
     return graded
+
+
+def _is_harmonic(instance: Instance, point: Array) -> bool:
+    """Whether the equations there are Laplace's or Poisson's, with no terms of lower order."""
+    coefficients = LinearizedOperator(instance, instance.geometry.box, None).coefficients(point[None])
+    lower = [sum(orders) < 2 for orders in instance.program.derivatives]
+    is_laplacian = len(laplacian_unknowns(instance, point)) == len(instance.problem.unknowns)
+    return instance.program.linear and is_laplacian and not coefficients[:, lower].any()
+
+
+def _distances_to_edges(instance: Instance, point: Array) -> list[Array]:
+    """From a point to samples of each interface and each piece of the boundary, the nearest edge first."""
+    assert instance.dividers is not None
+    edges = [path for paths in instance.dividers.paths for path in paths]
+    edges += [piece.at(SAMPLES)[0] for piece in instance.geometry.pieces]
+    return sorted((np.linalg.norm(edge - point, axis=1) for edge in edges), key=np.min)
 
 
 def enclosures(instance: Instance) -> Iterator[tuple[Array, Array]]:

@@ -21,7 +21,7 @@ from kapi_sym.features.singular_ends import without_smooth_poles
 from kapi_sym.features.spacing import TargetSpacings, grade_axis
 from kapi_sym.geometry.cells import Cell
 from kapi_sym.geometry.samples import interior_samples
-from kapi_sym.geometry.solids import Ellipsoid, primitives
+from kapi_sym.geometry.solids import Ellipsoid
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.language.calculus import all_switches
 from kapi_sym.model.settings import names_curve
@@ -73,15 +73,22 @@ def initial_distribution(
     readable = readable and with_operator
     sources = list(filter(None, map(terms_of, [instance.program.interior, *instance.program.constraints])))
     sources = [without_smooth_poles(instance, terms, state) for terms in sources]
+    sources = [varying for terms in sources if (varying := _varying_within_materials(instance, terms))]
     for terms in sources if plane else ():
         graded = with_fronts(instance, graded, terms, tol)
     parts = (zip(by_fronts(instance, graded, terms), (True, False), strict=True) for terms in sources)
     groups = [(own, served) for part in parts for terms, served in part if (own := within_cells(instance, terms))]
     graded = with_wall_layers(instance, graded, state, tol) if plane and readable else graded
+    # Where only a source cuts the domain, a thin strip between two cuts is no thin material, and has no end layers.
+    operator = LinearizedOperator(instance, whole, state)
+    by_material = not (plane and operator.is_uniform())
+    if readable and not by_material:
+        graded = _with_operator(graded, operator, whole, tol)
     for cell in cells:
         check_time()
         box = cell.box
-        graded = _with_operator(graded, LinearizedOperator(instance, box, state), whole, tol) if readable else graded
+        if readable and by_material:
+            graded = _with_operator(graded, LinearizedOperator(instance, box, state), whole, tol)
         graded = _with_guess(instance, graded, cell, state) if isinstance(state, Known) else graded
         for terms, served in groups:
             found = detect_in_terms(instance, terms, cell, tol, graded if served else graded.replace(curves=()))
@@ -94,8 +101,8 @@ def initial_distribution(
     for segment in boundary_segments(instance, whole):
         check_time()
         if terms := terms_of(segment.statement):
-            operator = LinearizedOperator(instance, whole, state) if plane and readable else None
-            graded, seen, rough = with_boundary_data(instance, graded, segment, terms, tol, whole, inside, operator)
+            carrying = operator if plane and readable else None
+            graded, seen, rough = with_boundary_data(instance, graded, segment, terms, tol, whole, inside, carrying)
             probes.append(seen)
             breaks.append(rough)
     seen, places = _where_defined(instance, np.vstack(probes)), np.vstack(singular)
@@ -103,6 +110,21 @@ def initial_distribution(
         reaches = graded.spacing_at(seen)
         seen = seen[(np.abs(seen[:, None] - places) / reaches[:, None]).max(axis=2).min(axis=1, initial=np.inf) > 1]
     return InitialDistribution(graded, seen, places, np.vstack(breaks))
+
+
+def _varying_within_materials(instance: Instance, terms: tuple[sp.Expr, ...]) -> tuple[sp.Expr, ...]:
+    """In a steady 2D problem, without those that are constant in each material. Scanning many materials is dear."""
+    if len(instance.geometry.names) != 2 or instance.geometry.time is not None:
+        return terms
+    if instance.dividers is not None and not all(instance.dividers.paths):  # the scan may find what the tracing missed
+        return terms
+
+    def varies(node: sp.Basic) -> bool:
+        if isinstance(node, sp.Piecewise):
+            return any(varies(value) for value, _ in node.args)
+        return node in instance.problem.structure.coordinates or any(map(varies, node.args))
+
+    return tuple(filter(varies, terms))
 
 
 def _with_guess(instance: Instance, graded: Graded, cell: Cell, guess: Known) -> Graded:
@@ -154,12 +176,11 @@ def _with_viscous_layers(graded: Graded, peclet: float, box: Array) -> Graded:
 
 def _with_holes(graded: Graded) -> Graded:
     """The solution is singular somewhere inside a hole, so kernels shrink towards it."""
-    region = graded.geometry.region
-    for shape, removed in primitives(region) if region is not None else ():
+    for shape in graded.geometry.holes if graded.geometry.region is not None else ():
         bounds = shape.bounds()
         half = np.diff(bounds)[:, 0] / 2
         spacing = (_ROUND_HOLE if isinstance(shape, Ellipsoid) else _OTHER_HOLE) * half
-        if removed and (spacing < [graded.axes[axis].spacing for axis in graded.geometry.space]).any():
+        if (spacing < [graded.axes[axis].spacing for axis in graded.geometry.space]).any():
             graded = with_peak(graded, bounds.mean(axis=1), spacing)
     return graded
 

@@ -9,15 +9,17 @@ import numpy as np
 
 from kapi_sym.arrays import Array, largest, product
 from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.statement import Inputs
 from kapi_sym.features.boundary_segments import holding_at, prescribed
 from kapi_sym.features.subdomains import crossings_of
 from kapi_sym.geometry.outline import Piece, Vertex
-from kapi_sym.language.calculus import all_switches, opened
+from kapi_sym.language.calculus import Held, all_switches, jets_of, opened
 from kapi_sym.model.places import crossings
 
 _SAME_POINT = 100  # in the geometry's gaps
 _BESIDE_VERTEX, _BESIDE_BREAK = 1e-13, 1e-11  # of a piece: just past the rounding with which each is known
 _FURTHER = 1e4  # times that, where a jump is as large and a root of the distance is not
+_UNCHANGED = 1e-9  # relative, of a term across a cut
 _PERSISTS = 0.7
 _PLAINLY_ON = 1e-6  # of a piece: so far from its end, the keys that hold on it are told from the next one's
 
@@ -115,5 +117,25 @@ def _between_materials(instance: Instance, boxes: list[Array]) -> Iterator[Junct
     geometry, alike = instance.geometry, np.zeros(len(instance.problem.unknowns))
     for box in boxes if geometry.region is None and instance.dividers is None else ():
         for quarter, point in enumerate(product(box)[[0, 2, 3, 1]]):
-            if not (point[:, None] == geometry.box).any(axis=1).all():
+            if not (point[:, None] == geometry.box).any(axis=1).all() and _is_corner(instance, point):
                 yield Junction(Vertex(point, quarter * math.pi / 2, math.pi / 2), alike, alike)
+
+
+def _is_corner(instance: Instance, point: Array) -> bool:
+    """Whether the equations change across both of the cuts that meet there, or across one that meets the boundary.
+
+    Each cut runs through the whole domain, so most crossings lie where nothing changes.
+    """
+    geometry, program = instance.geometry, instance.program
+    held = (term for equation in instance.problem.structure.equations for term in equation.atoms(Held))
+    if not (program.linear and all(map(jets_of, held))):
+        return True  # what changes may show only in some states; and a load along a line shows on neither side of it
+    hair = _BESIDE_VERTEX * np.abs(geometry.box).max(axis=1)
+    around = np.clip(point + hair * product([np.array([-1.0, 1.0])] * 2), *(geometry.box + np.outer(hair, [1, -1])).T)
+    terms = program.interior.evaluate(Inputs(around, instance.values))
+    quadrants = np.vstack([part.reshape(-1, 4) for part in terms]).reshape(-1, 2, 2)
+    on_boundary = (point[:, None] == geometry.box).any(axis=1)
+    changes = [
+        not np.allclose(quadrants.take(0, axis), quadrants.take(1, axis), rtol=_UNCHANGED, atol=0) for axis in (1, 2)
+    ]
+    return bool((on_boundary | changes).all())

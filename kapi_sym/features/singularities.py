@@ -12,12 +12,11 @@ import numpy as np
 from kapi_sym.arrays import Array, largest
 from kapi_sym.compiler.program import Instance
 from kapi_sym.current_budget import check_time
-from kapi_sym.features.characteristics import LinearizedOperator
+from kapi_sym.features.characteristics import laplacian_unknowns
 from kapi_sym.features.curves import enclosures
 from kapi_sym.features.junctions import Junction, junctions, pivots, values_along
 from kapi_sym.features.wedges import BLUNT, Surroundings
 from kapi_sym.geometry.outline import Vertex
-from kapi_sym.geometry.solids import primitives
 from kapi_sym.kernels.corners import Corner
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.numerics.task import Task
@@ -31,7 +30,6 @@ _POLES = 6
 _LOCAL = 8.0  # spacings within which the kernels can cancel a corner function
 _IN_LAYER = 0.1  # of the domain: a corner is in a layer if that reach is less
 _JUMP = 0.1  # times tol: a smaller mismatch in the data does not show
-_ISOTROPIC = 1e-6  # the relative difference of two coefficients that are the same
 _WELL_INSIDE = 0.3  # of a hole's half-width: poles nearer its edge would be features themselves
 _JUMP_DEGREES = 2  # powers of r beyond the leading one; with fewer, the cavity needs three times the kernels
 
@@ -70,7 +68,7 @@ def singularities(task: Task, graded: Graded, breaks: Array) -> Singularities:
         if any(largest(vertex.point - point) < instance.geometry.gap for point in unmatched):
             continue
         frame = _frame(instance, vertex, graded.axis_spacing_at(vertex.point[None]).max())
-        harmonic = _laplacian_unknowns(instance, vertex.point + 10 * instance.geometry.gap * vertex.direction(0.5))
+        harmonic = laplacian_unknowns(instance, vertex.point + 10 * instance.geometry.gap * vertex.direction(0.5))
         mixed = np.isnan(before) != np.isnan(after)
         singular = _is_singular(Junction(vertex, before, after))
         if singular and (
@@ -111,21 +109,6 @@ def _is_singular(junction: Junction) -> bool:
     return vertex.is_reentrant or bool((np.isnan(before) != np.isnan(after)).any() and vertex.opening > BLUNT)
 
 
-def _laplacian_unknowns(instance: Instance, point: Array) -> list[int]:
-    """The unknowns whose highest derivatives at a point are a Laplacian."""
-    derivatives = instance.program.derivatives
-    if not {(2, 0), (0, 2)} <= set(derivatives) or max(map(sum, derivatives)) > 2:
-        return []
-    coefficients = LinearizedOperator(instance, instance.geometry.box, None).coefficients(point[None])[..., 0]
-    along_x, along_y = coefficients[:, derivatives.index((2, 0))], coefficients[:, derivatives.index((0, 2))]
-    if not (along_x.any(axis=1) | along_y.any(axis=1)).all():
-        return []  # an unknown of lower order, such as a pressure, couples the others at leading order
-    mixed = coefficients[:, derivatives.index((1, 1))] if (1, 1) in derivatives else 0 * along_x
-    return np.flatnonzero(
-        np.isclose(along_x, along_y, rtol=_ISOTROPIC, atol=0).all(axis=1) & ~mixed.any(axis=1)
-    ).tolist()
-
-
 def _frame(instance: Instance, vertex: Vertex, spacing: float) -> Frame:
     """With the branch cut stopping short of any other part of the region.
 
@@ -134,7 +117,9 @@ def _frame(instance: Instance, vertex: Vertex, spacing: float) -> Frame:
     geometry = instance.geometry
     scale, steps = float(np.linalg.norm(geometry.lengths)), np.geomspace(1e-6, 1, 2000)
     again = np.flatnonzero(geometry.solid.level(vertex.point - scale * steps[:, None] * vertex.direction(0.5)) < 0)
-    bend = 2 / steps[again[0]] if len(again) else 0.0
+    is_between_materials = vertex.pieces[0] < 0 and vertex.opening < math.pi
+    # There the region goes on behind the corner, but the function serves only the material ahead.
+    bend = 2 / steps[again[0]] if len(again) and not is_between_materials else 0.0
     if _LOCAL * spacing < _IN_LAYER * scale:
         bend = max(bend, scale / (_LOCAL * spacing))
     return Frame(
@@ -169,13 +154,14 @@ def _jump_terms(lowest: int) -> list[Term]:
 
 def _multipoles(instance: Instance) -> Iterator[Corner]:
     """Continued into a hole, the solution is singular; a logarithm and poles at the middle take most of that."""
-    region, holes = instance.geometry.region, list(enclosures(instance))
-    for shape, removed in primitives(region) if region is not None else ():
+    holes = list(enclosures(instance))
+    for shape in instance.geometry.holes:
         middle, half = shape.bounds().mean(axis=1), np.diff(shape.bounds())[:, 0] / 2
-        holes += [(middle, half)] * bool(removed and shape.level(middle[None])[0] < -_WELL_INSIDE * half.min())
+        if shape.level(middle[None])[0] < -_WELL_INSIDE * half.min():
+            holes.append((middle, half))
     for middle, half in holes:
         frame = Frame(float(middle[0]), float(middle[1]), 0.0, float(half.min()), 0.0)
-        harmonic = _laplacian_unknowns(instance, middle + half * [1.001, 0])
+        harmonic = laplacian_unknowns(instance, middle + half * [1.001, 0])
         for unknown in range(len(instance.problem.unknowns)):
             mirrors = (0.0,) if unknown in harmonic else (0.0, 1.0)
             yield frame.corners([(0.0, 0.0, 1)], unknown)[0]  # the imaginary part has a cut

@@ -49,7 +49,20 @@ class Corner(NamedTuple):
         box, angles = cell.box[cell.geometry.space], self.heading + np.array([-0.1, 0.1, *np.arange(0.4, 6, 0.5)])
         around = np.array([self.x, self.y]) + 100 * cell.geometry.gap * np.c_[np.cos(angles), np.sin(angles)]
         ahead = ((box[:, 0] < around[:2]) & (around[:2] < box[:, 1])).all(axis=1)
+        if cell.is_box and not self.bend and self.is_near(box):  # a box near by, in the quadrant that it faces
+            quadrant = np.sign([np.cos(self.heading), np.sin(self.heading)])
+            if ((box - np.array([[self.x], [self.y]])) * quadrant[:, None] >= 0).all():
+                return True
         return bool(ahead.any() and not cell.holds(around).all())
+
+
+def corners_of(cell: Cell, corners: Sequence[Corner]) -> list[Corner]:
+    """Those that serve a cell. That depends only on a function's frame, which many of them share."""
+    serves: dict[tuple[float, ...], bool] = {}
+    for corner in corners:
+        if (key := corner[:5]) not in serves:
+            serves[key] = corner.serves(cell)
+    return [corner for corner in corners if serves[corner[:5]]]
 
 
 def corner_jets(corners: Sequence[Corner], points: Array, plane: Sequence[int], derivatives: Sequence[Orders]) -> Array:

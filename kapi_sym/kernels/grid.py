@@ -165,8 +165,10 @@ class Grid:
         return np.minimum(np.stack(sizes, axis=1), self._near_spots(cells))
 
     def _near_spots(self, cells: Cells) -> Array:
-        allowed = np.full(cells.sizes.shape, np.inf)
+        """The largest cells that the spots allow. Where peaks overlap their kernels add up, and so do their points."""
+        density = np.zeros(cells.sizes.shape)
         for place, size, growth, core in self.spots:
             distance = np.linalg.norm(np.maximum(np.abs(cells.middles - place) - cells.sizes / 2, 0) / size, axis=1)
-            allowed = np.minimum(allowed, size * np.maximum(1, growth * (distance - core))[:, None])
-        return allowed
+            density = np.hypot(density, 1 / (size * np.maximum(1, growth * (distance - core))[:, None]))
+        with np.errstate(divide="ignore"):
+            return 1 / density

@@ -115,12 +115,17 @@ class Sampler:
     def on_curves(self) -> list[Sample]:
         """Where the cell meets each of the curves that cut the domain."""
         found = []
-        for surfaces, positive in zip(
-            self.cell.dividers.surfaces if self.cell.dividers else (), self.cell.sides, strict=True
-        ):
-            sample = self._on_surfaces(surfaces)
+        for k, positive in enumerate(self.cell.sides):
+            assert self.cell.dividers is not None
+            curves = zip(self.cell.dividers.surfaces[k], self.cell.dividers.paths[k], strict=True)
+            sample = self._on_surfaces([surface for surface, path in curves if self._is_near(path)])
             found.append(self._bordering(sample._replace(normals=-sample.normals) if positive else sample))
         return found
+
+    def _is_near(self, path: Array) -> bool:
+        """Whether the curve through these points can meet the box."""
+        box, step = self.box[self.space], np.abs(np.diff(path, axis=0)).max(initial=0)
+        return bool((np.abs(np.clip(path, *box.T) - path) <= step).all(axis=1).any())
 
     def deepened(self, sample: Sample) -> Sample:
         """The sample of some edges, continued into each corner that they reach."""

@@ -9,6 +9,7 @@ import numpy as np
 from kapi_sym.arrays import Array, largest, product
 from kapi_sym.geometry.cells import Cell
 from kapi_sym.kernels.charts import LogPolar
+from kapi_sym.kernels.corners import corners_of
 from kapi_sym.kernels.layout import Layout
 from kapi_sym.numerics.collocation import Collocation
 from kapi_sym.numerics.field import Field, Function, Patch
@@ -62,7 +63,7 @@ def placed(task: Task, layouts: Sequence[Layout]) -> Placed:
     unknowns, derivatives = len(instance.problem.unknowns), len(instance.program.derivatives)
     task.budget.check_memory(_BYTES_PER_ENTRY * kernels * 2 ** len(task.box) * unknowns**2 * derivatives / 4)
     materials, patches = dict.fromkeys(cell.material for cell in cells), []
-    serving = {own: [c for c in task.corners if len(materials) == 1 or c.serves(own)] for own in materials}
+    serving = {own: task.corners if len(materials) == 1 else corners_of(own, task.corners) for own in materials}
     for layout, cell in zip(layouts, cells, strict=True):
         corners = tuple(c for c in serving[cell.material] if cell.whole is None or c.is_near(cell.box))
         patches.append(Patch(cell.box, layout.centers, layout.widths, corners, layout.families, cell.witness))

@@ -4,7 +4,7 @@ import runpy
 
 import numpy as np
 import pytest
-from support.problems import SQUARE, ZERO, manufactured, manufactured_march, marched
+from support.problems import SQUARE, ZERO, manufactured, manufactured_march, marched, stated
 
 import kapi_sym as ks
 from kapi_sym.kernels import tiling
@@ -67,3 +67,15 @@ def test_a_quenched_square_changes_its_tiles_and_an_export_follows(tmp_path):
     assert np.array_equal(ks.load_solution(tmp_path / "s.npz")(points), solution(points))
     exported = runpy.run_path(str(tmp_path / "rows.py"))["evaluate_stored"](points, stored)
     assert exported == pytest.approx(solution(points), abs=1e-6)
+
+
+def test_small_rectangular_sources():
+    """Against the double sine series."""
+    chips = [(0.77, 0.83, 0.18, 0.22), (0.67, 0.73, 0.73, 0.77)]
+    inside = " | ".join(f"(({a} < x < {b}) & ({c} < y < {d}))" for a, b, c, d in chips)
+    solution = ks.solve(stated(f"-laplacian(u) = Piecewise((1, {inside}), (0, True))", SQUARE))
+    k = np.pi * np.arange(1, 1500)
+    terms = sum(np.outer(np.cos(k * a) - np.cos(k * b), np.cos(k * c) - np.cos(k * d)) for a, b, c, d in chips)
+    wanted = 4 * (np.sin(0.7 * k) / k) @ (terms / np.add.outer(k**2, k**2)) @ (np.sin(0.75 * k) / k)
+    assert solution(0.7, 0.75) == pytest.approx(wanted, rel=1e-4)
+    assert solution.kernels < 8000

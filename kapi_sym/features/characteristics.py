@@ -7,12 +7,14 @@ import numpy as np
 from kapi_sym.arrays import Array, largest, product
 from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Inputs
+from kapi_sym.current_budget import check_time
 from kapi_sym.features.spacing import TargetSpacings, joined
 from kapi_sym.kernels.tuning import tuning
 from kapi_sym.numerics.critical_points import critical_points
 from kapi_sym.numerics.field import Function
 
 _MOST_COUPLED = 8  # unknowns; the determinant's cost doubles with each
+_ENTRIES = 1 << 21  # coefficients that are held at a time
 _CROSS_LINES = (0.07, 0.31, 0.5, 0.69, 0.93)  # as shares of the other axes
 _OFF_AXIS = 0.3  # nearer to a system's axis, terms in 1/r would pass for layers along it
 _AT_END = 1e-9  # of the axis
@@ -37,10 +39,16 @@ class LinearizedOperator:
 
     def coefficients(self, points: Array) -> Array:
         """(unknown, derivative, equation, point)."""
+        check_time()
         jets = None if self.state is None or self.program.linear else self.state.jets(points, self.program.derivatives)
         values = self.program.interior.evaluate(Inputs(points, self.instance.values, jets))[1]
         values = values[: len(self.instance.problem.unknowns)]
         return np.where(np.isfinite(values), values, 0)
+
+    def _chosen_coefficients(self, points: Array, index: tuple[Array, ...]) -> Array:
+        """A batch of points at a time, because the whole array grows with the square of the number of unknowns."""
+        entries = len(self.instance.problem.unknowns) ** 2 * len(self.program.derivatives) * len(points)
+        return np.hstack([self.coefficients(some)[index] for some in np.array_split(points, 1 + entries // _ENTRIES)])
 
     def roots(self, points: Array, axis: int, rates: Array) -> Array:
         """The exponents s of solutions exp(s*x) along an axis, when the other axes vary at the given rates."""
@@ -83,8 +91,10 @@ class LinearizedOperator:
 
     def roots_of(self, points: Array, powers: Array) -> Array:
         """`powers` is (power of s, derivative, point): what each derivative makes of the solution."""
+        count = len(self.instance.problem.unknowns)
+        if count > _MOST_COUPLED:
+            return np.zeros((len(points), 0))
         coefficients = self.coefficients(points)
-        count = len(coefficients)
         return determinant_roots(np.einsum("ukep,dkp->eudp", coefficients[:, :, :count], powers))
 
     def target_spacings(self, axis: int, layer: float, wave: float) -> tuple[TargetSpacings, Array]:
@@ -152,7 +162,7 @@ class LinearizedOperator:
         index = tuple(np.array(slots, int).reshape(-1, 3).T)
         places = np.empty(0)
         if slots and (self.program.linear or tuning(len(middle)).cheap_trials):
-            places = critical_points(lambda x: self.coefficients(on_line(x))[index], self.box[[axis]])[0][0]
+            places = critical_points(lambda x: self._chosen_coefficients(on_line(x), index), self.box[[axis]])[0][0]
         if not 0 < len(places) < _MOST_TURNING_POINTS:
             return TargetSpacings.at(on_line(places[:0]), 0.0)
         least = max(1e-12 * (high - low), 1e3 * np.spacing(max(abs(low), abs(high))))

@@ -28,6 +28,7 @@ from kapi_sym.model.settings import names_curve
 from kapi_sym.numerics.field import Field, Function, Known
 
 _MOST_SINGULAR = 20  # places kept of each term; more are samples of a curve
+_TERMS_A_SCAN = 64  # a scan evaluates each term at the features of all the others, so its cost is quadratic
 _MOST_DIGITS = 10  # the spacing for these gives all the rest
 _FAST_FLOW = 120.0  # a Peclet number below which the plain spacing holds a wall's layer
 _WALL_SPACING = 1.1  # in widths of that layer
@@ -77,7 +78,9 @@ def initial_distribution(
     for terms in sources if plane else ():
         graded = with_fronts(instance, graded, terms, tol)
     parts = (zip(by_fronts(instance, graded, terms), (True, False), strict=True) for terms in sources)
-    groups = [(own, served) for part in parts for terms, served in part if (own := within_cells(instance, terms))]
+    groups = [
+        (own, served) for part in parts for terms, served in part for own in _batches(within_cells(instance, terms))
+    ]
     graded = with_wall_layers(instance, graded, state, tol) if plane and readable else graded
     # Where only a source cuts the domain, a thin strip between two cuts is no thin material, and has no end layers.
     operator = LinearizedOperator(instance, whole, state)
@@ -100,7 +103,7 @@ def initial_distribution(
     inside = np.vstack(probes if geometry.time is None else [*probes, interior_samples(geometry)])
     for segment in boundary_segments(instance, whole):
         check_time()
-        if terms := terms_of(segment.statement):
+        for terms in _batches(terms_of(segment.statement)):
             carrying = operator if plane and readable else None
             graded, seen, rough = with_boundary_data(instance, graded, segment, terms, tol, whole, inside, carrying)
             probes.append(seen)
@@ -137,6 +140,10 @@ def _with_guess(instance: Instance, graded: Graded, cell: Cell, guess: Known) ->
         return graded
     found = detect_in_terms(instance, terms, cell, _GUESS_TOL, graded)
     return with_features(graded, found, list(range(len(cell.box))), instance.geometry.box)
+
+
+def _batches(terms: tuple[sp.Expr, ...]) -> list[tuple[sp.Expr, ...]]:
+    return [terms[start : start + _TERMS_A_SCAN] for start in range(0, len(terms), _TERMS_A_SCAN)]
 
 
 def _with_operator(graded: Graded, operator: LinearizedOperator, whole: Array, tol: float) -> Graded:

@@ -106,7 +106,7 @@ class Geometry:
             reached = self._touch_interior(spatial[near], nudges)
             if len(rounded := near[(level[near] > 0) & reached]):
                 moved = self._onto_boundary(spatial[rounded], np.linalg.norm(nudges, axis=1).max())
-                clipped[np.ix_(rounded, self.space)] = np.clip(moved, low[self.space], high[self.space])
+                clipped[rounded[:, None], self.space] = np.clip(moved, low[self.space], high[self.space])
             in_region = level < 0
             in_region[near] = reached
             inside &= in_region

@@ -270,6 +270,8 @@ def _last_resort(trial_log: TrialLog, task: Task, guess: Function | None, most_c
     budget = task.budget.with_grace()
     fitting = (budget.room(budget.memory) / _BYTES_PER_SQUARED_COLUMN) ** 0.5
     columns = min(most_columns, fitting, _INSTANT_COLUMNS + _COLUMNS_PER_SECOND * budget.seconds)
+    if len(task.cells) > columns:
+        task.budget.check_time()  # no layout of so many cells is small enough for the grace period
     budget.kernels, budget.memory = sys.maxsize, max(budget.memory, _LAST_RESORT_BYTES)
     task = task.replace(budget=budget)
     with enforcing(budget):

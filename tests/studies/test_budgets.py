@@ -57,6 +57,12 @@ def test_time_that_runs_out_in_preparation_gives_a_solution_without_values(time_
     assert math.isnan(ks.load_solution(tmp_path / "empty.npz")(0.5))
 
 
+def test_the_grace_period_is_not_spent_on_more_cells_than_it_could_solve(monkeypatch):
+    monkeypatch.setattr("kapi_sym.studies.solve.prepare", lambda *_: pytest.fail("it was prepared again"))
+    rows = [[k / 500, k % 7] for k in range(501)]
+    assert misses(stated("u_xx = k(x)", tables={"k": rows}), max_seconds=1e-9).cause.kind == "time budget"
+
+
 def test_an_ill_posed_problem_keeps_its_cause_when_time_runs_out(time_runs_out_in):
     time_runs_out_in("search.steady", "initial_distribution")
     assert misses(stated("u_xx = 1", conditions={"x = 0": "u = 0"})).cause.kind == "conditions"

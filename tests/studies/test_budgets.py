@@ -59,7 +59,7 @@ def test_time_that_runs_out_in_preparation_gives_a_solution_without_values(time_
 
 def test_the_grace_period_is_not_spent_on_more_cells_than_it_could_solve(monkeypatch):
     monkeypatch.setattr("kapi_sym.studies.solve.prepare", lambda *_: pytest.fail("it was prepared again"))
-    rows = [[k / 500, k % 7] for k in range(501)]
+    rows = [[k / 500, k % 2] for k in range(501)]
     assert misses(stated("u_xx = k(x)", tables={"k": rows}), max_seconds=1e-9).cause.kind == "time budget"
 
 

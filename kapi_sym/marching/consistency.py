@@ -110,7 +110,7 @@ def _gauss_newton_step(linear: Jacobian, residuals: Array, free: list[Series]) -
     discretization = linear.discretization
     orders, unknowns = np.transpose(free)
     units = np.zeros((linear.orders, linear.unknowns))
-    units[orders, unknowns] = balancing(linear.term_sizes()[:, :, orders, unknowns]).scales
+    units[orders, unknowns] = balancing(linear.term_sizes(linear.terms)[:, :, orders, unknowns]).scales
     weights = linear.row_weights(units) * np.where(discretization.inside, 1.0, _WEAK)
     columns = [
         (matrices * units[:, :, None, None])[orders, unknowns] * weights[part.rows]

@@ -1,6 +1,7 @@
 """What growing modes ask of a pass: steps that resolve them, and enough digits in the small state that they amplify."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
@@ -16,13 +17,14 @@ from kapi_sym.verdict.status import UNDER_RESOLVED
 
 _SHRUNK = 0.01  # of its largest value: an unknown so small has lost two digits to an absolute tolerance
 _REGROWTH = 2.0  # e-foldings, after which those digits begin to matter
+_INFLUENTIAL = 100  # by which another unknown's equation may multiply the errors of one that has shrunk
 _MOVING = 4  # rounding errors: an unknown that has never changed by more is still where it started
 _STATIONARY = 16  # rounding errors: an unknown that changes less in a step has stopped moving
 _DRIVEN_AWAY = 1e3  # times its amplified rounding error: a change so large has another source
 
 
 class Regrowth(Exception):
-    """Unknowns that had shrunk are growing again, so the pass must start over with relative errors for them."""
+    """Unknowns that had shrunk grow again or drive others, so the pass must start over with their errors relative."""
 
     def __init__(self, unknowns: Array) -> None:
         super().__init__(unknowns)
@@ -32,8 +34,8 @@ class Regrowth(Exception):
 class GrowthControl:
     """Call `measure` for each step that is otherwise accurate, and then `accept` if the step is kept."""
 
-    def __init__(self, task: Task, scheme: Radau, magnitudes: Magnitudes) -> None:
-        self.task, self.magnitudes = task, magnitudes
+    def __init__(self, task: Task, start: float, scheme: Radau, magnitudes: Magnitudes) -> None:
+        self.task, self.start, self.magnitudes = task, start, magnitudes
         self.radius = scheme.accurate_radius(magnitudes.tol)  # the largest modulus of an eigenvalue times the step
         self.latest = NO_GROWTH  # in the last step that was measured, as far as it matters
         count = len(task.instance.problem.unknowns)
@@ -86,16 +88,27 @@ class GrowthControl:
 
     def accept(self, linearization: Linearization, sizes: Array) -> None:
         """Raises `Regrowth` or `Stopped` if digits have been lost that now matter."""
-        self._check_shrunk(linearization, sizes)
-        self._check_settled(linearization, sizes)
+        with suppress(Undefined):  # as in `measure`
+            self._check_shrunk(linearization, sizes)
+            self._check_settled(linearization, sizes)
 
     def _check_shrunk(self, linearization: Linearization, sizes: Array) -> None:
         small = sizes < _SHRUNK * self.magnitudes.largest
         neglected = small & ~self.magnitudes.relative
-        exponent = self._exponent(linearization, small) if neglected.any() else 0.0
+        if not neglected.any():
+            self._regrowth = 0.0
+            return
+        step, program = linearization.step, self.task.instance.program
+        exponent = self._exponent(linearization, small)
+        if not (program.constant_in_time or self.task.instance.geometry.space):
+            exponent = max(exponent, linearization.parametric_rate(small) * abs(step.length))
         self._regrowth = self._regrowth + exponent if exponent else 0.0
         if self._regrowth > _REGROWTH:
             raise Regrowth(neglected)
+        if not small.all():
+            influential = neglected & (linearization.influence(small, abs(step.end - self.start)) > _INFLUENTIAL)
+            if influential.any():
+                raise Regrowth(influential)
 
     def _check_settled(self, linearization: Linearization, sizes: Array) -> None:
         """Two passes that are both rounded to an equilibrium would stay there and agree."""

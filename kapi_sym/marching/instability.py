@@ -19,10 +19,11 @@ from kapi_sym.marching.discretization import Discretization
 from kapi_sym.marching.parts import Term
 from kapi_sym.marching.stages import Factors, Jacobian, Step, derivatives_at_stages
 
-_SHIFT = -0.7310585  # in units of 1/step; any number that is unlikely to be an eigenvalue
-# Rounding makes a constraint's infinite eigenvalues finite, and the more so the higher its index. So eigenvalues
-# are believed up to these multiples of 1/step: if all unknowns have the same order in time, and if they do not.
-_LARGEST_EIGENVALUE, _LARGEST_WITH_CONSTRAINTS = 1e7, 1e3
+_SHIFTS = -0.7310585, -1.8793852  # in units of 1/step; any numbers that are unlikely to be eigenvalues
+# Rounding makes a constraint's infinite eigenvalues finite, but differently for each shift. So an eigenvalue beyond
+# this multiple of 1/step is believed only if the other shift gives it too, to this relative difference.
+_DOUBTFUL, _AGREEMENT = 100, 1e-3
+_INFINITE = 1e13  # times 1/step
 _NEUTRAL = 1e-6  # of an eigenvalue's modulus: a smaller real part is the rounding error of an undamped wave
 _LONGEST_WAVE = 1e-6  # times pi/length; it stands for a constant, for which a pressure would be undetermined
 _WAVENUMBER_RATIO = 1.6  # between neighbouring samples; a band of Turing modes is seldom narrower
@@ -56,10 +57,7 @@ class Linearization:
 
     def local_growth(self, perturbed: Array) -> Growth:
         """With frozen coefficients, for perturbations of the unknowns that `perturbed` marks."""
-        orders = self.discretization.instance.program.orders_in_time
-        largest = _LARGEST_EIGENVALUE if min(orders) == max(orders) else _LARGEST_WITH_CONSTRAINTS
-        roots = [_polynomial_eigenvalues(symbol, largest) for symbol in self._symbols(perturbed)]
-        eigenvalues = np.concatenate(roots, axis=2) / abs(self.step.length)  # (stage, wavenumber, point, root)
+        eigenvalues = self._eigenvalues(perturbed)
         growing = eigenvalues.real > np.maximum(1 / self.span, _NEUTRAL * np.abs(eigenvalues))
         rates = np.where(growing, eigenvalues.real, 0).max(axis=(1, 2, 3))
         leading = growing & (2 * eigenvalues.real >= rates[:, None, None, None])
@@ -67,6 +65,39 @@ class Linearization:
         # Under advection, waves of every length grow alike. The slowest of them is enough to show that growth.
         slowest = np.where(by_wavenumber > 0, by_wavenumber, np.inf).min(axis=1)
         return Growth(float(rates.mean()), float(np.where(rates > 0, slowest, 0).mean()))
+
+    def parametric_rate(self, perturbed: Array) -> float:
+        """Of ODEs: how fast an oscillation could grow if the variation of its frequency were in resonance with it.
+
+        No frozen eigenvalue shows that. By Mathieu's equation, the rate is a quarter of the frequency's range.
+        """
+        eigenvalues = self._eigenvalues(perturbed)[:, 0, 0]
+        highest = eigenvalues[np.arange(len(eigenvalues)), eigenvalues.imag.argmax(axis=1)]
+        rate = float(highest.real.mean() + np.ptp(highest.imag) / 4)
+        return rate if highest.imag.any() and rate * self.span > 1 else 0.0
+
+    def influence(self, small: Array, age: float) -> Array:
+        """By unknown, the relative error that a relative error of a `small` one makes in those that are not small.
+
+        Such an error acts until the unknown's own equation damps it, or for the `age` of the solution.
+        """
+        sizes = self.step.jacobian.term_sizes(self.terms).max(axis=0) * self.scales  # (equation, order, unknown)
+        orders, influence = self.discretization.instance.program.orders_in_time, np.zeros(len(small))
+        marched = [unknown for unknown in np.flatnonzero(small) if 0 < orders[unknown] < sizes.shape[1]]
+        governing = {unknown: int(sizes[:, orders[unknown], unknown].argmax()) for unknown in marched}
+        others = np.delete(sizes, list(governing.values()), axis=0)
+        for unknown, equation in governing.items():
+            order, own = orders[unknown], sizes[equation, :, unknown]
+            if not own[order]:
+                continue
+            rate = max(1 / age, *((own[k] / own[order]) ** (1 / (order - k)) for k in range(order)))
+            value, slope = np.abs(self.step.stages.jets[:2, :, unknown, 0]).max(axis=(1, 2))
+            if value:  # one that only passes through zero is not small for long
+                rate = max(rate, slope / value)
+            responses = np.einsum("eku,k->eu", others, rate ** np.arange(sizes.shape[1]))
+            rest = np.delete(responses, marched, axis=1).sum(axis=1)
+            influence[unknown] = (responses[rest > 0, unknown] / rest[rest > 0]).max(initial=0)
+        return influence
 
     def observed_growth(self, unknowns: Array) -> Growth:
         """Of these unknowns themselves at the end of the step, by their Rayleigh quotients.
@@ -89,6 +120,11 @@ class Linearization:
             return NO_GROWTH
         fastest = eigenvalues[eigenvalues.real.argmax()]
         return Growth(min(float(fastest.real), bound.rate), min(float(abs(fastest)), bound.modulus))
+
+    def _eigenvalues(self, perturbed: Array) -> Array:
+        """(stage, wavenumber, point, root), with frozen coefficients."""
+        roots = [_polynomial_eigenvalues(symbol) for symbol in self._symbols(perturbed)]
+        return np.concatenate(roots, axis=2) / abs(self.step.length)
 
     def _symbols(self, perturbed: Array) -> list[Array]:
         """For each material: (power of lambda times the step, stage, wavenumber, point, equation, unknown)."""
@@ -169,11 +205,8 @@ def _extreme_points(terms: list[Term]) -> Array:
     return np.unique(extremes)
 
 
-def _polynomial_eigenvalues(coefficients: Array, largest: float) -> Array:
-    """(..., root) of matrix polynomials (power, ..., row, column). A root beyond `largest` is given as zero.
-
-    The companion pencil A + z B is shifted and inverted, since the leading coefficient may be singular.
-    """
+def _polynomial_eigenvalues(coefficients: Array) -> Array:
+    """(..., root) of matrix polynomials (power, ..., row, column). Infinite roots are given as zero."""
     degree, rows, columns = len(coefficients) - 1, *coefficients.shape[-2:]
     row_norms = np.abs(coefficients).max(axis=(0, -1), keepdims=True)
     coefficients = np.nan_to_num(coefficients / np.where(row_norms > 0, row_norms, 1), posinf=0, neginf=0)
@@ -184,10 +217,20 @@ def _polynomial_eigenvalues(coefficients: Array, largest: float) -> Array:
     b[..., :lower, :lower] = np.eye(lower)
     a[..., lower:, :] = np.concatenate(coefficients[:-1], axis=-1)
     b[..., lower:, lower:] = coefficients[-1]
+    roots = _pencil_eigenvalues(a, b, _SHIFTS[0])
+    doubtful = (np.abs(roots) > _DOUBTFUL) & (roots.real > 0)
+    if doubtful.any():
+        differences = np.abs(roots[..., None] - _pencil_eigenvalues(a, b, _SHIFTS[1])[..., None, :]).min(axis=-1)
+        roots[doubtful & (differences > _AGREEMENT * np.abs(roots))] = 0
+    return roots
+
+
+def _pencil_eigenvalues(a: Array, b: Array, shift: float) -> Array:
+    """The z at which A + z B is singular, by shifting and inverting, since B may be singular itself."""
     try:
-        inverted = np.linalg.solve(a + _SHIFT * b, b)
+        inverted = np.linalg.solve(a + shift * b, b)
     except np.linalg.LinAlgError:  # more equations than unknowns, or a coefficient that vanishes here
-        inverted = np.linalg.pinv(a + _SHIFT * b) @ b
+        inverted = np.linalg.pinv(a + shift * b) @ b
     reciprocals = inverted[..., 0] if inverted.shape[-1] == 1 else np.linalg.eigvals(np.nan_to_num(inverted))
-    finite = np.abs(reciprocals) * largest > 1
-    return np.where(finite, _SHIFT - 1 / np.where(finite, reciprocals, 1), 0)
+    finite = np.abs(reciprocals) * _INFINITE > 1
+    return np.where(finite, shift - 1 / np.where(finite, reciprocals, 1), 0)

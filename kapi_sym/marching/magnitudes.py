@@ -25,6 +25,7 @@ class Magnitudes:
         """
         self.relative = relative
         self.present = np.zeros(unknowns)  # the sizes in the last step
+        self.timing_errors = np.zeros(unknowns)  # their changes in a time that is too short to step over
         self.clearances = np.full(unknowns, np.inf)  # their distances from the poles of the equations
         self.tol, self._ceiling = tol, np.full(unknowns, np.inf) if earlier is None else earlier
         self.largest, self.beside_others, self._expected = np.zeros((3, unknowns))
@@ -76,7 +77,8 @@ class Magnitudes:
         if followed.any():
             # An unknown that is driven by a difference of larger ones cannot be more accurate than their rounding.
             rounding = EPSILON * (self._balance.driven * measured).max(axis=1)
-            sizes = np.maximum(measured, rounding / self.tol)
+            # One that runs out in a finite time has no relative accuracy in its last instants.
+            sizes = np.maximum(measured, np.maximum(rounding, self.timing_errors) / self.tol)
             fractions[followed] = np.clip(sizes[followed] / self.largest[followed], SMALLEST_FRACTION, 1)
         return fractions
 

@@ -42,6 +42,7 @@ _PATIENCE = 6  # refinements of one step that may pass without halving its resid
 _MOST_SHARPENING = 12, 1.6  # for one step's error: on a line, and where it multiplies along several axes
 _GROWTH_SAFETY = 0.75  # of the longest step that resolves the growing modes
 _LARGEST_CUT = 10  # by which one attempt is shortened for them
+_FEW_STEPS = 10  # of the shortest length, within which the time of an event is not known
 _SETTLED = 3  # steps, before which a layout is not coarsened
 _RATES_ALLOWANCE = 10  # times tol, to which the time derivatives in a state are resolved
 
@@ -69,7 +70,7 @@ class March:
         self.jumps = [jump for jump, _ in initial.jumps]
         first = min([self.span / _FIRST_STEPS, *(_AFTER_BLUR * self.tol * jump.lasting for jump in self.jumps)])
         self.lengths = Lengths(first, self.scheme.stages + 1, self.tol)
-        self.growth = GrowthControl(self.task, scheme, magnitudes)
+        self.growth = GrowthControl(self.task, forcing.start, scheme, magnitudes)
         self.poles = Poles()
         self._marched = np.array(initial.orders) > 0
         self._carry: Callable[[Discretization], State] = partial(first_state, initial, self.tol, wrt)
@@ -316,6 +317,9 @@ class March:
         self._carry, self._age = self.state.onto, self._age + 1
         self.magnitudes.reach(measured)
         self.magnitudes.present, self.magnitudes.clearances = measured, self.poles.clearances(step)
+        if self.magnitudes.relative.any():
+            rates = np.abs(step.stages.jets[1, :, :, 0]).max(axis=(0, 2))
+            self.magnitudes.timing_errors = rates * _FEW_STEPS * self._shortest_step()
         self.families.now = step.end
 
     def _renew(self, short: float, errors: Errors) -> None:

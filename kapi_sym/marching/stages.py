@@ -97,9 +97,9 @@ class Jacobian:
         if self.unknowns == 1:
             return Balance.plain(1)
         rates = rate ** np.arange(self.orders)
-        return balancing(np.einsum("beku,k->beu", self.term_sizes(), rates))
+        return balancing(np.einsum("beku,k->beu", self.term_sizes(self.terms), rates))
 
-    def term_sizes(self) -> Array:
+    def term_sizes(self, terms: list[Term]) -> Array:
         """(part of the domain, equation, order in time, unknown): the mean response to a smooth function of size 1."""
         discretization = self.discretization
         lengths = discretization.instance.geometry.lengths[discretization.space.axes]
@@ -110,7 +110,7 @@ class Jacobian:
                 parts += 1
                 for first_row in range(span.start, span.stop, block.points):
                     sizes[first_row] = np.zeros((self.orders, self.unknowns))
-        for term in self.terms:
+        for term in terms:
             if term.rows.start in sizes:
                 sizes[term.rows.start][term.in_time, term.unknown] += np.abs(term.values).mean() * reach[term.in_space]
         return np.reshape(list(sizes.values()), (parts, -1, self.orders, self.unknowns))

@@ -29,6 +29,25 @@ REGROWING = {
         unknowns="uv",
         exact={"u": "exp(t^2/2 - 8*t)*cos(3*t)"},
     ),
+    "a fast recovery under a constraint": marched(
+        ["u_t = Piecewise((-40*u, t < 1), (1e4*u*v, True))", "u + v = 1"],
+        1e4,
+        {"t = 0": "u = 1"},
+        {},
+        unknowns="uv",
+        exact={"u": "Piecewise((exp(-40*t), t < 1), (1/(1 + exp(40 - 1e4*(t - 1))), True))"},
+    ),
+    "a trace with a growing effect": marched(
+        ["u_t = -u", "v_t = u*exp(t)"], 40, {"t = 0": ["u = 1", "v = 0"]}, {}, unknowns="uv", exact={"v": "t"}
+    ),
+    "a ratio of two traces": marched(
+        ["u_t = -u", "w_t = -2*w", "v_t = w/u^2"],
+        25,
+        {"t = 0": ["u = 1", "w = 1", "v = 0"]},
+        {},
+        unknowns="uwv",
+        exact={"v": "t"},
+    ),
     "a field": marched(
         "u_t = u_xx/pi^2 + (t - 7)*u", 16, {"t = 0": "u = sin(pi*x)", **ZERO}, exact="sin(pi*x)*exp(t^2/2 - 8*t)"
     ),
@@ -65,6 +84,19 @@ def test_an_epidemic_has_its_second_wave():
     assert solution.evaluate("i", t) == pytest.approx(np.exp(log_infected), rel=1e-4)
 
 
+def test_parametric_resonance_revives_a_damped_swing():
+    """Critical damping leaves u = exp(-t) at t = 20, from where the reference starts."""
+    t = np.linspace(20, 120, 200)
+    pumped = solve_ivp(
+        lambda t, y: [y[1], -(1 + 0.8 * np.cos(2 * t)) * y[0]], (20, 120), [1, -1], "DOP853", t, rtol=1e-11, atol=1e-11
+    )
+    wanted = np.exp(-20) * pumped.y[0]
+    assert np.abs(wanted).max() > 0.05
+    equation = "u_tt + u + Piecewise((2*u_t, t < 20), (0.8*cos(2*t)*u, True))"
+    solution = ks.solve(marched(equation, 120, {"t = 0": ["u = 1", "u_t = -1"]}, {}), tol=1e-5)
+    assert solution.converged and solution(t) == pytest.approx(wanted, abs=1e-5)
+
+
 LOST = {
     "beside an equilibrium that is not zero": marched("u_t = (t - 12)*(u - 1)", 24, {"t = 0": "u = 2"}, {}),
     "after it has been rounded to that equilibrium": marched(
@@ -90,10 +122,27 @@ def test_digits_that_rounding_takes_are_not_claimed(name):
     [
         (marched("u_t = -1e6*u", 1, {"t = 0": "u = 1"}, {}, exact="exp(-1e6*t)"), 30),
         (marched("u_tt + 2*u_t + 2*u", 500, {"t = 0": ["u = 1", "u_t = -1"]}, {}, exact="exp(-t)*cos(t)"), 30),
+        (
+            marched(
+                ["u_t = -1e6*u", "v_t = 1e6*u"],
+                1,
+                {"t = 0": ["u = 1", "v = 0"]},
+                {},
+                unknowns="uv",
+                exact={"v": "1 - exp(-1e6*t)"},
+            ),
+            40,
+        ),
         (marched("u_t = 1e6*u*(u - 1)", 1, {"t = 0": "u = 1"}, {}, exact="1"), 5),
         (marched("u_t = u_xx + 9*u", 500, {"t = 0": "u = sin(pi*x)", **ZERO}, exact="sin(pi*x)*exp((9 - pi^2)*t)"), 30),
     ],
-    ids=["decay", "a damped oscillation", "rest at an unstable equilibrium", "a source that the walls overcome"],
+    ids=[
+        "decay",
+        "a damped oscillation",
+        "a fast reaction",
+        "rest at an unstable equilibrium",
+        "a source that the walls overcome",
+    ],
 )
 def test_what_does_not_grow_again_stays_cheap(problem, most_steps):
     assert solves(problem).hyperparameters["steps"] <= most_steps

@@ -72,6 +72,14 @@ def test_what_runs_out_stays_at_zero(equation, exact):
     solves(marched(equation, 4, {"t = 0": "u = 1"}, {}, exact=exact))
 
 
+def test_a_level_that_runs_out_does_not_spoil_its_long_integral():
+    exact = {"v": "2/3*(1 - Max(1 - t/2, 0)^3)"}
+    problem = marched(
+        ["h_t = -sqrt(h)", "v_t = h"], 1000, {"t = 0": ["h = 1", "v = 0"]}, {}, unknowns="hv", exact=exact
+    )
+    solves(problem, tol=1e-6)
+
+
 def test_a_solution_that_runs_into_a_pole_stops_there():
     solution = misses(marched("u_t = -1/u", 1, {"t = 0": "u = 1"}, {}), tol=1e-3)
     assert solution.cause.kind in (Kind.STEP_SIZE, Kind.SINGULARITY)

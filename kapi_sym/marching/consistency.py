@@ -38,6 +38,8 @@ def completed(
         if (residual := _solve(own, np.array([start]), series, given, implied, tol)) is None:
             continue
         if residual > _CONTRADICTION * tol:
+            if out_of_bounds is not None:  # an earlier guess met them all
+                continue
             mend = "remove those that the equations already determine"
             text = f"the initial conditions contradict each other or the equations; {mend}"
             raise Stopped(NO_SOLUTION, Cause(Kind.CONDITIONS, text))

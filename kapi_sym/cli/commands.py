@@ -9,6 +9,7 @@ from typing import Any
 import kapi_sym as ks
 from kapi_sym.cli import output
 from kapi_sym.compiler.program import program_of
+from kapi_sym.current_budget import reading_within
 from kapi_sym.errors import KapiError, StorageError, located, shorten
 from kapi_sym.files import write_text
 from kapi_sym.model.constants import has_free_end
@@ -53,7 +54,8 @@ def _assignments(texts: list[str], flag: str) -> dict[str, str]:
 
 
 def _problem(arguments: Namespace) -> Problem:
-    problem = ks.load(arguments.file)
+    with reading_within(getattr(arguments, "max_seconds", None)):
+        problem = ks.load(arguments.file)
     settings = {key: getattr(arguments, key, None) for key in ("tol", "seed", "max_seconds", "max_kernels")}
     with located(arguments.file):
         return problem.with_parameters(_assignments(arguments.set, "--set")).with_settings(**settings)

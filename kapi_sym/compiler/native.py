@@ -20,6 +20,7 @@ import llvmlite.binding as llvm
 
 from kapi_sym.arrays import Orders
 from kapi_sym.compiler import cache, gaussian, source
+from kapi_sym.current_budget import untimed
 from kapi_sym.language import printing
 
 Functions = dict[str, Callable[..., None]]
@@ -38,7 +39,8 @@ def load(derivatives: tuple[Orders, ...]) -> Functions:
         if derivatives not in _loaded:
             key = hashlib.sha256(f"{_toolchain()}{derivatives}".encode()).hexdigest()[:32]
             code = cache.read(key)
-            _loaded[derivatives] = _link(code) if code else _compile(key, source.kernel_source(derivatives))
+            with untimed():
+                _loaded[derivatives] = _link(code) if code else _compile(key, source.kernel_source(derivatives))
         return _loaded[derivatives][0]
 
 

@@ -4,6 +4,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from kapi_sym.current_budget import reading_within
 from kapi_sym.errors import ProblemError, located, shorten, unknown_choice
 from kapi_sym.files import PathLike, read_text
 from kapi_sym.language import limits
@@ -66,8 +67,10 @@ def load(path: PathLike) -> Problem:
         for name, source in tables.items() if isinstance(tables := table.get("tables"), dict) else ():
             holder, key = (source, "data") if isinstance(source, dict) else (tables, name)
             _locate(holder, key, f"tables.{name}", path)
+        solver = table.get("solver")
         try:
-            return Problem(**table)
+            with reading_within(solver.get("max_seconds") if isinstance(solver, dict) else None):
+                return Problem(**table)
         except RecursionError:
             raise ProblemError("lists are nested deeper than the limit; flatten them") from None
 

@@ -10,6 +10,7 @@ import numpy as np
 from kapi_sym.arrays import Array, largest
 from kapi_sym.causes import INTERRUPTED, Cause, Kind, verdict_fields
 from kapi_sym.compiler.program import Instance
+from kapi_sym.current_budget import enforcing
 from kapi_sym.errors import ProblemError
 from kapi_sym.language.trees import Stored
 from kapi_sym.model.posedness.census import census
@@ -84,9 +85,11 @@ def solve_modes(problem: Problem, budget: Budget) -> Solved:
         "hyperparameters": found.graded.values(),
     }
     modes = []
-    for value, field in _normalised(found.modes[:count], found.modes[count:], start):
-        own_problem = start.with_parameters({name: value})
-        modes.append(Solution(own_problem, dataclasses.replace(field, instance=Instance.of(own_problem)), **shared))
+    with enforcing(None):  # stopping now would lose the modes that were found
+        for value, field in _normalised(found.modes[:count], found.modes[count:], start):
+            own_problem = start.with_parameters({name: value})
+            field = dataclasses.replace(field, instance=Instance.of(own_problem))
+            modes.append(Solution(own_problem, field, **shared))
     notes = [*problem.notes, *_on_order(search, near is None, np.array([mode.parameters[name] for mode in modes]))]
     if status == CONVERGED:
         notes += notes_on_values(name, np.array([mode.value for mode in found.modes]), found.value_errors, problem.tol)

@@ -9,10 +9,11 @@ from kapi_sym.causes import INTERRUPTED, Cause, Kind
 from kapi_sym.language.calculus import jets_of
 from kapi_sym.language.lookup import Tabulated, lookups
 from kapi_sym.model.problem import Problem
-from kapi_sym.numerics.budget import Budget
+from kapi_sym.numerics.budget import Budget, Exhausted
 from kapi_sym.numerics.trajectory import Trajectory
 from kapi_sym.studies.guesses import notes_on_guess
 from kapi_sym.studies.solved import Solved, Solver
+from kapi_sym.studies.unfinished import without_outputs
 from kapi_sym.verdict.admissibility import is_restricted, violation_in_time
 from kapi_sym.verdict.advice import looser_tol
 from kapi_sym.verdict.integrands import stepped_over
@@ -35,7 +36,13 @@ def with_outputs(solve: Solver, problem: Problem, guess: Any, budget: Budget) ->
     if not problem.outputs:
         return solved.changed(notes=[*solved.solution.notes, *doubts])
     started, obstacle = time.perf_counter() - solved.solution.seconds, None
-    estimates = _estimates(solved, problem)
+    estimates: dict[str, Estimate] = {}
+    try:
+        for name, output in problem.outputs.items():
+            estimates[name] = estimated(solved.solution.ansatz, solved.witnesses, output, problem.tol)
+    except Exhausted as spent:
+        solved = _with_estimates(solved, estimates, doubts, started)
+        return without_outputs(solved, spent)
     misses = [_worst(estimates)[1].relative]
     while (
         solved.solution.converged and misses[-1] > problem.tol and not (obstacle := _obstacle(estimates, misses, tol))
@@ -56,8 +63,12 @@ def with_outputs(solve: Solver, problem: Problem, guess: Any, budget: Budget) ->
                 )
             solved = solved._replace(interrupted=again.interrupted)
             break
-        solved = again.after(solved).restated(problem.settings)
-        estimates = _estimates(solved, problem)
+        finer = again.after(solved).restated(problem.settings)
+        try:
+            solved, estimates = finer, _estimates(finer, problem)
+        except Exhausted as spent:
+            obstacle = spent.cause
+            break
         misses.append(_worst(estimates)[1].relative)
     name, worst = _worst(estimates)
     if solved.solution.converged and worst.relative > problem.tol:
@@ -68,6 +79,10 @@ def with_outputs(solve: Solver, problem: Problem, guess: Any, budget: Budget) ->
         cause = cause.followed_by(looser_tol(worst.relative))
         solved = solved.declined(UNDER_RESOLVED, cause, solved.solution.error_estimate)
     doubts += filter(None, (note_on(name, estimate, problem.tol) for name, estimate in estimates.items()))
+    return _with_estimates(solved, estimates, doubts, started)
+
+
+def _with_estimates(solved: Solved, estimates: dict[str, Estimate], doubts: list[str], started: float) -> Solved:
     return solved.changed(
         outputs={name: each.value for name, each in estimates.items()},
         output_errors={name: each.error for name, each in estimates.items()},

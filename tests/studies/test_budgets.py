@@ -167,3 +167,16 @@ def test_reading_a_file_is_held_to_the_time_budget(monkeypatch):
     monkeypatch.setattr(current_budget.time, "thread_time", itertools.count(step=100).__next__)
     with pytest.raises(ks.ProblemError, match=r"reading the problem .* \(max_seconds = 3\)"):
         ks.solve(ROOT / "problems" / "single_layer.toml", max_seconds=3)
+
+
+def test_outputs_that_were_computed_in_time_are_kept(time_runs_out_in):
+    time_runs_out_in("results.measuring", "integral")
+    outputs = {"middle": {"value": "u", "at": "x = 0.5"}, "mean": {"integral": "u"}}
+    solution = misses(stated("u_xx = -8", outputs=outputs))
+    assert solution.outputs["middle"] == pytest.approx(1) and math.isnan(solution.outputs["mean"])
+
+
+def test_modes_that_were_found_in_time_are_kept(time_runs_out_in):
+    time_runs_out_in("studies.modes", "over_space")
+    drum = stated("-laplacian(u) = lambda*u", {"x": (-1, 1), "y": (-1, 1)}, region="disk((0, 0), 1)", eigen={})
+    assert ks.eigen(drum, 1, tol=1e-3).eigenvalues == pytest.approx([5.7832], rel=1e-3)

@@ -14,8 +14,6 @@ from kapi_sym.numerics.trial import FAILURES, Trial
 from kapi_sym.results.stage import Stage
 from kapi_sym.verdict.status import Outcome, better
 
-INTERRUPTED = "interrupted"
-
 
 class TrialLog:
     def __init__(self, executor: Executor | None = None) -> None:

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from kapi_sym.arrays import product
+from kapi_sym.causes import INTERRUPTED, Cause, Kind, verdict_fields
 from kapi_sym.errors import ConvergenceWarning, DataError, KapiError, ProblemError
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.model.outputs import Output
 from kapi_sym.model.problem import Problem
 from kapi_sym.numerics.budget import Budget, Exhausted
 from kapi_sym.results.solution import Fit, Solution
-from kapi_sym.search.trial_log import INTERRUPTED
 from kapi_sym.studies.fit.forward_model import Best, ForwardModel
 from kapi_sym.studies.fit.gauss_newton import global_then_local
 from kapi_sym.studies.fit.joint_search import joint_search
@@ -101,7 +101,9 @@ def _search(model: ForwardModel, outputs: Mapping[str, Output]) -> tuple[list[So
     try:
         best = joint_search(model) if model.problem.fit.method == "paper" else global_then_local(model)
         if not best.searched:
-            faults.append(Fault("unfinished", f"{late} in the sampling; raise it, or narrow the bounds"))
+            faults.append(
+                Fault("unfinished", f"{late} in the sampling; raise it, or narrow the bounds", Kind.TIME_BUDGET)
+            )
         assessment, solutions = assess(model, best), best.evaluation.solutions
         if outputs:
             solutions = [model.solve(each.problem.with_outputs(outputs), each.ansatz).solution for each in solutions]
@@ -110,10 +112,10 @@ def _search(model: ForwardModel, outputs: Mapping[str, Output]) -> tuple[list[So
         if model.best is None:
             raise stop if isinstance(stop, KeyboardInterrupt) else ProblemError(f"fit: {late}; raise it") from None
         found = best.evaluation if best else model.best
-        reason = f"{late}; raise it" if isinstance(stop, Exhausted) else INTERRUPTED
+        cause = Cause(Kind.TIME_BUDGET, f"{late}; raise it") if isinstance(stop, Exhausted) else INTERRUPTED
         if not assessment and found.slopes is not None:
             assessment = assess(model, Best(found, {}, []))
-        return found.solutions, assessment or unassessed(model, found), [Fault("unfinished", reason)]
+        return found.solutions, assessment or unassessed(model, found), [Fault("unfinished", cause.text, cause.kind)]
 
 
 def _result(
@@ -124,12 +126,14 @@ def _result(
     faults: list[Fault],
     seconds: float,
 ) -> Fit:
-    for solution in [each for each in solutions if not each.converged][:1]:
-        faults = [Fault(solution.status, solution.message.partition(": ")[2]), *faults]
-    faults = faults + assessment.faults
+    of_solves = [Fault(each.status, each.cause.text, each.cause.kind) for each in solutions if each.cause]
+    faults = [*of_solves[:1], *faults, *assessment.faults]
+    status, cause = CONVERGED, None
+    if faults:
+        status, cause = faults[0].status, Cause(faults[0].kind, faults[0].reason)
+        cause = cause.followed_by(*(f"{fault.status}: {fault.reason}" for fault in faults[1:]))
     changes: dict[str, Any] = {
-        "status": faults[0].status if faults else CONVERGED,
-        "message": "; ".join(map(": ".join, faults)),
+        **verdict_fields(status, cause),
         "error_estimate": max(each.error_estimate for each in solutions),
         "notes": [*{note: None for each in solutions for note in each.notes}, *assessment.notes, *observations.notes],
         "experiments": solutions if len(solutions) > 1 else [],

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array
+from kapi_sym.causes import Kind
 from kapi_sym.studies.fit.forward_model import Best, Evaluation, ForwardModel
 
 _ON_BOUND = 1e-5  # as a share of the range
@@ -24,6 +25,7 @@ class Fault(NamedTuple):
 
     status: str
     reason: str
+    kind: Kind = Kind.FIT
 
 
 class Assessment(NamedTuple):

@@ -22,7 +22,7 @@ from kapi_sym.results.packing import field_arrays, field_from, trajectory_arrays
 from kapi_sym.results.stage import Stage
 from kapi_sym.results.statistics import STATISTICS, FitStatistics, Series
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _MOST_BYTES = 2 << 30
 _HEADER_BYTES = 1024  # more than NumPy puts before an array
 _VERDICT = {
@@ -43,9 +43,8 @@ class NewerFormat(StorageError):
 
 def save(solution: Approximation, path: PathLike) -> None:
     """In the earliest version that can hold it, which earlier releases open too."""
-    arrays, problem = _packed(solution), solution.problem
-    newest = record.needs_version_3(problem) or problem.named_curves or solution.members
-    version = 3 if newest or any(name.endswith(MARK) for name in arrays) else 2 if "times" in arrays else 1
+    arrays = _packed(solution)
+    version = _earliest_version(solution, arrays)
     size = sum(np.asarray(array).nbytes + _HEADER_BYTES for array in [version, *arrays.values()])
     if size > _MOST_BYTES:
         raise StorageError(
@@ -54,6 +53,16 @@ def save(solution: Approximation, path: PathLike) -> None:
         )
     with replacing(path) as scratch, open(scratch, "wb") as stream:
         np.savez_compressed(stream, format_version=version, **arrays)  # type: ignore[arg-type]
+
+
+def _earliest_version(solution: Approximation, arrays: Mapping[str, Array]) -> int:
+    problem = solution.problem
+    if problem.geometry.notches and any(name.endswith("witnesses") for name in arrays):
+        return 4  # earlier releases would not know that the patches lie on either side of a notch
+    has_charts = any(name.endswith(MARK) for name in arrays)
+    if has_charts or record.needs_version_3(problem) or problem.named_curves or solution.members:
+        return 3
+    return 2 if "times" in arrays else 1
 
 
 def _packed(solution: Approximation) -> dict[str, Array]:

@@ -94,7 +94,7 @@ def test_version_3_files_open_whole(name):
 
 def test_a_truncated_or_newer_file_gets_a_clear_message(tmp_path):
     (tmp_path / "cut.npz").write_bytes((FIXTURES / "version1_layer.npz").read_bytes()[:3000])
-    np.savez(tmp_path / "new.npz", format_version=4)
+    np.savez(tmp_path / "new.npz", format_version=5)
     np.savez(tmp_path / "pickled.npz", format_version=1, description=np.array([print], object))
     for name, words in (
         ("cut", "truncated"),
@@ -185,3 +185,12 @@ ks.solve(ks.Problem("\u03b8_x = 1", {"x": (0, 1)}, {"x = 0": "\u03b8"}, unknowns
     ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     assert python("-c", script, tmp_path / "s.vtu", env=ascii_only).returncode == 0
     assert list(meshio.read(tmp_path / "s.vtu").point_data) == ["θ"]
+
+
+def test_a_notch_is_stored_as_version_4(tmp_path):
+    opened = ks.load_solution(FIXTURES / "version4_notch.npz")
+    assert opened([[-0.9, 0.01], [-0.9, -0.01]]) == pytest.approx(
+        opened.evaluate("ue", [[-0.9, 0.01], [-0.9, -0.01]]), abs=1e-3
+    )
+    opened.save(tmp_path / "again.npz")
+    assert np.load(tmp_path / "again.npz")["format_version"] == 4

@@ -35,10 +35,11 @@ from kapi_sym.search.solver import SteadySolver
 from kapi_sym.search.steady import bare_task, prepare
 from kapi_sym.search.trial_log import TrialLog
 from kapi_sym.search.warm_start import WarmStart, complex_if_guessed, warm_start
+from kapi_sym.studies.checks import checked
 from kapi_sym.studies.constants import with_constants_found
 from kapi_sym.studies.far_field import to_infinity
 from kapi_sym.studies.modes import gap_between_spectra, solve_modes
-from kapi_sym.studies.outputs import with_integrands_checked, with_outputs, within_tables
+from kapi_sym.studies.outputs import with_outputs
 from kapi_sym.studies.progress import reporting
 from kapi_sym.studies.solved import Solved, Solver
 from kapi_sym.studies.unfinished import unchecked, without_outputs, without_values
@@ -174,7 +175,7 @@ def _studied(solve: Solver, problem: Problem, guess: Any, budget: Budget) -> Sol
         solved = without_outputs(solved, spent) if problem.outputs else unchecked(solved, spent)
         return solved.changed(seconds=time.perf_counter() - started)
     try:
-        return within_tables(with_integrands_checked(solved))
+        return checked(solved, guess)
     except Exhausted as spent:
         return unchecked(solved, spent)
 

@@ -63,7 +63,7 @@ class _Iteration:
         self.magnitudes = np.ones(1)
 
     def run(self, jets: Array) -> Iterate:
-        method, damping, sizes = self.task.linearization, 1.0, []
+        method, damping, sizes = self.task.linearization, 1.0, list[float]()
         self.limits = StepLimits(self.collocation, jets)
         jets = self.limits.admissible(jets)
         for count in range(1, _MOST_STEPS["picard"] + 1):

@@ -16,6 +16,8 @@ from kapi_sym.numerics.field import Patch
 from kapi_sym.numerics.rows import Rows, Undefined
 from kapi_sym.numerics.task import Task
 
+_ABOVE = 4.0  # times an unknown's natural size
+_INSIDE = 0.1  # of a bound: how far within it a level is put
 _ROUNDING = 1e-12  # of a level
 _MOST_STEPS = 30  # of Gauss-Newton on nonlinear conditions
 
@@ -54,7 +56,7 @@ def guess_from_conditions(task: Task) -> Polynomial:
     preference = task.tuning.guess_decay ** degrees.sum(axis=1)
     flattest, fallback = zero.coefficients, None
     for sign in (0.0, 1.0, -1.0):
-        levels = sign * natural_scales(task.instance.problem).sizes if sign else np.zeros(len(flattest))
+        levels = _levels(task, sign) if sign else np.zeros(len(flattest))
         coefficients = np.outer(levels, degrees.sum(axis=1) == 0)
         if sign:  # a condition such as u_x = -u**4 would pull the level back to zero
             conditions.blocks = [block for block in conditions.blocks if block.statement.linear]
@@ -72,6 +74,17 @@ def guess_from_conditions(task: Task) -> Polynomial:
                 return Polynomial(box, degrees, coefficients)
             fallback = fallback or Polynomial(box, degrees, coefficients)
     return fallback or zero
+
+
+def _levels(task: Task, sign: float) -> Array:
+    """Well above the natural sizes, but within the bounds. From below, Newton's method often falls back to zero."""
+    instance = task.instance
+    levels = sign * _ABOVE * natural_scales(instance.problem).sizes
+    for bound in instance.problem.structure.bounds:
+        k, limit = instance.problem.unknowns.index(bound.unknown.name), instance.constant(bound.limit).real
+        if limit and bound.sign * (levels[k] - limit) <= 0:
+            levels[k] = limit + bound.sign * _INSIDE * abs(limit)
+    return np.asarray(levels)
 
 
 def _restored(coefficients: Array, values: Array, levels: Array) -> Array:

@@ -11,6 +11,7 @@ from kapi_sym.arrays import Array, Orders
 from kapi_sym.compiler import linearize
 from kapi_sym.compiler.integrands import integrand_of
 from kapi_sym.language.calculus import Jet, jacobian, local_jets, opened, partial
+from kapi_sym.language.cancellation import without_cancellation
 from kapi_sym.language.nonlocal_terms import nonlocal_terms
 from kapi_sym.language.numeric import Numeric
 from kapi_sym.language.powers import clipped, fractional_bases
@@ -156,7 +157,7 @@ class Statement:
         """Of the coordinates, the normal, the parameters, the volume, and this statement's jets and nonlocal terms."""
         scope = self.signature.structure.scope
         known = [*scope.coordinates, *scope.normals.values(), *self.signature.parameters, VOLUME]
-        continued = [clipped(expression, self._fractional_bases) for expression in expressions]
+        continued = [without_cancellation(clipped(expression, self._fractional_bases)) for expression in expressions]
         return Numeric([*known, *self.jets, *self.nonlocal_terms], continued)
 
     @cached_property

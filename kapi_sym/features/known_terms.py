@@ -18,6 +18,7 @@ from kapi_sym.kernels.graded import Graded
 from kapi_sym.kernels.peaks import Peak
 from kapi_sym.kernels.wedges import NEAR, REACH
 from kapi_sym.language.calculus import Normal, jets_of, sole_coordinate, symbols_in
+from kapi_sym.language.cancellation import without_cancellation
 from kapi_sym.language.lookup import Tabulated
 from kapi_sym.model.structure import Structure
 from kapi_sym.numerics.critical_points import Sampled
@@ -53,7 +54,7 @@ def terms_in(structure: Structure, expressions: Iterable[sp.Expr]) -> tuple[sp.E
             visit(part)
 
     for expression in expressions:
-        visit(expression)
+        visit(without_cancellation(expression))
     varied = (term for term in found if term.has(*coordinates) and not term.has(Normal) and not jets_of(term))
     return tuple(sorted((term for term in varied if _may_have_feature(term, coordinates)), key=sp.default_sort_key))
 

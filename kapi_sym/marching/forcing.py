@@ -21,7 +21,6 @@ from kapi_sym.kernels.graded import Graded
 from kapi_sym.kernels.grid import Grid
 from kapi_sym.kernels.lattice import Targets
 from kapi_sym.kernels.sampling import Sampler
-from kapi_sym.marching.removable import without_cancellation
 from kapi_sym.numerics.task import Task
 
 _STEP_SPACINGS = 7.0  # a step's stages sample a feature that kernels would resolve on so many spacings
@@ -36,7 +35,7 @@ def steep_terms(statement: Statement) -> tuple[sp.Expr, ...]:
     """The known functions that could have a narrow feature. A product is taken apart where it separates."""
     coordinates, found = statement.signature.structure.coordinates, []
     time = next(x for x in coordinates if x not in statement.signature.structure.scope.space)
-    for term in map(without_cancellation, known_terms(statement)):  # rounding noise would pass for a feature
+    for term in known_terms(statement):
         parts = term.as_independent(time, as_Add=False)
         separates = not parts[1].has(*statement.signature.structure.scope.space)
         found += [part for part in (parts if separates else [term]) if steep_arguments(part, coordinates)]

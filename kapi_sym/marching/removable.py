@@ -20,11 +20,6 @@ _DISTANCES = 2e-6, 1e-4, 5e-3
 _NEAR, _FAR = (-2, -1, 1, 2), (-32, -16, 16, 32)  # multiples of a distance
 _ROUNDING = 1e-7  # of the values: a variation so small is no sign of a pole
 _CANCELLED = 1e-7  # of its largest term: a divisor so small has lost more digits than its limit would
-_LESS_ONE = {  # each function minus 1, in terms of half its argument
-    sp.exp: lambda half: 2 * sp.exp(half) * sp.sinh(half),
-    sp.cos: lambda half: -2 * sp.sin(half) ** 2,
-    sp.cosh: lambda half: 2 * sp.sinh(half) ** 2,
-}
 
 
 class Cancellation(NamedTuple):
@@ -44,21 +39,6 @@ def cancellation(statement: Statement) -> Cancellation | None:
     ratios = [base / sp.Add(*(sp.Abs(term, evaluate=False) for term in base.args)) for base in bases]
     symbols = {symbol for base in bases if not jets_of(base) for symbol in base.free_symbols}
     return Cancellation(statement.function(ratios), frozenset(symbols).intersection(statement.signature.parameters))
-
-
-def without_cancellation(term: sp.Expr) -> sp.Expr:
-    """With half-angle forms for exp(x) - 1, cos(x) - 1 and cosh(x) - 1, if it is a quotient. They keep their digits."""
-    if not any(power.exp.is_negative and power.base.free_symbols for power in term.atoms(sp.Pow)):
-        return term
-
-    def rewritten(node: sp.Expr) -> sp.Expr:
-        constant, rest = node.as_coeff_Add()
-        factor, call = rest.as_coeff_Mul()
-        if constant != -factor or type(call) not in _LESS_ONE:
-            return node
-        return factor * _LESS_ONE[type(call)](call.args[0] / 2)
-
-    return term.replace(lambda node: node.is_Add, rewritten)
 
 
 def doubtful_values(statement: Statement, values: Array, arguments: Sequence[Any]) -> Array:

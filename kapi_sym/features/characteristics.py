@@ -21,6 +21,7 @@ _AT_END = 1e-9  # of the axis
 _SINGULAR_END = 1e-3  # a root times its distance from an end is of order one at a singular end, such as 2/r
 _DECAYING = 0.3  # of a root's size: with such a real part it makes a layer
 _WAVING = 2  # times its real part: with such an imaginary part it makes a wave
+_LEAST_WAVE = 3.0  # radians, over the distance from a singular end
 _MOST_TURNING_POINTS = 60  # more than that is the noise of a state that is flat
 _TURNED = 0.5  # of their size: roots that change so much, within their own length, have turned
 _SINGULAR_RUNGS = 3  # to turn at once means a singular point, which has no width
@@ -125,6 +126,10 @@ class LinearizedOperator:
         strongest = np.where(layered, sizes, 0).max(axis=1, initial=0)
         waving = (np.abs(roots.imag) > _WAVING * np.abs(roots.real)) & regular
         waving &= np.abs(roots.real) * (lengths[axis] / 4 if uniform else distance) < _DECAYED
+        if self.program.orders[:, axis].max() > 2:
+            # Beside a singular end the roots of such an operator may be complex, but go as 1/distance: that is no wave.
+            singular = np.unique(x[~regular])
+            waving &= sizes * np.abs(x - singular).min(axis=1, initial=np.inf, keepdims=True) > _LEAST_WAVE
         fastest = np.where(waving, sizes, 0).max(axis=1, initial=0)
         lines = np.zeros(len(points), int)
         extents = np.full(len(points), lengths[axis] / (count - 1))

@@ -67,6 +67,10 @@ class WithLimits:
         self.dropped = 0.0  # the largest part of a value so far that was taken for noise, and may be a weak pole
 
     def __call__(self, points: Array, normals: Array | None = None) -> Array:
+        with np.errstate(all="ignore"):  # a divisor may be zero, and a numerator may overflow
+            return self._values(points, normals)
+
+    def _values(self, points: Array, normals: Array | None) -> Array:
         values = self._plain((self._outer,), points, normals)[0]
         for window in self._windows:
             near = np.flatnonzero((window.low <= points[:, window.axis]) & (points[:, window.axis] <= window.high))
@@ -91,8 +95,7 @@ class WithLimits:
 
     def _plain(self, expressions: tuple[sp.Expr, ...], points: Array, normals: Array | None) -> Array:
         inner = {symbol: function(points, normals) for symbol, function in self._inner.items()}
-        with np.errstate(all="ignore"):
-            return quantities(self.ansatz, expressions, points, normals, inner)
+        return quantities(self.ansatz, expressions, points, normals, inner)
 
     @cached_property
     def _fraction(self) -> tuple[sp.Expr, sp.Expr]:
@@ -136,7 +139,7 @@ class WithLimits:
             low, high = max(zero - width, ends[0]), min(zero + width, ends[1])
             samples = self._along(axis, self._fraction, np.append(low + (high - low) * _NODES, zero))
             least = max(denominator_error, _ROUNDING * float(np.abs(samples[1]).max()))
-            if not abs(samples[1, -1]) <= least:
+            if not (np.isfinite(samples[:, :-1]).all() and abs(samples[1, -1]) <= least):
                 return None
             tails = np.abs(samples[:, :-1] @ _TO_CHEBYSHEV.T)[:, -2:].max(axis=1)
             if (tails <= np.maximum(0.01 * tol * np.abs(samples[:, :-1]).max(axis=1), _ROUNDING * sizes)).all():
@@ -162,9 +165,8 @@ class WithLimits:
         order = (np.abs(denominator) > least).argmax(axis=1)  # of the zero, by point
         shifted = np.arange(_DEGREE + 1) - order[:, None]
         powers = ((points[:, [window.axis]] - window.zero) / span) ** np.maximum(shifted, 0) * (shifted >= 0)
-        with np.errstate(all="ignore"):
-            pole = np.abs(numerator * (shifted < 0)).sum(axis=1) / np.abs(denominator[shifted == 0])
-            limits = (numerator * powers).sum(axis=1) / (denominator * powers).sum(axis=1)
+        pole = np.abs(numerator * (shifted < 0)).sum(axis=1) / np.abs(denominator[shifted == 0])
+        limits = (numerator * powers).sum(axis=1) / (denominator * powers).sum(axis=1)
         is_removable = (order > 0) & (order <= _HIGHEST_ORDER) & (pole <= window.largest_pole)
         self.dropped = max(self.dropped, float(pole[is_removable].max(initial=0)))
         return np.where(is_removable, limits, np.nan)

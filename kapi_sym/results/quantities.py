@@ -8,9 +8,10 @@ import numpy as np
 import sympy as sp
 
 from kapi_sym.arrays import Array
-from kapi_sym.language.calculus import local_jets
+from kapi_sym.language.calculus import local_jets, opened
 from kapi_sym.language.nonlocal_terms import nonlocal_terms
 from kapi_sym.language.numeric import Numeric
+from kapi_sym.language.powers import clipped, fractional_bases
 from kapi_sym.model.structure import Structure
 from kapi_sym.numerics.continued import continued
 from kapi_sym.numerics.reaches import reached_by
@@ -20,9 +21,11 @@ from kapi_sym.results.rules import rules_of
 
 @functools.lru_cache(maxsize=256)
 def _numeric(structure: Structure, expressions: tuple[sp.Expr, ...], jets: tuple[Any, ...]) -> Numeric:
-    return Numeric(
-        [*structure.coordinates, *structure.scope.normals.values(), *structure.parameters, *jets], expressions
-    )
+    # The verdict has checked that these are negative only by their errors.
+    bases = fractional_bases(map(opened, structure.equations))
+    bases |= {bound.unknown for bound in structure.bounds if bound.sign > 0 and bound.limit == 0}
+    known = [*structure.coordinates, *structure.scope.normals.values(), *structure.parameters]
+    return Numeric([*known, *jets], [clipped(each, bases & fractional_bases([each])) for each in expressions])
 
 
 def quantities(

@@ -9,7 +9,7 @@ from kapi_sym.arrays import Array
 from kapi_sym.errors import KapiError, import_extra
 from kapi_sym.files import PathLike
 from kapi_sym.model.problem import Problem
-from kapi_sym.results.figures import STILL_FORMATS, new_figure, plain_decades, save_figure
+from kapi_sym.results.figures import STILL_FORMATS, add_legend, new_figure, plain_decades, save_figure
 from kapi_sym.results.panels import add_panels
 from kapi_sym.results.solution import Solution
 from kapi_sym.results.writing import check_target
@@ -47,8 +47,7 @@ def plot_sweep(points: Sequence[dict[str, float]], solutions: Sequence[Solution 
                     plain_decades(getattr(panel, axis))
             panel.set(xlabel=first, ylabel=name)
             panel.grid(alpha=0.3)
-            if entries := {label: line for line, label in zip(*panel.get_legend_handles_labels(), strict=True)}:
-                panel.legend(entries.values(), entries.keys(), fontsize=8)
+            add_legend(panel, fontsize=8)
         save_figure(figure, path)
     return figure
 

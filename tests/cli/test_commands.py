@@ -129,3 +129,11 @@ def test_a_long_search_shows_progress_on_a_terminal():
     assert b"trial 2 (finer)" in os.read(leader, 4096)
     os.close(leader)
     os.close(follower)
+
+
+def test_points_beyond_the_guess_of_a_free_end_are_read_once_it_is_found(tmp_path, capsys):
+    text = 'unknowns = ["u"]\nconstants = ["b"]\nequations = ["u_xx = -2"]\ndomain.x = [0, "b"]\n'
+    (tmp_path / "free.toml").write_text(text + 'conditions = {"x = 0" = ["u = 4", "u_x = 0"], "x = b" = "u = 0"}')
+    (tmp_path / "at.csv").write_text("x\n1.5\n")
+    assert main(["solve", str(tmp_path / "free.toml"), "--json", "--at", str(tmp_path / "at.csv")]) == 0
+    assert json.loads(capsys.readouterr().out)["values"]["u"] == pytest.approx([1.75])

@@ -21,7 +21,7 @@ def test_tiles_are_split_along_a_feature_that_nothing_finds(monkeypatch):
     monkeypatch.setattr(adaptive, "refined", lambda *_: None)
     found = steady.initial_distribution
     monkeypatch.setattr(
-        steady, "initial_distribution", lambda *given: found(*given)._replace(graded=given[-1].finer(3))
+        steady, "initial_distribution", lambda *given, **_: found(*given)._replace(graded=given[-1].finer(3))
     )
     solution = ks.solve(manufactured("exp(-(x + y - 0.3)^2/0.02^2) + x", domain=SQUARE), tol=1e-3)
     assert solution.converged and solution.true_error() < 1e-3 and "split0.level" in solution.hyperparameters

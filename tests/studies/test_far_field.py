@@ -5,6 +5,7 @@ import pytest
 import sympy as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import special
 from support.problems import marched, misses, stated
 
 import kapi_sym as ks
@@ -95,3 +96,51 @@ def test_what_never_settles_is_not_claimed(equation):
 def test_inf_is_refused_where_it_means_nothing(make, words):
     with pytest.raises(ks.ProblemError, match=words):
         make()
+
+
+@pytest.mark.parametrize(
+    ("equations", "at_wall", "far", "output", "wanted"),
+    [
+        # Falkner and Skan's attached flow near separation; the equation has a branch with reversed flow too.
+        (["f_xxx + f*f_xx - 0.18*(1 - f_x**2)"], ["f = 0", "f_x = 0"], ["f_x = 1"], "f_xx", 0.128636),
+        # Crane's stretching sheet has f = 1 - exp(-x), and at a Prandtl number of 1 its wall flux is 1/(e - 1).
+        (
+            ["f_xxx + f*f_xx - f_x**2", "T_xx + f*T_x"],
+            ["f = 0", "f_x = 1", "T = 1"],
+            ["f_x = 0", "T = 0"],
+            "-T_x",
+            1 / (np.e - 1),
+        ),
+        # Free convection in a porous medium reduces to Sakiadis's moving plate.
+        (["f_xx = T_x", "T_xx + f*T_x/2"], ["f = 0", "T = 1"], ["f_x = 0", "T = 0"], "-T_x", 0.443748),
+        # Bickley's jet is f = a*tanh(a*x/2), with a**3 = 4.
+        (
+            ["f_xxx + f*f_xx + f_x**2", "integral(f_x**2) = 4/3"],
+            ["f = 0", "f_xx = 0"],
+            ["f_x = 0"],
+            "f_x",
+            2 ** (1 / 3),
+        ),
+    ],
+)
+def test_a_similarity_flow_needs_no_guess(equations, at_wall, far, output, wanted):
+    unknowns = [name for name in "fT" if name in str(equations)]
+    problem = stated(equations, {"x": (0, "inf")}, {"x = 0": at_wall, "x = inf": far}, unknowns=unknowns)
+    assert ks.solve(problem, tol=1e-7).evaluate(output, 0) == pytest.approx(wanted, abs=2e-6)
+
+
+def test_a_free_end_may_bound_an_infinite_range():
+    """A perpetual put with V = C/x**2 is exercised at two thirds of its strike."""
+    conditions = {"x = b": ["u = 3 - b", "u_x = -1"], "x = inf": "u = 0"}
+    problem = stated("x**2*u_xx + 2*x*u_x = 2*u", {"x": ("b", "inf")}, conditions, constants=["b"])
+    solution = ks.solve(problem, tol=1e-6)
+    assert solution.parameters["b"] == pytest.approx(2, rel=1e-5)
+    assert solution([2.5, 10, 1e9]) == pytest.approx([0.64, 0.04, 0], abs=1e-5)
+
+
+def test_a_step_carried_into_a_half_line_is_compared_outside_its_excluded_zone():
+    conditions = {"t = 0": "u = 0", "x = 0": "u = 1", "x = inf": "u = 0"}
+    problem = stated("u_t = u_xx - 5*u_x", {"x": (0, "inf"), "t": (0, 1)}, conditions, time="t")
+    x = np.array([1.0, 5.0, 8.0])
+    wanted = (special.erfc((x - 5) / 2) + np.exp(5 * x) * special.erfc((x + 5) / 2)) / 2
+    assert ks.solve(problem, tol=1e-4)(x, 1) == pytest.approx(wanted, abs=1e-3)

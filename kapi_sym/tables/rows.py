@@ -148,6 +148,8 @@ def _data_rows(lines: list[str], header: Header, used: list[int]) -> Iterator[Ro
     for line, cells in records:
         if _heading(cells[0]) == header.headings[0] and list(map(_heading, cells)) == header.headings:
             continue
+        if line == header.line + 1 and _is_format_row(cells):
+            continue
         if any(each.count(header.separator) >= width - 1 > 0 for cell in cells for each in cell.split("\n")[1:]):
             raise DataError(f"row {line}: a quotation mark is never closed in this row; close or remove it")
         if header.separator == " ":
@@ -166,6 +168,11 @@ def _data_rows(lines: list[str], header: Header, used: list[int]) -> Iterator[Ro
             mend = commas if header.separator == "," else "give each column one cell"
             raise DataError(f"row {line}: {len(cells)} cells under {width} headings; {mend}")
         yield Row(line, [_without_text_mark(cell) for cell in cells] + [""] * (width - len(cells)))
+
+
+def _is_format_row(cells: list[str]) -> bool:
+    """In the RDB format of hydrological surveys, each column's width and type follow the header, as in 15s or 14n."""
+    return all(re.fullmatch(r"\d+[sdn]", cell) for cell in cells) and any(cell.endswith("n") for cell in cells)
 
 
 def _is_comment(first_cell: str) -> bool:

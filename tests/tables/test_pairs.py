@@ -24,6 +24,7 @@ AIR = Sought("air", ["t"], ["t"])
         "t,value\n-1,NA\n0,1.5\n2,2.5",
         "air (C),time\n1.5,0\n2.5,2",
         "date\thours\tsoil\tAir [C]\n2026-01-01\t0\t9\t1.5\n2026-01-01\t2\t9\t2.5",
+        "# RDB\nsite\tt\tair\n5s\t4n\t14n\nA\t0\t1.5\nA\t2\t2.5",
         "no,t (h),air\n1,0,1.5\n2,2,2.5",
         '"t","air"\n"0","1,5"\n"2","2,5"',
     ],

@@ -179,7 +179,9 @@ class Approximation:
             if outside == "raise" and not inside.all():
                 place = geometry.describe(flat[start + inside.argmin()])
                 raise DataError(f"the point {place} is outside the domain; move or remove it")
-            values = values_with_limits(self.ansatz, expressions, admitted[inside])
+            values = values_with_limits(
+                self.ansatz, expressions, admitted[inside], min(self.error_estimate, self.problem.tol)
+            )
             parts.append(np.full((len(values), len(inside)), np.nan, values.dtype))
             parts[-1][:, inside] = values
         return np.hstack(parts).reshape(len(expressions), *shape)

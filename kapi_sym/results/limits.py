@@ -30,6 +30,8 @@ _MOST_HALVINGS = 24  # of a window, until polynomials follow the known functions
 _MOST_ZEROS = 50  # on one axis; more are the noise of a divisor that is zero all along it
 _HIGHEST_ORDER = 4  # of a zero
 _LOSS_PER_ORDER = 10.0  # by which the error of a Taylor term grows with its order
+_LOSS_PER_DERIVATIVE = 100.0  # the same for the derivatives of an unknown
+_MARGIN, _LEAST_ERROR = 10, 1e-13  # times the solution's error estimate, which is taken to be no less than this
 _ROUNDING = 1e-11  # relative: what interpolation leaves of a known function's zero
 
 
@@ -40,30 +42,29 @@ class _Window(NamedTuple):
     zero: float
     low: float
     high: float
-    least_denominator: float  # a Taylor term below this is zero
-    largest_pole: float  # a pole that adds more than this at the window's edge is real
+    errors: Array  # of the numerator and of the denominator: a smaller Taylor term is zero
 
 
-def values_with_limits(ansatz: Ansatz, expressions: tuple[sp.Expr, ...], points: Array) -> Array:
-    """(expression, point), like `quantities`."""
+def values_with_limits(ansatz: Ansatz, expressions: tuple[sp.Expr, ...], points: Array, error: float) -> Array:
+    """(expression, point), like `quantities`. `error` is the solution's, relative like tol."""
     if not (len(points) and any(expression.has(sp.Pow) for expression in expressions)):
         return quantities(ansatz, expressions, points)
     axis = ansatz.instance.geometry.time
     time = None if axis is None else float(points[-1, axis])
-    return np.array([WithLimits(ansatz, expression, time)(points) for expression in expressions])
+    return np.array([WithLimits(ansatz, expression, time, error)(points) for expression in expressions])
 
 
 class WithLimits:
     """An expression as a function of points in all the coordinates."""
 
-    def __init__(self, ansatz: Ansatz, expression: sp.Expr, time: float | None) -> None:
-        """The zeros of its divisors are sought at `time`."""
-        self.ansatz, self.expression, self.time = ansatz, expression, time
+    def __init__(self, ansatz: Ansatz, expression: sp.Expr, time: float | None, error: float) -> None:
+        """The zeros of its divisors are sought at `time`. `error` is the solution's, relative like tol."""
+        self.ansatz, self.expression, self.time, self.error = ansatz, expression, time, error
         self.geometry, self.space = ansatz.instance.geometry, ansatz.instance.problem.structure.scope.space
         # The quotient inside sqrt(u/r) takes its limit first, so it stands in the outer expression as a symbol.
         inner = {part: sp.Dummy() for part in self._inner_quotients(expression)}
         self._outer = expression.xreplace(inner)
-        self._inner = {symbol: WithLimits(ansatz, part, time) for part, symbol in inner.items()}
+        self._inner = {symbol: WithLimits(ansatz, part, time, error) for part, symbol in inner.items()}
         self.dropped = 0.0  # the largest part of a value so far that was taken for noise, and may be a weak pole
 
     def __call__(self, points: Array, normals: Array | None = None) -> Array:
@@ -132,20 +133,32 @@ class WithLimits:
         line = np.append(line, np.clip(zero + np.array([-width, width]), *ends))
         line = line[np.abs(line - zero) >= width / 2]
         sizes = np.nanmax(np.abs(self._along(axis, self._fraction, line)), axis=1, initial=0)
-        denominator_error = 10 * tol * sizes[1] if jets_of(self._fraction[1]) or self._inner else 0.0
-        terms = np.abs(self._along(axis, sp.Add.make_args(self._outer), line)).sum(axis=0)
-        typical = float(np.max(terms[np.isfinite(terms)], initial=0))
+        terms = np.abs(self._along(axis, sp.Add.make_args(self._fraction[0]), line)).sum(axis=0)
+        sizes[0] = np.nanmax(terms, initial=0)  # the numerator's terms may cancel everywhere
+        of_solution = sizes * [self._relative_error(part) for part in self._fraction]
         for _ in range(_MOST_HALVINGS):
             low, high = max(zero - width, ends[0]), min(zero + width, ends[1])
             samples = self._along(axis, self._fraction, np.append(low + (high - low) * _NODES, zero))
-            least = max(denominator_error, _ROUNDING * float(np.abs(samples[1]).max()))
-            if not (np.isfinite(samples[:, :-1]).all() and abs(samples[1, -1]) <= least):
+            errors = np.maximum(of_solution, _ROUNDING * np.abs(samples).max(axis=1))
+            if not (np.isfinite(samples[:, :-1]).all() and abs(samples[1, -1]) <= errors[1]):
                 return None
             tails = np.abs(samples[:, :-1] @ _TO_CHEBYSHEV.T)[:, -2:].max(axis=1)
             if (tails <= np.maximum(0.01 * tol * np.abs(samples[:, :-1]).max(axis=1), _ROUNDING * sizes)).all():
-                return _Window(axis, zero, low, high, least, tol**0.5 * typical)  # derivatives keep half the digits
+                return _Window(axis, zero, low, high, errors)
             width /= 2
         return None
+
+    def _relative_error(self, part: sp.Expr) -> float:
+        """Of the numerator or the denominator, as far as it keeps them from vanishing together.
+
+        It does not if both are functions of one and the same quantity, as u and K + u are.
+        """
+        varying = self._outer.free_symbols - {*self.ansatz.instance.problem.structure.parameters}
+        if len(varying) == 1 or not (jets_of(part) or part.has(*self._inner)):
+            return 0.0
+        order = max((sum(jet.orders) for jet in jets_of(part)), default=1)
+        error = _MARGIN * max(self.error, _LEAST_ERROR)
+        return float(min(error * _LOSS_PER_DERIVATIVE**order, error**0.5))  # derivatives keep half the digits
 
     def _kernel_width(self, axis: int, place: float) -> float:
         """Of the narrowest kernel that reaches the place."""
@@ -161,14 +174,16 @@ class WithLimits:
         samples = self._plain(self._fraction, around, None if normals is None else normals.repeat(len(nodes), axis=0))
         series = samples.reshape(2, len(points), len(nodes)) @ _TO_CHEBYSHEV.T
         numerator, denominator = _taylor(series, (window.zero - window.low) / span)
-        least = window.least_denominator * _LOSS_PER_ORDER ** np.arange(_DEGREE + 1)
-        order = (np.abs(denominator) > least).argmax(axis=1)  # of the zero, by point
+        noise = np.outer(window.errors, _LOSS_PER_ORDER ** np.arange(_DEGREE + 1))
+        order = (np.abs(denominator) > noise[1]).argmax(axis=1)  # of the zero, by point
         shifted = np.arange(_DEGREE + 1) - order[:, None]
         powers = ((points[:, [window.axis]] - window.zero) / span) ** np.maximum(shifted, 0) * (shifted >= 0)
-        pole = np.abs(numerator * (shifted < 0)).sum(axis=1) / np.abs(denominator[shifted == 0])
         limits = (numerator * powers).sum(axis=1) / (denominator * powers).sum(axis=1)
-        is_removable = (order > 0) & (order <= _HIGHEST_ORDER) & (pole <= window.largest_pole)
-        self.dropped = max(self.dropped, float(pole[is_removable].max(initial=0)))
+        is_removable = (order > 0) & (order <= _HIGHEST_ORDER)
+        is_removable &= ((np.abs(numerator) <= noise[0]) | (shifted >= 0)).all(axis=1)
+        dropped = (np.abs(numerator) + np.abs(limits[:, None] * denominator)) * (shifted < 0)
+        at_edge = dropped.sum(axis=1) / np.abs(denominator[shifted == 0])
+        self.dropped = max(self.dropped, float(at_edge[is_removable].max(initial=0)))
         return np.where(is_removable, limits, np.nan)
 
 

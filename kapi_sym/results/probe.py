@@ -52,7 +52,7 @@ class Probe:
 
     @functools.cached_property
     def limits(self) -> WithLimits:
-        return WithLimits(self.ansatz, self.expression, self.time)
+        return WithLimits(self.ansatz, self.expression, self.time, self.ansatz.instance.problem.tol)
 
     def with_limits(self, points: Array, normals: Array | None = None) -> Array:
         """Its values, with the limit in place of each removable 0/0. An integral's points keep clear of those."""

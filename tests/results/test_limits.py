@@ -64,3 +64,16 @@ def test_an_eigenvalue_with_no_digit_has_a_note():
     free = stated("-u_xx = lambda*u", conditions={"boundary": "u_x = 0"}, eigen={"count": 3})
     (note,) = ks.eigen(free).notes
     assert note.startswith("lambda_1 cannot be told from zero")
+
+
+@pytest.mark.parametrize("K", [5e-4, 1e-9])
+def test_a_small_divisor_is_not_taken_for_zero(K):
+    outputs = {"q": {"value": "u/(K + u)", "at": "x = K"}}
+    solution = ks.solve(stated("u_xx", conditions=ends(0, 1), parameters={"K": K}, outputs=outputs), tol=1e-4)
+    assert solution.outputs["q"] == pytest.approx(0.5, rel=1e-3)
+
+
+def test_evaluate_keeps_a_weak_pole():
+    solution = ks.solve(stated("u_xx", conditions=ends(1e-5, 1 + 1e-5)))
+    assert solution.evaluate("u/x", 1e-6) == pytest.approx(11)
+    assert solution.evaluate("1 + 1e-9/x", 1e-10) == pytest.approx(11)

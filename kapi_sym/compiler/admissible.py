@@ -1,7 +1,7 @@
 """The states at which a statement has a meaning: no divisor passes zero, and no root has a negative base."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ _DIVIDES_BY = {sp.tan: sp.cos, sp.sec: sp.cos, sp.cot: sp.sin, sp.csc: sp.sin, s
 _DIGITS = 60  # of the arithmetic that tells a pole from a removable singularity
 _HALVINGS = 120  # which place a zero to 1e-36 of a segment
 _NEAR, _NEARER = sp.Rational(1, 10**20), sp.Rational(1, 10**30)  # distances from it, as fractions of the segment
+_PERIODIC_SAMPLES = 32  # intervals of a segment, in which the zeros of a periodic base are sought
 _UNBOUNDED = 10  # growth of the residual between those distances
 
 
@@ -25,7 +26,7 @@ class Restriction:
     """A function of the unknowns whose sign matters, because the statement takes a power or a logarithm of it."""
 
     def __init__(self, statement: Statement, base: sp.Expr, exponent: sp.Expr, where: sp.Basic) -> None:
-        self.statement, self.base, self.exponent = statement, base, exponent
+        self.statement, self.base, self.exponent, self.where = statement, base, exponent, where
         self._function = statement.function([only_where(base, where), exponent])
         self._is_pole: dict[tuple[Any, ...], bool] = {}  # by the parameters' values
 
@@ -43,13 +44,18 @@ class Restriction:
         slopes = jacobian(self.base)
         return self.statement.function([slopes.get(jet, sp.S.Zero) for jet in self.statement.jets])
 
+    @property
+    def is_periodic(self) -> bool:
+        """If so it has many zeros, of which some may be removable and others not."""
+        return bool(self.base.has(sp.sin, sp.cos, sp.tan))
+
     def is_pole(self, first: tuple[Inputs, int], second: tuple[Inputs, int]) -> bool:
-        """Whether the statement is unbounded between two points of states, at which the base has opposite signs.
+        """Whether the statement is unbounded at a zero of the base, between two points of states.
 
         It is not if the singularity is removable, as that of u/(1 - exp(-u)) is, or if the base only jumps.
         """
         key = tuple(complex(value) for value in first[0].parameters)
-        if key not in self._is_pole:
+        if key not in self._is_pole or self.is_periodic:
             self._is_pole[key] = self._is_unbounded(self._state(*first), self._state(*second))
         return self._is_pole[key]
 
@@ -70,29 +76,72 @@ class Restriction:
         }
         if self.base.has(Lookup):  # a table has no exact values, and no formula cancels its zero
             return True
-        zero = _bisected(self.base.xreplace(segment), s)
-        for residual in self.statement.residuals:
-            along = residual.xreplace(dict.fromkeys(residual.atoms(Lookup), sp.S.One)).xreplace(segment)
-            near, nearer = (abs(along.evalf(_DIGITS, subs={s: zero + distance})) for distance in (_NEAR, _NEARER))
-            if near.is_Number and nearer.is_Number and nearer.is_finite and nearer > _UNBOUNDED * near:
-                return True
+        for zero in _sign_changes(self.base.xreplace(segment), s, _PERIODIC_SAMPLES if self.is_periodic else 1):
+            for residual in self.statement.residuals:
+                singular = self._singular_part(
+                    residual.xreplace(dict.fromkeys(residual.atoms(Lookup), sp.S.One)), first
+                )
+                along = singular.xreplace(segment)
+                near, nearer = (abs(along.evalf(_DIGITS, subs={s: zero + distance})) for distance in (_NEAR, _NEARER))
+                if near.is_Number and nearer.is_Number and nearer.is_finite and nearer > _UNBOUNDED * near:
+                    return True
         return False
 
+    def _singular_part(self, node: sp.Expr, state: dict[sp.Symbol, sp.Expr]) -> sp.Expr:
+        """The terms that divide by the base, without the factors that only happen to vanish in this state.
 
-def _bisected(function: sp.Expr, s: sp.Symbol) -> sp.Rational:
-    """Where it changes sign on [0, 1]."""
+        The answer must hold for other states too. A rate that is switched off at one place has its pole elsewhere.
+        """
+        singular = [part for part in node.args if self._divides(part)]
+        if node.is_Add:
+            return sp.Add(*(self._singular_part(term, state) for term in singular))
+        if not node.is_Mul:
+            return node
+        factors, jets = [], jets_of(self.base)
+        for factor in node.args:
+            if singular == [factor]:
+                factors.append(self._singular_part(factor, state))
+            elif factor.has(*jets) or not factor.xreplace(state).is_zero:
+                factors.append(factor)
+            elif factor.free_symbols <= {*self.statement.signature.parameters}:
+                return sp.S.Zero
+        return sp.Mul(*factors)
+
+    def _divides(self, node: sp.Basic) -> bool:
+        """By anything that may vanish with the base: the pole of coth(u) cancels that of 1/u."""
+        found = (_divisor_of(part) for part in node.atoms(sp.Pow, sp.Function))
+        return any(divisor is not None and divisor.has(*jets_of(self.base)) for divisor in found)
+
+
+def _sign_changes(function: sp.Expr, s: sp.Symbol, intervals: int) -> Iterator[sp.Rational]:
+    """By bisection, in each of so many equal parts of [0, 1]."""
 
     def is_positive(at: sp.Rational) -> bool:
         return bool(function.xreplace({s: sp.Float(at, _DIGITS)}).evalf(_DIGITS).is_positive)
 
-    low, high, first = sp.S.Zero, sp.S.One, is_positive(sp.S.Zero)
-    for _ in range(_HALVINGS):
-        middle = (low + high) / 2
-        if is_positive(middle) == first:
-            low = middle
-        else:
-            high = middle
-    return low
+    for k in range(intervals):
+        low, high = sp.Rational(k, intervals), sp.Rational(k + 1, intervals)
+        first = is_positive(low)
+        if intervals > 1 and is_positive(high) == first:
+            continue
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            if is_positive(middle) == first:
+                low = middle
+            else:
+                high = middle
+        yield low
+
+
+def _divisor_of(node: sp.Basic) -> sp.Expr | None:
+    """The function at whose zeros this node is infinite, if there is one."""
+    if node.is_Pow and not node.exp.is_nonnegative:
+        return node.base
+    if isinstance(node, sp.log):
+        return node.args[0]
+    if type(node) in _DIVIDES_BY:
+        return _DIVIDES_BY[type(node)](node.args[0])
+    return None
 
 
 @functools.lru_cache(maxsize=512)
@@ -100,12 +149,8 @@ def divisors(statement: Statement) -> Sequence[Restriction]:
     """The functions of real unknowns by which it divides, where the exponent is negative, or takes a logarithm of."""
     found = []
     for node, where in _nonlinear_parts(statement):
-        if node.is_Pow and not node.exp.is_nonnegative:
-            found.append((node.base, node.exp, where))
-        elif isinstance(node, sp.log):
-            found.append((node.args[0], sp.S.NegativeOne, where))
-        elif type(node) in _DIVIDES_BY:
-            found.append((_DIVIDES_BY[type(node)](node.args[0]), sp.S.NegativeOne, where))
+        if (divisor := _divisor_of(node)) is not None:
+            found.append((divisor, node.exp if node.is_Pow else sp.S.NegativeOne, where))
     return _restrictions(statement, found)
 
 

@@ -36,6 +36,8 @@ def _fault(structure: Structure, symbol: sp.Symbol, formulas: Mapping[str, sp.Ex
         return "is sought twice; list it once, and not among the parameters to fit"
     if followers := [name for name, formula in formulas.items() if symbol.name in map(str, formula.free_symbols)]:
         return f"is used by the parameter {followers[0]}; make that a definition"
+    if any(bound.limit.has(symbol) for bound in structure.bounds):
+        return "stands in a bound under assume, which is fixed before the solve; bound the unknown by a number"
     if symbol.name in formulas:
         return "starts from a formula; guess a number"
     if not (any(each.has(symbol) for each in stated) or symbol in structure.geometric_parameters):

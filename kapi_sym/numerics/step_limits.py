@@ -27,13 +27,13 @@ class _Guard(NamedTuple):
     block: Block
     restriction: Restriction
     is_divisor: bool  # or else the base of a root
-    sign: float  # that the base must keep
+    sign: Array | float  # that the base must keep
     farthest: int  # the point of the block that starts farthest from the limit
 
 
 class StepLimits:
     def __init__(self, collocation: Collocation, start: Array) -> None:
-        """Each divisor keeps the sign that it has in the jets `start`, where it is largest."""
+        """Each divisor keeps the sign that it has in the jets `start`: inside the domain, where it is largest."""
         self.collocation, self._guards = collocation, list[_Guard]()
         self.overshot = np.zeros(len(collocation.points), bool)
         for block in collocation.blocks:
@@ -42,12 +42,14 @@ class StepLimits:
                     guard = _Guard(block, restriction, is_divisor, 1.0, 0)
                     base = np.nan_to_num(self._distances(guard, start))
                     farthest = int(np.abs(base).argmax() if is_divisor else base.argmax())
-                    sign = float(np.sign(base[farthest])) if is_divisor else 1.0
+                    sign: Array | float = 1.0
+                    if is_divisor:  # the parts of a boundary need not be connected
+                        sign = np.sign(base) if block.kind == "condition" else float(np.sign(base[farthest]))
                     self._guards.append(guard._replace(sign=sign, farthest=farthest))
 
     def admissible(self, start: Array) -> Array:
         """The start, within the limits. A coarse solution may have passed one between its own points."""
-        for guard in self._guards:
+        for guard in (each for each in self._guards if np.ndim(each.sign) == 0):
             safe = start.copy()
             safe[..., guard.block.at] = start[..., guard.block.at][..., [guard.farthest]]
             start = self._limited(guard, safe, start)

@@ -8,7 +8,10 @@ import numpy as np
 import sympy as sp
 
 from kapi_sym.arrays import Array
-from kapi_sym.language.calculus import local_jets, opened
+from kapi_sym.compiler.admissible import fractional_powers
+from kapi_sym.compiler.program import Instance
+from kapi_sym.language.calculus import local_jets
+from kapi_sym.language.cancellation import without_cancellation
 from kapi_sym.language.nonlocal_terms import nonlocal_terms
 from kapi_sym.language.numeric import Numeric
 from kapi_sym.language.powers import clipped, fractional_bases
@@ -20,12 +23,24 @@ from kapi_sym.results.rules import rules_of
 
 
 @functools.lru_cache(maxsize=256)
-def _numeric(structure: Structure, expressions: tuple[sp.Expr, ...], jets: tuple[Any, ...]) -> Numeric:
-    # The verdict has checked that these are negative only by their errors.
-    bases = fractional_bases(map(opened, structure.equations))
-    bases |= {bound.unknown for bound in structure.bounds if bound.sign > 0 and bound.limit == 0}
+def _numeric(
+    structure: Structure, expressions: tuple[sp.Expr, ...], jets: tuple[Any, ...], bases: frozenset[sp.Expr]
+) -> Numeric:
+    """The fractional powers of `bases` are continued by zero."""
     known = [*structure.coordinates, *structure.scope.normals.values(), *structure.parameters]
-    return Numeric([*known, *jets], [clipped(each, bases & fractional_bases([each])) for each in expressions])
+    continued = [without_cancellation(clipped(each, bases & fractional_bases([each]))) for each in expressions]
+    return Numeric([*known, *jets], continued)
+
+
+def _never_negative(instance: Instance) -> frozenset[sp.Expr]:
+    """What the verdict has checked, all over the domain, to be negative by no more than its error."""
+    structure = instance.problem.structure
+    found = {bound.unknown for bound in structure.bounds if bound.sign > 0 and bound.limit == 0}
+    for power in fractional_powers(instance.program.interior):
+        is_constant = power.exponent.free_symbols <= {*structure.parameters}
+        if power.where is sp.true and is_constant and instance.constant(power.exponent).real % 1:
+            found.add(power.base)
+    return frozenset(found)
 
 
 def quantities(
@@ -51,4 +66,5 @@ def quantities(
         points = np.where(points == np.clip(points, *ansatz.instance.geometry.box.T), ansatz.anchors(points), points)
     parameters = ansatz.instance.values[: len(structure.parameters)]
     components = np.zeros((len(structure.scope.space), 1)) if normals is None else normals.T
-    return _numeric(structure, expressions, jets)([*points.T, *components, *parameters, *arguments], len(points))
+    function = _numeric(structure, expressions, jets, _never_negative(ansatz.instance))
+    return function([*points.T, *components, *parameters, *arguments], len(points))

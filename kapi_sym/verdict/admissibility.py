@@ -16,6 +16,7 @@ from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Inputs, Statement
 from kapi_sym.errors import shorten
 from kapi_sym.geometry.sites import Site
+from kapi_sym.language.calculus import jets_of
 from kapi_sym.numerics.trajectory import Trajectory
 from kapi_sym.verdict.lookups import samples_in_time
 from kapi_sym.verdict.status import DIVERGED, NO_SOLUTION, PROMISE, UNDER_RESOLVED
@@ -43,13 +44,30 @@ def is_restricted(instance: Instance) -> bool:
 
 def violation(instance: Instance, samples: Iterable[Sampled], sizes: Array, tol: float) -> Violation | None:
     """The first one, if there is any. `sizes` are the magnitudes to which the unknowns' errors are relative."""
-    errors = PROMISE * tol * sizes
+    samples = [part for sample in samples for part in _connected(instance, sample) if len(part.inputs.points)]
+    errors = _errors(instance, samples, sizes, tol)
     for sample in samples:
-        if len(sample.inputs.points):
-            for check in (_broken_bounds, _crossed_poles, _negative_bases):
-                if found := next(check(instance, sample, errors), None):
-                    return found
+        for check in (_broken_bounds, _crossed_poles, _negative_bases):
+            if found := next(check(instance, sample, errors), None):
+                return found
     return None
+
+
+def _connected(instance: Instance, sample: Sampled) -> list[Sampled]:
+    """The two ends of a line apart, since a divisor in their shared condition may have another sign at each."""
+    normals = sample.inputs.normals
+    if len(instance.geometry.space) != 1 or normals is None or sample.statement is instance.program.interior:
+        return [sample]
+    return [sample._replace(inputs=sample.inputs.at(normals[:, 0] == normal)) for normal in np.unique(normals)]
+
+
+def _errors(instance: Instance, samples: list[Sampled], sizes: Array, tol: float) -> Array:
+    """By unknown and derivative. A derivative loses digits, but keeps at least half of them."""
+    orders = np.array(instance.program.derivatives)
+    errors = PROMISE * tol * np.outer(sizes, np.prod((_LOSS_PER_ORDER / instance.geometry.lengths) ** orders, axis=1))
+    found = [np.nanmax(np.abs(each.inputs.jets), axis=2) for each in samples if each.inputs.jets is not None]
+    errors[:, 1:] = np.minimum(errors, np.sqrt(tol) * np.max(found, axis=0, initial=0))[:, 1:]
+    return np.asarray(errors)
 
 
 def violation_in_time(trajectory: Trajectory, tol: float, promised: Callable[[Array], Array]) -> Violation | None:
@@ -79,7 +97,7 @@ def _broken_bounds(instance: Instance, sample: Sampled, errors: Array) -> Iterat
         values = inputs.jets[k, 0].real
         excess = np.nan_to_num(bound.sign * (instance.constant(bound.limit).real - values))
         worst = int(excess.argmax())
-        if excess[worst] > errors[k]:
+        if excess[worst] > errors[k, 0]:
             text = f"the answer breaks the bound {bound.comparison}, with {bound.unknown} = {values[worst]:.6g}"
             status, mend = _plain_fault(instance, "check the equations and the data")
             yield Violation(status, _cause(instance, Kind.BOUND, text, inputs.points[worst], mend))
@@ -93,10 +111,14 @@ def _crossed_poles(instance: Instance, sample: Sampled, errors: Array) -> Iterat
         if not (len(above) and len(below)):
             continue
         nearest = below[base[below].argmax()]
-        if not divisor.is_pole((inputs, above[base[above].argmin()]), (inputs, nearest)):
+        ends = above[base[above].argmin()], nearest
+        if divisor.is_periodic and inputs.jets is not None:  # from end to end, so as to pass each of its zeros
+            values = inputs.jets[sample.statement.signature.slot(jets_of(divisor.base)[0])].real
+            ends = values.argmin(), values.argmax()
+        if not divisor.is_pole((inputs, ends[0]), (inputs, ends[1])):
             continue
         text = f"the answer crosses a pole of {sample.statement.label}, where {shorten(divisor.base)} is zero,"
-        is_noise = np.abs(base) <= _error_of(divisor, instance, sample, errors)
+        is_noise = np.abs(base) <= _error_of(divisor, sample, errors)
         if is_noise[above].all() or is_noise[below].all():
             status, mend = UNDER_RESOLVED, "it is nearer to that pole than its error, so move the pole or tighten tol"
         else:
@@ -108,7 +130,7 @@ def _negative_bases(instance: Instance, sample: Sampled, errors: Array) -> Itera
     inputs = sample.inputs
     for power in fractional_powers(sample.statement):
         base, exponent = power.values(inputs)
-        excess = np.nan_to_num(-base - _error_of(power, instance, sample, errors))
+        excess = np.nan_to_num(-base - _error_of(power, sample, errors))
         excess[exponent == np.round(exponent)] = 0
         worst = int(excess.argmax())
         if excess[worst] > 0:
@@ -124,13 +146,9 @@ def _plain_fault(instance: Instance, mend: str) -> tuple[str, str]:
     return DIVERGED, f"{mend}, or give a guess"
 
 
-def _error_of(restriction: Restriction, instance: Instance, sample: Sampled, errors: Array) -> Array:
+def _error_of(restriction: Restriction, sample: Sampled, errors: Array) -> Array:
     """How far the errors of the unknowns may move its base, at each point."""
-    statement, lengths = sample.statement, instance.geometry.lengths
-    of_jets = [
-        errors[unknown] * np.prod((_LOSS_PER_ORDER / lengths) ** np.array(jet.orders))
-        for jet, (unknown, _) in zip(statement.jets, statement.slots, strict=True)
-    ]
+    of_jets = np.array([errors[slot] for slot in sample.statement.slots])
     return np.asarray(of_jets @ np.nan_to_num(restriction.sensitivities(sample.inputs), posinf=0))
 
 

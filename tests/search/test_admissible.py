@@ -93,3 +93,37 @@ def test_a_bound_is_stored(tmp_path):
 def test_other_assumptions_are_refused(bound):
     with pytest.raises(ks.ProblemError, match="^assume: "):
         stated("u_xx = 1", LINE, assume=[bound])
+
+
+@pytest.mark.parametrize("factor", ["(x - 0.325)", "u_xx", "exp(-700*(1 - x))"])
+def test_a_pole_is_one_even_where_its_term_happens_to_vanish(factor):
+    instance = Instance.of(stated(f"u_xx = 1 + {factor}*u/(1e-4 + u)"))
+    jets = np.array([[np.linspace(-1, 2, 41), 0 * X]])
+    sample = Sampled(instance.program.interior, Inputs(X[:, None], instance.values, jets))
+    assert violation(instance, [sample], np.ones(1), 1e-8).cause.kind == "singularity"
+
+
+@pytest.mark.parametrize(("highest", "crosses"), [(3, False), (4, True)])
+def test_each_zero_of_a_periodic_divisor_is_judged(highest, crosses):
+    instance = Instance.of(stated("u_xx = u/sin(u)"))
+    jets = np.array([[np.linspace(-1.001, highest, 41), 0 * X]])
+    sample = Sampled(instance.program.interior, Inputs(X[:, None], instance.values, jets))
+    assert bool(violation(instance, [sample], np.ones(1), 1e-8)) == crosses
+
+
+def test_a_root_of_a_negative_slope_is_declined_whatever_the_offset():
+    misses(stated("u_xx = sqrt(u_x)", conditions=ends(300, 299.9)), tol=1e-6, max_seconds=5)
+
+
+def test_a_divisor_may_have_another_sign_at_each_end():
+    solves(stated("u_xx", conditions={"boundary": "u_n = 2/u"}, guess="2*x - 1", exact="2*x - 1"))
+
+
+def test_a_constant_cannot_stand_in_a_bound():
+    with pytest.raises(ks.ProblemError, match="stands in a bound"):
+        stated("u_xx = c", conditions={"boundary": "u = 0", "x = 0.5": "u = 1"}, constants=["c"], assume=["u <= c"])
+
+
+def test_only_a_base_that_was_checked_is_clipped_in_results():
+    solution = ks.solve(stated("u_xx = Piecewise((sqrt(u), x > 0.8), (0, True))", conditions=ends(-1, 1)))
+    assert np.isnan(solution.evaluate("sqrt(u)", 0.1))

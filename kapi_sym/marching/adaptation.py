@@ -49,6 +49,7 @@ class Adaptation:
         self._floors = [Targets.joined([]) for _ in axes]  # what residuals and rough data have asked for
         self._margin = _MARGINS.get(len(axes), _LEAST_MARGIN)
         self._lifetime = _LIFETIMES[task.instance.program.linear]
+        self._age = 0.0  # when the floors were last relaxed
         self._lead = 0.0  # in the finest spacings
         self._finest = math.inf  # wanted when the last layout was made
 
@@ -75,8 +76,13 @@ class Adaptation:
         elif steps < self._lifetime:
             self._lead = max(2 * self._lead, 2.0)
 
-    def coarser(self, space: Space, residual: float) -> Space | None:
-        relaxing = float(np.clip((residual + 1e-9) ** -0.25, *_RELAXING))
+    def coarser(self, space: Space, residual: float, age: float) -> Space | None:
+        """`age` is the time since the data last switched. A layer that began then spreads as its square root.
+
+        The kernels must keep pace with it. The rows of far finer ones weigh so little that flux leaks through them.
+        """
+        spreading = math.sqrt(age / self._age) if 0 < self._age < age else 1.0
+        relaxing, self._age = max(float(np.clip((residual + 1e-9) ** -0.25, *_RELAXING)), spreading), age
         self._floors = [own._replace(spacings=relaxing * own.spacings) for own in self._floors]
         finest, other = self._finest, self.space()
         if other.count < _SAVING * space.count:

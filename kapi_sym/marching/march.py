@@ -331,6 +331,8 @@ class March:
             self.adaptation.outgrown(self._age)
             self._use(self.adaptation.space())
         elif settled and not self.stepper.serves(self._proposal()):
-            other = self.adaptation.coarser(self.own.space, float(errors.by_row.max()))
+            other = self.adaptation.coarser(
+                self.own.space, float(errors.by_row.max()), abs(self.record.now - self._interval[0])
+            )
             if other:
                 self._use(other)

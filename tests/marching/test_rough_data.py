@@ -4,6 +4,8 @@ from scipy import integrate, special
 from support.problems import ZERO, manufactured_march, marched, solves
 
 import kapi_sym as ks
+from kapi_sym.compiler.program import program_of
+from kapi_sym.compiler.statement import Inputs
 
 X = np.linspace(0, 1, 101)
 N = np.arange(1, 3000)[:, None]
@@ -111,3 +113,17 @@ def test_a_source_is_switched_on_against_a_held_wall_beside_another_field(source
     exact = (4 / k**3 * np.sin(k * X) * (1 - np.exp(-0.1 * k**2))).sum(axis=0)
     assert solution.converged
     assert solution.evaluate("u", np.c_[X, np.full_like(X, 0.6)]) == pytest.approx(exact, abs=2e-6)
+
+
+def test_kernels_spread_with_the_layer_under_a_sudden_flux():
+    """Kernels that stayed as fine as at the start let flux leak, and the passes then disagreed."""
+    conditions = {"t = 0": "u = 35", "x = 0": "u_x = -7000", "x = 0.69": "u = 35"}
+    solution = ks.solve(marched("u_t = 1.4e-5*u_xx", 30, conditions, {"x": (0, 0.69)}), tol=3e-6)
+    assert solution(0, 30) == pytest.approx(35 + 14000 * np.sqrt(1.4e-5 * 30 / np.pi), rel=3e-6)
+    assert len(solution.history) == 2
+
+
+def test_a_source_that_starts_as_one_minus_a_cosine_has_no_noise():
+    statement = program_of(marched("u_t = 2.5*(1 - cos(t)) - u", 1, {"t = 0": "u = 0"}, space={})).interior
+    residuals, _ = statement.evaluate(Inputs(np.array([[1e-10]]), []))
+    assert residuals[0, 0] == pytest.approx(-1.25e-20, rel=1e-12, abs=0)

@@ -86,9 +86,9 @@ def detect_in_terms(instance: Instance, terms: tuple[sp.Expr, ...], cell: Cell, 
     """Over a cell, whose box may be flat in time. What the curves already serve is left out."""
     geometry, box = instance.geometry, cell.box
     free = np.flatnonzero(box[:, 1] > box[:, 0])
-    hair = (
-        16 * np.spacing(np.abs(box).max(axis=1)) * (box[:, 1] > box[:, 0]) * bool(instance.problem.structure.switches)
-    )
+    # Only across a cut: at another end the hair would hide a pole, such as that of cot(theta) at pi.
+    is_cut = np.isin(range(len(box)), list(instance.problem.structure.switches)) & (box[:, 1] > box[:, 0])
+    hair = 16 * np.spacing(np.abs(box).max(axis=1)) * is_cut
 
     def embed(parameters: Array) -> Array:
         points = np.tile(box[:, 0], (len(parameters), 1))

@@ -174,3 +174,10 @@ def test_the_modes_of_a_round_plate():
     )
     wanted = [optimize.brentq(frequency_equation, n * 3.1, n * 3.3, xtol=1e-14) ** 4 for n in (1, 2, 3)]
     assert ks.eigen(plate, count=3).eigenvalues == pytest.approx(wanted, rel=1e-7)
+
+
+def test_a_dielectric_sphere_in_a_field():
+    exact = "Piecewise((r/2, r < 1), (r - 1/(2*r**2), True))*cos(a)"
+    equation = "div(Piecewise((4, r < 1), (1, True))*grad(u))"
+    domain = {"r": (0, 5), "a": (0, "pi")}
+    assert solves(stated(equation, domain, {"r = 5": f"u = {exact}"}, system="spherical", exact=exact)).kernels < 3000

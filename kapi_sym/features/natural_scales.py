@@ -16,6 +16,7 @@ from kapi_sym.language.calculus import FAR, Held, Jet, Normal, Total
 from kapi_sym.language.lookup import Lookup
 from kapi_sym.language.nonlocal_terms import Nonlocal
 from kapi_sym.language.numeric import constant
+from kapi_sym.model.far_field import farthest_named
 from kapi_sym.model.problem import Problem
 
 _PRIOR_WEIGHT = 1e-5  # of the scales that serve where the problem sets none
@@ -52,11 +53,12 @@ class _Balance:
     def solved(self) -> Scales:
         geometry, count = self.geometry, len(self.geometry.names)
         widths = [geometry.lengths[axis] for axis in geometry.space if axis not in dict(geometry.infinite)]
+        farthest = farthest_named(self.problem.structure, self.problem.parameters)
         priors = [self.units[k] for k in range(count, len(self.names))]
         for axis in range(count):
             known = geometry.lengths[axis]
             if axis in dict(geometry.infinite):
-                known = max(widths, default=abs(geometry.anchor(axis)) or 1.0)
+                known = max([farthest, *widths]) or 1.0
             priors.append(self.units[axis] - self._number(known))
         rows = np.vstack([*self.rows, _PRIOR_WEIGHT * np.array(priors)])
         scales = np.exp(np.clip(np.linalg.lstsq(rows[:, :-1], -rows[:, -1])[0], -600, 600))

@@ -59,6 +59,11 @@ def held_at_infinity(structure: Structure, axis: int) -> list[int]:
 
 def least_cut_off(structure: Structure, values: Mapping[str, Any]) -> float:
     """Beyond every finite end, place and shape on the infinite axes; zero if those are all at the origin."""
+    return _CLEAR * farthest_named(structure, values)
+
+
+def farthest_named(structure: Structure, values: Mapping[str, Any]) -> float:
+    """The largest distance from the origin of those."""
     domain = structure.domain
     axes = [axis for axis, ends in enumerate(domain.ranges) if sp.Tuple(*ends).has(FAR)]
     named = [end for axis in axes for end in domain.ranges[axis]]
@@ -69,5 +74,10 @@ def least_cut_off(structure: Structure, values: Mapping[str, Any]) -> float:
         for part in shape.parts
         for value in part
     ]
+    for condition in structure.conditions:
+        for comparison in (each for part in condition.place.narrowing for each in part.atoms(sp.Rel)):
+            coordinates = comparison.free_symbols & {*structure.coordinates}
+            if len(coordinates) == 1 and structure.coordinates.index(*coordinates) in axes:
+                named += [side for side in comparison.args if not side.has(*coordinates)]
     sizes = [abs(constant(each, values)) for each in named if not each.has(FAR)]
-    return _CLEAR * max(filter(math.isfinite, sizes), default=0.0)
+    return max(filter(math.isfinite, sizes), default=0.0)

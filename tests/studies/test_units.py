@@ -11,6 +11,7 @@ from scipy.special import erfc
 from support.problems import stated
 
 import kapi_sym as ks
+from kapi_sym.features.natural_scales import natural_scales
 
 FACTOR = st.integers(-30, 30).map(lambda power: 1.7 * 10.0**power)
 UNITS = st.fixed_dictionaries({"L": FACTOR, "U": FACTOR, "W": FACTOR, "Q": FACTOR})
@@ -111,6 +112,20 @@ def test_a_solution_in_two_dimensions(units):
     )
     solution = ks.solve(problem, parameters=units, tol=1e-4)
     assert solution(0.7 * units["L"], 0) / units["U"] == pytest.approx(np.log(0.49), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"region": "box - disk((0, 0), L)", "conditions": {"boundary": "u = U"}},
+        {"conditions": {"y = 0, x < L": "u = U", "boundary": "u_n = 0"}},
+    ],
+)
+@settings(max_examples=3)
+@given(units=UNITS)
+def test_a_shape_or_a_place_sets_the_length_where_the_equation_has_none(more, units):
+    problem = stated("Q*laplacian(u)", {"x": (0, "inf"), "y": (0, "inf")}, parameters=units, **more)
+    assert natural_scales(problem).lengths / units["L"] == pytest.approx([1, 1], rel=1e-3)
 
 
 @settings(max_examples=3)

@@ -116,7 +116,9 @@ class Partition:
         ((axis, value), *_), geometry = fixed.items(), self.geometry
 
         def holds(points: Array) -> Array:
-            return np.asarray(geometry.region is None or geometry.region.level(points) < geometry.gap)
+            if geometry.region is None:
+                return np.ones(len(points), bool)
+            return np.asarray(geometry.region.level(points) < geometry.gap)
 
         if len(self.box) != 2:
             return self._flat(fixed, 1, holds)

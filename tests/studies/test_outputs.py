@@ -99,6 +99,7 @@ def test_on_a_square():
 
     wanted = [
         ({"integral": "u"}, 2 / PI * (np.e - 1)),
+        ({"maximum": "u", "over": "y = 0.5"}, np.exp(0.5)),
         ({"integral": "u_n", "over": "boundary"}, (1 - PI**2) * 2 / PI * (np.e - 1)),
         ({"integral": "u", "over": "y = 0, x < 0.25"}, (1 - 0.5**0.5) / PI),
         ({"integral": "u_y", "over": "y = 0.5"}, 2 / PI * np.e**0.5),

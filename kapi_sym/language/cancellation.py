@@ -2,18 +2,25 @@
 
 import sympy as sp
 
-_LESS_ONE = {  # each function minus 1, in terms of half its argument
-    sp.exp: lambda half: 2 * sp.exp(half) * sp.sinh(half),
-    sp.cos: lambda half: -2 * sp.sin(half) ** 2,
-    sp.cosh: lambda half: 2 * sp.sinh(half) ** 2,
+
+class ExpM1(sp.Function):
+    """exp(x) - 1, which NumPy evaluates without cancellation."""
+
+    nargs = 1
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.exp(self.args[0])
+
+
+_LESS_ONE = {  # each function minus 1
+    sp.exp: ExpM1,
+    sp.cos: lambda x: -2 * sp.sin(x / 2) ** 2,
+    sp.cosh: lambda x: 2 * sp.sinh(x / 2) ** 2,
 }
 
 
 def without_cancellation(term: sp.Expr) -> sp.Expr:
-    """With half-angle forms for cos(x) - 1 and, in a quotient, for exp(x) - 1 and cosh(x) - 1. They keep their digits.
-
-    The last two overflow sooner than the plain forms do, so they are used only where a divisor magnifies the noise.
-    """
+    """With forms that keep their digits: of cos(x) - 1 and, where a divisor magnifies the noise, of the other two."""
     is_quotient = any(power.exp.is_negative and power.base.free_symbols for power in term.atoms(sp.Pow))
     functions = tuple(_LESS_ONE) if is_quotient else (sp.cos,)
     if not term.has(*functions):
@@ -24,7 +31,7 @@ def without_cancellation(term: sp.Expr) -> sp.Expr:
         for part in sp.Add.make_args(rest):
             factor, call = part.as_coeff_Mul()
             if constant == -factor and isinstance(call, functions):
-                return rest - part + factor * _LESS_ONE[type(call)](call.args[0] / 2)
+                return rest - part + factor * _LESS_ONE[type(call)](call.args[0])
         return node
 
     return term.replace(lambda node: node.is_Add, rewritten)

@@ -10,6 +10,7 @@ import sympy as sp
 
 from kapi_sym.arrays import Array
 from kapi_sym.errors import ProblemError, shorten
+from kapi_sym.language.cancellation import ExpM1
 from kapi_sym.language.lookup import namespace
 from kapi_sym.language.powers import clipped_power
 from kapi_sym.language.printing import Printer, with_temporaries
@@ -150,6 +151,9 @@ def _wide_node(node: sp.Basic, known: dict[sp.Basic, Wide]) -> Wide:
     values = [_narrow(part) for part in parts]
     if isinstance(node, sp.exp):
         return _exp(values[0])
+    if isinstance(node, ExpM1):
+        mantissa, exponent = _exp(values[0])
+        return np.where(exponent > 0, mantissa, np.expm1(values[0])), np.maximum(exponent, 0.0)
     if isinstance(node, sp.cosh | sp.sinh):
         (up, up_exponent), (down, down_exponent) = _exp(values[0]), _exp(-values[0])
         far = _sum([(up / 2, up_exponent), (down / (2 if isinstance(node, sp.cosh) else -2), down_exponent)])

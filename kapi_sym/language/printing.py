@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import sympy as sp
 
 from kapi_sym.errors import ProblemError
+from kapi_sym.language.cancellation import ExpM1
 from kapi_sym.language.functions import FUNCTIONS
 from kapi_sym.language.lookup import Lookup
 from kapi_sym.language.powers import ClippedPower
@@ -82,6 +83,8 @@ class Printer:
         name = type(node).__name__
         if isinstance(node, Lookup):
             return f"{name}({self(node.args[0])})"
+        if isinstance(node, ExpM1):
+            return f"np.expm1({self(node.args[0])})"
         if isinstance(node, ClippedPower):
             return f"clipped_power({self(node.args[0])}, {self(node.args[1])})"
         if name not in FUNCTIONS or (len(node.args) != FUNCTIONS[name].arity and name not in ("Min", "Max")):

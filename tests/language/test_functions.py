@@ -9,6 +9,7 @@ import sympy as sp
 from support.problems import LINE, solves, stated
 
 from kapi_sym.language.algebra import call
+from kapi_sym.language.cancellation import without_cancellation
 from kapi_sym.language.functions import FUNCTIONS
 from kapi_sym.language.numeric import Numeric
 
@@ -63,3 +64,12 @@ def test_a_function_is_right_wherever_it_has_a_value(name):
 )
 def test_a_function_off_its_usual_range_is_integrated(source, integral):
     solves(stated(f"u_x = {source}", LINE, {"x = 0": f"u = {integral}"}, exact=integral))
+
+
+@pytest.mark.parametrize(("x", "w", "wanted"), [(1e-20, 1.0, 1e-20 / (np.e - 1)), (0.999, 1e-3, np.exp(-1))])
+def test_a_difference_from_one_keeps_its_digits_and_its_range(x, w, wanted):
+    a, b = sp.symbols("a b", real=True)
+    quotient = without_cancellation((sp.exp(a / b) - 1) / (sp.exp(1 / b) - 1))
+    assert Numeric([a, b], [quotient])([np.array([x]), np.float64(w)], 1)[0, 0] == pytest.approx(
+        wanted, rel=1e-10, abs=0
+    )

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -20,6 +20,7 @@ from kapi_sym.geometry.sites import Site
 from kapi_sym.language.calculus import Total, jets_of, opened, partial
 from kapi_sym.language.nonlocal_terms import sampled_jets
 from kapi_sym.language.numeric import Numeric, constant
+from kapi_sym.model.bounds import Bound
 from kapi_sym.model.interfaces import Interface, across_curve, orders_along, smooth_across, without_loads
 from kapi_sym.model.problem import Problem
 from kapi_sym.model.structure import Fields, Structure
@@ -199,6 +200,15 @@ def _with_slopes(structure: Structure, expression: sp.Expr) -> Numeric:
     return known_functions(structure, (expression, *(partial(expression, x) for x in structure.scope.space)))
 
 
+class NumericBound(NamedTuple):
+    """The bound sign*(unknown - limit) >= 0, with the unknown's index and the limit's value."""
+
+    unknown: int
+    sign: int
+    limit: float
+    stated: Bound
+
+
 @dataclass(frozen=True, eq=False)
 class Instance:
     """A program with a value for every parameter."""
@@ -254,6 +264,16 @@ class Instance:
     def constants(self) -> Array:
         """The values that the unknown constants start from."""
         return np.array([self.problem.parameters[symbol.name] for symbol in self.problem.structure.constants])
+
+    @property
+    def bounds(self) -> list[NumericBound]:
+        """The bounds under `assume`, at these parameter values."""
+        return [
+            NumericBound(
+                self.problem.unknowns.index(bound.unknown.name), bound.sign, self.constant(bound.limit).real, bound
+            )
+            for bound in self.problem.structure.bounds
+        ]
 
     def constant(self, expression: sp.Expr) -> complex:
         return constant(expression, self.problem.parameters)

@@ -62,9 +62,8 @@ class StepLimits:
         return self._within_bounds(jets, moved)
 
     def _within_bounds(self, jets: Array | None, moved: Array) -> Array:
-        instance = self.collocation.instance
-        for bound in instance.problem.structure.bounds:
-            k, limit = instance.problem.unknowns.index(bound.unknown.name), instance.constant(bound.limit).real
+        for bound in self.collocation.instance.bounds:
+            k, limit = bound.unknown, bound.limit
             new = bound.sign * (moved[k, 0] - limit)
             old = np.zeros(len(new)) if jets is None else bound.sign * (jets[k, 0] - limit)
             moved = moved.copy()

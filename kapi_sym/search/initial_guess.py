@@ -80,8 +80,8 @@ def _levels(task: Task, sign: float) -> Array:
     """Well above the natural sizes, but within the bounds. From below, Newton's method often falls back to zero."""
     instance = task.instance
     levels = sign * _ABOVE * natural_scales(instance.problem).sizes
-    for bound in instance.problem.structure.bounds:
-        k, limit = instance.problem.unknowns.index(bound.unknown.name), instance.constant(bound.limit).real
+    for bound in instance.bounds:
+        k, limit = bound.unknown, bound.limit
         if limit and bound.sign * (levels[k] - limit) <= 0:
             levels[k] = limit + bound.sign * _INSIDE * abs(limit)
     return np.asarray(levels)
@@ -104,12 +104,7 @@ def _fixes_levels(rows: Rows, unknowns: int) -> bool:
 
 def _is_inside_bounds(task: Task, values: Array) -> bool:
     """For the most part. One who says u >= 0 does not want the solution u = 0, if there is another."""
-    instance = task.instance
-    for bound in instance.problem.structure.bounds:
-        distances = values[instance.problem.unknowns.index(bound.unknown.name)] - instance.constant(bound.limit).real
-        if not bound.sign * np.median(distances) > 0:
-            return False
-    return True
+    return all(bound.sign * np.median(values[bound.unknown] - bound.limit) > 0 for bound in task.instance.bounds)
 
 
 def _coarse_collocation(task: Task) -> Collocation:

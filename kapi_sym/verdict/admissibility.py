@@ -92,13 +92,13 @@ def violation_in_time(trajectory: Trajectory, tol: float, promised: Callable[[Ar
 def _broken_bounds(instance: Instance, sample: Sampled, errors: Array) -> Iterator[Violation]:
     inputs = sample.inputs
     assert inputs.jets is not None
-    for bound in instance.problem.structure.bounds:
-        k = instance.problem.unknowns.index(bound.unknown.name)
-        values = inputs.jets[k, 0].real
-        excess = np.nan_to_num(bound.sign * (instance.constant(bound.limit).real - values))
+    for bound in instance.bounds:
+        values = inputs.jets[bound.unknown, 0].real
+        excess = np.nan_to_num(bound.sign * (bound.limit - values))
         worst = int(excess.argmax())
-        if excess[worst] > errors[k, 0]:
-            text = f"the answer breaks the bound {bound.comparison}, with {bound.unknown} = {values[worst]:.6g}"
+        if excess[worst] > errors[bound.unknown, 0]:
+            stated = bound.stated
+            text = f"the answer breaks the bound {stated.comparison}, with {stated.unknown} = {values[worst]:.6g}"
             status, mend = _plain_fault(instance, "check the equations and the data")
             yield Violation(status, _cause(instance, Kind.BOUND, text, inputs.points[worst], mend))
 

@@ -7,6 +7,7 @@ import sympy as sp
 
 from kapi_sym.arrays import Array
 from kapi_sym.geometry.sites import Site
+from kapi_sym.language.branches import only_where, parts_in_use
 from kapi_sym.language.calculus import opened
 from kapi_sym.language.lookup import Table, Tabulated
 from kapi_sym.language.nonlocal_terms import Along, Over, moved
@@ -49,22 +50,17 @@ def beyond_tables(ansatz: Ansatz, tol: float) -> str:
     return ""
 
 
-def _arguments(node: sp.Basic, where: sp.Basic) -> Iterator[tuple[Table, sp.Expr]]:
-    """Each has no value where a Piecewise does not use it."""
-    if isinstance(node, sp.Piecewise):
-        for value, condition in node.args:
-            yield from _arguments(condition, where)
-            yield from _arguments(value, sp.And(where, condition))
-            where = sp.And(where, sp.Not(condition))
-        return
-    if isinstance(node, Tabulated) and node.table.outside == "refuse":
-        yield node.table, sp.Piecewise((node.args[0], where))
-    parts = [node.body] if isinstance(node, Over) else node.args
-    if isinstance(node, Along) and node.body.has(Tabulated):
-        (low, high) = node.limits
-        parts = [moved(node.body, {node.variable: low + share * (high - low)}, ()) for share in _SHARES]
-    for part in parts:
-        yield from _arguments(part, where)
+def _arguments(expression: sp.Basic, where: sp.Basic) -> Iterator[tuple[Table, sp.Expr]]:
+    """Each table that must not be left, with its argument. The argument is NaN where a Piecewise does not use it."""
+    for node, condition in parts_in_use(expression, where):
+        if isinstance(node, Tabulated) and node.table.outside == "refuse":
+            yield node.table, only_where(node.args[0], condition)
+        elif isinstance(node, Over):
+            yield from _arguments(node.body, condition)
+        elif isinstance(node, Along) and node.body.has(Tabulated):
+            low, high = node.limits
+            for share in _SHARES:
+                yield from _arguments(moved(node.body, {node.variable: low + share * (high - low)}, ()), condition)
 
 
 def _reached(ansatz: Ansatz, argument: sp.Expr, site: Site | None, moment: float | None) -> Array:

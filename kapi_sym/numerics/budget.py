@@ -49,9 +49,14 @@ class Budget:
         for budget in self._same_clock:
             budget.deadline += seconds
 
+    @property
+    def seconds_left(self) -> float:
+        """Negative once the deadline has passed."""
+        return self.deadline - time.monotonic()
+
     def check_time(self, flops: float = 0.0) -> None:
         """`flops` is the cost of the work that comes next."""
-        left, needed = self.deadline - time.monotonic(), flops / _FLOPS
+        left, needed = self.seconds_left, flops / _FLOPS
         if left < 0:
             raise Exhausted(Kind.TIME_BUDGET, f"the time budget (max_seconds = {self.seconds:g}) ran out")
         if needed > left:
@@ -97,7 +102,7 @@ class Budget:
     def __getstate__(self) -> dict[str, object]:
         """For another process, whose clock, memory and terminal are its own."""
         limits = {"kernels": self.kernels, "seconds": self.seconds, "memory": self.memory}
-        return {**limits, "deadline": self.deadline - time.monotonic()}
+        return {**limits, "deadline": self.seconds_left}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)

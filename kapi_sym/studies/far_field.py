@@ -1,7 +1,6 @@
 """A solve on an infinite range: the cut-off moves out until it no longer matters. Graded kernels make that cheap."""
 
 import math
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -48,13 +47,13 @@ def to_infinity(solve: Solver, problem: Problem, guess: Any, budget: Budget, gap
         if solved.interrupted or not own.converged:
             if best is not None:
                 reached = best.solution.problem.parameters[FAR.name]
-                if cut_off > _SHORTEST_STEP**2 * reached and not solved.interrupted and _has_time(budget):
+                if cut_off > _SHORTEST_STEP**2 * reached and not solved.interrupted and budget.seconds_left > 0:
                     longest = math.sqrt(cut_off / reached)
                     cut_off = longest * reached
                     continue
                 why = (own.cause or INTERRUPTED).preceded_by(f"with the far field from {cut_off:.3g} on, ")
                 return _final(problem, best._replace(interrupted=solved.interrupted), gaps, why)
-            if solved.interrupted or cut_off >= first * _STEP ** (_FIRST_TRIES - 1) or not _has_time(budget):
+            if solved.interrupted or cut_off >= first * _STEP ** (_FIRST_TRIES - 1) or budget.seconds_left <= 0:
                 return _final(problem, solved, [], None)
             cut_off *= _STEP
             continue
@@ -69,10 +68,6 @@ def to_infinity(solve: Solver, problem: Problem, guess: Any, budget: Budget, gap
             text = "the solution does not settle far out; check the conditions at inf"
             return _final(problem, best, gaps, Cause(Kind.FAR_FIELD, text))
         guess = Continued(own.ansatz) if problem.geometry.time is None else None
-
-
-def _has_time(budget: Budget) -> bool:
-    return time.monotonic() < budget.deadline
 
 
 def _first_cut_off(problem: Problem, is_guessed: bool) -> float:

@@ -285,7 +285,7 @@ def _last_resort(trial_log: TrialLog, task: Task, guess: Function | None, most_c
                 break
             except Exhausted:  # a layout that is refused before it is solved leaves time for a smaller one
                 columns /= 2
-                if columns < _FEWEST_COLUMNS or time.monotonic() > budget.deadline:
+                if columns < _FEWEST_COLUMNS or budget.seconds_left < 0:
                     raise
         if trial is None:
             raise trial_log.undefined(task)

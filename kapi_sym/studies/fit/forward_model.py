@@ -1,7 +1,6 @@
 """The forward model of a fit: parameters to weighted misfits at the sensors, and their derivatives."""
 
 import math
-import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -169,7 +168,7 @@ class ForwardModel:
             self.budget.check_time()
         if fault := census(problem).fault:
             raise ProblemError(fault.text)
-        seconds = min(budget_for(problem, silent).seconds, max(self.budget.deadline - time.monotonic(), _LEAST_SECONDS))
+        seconds = min(budget_for(problem, silent).seconds, max(self.budget.seconds_left, _LEAST_SECONDS))
         guess = None if program_of(problem).linear else start
         solved = run(problem.with_settings(max_seconds=seconds), guess, wrt=wrt).restated(problem.settings)
         if solved.interrupted:
@@ -186,7 +185,7 @@ class ForwardModel:
         self.history.append({"step": step, "parameters": values, "loss": loss, **figures})
         if loss < self.lowest:
             self.best, self.lowest = evaluation, loss
-        spent = self.budget.seconds - (self.budget.deadline - time.monotonic())
+        spent = self.budget.seconds - self.budget.seconds_left
         tried = ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
         self.budget.report(f"{step} {len(self.history)} ({spent:.0f} of {self.budget.seconds:g} s): {tried}")
         return evaluation

@@ -189,7 +189,7 @@ def _argument(found: _Columns, sought: Sought, value: int | None) -> int:
 
     if not (found.times and sought.wants_timestamps):
         named = [k for k in found.headed(sought.arguments, exact_case) if k != value]
-        if len(named) == 1:
+        if len(named) == 1 and not (value is None and _holds_the_values(named[0], found, sought)):
             return named[0]
     if sought.of_time or sought.wants_timestamps or not candidates:
         time = _time_argument(found, sought, value, candidates)
@@ -204,6 +204,16 @@ def _argument(found: _Columns, sought: Sought, value: int | None) -> int:
         raise NoHeader("no column is left for the argument; add one")
     options = [*(time.main for time in found.times), *numbers]
     raise _in_doubt("the argument could be any of", found, sought, options, [candidates[0], value or numbers[-1]])
+
+
+def _holds_the_values(column: int, found: _Columns, sought: Sought) -> bool:
+    """Whether a column holds the values, although it is headed by a name that may be the table's argument."""
+    if len(found.numbers) > 2 or column not in found.numbers[-1:]:
+        return False
+    if len(found.numbers) == 1 or len(sought.arguments) > 1:
+        return True
+    is_temperature = column in found.headed(["T"])  # as t (°C) is
+    return sought.of_time and (is_temperature or is_time_heading(found.heading(found.numbers[0])))
 
 
 def _time_argument(found: _Columns, sought: Sought, value: int | None, candidates: list[int]) -> int | None:

@@ -167,3 +167,22 @@ def test_the_argument_is_what_the_table_is_called_with(tmp_path):
 def test_a_log_that_leaves_doubt_is_refused(text, source, options, message, tmp_path):
     with pytest.raises(ks.KapiError, match=message):
         probe(source, tables={"air": {"data": written(tmp_path / "log.csv", text), **options}})
+
+
+@pytest.mark.parametrize(
+    ("header", "source"),
+    [("time,T", "air(a)"), ("z,T", "air(0)"), ("s,T", "air(t + T)"), ("time,t", "air(t)"), ("tau,t (°C)", "air(t)")],
+)
+def test_two_columns_are_not_swapped_for_a_heading_that_may_name_the_values(header, source, tmp_path):
+    path = written(tmp_path / "log.csv", log(header, "{h},{v}"))
+    assert rows_of(probe(source, tables={"air": path})) == (HOURS, DEGREES)
+
+
+def test_the_only_column_of_numbers_holds_the_values(tmp_path):
+    path = written(tmp_path / "log.csv", log("time,T", "{t},{v}"))
+    assert rows_of(probe("air(a)", tables={"air": path})) == ([0, 1800, 3600], DEGREES)
+
+
+def test_the_second_of_two_columns_may_be_the_argument(tmp_path):
+    path = written(tmp_path / "log.csv", log("Temp,t", "{v},{h}"))
+    assert rows_of(probe(tables={"air": path})) == (HOURS, DEGREES)

@@ -16,6 +16,10 @@ _OF_TEMPERATURE = re.compile(r"K|(?:°|deg ?)?[CF]", re.IGNORECASE)
 _TIME = re.compile(r"time(?:[ _,]+(?:[mµμun]?s|secs?|seconds|min|minutes|h|hrs?|hours|d|days))?", re.IGNORECASE)
 _TIME_WORD = re.compile(r"(?<![a-z])(?:date|time|stamp|clock|zeit|uhrzeit|datum|heure|hora)", re.IGNORECASE)
 _ELAPSED = re.compile(r"seconds|minutes|hours|days|.*elapsed.*", re.IGNORECASE)
+_MAY_COUNT_TIME = re.compile(
+    r"(?:t[_ ])?(?:secs?|second|mins|minute|hrs?|hour|day)|t[_ ](?:m?s|min|h|d|seconds|minutes|hours|days)|run ?time",
+    re.IGNORECASE,
+)
 
 
 class Wanted(NamedTuple):
@@ -64,6 +68,11 @@ def is_time(heading: str) -> bool:
 def is_elapsed_heading(heading: str) -> bool:
     """Whether numbers under this heading count time."""
     return is_time(heading) or any(_ELAPSED.fullmatch(text) for text, _ in _readings(heading))
+
+
+def may_count_time(heading: str) -> bool:
+    """Whether numbers under this heading count time if they keep rising. Day may also be the day of the month."""
+    return any(_MAY_COUNT_TIME.fullmatch(text) for text, _ in _readings(heading))
 
 
 def is_time_heading(heading: str) -> bool:

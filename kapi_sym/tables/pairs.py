@@ -1,7 +1,9 @@
 """The two columns of a file that give a function of one argument, with or without a header."""
 
+import itertools
 import re
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +12,7 @@ from kapi_sym.errors import DataError, located, shorten, unknown_choice
 from kapi_sym.files import PathLike
 from kapi_sym.language import limits
 from kapi_sym.tables.blocks import Block, find_blocks
-from kapi_sym.tables.headings import Wanted, column_headed, is_elapsed_heading, is_time, is_time_heading
+from kapi_sym.tables.headings import Wanted, column_headed, is_elapsed_heading, is_time, is_time_heading, may_count_time
 from kapi_sym.tables.rows import Header, is_value, sample_rows, table_under
 from kapi_sym.tables.sheets import NoHeader, Table, from_first_sheet, require_few_rows
 from kapi_sym.tables.time_columns import TimeColumns, find_time_columns, only_time, require_whole_time, time_at
@@ -56,6 +58,14 @@ class _Columns(NamedTuple):
         """The columns that have only NaN in their first rows. Their readings may begin further down."""
         columns = range(len(self.header.headings))
         return [k for k in columns if all(k < len(row) and row[k].lower() == "nan" for row in self.rows)]
+
+    def rises(self, column: int) -> bool:
+        """Whether each of the first numbers in a column is greater than the one above."""
+        numbers = []
+        for row in self.rows:
+            with suppress(IndexError, ValueError):
+                numbers.append(float(row[column].replace(",", ".")))
+        return len(numbers) > 1 and all(above < below for above, below in itertools.pairwise(numbers))
 
     def headed(self, names: Collection[str], exact_case: bool = False) -> list[int]:
         wanted = Wanted([] if exact_case else list(names), lambda _: False, (), exact=names)
@@ -221,6 +231,8 @@ def _time_argument(found: _Columns, sought: Sought, value: int | None, candidate
     headings = found.header.headings
     headed_time = [k for k, heading in enumerate(headings) if k != value and is_time(heading)]
     elapsed = [k for k in found.numbers if k != value and is_elapsed_heading(headings[k])]
+    if len(candidates) == 1 and not elapsed:
+        elapsed = [k for k in candidates if may_count_time(headings[k]) and found.rises(k)]
     if found.times and (sought.wants_timestamps or not elapsed or not candidates):
         times = [time for time in found.times if set(time.indices) & set(headed_time)]
         return only_time(times or found.times, headings).main

@@ -186,3 +186,14 @@ def test_the_only_column_of_numbers_holds_the_values(tmp_path):
 def test_the_second_of_two_columns_may_be_the_argument(tmp_path):
     path = written(tmp_path / "log.csv", log("Temp,t", "{v},{h}"))
     assert rows_of(probe(tables={"air": path})) == (HOURS, DEGREES)
+
+
+@pytest.mark.parametrize("header", ["date,day,air", "clock,t_h,air", "stamp,Hour,Temp", "stamp,runtime (h),air"])
+def test_a_rising_count_of_time_is_preferred_to_the_dates_beside_it(header, tmp_path):
+    path = written(tmp_path / "log.csv", log(header, "{t},{h},{v}"))
+    assert rows_of(probe(tables={"air": path})) == (HOURS, DEGREES)
+
+
+def test_the_day_of_the_month_is_no_count_of_time(tmp_path):
+    path = written(tmp_path / "log.csv", log("stamp,day,air", "{t},{v}", "%Y-%m-%d %H:%M,%d"))
+    assert rows_of(probe(tables={"air": path})) == ([0, 1800, 3600], DEGREES)

@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.errors import DataError
+from kapi_sym.errors import DataError, shorten
 from kapi_sym.tables.decimals import MISSING, UNCALCULATED, Cell, is_number, read_columns, without_unit
 from kapi_sym.tables.sheets import Table
 from kapi_sym.tables.time_columns import HALF_OR_OFFSET, TimeColumns
-from kapi_sym.tables.timestamps import has_clock, has_date, is_timestamp, read_timestamps
+from kapi_sym.tables.timestamps import DAY, Kind, Timestamps, has_clock, has_date, is_timestamp, read_timestamps
 
 SEPARATORS = ("\t", ";", ",", "|", " ")
 UNIT_ROWS = 8  # the most rows of text between a header and its data
@@ -27,6 +28,8 @@ _SUMMARY = re.compile(
 _EXTREME = re.compile(r"(?:min|max)(?:imum)?\W*", re.IGNORECASE)  # a summary only as a row's own label
 _OPEN_BRACKET = re.compile(r"[(\[][^)\]]{0,40}$")
 _STARTS_WITH_DIGIT = re.compile(r"\W*[0-9]")
+_DAY_HEADING = re.compile(r"(?:date|datum|day|weekday|doy|day of (?:year|month|week))(?: ?[(\[].*)?", re.IGNORECASE)
+_WEEKDAY = re.compile(r"[A-Za-z]*")  # before a clock time
 
 
 class Header(NamedTuple):
@@ -100,9 +103,34 @@ def table_under(
         heading = " ".join(row[k] for row in labels for k in time.indices)
         sensors = np.column_stack([columns[name] for name in series]) if series else None
         timestamps = read_timestamps([Cell(row.line, time.text(row.cells)) for row in rows], heading, sensors)
+        if timestamps.kind == Kind.CLOCK:
+            _require_no_lost_day(rows, header, time, timestamps)
     ignored = [heading for k, heading in enumerate(header.headings) if heading and k not in used]
     labelled = tuple(f"{line} ({label})" for line, label in sorted(summaries.items()))
     return Table(columns, np.array([row.line for row in rows]), ignored, labelled, timestamps=timestamps)
+
+
+def _require_no_lost_day(rows: list[Row], header: Header, time: TimeColumns, timestamps: Timestamps) -> None:
+    """A day such as 14, 3/14 or Mon is no date, but it can show a midnight that the clock times alone do not."""
+    days = (timestamps.microseconds + (timestamps.offset or 0)) // DAY
+    columns = [k for k, heading in enumerate(header.headings) if _DAY_HEADING.fullmatch(heading) and k != time.main]
+    for column in [*columns, time.main]:
+        label_above, day_above = "", 0.0
+        for row, day in zip(rows, days.tolist(), strict=True):
+            label = row.cells[column]
+            if column == time.main:
+                label = _WEEKDAY.findall(label)[0]
+            if math.isnan(day) or label.lower() in MISSING or label == label_above:
+                continue
+            if is_number(label) and not label.isdecimal():  # a fraction of a day changes in every row
+                break
+            passed = int(label) - int(label_above) if label.isdecimal() and label_above.isdecimal() else 0
+            if label_above and (day == day_above or passed > max(day - day_above, 0)):
+                raise DataError(
+                    f"row {row.line}: the day changes from {shorten(label_above)} to {shorten(label)}, which the clock "
+                    "times do not show; write each date in full, as 2025-03-01"
+                )
+            label_above, day_above = label, day
 
 
 def _is_text(cells: list[str]) -> bool:

@@ -197,3 +197,27 @@ def test_a_rising_count_of_time_is_preferred_to_the_dates_beside_it(header, tmp_
 def test_the_day_of_the_month_is_no_count_of_time(tmp_path):
     path = written(tmp_path / "log.csv", log("stamp,day,air", "{t},{v}", "%Y-%m-%d %H:%M,%d"))
     assert rows_of(probe(tables={"air": path})) == ([0, 1800, 3600], DEGREES)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Year,Month,Day,Time,air\n2025,3,1,10:00,5\n2025,3,2,11:00,6",
+        "Day,Time,air\n1,10:00,5\n4,09:00,6",
+        "Date,Time,air\n1-Mar,10:00,5\n2-Mar,11:00,6",
+        "time,air\nMon 10:00,5\nTue 11:00,6",
+    ],
+)
+def test_a_day_that_the_clock_times_would_lose_is_refused(text, tmp_path):
+    path = written(tmp_path / "log.csv", text)
+    with pytest.raises(ks.KapiError, match="row 3: the day changes"):
+        probe(tables={"air": {"data": path, "time_unit": "h"}})
+    with pytest.raises(ks.KapiError, match="row 3: the day changes"):
+        sensors_in(path, time_unit="h")
+
+
+@pytest.mark.parametrize("day", ["%d", "%m/%d", "%a"])
+def test_a_day_that_changes_at_midnight_agrees_with_the_clock_times(day, tmp_path):
+    path = written(tmp_path / "log.csv", log("Day,Time,air", "{t},{v}", f"{day},%H:%M"))
+    assert rows_of(probe(tables={"air": {"data": path, "time_unit": "h"}})) == (HOURS, DEGREES)
+    assert sensors_in(path, time_unit="h") == (HOURS, DEGREES)

@@ -6,14 +6,17 @@ A loop whose length depends on the user's input calls `check_time`. Code that is
 """
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 from kapi_sym.errors import ProblemError
 
 GRACE_SECONDS = 2.0  # past `max_seconds`, so that even the shortest budget gives something to look at
+_ITEMS_BETWEEN_CHECKS = 1000
+
+_Item = TypeVar("_Item")
 
 
 class Limits(Protocol):
@@ -87,6 +90,14 @@ def check_time() -> None:
     budget = _current.get()
     if budget is not None:
         budget.check_time()
+
+
+def checking_time(items: Iterable[_Item]) -> Iterator[_Item]:
+    """The items of a long loop whose turns are each too quick to be worth a look at the clock."""
+    for count, item in enumerate(items, 1):
+        if count % _ITEMS_BETWEEN_CHECKS == 0:
+            check_time()
+        yield item
 
 
 def check_memory(needed: float) -> None:

@@ -4,6 +4,7 @@ import math
 import re
 from typing import NamedTuple
 
+from kapi_sym.current_budget import checking_time
 from kapi_sym.errors import DataError, shorten
 from kapi_sym.tables.headings import ONE_UNIT
 
@@ -51,7 +52,7 @@ def _marks(text: str) -> list[str]:
 
 def _evidence(cells: list[Cell]) -> dict[str, Cell]:
     """The first cell that can be read under each mark alone."""
-    return {marks[0]: cell for cell in reversed(cells) if len(marks := _marks(cell.text)) == 1}
+    return {marks[0]: cell for cell in checking_time(reversed(cells)) if len(marks := _marks(cell.text)) == 1}
 
 
 def read_columns(columns: dict[str, list[Cell]], separator: str, stated: str | None) -> dict[str, list[float]]:
@@ -64,7 +65,7 @@ def read_columns(columns: dict[str, list[Cell]], separator: str, stated: str | N
     numbers = {}
     for name, cells in columns.items():
         mark = stated or _own_mark(cells, evidence[name], usual)
-        numbers[name] = [_number(cell, mark, name) for cell in cells]
+        numbers[name] = [_number(cell, mark, name) for cell in checking_time(cells)]
         _refuse_missing_codes(cells, numbers[name], name)
     return numbers
 

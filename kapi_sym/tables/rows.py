@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kapi_sym.current_budget import checking_time
 from kapi_sym.errors import DataError, shorten
 from kapi_sym.tables.decimals import MISSING, UNCALCULATED, Cell, is_number, read_columns, without_unit
 from kapi_sym.tables.sheets import Table
@@ -159,7 +160,7 @@ def _footer(rows: list[Row], used: list[int]) -> dict[int, str]:
 def _summaries(rows: list[Row], used: list[int]) -> dict[int, str]:
     """The lines labelled as a mean or the like, with the label. Where most of them are, such are the readings."""
     found = {}
-    for line, cells in rows:
+    for line, cells in checking_time(rows):
         labels = [cell for k, cell in enumerate(cells) if (k == 0 or k not in used) and _SUMMARY.fullmatch(cell)]
         if labels or _EXTREME.fullmatch(cells[0]):
             found[line] = labels[0] if labels else cells[0]
@@ -173,7 +174,7 @@ def _data_rows(lines: list[str], header: Header, used: list[int]) -> Iterator[Ro
     body = [*lines[: header.line], *(_with_dittos(line, header) for line in lines[header.line :])]
     records = [row for row in _records(body, header.line, header.separator) if any(row.cells)]
     all_marked = all(row.cells[0].startswith("#") for row in records)
-    for line, cells in records:
+    for line, cells in checking_time(records):
         if _heading(cells[0]) == header.headings[0] and list(map(_heading, cells)) == header.headings:
             continue
         if line == header.line + 1 and _is_format_row(cells):
@@ -256,7 +257,7 @@ def _records(lines: list[str], start: int, separator: str) -> Iterator[Row]:
     own = (line.strip() if separator == " " else line for line in lines[start:])
     reader, done = csv.reader(own, delimiter=separator, skipinitialspace=separator != "\t"), start
     try:
-        for cells in reader:
+        for cells in checking_time(reader):
             first, done = done + 1, start + reader.line_num
             if done > first + 1 and "".join(lines[first - 1 : done]).count('"') % 2:
                 raise DataError(f"row {first}: a quotation mark is never closed; close or remove it")

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array
+from kapi_sym.current_budget import checking_time
 from kapi_sym.errors import DataError, shorten
 from kapi_sym.tables.decimals import MISSING, UNCALCULATED, Cell, is_number, uncalculated_formula
 
@@ -150,7 +151,7 @@ def read_timestamps(cells: Sequence[Cell], heading: str, series: Array | None = 
     if not present:
         raise DataError(f"there is no date or time under {shorten(heading)}; add the data")
     in_minutes, in_hours = bool(_MINUTES_IN_HEADING.search(heading)), bool(_HOURS_IN_HEADING.search(heading))
-    rows = [_fields(cells[k], in_minutes, in_hours) for k in present]
+    rows = [_fields(cells[k], in_minutes, in_hours) for k in checking_time(present)]
     offsets = _offsets(rows, heading)
     clocks = np.array([row.clock or 0 for row in rows], float)
     notes: tuple[str, ...] = ()

@@ -10,6 +10,7 @@ from contextlib import ExitStack, closing, contextmanager
 from typing import IO, Any, NamedTuple
 from xml.etree import ElementTree
 
+from kapi_sym.current_budget import checking_time
 from kapi_sym.errors import DataError, KapiError, import_extra, shorten
 from kapi_sym.files import PathLike
 from kapi_sym.language import limits
@@ -161,7 +162,7 @@ def _asks_for_calculation(workbook_xml: bytes) -> bool:
 def _rows(sheet: Any) -> Iterator[tuple[int, tuple[Any, ...]]]:
     """Each row that has cells, with its index from 0."""
     sheet.reset_dimensions()  # some writers state none, or a wrong one
-    for row, cells in enumerate(sheet.iter_rows()):
+    for row, cells in enumerate(checking_time(sheet.iter_rows())):
         if row >= _SHEET_ROWS:
             raise too_many_rows(_SHEET_ROWS)
         if cells:

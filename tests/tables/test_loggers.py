@@ -6,7 +6,9 @@ import pytest
 from support.data_files import probe, rows_of, workbook, written
 
 import kapi_sym as ks
+from kapi_sym import current_budget
 from kapi_sym.studies.observations import read_observations
+from kapi_sym.tables.pairs import Sought, read_pairs
 
 HOURS, DEGREES = [0, 0.5, 1], [5.6, 5.0, 4.7]
 STAMPS = ["2025-03-14 23:30:00", "2025-03-15 00:00:00", "2025-03-15 00:30:00"]
@@ -221,3 +223,15 @@ def test_a_day_that_changes_at_midnight_agrees_with_the_clock_times(day, tmp_pat
     path = written(tmp_path / "log.csv", log("Day,Time,air", "{t},{v}", f"{day},%H:%M"))
     assert rows_of(probe(tables={"air": {"data": path, "time_unit": "h"}})) == (HOURS, DEGREES)
     assert sensors_in(path, time_unit="h") == (HOURS, DEGREES)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+def test_reading_a_long_file_stops_when_the_time_is_spent(suffix, tmp_path, monkeypatch):
+    path, rows = tmp_path / f"log.{suffix}", [[k, 5] for k in range(3000)]
+    if suffix == "xlsx":
+        workbook(path, log=rows)
+    else:
+        written(path, "\n".join(f"{time},{value}" for time, value in rows))
+    monkeypatch.setattr(current_budget, "GRACE_SECONDS", 0)
+    with current_budget.reading_within(1e-6), pytest.raises(ks.KapiError, match="max_seconds"):
+        read_pairs(path, Sought("air"))

@@ -100,7 +100,7 @@ class GrowthControl:
             return
         step, program = linearization.step, self.task.instance.program
         exponent = self._exponent(linearization, small)
-        if not (program.constant_in_time or self.task.instance.geometry.space):
+        if not program.constant_in_time:
             exponent = max(exponent, linearization.parametric_rate(small) * abs(step.length))
         self._regrowth = self._regrowth + exponent if exponent else 0.0
         if self._regrowth > _REGROWTH:

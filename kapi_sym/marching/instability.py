@@ -67,14 +67,16 @@ class Linearization:
         return Growth(float(rates.mean()), float(np.where(rates > 0, slowest, 0).mean()))
 
     def parametric_rate(self, perturbed: Array) -> float:
-        """Of ODEs: how fast an oscillation could grow if the variation of its frequency were in resonance with it.
+        """How fast an oscillation could grow if the variation of its frequency were in resonance with it.
 
         No frozen eigenvalue shows that. By Mathieu's equation, the rate is a quarter of the frequency's range.
         """
-        eigenvalues = self._eigenvalues(perturbed)[:, 0, 0]
-        highest = eigenvalues[np.arange(len(eigenvalues)), eigenvalues.imag.argmax(axis=1)]
-        rate = float(highest.real.mean() + np.ptp(highest.imag) / 4)
-        return rate if highest.imag.any() and rate * self.span > 1 else 0.0
+        eigenvalues = self._eigenvalues(perturbed)
+        highest = np.take_along_axis(eigenvalues, eigenvalues.imag.argmax(axis=-1)[..., None], -1)[..., 0]
+        frequencies = np.ptp(eigenvalues.imag, axis=-1) / 2  # resonance takes two modes; one that is advected has none
+        rates = highest.real.mean(axis=0) + np.ptp(frequencies, axis=0) / 4
+        rate = float(rates[frequencies.any(axis=0)].max(initial=0))
+        return rate if rate * self.span > 1 else 0.0
 
     def influence(self, small: Array, age: float) -> Array:
         """By unknown, the relative error that a relative error of a `small` one makes in those that are not small.

@@ -97,6 +97,17 @@ def test_parametric_resonance_revives_a_damped_swing():
     assert solution.converged and solution(t) == pytest.approx(wanted, abs=1e-5)
 
 
+def test_parametric_resonance_revives_a_damped_string():
+    """Its lowest mode is the swing above."""
+    t = np.linspace(20, 120, 200)
+    pumped = solve_ivp(
+        lambda t, y: [y[1], -(1 + 0.8 * np.cos(2 * t)) * y[0]], (20, 120), [1, -1], "DOP853", t, rtol=1e-11, atol=1e-11
+    )
+    equation = "u_tt - u_xx/pi^2 + Piecewise((2*u_t, t < 20), (0.8*cos(2*t)*u, True))"
+    solution = ks.solve(marched(equation, 120, {"t = 0": ["u = sin(pi*x)", "u_t = -sin(pi*x)"], **ZERO}), tol=1e-4)
+    assert solution.converged and solution(0.5, t) == pytest.approx(np.exp(-20) * pumped.y[0], abs=1e-4)
+
+
 LOST = {
     "beside an equilibrium that is not zero": marched("u_t = (t - 12)*(u - 1)", 24, {"t = 0": "u = 2"}, {}),
     "after it has been rounded to that equilibrium": marched(

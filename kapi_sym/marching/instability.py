@@ -5,6 +5,7 @@ show this while such a mode is below the tolerance, so the steps are also limite
 
 With its coefficients frozen at a point, the linearisation has solutions exp(lambda t + i k x). For ODEs these lambda
 are its eigenvalues. For PDEs they are a cheap bound that ignores the walls and the width of the unstable region.
+A nonlocal term counts as a local one of the same size and of either sign.
 Where that bound would shorten the step, Arnoldi's method finds the eigenvalues of the discretisation itself.
 """
 
@@ -54,6 +55,23 @@ class Linearization:
     @cached_property
     def terms(self) -> list[Term]:
         return self.discretization.terms(self.step.stages.jets[:, self.stages], self.step.times[self.stages])
+
+    @cached_property
+    def _term_sets(self) -> list[list[Term]]:
+        """The local terms; and those with each nonlocal term's largest response added, with either sign."""
+        discretization, jets, times = self.discretization, self.step.stages.jets, self.step.times
+        couplings = [discretization.couplings(jets[:, [stage]], times[[stage]]) for stage in self.stages]
+        bounds = []
+        for by_stage in zip(*couplings, strict=True):
+            sizes = np.array([abs(left) @ (abs(right) @ np.ones(right.shape[1])) for (left, right, *_), _ in by_stage])
+            coupling, in_space = by_stage[0]
+            for block, span in zip(discretization.blocks, discretization.spans, strict=True):
+                for first in range(span.start, span.stop, block.points) if block.kind == "interior" else ():
+                    rows = slice(first, first + block.points)
+                    bounds.append(Term(rows, block.at, 0, coupling.unknown, in_space, sizes[:, rows]))
+        if not bounds:
+            return [self.terms]
+        return [self.terms, self.terms + bounds, self.terms + [term._replace(values=-term.values) for term in bounds]]
 
     def local_growth(self, perturbed: Array) -> Growth:
         """With frozen coefficients, for perturbations of the unknowns that `perturbed` marks."""
@@ -125,10 +143,11 @@ class Linearization:
 
     def _eigenvalues(self, perturbed: Array) -> Array:
         """(stage, wavenumber, point, root), with frozen coefficients."""
-        roots = [_polynomial_eigenvalues(symbol) for symbol in self._symbols(perturbed)]
+        symbols = [symbol for terms in self._term_sets for symbol in self._symbols(terms, perturbed)]
+        roots = [_polynomial_eigenvalues(symbol) for symbol in symbols]
         return np.concatenate(roots, axis=2) / abs(self.step.length)
 
-    def _symbols(self, perturbed: Array) -> list[Array]:
+    def _symbols(self, all_terms: list[Term], perturbed: Array) -> list[Array]:
         """For each material: (power of lambda times the step, stage, wavenumber, point, equation, unknown)."""
         discretization, symbols = self.discretization, []
         orders = discretization.instance.program.orders_in_time
@@ -136,7 +155,7 @@ class Linearization:
         for block, span in zip(discretization.blocks, discretization.spans, strict=True):
             if block.kind != "interior":
                 continue
-            terms = [term for term in self.terms if span.start <= term.rows.start < span.stop]
+            terms = [term for term in all_terms if span.start <= term.rows.start < span.stop]
             terms = [term for term in terms if perturbed[term.unknown] or term.in_time == orders[term.unknown]]
             points = _extreme_points(terms) if block.points > 1 else np.zeros(1, int)
             shape = len(self.stages), waves.shape[1], len(points), len(block.statement.residuals), len(orders)

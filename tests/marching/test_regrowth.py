@@ -108,6 +108,13 @@ def test_parametric_resonance_revives_a_damped_string():
     assert solution.converged and solution(0.5, t) == pytest.approx(np.exp(-20) * pumped.y[0], abs=1e-4)
 
 
+def test_a_nonlocal_term_grows_a_small_part_of_a_field():
+    """The mean grows logistically, beneath a steady cosine."""
+    equation = "u_t = u_xx + pi^2*cos(pi*x) + integral(u, (x, 0, 1))*(1 - integral(u, (x, 0, 1)))"
+    conditions = {"t = 0": "u = cos(pi*x) + 1e-5", **INSULATED}
+    solves(marched(equation, 1000, conditions, exact="cos(pi*x) + 1/(1 + (1e5 - 1)*exp(-t))"), tol=1e-3)
+
+
 LOST = {
     "beside an equilibrium that is not zero": marched("u_t = (t - 12)*(u - 1)", 24, {"t = 0": "u = 2"}, {}),
     "after it has been rounded to that equilibrium": marched(

@@ -4,8 +4,8 @@ Radau IIA damps every mode that a step does not resolve, and that includes modes
 show this while such a mode is below the tolerance, so the steps are also limited by the growing eigenvalues.
 
 With its coefficients frozen at a point, the linearisation has solutions exp(lambda t + i k x). For ODEs these lambda
-are its eigenvalues. For PDEs they are a cheap bound that ignores the walls and the width of the unstable region.
-A nonlocal term counts as a local one of the same size and of either sign.
+are its eigenvalues. For PDEs they are a cheap bound that ignores the width of the unstable region, and the walls
+except for those that feed the field. A nonlocal term counts as a local one of the same size and of either sign.
 Where that bound would shorten the step, Arnoldi's method finds the eigenvalues of the discretisation itself.
 """
 
@@ -29,6 +29,7 @@ _NEUTRAL = 1e-6  # of an eigenvalue's modulus: a smaller real part is the roundi
 _LONGEST_WAVE = 1e-6  # times pi/length; it stands for a constant, for which a pressure would be undetermined
 _WAVENUMBER_RATIO = 1.6  # between neighbouring samples; a band of Turing modes is seldom narrower
 _KRYLOV_VECTORS = 10
+_SURFACE_TO_VOLUME = 3  # times 1/length, as for a ball; a slab has 2
 
 
 class Growth(NamedTuple):
@@ -151,7 +152,7 @@ class Linearization:
         """For each material: (power of lambda times the step, stage, wavenumber, point, equation, unknown)."""
         discretization, symbols = self.discretization, []
         orders = discretization.instance.program.orders_in_time
-        waves = _wave_factors(discretization)
+        waves = np.column_stack([_wave_factors(discretization), *_wall_modes(discretization, self.terms)])
         for block, span in zip(discretization.blocks, discretization.spans, strict=True):
             if block.kind != "interior":
                 continue
@@ -216,6 +217,37 @@ def _wave_factors(discretization: Discretization) -> Array:
     count = math.ceil(math.log(length / finest, _WAVENUMBER_RATIO))
     wavenumbers = np.append(_LONGEST_WAVE, _WAVENUMBER_RATIO ** np.arange(count)) * np.pi / length
     return np.asarray((1j * wavenumbers) ** np.sum(discretization.derivatives, axis=1)[:, None])
+
+
+def _wall_modes(discretization: Discretization, terms: list[Term]) -> list[Array]:
+    """For each condition u_n = beta u with beta > 0, what the spatial derivatives make of the mode that it feeds.
+
+    That mode is cosh(kappa n), taken at its centre. kappa is beta in a thick body. In a thin one the inflow spreads
+    over the volume, so the square of kappa is beta times the ratio of surface to volume.
+    """
+    axes, derivatives, modes = discretization.space.axes, np.array(discretization.derivatives, int), []
+    orders = derivatives.sum(axis=1)
+    for block, span in zip(discretization.blocks, discretization.spans, strict=True):
+        if block.kind != "condition" or block.normals is None:
+            continue
+        normals = block.normals
+        values: dict[tuple[int, int], Array] = {}  # the coefficients of u, by equation and unknown
+        slopes: dict[tuple[int, int], Array] = {}  # those of u_n
+        for term in terms:
+            if span.start <= term.rows.start < span.stop and not term.in_time:
+                key = term.rows.start, term.unknown
+                if orders[term.in_space] == 0:
+                    values[key] = values.get(key, 0) + term.values
+                elif orders[term.in_space] == 1:
+                    slopes[key] = slopes.get(key, 0) + term.values * (normals @ derivatives[term.in_space])
+        for key in sorted(values.keys() & slopes.keys()):
+            betas = (-values[key] / np.where(slopes[key] != 0, slopes[key], np.inf)).real.max(axis=0)
+            beta, normal = betas.max(), normals[betas.argmax()]
+            if beta > 0:
+                thickness = np.abs(normal) @ discretization.instance.geometry.lengths[axes]
+                kappa = math.sqrt(beta * (beta + _SURFACE_TO_VOLUME / thickness))
+                modes.append(np.prod((kappa * normal) ** derivatives, axis=1) * (orders % 2 == 0))
+    return modes
 
 
 def _extreme_points(terms: list[Term]) -> Array:

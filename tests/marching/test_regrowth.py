@@ -115,6 +115,14 @@ def test_a_nonlocal_term_grows_a_small_part_of_a_field():
     solves(marched(equation, 1000, conditions, exact="cos(pi*x) + 1/(1 + (1e5 - 1)*exp(-t))"), tol=1e-3)
 
 
+@pytest.mark.parametrize(("fed", "insulated", "flux"), [("x = 1", "x = 0", "u_x"), ("x = 0", "x = 1", "-u_x")])
+def test_a_wall_ignites_a_small_part_of_a_field(fed, insulated, flux):
+    """The state leaves the unstable u = 1 for the stable u = 2 in a small fraction of the span."""
+    conditions = {"t = 0": "u = 1 + 1e-6", insulated: "u_x = 0", fed: f"{flux} = (u - 1)*(2 - u)"}
+    solution = ks.solve(marched("u_t = u_xx", 1000, conditions), tol=1e-3)
+    assert solution.converged and solution(0.5, 1000) == pytest.approx(2, abs=1e-3)
+
+
 LOST = {
     "beside an equilibrium that is not zero": marched("u_t = (t - 12)*(u - 1)", 24, {"t = 0": "u = 2"}, {}),
     "after it has been rounded to that equilibrium": marched(

@@ -106,7 +106,12 @@ def _passes(trial_log: TrialLog, task: Task, wrt: tuple[str, ...]) -> Result:
     while passes < _MOST_PASSES:
         magnitudes = Magnitudes(len(initial.orders), tol, best.magnitudes.largest if best else None, relative)
         scheme = radau(_STAGES[bool(tol < _TIGHT)])
-        current = March(forcing, initial, plain_shape(base, tol), scheme, magnitudes, wrt if best else ())
+        shape = plain_shape(base, tol)
+        if best and best.growth.may_have_amplified:
+            # The error at a wall depends on the number of ghost kernels and hardly on the spacing. Two passes with
+            # the same number would amplify the same error, and agree.
+            shape = shape.replace(ghosts=max(shape.ghosts, best.adaptation.shape.ghosts + 1))
+        current = March(forcing, initial, shape, scheme, magnitudes, wrt if best else ())
         try:
             failure = _run(trial_log, current, best, error)
         except Regrowth as regrowth:  # the earlier passes lost the same digits

@@ -38,6 +38,8 @@ class GrowthControl:
         self.task, self.start, self.magnitudes = task, start, magnitudes
         self.radius = scheme.accurate_radius(magnitudes.tol)  # the largest modulus of an eigenvalue times the step
         self.latest = NO_GROWTH  # in the last step that was measured, as far as it matters
+        self._bound = NO_GROWTH  # with frozen coefficients, in the last step that was measured
+        self._e_foldings = 0.0  # of that bound, over the steps that were kept
         count = len(task.instance.problem.unknowns)
         self._moved = np.zeros(count, bool)  # an unknown that starts at an equilibrium has no error to amplify
         self._changes = np.zeros(count)  # in the last step that was measured
@@ -64,7 +66,7 @@ class GrowthControl:
         constant = self.task.instance.program.constant_in_time
         if self._discrete_is_known:
             return self.latest
-        local = self._constant_local or linearization.local_growth(self._moved)
+        local = self._bound = self._constant_local or linearization.local_growth(self._moved)
         if constant:
             self._constant_local = local
         if not self.task.instance.geometry.space:
@@ -86,8 +88,14 @@ class GrowthControl:
     def longest_step(self) -> float:
         return self.radius / self.latest.modulus if self.latest.modulus else math.inf
 
+    @property
+    def may_have_amplified(self) -> bool:
+        """Whether errors far below the local tolerance may have grown until they matter."""
+        return self._e_foldings > math.log(_INFLUENTIAL)
+
     def accept(self, linearization: Linearization, sizes: Array) -> None:
         """Raises `Regrowth` or `Stopped` if digits have been lost that now matter."""
+        self._e_foldings += max(self._bound.rate, self.latest.rate) * abs(linearization.step.length)
         with suppress(Undefined):  # as in `measure`
             self._check_shrunk(linearization, sizes)
             self._check_settled(linearization, sizes)

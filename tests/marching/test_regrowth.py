@@ -172,3 +172,9 @@ def test_digits_that_rounding_takes_are_not_claimed(name):
 )
 def test_what_does_not_grow_again_stays_cheap(problem, most_steps):
     assert solves(problem).hyperparameters["steps"] <= most_steps
+
+
+def test_two_passes_do_not_share_an_error_at_a_wall_that_growth_amplifies():
+    conditions = {"t = 0": "u = 1 + cosh(x)", "x = 0": "u_x = 0", "x = 1": "u_x = tanh(1)*(u - 1)"}
+    equation = "u_t = u_xx + Piecewise((-18*(u - 1), t < 1), (0, True))"
+    solves(marched(equation, 18, conditions, exact="1 + cosh(x)*exp(t - 18*Min(t, 1))"), tol=1e-3)

@@ -39,6 +39,7 @@ class GrowthControl:
         self.radius = scheme.accurate_radius(magnitudes.tol)  # the largest modulus of an eigenvalue times the step
         self.latest = NO_GROWTH  # in the last step that was measured, as far as it matters
         self._bound = NO_GROWTH  # with frozen coefficients, in the last step that was measured
+        self._resonance = NO_GROWTH  # parametric, of a field; a small part of it could be pumped unseen
         self._e_foldings = 0.0  # of that bound, over the steps that were kept
         count = len(task.instance.problem.unknowns)
         self._moved = np.zeros(count, bool)  # an unknown that starts at an equilibrium has no error to amplify
@@ -59,6 +60,9 @@ class GrowthControl:
             self._moved, self._constant_local, self._discrete_is_known = moved, None, False
         try:
             self.latest = self._growth(linearization, sizes, ridge)
+            instance = self.task.instance
+            if instance.geometry.space and not instance.program.constant_in_time:
+                self._resonance = linearization.parametric_growth(self._moved)
         except Undefined:  # a stage lies exactly where a coefficient is infinite, which no step could resolve
             self.latest = NO_GROWTH
 
@@ -86,7 +90,8 @@ class GrowthControl:
 
     @property
     def longest_step(self) -> float:
-        return self.radius / self.latest.modulus if self.latest.modulus else math.inf
+        modulus = max(self.latest.modulus, self._resonance.modulus)
+        return self.radius / modulus if modulus else math.inf
 
     @property
     def may_have_amplified(self) -> bool:
@@ -109,7 +114,7 @@ class GrowthControl:
         step, program = linearization.step, self.task.instance.program
         exponent = self._exponent(linearization, small)
         if not program.constant_in_time:
-            exponent = max(exponent, linearization.parametric_rate(small) * abs(step.length))
+            exponent = max(exponent, linearization.parametric_growth(small).rate * abs(step.length))
         self._regrowth = self._regrowth + exponent if exponent else 0.0
         if self._regrowth > _REGROWTH:
             raise Regrowth(neglected)

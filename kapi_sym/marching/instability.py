@@ -49,6 +49,7 @@ class Linearization:
         self.step, self.scales = step, scales
         self.discretization = step.jacobian.discretization
         self.span = float(self.discretization.instance.geometry.lengths[self.discretization.time])
+        self._known_eigenvalues: dict[bytes, Array] = {}  # by the mask of the perturbed unknowns
         self.stages = np.arange(step.scheme.stages)
         if self.discretization.space.axes:  # each stage costs many small eigenvalue problems
             self.stages = self.stages[[1, -1]]
@@ -85,17 +86,21 @@ class Linearization:
         slowest = np.where(by_wavenumber > 0, by_wavenumber, np.inf).min(axis=1)
         return Growth(float(rates.mean()), float(np.where(rates > 0, slowest, 0).mean()))
 
-    def parametric_rate(self, perturbed: Array) -> float:
+    def parametric_growth(self, perturbed: Array) -> Growth:
         """How fast an oscillation could grow if the variation of its frequency were in resonance with it.
 
         No frozen eigenvalue shows that. By Mathieu's equation, the rate is a quarter of the frequency's range.
+        The modulus is the frequency of the slowest wave that could grow.
         """
         eigenvalues = self._eigenvalues(perturbed)
         highest = np.take_along_axis(eigenvalues, eigenvalues.imag.argmax(axis=-1)[..., None], -1)[..., 0]
         frequencies = np.ptp(eigenvalues.imag, axis=-1) / 2  # resonance takes two modes; one that is advected has none
         rates = highest.real.mean(axis=0) + np.ptp(frequencies, axis=0) / 4
-        rate = float(rates[frequencies.any(axis=0)].max(initial=0))
-        return rate if rate * self.span > 1 else 0.0
+        growing = frequencies.any(axis=0) & (rates * self.span > 1)
+        if not growing.any():
+            return NO_GROWTH
+        slowest = growing.any(axis=1).argmax()
+        return Growth(float(rates[growing].max()), float(frequencies[:, slowest, growing[slowest]].max()))
 
     def influence(self, small: Array, age: float) -> Array:
         """By unknown, the relative error that a relative error of a `small` one makes in those that are not small.
@@ -144,9 +149,12 @@ class Linearization:
 
     def _eigenvalues(self, perturbed: Array) -> Array:
         """(stage, wavenumber, point, root), with frozen coefficients."""
-        symbols = [symbol for terms in self._term_sets for symbol in self._symbols(terms, perturbed)]
-        roots = [_polynomial_eigenvalues(symbol) for symbol in symbols]
-        return np.concatenate(roots, axis=2) / abs(self.step.length)
+        key = perturbed.tobytes()
+        if key not in self._known_eigenvalues:
+            symbols = [symbol for terms in self._term_sets for symbol in self._symbols(terms, perturbed)]
+            roots = [_polynomial_eigenvalues(symbol) for symbol in symbols]
+            self._known_eigenvalues[key] = np.concatenate(roots, axis=2) / abs(self.step.length)
+        return self._known_eigenvalues[key]
 
     def _symbols(self, all_terms: list[Term], perturbed: Array) -> list[Array]:
         """For each material: (power of lambda times the step, stage, wavenumber, point, equation, unknown)."""

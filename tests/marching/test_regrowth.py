@@ -178,3 +178,12 @@ def test_two_passes_do_not_share_an_error_at_a_wall_that_growth_amplifies():
     conditions = {"t = 0": "u = 1 + cosh(x)", "x = 0": "u_x = 0", "x = 1": "u_x = tanh(1)*(u - 1)"}
     equation = "u_t = u_xx + Piecewise((-18*(u - 1), t < 1), (0, True))"
     solves(marched(equation, 18, conditions, exact="1 + cosh(x)*exp(t - 18*Min(t, 1))"), tol=1e-3)
+
+
+def test_a_tiny_part_of_a_field_is_pumped_by_parametric_resonance():
+    conditions = {"t = 0": ["u = 1 + 1e-6*sin(pi*x)", "u_t = 0"], "boundary": "u = 1"}
+    solution = ks.solve(marched("u_tt - u_xx/pi^2 + 0.8*cos(2*t)*(u - 1)", 60, conditions), tol=1e-3)
+    mathieu = solve_ivp(lambda t, y: [y[1], -(1 + 0.8 * np.cos(2 * t)) * y[0]], (0, 60), [1, 0], rtol=1e-9, atol=1e-9)
+    assert abs(1e-6 * mathieu.y[0, -1]) > 0.02
+    assert solution.converged
+    assert solution(0.5, 60) == pytest.approx(1 + 1e-6 * mathieu.y[0, -1], abs=1e-3)

@@ -8,13 +8,13 @@ from kapi_sym.errors import ConvergenceWarning, DataError, ExportError, KapiErro
 if TYPE_CHECKING:
     from kapi_sym.compiler.export.driver import export
     from kapi_sym.kernels.layout import Hyperparameter, Layout
+    from kapi_sym.model.data.tables import table
+    from kapi_sym.model.domain.shapes import ball, box, disk, ellipse, polygon, rectangle
     from kapi_sym.model.loader import load
-    from kapi_sym.model.lookups import table
     from kapi_sym.model.operators import integral, normal, normal_derivative
     from kapi_sym.model.problem import Problem
-    from kapi_sym.model.shapes import ball, box, disk, ellipse, polygon, rectangle
     from kapi_sym.results.solution import Fit, Solution, Spectrum, load_solution
-    from kapi_sym.results.swept import Sweep
+    from kapi_sym.results.sweep import Sweep
     from kapi_sym.studies.eigen import eigen
     from kapi_sym.studies.fit.driver import fit
     from kapi_sym.studies.solve import solve
@@ -33,12 +33,12 @@ _MODULES = {
     "compiler.export.driver": ("export",),
     "kernels.layout": ("Hyperparameter", "Layout"),
     "model.loader": ("load",),
-    "model.lookups": ("table",),
+    "model.data.tables": ("table",),
     "model.operators": ("integral", "normal", "normal_derivative"),
     "model.problem": ("Problem",),
-    "model.shapes": ("ball", "box", "disk", "ellipse", "polygon", "rectangle"),
+    "model.domain.shapes": ("ball", "box", "disk", "ellipse", "polygon", "rectangle"),
     "results.solution": ("Fit", "Solution", "Spectrum", "load_solution"),
-    "results.swept": ("Sweep",),
+    "results.sweep": ("Sweep",),
     "studies.eigen": ("eigen",),
     "studies.fit.driver": ("fit",),
     "studies.solve": ("solve",),

@@ -1,7 +1,7 @@
 """The budget of the solve that is running, so that a loop in any folder can check it.
 
 A loop whose length depends on the user's input calls `check_time`. Code that is about to allocate a large array calls
-`check_memory`, or `reserve` if an object will keep the array. All raise `numerics.budget.Exhausted`, which
+`check_memory`, or `reserve` if an object will keep the array. All raise `budget.Exhausted`, which
 `studies.solve.run` turns into a solution that is not converged. Outside a solve they do nothing.
 """
 

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+from collections import Counter
 
 import pytest
 from support.problems import ROOT
@@ -9,15 +10,17 @@ from support.problems import ROOT
 import kapi_sym as ks
 
 FLOW = [
-    "language", "geometry", "tables", "model", "compiler", "kernels", "numerics",
-    "results", "features", "verdict", "search", "marching", "studies", "cli",
+    "rootfinding", "language", "geometry", "tables", "model", "compiler", "kernels", "linalg", "quadrature",
+    "discretization", "outputs", "features", "verdict", "search", "time_stepping", "results", "studies", "cli",
 ]  # fmt: skip
 FORBIDDEN = {
     "geometry": {"sympy", "kapi_sym.language"},
     "tables": {"sympy"},
     "kernels": {"sympy", "kapi_sym.language", "kapi_sym.model", "kapi_sym.compiler"},
-    "numerics": {"sympy"},
-    "cli": {"kapi_sym.numerics", "kapi_sym.kernels"},
+    "rootfinding": {"sympy"},
+    "linalg": {"sympy", *(f"kapi_sym.{folder}" for folder in FLOW[: FLOW.index("linalg")])},
+    "time_stepping": {"kapi_sym.search"},
+    "cli": {"kapi_sym.discretization", "kapi_sym.kernels"},
 }
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text(encoding="utf-8")
@@ -63,3 +66,8 @@ def test_no_modules_import_each_other_in_a_circle():
 
 def test_every_public_name_exists():
     assert all(getattr(ks, name) is not None for name in ks.__all__)
+
+
+def test_no_folder_holds_more_than_about_twenty_modules():
+    sizes = Counter(name.rpartition(".")[0] for name in SOURCES if not name.endswith("__init__"))
+    assert max(sizes.values()) <= 21, sizes.most_common(1)

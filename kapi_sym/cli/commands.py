@@ -13,10 +13,10 @@ from kapi_sym.current_budget import reading_within
 from kapi_sym.errors import KapiError, StorageError, located, shorten
 from kapi_sym.files import write_text
 from kapi_sym.model.constants import has_free_end
-from kapi_sym.model.loads import require_honoured
-from kapi_sym.model.posedness.census import census
+from kapi_sym.model.discontinuities.point_loads import require_honoured
+from kapi_sym.model.posedness.check import census
 from kapi_sym.model.problem import Problem
-from kapi_sym.results.sweep_plot import check_sweep_plot
+from kapi_sym.results.plots.sweep_plot import check_sweep_plot
 from kapi_sym.studies.observations import read_point_table
 
 _STARTER = """\

@@ -14,7 +14,8 @@ import numpy as np
 from kapi_sym.arrays import Array
 from kapi_sym.errors import DataError, KapiError, StorageError
 from kapi_sym.model.problem import Problem
-from kapi_sym.results import plotting, writing
+from kapi_sym.results import writing
+from kapi_sym.results.plots import plotting
 from kapi_sym.results.solution import Solution
 from kapi_sym.studies.observations import read_points
 

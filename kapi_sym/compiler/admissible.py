@@ -11,8 +11,8 @@ from kapi_sym.arrays import Array
 from kapi_sym.compiler.statement import Inputs, Statement
 from kapi_sym.language.branches import only_where, parts_in_use
 from kapi_sym.language.calculus import jacobian, jets_of
-from kapi_sym.language.lookup import Lookup
 from kapi_sym.language.powers import is_fractional, merged_powers
+from kapi_sym.language.tabulated import Lookup
 
 _DIVIDES_BY = {sp.tan: sp.cos, sp.sec: sp.cos, sp.cot: sp.sin, sp.csc: sp.sin, sp.coth: sp.sinh, sp.csch: sp.sinh}
 _DIGITS = 60  # of the arithmetic that tells a pole from a removable singularity

@@ -7,7 +7,7 @@ import sympy as sp
 from kapi_sym.compiler.statement import Statement
 from kapi_sym.language.calculus import JUMPING, KINKED, all_switches, jets_of, lagged, sole_coordinate, switches
 from kapi_sym.language.numeric import Numeric
-from kapi_sym.language.steepness import arguments_in, cores
+from kapi_sym.language.steep_functions import arguments_in, cores
 
 
 @functools.lru_cache(maxsize=512)

@@ -7,7 +7,7 @@ import sympy as sp
 from kapi_sym.language.calculus import all_switches, jets_of, lagged, partial
 from kapi_sym.language.nonlocal_terms import Along, Nonlocal, Over
 from kapi_sym.language.numeric import Numeric
-from kapi_sym.language.steepness import arguments_in
+from kapi_sym.language.steep_functions import arguments_in
 from kapi_sym.model.structure import Structure
 
 _UNUSED = sp.Dummy("variable", real=True)

@@ -6,8 +6,8 @@ Newton's is the Jacobian. Both give a_k such that the next iterate z' satisfies 
 import sympy as sp
 
 from kapi_sym.language.calculus import Jet, jacobian, jets_of, lagged
-from kapi_sym.language.lookup import Lookup
 from kapi_sym.language.powers import merged_powers
+from kapi_sym.language.tabulated import Lookup
 
 _MOST_TERMS = 2000
 

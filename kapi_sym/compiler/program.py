@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from kapi_sym.arrays import Array, Orders
-from kapi_sym.compiler import easing
+from kapi_sym.compiler import homotopy
 from kapi_sym.compiler.assembly import Assembler, assembler
 from kapi_sym.compiler.integrands import integrand_of
 from kapi_sym.compiler.statement import VOLUME, Signature, Statement
@@ -21,7 +21,13 @@ from kapi_sym.language.calculus import Total, jets_of, opened, partial
 from kapi_sym.language.nonlocal_terms import sampled_jets
 from kapi_sym.language.numeric import Numeric, constant
 from kapi_sym.model.bounds import Bound
-from kapi_sym.model.interfaces import Interface, across_curve, orders_along, smooth_across, without_loads
+from kapi_sym.model.discontinuities.interfaces import (
+    Interface,
+    across_curve,
+    orders_along,
+    smooth_across,
+    without_loads,
+)
 from kapi_sym.model.problem import Problem
 from kapi_sym.model.structure import Fields, Structure
 
@@ -29,17 +35,17 @@ from kapi_sym.model.structure import Fields, Structure
 class Program:
     """Everything about a problem that does not depend on parameter values or on a layout."""
 
-    def __init__(self, structure: Structure, eased: easing.Easing | None, slit: bool, tiled: bool) -> None:
+    def __init__(self, structure: Structure, eased: homotopy.Easing | None, slit: bool, tiled: bool) -> None:
         """Whatever the equations do, the domain is cut along a line if `slit`, and may be cut anywhere if `tiled`."""
         self.structure, self.eased = structure, eased
         domain, coordinates = structure.domain, structure.coordinates
         equations, conditions = structure.equations, [condition.equations for condition in structure.conditions]
         if eased == "terms":
-            equations = tuple(map(easing.ease_terms, equations))
+            equations = tuple(map(homotopy.ease_terms, equations))
         elif eased:
             levels = dict(zip(structure.scope.unknowns.values(), () if isinstance(eased, str) else eased, strict=False))
             stated = (equations, *conditions)
-            equations, *conditions = (tuple(easing.ease_data(each, levels) for each in group) for group in stated)
+            equations, *conditions = (tuple(homotopy.ease_data(each, levels) for each in group) for group in stated)
         joined = sorted({*structure.switches, *domain.periodic} - {domain.time})
         joins = {axis: Interface(equations, axis, coordinates).quantities for axis in joined}
         seams = {k: Interface(list(map(without_loads, equations)), k, coordinates).quantities for k in domain.periodic}
@@ -58,7 +64,7 @@ class Program:
             highest = max(orders_along(equations, time).values())
             orders |= {tuple(k * (axis == time) for axis in range(len(coordinates))) for k in range(highest)}
         self.derivatives = tuple(sorted(orders, key=lambda each: (sum(each), each[::-1])))
-        self.parameters = structure.parameters + ((easing.EASE,) if eased else ())
+        self.parameters = structure.parameters + ((homotopy.EASE,) if eased else ())
         signature = Signature(structure, self.parameters, self.derivatives)
         self.interior = Statement("the equations", equations, signature, structure.integrands)
         self.conditions = [
@@ -170,7 +176,7 @@ def _integrand(constraint: sp.Expr) -> sp.Expr:
 _compiled = functools.lru_cache(maxsize=64)(Program)
 
 
-def program_of(problem: Problem, eased: easing.Easing | None = None, tiles: bool = True) -> Program:
+def program_of(problem: Problem, eased: homotopy.Easing | None = None, tiles: bool = True) -> Program:
     geometry = problem.geometry
     tiled = tiles and geometry.time is None and len(geometry.space) > 1
     return _compiled(problem.structure, eased, bool(geometry.slits), tiled)
@@ -218,7 +224,7 @@ class Instance:
     values: Sequence[Any]
 
     @classmethod
-    def of(cls, problem: Problem, eased: easing.Easing | None = None, ease: float = 1.0) -> "Instance":
+    def of(cls, problem: Problem, eased: homotopy.Easing | None = None, ease: float = 1.0) -> "Instance":
         problem.require_values()
         values = [problem.parameters[symbol.name] for symbol in problem.structure.parameters] + [ease] * bool(eased)
         return cls(problem, program_of(problem, eased), [np.asarray(value)[()] for value in values])

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from kapi_sym.arrays import Array, largest
+from kapi_sym.discretization.steady.trial import Checked
 from kapi_sym.features.curves import walls, with_curve
 from kapi_sym.features.junctions import pivots
 from kapi_sym.features.wedges import Surroundings, with_wedge
 from kapi_sym.kernels.curves import HANDOVER
 from kapi_sym.kernels.graded import Graded
-from kapi_sym.numerics.trial import Checked
 
 _AT_FAULT = 0.3  # of the largest residual: a family with less is left alone
 _IN_WEDGE = 1.0  # spacings of the lattice, within which a residual is a corner's

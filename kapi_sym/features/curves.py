@@ -9,8 +9,9 @@ import sympy as sp
 from kapi_sym.arrays import Array, largest
 from kapi_sym.compiler.program import Instance
 from kapi_sym.current_budget import check_time
-from kapi_sym.features.characteristics import LinearizedOperator, laplacian_unknowns
-from kapi_sym.features.known_terms import with_peak
+from kapi_sym.discretization.ansatz.field import Function
+from kapi_sym.features.data.known_terms import with_peak
+from kapi_sym.features.operator.characteristics import LinearizedOperator, laplacian_unknowns
 from kapi_sym.features.spacing import TargetSpacings, grade_axis
 from kapi_sym.geometry.cells import NUDGE
 from kapi_sym.geometry.contours import distances, surface_along, zero_paths
@@ -18,7 +19,6 @@ from kapi_sym.geometry.solids import Surface, cross
 from kapi_sym.kernels.curves import HANDOVER, Curve
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.kernels.levels import level_through
-from kapi_sym.numerics.field import Function
 
 CURVE_GROWTH = 0.7  # of an axis's: one level serves a whole curve, so slow tails are cheap to follow
 SAMPLES = np.linspace(0, 1, 241)[:, None]

@@ -6,10 +6,10 @@ import sympy as sp
 from kapi_sym.arrays import Array
 from kapi_sym.compiler.arguments import inner_arguments
 from kapi_sym.compiler.program import Instance
-from kapi_sym.features.characteristics import LinearizedOperator
-from kapi_sym.features.known_terms import known_terms, terms_in
+from kapi_sym.features.data.known_terms import known_terms, terms_in
+from kapi_sym.features.operator.characteristics import LinearizedOperator
 from kapi_sym.language.calculus import all_switches, jets_of
-from kapi_sym.numerics.critical_points import critical_points
+from kapi_sym.quadrature.locator import critical_points
 
 _DISTANCES = np.geomspace(1e-15, 1e15, 241)  # from the finite end or the origin, in natural lengths
 _FARTHEST = 1e12  # natural lengths: an argument that is least beyond this only falls off

@@ -11,13 +11,14 @@ from kapi_sym.arrays import Array
 from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Inputs, Statement
 from kapi_sym.current_budget import check_time
-from kapi_sym.features.boundary_data import with_boundary_data
-from kapi_sym.features.boundary_segments import boundary_segments
-from kapi_sym.features.characteristics import LinearizedOperator
+from kapi_sym.discretization.ansatz.field import Field, Function, Known
 from kapi_sym.features.curves import with_enclosures, with_named_curves, with_wall_layers
-from kapi_sym.features.fronts import by_fronts, with_fronts
-from kapi_sym.features.known_terms import detect_in_terms, known_terms, with_features, with_peak, within_cells
-from kapi_sym.features.singular_ends import without_smooth_poles
+from kapi_sym.features.data.boundary_data import with_boundary_data
+from kapi_sym.features.data.boundary_segments import boundary_segments
+from kapi_sym.features.data.fronts import by_fronts, with_fronts
+from kapi_sym.features.data.known_terms import detect_in_terms, known_terms, with_features, with_peak, within_cells
+from kapi_sym.features.operator.characteristics import LinearizedOperator
+from kapi_sym.features.operator.singular_ends import without_smooth_poles
 from kapi_sym.features.spacing import TargetSpacings, grade_axis
 from kapi_sym.geometry.cells import Cell
 from kapi_sym.geometry.samples import interior_samples
@@ -25,7 +26,6 @@ from kapi_sym.geometry.solids import Ellipsoid
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.language.calculus import all_switches
 from kapi_sym.model.settings import names_curve
-from kapi_sym.numerics.field import Field, Function, Known
 
 _MOST_SINGULAR = 20  # places kept of each term; more are samples of a curve
 _TERMS_A_SCAN = 64  # a scan evaluates each term at the features of all the others, so its cost is quadratic

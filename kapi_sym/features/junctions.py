@@ -10,11 +10,11 @@ import numpy as np
 from kapi_sym.arrays import Array, largest, product
 from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Inputs
-from kapi_sym.features.boundary_segments import holding_at, prescribed
+from kapi_sym.features.data.boundary_segments import holding_at, prescribed
 from kapi_sym.features.subdomains import crossings_of
 from kapi_sym.geometry.outline import Piece, Vertex
 from kapi_sym.language.calculus import Held, all_switches, jets_of, opened
-from kapi_sym.model.places import crossings
+from kapi_sym.model.domain.places import crossings
 
 _SAME_POINT = 100  # in the geometry's gaps
 _BESIDE_VERTEX, _BESIDE_BREAK = 1e-13, 1e-11  # of a piece: just past the rounding with which each is known

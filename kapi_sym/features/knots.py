@@ -7,14 +7,14 @@ import sympy as sp
 
 from kapi_sym.arrays import Array
 from kapi_sym.compiler.statement import Inputs, Statement
+from kapi_sym.discretization.ansatz.field import Field, Function
+from kapi_sym.discretization.task import Task
 from kapi_sym.geometry.cells import Cell
 from kapi_sym.language.calculus import jets_of
-from kapi_sym.language.lookup import Tabulated
 from kapi_sym.language.nonlocal_terms import nonlocal_terms
 from kapi_sym.language.numeric import Numeric
-from kapi_sym.language.roots import passages
-from kapi_sym.numerics.field import Field, Function
-from kapi_sym.numerics.task import Task
+from kapi_sym.language.tabulated import Tabulated
+from kapi_sym.rootfinding.zeros import passages
 
 _SAMPLES = 4  # to a kernel, between which an argument is taken to be monotonic
 _SLIVER = 1e-3  # of the distance between samples: a knot so near to an edge is on it

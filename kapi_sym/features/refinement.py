@@ -3,13 +3,13 @@
 import numpy as np
 
 from kapi_sym.arrays import Array
+from kapi_sym.discretization.steady.trial import Checked
 from kapi_sym.features.chart_refinement import refined_in_charts
-from kapi_sym.features.known_terms import with_peak
+from kapi_sym.features.data.known_terms import with_peak
 from kapi_sym.kernels.density import Axis, finest_spacing
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.kernels.peaks import Peak
 from kapi_sym.kernels.tiling import Split
-from kapi_sym.numerics.trial import Checked
 
 _FLAGGED = 0.08  # of the largest residual
 _REACH = 5.0  # spacings that one new feature serves

@@ -12,14 +12,14 @@ import numpy as np
 from kapi_sym.arrays import Array, largest
 from kapi_sym.compiler.program import Instance
 from kapi_sym.current_budget import check_time
-from kapi_sym.features.characteristics import laplacian_unknowns
+from kapi_sym.discretization.task import Task
 from kapi_sym.features.curves import enclosures
 from kapi_sym.features.junctions import Junction, junctions, pivots, values_along
+from kapi_sym.features.operator.characteristics import laplacian_unknowns
 from kapi_sym.features.wedges import BLUNT, Surroundings
 from kapi_sym.geometry.outline import Vertex
 from kapi_sym.kernels.corners import Corner
 from kapi_sym.kernels.graded import Graded
-from kapi_sym.numerics.task import Task
 
 Term = tuple[float, float, int]  # a corner function's power, mirror and logs
 

@@ -13,9 +13,9 @@ from kapi_sym.errors import ProblemError
 from kapi_sym.geometry.cells import Cell, divided
 from kapi_sym.geometry.outline import Piece
 from kapi_sym.language import limits
-from kapi_sym.language.roots import TooManyZeros
 from kapi_sym.language.switching import switching_places
-from kapi_sym.model.places import crossings
+from kapi_sym.model.domain.places import crossings
+from kapi_sym.rootfinding.zeros import TooManyZeros
 
 _MOST_PATCHES = 256  # but for a table along a line, whose cost is only in proportion
 

@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.features.detection import detect_features
-from kapi_sym.features.known_terms import with_features
+from kapi_sym.discretization.ansatz.field import Field, Patch
+from kapi_sym.features.data.detection import detect_features
+from kapi_sym.features.data.known_terms import with_features
 from kapi_sym.kernels.graded import Graded
-from kapi_sym.numerics.field import Field, Patch
 
 _MOST_HINTS = 12
 _NARROW = 0.2  # of the widest kernel, per axis

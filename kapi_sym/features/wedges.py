@@ -6,7 +6,7 @@ import numpy as np
 
 from kapi_sym.arrays import Array, largest
 from kapi_sym.compiler.program import Instance
-from kapi_sym.features.characteristics import LinearizedOperator
+from kapi_sym.features.operator.characteristics import LinearizedOperator
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.kernels.wedges import NEAR, Wedge
 

@@ -9,7 +9,7 @@ import sympy as sp
 from kapi_sym.arrays import Orders
 from kapi_sym.errors import ProblemError, shorten
 from kapi_sym.language import limits
-from kapi_sym.language.lookup import Stepped, Tabulated
+from kapi_sym.language.tabulated import Stepped, Tabulated
 
 
 class Jet(sp.Symbol):

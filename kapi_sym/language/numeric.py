@@ -11,9 +11,9 @@ import sympy as sp
 from kapi_sym.arrays import Array
 from kapi_sym.errors import ProblemError, shorten
 from kapi_sym.language.cancellation import ExpM1
-from kapi_sym.language.lookup import namespace
 from kapi_sym.language.powers import clipped_power
 from kapi_sym.language.printing import Printer, with_temporaries
+from kapi_sym.language.tabulated import namespace
 
 Wide = tuple[Any, Any]  # (m, e) stands for m*exp(e), so its range has no practical end
 _SAFE_EXPONENT = 150.0

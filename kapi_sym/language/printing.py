@@ -8,8 +8,8 @@ import sympy as sp
 from kapi_sym.errors import ProblemError
 from kapi_sym.language.cancellation import ExpM1
 from kapi_sym.language.functions import FUNCTIONS
-from kapi_sym.language.lookup import Lookup
 from kapi_sym.language.powers import ClippedPower
+from kapi_sym.language.tabulated import Lookup
 
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
 _CHAIN = 64  # Python's compiler recurses once per operator, so long sums are bracketed in groups

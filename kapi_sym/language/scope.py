@@ -26,14 +26,14 @@ from kapi_sym.language.calculus import (
     partial,
     sole_coordinate,
 )
-from kapi_sym.language.conditions import by_branches
 from kapi_sym.language.functions import ALIASES
-from kapi_sym.language.identities import DummyNames
-from kapi_sym.language.lookup import Table, restored_call
 from kapi_sym.language.nonlocal_terms import Along, as_terms, moved
 from kapi_sym.language.numeric import constant
+from kapi_sym.language.piecewise_conditions import by_branches
+from kapi_sym.language.symbol_names import DummyNames
 from kapi_sym.language.syntax import Tree
 from kapi_sym.language.systems import System
+from kapi_sym.language.tabulated import Table, restored_call
 from kapi_sym.language.trees import CONSTANTS, to_tree
 from kapi_sym.language.values import Value, by_component, condition_of, count_of, product_of, scalar, sum_of
 

@@ -9,8 +9,8 @@ import sympy as sp
 
 from kapi_sym.arrays import Array
 from kapi_sym.language.calculus import jets_of, total_derivative
-from kapi_sym.language.lookup import marks_knots
-from kapi_sym.language.roots import distinct, passages, zeros
+from kapi_sym.language.tabulated import marks_knots
+from kapi_sym.rootfinding.zeros import distinct, passages, zeros
 
 Sampler = Callable[[tuple[sp.Expr, ...]], Callable[[Array], Array]]  # expressions to their rows at some places
 

@@ -10,10 +10,10 @@ from sympy.core.function import AppliedUndef
 
 from kapi_sym.errors import ProblemError, shorten
 from kapi_sym.language.calculus import FAR, Held, Jet, Normal, Total
-from kapi_sym.language.identities import with_distinct_variables
-from kapi_sym.language.lookup import Lookup
 from kapi_sym.language.nonlocal_terms import Along, Elsewhere, Over
+from kapi_sym.language.symbol_names import with_distinct_variables
 from kapi_sym.language.syntax import Tree, parse
+from kapi_sym.language.tabulated import Lookup
 
 CONSTANTS = {
     "pi": sp.pi,

@@ -7,7 +7,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from kapi_sym.errors import ProblemError, located, shorten
-from kapi_sym.language.identities import same_name
+from kapi_sym.language.symbol_names import same_name
 from kapi_sym.language.trees import to_tree
 from kapi_sym.model.settings import mapping
 

@@ -6,8 +6,8 @@ from typing import Any
 import sympy as sp
 
 from kapi_sym.language.calculus import Held, Jet, Total
+from kapi_sym.model.domain.shapes import Shape
 from kapi_sym.model.outputs import Output
-from kapi_sym.model.shapes import Shape
 from kapi_sym.model.structure import Structure
 
 

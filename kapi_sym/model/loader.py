@@ -8,7 +8,7 @@ from kapi_sym.current_budget import reading_within
 from kapi_sym.errors import ProblemError, located, shorten, unknown_choice
 from kapi_sym.files import PathLike, read_text
 from kapi_sym.language import limits
-from kapi_sym.model import toml_slips
+from kapi_sym.model import toml_errors
 from kapi_sym.model.problem import Problem
 
 _REQUIRED = {
@@ -87,7 +87,7 @@ def _parse(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text.replace("\xa0", " "))
     except (ValueError, RecursionError) as cause:
-        raise ProblemError(f"not valid TOML ({shorten(cause, 120)}); {toml_slips.mend(text, str(cause))}") from None
+        raise ProblemError(f"not valid TOML ({shorten(cause, 120)}); {toml_errors.mend(text, str(cause))}") from None
 
 
 def _check_keys(table: dict[str, Any]) -> None:

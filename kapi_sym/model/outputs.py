@@ -16,7 +16,7 @@ from kapi_sym.language.nonlocal_terms import as_terms
 from kapi_sym.language.numeric import real_constant
 from kapi_sym.language.trees import to_tree
 from kapi_sym.model.arguments import by_name
-from kapi_sym.model.places import Place, is_bare_comparison, read_place
+from kapi_sym.model.domain.places import Place, is_bare_comparison, read_place
 from kapi_sym.model.settings import read_table
 from kapi_sym.model.structure import Structure
 

@@ -14,28 +14,28 @@ from kapi_sym.geometry.domain import Geometry
 from kapi_sym.geometry.sites import Site
 from kapi_sym.language import limits
 from kapi_sym.language.calculus import FAR
-from kapi_sym.language.lookup import Table
 from kapi_sym.language.nonlocal_terms import nonlocal_terms
 from kapi_sym.language.scope import Scope
+from kapi_sym.language.tabulated import Table
 from kapi_sym.language.trees import Stored
-from kapi_sym.model import display, intent, record
+from kapi_sym.model import ambiguities, display, record
 from kapi_sym.model.arguments import applied_functions, by_name, listed, name_of, pairs_of
 from kapi_sym.model.bounds import read_bounds
 from kapi_sym.model.constants import require_findable, split_guess
-from kapi_sym.model.domain import read_domain
+from kapi_sym.model.data.sensor_files import SENSORS, sensor_log, time_coordinate
+from kapi_sym.model.data.table_calls import names_in_arguments
+from kapi_sym.model.data.tables import Context, key_of, read_tables, require_real_arguments
+from kapi_sym.model.discontinuities.jumps import require_differentiable
+from kapi_sym.model.domain.coordinates import read_domain
+from kapi_sym.model.domain.infinite_ranges import has_infinite_end, least_cut_off, require_only_at_ends
+from kapi_sym.model.domain.sites import sites_of
 from kapi_sym.model.eigen import read_eigen, require_eigenproblem
-from kapi_sym.model.far_field import has_infinite_end, least_cut_off, require_only_at_ends
-from kapi_sym.model.jumps import require_differentiable
-from kapi_sym.model.lookups import Context, key_of, read_tables, require_real_arguments
 from kapi_sym.model.nonlocal_rules import require_solvable
 from kapi_sym.model.outputs import Output, read_outputs, require_placed
 from kapi_sym.model.parameters import evaluated, formulas_in, read_parameters
 from kapi_sym.model.quantities import read_curve
-from kapi_sym.model.sensor_files import SENSORS, sensor_log, time_coordinate
 from kapi_sym.model.settings import FitSettings, Settings, names_curve, text
-from kapi_sym.model.siting import sites_of
 from kapi_sym.model.structure import Structure, read_conditions, read_equations, read_fields, read_singular
-from kapi_sym.model.table_calls import names_in_arguments
 from kapi_sym.tables.timeline import Log, time_scales, timeline_notes
 
 _GENERIC = 0.7310585
@@ -195,7 +195,7 @@ class Problem(record.Stated):
         # Real unknowns let SymPy drop conjugates, so anything complex is read as complex first.
         real = all(kinds.values()) and not self._complex
         structure = build(real)
-        if angle := intent.full_turn(structure):
+        if angle := ambiguities.full_turn(structure):
             joined.append(angle)
             structure = build(real)
         guessed = read_fields(guess, structure.scope, "guess") if guess is not None and self._complex is None else ()
@@ -209,7 +209,9 @@ class Problem(record.Stated):
             exact=() if exact is None else read_fields(exact, structure.scope, "exact"),
             guess=() if guess is None else read_fields(guess, structure.scope, "guess"),
         )
-        vars(self)["_assumed"] = tuple(set(intent.assuming([sources, pairs, defined, given, exact, guess, singular])))
+        vars(self)["_assumed"] = tuple(
+            set(ambiguities.assuming([sources, pairs, defined, given, exact, guess, singular]))
+        )
         if self.eigen:
             require_eigenproblem(structure, formulas_in(read))
             with located("eigen.near"):
@@ -220,8 +222,8 @@ class Problem(record.Stated):
         self._set_values(read)
         self._set_settings({} if solver is None else solver)
         from_sympy = [e for s in sources if not isinstance(s, str | Stored) for e in structure.scope.equations(s)]
-        dropped = intent.dropped_jumps(structure, from_sympy, self.geometry.box, trial | dict(self.parameters))
-        vars(self)["notes"] = (*intent.doubts(structure, self.outputs), *dropped, *left_out)
+        dropped = ambiguities.dropped_jumps(structure, from_sympy, self.geometry.box, trial | dict(self.parameters))
+        vars(self)["notes"] = (*ambiguities.doubts(structure, self.outputs), *dropped, *left_out)
 
     @property
     def unknowns(self) -> tuple[str, ...]:
@@ -381,7 +383,7 @@ class Problem(record.Stated):
             read = read | {FAR.name: trial[FAR.name]}
         shaping = {symbol: trial[symbol.name] for symbol in structure.geometric_parameters}
         geometry = self.geometry if shaping == self._shaping else structure.domain.resolve(trial)
-        intent.require_assumptions(self._assumed, geometry.names, geometry.box, evaluated(read))
+        ambiguities.require_assumptions(self._assumed, geometry.names, geometry.box, evaluated(read))
         require_findable(structure, formulas_in(read), self.fit.parameters)
         require_differentiable(structure, geometry.box, trial)
         require_placed(self.outputs, structure, geometry, trial)

@@ -6,7 +6,7 @@ from typing import Any
 import sympy as sp
 
 from kapi_sym.language.calculus import FAR
-from kapi_sym.language.lookup import Table, lookups
+from kapi_sym.language.tabulated import Table, lookups
 from kapi_sym.language.trees import Stored, to_tree
 from kapi_sym.model.eigen import EigenSettings
 from kapi_sym.model.outputs import Output

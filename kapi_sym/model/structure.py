@@ -20,13 +20,13 @@ from kapi_sym.language.calculus import (
     smooth_factors,
     sole_coordinate,
 )
-from kapi_sym.language.lookup import Table, lookups
 from kapi_sym.language.nonlocal_terms import Nonlocal, as_terms, nonlocal_terms, sampled_jets
 from kapi_sym.language.scope import Scope
+from kapi_sym.language.tabulated import Table, lookups
 from kapi_sym.model.bounds import Bound
-from kapi_sym.model.domain import Domain
-from kapi_sym.model.interfaces import Interface
-from kapi_sym.model.places import Place, read_place
+from kapi_sym.model.discontinuities.interfaces import Interface
+from kapi_sym.model.domain.coordinates import Domain
+from kapi_sym.model.domain.places import Place, read_place
 from kapi_sym.model.settings import mapping
 
 Fields = tuple[tuple[str, sp.Expr], ...]  # an expression for each of some unknowns

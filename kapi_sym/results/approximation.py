@@ -10,17 +10,17 @@ import sympy as sp
 
 from kapi_sym.arrays import Array, largest
 from kapi_sym.causes import Cause, Zone
+from kapi_sym.discretization.ansatz.trajectory import Ansatz
 from kapi_sym.errors import DataError, located, shorten
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.language.calculus import FAR
 from kapi_sym.model.outputs import read_output
 from kapi_sym.model.problem import Problem
 from kapi_sym.model.quantities import read_quantity
-from kapi_sym.numerics.trajectory import Ansatz
-from kapi_sym.results.limits import values_with_limits
-from kapi_sym.results.measuring import measure
-from kapi_sym.results.sampling import dense_points
-from kapi_sym.results.stage import Stage
+from kapi_sym.outputs.limits import values_with_limits
+from kapi_sym.outputs.measuring import measure
+from kapi_sym.outputs.sampling import dense_points
+from kapi_sym.verdict.stage import Stage
 
 _CHUNK = 1 << 15
 

@@ -8,9 +8,11 @@ import numpy as np
 
 from kapi_sym.arrays import Array
 from kapi_sym.files import PathLike
-from kapi_sym.results import plotting, storage, writing
+from kapi_sym.results import writing
 from kapi_sym.results.approximation import Approximation, labels_of
-from kapi_sym.results.statistics import STATISTICS, FitStatistics
+from kapi_sym.results.fit_statistics import STATISTICS, FitStatistics
+from kapi_sym.results.plots import plotting
+from kapi_sym.results.storage import archive
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -188,7 +190,7 @@ def load_solution(path: PathLike) -> Solution:
     >>> print(ks.load_solution("rod.npz")(0.5).round(6))
     1.0
     """
-    fields = storage.load(path)
+    fields = archive.load(path)
     members = [Solution(**each) for each in fields.pop("members")]
     if members and fields["problem"].eigen:
         return Spectrum(**fields, modes=members)

@@ -15,9 +15,9 @@ from kapi_sym.arrays import Array, product
 from kapi_sym.errors import StorageError, import_extra, unknown_choice
 from kapi_sym.files import PathLike, replacing, require_writable, write_text
 from kapi_sym.geometry.systems import to_section
-from kapi_sym.results import storage
+from kapi_sym.outputs.sampling import dense_points, grid_axes
 from kapi_sym.results.approximation import Approximation
-from kapi_sym.results.sampling import dense_points, grid_axes
+from kapi_sym.results.storage import archive
 
 FORMATS = (".npz", ".csv", ".vtu")
 # The corners of a cell in VTK's order, as indices into the corners in C order.
@@ -43,7 +43,7 @@ def save(solution: Approximation, path: PathLike, points: Array | None = None) -
     """`points` are where a .csv is sampled; by default it follows the kernels."""
     suffix = check_target(path, FORMATS, len(solution.problem.coordinates))
     if suffix == ".npz":
-        storage.save(solution, path)
+        archive.save(solution, path)
     elif suffix == ".csv":
         write_text(path, values_csv(solution, dense_points(solution.ansatz) if points is None else points))
     else:

@@ -4,19 +4,19 @@ import dataclasses
 import math
 from typing import NamedTuple
 
+from kapi_sym.budget import Exhausted
 from kapi_sym.causes import Kind
 from kapi_sym.compiler.arguments import has_curved_jump
+from kapi_sym.discretization.ansatz.field import Function
+from kapi_sym.discretization.steady.trial import Trial
+from kapi_sym.discretization.task import Task
 from kapi_sym.features.knots import cut_at_knots
 from kapi_sym.features.refinement import refined, with_splits
 from kapi_sym.kernels.graded import Graded
-from kapi_sym.numerics.budget import Exhausted
-from kapi_sym.numerics.field import Function
-from kapi_sym.numerics.task import Task
-from kapi_sym.numerics.trial import Trial
-from kapi_sym.search.trial_log import TrialLog
 from kapi_sym.verdict import criteria, estimate
 from kapi_sym.verdict.conditioning import SINGULAR_GAIN
 from kapi_sym.verdict.status import NO_SOLUTION, NOT_UNIQUE, UNDER_RESOLVED, Outcome, better
+from kapi_sym.verdict.trial_log import TrialLog
 
 _MOST_ROUNDS = 40
 CONFIRMING = 1.2  # how much finer the second layout is

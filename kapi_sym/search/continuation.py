@@ -9,22 +9,22 @@ import numpy as np
 import sympy as sp
 
 from kapi_sym.causes import Cause, Kind
-from kapi_sym.compiler import easing
+from kapi_sym.compiler import homotopy
 from kapi_sym.compiler.program import Instance
+from kapi_sym.discretization.ansatz.field import Function
+from kapi_sym.discretization.task import Task
 from kapi_sym.errors import ProblemError
 from kapi_sym.features.initial_distribution import base_distribution
 from kapi_sym.features.tracking import track_features
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.model.parameters import followers
 from kapi_sym.model.settings import Curriculum
-from kapi_sym.numerics.field import Function
-from kapi_sym.numerics.task import Task
-from kapi_sym.results.stage import Stage
 from kapi_sym.search.initial_guess import guess_from_conditions
 from kapi_sym.search.steady import Prepared, bare_task, prepare, search
-from kapi_sym.search.trial_log import TrialLog
 from kapi_sym.verdict import criteria
+from kapi_sym.verdict.stage import Stage
 from kapi_sym.verdict.status import DIVERGED, Outcome
+from kapi_sym.verdict.trial_log import TrialLog
 
 _LONGEST_RATIO = 4  # between stages: a layer's kernels still serve one that is so much thinner
 _LONGEST_STEP = math.log(_LONGEST_RATIO)
@@ -71,7 +71,7 @@ def named_path(task: Task, name: str) -> Path:
     )
 
 
-def eased_path(task: Task, how: easing.Easing) -> Path:
+def eased_path(task: Task, how: homotopy.Easing) -> Path:
     problem = task.instance.problem
     scaled = "lower-order terms" if how == "terms" else "data"
     equivalent = _equivalent_parameter(task.instance) if how == "terms" else None
@@ -97,9 +97,9 @@ def _equivalent_parameter(instance: Instance) -> tuple[str, int] | None:
     for parameter in structure.parameters:
         in_conditions = any(e.has(parameter) for condition in structure.conditions for e in condition.equations)
         if not (in_conditions or followers(instance.problem.formulas, [parameter.name])):
-            for power, factor in ((1, 1), (-1, easing.EASE)):
+            for power, factor in ((1, 1), (-1, homotopy.EASE)):
                 differences = (
-                    easing.ease_terms(e) - factor * e.xreplace({parameter: parameter * easing.EASE**power})
+                    homotopy.ease_terms(e) - factor * e.xreplace({parameter: parameter * homotopy.EASE**power})
                     for e in structure.equations
                 )
                 if all(sp.count_ops(d) < _MOST_OPERATIONS and sp.expand_mul(d) == 0 for d in differences):

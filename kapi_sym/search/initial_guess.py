@@ -8,13 +8,13 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from kapi_sym.arrays import Array, Orders
-from kapi_sym.features.natural_scales import natural_scales
+from kapi_sym.discretization.ansatz.field import Patch
+from kapi_sym.discretization.collocation import Collocation
+from kapi_sym.discretization.rows import Rows, Undefined
+from kapi_sym.discretization.task import Task
+from kapi_sym.features.operator.natural_scales import natural_scales
 from kapi_sym.kernels.grid import Grid
 from kapi_sym.kernels.layout import Layout
-from kapi_sym.numerics.collocation import Collocation
-from kapi_sym.numerics.field import Patch
-from kapi_sym.numerics.rows import Rows, Undefined
-from kapi_sym.numerics.task import Task
 
 _ABOVE = 4.0  # times an unknown's natural size
 _INSIDE = 0.1  # of a bound: how far within it a level is put

@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from kapi_sym.budget import Exhausted
+from kapi_sym.discretization.ansatz.field import Function
+from kapi_sym.discretization.steady.trial import FAILURES, Trial
+from kapi_sym.discretization.task import Task
 from kapi_sym.errors import KapiError, ProblemError, located, unknown_choice
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.kernels.layout import Distribution, Hyperparameter, Layout
 from kapi_sym.kernels.paper import Mixture, Uniform, Wall
 from kapi_sym.model.problem import Problem
 from kapi_sym.model.settings import Settings
-from kapi_sym.numerics.budget import Exhausted
-from kapi_sym.numerics.field import Function
-from kapi_sym.numerics.task import Task
-from kapi_sym.numerics.trial import FAILURES, Trial
 from kapi_sym.search.adaptive import CONFIRMING, solve_on
 from kapi_sym.search.optimizers import make_optimizer
-from kapi_sym.search.trial_log import TrialLog
 from kapi_sym.verdict import criteria, estimate
 from kapi_sym.verdict.status import DIVERGED, UNDER_RESOLVED, Outcome, better
+from kapi_sym.verdict.trial_log import TrialLog
 
 Values = dict[str, float]
 

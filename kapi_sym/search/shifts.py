@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.features.spectral_bounds import Outline
-from kapi_sym.numerics.pencil import Mode, Pencil
+from kapi_sym.discretization.steady.pencil import Mode, Pencil
+from kapi_sym.features.operator.spectral_bounds import Outline
 
 SPARE = 2  # eigenvalues beyond those wanted, which show where the wanted ones end
 _GENUINE = 0.03  # a larger scaled residual belongs to the layout, and to no mode of the problem

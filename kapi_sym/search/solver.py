@@ -2,17 +2,17 @@
 
 from collections.abc import Mapping
 
+from kapi_sym.budget import Exhausted
+from kapi_sym.discretization.ansatz.field import Clipped, Function
+from kapi_sym.discretization.task import Task
 from kapi_sym.features.initial_distribution import base_distribution
-from kapi_sym.numerics.budget import Exhausted
-from kapi_sym.numerics.field import Clipped, Function
-from kapi_sym.numerics.task import Task
 from kapi_sym.search.adaptive import solve_on
 from kapi_sym.search.continuation import Continuation, eased_path, named_path
 from kapi_sym.search.initial_guess import guess_from_conditions
 from kapi_sym.search.steady import Prepared, polish, prepare, search
-from kapi_sym.search.trial_log import TrialLog
 from kapi_sym.verdict import criteria
 from kapi_sym.verdict.status import DIVERGED, NO_SOLUTION, Outcome
+from kapi_sym.verdict.trial_log import TrialLog
 
 _FOLD = "no step beyond it converged: it may be a fold, with no solution past it; check the parameters or give a guess"
 _PILOT_KERNELS = 1500  # about a second's work

@@ -7,19 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.compiler.program import Instance
+from kapi_sym.discretization.steady.pencil import Mode, Pencil
+from kapi_sym.discretization.task import Task
 from kapi_sym.features.initial_distribution import initial_distribution
+from kapi_sym.features.operator.spectral_bounds import outline
 from kapi_sym.features.refinement import refined, with_splits
-from kapi_sym.features.spectral_bounds import outline
 from kapi_sym.kernels.graded import Graded
-from kapi_sym.numerics.pencil import Mode, Pencil
-from kapi_sym.numerics.task import Task
 from kapi_sym.search.adaptive import CONFIRMING, confirming_coarser, has_stalled
 from kapi_sym.search.shifts import SPARE, Wanted, wanted_modes
 from kapi_sym.search.steady import prepare
-from kapi_sym.search.trial_log import TrialLog
 from kapi_sym.verdict import estimate
 from kapi_sym.verdict.criteria import RESIDUAL_MARGIN
 from kapi_sym.verdict.spectra import absolute_errors, mode_errors, value_errors
+from kapi_sym.verdict.trial_log import TrialLog
 
 _SPACINGS_A_MODE = 2.5  # along each axis, with which a first layout shows that many modes at all
 _MOST_ROUNDS = 25

@@ -5,20 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kapi_sym.budget import Budget
 from kapi_sym.compiler.program import Instance
+from kapi_sym.discretization.ansatz.field import Function
+from kapi_sym.discretization.task import Exclusion, Task
+from kapi_sym.features.data.known_terms import with_peak
 from kapi_sym.features.initial_distribution import initial_distribution
-from kapi_sym.features.known_terms import with_peak
 from kapi_sym.features.singularities import singularities
 from kapi_sym.features.subdomains import patch_cells
 from kapi_sym.features.wedges import with_wedge
 from kapi_sym.kernels.graded import Graded
-from kapi_sym.numerics.budget import Budget
-from kapi_sym.numerics.field import Function
-from kapi_sym.numerics.task import Exclusion, Task
 from kapi_sym.search.adaptive import adapt
 from kapi_sym.search.nested import NestedSearch, chosen_distribution
-from kapi_sym.search.trial_log import TrialLog
 from kapi_sym.verdict.status import UNDER_RESOLVED, Outcome, better
+from kapi_sym.verdict.trial_log import TrialLog
 
 EXCLUDED = 0.04  # the radius left out round a jump in the data, as a share of the domain
 _PAPER_TRIALS = 60

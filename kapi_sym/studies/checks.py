@@ -3,15 +3,15 @@
 from typing import Any
 
 from kapi_sym.causes import Cause, Kind
+from kapi_sym.discretization.ansatz.trajectory import Trajectory
 from kapi_sym.language.calculus import jets_of
-from kapi_sym.language.lookup import Tabulated, lookups
-from kapi_sym.numerics.trajectory import Trajectory
+from kapi_sym.language.tabulated import Tabulated, lookups
 from kapi_sym.studies.guesses import notes_on_guess
 from kapi_sym.studies.solved import Solved
 from kapi_sym.verdict.admissibility import is_restricted, violation_in_time
 from kapi_sym.verdict.integrands import stepped_over
-from kapi_sym.verdict.lookups import beyond_tables
 from kapi_sym.verdict.status import CONVERGED, DIVERGED, OUTSIDE_TABLE, UNDER_RESOLVED
+from kapi_sym.verdict.table_ranges import beyond_tables
 
 
 def checked(solved: Solved, guess: Any) -> Solved:

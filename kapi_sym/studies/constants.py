@@ -9,17 +9,17 @@ import sympy as sp
 from kapi_sym.arrays import Array
 from kapi_sym.causes import Cause, Kind
 from kapi_sym.compiler.program import Instance, program_of
-from kapi_sym.features.known_terms import known_terms
+from kapi_sym.discretization.ansatz.extrapolation import Continued
+from kapi_sym.discretization.ansatz.field import Field, Patch
+from kapi_sym.discretization.ansatz.trajectory import Ansatz
+from kapi_sym.features.data.known_terms import known_terms
 from kapi_sym.language.calculus import FAR
 from kapi_sym.language.trees import Stored, to_tree
 from kapi_sym.model import record
 from kapi_sym.model.constants import has_free_end, split_guess, stretched
-from kapi_sym.model.far_field import least_cut_off
+from kapi_sym.model.domain.infinite_ranges import least_cut_off
 from kapi_sym.model.problem import Problem, restored
 from kapi_sym.model.structure import read_fields
-from kapi_sym.numerics.continued import Continued
-from kapi_sym.numerics.field import Field, Patch
-from kapi_sym.numerics.trajectory import Ansatz
 from kapi_sym.results.solution import Solution
 from kapi_sym.studies.solved import Solved, Solver
 from kapi_sym.verdict.status import DIVERGED

@@ -4,18 +4,18 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from kapi_sym.budget import Budget
 from kapi_sym.causes import INTERRUPTED, Cause, Kind
 from kapi_sym.compiler.program import Instance, program_of
+from kapi_sym.discretization.ansatz.extrapolation import Continued
 from kapi_sym.features.far_field import data_reach, operator_reach
-from kapi_sym.features.natural_scales import natural_scales
+from kapi_sym.features.operator.natural_scales import natural_scales
 from kapi_sym.language.calculus import FAR
-from kapi_sym.model.far_field import least_cut_off
+from kapi_sym.model.domain.infinite_ranges import least_cut_off
 from kapi_sym.model.problem import Problem
-from kapi_sym.numerics.budget import Budget
-from kapi_sym.numerics.continued import Continued
 from kapi_sym.results.solution import Solution
+from kapi_sym.studies.cut_off_checks import gap_between, holds_beyond
 from kapi_sym.studies.solved import Solved, Solver
-from kapi_sym.verdict.far_field import gap_between, holds_beyond
 from kapi_sym.verdict.outputs import Witness
 from kapi_sym.verdict.status import UNDER_RESOLVED
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from kapi_sym.arrays import Array, largest
+from kapi_sym.discretization.ansatz.trajectory import Ansatz
 from kapi_sym.model.constants import split_guess
-from kapi_sym.numerics.trajectory import Ansatz
 from kapi_sym.results.solution import Solution
-from kapi_sym.search.warm_start import warm_start
+from kapi_sym.studies.warm_start import warm_start
 
 _FAR = 0.3  # of the largest value of either: a root mean square distance
 _MOST_POINTS = 2000

@@ -8,27 +8,27 @@ from typing import Any
 import numpy as np
 
 from kapi_sym.arrays import Array, largest
+from kapi_sym.budget import Budget, Exhausted
 from kapi_sym.causes import INTERRUPTED, Cause, Kind, verdict_fields
 from kapi_sym.compiler.program import Instance
 from kapi_sym.current_budget import enforcing
+from kapi_sym.discretization.ansatz.field import Field, values_of
+from kapi_sym.discretization.steady.pencil import Mode
+from kapi_sym.discretization.steady.trial import FAILURES
 from kapi_sym.errors import ProblemError
 from kapi_sym.language.trees import Stored
-from kapi_sym.model.posedness.census import census
+from kapi_sym.model.posedness.check import census
 from kapi_sym.model.problem import Problem
-from kapi_sym.numerics.budget import Budget, Exhausted
-from kapi_sym.numerics.field import Field, values_of
-from kapi_sym.numerics.pencil import Mode
-from kapi_sym.numerics.trial import FAILURES
-from kapi_sym.results.rules import over_space
+from kapi_sym.outputs.rules import over_space
 from kapi_sym.results.solution import Solution, Spectrum
 from kapi_sym.search.spectrum import SpectrumSearch
 from kapi_sym.search.steady import bare_task
-from kapi_sym.search.trial_log import TrialLog
 from kapi_sym.studies.solved import Solved
 from kapi_sym.verdict.advice import advice, cut_short
 from kapi_sym.verdict.posedness import cause_of, status_of
 from kapi_sym.verdict.spectra import notes_on_values, value_errors
 from kapi_sym.verdict.status import CONVERGED, UNDER_RESOLVED
+from kapi_sym.verdict.trial_log import TrialLog
 
 _SKETCH_KERNELS, _SKETCH_SECONDS = 1500, 60  # of the one layout that is solved whatever the budget
 _CORNER_PANELS = 2  # a mode's square is all but smooth at a corner

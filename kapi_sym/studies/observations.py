@@ -13,11 +13,11 @@ from kapi_sym.errors import DataError, KapiError, ProblemError, located, shorten
 from kapi_sym.files import PathLike
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.language.calculus import jets_of
+from kapi_sym.model.data.sensor_files import SENSORS, chosen_headings, time_coordinate
 from kapi_sym.model.problem import Problem
 from kapi_sym.model.quantities import read_quantity
-from kapi_sym.model.sensor_files import SENSORS, chosen_headings, time_coordinate
 from kapi_sym.model.structure import Structure
-from kapi_sym.results.statistics import Series
+from kapi_sym.results.fit_statistics import Series
 from kapi_sym.tables.csv_files import read_table
 from kapi_sym.tables.headings import is_time
 from kapi_sym.tables.sheets import Table

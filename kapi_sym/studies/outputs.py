@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from kapi_sym.budget import Budget, Exhausted
 from kapi_sym.causes import INTERRUPTED, Cause, Kind
 from kapi_sym.model.problem import Problem
-from kapi_sym.numerics.budget import Budget, Exhausted
 from kapi_sym.studies.solved import Solved, Solver
 from kapi_sym.studies.unfinished import without_outputs
 from kapi_sym.verdict.advice import looser_tol

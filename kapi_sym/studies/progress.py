@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from kapi_sym.numerics.budget import silent
+from kapi_sym.budget import silent
 
 _QUIET_SECONDS = 1.0
 

@@ -12,29 +12,26 @@ from typing import Any
 
 import numpy as np
 
+from kapi_sym.budget import Budget, Exhausted, silent
 from kapi_sym.causes import INTERRUPTED, Cause, Kind, Zone, verdict_fields
 from kapi_sym.compiler.assembly import assembler
 from kapi_sym.compiler.program import Instance, Program, program_of
 from kapi_sym.current_budget import enforcing, reading_within
+from kapi_sym.discretization.ansatz.field import Field, Function
+from kapi_sym.discretization.task import Task
 from kapi_sym.errors import ConvergenceWarning, ProblemError
 from kapi_sym.kernels.tuning import tuning
-from kapi_sym.marching.driver import march
+from kapi_sym.linalg.threads import one_thread
+from kapi_sym.model.discontinuities.point_loads import require_honoured
 from kapi_sym.model.loader import load
-from kapi_sym.model.loads import require_honoured
-from kapi_sym.model.posedness.census import census
+from kapi_sym.model.posedness.check import census
 from kapi_sym.model.posedness.findings import Fault
 from kapi_sym.model.problem import Problem
-from kapi_sym.numerics.budget import Budget, Exhausted, silent
-from kapi_sym.numerics.field import Field, Function
-from kapi_sym.numerics.task import Task
-from kapi_sym.numerics.threads import one_thread
 from kapi_sym.results.solution import Solution
 from kapi_sym.search.adaptive import solve_on
 from kapi_sym.search.initial_guess import guess_from_conditions
 from kapi_sym.search.solver import SteadySolver
 from kapi_sym.search.steady import bare_task, prepare
-from kapi_sym.search.trial_log import TrialLog
-from kapi_sym.search.warm_start import WarmStart, complex_if_guessed, warm_start
 from kapi_sym.studies.checks import checked
 from kapi_sym.studies.constants import with_constants_found
 from kapi_sym.studies.far_field import to_infinity
@@ -42,12 +39,15 @@ from kapi_sym.studies.modes import gap_between_spectra, solve_modes
 from kapi_sym.studies.outputs import with_outputs
 from kapi_sym.studies.progress import reporting
 from kapi_sym.studies.solved import Solved, Solver
+from kapi_sym.studies.time_dependent import march
 from kapi_sym.studies.unfinished import unchecked, without_outputs, without_values
+from kapi_sym.studies.warm_start import WarmStart, complex_if_guessed, warm_start
 from kapi_sym.verdict import criteria
 from kapi_sym.verdict.advice import advice, cut_short
 from kapi_sym.verdict.outputs import Witness
 from kapi_sym.verdict.posedness import cause_of, recount, status_of
 from kapi_sym.verdict.status import DIVERGED, NO_SOLUTION, UNDER_RESOLVED, Outcome
+from kapi_sym.verdict.trial_log import TrialLog
 
 MEGABYTES = 8192
 _KERNELS_A_ROW, _ROWS_A_SECOND = 50, 10  # by which the default budgets grow with a problem's tables

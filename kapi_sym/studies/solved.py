@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from kapi_sym.causes import Cause, verdict_fields
+from kapi_sym.discretization.ansatz.trajectory import Ansatz
 from kapi_sym.model.problem import Problem
 from kapi_sym.model.settings import Settings
-from kapi_sym.numerics.trajectory import Ansatz
 from kapi_sym.results.solution import Solution, Spectrum
 from kapi_sym.verdict.outputs import Witness
 

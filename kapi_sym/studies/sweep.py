@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from kapi_sym.budget import free_megabytes
 from kapi_sym.causes import Kind
 from kapi_sym.errors import ConvergenceWarning, KapiError, ProblemError, StorageError, located, shorten
 from kapi_sym.files import PathLike, require_writable, write_text
@@ -24,10 +25,9 @@ from kapi_sym.machine import usable_cores
 from kapi_sym.model.parameters import evaluated, followers, formulas_in
 from kapi_sym.model.problem import Problem
 from kapi_sym.model.settings import whole
-from kapi_sym.numerics.budget import free_megabytes
 from kapi_sym.results.solution import Solution, load_solution
-from kapi_sym.results.storage import NewerFormat
-from kapi_sym.results.swept import Sweep
+from kapi_sym.results.storage.archive import NewerFormat
+from kapi_sym.results.sweep import Sweep
 from kapi_sym.results.writing import csv_text
 from kapi_sym.studies.progress import reporting
 from kapi_sym.studies.solve import MEGABYTES, configured, run

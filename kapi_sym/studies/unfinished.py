@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
+from kapi_sym.budget import Exhausted
 from kapi_sym.causes import Cause, verdict_fields
 from kapi_sym.compiler.program import Instance
+from kapi_sym.discretization.ansatz.field import Field, Patch
+from kapi_sym.discretization.ansatz.trajectory import Ansatz, Trajectory
 from kapi_sym.errors import ProblemError
 from kapi_sym.model.problem import Problem
-from kapi_sym.numerics.budget import Exhausted
-from kapi_sym.numerics.field import Field, Patch
-from kapi_sym.numerics.trajectory import Ansatz, Trajectory
 from kapi_sym.results.solution import Solution
 from kapi_sym.studies.solved import Solved
 from kapi_sym.verdict.status import UNDER_RESOLVED

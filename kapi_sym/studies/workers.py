@@ -20,9 +20,9 @@ from concurrent.futures import (
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from kapi_sym.budget import MEMORY_FRACTION, free_megabytes
 from kapi_sym.errors import KapiError, import_extra, shorten
 from kapi_sym.machine import cores, usable_cores
-from kapi_sym.numerics.budget import MEMORY_FRACTION, free_megabytes
 
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _WATCH_SECONDS = 0.5  # between looks at whether a parent, or a cluster, is still there

@@ -14,12 +14,12 @@ from kapi_sym.causes import Cause, Kind
 from kapi_sym.compiler.admissible import Restriction, divisors, fractional_powers
 from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Inputs, Statement
+from kapi_sym.discretization.ansatz.trajectory import Trajectory
 from kapi_sym.errors import shorten
 from kapi_sym.geometry.sites import Site
 from kapi_sym.language.calculus import jets_of
-from kapi_sym.numerics.trajectory import Trajectory
-from kapi_sym.verdict.lookups import samples_in_time
 from kapi_sym.verdict.status import DIVERGED, NO_SOLUTION, PROMISE, UNDER_RESOLVED
+from kapi_sym.verdict.table_ranges import samples_in_time
 
 _LOSS_PER_ORDER = 100  # each order of derivative loses about two digits
 

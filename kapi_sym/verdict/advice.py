@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from kapi_sym.budget import Exhausted
 from kapi_sym.causes import Cause
-from kapi_sym.numerics.budget import Exhausted
 
 _MARGIN = 3  # a tol that is advised lies this far above the error, so that a rerun meets it
 _ROUNDING = 1e-11  # an error that is no sign of any feature

@@ -3,9 +3,9 @@
 import numpy as np
 
 from kapi_sym.arrays import EPSILON, Array, largest
-from kapi_sym.numerics.field import Function
-from kapi_sym.numerics.iteration import WEIGHT_FLOOR
-from kapi_sym.numerics.trial import Trial
+from kapi_sym.discretization.ansatz.field import Function
+from kapi_sym.discretization.steady.newton import WEIGHT_FLOOR
+from kapi_sym.discretization.steady.trial import Trial
 
 AMPLIFYING = 1e3  # a gain below which rounding is too small to be worth measuring
 SINGULAR_GAIN = 1e11  # only the ridge holds such a system

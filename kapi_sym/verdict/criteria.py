@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 from kapi_sym.arrays import EPSILON, largest
 from kapi_sym.causes import Cause, Kind
-from kapi_sym.numerics.field import Field
-from kapi_sym.numerics.iteration import WEIGHT_FLOOR
-from kapi_sym.numerics.trial import Trial
+from kapi_sym.discretization.ansatz.field import Field
+from kapi_sym.discretization.steady.newton import WEIGHT_FLOOR
+from kapi_sym.discretization.steady.trial import Trial
 from kapi_sym.verdict.admissibility import Sampled, is_restricted, violation
 from kapi_sym.verdict.advice import looser_tol
 from kapi_sym.verdict.conditioning import AMPLIFYING

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array, largest
-from kapi_sym.numerics.field import Field
-from kapi_sym.numerics.trial import Checked, Trial
+from kapi_sym.discretization.ansatz.field import Field
+from kapi_sym.discretization.steady.trial import Checked, Trial
 from kapi_sym.verdict.conditioning import is_singular, rounding_error
 
 _NOTHING = 1e-7  # an unknown this small beside the others, and all noise, is zero

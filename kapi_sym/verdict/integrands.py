@@ -8,15 +8,15 @@ from collections.abc import Iterator
 import numpy as np
 import sympy as sp
 
+from kapi_sym.discretization.ansatz.trajectory import Ansatz
 from kapi_sym.errors import shorten
 from kapi_sym.geometry.samples import interior_samples
 from kapi_sym.geometry.sites import Site
 from kapi_sym.language.calculus import Total, jets_of, local_jets, opened
 from kapi_sym.language.nonlocal_terms import Elsewhere, nonlocal_terms
-from kapi_sym.language.steepness import arguments_in
-from kapi_sym.numerics.trajectory import Ansatz
-from kapi_sym.results.integrals import integral, rule_for
-from kapi_sym.results.probe import Probe
+from kapi_sym.language.steep_functions import arguments_in
+from kapi_sym.outputs.integrals import integral, rule_for
+from kapi_sym.outputs.probe import Probe
 from kapi_sym.verdict.outputs import term_sizes
 from kapi_sym.verdict.status import PROMISE
 

@@ -7,13 +7,13 @@ import numpy as np
 import sympy as sp
 
 from kapi_sym.arrays import Array
+from kapi_sym.discretization.ansatz.trajectory import Ansatz
 from kapi_sym.language.calculus import jacobian, local_jets
 from kapi_sym.model.outputs import Output
-from kapi_sym.numerics.trajectory import Ansatz
-from kapi_sym.results.integrals import rule_for
-from kapi_sym.results.measuring import located, measure
-from kapi_sym.results.parts import Partition
-from kapi_sym.results.probe import Probe
+from kapi_sym.outputs.integrals import rule_for
+from kapi_sym.outputs.measuring import located, measure
+from kapi_sym.outputs.partition import Partition
+from kapi_sym.outputs.probe import Probe
 from kapi_sym.verdict.status import PROMISE
 
 _MARGIN = 2  # one number's error falls less regularly than the largest of a field's

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 from kapi_sym.arrays import Array
 from kapi_sym.causes import Cause, Kind
+from kapi_sym.discretization.ansatz.trajectory import Ansatz
 from kapi_sym.language.calculus import Jet
-from kapi_sym.model.posedness.census import fault_in_state
+from kapi_sym.model.posedness.check import fault_in_state
 from kapi_sym.model.posedness.findings import Fault
-from kapi_sym.numerics.trajectory import Ansatz
-from kapi_sym.results.quantities import quantities
+from kapi_sym.outputs.expressions import quantities
 from kapi_sym.verdict.criteria import RESIDUAL_MARGIN
 from kapi_sym.verdict.status import NO_SOLUTION, NOT_UNIQUE
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from kapi_sym.arrays import Array, largest
-from kapi_sym.numerics.field import values_of
-from kapi_sym.numerics.pencil import Mode
+from kapi_sym.discretization.ansatz.field import values_of
+from kapi_sym.discretization.steady.pencil import Mode
 from kapi_sym.verdict.status import PROMISE
 
 _ALL_NOISE = 5  # times its error: an eigenvalue no larger than this, and under tol beside the largest, is zero

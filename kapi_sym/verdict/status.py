@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 from kapi_sym.causes import Cause
-from kapi_sym.numerics.field import Field
-from kapi_sym.numerics.trial import Trial
+from kapi_sym.discretization.ansatz.field import Field
+from kapi_sym.discretization.steady.trial import Trial
 
 CONVERGED = "converged"
 UNDER_RESOLVED = "under-resolved"

@@ -9,9 +9,9 @@ from scipy.integrate import solve_bvp
 from support.closed_forms import layer_points, single_layer
 
 import kapi_sym as ks
+from kapi_sym.budget import Budget, silent
 from kapi_sym.compiler.program import Instance
 from kapi_sym.language.calculus import Normal
-from kapi_sym.numerics.budget import Budget, silent
 from kapi_sym.search.initial_guess import guess_from_conditions
 from kapi_sym.search.steady import bare_task
 

@@ -14,7 +14,7 @@ from kapi_sym.geometry.contours import distances
 from kapi_sym.kernels.charts import Level, LogPolar, chain_rule, orders_up_to
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.kernels.levels import level_through
-from kapi_sym.kernels.quadrature import quadrature
+from kapi_sym.quadrature.cell_rules import quadrature
 
 X, Y = sp.symbols("x y", real=True)
 UNIT = np.array([[0.0, 1.0], [0.0, 1.0]])

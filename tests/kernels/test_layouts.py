@@ -14,7 +14,7 @@ from kapi_sym.kernels.graded import Graded
 from kapi_sym.kernels.grid import Grid
 from kapi_sym.kernels.paper import Mixture, Wall
 from kapi_sym.kernels.peaks import Peak
-from kapi_sym.kernels.quadrature import quadrature
+from kapi_sym.quadrature.cell_rules import quadrature
 
 LAYERS = st.lists(st.tuples(st.floats(0, 1), st.floats(-9, -1).map(lambda power: 10**power)), max_size=4).map(tuple)
 PLANE = stated("laplacian(u)", SQUARE).geometry

@@ -8,7 +8,7 @@ from support.problems import marched, stated
 import kapi_sym as ks
 from kapi_sym.language import limits
 from kapi_sym.language.calculus import partial
-from kapi_sym.language.roots import TooManyZeros, zeros
+from kapi_sym.rootfinding.zeros import TooManyZeros, zeros
 
 x, a = sp.symbols("x a", real=True)
 

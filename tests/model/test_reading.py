@@ -12,7 +12,7 @@ from scipy.integrate import solve_bvp
 from support.problems import LINE, SQUARE, ZERO, ends, solves, stated
 
 import kapi_sym as ks
-from kapi_sym.language.roots import zeros
+from kapi_sym.rootfinding.zeros import zeros
 
 x, y = sp.symbols("x y")
 u = sp.Function("u")(x)

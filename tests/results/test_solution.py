@@ -9,7 +9,7 @@ from matplotlib import pyplot
 from support.problems import ROOT, SQUARE, bundled, manufactured, python, stated
 
 import kapi_sym as ks
-from kapi_sym.results.sampling import dense_points
+from kapi_sym.outputs.sampling import dense_points
 
 FIXTURES = ROOT / "tests" / "fixtures"
 

@@ -12,8 +12,7 @@ import pytest
 from support.problems import ROOT, bundled, marched, misses, stated
 
 import kapi_sym as ks
-from kapi_sym import current_budget
-from kapi_sym.numerics import budget
+from kapi_sym import budget, current_budget
 
 
 @pytest.fixture

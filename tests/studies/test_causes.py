@@ -5,7 +5,7 @@ import pytest
 from support.problems import ROOT, SQUARE, ends, marched, misses, stated
 
 import kapi_sym as ks
-from kapi_sym.numerics.budget import Budget, Exhausted, silent
+from kapi_sym.budget import Budget, Exhausted, silent
 
 LAYER = stated("u_x = 1e-6*u_xx", conditions=ends(0, 1))
 

@@ -11,7 +11,7 @@ from scipy.special import erfc
 from support.problems import stated
 
 import kapi_sym as ks
-from kapi_sym.features.natural_scales import natural_scales
+from kapi_sym.features.operator.natural_scales import natural_scales
 
 FACTOR = st.integers(-30, 30).map(lambda power: 1.7 * 10.0**power)
 UNITS = st.fixed_dictionaries({"L": FACTOR, "U": FACTOR, "W": FACTOR, "Q": FACTOR})

@@ -8,8 +8,8 @@ from kapi_sym.compiler.export.listing import Listing
 from kapi_sym.compiler.export.python import python_file
 from kapi_sym.errors import ExportError, shorten, unknown_choice
 from kapi_sym.files import PathLike, write_text
+from kapi_sym.model.discontinuities.point_loads import require_honoured
 from kapi_sym.model.loader import load
-from kapi_sym.model.loads import require_honoured
 from kapi_sym.model.problem import Problem
 
 LANGUAGES = ("numba", "numpy", "c")

@@ -15,8 +15,8 @@ from kapi_sym.compiler.program import program_of
 from kapi_sym.compiler.statement import VOLUME, Statement
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.language.calculus import Normal, jets_of
-from kapi_sym.language.lookup import lookups
 from kapi_sym.language.printing import Printer, with_temporaries
+from kapi_sym.language.tabulated import lookups
 from kapi_sym.model import display
 from kapi_sym.model.problem import Problem
 

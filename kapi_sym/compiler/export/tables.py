@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Sequence
 
 from kapi_sym.arrays import Array
-from kapi_sym.language.lookup import Lookup
+from kapi_sym.language.tabulated import Lookup
 
 _PYTHON = '''
 def _tabulated(knots, coefficients):

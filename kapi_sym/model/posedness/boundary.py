@@ -11,7 +11,7 @@ from kapi_sym.model.posedness.consistency import contradiction
 from kapi_sym.model.posedness.degeneracy import tangents_to
 from kapi_sym.model.posedness.findings import Fault, Findings, counted, listed
 from kapi_sym.model.posedness.modes import Modes, count_modes
-from kapi_sym.model.posedness.symbol import Block, State, linearization, symbols
+from kapi_sym.model.posedness.operator_symbol import Block, State, linearization, symbols
 from kapi_sym.model.problem import Problem
 
 _RATE, _WAVENUMBER = 0.7 + 0.4j, 1.3  # values that no condition singles out

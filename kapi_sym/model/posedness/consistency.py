@@ -9,7 +9,7 @@ from kapi_sym.arrays import Array
 from kapi_sym.language.calculus import Jet, jets_of, partial
 from kapi_sym.language.numeric import Numeric
 from kapi_sym.model.posedness.algebra import eliminate
-from kapi_sym.model.posedness.symbol import parameter_values
+from kapi_sym.model.posedness.operator_symbol import parameter_values
 from kapi_sym.model.problem import Problem
 from kapi_sym.model.structure import Structure
 

@@ -16,7 +16,7 @@ from kapi_sym.language.calculus import jets_of, opened, total_derivative
 from kapi_sym.model.posedness.algebra import eliminate
 from kapi_sym.model.posedness.consistency import contradiction
 from kapi_sym.model.posedness.findings import Fault, Findings, counted, listed
-from kapi_sym.model.posedness.symbol import Entry, State, linearization
+from kapi_sym.model.posedness.operator_symbol import Entry, State, linearization
 from kapi_sym.model.problem import Problem
 
 _MOST_INDEX = 6  # differentiations; mechanical systems need two

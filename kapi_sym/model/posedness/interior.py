@@ -6,12 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.geometry.parts import part_of
+from kapi_sym.geometry.components import part_of
 from kapi_sym.geometry.samples import Edge
 from kapi_sym.language.calculus import Total
 from kapi_sym.model.posedness.algebra import branches, eliminate, leading_terms
 from kapi_sym.model.posedness.findings import Fault, Findings, listed
-from kapi_sym.model.posedness.symbol import Block, Linearization, State, linearization, symbols
+from kapi_sym.model.posedness.operator_symbol import Block, Linearization, State, linearization, symbols
 from kapi_sym.model.problem import Problem
 
 _RATE = 0.7 + 0.4j  # over the span: a rate in time that no equation singles out

@@ -7,7 +7,7 @@ import numpy as np
 from kapi_sym.arrays import Array
 from kapi_sym.model.posedness.algebra import branches, leading_terms
 from kapi_sym.model.posedness.degeneracy import tangents_to
-from kapi_sym.model.posedness.symbol import Block, Entry, symbols
+from kapi_sym.model.posedness.operator_symbol import Block, Entry, symbols
 from kapi_sym.model.problem import Problem
 
 _WEIGHTS = (1000, 0, 1)  # the rate in time outgrows every power of the wavenumber

@@ -5,7 +5,7 @@ import numpy as np
 from kapi_sym.arrays import Array
 from kapi_sym.geometry.samples import Edge
 from kapi_sym.model.posedness.findings import Fault, Findings
-from kapi_sym.model.posedness.symbol import State, linearization
+from kapi_sym.model.posedness.operator_symbol import State, linearization
 from kapi_sym.model.problem import Problem
 
 _STEP, _MOST_STEPS = 0.004, 1500  # as a share of the box; a longer path is taken to circle for good

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from kapi_sym.arrays import product
+from kapi_sym.budget import Budget, Exhausted
 from kapi_sym.causes import INTERRUPTED, Cause, Kind, verdict_fields
 from kapi_sym.errors import ConvergenceWarning, DataError, KapiError, ProblemError
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.model.outputs import Output
 from kapi_sym.model.problem import Problem
-from kapi_sym.numerics.budget import Budget, Exhausted
 from kapi_sym.results.solution import Fit, Solution
 from kapi_sym.studies.fit.forward_model import Best, ForwardModel
 from kapi_sym.studies.fit.gauss_newton import global_then_local

@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array
+from kapi_sym.budget import Budget, silent
 from kapi_sym.compiler.arguments import state_arguments
 from kapi_sym.compiler.program import program_of
+from kapi_sym.discretization.ansatz.trajectory import Ansatz
 from kapi_sym.errors import KapiError, ProblemError
 from kapi_sym.kernels.layout import Hyperparameter
 from kapi_sym.language.calculus import jets_of, lagged, partial
 from kapi_sym.language.nonlocal_terms import nonlocal_terms
 from kapi_sym.model.parameters import followers, rates
-from kapi_sym.model.posedness.census import census
+from kapi_sym.model.posedness.check import census
 from kapi_sym.model.problem import Problem
-from kapi_sym.numerics.budget import Budget, silent
-from kapi_sym.numerics.trajectory import Ansatz
-from kapi_sym.results.quantities import quantities
+from kapi_sym.outputs.expressions import quantities
+from kapi_sym.results.fit_statistics import Series
 from kapi_sym.results.solution import Solution
-from kapi_sym.results.statistics import Series
 from kapi_sym.studies.observations import Observations
 from kapi_sym.studies.solve import budget_for, run
 from kapi_sym.studies.solved import Solved

@@ -6,12 +6,12 @@ import math
 import numpy as np
 
 from kapi_sym.arrays import Array
+from kapi_sym.budget import Budget, Exhausted
 from kapi_sym.compiler.program import Instance
+from kapi_sym.discretization.steady.trial import FAILURES, Trial
 from kapi_sym.errors import KapiError, ProblemError
 from kapi_sym.kernels.layout import Hyperparameter
 from kapi_sym.model.problem import Problem
-from kapi_sym.numerics.budget import Budget, Exhausted
-from kapi_sym.numerics.trial import FAILURES, Trial
 from kapi_sym.results.solution import Solution
 from kapi_sym.search import nested
 from kapi_sym.search.initial_guess import guess_from_conditions

@@ -1,0 +1,1 @@
+"""Sums of Gaussians as functions of space and time."""

@@ -1,0 +1,1 @@
+"""The discretisation in space of a time-dependent problem (the method of lines)."""

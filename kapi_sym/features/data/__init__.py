@@ -1,0 +1,1 @@
+"""The narrow features of the known functions: sources, coefficients and boundary data."""

@@ -1,0 +1,1 @@
+"""The length scales and eigenvalue bounds that the differential operator implies."""

@@ -1,0 +1,1 @@
+"""QR factorisation, static condensation and thread control. Knows nothing of PDEs."""

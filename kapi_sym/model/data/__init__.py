@@ -1,0 +1,1 @@
+"""The tables and sensor files that a problem refers to."""

@@ -1,1 +1,0 @@
-"""Rows and a layout to coefficients and residuals. Knows nothing of searching."""

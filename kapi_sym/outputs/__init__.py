@@ -1,0 +1,1 @@
+"""Values, integrals and extrema of expressions of an approximate solution."""

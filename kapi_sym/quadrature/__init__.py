@@ -1,0 +1,1 @@
+"""The locator of narrow features, and Gauss rules that are graded into them."""

@@ -1,0 +1,1 @@
+"""Time integration by Radau IIA collocation."""

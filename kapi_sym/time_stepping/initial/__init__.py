@@ -1,0 +1,1 @@
+"""The initial state, and the treatment of incompatible initial data."""

@@ -1,0 +1,1 @@
+"""The adaptation of the kernels during time integration."""

@@ -1,4 +1,11 @@
-"""A symbolic-to-numeric PDE compiler: type the equation, and Gaussian kernels find its layers."""
+"""kapi_sym solves differential equations that are given as text or as SymPy expressions.
+
+Each unknown is approximated by a sum of Gaussians, called kernels. Least-squares collocation finds their coefficients,
+and the kernels are concentrated automatically at boundary layers and other narrow features.
+
+To use the package, start with `Problem` and `solve`. To read its code, start with `studies/solve.py`. The modules at
+this level are utilities that every folder may import: arrays, errors, files, budgets and the machine's resources.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -28,7 +35,8 @@ __all__ = [
     "solve", "sweep", "table",
 ]  # fmt: skip
 
-# Imported on first use, so that `kapi-sym --help` loads neither SymPy nor NumPy.
+# The public names, by the module that defines them. A module is imported when one of its names is first used, so that
+# `kapi-sym --help` loads neither SymPy nor NumPy.
 _MODULES = {
     "compiler.export.driver": ("export",),
     "kernels.layout": ("Hyperparameter", "Layout"),
@@ -47,6 +55,7 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
+    """Import the module that defines a public name, and return the named object."""
     for module, names in _MODULES.items():
         if name in names:
             return getattr(importlib.import_module(f"kapi_sym.{module}"), name)

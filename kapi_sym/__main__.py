@@ -1,4 +1,4 @@
-"""`python -m kapi_sym` is the `kapi-sym` command."""
+"""Makes `python -m kapi_sym` run the `kapi-sym` command."""
 
 import sys
 

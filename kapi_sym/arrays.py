@@ -1,4 +1,4 @@
-"""Array types and helpers that every layer shares."""
+"""Defines the array types and small array functions that the whole package uses."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-Orders = tuple[int, ...]  # how often a function is differentiated along each axis
-EPSILON = float(np.finfo(float).eps)
+Orders = tuple[int, ...]  # A multi-index gives the order of a derivative along each axis: (2, 1) stands for u_xxy.
+EPSILON = float(np.finfo(float).eps)  # This is the machine epsilon of double precision, 2.2e-16.
 
 
 def product(axes: Iterable[Array]) -> Array:
-    """Every combination of one value per axis, as rows; the last axis varies fastest."""
+    """Return the tensor-product grid of some 1D arrays, with shape (point, axis). The last axis varies fastest."""
     axes = list(axes)
     if len(axes) == 1:
         return axes[0][:, None]
@@ -20,21 +20,26 @@ def product(axes: Iterable[Array]) -> Array:
 
 
 def grouped(labels: Array, count: int) -> list[Array]:
-    """For each label below `count`, where it occurs, in order."""
-    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels, minlength=count))[:-1])
+    """Return, for each label from 0 to `count` - 1, the ascending indices at which it occurs in `labels`."""
+    order = np.argsort(labels, kind="stable")
+    group_ends = np.cumsum(np.bincount(labels, minlength=count))
+    return np.split(order, group_ends[:-1])
 
 
 def distinct_rows(rows: Array) -> tuple[Array, Array]:
-    """The distinct rows in order, and the place of each row among them. `np.unique` along an axis is far slower."""
+    """Return the distinct rows of a 2D array in lexicographic order, and the index of each given row among them.
+
+    The result is that of `np.unique(rows, axis=0, return_inverse=True)`, which is far slower.
+    """
     order = np.lexsort(rows.T[::-1])
     ordered = rows[order]
     is_new = np.ones(len(rows), bool)
     is_new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
-    places = np.empty(len(rows), int)
-    places[order] = np.cumsum(is_new) - 1
-    return ordered[is_new], places
+    inverse = np.empty(len(rows), int)
+    inverse[order] = np.cumsum(is_new) - 1
+    return ordered[is_new], inverse
 
 
 def largest(values: Array) -> float:
-    """The largest magnitude; zero for no values."""
+    """Return the largest absolute value in an array, or zero if the array is empty."""
     return float(np.abs(values).max(initial=0.0))

@@ -1,4 +1,8 @@
-"""Limits on kernels, memory and time, checked before the work that would pass them."""
+"""Enforces the limits of one solve on the number of kernels, on memory and on wall-clock time.
+
+Each limit is checked before the work that would exceed it. Code that is not handed the `Budget` reaches it through
+`current_budget.py`.
+"""
 
 import copy
 import gc
@@ -10,110 +14,154 @@ from kapi_sym.causes import Cause, Kind
 from kapi_sym.current_budget import GRACE_SECONDS
 from kapi_sym.machine import available_memory
 
-MEMORY_FRACTION = 0.7  # of the memory that is free: solves leave the rest to other work
-_MB = 2**20
-_MOST_KERNELS = 250_000  # in the plane, more would take days whatever the budget
-_FLOPS = 6e10  # a hopeful guess at the speed of QR, used to refuse a solve that could not end in time
-_GRACE_FRACTION = 0.05  # of `max_seconds`, by which the grace period for finishing a result grows
+# Solves may take this fraction of the machine's free memory. They leave the rest to other work.
+MEMORY_FRACTION = 0.7
+_BYTES_PER_MB = 2**20
+# A request for fewer bytes than this is assumed to fit in the machine, which saves looking up its free memory.
+_SMALL_ALLOCATION_BYTES = 64 * _BYTES_PER_MB
+# A 2D solve with this many kernels would take days, so the user is not advised to raise `max_kernels` that far.
+_MAX_PRACTICAL_KERNELS = 250_000
+# This is an optimistic speed for a QR factorisation. Work that could not end in time even at this speed is refused.
+_FLOPS_PER_SECOND = 6e10
+# The grace period for finishing a result is GRACE_SECONDS plus this fraction of `max_seconds`.
+_GRACE_FRACTION = 0.05
 
 
 class Exhausted(Exception):
-    """The next piece of work would pass a budget, or cannot be done at all."""
+    """Signals that the next piece of work would exceed a budget, or cannot be done on this machine at all.
+
+    Attributes:
+        cause: The limit that was reached, with a message for the user.
+        raisable: Whether a larger budget would let the work be done.
+    """
 
     def __init__(self, kind: Kind, text: str, raisable: bool = True) -> None:
         super().__init__(kind, text, raisable)
         self.cause = Cause(kind, text)
-        self.raisable = raisable  # whether a larger budget would let the work be done
+        self.raisable = raisable
 
     def __str__(self) -> str:
         return self.cause.text
 
 
 class Budget:
+    """Holds the limits of one solve, and the function that reports its progress. The clock starts on construction.
+
+    Attributes:
+        kernels: The largest number of kernels allowed.
+        seconds: The total time allowed.
+        memory: The memory allowed, in bytes.
+        deadline: The value of `time.monotonic()` at which the time runs out.
+        report: The function to call with each line of progress.
+    """
+
     def __init__(self, kernels: int, seconds: float, megabytes: float, report: Callable[[str], None]) -> None:
-        self.kernels, self.seconds, self.report = kernels, seconds, report
-        self.memory = megabytes * _MB
+        self.kernels = kernels
+        self.seconds = seconds
+        self.report = report
+        self.memory = megabytes * _BYTES_PER_MB
         self.deadline = time.monotonic() + seconds
-        self._reserved = WeakKeyDictionary[object, float]()  # bytes, by the object that keeps them
-        self._same_clock = [self]  # with the copies that `with_grace` makes
+        self._reserved_bytes = WeakKeyDictionary[object, float]()  # An entry disappears with the object that owns it.
+        self._linked_budgets = [self]  # `with_grace` adds its copies, so that all are postponed together.
 
     def with_grace(self) -> "Budget":
-        """The same budget with a slightly later deadline, for turning the best trial into a result."""
-        later = copy.copy(self)
-        later.report, later._reserved, later._same_clock = self.report, self._reserved, self._same_clock
-        self._same_clock.append(later)
-        later.deadline = self.deadline + GRACE_SECONDS + _GRACE_FRACTION * self.seconds
-        return later
+        """Return a copy with a slightly later deadline, for turning the best trial into a result."""
+        extended = copy.copy(self)
+        # Copying goes through `__getstate__`, which drops these three members. The copy must share them.
+        extended.report = self.report
+        extended._reserved_bytes = self._reserved_bytes
+        extended._linked_budgets = self._linked_budgets
+        self._linked_budgets.append(extended)
+        extended.deadline = self.deadline + GRACE_SECONDS + _GRACE_FRACTION * self.seconds
+        return extended
 
     def postpone(self, seconds: float) -> None:
-        for budget in self._same_clock:
+        """Delay the deadline of this budget and of all those that are linked to it by `with_grace`."""
+        for budget in self._linked_budgets:
             budget.deadline += seconds
 
     @property
     def seconds_left(self) -> float:
-        """Negative once the deadline has passed."""
+        """Return the time until the deadline. It is negative once the deadline has passed."""
         return self.deadline - time.monotonic()
 
     def check_time(self, flops: float = 0.0) -> None:
-        """`flops` is the cost of the work that comes next."""
-        left, needed = self.seconds_left, flops / _FLOPS
-        if left < 0:
+        """Raise `BudgetExhausted` if the time has run out, or is too short for `flops` floating-point operations."""
+        remaining = self.seconds_left
+        needed = flops / _FLOPS_PER_SECOND
+        if remaining < 0:
             raise Exhausted(Kind.TIME_BUDGET, f"the time budget (max_seconds = {self.seconds:g}) ran out")
-        if needed > left:
+        if needed > remaining:
             raise Exhausted(
                 Kind.TIME_BUDGET,
-                f"the next layout would take at least {needed:.3g} s, and {left:.3g} s of the time budget "
+                f"the next layout would take at least {needed:.3g} s, and {remaining:.3g} s of the time budget "
                 f"(max_seconds = {self.seconds:g}) are left",
             )
 
     def check_kernels(self, count: float) -> None:
+        """Raise `BudgetExhausted` if `count` kernels, which may be an estimate, are more than are allowed."""
         if count > self.kernels:
             raise Exhausted(
                 Kind.KERNEL_BUDGET,
-                f"about {count:.0f} kernels would pass the budget (max_kernels = {self.kernels})",
-                count < _MOST_KERNELS,
+                f"about {count:.0f} kernels would exceed the budget (max_kernels = {self.kernels})",
+                raisable=count < _MAX_PRACTICAL_KERNELS,
             )
 
     def check_memory(self, needed: float) -> None:
-        """`needed` is in bytes, besides those that are reserved."""
-        if needed <= self.memory < needed + sum(self._reserved.values()):
-            gc.collect()  # an abandoned trial may be waiting in a reference cycle
-        total = needed + sum(self._reserved.values())
+        """Raise `BudgetExhausted` unless `needed` more bytes fit both in the budget and in the machine's free memory.
+
+        Bytes that are already reserved count against the budget.
+        """
+        if needed <= self.memory < needed + sum(self._reserved_bytes.values()):
+            gc.collect()  # An abandoned trial in a reference cycle may still hold a reservation.
+        total = needed + sum(self._reserved_bytes.values())
         if total > self.memory:
             raise Exhausted(
                 Kind.MEMORY_BUDGET,
-                f"{total / _MB:.0f} MB would pass the budget (max_memory_mb = {self.memory / _MB:g})",
-                needed < available_memory(),
+                f"{total / _BYTES_PER_MB:.0f} MB would exceed the budget "
+                f"(max_memory_mb = {self.memory / _BYTES_PER_MB:g})",
+                raisable=needed < available_memory(),
             )
         if needed > self.room(needed):
             raise Exhausted(
-                Kind.MEMORY_BUDGET, f"{needed / _MB:.0f} MB would be more memory than the machine has free", False
+                Kind.MEMORY_BUDGET,
+                f"{needed / _BYTES_PER_MB:.0f} MB would be more memory than the machine has free",
+                raisable=False,
             )
 
     def reserve(self, owner: object, needed: float) -> None:
-        """Check so many bytes, and count them for as long as `owner` lives."""
+        """Check that `needed` bytes are available, and count them against the budget for as long as `owner` exists."""
         self.check_memory(needed)
-        self._reserved[owner] = self._reserved.get(owner, 0.0) + needed
+        self._reserved_bytes[owner] = self._reserved_bytes.get(owner, 0.0) + needed
 
     def room(self, wanted: float) -> float:
-        """The bytes that may be taken now. The machine is asked only when the amount could matter."""
-        return self.memory if wanted < 64 * _MB else min(self.memory, free_megabytes() * _MB)
+        """Return the memory budget in bytes, capped by the machine's free memory. Reservations are not subtracted.
+
+        `wanted` is the number of bytes that the caller would like. If it is small, the cap is not looked up.
+        """
+        if wanted < _SMALL_ALLOCATION_BYTES:
+            return self.memory
+        return min(self.memory, free_megabytes() * _BYTES_PER_MB)
 
     def __getstate__(self) -> dict[str, object]:
-        """For another process, whose clock, memory and terminal are its own."""
-        limits = {"kernels": self.kernels, "seconds": self.seconds, "memory": self.memory}
-        return {**limits, "deadline": self.seconds_left}
+        """Return the state to send to another process, which has a different clock, memory and terminal.
+
+        The deadline is sent as the time that is left. The reservations and the progress function are not sent.
+        """
+        return {"kernels": self.kernels, "seconds": self.seconds, "memory": self.memory, "deadline": self.seconds_left}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         self.deadline += time.monotonic()
-        self.report, self._reserved, self._same_clock = silent, WeakKeyDictionary(), [self]
+        self.report = silent
+        self._reserved_bytes = WeakKeyDictionary()
+        self._linked_budgets = [self]
 
 
 def silent(message: str) -> None:
-    """The progress report of a solve that nobody watches."""
+    """Discard a line of progress. This is the `report` function of a solve that prints nothing."""
 
 
 def free_megabytes() -> float:
-    """What solves may take between them, leaving the rest of the machine some room."""
-    return MEMORY_FRACTION * available_memory() / _MB
+    """Return the megabytes that all solves together may take now, which is a fraction of the available memory."""
+    return MEMORY_FRACTION * available_memory() / _BYTES_PER_MB

@@ -1,8 +1,9 @@
-"""The budget of the solve that is running, so that a loop in any folder can check it.
+"""Gives code in any folder access to the budget of the running solve, through a context variable.
 
 A loop whose length depends on the user's input calls `check_time`. Code that is about to allocate a large array calls
-`check_memory`, or `reserve` if an object will keep the array. All raise `budget.Exhausted`, which
-`studies.solve.run` turns into a solution that is not converged. Outside a solve they do nothing.
+`check_memory`, or `reserve` if an object will keep the array. All three raise `budget.BudgetExhausted`, which
+`studies.solve.run` turns into a solution that is not converged. While a problem is being read, only time is limited,
+and `check_time` raises a `ProblemError`. At any other time the three functions do nothing.
 """
 
 import time
@@ -13,13 +14,18 @@ from typing import Protocol, TypeVar
 
 from kapi_sym.errors import ProblemError
 
-GRACE_SECONDS = 2.0  # past `max_seconds`, so that even the shortest budget gives something to look at
+# Reading a problem and finishing a result may overrun `max_seconds` by this much, so that even the shortest budget
+# gives a result.
+GRACE_SECONDS = 2.0
+# `with_time_checks` reads the clock once per this many items, so that the check costs little beside the loop.
 _ITEMS_BETWEEN_CHECKS = 1000
 
 _Item = TypeVar("_Item")
 
 
 class Limits(Protocol):
+    """Lists the methods that a current budget must have. `budget.Budget` documents them."""
+
     def check_time(self) -> None: ...
 
     def check_memory(self, needed: float) -> None: ...
@@ -34,7 +40,7 @@ _current: ContextVar[Limits | None] = ContextVar("budget", default=None)
 
 @contextmanager
 def enforcing(budget: Limits | None) -> Iterator[None]:
-    """Make a budget the current one in this thread. None lifts the limits."""
+    """Make `budget` the current one in this thread for the duration of the block. None lifts all limits."""
     token = _current.set(budget)
     try:
         yield
@@ -43,23 +49,27 @@ def enforcing(budget: Limits | None) -> Iterator[None]:
 
 
 class _ReadingLimit:
-    """It counts processor time, so that a busy machine refuses no file that an idle one reads."""
+    """Limits the time spent on reading a problem.
+
+    It counts this thread's processor time, so that a busy machine refuses no file that an idle one reads.
+    """
 
     def __init__(self, seconds: float) -> None:
-        self.seconds, self.deadline = seconds, time.thread_time() + seconds + GRACE_SECONDS
+        self.seconds = seconds
+        self.deadline = time.thread_time() + seconds + GRACE_SECONDS
 
     def check_time(self) -> None:
         if time.thread_time() > self.deadline:
             raise ProblemError(
                 f"reading the problem takes longer than the time budget (max_seconds = {self.seconds:g}); "
-                "raise it, or shorten the problem"
+                "raise max_seconds, or shorten the problem"
             )
 
     def check_memory(self, needed: float) -> None:
-        """The limits on the size of the input bound the memory that reading takes."""
+        """Do nothing, because the limits on the size of the input already bound the memory that reading takes."""
 
     def reserve(self, owner: object, needed: float) -> None:
-        pass
+        """Do nothing, for the same reason as `check_memory`."""
 
     def postpone(self, seconds: float) -> None:
         self.deadline += seconds
@@ -67,7 +77,11 @@ class _ReadingLimit:
 
 @contextmanager
 def reading_within(max_seconds: object) -> Iterator[None]:
-    """Limit the reading of a problem. A value that is no positive number sets no limit, and an outer limit prevails."""
+    """Limit the time that the block may spend on reading a problem.
+
+    If a budget is already in force, it stays in force instead. If `max_seconds` is not a positive number, no limit is
+    set.
+    """
     limit = _current.get()
     if limit is None and isinstance(max_seconds, int | float) and max_seconds > 0:
         limit = _ReadingLimit(max_seconds)
@@ -77,8 +91,12 @@ def reading_within(max_seconds: object) -> Iterator[None]:
 
 @contextmanager
 def untimed() -> Iterator[None]:
-    """Stop the clock, for work that is done once and then cached for all later solves, such as compiling."""
-    budget, started = _current.get(), time.monotonic()
+    """Exclude the block from the time budget, by postponing the deadline for as long as the block takes.
+
+    This is for work that is done once and then cached for all later solves, such as compiling.
+    """
+    budget = _current.get()
+    started = time.monotonic()
     try:
         yield
     finally:
@@ -87,13 +105,14 @@ def untimed() -> Iterator[None]:
 
 
 def check_time() -> None:
+    """Raise an exception if the deadline of the current budget has passed."""
     budget = _current.get()
     if budget is not None:
         budget.check_time()
 
 
 def checking_time(items: Iterable[_Item]) -> Iterator[_Item]:
-    """The items of a long loop whose turns are each too quick to be worth a look at the clock."""
+    """Yield the items, and call `check_time` periodically. This suits a long loop whose iterations are very quick."""
     for count, item in enumerate(items, 1):
         if count % _ITEMS_BETWEEN_CHECKS == 0:
             check_time()
@@ -101,14 +120,14 @@ def checking_time(items: Iterable[_Item]) -> Iterator[_Item]:
 
 
 def check_memory(needed: float) -> None:
-    """`needed` is in bytes."""
+    """Raise an exception if allocating `needed` bytes would exceed the current budget."""
     budget = _current.get()
     if budget is not None:
         budget.check_memory(needed)
 
 
 def reserve(owner: object, needed: float) -> None:
-    """Check so many bytes, and count them against the budget for as long as `owner` lives."""
+    """Check that `needed` bytes are available, and count them against the budget for as long as `owner` exists."""
     budget = _current.get()
     if budget is not None:
         budget.reserve(owner, needed)

@@ -1,4 +1,4 @@
-"""The package's exceptions, one per phase, and the wording they share."""
+"""Defines the package's exceptions, one for each phase of the work, and functions that compose their messages."""
 
 import difflib
 import importlib
@@ -6,9 +6,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import ModuleType
 
+_MAX_COMPARED_CHARACTERS = 80  # Only the start of an invalid name is compared with valid ones, to bound the work.
+_MIN_SIMILARITY = 0.5  # A valid name is suggested only if difflib's ratio, from 0 to 1, is at least this.
+_MAX_LISTED_CHOICES = 24  # A message lists at most this many valid names, so that it stays readable.
+
 
 class KapiError(Exception):
-    """Base of every error that the package raises on purpose. The message names the cause and the mend.
+    """Base of every error that the package raises on purpose. The message names the cause and the remedy.
 
     Examples
     --------
@@ -95,25 +99,40 @@ class ConvergenceWarning(UserWarning):
 
 
 def shorten(text: object, limit: int = 80) -> str:
-    """Quote user text on one line."""
+    """Return a user's text in quotes, on one line of at most `limit` characters, for use in a message.
+
+    Unprintable characters become question marks. Text that is too long ends in an ellipsis.
+    """
     line = " ".join(str(text).split())
-    line = "".join(c if c.isprintable() else "?" for c in line[: limit + 1])
-    return f"'{line}'" if len(line) <= limit else f"'{line[: limit - 3]}...'"
+    line = "".join(character if character.isprintable() else "?" for character in line[: limit + 1])
+    if len(line) > limit:
+        line = line[: limit - 3] + "..."
+    return f"'{line}'"
 
 
 def unknown_choice(kind: str, name: object, choices: Iterable[str], also: Iterable[str] = ()) -> str:
-    """Echo a name that is not valid with the nearest one that is. `also` is searched but not listed."""
+    """Return a message that quotes an invalid name, suggests the most similar valid one, and lists the valid ones.
+
+    Args:
+        kind: What the name should have been, such as "function" or "coordinate".
+        name: The invalid name.
+        choices: The valid names.
+        also: Further valid names, which may be suggested but are not listed.
+    """
     listed = list(dict.fromkeys(choices))
-    by_lower = {choice.lower(): choice for choice in [*also, *listed]}
-    nearest = difflib.get_close_matches(str(name)[:80].lower(), by_lower, n=1, cutoff=0.5)
-    guess = f"; did you mean '{by_lower[nearest[0]]}'?" if nearest else ""
-    valid = ", ".join(listed[:24]) + (", ..." if len(listed) > 24 else "")
-    return f"unknown {kind} {shorten(name)}{guess} (valid: {valid or 'none'})"
+    by_lower_case = {choice.lower(): choice for choice in [*also, *listed]}
+    compared = str(name)[:_MAX_COMPARED_CHARACTERS].lower()
+    nearest = difflib.get_close_matches(compared, by_lower_case, n=1, cutoff=_MIN_SIMILARITY)
+    suggestion = f"; did you mean '{by_lower_case[nearest[0]]}'?" if nearest else ""
+    valid = ", ".join(listed[:_MAX_LISTED_CHOICES])
+    if len(listed) > _MAX_LISTED_CHOICES:
+        valid += ", ..."
+    return f"unknown {kind} {shorten(name)}{suggestion} (valid: {valid or 'none'})"
 
 
 @contextmanager
 def located(place: str) -> Iterator[None]:
-    """Prefix the file or key to any of the package's errors raised inside."""
+    """Put `place`, which names a file or a key, before the message of any `KapiError` that the block raises."""
     try:
         yield
     except KapiError as error:
@@ -121,7 +140,7 @@ def located(place: str) -> Iterator[None]:
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
-    """Import an optional dependency, or say how to install it."""
+    """Import an optional dependency. If it is missing, raise an error that says to install the pip extra `extra`."""
     try:
         return importlib.import_module(module)
     except ImportError:

@@ -1,8 +1,16 @@
-"""The states at which a statement has a meaning: no divisor passes zero, and no root has a negative base."""
+"""Finds the restrictions that keep a nonlinear statement defined: its divisors, and the bases of its fractional powers.
+
+A state is *admissible* if no divisor passes through a pole and no fractional power has a negative base. Newton's
+method, the time integration and the verdict all watch the restrictions that are found here.
+
+A zero of a divisor need not be a pole. For example, u/(1 - exp(-u)) has a removable singularity at u = 0, which the
+solution may cross. To tell the two apart, the zero is located by bisection in high precision on the straight segment
+between two states. The residual is then evaluated at two tiny distances from it, to see whether it grows.
+"""
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -11,122 +19,170 @@ from kapi_sym.arrays import Array
 from kapi_sym.compiler.statement import Inputs, Statement
 from kapi_sym.language.branches import only_where, parts_in_use
 from kapi_sym.language.calculus import jacobian, jets_of
-from kapi_sym.language.powers import is_fractional, merged_powers
+from kapi_sym.language.numeric import Numeric
+from kapi_sym.language.powers import is_fractional_power, merge_powers
 from kapi_sym.language.tabulated import Lookup
 
-_DIVIDES_BY = {sp.tan: sp.cos, sp.sec: sp.cos, sp.cot: sp.sin, sp.csc: sp.sin, sp.coth: sp.sinh, sp.csch: sp.sinh}
-_DIGITS = 60  # of the arithmetic that tells a pole from a removable singularity
-_HALVINGS = 120  # which place a zero to 1e-36 of a segment
-_NEAR, _NEARER = sp.Rational(1, 10**20), sp.Rational(1, 10**30)  # distances from it, as fractions of the segment
-_PERIODIC_SAMPLES = 32  # intervals of a segment, in which the zeros of a periodic base are sought
-_UNBOUNDED = 10  # growth of the residual between those distances
+# Each of these functions has its poles at the zeros of the one that it maps to.
+_IMPLICIT_DIVISORS = {
+    sp.tan: sp.cos,
+    sp.sec: sp.cos,
+    sp.cot: sp.sin,
+    sp.csc: sp.sin,
+    sp.coth: sp.sinh,
+    sp.csch: sp.sinh,
+}
+# The test for a pole uses this many decimal digits, so that digits remain after cancellation at the distances below.
+_DIGITS = 60
+# This many bisections locate a zero to 1e-36 of the segment's length, which is well below those distances.
+_BISECTIONS = 120
+# The residual is compared at these two distances from the zero, as fractions of the segment's length.
+_NEAR_DISTANCE = sp.Rational(1, 10**20)
+_NEARER_DISTANCE = sp.Rational(1, 10**30)
+# The zero is a pole if the residual grows by more than this factor from the first distance to the second.
+_POLE_GROWTH = 10
+# A periodic base may have many zeros on the segment, so they are sought in this many equal intervals.
+_PERIODIC_INTERVALS = 32
+
+_ExactState = dict[sp.Symbol, sp.Expr]  # This gives a rational value for each argument of a statement at one point.
 
 
 class Restriction:
-    """A function of the unknowns whose sign matters, because the statement takes a power or a logarithm of it."""
+    """Describes a function of the unknowns whose sign matters, because a statement raises it to a power.
+
+    Attributes:
+        statement: The statement in which the power occurs.
+        base: The function of the unknowns.
+        exponent: The exponent. It is -1 for the argument of a logarithm, and for an implicit divisor such as the cos(u)
+            in tan(u).
+        where: The condition under which the power is used, which is True outside any `Piecewise`.
+    """
 
     def __init__(self, statement: Statement, base: sp.Expr, exponent: sp.Expr, where: sp.Basic) -> None:
-        self.statement, self.base, self.exponent, self.where = statement, base, exponent, where
+        self.statement = statement
+        self.base = base
+        self.exponent = exponent
+        self.where = where
         self._function = statement.function([only_where(base, where), exponent])
-        self._is_pole: dict[tuple[Any, ...], bool] = {}  # by the parameters' values
+        self._is_pole_by_parameters: dict[tuple[Any, ...], bool] = {}
 
     def values(self, inputs: Inputs) -> tuple[Array, Array]:
-        """The base and the exponent at each point. The base is NaN where a Piecewise does not use it."""
+        """Return the base and the exponent at each point. The base is NaN where a `Piecewise` does not use it."""
         base, exponent = self._function(self.statement.arguments(inputs), len(inputs.points)).real
         return base, exponent
 
     def sensitivities(self, inputs: Inputs) -> Array:
-        """The magnitudes of the base's derivatives by the statement's jets: (jet, point)."""
-        return np.abs(self._slopes(self.statement.arguments(inputs), len(inputs.points)))
+        """Return the magnitudes of the base's derivatives by the statement's jets, with shape (jet, point)."""
+        return np.abs(self._gradient_function(self.statement.arguments(inputs), len(inputs.points)))
 
     @functools.cached_property
-    def _slopes(self) -> Any:
-        slopes = jacobian(self.base)
-        return self.statement.function([slopes.get(jet, sp.S.Zero) for jet in self.statement.jets])
+    def _gradient_function(self) -> Numeric:
+        gradient = jacobian(self.base)
+        return self.statement.function([gradient.get(jet, sp.S.Zero) for jet in self.statement.jets])
 
     @property
     def is_periodic(self) -> bool:
-        """If so it has many zeros, of which some may be removable and others not."""
+        """Return whether the base is trigonometric. It may then have many zeros, of which only some are removable."""
         return bool(self.base.has(sp.sin, sp.cos, sp.tan))
 
     def is_pole(self, first: tuple[Inputs, int], second: tuple[Inputs, int]) -> bool:
-        """Whether the statement is unbounded at a zero of the base, between two points of states.
+        """Return whether the statement is unbounded at a zero of the base between two states.
 
-        It is not if the singularity is removable, as that of u/(1 - exp(-u)) is, or if the base only jumps.
+        Each state is given as inputs and the index of one of their points. The base must have opposite signs in the
+        two. The result is False if the singularity is removable, or if the base jumps across zero. Unless the base is
+        periodic, the first result is reused for all later states with the same parameter values.
         """
-        key = tuple(complex(value) for value in first[0].parameters)
-        if key not in self._is_pole or self.is_periodic:
-            self._is_pole[key] = self._is_unbounded(self._state(*first), self._state(*second))
-        return self._is_pole[key]
+        first_inputs, _ = first
+        key = tuple(complex(value) for value in first_inputs.parameters)
+        if key not in self._is_pole_by_parameters or self.is_periodic:
+            self._is_pole_by_parameters[key] = self._is_unbounded(self._exact_state(*first), self._exact_state(*second))
+        return self._is_pole_by_parameters[key]
 
-    def _state(self, inputs: Inputs, point: int) -> dict[sp.Symbol, sp.Expr]:
-        """As exact decimals, so that a parameter of 0.1 cancels a typed 1/10."""
+    def _exact_state(self, inputs: Inputs, point: int) -> _ExactState:
+        """Return the arguments at one point as exact decimals, so that a parameter of 0.1 cancels a typed 1/10."""
         state = {}
         for symbol, values in zip(self._function.arguments, self.statement.arguments(inputs), strict=True):
             value = np.real(values[point] if np.ndim(values) else values)
             state[symbol] = sp.Rational(repr(float(value)))
         return state
 
-    def _is_unbounded(self, first: dict[sp.Symbol, sp.Expr], second: dict[sp.Symbol, sp.Expr]) -> bool:
-        s = sp.Dummy("s", real=True)
-        moving = self.base.free_symbols
-        segment = {
-            symbol: value + s * (second[symbol] - value) if symbol in moving else value
-            for symbol, value in first.items()
-        }
-        if self.base.has(Lookup):  # a table has no exact values, and no formula cancels its zero
+    def _is_unbounded(self, first: _ExactState, second: _ExactState) -> bool:
+        """Return whether any residual grows without bound towards a zero of the base between the two states."""
+        if self.base.has(Lookup):  # A table has no exact values, and no formula can cancel its zero.
             return True
-        for zero in _sign_changes(self.base.xreplace(segment), s, _PERIODIC_SAMPLES if self.is_periodic else 1):
+        # Only the symbols in the base move along the segment, from s = 0 to s = 1. The others keep their first values.
+        s = sp.Dummy("s", real=True)
+        segment = dict(first)
+        for symbol in self.base.free_symbols & first.keys():
+            segment[symbol] = first[symbol] + s * (second[symbol] - first[symbol])
+        intervals = _PERIODIC_INTERVALS if self.is_periodic else 1
+        for zero in _sign_changes(self.base.xreplace(segment), s, intervals):
             for residual in self.statement.residuals:
-                singular = self._singular_part(
-                    residual.xreplace(dict.fromkeys(residual.atoms(Lookup), sp.S.One)), first
-                )
-                along = singular.xreplace(segment)
-                near, nearer = (abs(along.evalf(_DIGITS, subs={s: zero + distance})) for distance in (_NEAR, _NEARER))
-                if near.is_Number and nearer.is_Number and nearer.is_finite and nearer > _UNBOUNDED * near:
+                without_tables = residual.xreplace(dict.fromkeys(residual.atoms(Lookup), sp.S.One))
+                on_segment = self._singular_part(without_tables, first).xreplace(segment)
+                if _grows_towards(on_segment, s, zero):
                     return True
         return False
 
-    def _singular_part(self, node: sp.Expr, state: dict[sp.Symbol, sp.Expr]) -> sp.Expr:
-        """The terms that divide by the base, without the factors that only happen to vanish in this state.
+    def _singular_part(self, node: sp.Expr, state: _ExactState) -> sp.Expr:
+        """Return the terms that may be singular with the base, without factors that merely happen to vanish in `state`.
 
-        The answer must hold for other states too. A rate that is switched off at one place has its pole elsewhere.
+        Such factors are dropped because the result of the test is reused for other states. For example, a rate that is
+        zero at this point still multiplies a pole at other points. A factor of parameters alone vanishes in every
+        state, so it does make its term zero.
         """
-        singular = [part for part in node.args if self._divides(part)]
+        singular_parts = [part for part in node.args if self._may_be_singular(part)]
         if node.is_Add:
-            return sp.Add(*(self._singular_part(term, state) for term in singular))
+            return sp.Add(*(self._singular_part(term, state) for term in singular_parts))
         if not node.is_Mul:
             return node
-        factors, jets = [], jets_of(self.base)
+        base_jets = jets_of(self.base)
+        factors = []
         for factor in node.args:
-            if singular == [factor]:
+            if singular_parts == [factor]:
                 factors.append(self._singular_part(factor, state))
-            elif factor.has(*jets) or not factor.xreplace(state).is_zero:
+            elif factor.has(*base_jets) or not factor.xreplace(state).is_zero:
                 factors.append(factor)
-            elif factor.free_symbols <= {*self.statement.signature.parameters}:
+            elif factor.free_symbols <= set(self.statement.signature.parameters):
                 return sp.S.Zero
         return sp.Mul(*factors)
 
-    def _divides(self, node: sp.Basic) -> bool:
-        """By anything that may vanish with the base: the pole of coth(u) cancels that of 1/u."""
-        found = (_divisor_of(part) for part in node.atoms(sp.Pow, sp.Function))
-        return any(divisor is not None and divisor.has(*jets_of(self.base)) for divisor in found)
+    def _may_be_singular(self, node: sp.Basic) -> bool:
+        """Return whether the node divides by anything that contains one of the base's jets.
+
+        Divisors other than the base count too, since their poles can cancel. An example is coth(u) - 1/u.
+        """
+        for part in node.atoms(sp.Pow, sp.Function):
+            divisor = _divisor_of(part)
+            if divisor is not None and divisor.has(*jets_of(self.base)):
+                return True
+        return False
+
+
+def _grows_towards(function: sp.Expr, s: sp.Symbol, zero: sp.Rational) -> bool:
+    """Return whether the magnitude of a function of `s` grows as it would at a pole, as `s` approaches `zero`."""
+    near = abs(function.evalf(_DIGITS, subs={s: zero + _NEAR_DISTANCE}))
+    nearer = abs(function.evalf(_DIGITS, subs={s: zero + _NEARER_DISTANCE}))
+    return bool(near.is_Number and nearer.is_Number and nearer.is_finite and nearer > _POLE_GROWTH * near)
 
 
 def _sign_changes(function: sp.Expr, s: sp.Symbol, intervals: int) -> Iterator[sp.Rational]:
-    """By bisection, in each of so many equal parts of [0, 1]."""
+    """Yield a zero of a function of `s`, found by bisection, in each of `intervals` equal parts of [0, 1] that has one.
 
-    def is_positive(at: sp.Rational) -> bool:
-        return bool(function.xreplace({s: sp.Float(at, _DIGITS)}).evalf(_DIGITS).is_positive)
+    A part has one if the signs at its ends differ. If there is only one part, that is assumed without a check.
+    """
+
+    def is_positive(position: sp.Rational) -> bool:
+        return bool(function.xreplace({s: sp.Float(position, _DIGITS)}).evalf(_DIGITS).is_positive)
 
     for k in range(intervals):
         low, high = sp.Rational(k, intervals), sp.Rational(k + 1, intervals)
-        first = is_positive(low)
-        if intervals > 1 and is_positive(high) == first:
+        starts_positive = is_positive(low)
+        if intervals > 1 and is_positive(high) == starts_positive:
             continue
-        for _ in range(_HALVINGS):
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            if is_positive(middle) == first:
+            if is_positive(middle) == starts_positive:
                 low = middle
             else:
                 high = middle
@@ -134,46 +190,66 @@ def _sign_changes(function: sp.Expr, s: sp.Symbol, intervals: int) -> Iterator[s
 
 
 def _divisor_of(node: sp.Basic) -> sp.Expr | None:
-    """The function at whose zeros this node is infinite, if there is one."""
+    """Return the function at whose zeros this one node may be infinite, or None if there is none."""
     if node.is_Pow and not node.exp.is_nonnegative:
         return node.base
     if isinstance(node, sp.log):
         return node.args[0]
-    if type(node) in _DIVIDES_BY:
-        return _DIVIDES_BY[type(node)](node.args[0])
+    if type(node) in _IMPLICIT_DIVISORS:
+        return _IMPLICIT_DIVISORS[type(node)](node.args[0])
     return None
+
+
+class _Power(NamedTuple):
+    """Describes a power that may become a `Restriction`, with the same members."""
+
+    base: sp.Expr
+    exponent: sp.Expr
+    where: sp.Basic
 
 
 @functools.lru_cache(maxsize=512)
 def divisors(statement: Statement) -> Sequence[Restriction]:
-    """The functions of real unknowns by which it divides, where the exponent is negative, or takes a logarithm of."""
-    found = []
+    """Return the functions of real unknowns by which the statement divides, or of which it takes a logarithm.
+
+    A power with a symbolic exponent is included. It is a divisor only where that exponent turns out to be negative.
+    """
+    powers = []
     for node, where in _nonlinear_parts(statement):
-        if (divisor := _divisor_of(node)) is not None:
-            found.append((divisor, node.exp if node.is_Pow else sp.S.NegativeOne, where))
-    return _restrictions(statement, found)
+        divisor = _divisor_of(node)
+        if divisor is not None:
+            exponent = node.exp if node.is_Pow else sp.S.NegativeOne
+            powers.append(_Power(divisor, exponent, where))
+    return _make_restrictions(statement, powers)
 
 
 @functools.lru_cache(maxsize=512)
 def fractional_powers(statement: Statement) -> Sequence[Restriction]:
-    """The powers that the statement continues by zero, where their exponent is not a whole number."""
-    found = [(node.base, node.exp, where) for node, where in _nonlinear_parts(statement) if is_fractional(node)]
-    return _restrictions(statement, found)
+    """Return the powers that the statement takes as zero for a negative base.
+
+    A power with a symbolic exponent is included. It restricts its base only where that exponent is not an integer.
+    """
+    parts = _nonlinear_parts(statement)
+    powers = [_Power(node.base, node.exp, where) for node, where in parts if is_fractional_power(node)]
+    return _make_restrictions(statement, powers)
 
 
 def _nonlinear_parts(statement: Statement) -> list[tuple[sp.Basic, sp.Basic]]:
+    """Return each distinct subexpression with the condition under which it is used. A linear statement gives none."""
     if statement.linear:
         return []
-    parts = (part for residual in statement.residuals for part in parts_in_use(merged_powers(residual)))
+    parts = (part for residual in statement.residuals for part in parts_in_use(merge_powers(residual)))
     return list(dict.fromkeys(parts))
 
 
-def _restrictions(statement: Statement, found: list[tuple[sp.Expr, sp.Expr, sp.Basic]]) -> list[Restriction]:
+def _make_restrictions(statement: Statement, powers: list[_Power]) -> list[Restriction]:
+    """Return a restriction for each distinct power whose base depends on real unknowns and may be negative."""
     restrictions = {}
-    for base, exponent, where in found:
+    for base, exponent, where in powers:
         jets = jets_of(base)
         if jets and all(jet.is_real for jet in jets) and not base.is_nonnegative:
-            key = base, exponent.is_Number or exponent, where  # 1/u and 1/u**2 restrict u alike
+            # All numerical exponents share one key, because 1/u and 1/u**2 restrict u in the same way.
+            key = base, None if exponent.is_Number else exponent, where
             if key not in restrictions:
                 restrictions[key] = Restriction(statement, base, exponent, where)
     return list(restrictions.values())

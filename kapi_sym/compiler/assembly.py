@@ -1,4 +1,9 @@
-"""The compiled loops behind array arguments, spread over the cores when the work is large."""
+"""Evaluates derivatives of Gaussian kernels at points, by calling the compiled loops on NumPy arrays.
+
+Kernel j is phi_j(x) = exp(-sum(((x - center_j)/width_j)**2)/2), where the sum is over the axes. Large jobs are divided
+among threads, which run in parallel because a ctypes call releases Python's global lock. `source.py` describes the
+arguments of the compiled loops.
+"""
 
 import functools
 import os
@@ -9,99 +14,140 @@ import numpy as np
 
 from kapi_sym.arrays import Array, Orders
 from kapi_sym.compiler import native
-from kapi_sym.compiler.source import TILE
+from kapi_sym.compiler.source import POINTS_PER_BATCH
 from kapi_sym.machine import idle_cores
 
-_PARALLEL_ENTRIES = 1_000_000
+# Threads are used only for more pairs of a point and a kernel than this. A smaller job does not repay their overhead.
+_MIN_PARALLEL_ENTRIES = 1_000_000
+_BYTES_PER_FLOAT = 8
 
 
 @functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """Keyed by process, because threads do not survive a fork."""
-    return ThreadPoolExecutor(thread_name_prefix=f"kapi_sym-{process}")
+def _thread_pool(process_id: int) -> ThreadPoolExecutor:
+    """Return the thread pool of a process. Each process needs a new one, because threads do not survive a fork."""
+    return ThreadPoolExecutor(thread_name_prefix=f"kapi_sym-{process_id}")
 
 
-def _share(work: Callable[[int, int], None], count: int, entries: int) -> None:
-    threads = idle_cores() if entries > _PARALLEL_ENTRIES else 1
-    cuts = [count * k // threads for k in range(threads + 1)]
-    others = [_pool(os.getpid()).submit(work, cuts[k], cuts[k + 1]) for k in range(1, threads)]
+def _run_in_parallel(work: Callable[[int, int], None], count: int, entries: int) -> None:
+    """Call `work(start, stop)` on consecutive ranges that cover range(count), with one range for each thread.
+
+    `entries` is the total number of pairs of a point and a kernel, which decides whether threads are worthwhile.
+    """
+    threads = idle_cores() if entries > _MIN_PARALLEL_ENTRIES else 1
+    bounds = [count * k // threads for k in range(threads + 1)]
+    futures = [_thread_pool(os.getpid()).submit(work, bounds[k], bounds[k + 1]) for k in range(1, threads)]
     try:
-        work(cuts[0], cuts[1])
+        work(bounds[0], bounds[1])
     finally:
-        for other in others:
-            other.result()
+        # The other threads hold raw pointers, so they must finish before the caller can free the arrays.
+        for future in futures:
+            future.result()
 
 
-def _plain(array: Array) -> Array:
-    return np.ascontiguousarray(array, dtype=float)
+def _contiguous_floats(*arrays: Array) -> list[Array]:
+    """Return the arrays as C-ordered float64. The caller must keep the list while it uses their addresses."""
+    return [np.ascontiguousarray(array, dtype=float) for array in arrays]
 
 
 class Assembler:
-    """Some derivatives of Gaussian kernels. Points are (m, d); centres and widths are (n, d)."""
+    """Evaluates a fixed set of derivatives D_k of Gaussian kernels.
+
+    In every method, `points` has shape (m, d), and `centers` and `widths` have shape (n, d), for m points and n kernels
+    in d dimensions.
+    """
 
     def __init__(self, derivatives: tuple[Orders, ...]) -> None:
         self.derivatives = derivatives
         self._functions = native.load(derivatives)
 
     def rows(self, points: Array, centers: Array, widths: Array, weights: Array, out: Array | None = None) -> Array:
-        """The (m, n) matrix of sum_k weights[k, i] * D_k phi_j(x_i), in column-major order as LAPACK wants."""
-        (m, dimension), n = points.shape, len(centers)
+        """Return the (m, n) collocation matrix whose entry (i, j) is sum_k weights[k, i] * D_k phi_j(x_i).
+
+        The matrix is in column-major order, as LAPACK requires. It is written into `out` if that is given.
+        """
+        m, dimension = points.shape
+        n = len(centers)
         if out is None:
             out = np.empty((m, n), np.result_type(weights, float), order="F")
         if np.iscomplexobj(out):
             out.real, out.imag = (self.rows(points, centers, widths, part) for part in (weights.real, weights.imag))
             return out
-        self._check(points, centers, widths)
-        if (
-            weights.shape != (len(self.derivatives), m)
-            or out.shape != (m, n)
-            or not out.flags.f_contiguous
-            or out.dtype != float
-        ):
+        self._check_shapes(points, centers, widths)
+        is_valid_output = out.shape == (m, n) and out.flags.f_contiguous and out.dtype == float
+        if weights.shape != (len(self.derivatives), m) or not is_valid_output:
             raise ValueError("weights must be (derivatives, m), and out (m, n) floats in column-major order")
-        arrays = [_plain(array) for array in (points.T, centers, widths, weights)]
-        x, c, w, a, target = (array.ctypes.data for array in (*arrays, out))
+        arrays = _contiguous_floats(points.T, centers, widths, weights)
+        points_address, centers_address, widths_address, weights_address = (array.ctypes.data for array in arrays)
+        out_address = out.ctypes.data
 
-        def work(first: int, last: int) -> None:
-            skip = 8 * first * dimension
-            self._functions["rows"](m, last - first, m, m, x, c + skip, w + skip, a, None, target + 8 * first * m)
+        def fill_columns(start: int, stop: int) -> None:
+            kernel_offset = _BYTES_PER_FLOAT * start * dimension
+            self._functions["rows"](
+                m,
+                stop - start,
+                m,
+                m,
+                points_address,
+                centers_address + kernel_offset,
+                widths_address + kernel_offset,
+                weights_address,
+                None,
+                out_address + _BYTES_PER_FLOAT * start * m,
+            )
 
-        _share(work, n, m * n)
+        _run_in_parallel(fill_columns, n, m * n)
         return out
 
     def sums(self, points: Array, centers: Array, widths: Array, coefficients: Array) -> Array:
-        """Each derivative of sum_j coefficients[j] * phi_j at each point: (derivatives, m). No matrix is held."""
+        """Return sum_j coefficients[j] * D_k phi_j(x_i), with shape (derivative, m). No matrix is stored."""
         if np.iscomplexobj(coefficients):
-            real, imaginary = (self.sums(points, centers, widths, c) for c in (coefficients.real, coefficients.imag))
+            real = self.sums(points, centers, widths, coefficients.real)
+            imaginary = self.sums(points, centers, widths, coefficients.imag)
             return real + 1j * imaginary
-        return self._reduce("sums", points, centers, widths, coefficients)
+        return self._sum_over_kernels("sums", points, centers, widths, coefficients)
 
     def norms(self, points: Array, centers: Array, widths: Array) -> Array:
-        """The norm that each derivative alone would give to each point's row: (derivatives, m)."""
-        return np.sqrt(self._reduce("squares", points, centers, widths, np.ones(len(centers))))
+        """Return sqrt(sum_j (D_k phi_j(x_i))**2), with shape (derivative, m).
 
-    def _reduce(self, name: str, points: Array, centers: Array, widths: Array, weights: Array) -> Array:
-        (m, dimension), n = points.shape, len(centers)
-        self._check(points, centers, widths)
+        This is the 2-norm that the row of point i would have if its equation consisted of derivative k alone.
+        """
+        return np.sqrt(self._sum_over_kernels("squares", points, centers, widths, np.ones(len(centers))))
+
+    def _sum_over_kernels(self, name: str, points: Array, centers: Array, widths: Array, weights: Array) -> Array:
+        """Call the compiled loop "sums" or "squares" with one weight per kernel. The result is (derivative, m)."""
+        m, dimension = points.shape
+        n = len(centers)
+        self._check_shapes(points, centers, widths)
         if weights.shape != (n,):
             raise ValueError("there must be one coefficient per kernel")
         out = np.empty((len(self.derivatives), m))
-        arrays = [_plain(array) for array in (points.T, centers, widths, weights)]
-        x, c, w, a, target = (array.ctypes.data for array in (*arrays, out))
+        arrays = _contiguous_floats(points.T, centers, widths, weights)
+        points_address, centers_address, widths_address, weights_address = (array.ctypes.data for array in arrays)
+        out_address = out.ctypes.data
 
-        def work(first: int, last: int) -> None:
-            scratch = np.empty(TILE * (dimension + len(self.derivatives)))
+        def fill_points(start: int, stop: int) -> None:
+            workspace = np.empty(POINTS_PER_BATCH * (dimension + len(self.derivatives)))
+            point_offset = _BYTES_PER_FLOAT * start
             self._functions[name](
-                last - first, n, m, m, x + 8 * first, c, w, a, scratch.ctypes.data, target + 8 * first
+                stop - start,
+                n,
+                m,
+                m,
+                points_address + point_offset,
+                centers_address,
+                widths_address,
+                weights_address,
+                workspace.ctypes.data,
+                out_address + point_offset,
             )
 
-        _share(work, m, m * n)
+        _run_in_parallel(fill_points, m, m * n)
         return out
 
-    def _check(self, points: Array, centers: Array, widths: Array) -> None:
-        """The compiled loops trust their pointers."""
+    def _check_shapes(self, points: Array, centers: Array, widths: Array) -> None:
+        """Raise a `ValueError` if the shapes disagree. The compiled loops use raw pointers, and check no bounds."""
         if centers.shape != widths.shape or not points.shape[1] == centers.shape[1] == len(self.derivatives[0]):
             raise ValueError("points, centers and widths must have one column per coordinate")
 
 
-assembler = functools.cache(Assembler)
+assembler = functools.cache(Assembler)  # This returns the one `Assembler` of a set of derivatives.

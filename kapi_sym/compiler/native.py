@@ -1,7 +1,8 @@
-"""Kernel source to callable machine code, through Numba the first time and the disk cache after that.
+"""Compiles the loops of `source.py` to machine code, and loads that code as functions that Python can call.
 
-The cache holds object code rather than Numba's own pickles, so an entry can be checksummed before it is run and a
-warm process never pays for importing Numba.
+The first time, Numba compiles the source to LLVM's intermediate form, and llvmlite turns that into object code. After
+that the object code comes from the disk cache. Numba's own cache of pickles is not used, for two reasons. Object code
+can be checked against a checksum before it is run. And a process that finds it avoids the slow import of Numba.
 """
 
 import ctypes
@@ -13,7 +14,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import llvmlite
 import llvmlite.binding as llvm
@@ -25,117 +26,147 @@ from kapi_sym.language import printing
 
 Functions = dict[str, Callable[..., None]]
 
+
+class _LoadedCode(NamedTuple):
+    """Holds compiled functions by name, and the object that must be kept alive because it owns their memory."""
+
+    functions: Functions
+    owner: object
+
+
 _PROTOTYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4, *[ctypes.c_void_p] * 6)
+_loaded: dict[tuple[Orders, ...], _LoadedCode] = {}
 _lock = threading.Lock()
-_loaded: dict[tuple[Orders, ...], tuple[Functions, object]] = {}  # the second item owns the code's memory
-if hasattr(
-    os, "register_at_fork"
-):  # a child would inherit this lock, and Numba's under it, with no thread to free them
+# A fork waits until no compilation is running. Otherwise the child would inherit this lock, and the one that Numba
+# takes inside it, with no thread to release them.
+if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 
 
 def load(derivatives: tuple[Orders, ...]) -> Functions:
+    """Return the compiled loops for a set of derivatives, by name. Compiling does not count against the time budget."""
     with _lock:
         if derivatives not in _loaded:
-            key = hashlib.sha256(f"{_toolchain()}{derivatives}".encode()).hexdigest()[:32]
-            code = cache.read(key)
+            key = hashlib.sha256(f"{_toolchain_fingerprint()}{derivatives}".encode()).hexdigest()[:32]
+            object_code = cache.read(key)
             with untimed():
-                _loaded[derivatives] = _link(code) if code else _compile(key, source.kernel_source(derivatives))
-        return _loaded[derivatives][0]
+                if object_code:
+                    _loaded[derivatives] = _link(object_code)
+                else:
+                    _loaded[derivatives] = _compile(key, source.kernel_source(derivatives))
+        return _loaded[derivatives].functions
 
 
 @functools.cache
 def _processor() -> tuple[str, str]:
+    """Initialise LLVM, and return its name for this processor and its comma-separated list of the features."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     try:
         return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # some platforms cannot list their features
+    except RuntimeError:  # Some platforms cannot list their features.
         return llvm.get_host_cpu_name(), ""
 
 
 @functools.cache
-def _toolchain() -> str:
-    """Everything the object code depends on besides the derivatives, found without any symbolic work."""
+def _toolchain_fingerprint() -> str:
+    """Return a text that identifies everything, besides the derivatives, on which the object code depends.
+
+    It hashes the modules that generate the source, and not the source itself, so that it needs no symbolic work.
+    """
     files = (__file__, gaussian.__file__, source.__file__, printing.__file__)
-    generator = hashlib.sha256(b"".join(Path(str(name)).read_bytes() for name in files)).hexdigest()
-    return f"{generator}{llvmlite.__version__}{llvm.get_process_triple()}{_processor()}{_numba_setup()}"
+    generator_hash = hashlib.sha256(b"".join(Path(str(name)).read_bytes() for name in files)).hexdigest()
+    return f"{generator_hash}{llvmlite.__version__}{llvm.get_process_triple()}{_processor()}{_numba_settings()}"
 
 
-def _numba_setup() -> list[object]:
-    """Its version and its settings, read where it reads them, since importing it is slow."""
-    setup: list[object] = [sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))]
+def _numba_settings() -> list[object]:
+    """Return Numba's environment variables, its configuration file and its version, without importing it."""
+    settings: list[object] = [sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))]
     with suppress(OSError):
-        setup.append(Path(".numba_config.yaml").read_bytes())
+        settings.append(Path(".numba_config.yaml").read_bytes())
     with suppress(importlib.metadata.PackageNotFoundError):
-        setup.append(importlib.metadata.version("numba"))
-    return setup
+        settings.append(importlib.metadata.version("numba"))
+    return settings
 
 
 @contextmanager
-def _compiling() -> Iterator[None]:
-    """The loops work on raw pointers, so they are compiled even where a user has switched Numba off to debug."""
+def _jit_enabled() -> Iterator[None]:
+    """Enable Numba's compiler within the block, even if the user has disabled it for debugging.
+
+    The loops work on raw pointers, so they cannot run as interpreted Python.
+    """
     from numba import config
 
-    disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0
+    user_setting = config.DISABLE_JIT
+    config.DISABLE_JIT = 0
     try:
         yield
     finally:
-        config.DISABLE_JIT = disabled
+        config.DISABLE_JIT = user_setting
 
 
 def _numba_processor() -> tuple[str, str]:
-    """The processor to generate code for: this one, less what Numba's settings rule out."""
+    """Return the name and features of the processor to generate code for: this one, as Numba's settings modify it."""
     from numba import config
 
     name, features = _processor()
     if config.CPU_FEATURES is not None:
         features = config.CPU_FEATURES
     elif not config.ENABLE_AVX and "+avx" in features:
-        features += ",-avx"  # last, so that LLVM also drops every feature that implies it
+        features += ",-avx"  # It comes last, so that LLVM also drops every feature that implies AVX.
     return config.CPU_NAME or name, features
 
 
 def _machine(name: str, features: str) -> Any:
+    """Return LLVM's target machine for a processor, set up to generate optimised code for use in this process."""
     target = llvm.Target.from_triple(llvm.get_process_triple())
     relocation = "static" if target.name.startswith("x86") else "default"
     return target.create_target_machine(name, features, opt=3, reloc=relocation, codemodel="jitdefault", jit=True)
 
 
-def _compile(key: str, text: str) -> tuple[Functions, object]:
-    generated: dict[str, Any] = {"__name__": f"kernels_{key}"}
-    with _compiling():
-        exec(compile(text, f"{key}.py", "exec"), generated)  # generated from derivative orders alone
+def _compile(key: str, source_text: str) -> _LoadedCode:
+    """Compile the source with Numba, store the object code in the cache under `key` if it is portable, and load it."""
+    namespace: dict[str, Any] = {"__name__": f"kernels_{key}"}
+    with _jit_enabled():
+        # The source is generated from the orders of derivatives alone, and contains no text of the user's.
+        exec(compile(source_text, f"{key}.py", "exec"), namespace)
     module = llvm.parse_assembly("")
-    for name in source.FUNCTIONS:
-        part = llvm.parse_assembly(generated[name].inspect_llvm())
-        part.get_function(generated[name].native_name).name = name
-        module.triple, module.data_layout = part.triple, part.data_layout
-        module.link_in(part)
+    for name in source.FUNCTION_NAMES:
+        function_module = llvm.parse_assembly(namespace[name].inspect_llvm())
+        function_module.get_function(namespace[name].native_name).name = name
+        module.triple = function_module.triple
+        module.data_layout = function_module.data_layout
+        module.link_in(function_module)
     _drop_error_reporting(module)
     if any(function.is_declaration and not function.name.startswith("llvm.") for function in module.functions):
-        # It calls into Numba's runtime, so it can only run in this process.
-        return {name: _PROTOTYPE(generated[name].address) for name in source.FUNCTIONS}, generated
-    code = _machine(*_numba_processor()).emit_object(module)
-    cache.write(key, code, text)
-    return _link(code)
+        # The code still calls Numba's runtime library, so it can run only in this process and is not cached.
+        return _LoadedCode({name: _PROTOTYPE(namespace[name].address) for name in source.FUNCTION_NAMES}, namespace)
+    object_code = _machine(*_numba_processor()).emit_object(module)
+    cache.write(key, object_code, source_text)
+    return _link(object_code)
 
 
 def _drop_error_reporting(module: Any) -> None:
-    """The loops cannot raise, which LLVM can prove once nothing outside the module may replace them."""
+    """Remove Numba's code for reporting exceptions from an LLVM module, since that code calls Numba's runtime library.
+
+    The loops cannot raise an exception. LLVM can prove that once the inner functions are marked as internal, so that
+    nothing outside the module could replace them. Constant propagation and dead-code elimination then do the rest.
+    """
     for function in module.functions:
-        if not function.is_declaration and function.name not in source.FUNCTIONS:
+        if not function.is_declaration and function.name not in source.FUNCTION_NAMES:
             function.linkage = "internal"
-    passes = llvm.create_new_module_pass_manager()
-    passes.add_ipsccp_pass()
-    passes.add_simplify_cfg_pass()
-    passes.add_global_dead_code_eliminate_pass()
-    passes.run(module, llvm.create_pass_builder(_machine(*_processor()), llvm.create_pipeline_tuning_options()))
+    manager = llvm.create_new_module_pass_manager()
+    manager.add_ipsccp_pass()
+    manager.add_simplify_cfg_pass()
+    manager.add_global_dead_code_eliminate_pass()
+    manager.run(module, llvm.create_pass_builder(_machine(*_processor()), llvm.create_pipeline_tuning_options()))
 
 
-def _link(code: bytes) -> tuple[Functions, object]:
+def _link(object_code: bytes) -> _LoadedCode:
+    """Load object code into executable memory, and return its functions."""
     machine = _machine(*_processor())
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.add_object_file(llvm.ObjectFileRef.from_data(object_code))
     engine.finalize_object()
-    return {name: _PROTOTYPE(engine.get_function_address(name)) for name in source.FUNCTIONS}, engine
+    functions: Functions = {name: _PROTOTYPE(engine.get_function_address(name)) for name in source.FUNCTION_NAMES}
+    return _LoadedCode(functions, engine)

@@ -1,4 +1,13 @@
-"""The compiler's driver: a problem's structure to statements, and a problem to an instance that can be solved."""
+"""Compiles a problem into a `Program`, and pairs a program with parameter values in an `Instance`.
+
+A program holds all the *statements* of a problem. A statement is a group of equations that hold at the same points:
+the differential equations, one boundary condition, one integral constraint, or the continuity conditions on one kind of
+interface. A program depends only on the problem's `Structure`, so it is reused when only parameter values change, as
+they do in a sweep or a fit.
+
+A *patch* is a part of the domain that has its own kernels. Patches meet where the equations change formula, and also
+where the solver has cut a large domain into *tiles* to save work. The continuity statements join them.
+"""
 
 import functools
 from collections.abc import Iterable, Sequence
@@ -9,15 +18,16 @@ import numpy as np
 import sympy as sp
 
 from kapi_sym.arrays import Array, Orders
-from kapi_sym.compiler import homotopy
 from kapi_sym.compiler.assembly import Assembler, assembler
+from kapi_sym.compiler.homotopy import EASE, Easing, ease_terms, scale_data
 from kapi_sym.compiler.integrands import integrand_of
+from kapi_sym.compiler.known_data import field_derivatives, known_functions, value_and_gradient
 from kapi_sym.compiler.statement import VOLUME, Signature, Statement
 from kapi_sym.geometry.cells import Dividers
 from kapi_sym.geometry.contours import Implicit
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.geometry.sites import Site
-from kapi_sym.language.calculus import Total, jets_of, opened, partial
+from kapi_sym.language.calculus import Total, jets_of, opened
 from kapi_sym.language.nonlocal_terms import sampled_jets
 from kapi_sym.language.numeric import Numeric, constant
 from kapi_sym.model.bounds import Bound
@@ -31,183 +41,294 @@ from kapi_sym.model.discontinuities.interfaces import (
 from kapi_sym.model.problem import Problem
 from kapi_sym.model.structure import Fields, Structure
 
+_Equations = Sequence[sp.Expr]
+
+
+class _Continuity(NamedTuple):
+    """Holds the quantities, such as values and fluxes, that must match across each kind of interface.
+
+    `Program` describes the four kinds. The first three are keyed by the axis that is normal to the interface.
+    """
+
+    axes: dict[int, list[sp.Expr]]
+    seams: dict[int, list[sp.Expr]]
+    tiles: dict[int, list[sp.Expr]]
+    curves: list[sp.Expr]
+
 
 class Program:
-    """Everything about a problem that does not depend on parameter values or on a layout."""
+    """Holds everything about a problem that depends neither on parameter values nor on where the kernels are.
 
-    def __init__(self, structure: Structure, eased: homotopy.Easing | None, slit: bool, tiled: bool) -> None:
-        """Whatever the equations do, the domain is cut along a line if `slit`, and may be cut anywhere if `tiled`."""
-        self.structure, self.eased = structure, eased
-        domain, coordinates = structure.domain, structure.coordinates
-        equations, conditions = structure.equations, [condition.equations for condition in structure.conditions]
-        if eased == "terms":
-            equations = tuple(map(homotopy.ease_terms, equations))
-        elif eased:
-            levels = dict(zip(structure.scope.unknowns.values(), () if isinstance(eased, str) else eased, strict=False))
-            stated = (equations, *conditions)
-            equations, *conditions = (tuple(homotopy.ease_data(each, levels) for each in group) for group in stated)
-        joined = sorted({*structure.switches, *domain.periodic} - {domain.time})
-        joins = {axis: Interface(equations, axis, coordinates).quantities for axis in joined}
-        seams = {k: Interface(list(map(without_loads, equations)), k, coordinates).quantities for k in domain.periodic}
-        integrands = [_integrand(constraint) for constraint in structure.constraints]
+    The residuals of a continuity statement are quantities that must be equal on the two sides of an interface. The
+    three dictionaries of them are keyed by the axis normal to the interface, and omit axes with nothing to match.
 
-        normals = list(structure.scope.normals.values())
-        crossing = across_curve(equations, coordinates, normals) if structure.curves or slit else []
+    Attributes:
+        homotopy: The homotopy that was applied to the equations, or None for the problem as stated.
+        parameters: The symbols of the parameters, followed by the homotopy parameter if there is a homotopy.
+        derivatives: The multi-indices of all the derivatives that the statements need. The zero index comes first.
+        interior: The statement of the differential equations.
+        conditions: A statement for each boundary, initial or interior condition.
+        constraints: A statement for each integral constraint. The integral of its residual over the domain must vanish.
+        axis_continuity: The statements for interfaces at a fixed value of one coordinate.
+        seam_continuity: The statements for seams, where the two ends of a periodic coordinate meet.
+        tile_continuity: The statements for the edges between tiles, across which the equations are smooth.
+        curve_continuity: The statement for curved interfaces in 2D, or None.
+        statements: All the statements, except those that are specific to seams and tiles.
+        linear: Whether all those statements are linear, and there are no unknown constants.
+        real: Whether all the unknowns are real.
+    """
 
-        stitches = {k: smooth_across(equations, k) for k in range(len(coordinates)) if tiled and k != domain.time}
+    def __init__(self, structure: Structure, homotopy: Easing | None, has_slits: bool, tiled: bool) -> None:
+        """Derive the statements.
 
-        groups = [equations, *conditions, *joins.values(), *seams.values(), *stitches.values(), crossing, integrands]
-        orders = {jet.orders for group in groups for jet in sampled_jets(*map(opened, group))} | {
-            (0,) * len(coordinates)
-        }
-        if (time := domain.time) is not None:  # an export gives the state of a march too
-            highest = max(orders_along(equations, time).values())
-            orders |= {tuple(k * (axis == time) for axis in range(len(coordinates))) for k in range(highest)}
-        self.derivatives = tuple(sorted(orders, key=lambda each: (sum(each), each[::-1])))
-        self.parameters = structure.parameters + ((homotopy.EASE,) if eased else ())
+        If `has_slits`, the domain is cut along a line even where the equations are smooth, so continuity across curves
+        is needed. If `tiled`, the domain may be cut into tiles, so continuity between tiles is needed.
+        """
+        self.structure = structure
+        self.homotopy = homotopy
+        equations, conditions = _apply_homotopy(structure, homotopy)
+        continuity = _derive_continuity(structure, equations, has_slits, tiled)
+        integrands = [_constraint_integrand(constraint) for constraint in structure.constraints]
+
+        other_groups = [*conditions, integrands, continuity.curves]
+        other_groups += [*continuity.axes.values(), *continuity.seams.values(), *continuity.tiles.values()]
+        self.derivatives = _needed_derivatives(structure, equations, other_groups)
+        self.parameters = (*structure.parameters, EASE) if homotopy else structure.parameters
         signature = Signature(structure, self.parameters, self.derivatives)
+
         self.interior = Statement("the equations", equations, signature, structure.integrands)
         self.conditions = [
-            Statement(f"the condition at '{condition.place.label(domain.names)}'", group, signature)
-            for condition, group in zip(structure.conditions, conditions, strict=True)
+            Statement(f"the condition at '{condition.place.label(structure.domain.names)}'", residuals, signature)
+            for condition, residuals in zip(structure.conditions, conditions, strict=True)
         ]
-        self.joins = {
-            k: Statement(f"continuity along {domain.names[k]}", joins[k], signature) for k in joins if joins[k]
-        }
-        self.seams = {
-            k: self.joins[k] if seam == joins[k] else Statement(f"the seam along {domain.names[k]}", seam, signature)
-            for k, seam in seams.items()
-            if seam
-        }
         self.constraints = [Statement("the integral constraint", [integrand], signature) for integrand in integrands]
-        self.stitches = {k: Statement("continuity between tiles", own, signature) for k, own in stitches.items() if own}
-        self.crossing = Statement("continuity across a curve", crossing, signature) if crossing else None
-        joining = [*self.joins.values(), *filter(None, [self.crossing])]
-        self.statements = [self.interior, *self.conditions, *joining, *self.constraints]
+        self._set_continuity_statements(continuity, signature)
+        self.statements: list[Statement] = [self.interior, *self.conditions, *self.joins.values()]
+        if self.crossing is not None:
+            self.statements.append(self.crossing)
+        self.statements += self.constraints
         self.linear = all(statement.linear for statement in self.statements) and not structure.constants
         self.real = all(jet.is_real for jet in structure.scope.unknowns.values())
 
+    def _set_continuity_statements(self, continuity: _Continuity, signature: Signature) -> None:
+        names = self.structure.domain.names
+        self.joins: dict[int, Statement] = {
+            axis: Statement(f"continuity along {names[axis]}", quantities, signature)
+            for axis, quantities in continuity.axes.items()
+            if quantities
+        }
+        self.seams: dict[int, Statement] = {}
+        for axis, quantities in continuity.seams.items():
+            if not quantities:
+                continue
+            if quantities == continuity.axes[axis]:
+                self.seams[axis] = self.joins[axis]
+            else:
+                self.seams[axis] = Statement(f"the seam along {names[axis]}", quantities, signature)
+        self.stitches: dict[int, Statement] = {
+            axis: Statement("continuity between tiles", quantities, signature)
+            for axis, quantities in continuity.tiles.items()
+            if quantities
+        }
+        self.crossing: Statement | None = None
+        if continuity.curves:
+            self.crossing = Statement("continuity across a curve", continuity.curves, signature)
+
     @property
     def assembler(self) -> Assembler:
+        """Return the compiled loops for `derivatives`. They are compiled or loaded on first use."""
         return assembler(self.derivatives)
 
     @functools.cached_property
     def orders(self) -> Array:
-        """The highest derivative in the equations, by unknown and axis."""
+        """Return the highest order of derivative in the differential equations, with shape (unknown, axis)."""
         orders = np.zeros((len(self.structure.unknowns), len(self.structure.coordinates)), int)
         for unknown, derivative in self.interior.slots:
             orders[unknown] = np.maximum(orders[unknown], self.derivatives[derivative])
         return orders
 
     @property
+    def _spatial_axes(self) -> list[int]:
+        return [axis for axis in range(len(self.structure.coordinates)) if axis != self.structure.domain.time]
+
+    @property
     def has_pressure(self) -> bool:
-        """Whether some unknown is of lower order than another, and so is as singular as that one's slope."""
-        return bool(
-            np.ptp(
-                self.orders[:, [k for k in range(self.orders.shape[1]) if k != self.structure.domain.time]].max(
-                    axis=1, initial=0
-                )
-            )
-        )
+        """Return whether one unknown has a lower spatial order than another, as the pressure does in Stokes flow.
+
+        Such an unknown is as singular as the other's gradient.
+        """
+        spatial_orders = self.orders[:, self._spatial_axes].max(axis=1, initial=0)
+        return bool(np.ptp(spatial_orders))
+
+    @property
+    def _time_axis(self) -> int:
+        """Return the index of the time coordinate. It is 0 for a steady problem, which has none."""
+        return self.structure.domain.time or 0
 
     @functools.cached_property
-    def _in_steps(self) -> list[Statement]:
-        """The statements of a march that hold after its start."""
-        places = zip(self.conditions, self.structure.conditions, strict=True)
-        initial = [statement for statement, own in places if self.structure.domain.time in dict(own.place.fixed)]
+    def _time_step_statements(self) -> list[Statement]:
+        """Return the statements that hold during a time step, which are all but the initial conditions."""
+        initial = []
+        for statement, condition in zip(self.conditions, self.structure.conditions, strict=True):
+            if self.structure.domain.time in dict(condition.place.fixed):
+                initial.append(statement)
         return [statement for statement in self.statements if statement not in initial]
 
     @functools.cached_property
     def orders_in_time(self) -> list[int]:
-        jets = [jet for statement in self._in_steps for jet in statement.jets]
-        time = self.structure.domain.time or 0
-        return [max(jet.orders[time] for jet in jets if jet.unknown == name) for name in self.structure.unknowns]
+        """Return the order of each unknown's highest time derivative, leaving out the initial conditions."""
+        jets = [jet for statement in self._time_step_statements for jet in statement.jets]
+        time_axis = self._time_axis
+        return [max(jet.orders[time_axis] for jet in jets if jet.unknown == name) for name in self.structure.unknowns]
 
     @functools.cached_property
     def constant_in_time(self) -> bool:
-        """Whether every step has the same rows."""
-        time = self.structure.coordinates[self.structure.domain.time or 0]
-        return not self._integrands_vary and all(
-            s.linear and not s.couples_in(time) and not any(t.coefficient.has(time) for t in s.terms("newton"))
-            for s in self._in_steps
-        )
+        """Return whether every time step has the same Jacobian: the problem is linear, and no coefficient varies."""
+        if self._integrands_vary_in_time:
+            return False
+        time = self.structure.coordinates[self._time_axis]
+        for statement in self._time_step_statements:
+            if not statement.linear or statement.coupling_depends_on(time):
+                return False
+            if any(term.coefficient.has(time) for term in statement.terms("newton")):
+                return False
+        return True
 
     @functools.cached_property
     def driven(self) -> bool:
-        """Whether the time itself stands in the equations or the boundary conditions."""
-        time = self.structure.coordinates[self.structure.domain.time or 0]
-        return self._integrands_vary or any(each.has(time) for s in self._in_steps for each in s.residuals)
+        """Return whether time appears explicitly in the equations or the boundary conditions."""
+        if self._integrands_vary_in_time:
+            return True
+        time = self.structure.coordinates[self._time_axis]
+        return any(residual.has(time) for statement in self._time_step_statements for residual in statement.residuals)
 
     @property
-    def _integrands_vary(self) -> bool:
+    def _integrands_vary_in_time(self) -> bool:
         return any(integrand_of(self.structure, term).varies_in_time for term in self.structure.nonlocal_terms)
 
     @functools.cached_property
     def quasilinear(self) -> bool:
-        """Whether the state sets the coefficient of a highest derivative, in time or in space."""
-        terms, time = self.interior.terms("newton"), self.structure.domain.time or 0
-        highest = [max(sum(t.jet.orders) for t in terms if t.equation == term.equation) for term in terms]
-        pairs = zip(terms, highest, strict=True)
-        return any(jets_of(t.coefficient) for t, top in pairs if t.jet.orders[time] or 0 < sum(t.jet.orders) == top)
+        """Return whether the unknowns appear in the coefficient of a time derivative or of a highest derivative."""
+        terms = self.interior.terms("newton")
+        for term in terms:
+            equation_order = max(sum(other.jet.orders) for other in terms if other.equation == term.equation)
+            is_highest = 0 < sum(term.jet.orders) == equation_order
+            is_time_derivative = term.jet.orders[self._time_axis] > 0
+            if (is_highest or is_time_derivative) and jets_of(term.coefficient):
+                return True
+        return False
 
     def holding(self, derivatives: Iterable[Orders]) -> tuple[Orders, ...]:
-        """A set that holds these and the values: the program's own if that will do, since it is compiled."""
+        """Return a set of derivatives to evaluate that includes the given ones, with the zero multi-index first.
+
+        Each distinct set has to be compiled, so the program's set is returned whenever it includes them. The exception
+        is a request for the values alone, which is much cheaper to evaluate.
+        """
         wanted = {*derivatives, self.derivatives[0]}
-        return self.derivatives if len(wanted) > 1 and wanted <= set(self.derivatives) else tuple(sorted(wanted))
+        if len(wanted) > 1 and wanted <= set(self.derivatives):
+            return self.derivatives
+        return tuple(sorted(wanted))
 
     def spatial_set(self, derivatives: Iterable[Orders]) -> tuple[Orders, ...]:
-        """A set of derivatives in space alone that holds these: the values, the program's own, or a larger one."""
-        space = [axis for axis in range(len(self.derivatives[0])) if axis != self.structure.domain.time]
-        wanted, own = (
-            {tuple(each[axis] for axis in space) for each in group} for group in (derivatives, self.derivatives)
-        )
-        return tuple(
-            sorted(
-                wanted | own if any(map(any, wanted)) else {(0,) * len(space)}, key=lambda each: (sum(each), each[::-1])
-            )
-        )
+        """Return a set of multi-indices without a time axis that includes the spatial parts of the given ones.
+
+        If no spatial derivative is requested, the set has only the zero multi-index. Otherwise it also includes the
+        spatial parts of all the program's derivatives, so that few distinct sets have to be compiled.
+        """
+        axes = self._spatial_axes
+
+        def spatial_parts(multi_indices: Iterable[Orders]) -> set[Orders]:
+            return {tuple(orders[axis] for axis in axes) for orders in multi_indices}
+
+        wanted = spatial_parts(derivatives)
+        if not any(any(orders) for orders in wanted):
+            return ((0,) * len(axes),)
+        return _sort_by_total_order(wanted | spatial_parts(self.derivatives))
 
 
-def _integrand(constraint: sp.Expr) -> sp.Expr:
-    rest = constraint.replace(Total, lambda _: sp.S.Zero)
-    return constraint.replace(Total, lambda inner: inner) - rest + rest / VOLUME
+def _apply_homotopy(structure: Structure, homotopy: Easing | None) -> tuple[_Equations, list[_Equations]]:
+    """Return the residuals of the differential equations and of each condition, with the homotopy applied."""
+    conditions: list[_Equations] = [condition.equations for condition in structure.conditions]
+    if not homotopy:
+        return structure.equations, conditions
+    if homotopy == "terms":
+        return tuple(map(ease_terms, structure.equations)), conditions
+    base_values = () if isinstance(homotopy, str) else homotopy
+    base_state = dict(zip(structure.scope.unknowns.values(), base_values, strict=False))
+
+    def scale_all(residuals: _Equations) -> _Equations:
+        return tuple(scale_data(residual, base_state) for residual in residuals)
+
+    return scale_all(structure.equations), list(map(scale_all, conditions))
 
 
-_compiled = functools.lru_cache(maxsize=64)(Program)
+def _derive_continuity(structure: Structure, equations: _Equations, has_slits: bool, tiled: bool) -> _Continuity:
+    """Return the quantities that must match across each kind of interface that the problem may have."""
+    domain, coordinates = structure.domain, structure.coordinates
+    cut_axes = sorted({*structure.switches, *domain.periodic} - {domain.time})
+    axes = {axis: Interface(equations, axis, coordinates).quantities for axis in cut_axes}
+    seams = {
+        axis: Interface(list(map(without_loads, equations)), axis, coordinates).quantities for axis in domain.periodic
+    }
+    curves = []
+    if structure.curves or has_slits:
+        curves = across_curve(equations, coordinates, list(structure.scope.normals.values()))
+    tiles = {}
+    if tiled:
+        tiles = {axis: smooth_across(equations, axis) for axis in range(len(coordinates)) if axis != domain.time}
+    return _Continuity(axes, seams, tiles, curves)
 
 
-def program_of(problem: Problem, eased: homotopy.Easing | None = None, tiles: bool = True) -> Program:
+def _constraint_integrand(constraint: sp.Expr) -> sp.Expr:
+    """Rewrite the constraint integral(f) + c = 0 as one integrand, f + c/volume, whose integral must vanish."""
+    constant_part = constraint.replace(Total, lambda _: sp.S.Zero)
+    return constraint.replace(Total, lambda inner: inner) - constant_part + constant_part / VOLUME
+
+
+def _needed_derivatives(
+    structure: Structure, equations: _Equations, other_groups: Iterable[_Equations]
+) -> tuple[Orders, ...]:
+    """Return the multi-indices of all the derivatives in the equations and the other groups, and the zero one."""
+    dimension = len(structure.coordinates)
+    needed = {(0,) * dimension}
+    for group in (equations, *other_groups):
+        needed.update(jet.orders for jet in sampled_jets(*map(opened, group)))
+    time_axis = structure.domain.time
+    if time_axis is not None:
+        # Exported code also gives the state of a time-dependent problem, which includes every lower time derivative.
+        highest_order = max(orders_along(equations, time_axis).values())
+        for order in range(highest_order):
+            needed.add(tuple(order if axis == time_axis else 0 for axis in range(dimension)))
+    return _sort_by_total_order(needed)
+
+
+def _sort_by_total_order(derivatives: Iterable[Orders]) -> tuple[Orders, ...]:
+    """Sort multi-indices into the order u, u_x, u_y, u_xx, u_xy, u_yy and so on."""
+    return tuple(sorted(derivatives, key=lambda orders: (sum(orders), orders[::-1])))
+
+
+_cached_program = functools.lru_cache(maxsize=64)(Program)
+
+
+def program_of(problem: Problem, homotopy: Easing | None = None, tiles: bool = True) -> Program:
+    """Return the program of a problem, from a cache if a recent problem had the same structure.
+
+    It has the statements that join tiles if `tiles` is True and the problem is steady, with several coordinates.
+    """
     geometry = problem.geometry
     tiled = tiles and geometry.time is None and len(geometry.space) > 1
-    return _compiled(problem.structure, eased, bool(geometry.slits), tiled)
-
-
-@functools.lru_cache(maxsize=256)
-def known_functions(structure: Structure, expressions: tuple[sp.Expr, ...]) -> Numeric:
-    """Expressions of the coordinates and then the parameters."""
-    return Numeric([*structure.coordinates, *structure.parameters], expressions)
-
-
-@functools.lru_cache(maxsize=256)
-def _derivatives_of(structure: Structure, fields: Fields, derivatives: tuple[Orders, ...]) -> Numeric:
-    def derivative(expression: sp.Expr, orders: Orders) -> sp.Expr:
-        along = [x for x, order in zip(structure.coordinates, orders, strict=True) for _ in range(order)]
-        return functools.reduce(partial, along, expression)
-
-    given = dict(fields)
-    return known_functions(
-        structure,
-        tuple(derivative(given.get(u, sp.S.Zero), orders) for u in structure.unknowns for orders in derivatives),
-    )
-
-
-@functools.lru_cache(maxsize=256)
-def _with_slopes(structure: Structure, expression: sp.Expr) -> Numeric:
-    return known_functions(structure, (expression, *(partial(expression, x) for x in structure.scope.space)))
+    return _cached_program(problem.structure, homotopy, bool(geometry.slits), tiled)
 
 
 class NumericBound(NamedTuple):
-    """The bound sign*(unknown - limit) >= 0, with the unknown's index and the limit's value."""
+    """Holds a bound sign*(u - limit) >= 0 from `assume`, with its limit evaluated.
+
+    Attributes:
+        unknown: The index of the unknown u.
+        sign: 1 for a lower bound, and -1 for an upper bound.
+        limit: The value of the limit.
+        stated: The bound in symbolic form.
+    """
 
     unknown: int
     sign: int
@@ -217,24 +338,33 @@ class NumericBound(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Instance:
-    """A program with a value for every parameter."""
+    """Pairs a problem's program with a value for every parameter. This is what the solvers work on.
+
+    Attributes:
+        values: The value of each of `program.parameters`, as a NumPy scalar.
+    """
 
     problem: Problem
     program: Program
     values: Sequence[Any]
 
     @classmethod
-    def of(cls, problem: Problem, eased: homotopy.Easing | None = None, ease: float = 1.0) -> "Instance":
+    def of(cls, problem: Problem, homotopy: Easing | None = None, homotopy_value: float = 1.0) -> "Instance":
+        """Return the instance of a problem, or that of a homotopy at the given value of its parameter."""
         problem.require_values()
-        values = [problem.parameters[symbol.name] for symbol in problem.structure.parameters] + [ease] * bool(eased)
-        return cls(problem, program_of(problem, eased), [np.asarray(value)[()] for value in values])
+        values = [problem.parameters[symbol.name] for symbol in problem.structure.parameters]
+        if homotopy:
+            values.append(homotopy_value)
+        return cls(problem, program_of(problem, homotopy), [np.asarray(value)[()] for value in values])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Instance.of, (self.problem, self.program.eased, self.values[-1] if self.program.eased else 1.0)
+        """Pickle only the problem and the homotopy. The program holds generated code, so it is rebuilt."""
+        homotopy_value = self.values[-1] if self.program.homotopy else 1.0
+        return Instance.of, (self.problem, self.program.homotopy, homotopy_value)
 
     def tiled(self) -> "Instance":
-        """With the statements that join tiles, which a march leaves out until it has some."""
-        program = _compiled(self.problem.structure, self.program.eased, bool(self.geometry.slits), True)
+        """Return an instance that has the statements which join tiles. A 1D or time-dependent one starts without."""
+        program = _cached_program(self.problem.structure, self.program.homotopy, bool(self.geometry.slits), True)
         return Instance(self.problem, program, self.values)
 
     @property
@@ -246,43 +376,57 @@ class Instance:
         return self.problem.sites
 
     def known(self, expressions: tuple[sp.Expr, ...], points: Array) -> Array:
-        """Known functions at points: (expression, point)."""
-        return self._call(known_functions(self.problem.structure, expressions), points)
+        """Evaluate expressions of the coordinates and parameters. The result has shape (expression, point)."""
+        return self._evaluate(known_functions(self.problem.structure, expressions), points)
 
     def known_jets(self, fields: Fields, derivatives: tuple[Orders, ...], points: Array) -> Array:
-        """Derivatives of one known function per unknown: (unknown, derivative, point)."""
-        values = self._call(_derivatives_of(self.problem.structure, fields, derivatives), points)
+        """Evaluate the derivatives of a state that is given by formulas, with shape (unknown, derivative, point).
+
+        `fields` pairs the names of unknowns with their formulas. An unknown that it omits is zero.
+        """
+        values = self._evaluate(field_derivatives(self.problem.structure, fields, derivatives), points)
         return values.reshape(len(self.problem.unknowns), len(derivatives), len(points))
 
     def implicit(self, expression: sp.Expr) -> Implicit:
-        """A known function of the two spatial coordinates, with its slopes."""
-        structure, time = self.problem.structure, self.geometry.time
-        function = _with_slopes(structure, expression)
-        return lambda points: self._call(function, points if time is None else np.insert(points, time, 0, axis=1)).real
+        """Return the level-set function of the curve `expression` = 0 in 2D.
+
+        It takes spatial points, and returns three rows: the value and the two components of the gradient.
+        """
+        function = value_and_gradient(self.problem.structure, expression)
+        time_axis = self.geometry.time
+
+        def level_set(points: Array) -> Array:
+            if time_axis is not None:
+                points = np.insert(points, time_axis, 0, axis=1)
+            return self._evaluate(function, points).real
+
+        return level_set
 
     @functools.cached_property
     def dividers(self) -> Dividers | None:
-        """The curves that cut the domain: where the equations change formula, and along slits."""
+        """Return the curves that cut the domain, where the equations change formula and along slits, or None."""
         functions = [*map(self.implicit, self.problem.structure.curves), *self.geometry.slits]
         return Dividers(self.geometry, functions) if functions else None
 
     @property
     def constants(self) -> Array:
-        """The values that the unknown constants start from."""
+        """Return the initial guesses of the unknown constants."""
         return np.array([self.problem.parameters[symbol.name] for symbol in self.problem.structure.constants])
 
     @property
     def bounds(self) -> list[NumericBound]:
-        """The bounds under `assume`, at these parameter values."""
-        return [
-            NumericBound(
-                self.problem.unknowns.index(bound.unknown.name), bound.sign, self.constant(bound.limit).real, bound
-            )
-            for bound in self.problem.structure.bounds
-        ]
+        """Return the bounds that are stated under `assume`, at these parameter values."""
+        bounds = []
+        for bound in self.problem.structure.bounds:
+            unknown = self.problem.unknowns.index(bound.unknown.name)
+            bounds.append(NumericBound(unknown, bound.sign, self.constant(bound.limit).real, bound))
+        return bounds
 
     def constant(self, expression: sp.Expr) -> complex:
+        """Return the value of an expression that contains only parameters."""
         return constant(expression, self.problem.parameters)
 
-    def _call(self, function: Numeric, points: Array) -> Array:
-        return function([*points.T, *self.values[: len(self.problem.structure.parameters)]], len(points))
+    def _evaluate(self, function: Numeric, points: Array) -> Array:
+        """Evaluate a function of the coordinates and the problem's parameters, without the homotopy parameter."""
+        parameter_values = self.values[: len(self.problem.structure.parameters)]
+        return function([*points.T, *parameter_values], len(points))

@@ -1,20 +1,28 @@
-"""The whitelist of functions: each SymPy name with its NumPy or SciPy spelling and, if any, its C99 one."""
+"""Lists the functions that an expression may call, and how each is written in generated Python and C code.
+
+This is the whitelist: a function that is not listed here cannot be evaluated. The names are SymPy's. Functions that are
+rewritten in terms of others, such as `sqrt` and `log10`, are in `algebra.py`.
+"""
 
 from typing import NamedTuple
 
 
 class Spelling(NamedTuple):
-    python: str
-    c: str | None = None
+    """Holds the code templates of one function. In a template, {0} and {1} stand for the arguments."""
+
+    python: str  # The template may use `np` for NumPy and `special` for `scipy.special`.
+    c: str | None = None  # It is None if C99 lacks the function.
 
     @property
     def arity(self) -> int:
+        """Return the number of arguments that the function takes."""
         return 2 if "{1}" in self.python else 1
 
 
-_SAME_IN_ALL = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "floor")
-_INVERSES = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+_SAME_NAME_EVERYWHERE = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "floor")
+_INVERTIBLE = ("sin", "cos", "tan", "sinh", "cosh", "tanh")  # SymPy and C name the inverse asin, and NumPy arcsin.
 _RECIPROCALS = {"cot": "tan", "sec": "cos", "csc": "sin", "coth": "tanh", "sech": "cosh", "csch": "sinh"}
+# This maps SymPy's names of the Bessel functions to SciPy's.
 _BESSEL = {
     "besselj": "jv",
     "bessely": "yv",
@@ -23,19 +31,24 @@ _BESSEL = {
     "hankel1": "hankel1",
     "hankel2": "hankel2",
 }
-_SPHERICAL = {"jn": "jv", "yn": "yv"}
-_AIRY = ("airyai", "airyaiprime", "airybi", "airybiprime")
+# This maps each spherical Bessel function to the SciPy function that gives it at a half-integer order.
+_SPHERICAL_BESSEL = {"jn": "jv", "yn": "yv"}
+_AIRY = ("airyai", "airyaiprime", "airybi", "airybiprime")  # `special.airy` returns them in this order.
 
 
-def _by_order(whole: str, other: str) -> Spelling:
-    """SciPy's routines for whole orders would round any other."""
-    return Spelling(f"({whole} if ({{0}}) == int(abs({{0}})) else {other})")
+def _choose_by_order(integer_order: str, other_order: str) -> Spelling:
+    """Return a spelling that uses one template if the first argument is a non-negative integer, and otherwise another.
+
+    SciPy's routines for integer orders would silently round any other order.
+    """
+    return Spelling(f"({integer_order} if ({{0}}) == int(abs({{0}})) else {other_order})")
 
 
-# Where the value is not real, a real argument gives NaN, as the logarithm does.
+# A real argument gives NaN wherever the function's value is not real, as it does for NumPy's logarithm. That is the
+# purpose of the term 0.0*np.sqrt(x) in Ci and Chi.
 FUNCTIONS: dict[str, Spelling] = {
-    **{f: Spelling(f"np.{f}({{0}})", f"{f}({{0}})") for f in _SAME_IN_ALL},
-    **{f"a{f}": Spelling(f"np.arc{f}({{0}})", f"a{f}({{0}})") for f in _INVERSES},
+    **{f: Spelling(f"np.{f}({{0}})", f"{f}({{0}})") for f in _SAME_NAME_EVERYWHERE},
+    **{f"a{f}": Spelling(f"np.arc{f}({{0}})", f"a{f}({{0}})") for f in _INVERTIBLE},
     **{f: Spelling(f"(1.0/np.{g}({{0}}))", f"(1.0/{g}({{0}}))") for f, g in _RECIPROCALS.items()},
     **{f"a{f}": Spelling(f"np.arc{g}(np.reciprocal({{0}}))", f"a{g}(1.0/({{0}}))") for f, g in _RECIPROCALS.items()},
     **{f: Spelling(f"special.{g}({{0}}, {{1}})") for f, g in _BESSEL.items()},
@@ -65,15 +78,17 @@ FUNCTIONS: dict[str, Spelling] = {
     "beta": Spelling("special.beta({0}, {1})"),
     "zeta": Spelling("special.zeta({0})"),
     **{
-        f: _by_order(
+        f: _choose_by_order(
             f"special.spherical_{f}(int(abs({{0}})), {{1}})",
             f"np.sqrt(np.pi/2/({{1}}))*special.{g}({{0}} + 0.5, {{1}})",
         )
-        for f, g in _SPHERICAL.items()
+        for f, g in _SPHERICAL_BESSEL.items()
     },
     "cbrt": Spelling("np.cbrt({0})", "cbrt({0})"),
     "Ei": Spelling("special.expi({0})"),
-    "expint": _by_order("special.expn(int(abs({0})), {1})", "np.exp(-({1}))*special.hyperu(1.0, 2.0 - ({0}), {1})"),
+    "expint": _choose_by_order(
+        "special.expn(int(abs({0})), {1})", "np.exp(-({1}))*special.hyperu(1.0, 2.0 - ({0}), {1})"
+    ),
     "Si": Spelling("special.sici({0})[0]"),
     "Ci": Spelling("(special.sici({0})[1] + 0.0*np.sqrt({0}))"),
     "Shi": Spelling("special.shichi({0})[0]"),
@@ -86,16 +101,17 @@ FUNCTIONS: dict[str, Spelling] = {
     "legendre": Spelling("special.eval_legendre({0}, {1})"),
     "chebyshevt": Spelling("special.eval_chebyt({0}, {1})"),
     "chebyshevu": Spelling("special.eval_chebyu({0}, {1})"),
-    "hermite": _by_order("special.eval_hermite(int(abs({0})), {1})", "np.nan"),
+    "hermite": _choose_by_order("special.eval_hermite(int(abs({0})), {1})", "np.nan"),
     "laguerre": Spelling("special.eval_laguerre({0}, {1})"),
 }
 
+# This maps other common names of functions to SymPy's.
 ALIASES = {
     "abs": "Abs", "min": "Min", "max": "Max", "ln": "log", "ceil": "ceiling", "conj": "conjugate",
-    "arctan2": "atan2", "heaviside": "Heaviside", **{f"arc{f}": f"a{f}" for f in _INVERSES},
+    "arctan2": "atan2", "heaviside": "Heaviside", **{f"arc{f}": f"a{f}" for f in _INVERTIBLE},
 }  # fmt: skip
 
-# SymPy works these out exactly at an integer first argument, which can take for ever.
+# SymPy evaluates these exactly when the first argument is an integer. For a large one, that takes practically for ever.
 EXACT_AT_INTEGERS = frozenset(
     {"gamma", "factorial", "loggamma", "polygamma", "lowergamma", "uppergamma", "beta", "zeta", "expint"}
     | {"legendre", "chebyshevt", "chebyshevu", "hermite", "laguerre", "jn", "yn", *_BESSEL}

@@ -1,4 +1,11 @@
-"""The unknowns at other points, and integrals of them. Each is one symbol, like a derivative."""
+"""Represents nonlocal terms: the unknowns at other points, such as u(x/2), and integrals of the unknowns.
+
+Each nonlocal term is one SymPy symbol, and a subclass of `Jet`. An equation therefore remains an ordinary function of
+symbols, and is linearised in a nonlocal term just as it is in a derivative. The symbol carries its definition with it.
+
+A *sample* is a derivative of an unknown at some point, on which a nonlocal term depends. For example, the integral of
+k(x, s)*u(s) over s has the one sample u(s).
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,13 +17,24 @@ from kapi_sym.language.calculus import Held, Jet, Total, all_switches, jets_of, 
 
 
 class Nonlocal(Jet):
+    """Serves as the base class of the nonlocal terms.
+
+    A term is constructed from the names of the coordinates and from its `parts`, which each subclass lists. It acts as
+    an undifferentiated jet whose `unknown` is its printed form. Each subclass overrides `along` to give the term's
+    first derivative, and ignores the argument `times`.
+    """
+
     __slots__ = ("parts",)
     is_local = False
 
     def __new__(cls, coordinates: tuple[str, ...], *parts: Any) -> Any:
-        label, real = cls._label(*parts), cls._is_real(*parts)
-        term = sp.Symbol.__xnew__(cls, label, **({"real": True} if real else {}))
-        term.unknown, term.orders, term.coordinates, term.parts = label, (0,) * len(coordinates), coordinates, parts
+        label = cls._label(*parts)
+        assumptions = {"real": True} if cls._is_real(*parts) else {}
+        term = sp.Symbol.__xnew__(cls, label, **assumptions)
+        term.unknown = label
+        term.orders = (0,) * len(coordinates)
+        term.coordinates = coordinates
+        term.parts = parts
         return term
 
     def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
@@ -27,30 +45,36 @@ class Nonlocal(Jet):
 
     @staticmethod
     def _label(*parts: Any) -> str:
+        """Return the printed form of the term, which is also the name of its symbol."""
         raise NotImplementedError
 
     @staticmethod
     def _is_real(*parts: Any) -> bool:
-        return not parts[0].has(sp.I, sp.hankel1, sp.hankel2) and all(s.is_real for s in parts[0].free_symbols)
+        """Return whether the term is real, judging by its first part, which is the jet or the integrand."""
+        has_complex_function = parts[0].has(sp.I, sp.hankel1, sp.hankel2)
+        return not has_complex_function and all(symbol.is_real for symbol in parts[0].free_symbols)
 
     @property
     def samples(self) -> list["Elsewhere"]:
-        """The values that it is made from."""
+        """Return the values of the unknowns from which the term is computed."""
         raise NotImplementedError
 
     @property
     def depends_on(self) -> set[sp.Symbol]:
-        """The coordinates and parameters."""
+        """Return the coordinates and parameters with which the term varies. Its symbol hides them from SymPy."""
         raise NotImplementedError
 
     @property
     def readings(self) -> list[sp.Expr]:
-        """What is integrated, as functions on the domain, in which to look for switches and narrow features."""
+        """Return the integrand, if any, as functions on the domain. Switches and narrow features are sought in them."""
         return []
 
 
 class Elsewhere(Nonlocal):
-    """A derivative of an unknown at other coordinates."""
+    """Represents a derivative of an unknown at another point, such as u_x(x/2, t).
+
+    Its parts are the `jet`, and the `place`, which is a tuple with one expression for each coordinate.
+    """
 
     __slots__ = ()
     jet = property(lambda self: self.parts[0])
@@ -58,7 +82,8 @@ class Elsewhere(Nonlocal):
 
     @staticmethod
     def _label(*parts: Any) -> str:
-        return f"{parts[0]}({', '.join(map(str, parts[1]))})"
+        jet, place = parts
+        return f"{jet}({', '.join(map(str, place))})"
 
     @property
     def samples(self) -> list["Elsewhere"]:
@@ -69,13 +94,22 @@ class Elsewhere(Nonlocal):
         return set(self.place.free_symbols)
 
     def along(self, coordinate: str, times: int = 1) -> sp.Expr:
-        by, pairs = sp.Symbol(coordinate, real=True), zip(self.coordinates, self.place, strict=True)
-        rates = [(x, rate) for x, part in pairs if (rate := partial(part, by)) != 0]
-        return sp.Add(*(rate * Elsewhere(self.coordinates, self.jet.along(x), self.place) for x, rate in rates))
+        """Return the first derivative along a coordinate, by the chain rule through the point's coordinates."""
+        x = sp.Symbol(coordinate, real=True)
+        terms = []
+        for name, position in zip(self.coordinates, self.place, strict=True):
+            rate = partial(position, x)
+            if rate != 0:
+                terms.append(rate * Elsewhere(self.coordinates, self.jet.along(name), self.place))
+        return sp.Add(*terms)
 
 
 class Along(Nonlocal):
-    """An integral over one variable. The unknowns in its body are all `Elsewhere`."""
+    """Represents an integral over one variable between two limits, as in a Fredholm or Volterra equation.
+
+    Its parts are the integrand `body`, the `variable` and the two `limits`. Every unknown in the body is an
+    `Elsewhere`.
+    """
 
     __slots__ = ()
     body = property(lambda self: self.parts[0])
@@ -92,32 +126,47 @@ class Along(Nonlocal):
 
     @property
     def depends_on(self) -> set[sp.Symbol]:
-        inside = self.body.free_symbols.union(*(sample.depends_on for sample in self.samples))
-        return set(inside - {self.variable, *self.samples} | sp.Tuple(*self.limits).free_symbols)
+        in_body = self.body.free_symbols.union(*(sample.depends_on for sample in self.samples))
+        in_limits = sp.Tuple(*self.limits).free_symbols
+        return set((in_body - {self.variable, *self.samples}) | in_limits)
 
     @property
     def readings(self) -> list[sp.Expr]:
-        """As it stands, and with the variable as each coordinate along which it samples."""
-        here = [sp.Symbol(name, real=True) for name in self.coordinates]
-        hidden = {x: sp.Dummy(real=True) for x in here}
-        sampled = [x for k, x in enumerate(here) if any(each.place[k] == self.variable for each in self.samples)]
-        return [self.body, *(self.body.xreplace({**hidden, self.variable: x}) for x in sampled)]
+        """Return the body, and a copy of it for each coordinate along which the variable samples an unknown.
+
+        In a copy, that coordinate stands in place of the variable, and the original coordinates become dummies.
+        """
+        coordinates = _coordinate_symbols(self)
+        dummies = {x: sp.Dummy(real=True) for x in coordinates}
+        forms = [self.body]
+        for axis, x in enumerate(coordinates):
+            if any(sample.place[axis] == self.variable for sample in self.samples):
+                forms.append(self.body.xreplace({**dummies, self.variable: x}))
+        return forms
 
     def along(self, coordinate: str, times: int = 1) -> sp.Expr:
-        """By Leibniz's rule."""
-        by = sp.Symbol(coordinate, real=True)
-        if any(switch.has(by) for switch in all_switches(self.body)):
+        """Return the first derivative along a coordinate, by Leibniz's integral rule."""
+        x = sp.Symbol(coordinate, real=True)
+        if any(switch.has(x) for switch in all_switches(self.body)):
             raise ProblemError(f"{shorten(self)} has a kink or a jump, and cannot be differentiated; split it there")
-        inner, (low, high) = total_derivative(self.body, by), self.limits
-        ends = [(sign * partial(end, by), end) for sign, end in ((-1, low), (1, high))]
-        moving = [rate * moved(self.body, {self.variable: end}, ()) for rate, end in ends if rate != 0]
-        return sp.Add(
-            *map(_local_where_here, moving), 0 if inner == 0 else Along(self.coordinates, inner, *self.parts[1:])
-        )
+        body_derivative = total_derivative(self.body, x)
+        lower, upper = self.limits
+        terms = []
+        for sign, limit in ((-1, lower), (1, upper)):
+            rate = sign * partial(limit, x)
+            if rate != 0:
+                boundary_term = rate * moved(self.body, {self.variable: limit}, ())
+                terms.append(_restore_local_jets(boundary_term))
+        if body_derivative != 0:
+            terms.append(Along(self.coordinates, body_derivative, self.variable, lower, upper))
+        return sp.Add(*terms)
 
 
 class Over(Nonlocal):
-    """An integral over space, as a term. The unknowns in its body are local."""
+    """Represents an integral over the whole spatial domain. It is the form of `TotalIntegral` that is one symbol.
+
+    Its parts are the integrand `body` and the tuple `space` of spatial coordinates. The jets in the body are local.
+    """
 
     __slots__ = ()
     body = property(lambda self: self.parts[0])
@@ -129,8 +178,8 @@ class Over(Nonlocal):
 
     @property
     def samples(self) -> list[Elsewhere]:
-        here = sp.Tuple(*(sp.Symbol(name, real=True) for name in self.coordinates))
-        return [Elsewhere(self.coordinates, jet, here) for jet in jets_of(self.body)]
+        point = sp.Tuple(*_coordinate_symbols(self))
+        return [Elsewhere(self.coordinates, jet, point) for jet in jets_of(self.body)]
 
     @property
     def depends_on(self) -> set[sp.Symbol]:
@@ -141,52 +190,72 @@ class Over(Nonlocal):
         return [self.body]
 
     def along(self, coordinate: str, times: int = 1) -> sp.Expr:
-        by = sp.Symbol(coordinate, real=True)
-        return sp.S.Zero if by in self.space else Over(self.coordinates, total_derivative(self.body, by), self.space)
+        """Return the first derivative along a coordinate. Along a spatial coordinate it is zero."""
+        x = sp.Symbol(coordinate, real=True)
+        if x in self.space:
+            return sp.S.Zero
+        return Over(self.coordinates, total_derivative(self.body, x), self.space)
+
+
+def _coordinate_symbols(term: Nonlocal) -> list[sp.Symbol]:
+    return [sp.Symbol(name, real=True) for name in term.coordinates]
 
 
 def nonlocal_terms(*expressions: sp.Basic) -> list[Nonlocal]:
+    """Return the nonlocal terms in the expressions, in the order of `jets_of`."""
     return [jet for jet in jets_of(*expressions) if isinstance(jet, Nonlocal)]
 
 
 def sampled_jets(*expressions: sp.Basic) -> list[Jet]:
-    """The derivatives that are taken, here or anywhere."""
-    far = (sample.jet for term in nonlocal_terms(*expressions) for sample in term.samples)
-    return [jet for jet in jets_of(*expressions, *far) if jet.is_local]
+    """Return every derivative of an unknown that the expressions need, at the current point or in a nonlocal term."""
+    in_nonlocal_terms = [sample.jet for term in nonlocal_terms(*expressions) for sample in term.samples]
+    return [jet for jet in jets_of(*expressions, *in_nonlocal_terms) if jet.is_local]
 
 
-def moved(expression: sp.Expr, places: Mapping[sp.Symbol, sp.Expr], coordinates: tuple[sp.Symbol, ...]) -> sp.Expr:
-    """With some variables at other values. Every unknown in it is then `Elsewhere`."""
-    expression, changes = opened(expression), dict(places)
+def moved(expression: sp.Expr, values: Mapping[sp.Symbol, sp.Expr], coordinates: tuple[sp.Symbol, ...]) -> sp.Expr:
+    """Substitute values for some coordinates or variables of integration, including the unknowns' implicit arguments.
+
+    For example, x*u with the value x/2 for x gives (x/2)*u(x/2). Every unknown in the result is an `Elsewhere`, even if
+    `values` is empty. `coordinates` are the implicit arguments of the local jets, and are not used if there are none.
+    """
+    expression = opened(expression)
     if expression.has(Total):
-        raise _nested(expression)
+        raise _nesting_error(expression)
+    substitutions = dict(values)
     for jet in jets_of(expression):
         if jet.is_local:
-            changes[jet] = Elsewhere(jet.coordinates, jet, sp.Tuple(*coordinates).xreplace(places))
+            substitutions[jet] = Elsewhere(jet.coordinates, jet, sp.Tuple(*coordinates).xreplace(values))
         elif isinstance(jet, Elsewhere):
-            changes[jet] = Elsewhere(jet.coordinates, jet.jet, jet.place.xreplace(places))
+            substitutions[jet] = Elsewhere(jet.coordinates, jet.jet, jet.place.xreplace(values))
         else:
-            raise _nested(expression)
-    return expression.xreplace(changes)
+            raise _nesting_error(expression)
+    return expression.xreplace(substitutions)
 
 
-def _local_where_here(expression: sp.Expr) -> sp.Expr:
-    far = (term for term in jets_of(expression) if isinstance(term, Elsewhere))
-    return expression.xreplace({term: term.jet for term in far if tuple(map(str, term.place)) == term.coordinates})
+def _restore_local_jets(expression: sp.Expr) -> sp.Expr:
+    """Replace each `Elsewhere` whose place is the current point, such as u(x, t), by its local jet."""
+    local = {}
+    for term in jets_of(expression):
+        if isinstance(term, Elsewhere) and tuple(map(str, term.place)) == term.coordinates:
+            local[term] = term.jet
+    return expression.xreplace(local)
 
 
 def as_terms(expression: sp.Expr, coordinates: tuple[sp.Symbol, ...], space: tuple[sp.Symbol, ...]) -> sp.Expr:
-    """With each integral over space as one symbol."""
-    for total in expression.atoms(Total):
-        if total.args[0].has(Total) or nonlocal_terms(total):
-            raise _nested(total)
-        if total.args[0].has(Held) and any(map(jets_of, total.args[0].atoms(Held))):
-            raise ProblemError(f"{shorten(total)} holds the derivative of something that jumps; integrate it by parts")
+    """Replace each `TotalIntegral`, which is a SymPy function, by the equivalent `OverSpaceIntegral` symbol."""
+    for integral in expression.atoms(Total):
+        body = integral.args[0]
+        if body.has(Total) or nonlocal_terms(integral):
+            raise _nesting_error(integral)
+        if any(map(jets_of, body.atoms(Held))):
+            raise ProblemError(
+                f"{shorten(integral)} contains the derivative of something that jumps; integrate it by parts"
+            )
     names = tuple(x.name for x in coordinates)
     return expression.replace(Total, lambda body: Over(names, opened(body), sp.Tuple(*space)))
 
 
-def _nested(expression: sp.Expr) -> ProblemError:
+def _nesting_error(expression: sp.Expr) -> ProblemError:
     return ProblemError(
         f"{shorten(expression)} nests an integral in another nonlocal term; make the inner one an unknown, with its "
         "own equation"

@@ -1,4 +1,13 @@
-"""Expressions as NumPy functions that survive overflow on the way to a finite value."""
+"""Evaluates SymPy expressions with NumPy, even where an intermediate result overflows.
+
+An expression is first evaluated by generated NumPy code. That can overflow on the way to a finite value, as
+log(cosh(745)) does. It is then evaluated again by walking its tree in extended-range arithmetic, in which each number
+is a pair that stands for
+
+    mantissa * exp(exponent).
+
+The exponent stays zero for numbers of ordinary size, so those are rounded just as they are in floating point.
+"""
 
 import functools
 import math
@@ -13,161 +22,231 @@ from kapi_sym.errors import ProblemError, shorten
 from kapi_sym.language.cancellation import ExpM1
 from kapi_sym.language.powers import clipped_power
 from kapi_sym.language.printing import Printer, with_temporaries
-from kapi_sym.language.tabulated import namespace
+from kapi_sym.language.tabulated import table_namespace
 
-Wide = tuple[Any, Any]  # (m, e) stands for m*exp(e), so its range has no practical end
-_SAFE_EXPONENT = 150.0
+Extended = tuple[Any, Any]  # This is a pair (mantissa, exponent) of numbers or arrays. The exponent is real.
+
+# A mantissa is kept between these magnitudes, so that the product of two is far from overflow and underflow.
+_MIN_MANTISSA = 1e-70
+_MAX_MANTISSA = 1e70
+# exp(x) is computed directly if the real part of x has at most this magnitude. The result is then a valid mantissa.
+_MAX_DIRECT_EXPONENT = 150.0
+# A power of a mantissa is computed directly if the result is between these magnitudes, near the ends of the range.
+_MIN_DIRECT_POWER = 1e-290
+_MAX_DIRECT_POWER = 1e290
+# A rational number is converted directly if its magnitude is within about 2**200 of 1. It is then a valid mantissa.
+_MAX_DIRECT_BITS = 200
 
 
 class _LazySpecial:
+    """Stands for `scipy.special`, and imports it on first use. It is slow to import, and few problems need it."""
+
     def __getattr__(self, name: str) -> Any:
-        import scipy.special  # slow to import, and most problems never need it
+        import scipy.special
 
         return getattr(scipy.special, name)
 
 
 def _lambdify(arguments: Sequence[sp.Symbol], expressions: Sequence[sp.Expr]) -> Callable[..., list[Any]]:
-    """The source holds only generated names, numbers and whitelisted calls: no text of the user's."""
-    plain = {symbol: sp.Symbol(f"a{k}", **symbol.assumptions0) for k, symbol in enumerate(arguments)}
-    names = {symbol: str(safe) for symbol, safe in plain.items()}
-    shared, reduced = with_temporaries(list(expressions), names)
+    """Return a NumPy function of the arguments that gives a list of the expressions' values.
+
+    Its source contains only generated names, numbers and whitelisted calls. No text of the user's is ever executed.
+    """
+    safe_arguments = {symbol: sp.Symbol(f"a{k}", **symbol.assumptions0) for k, symbol in enumerate(arguments)}
+    names = {symbol: str(safe) for symbol, safe in safe_arguments.items()}
+    temporaries, reduced = with_temporaries(list(expressions), names)
     printer = Printer(names)
-    # Printed here, because lambdify's own printers know neither the whitelist nor the care for lost digits.
-    lines = [(sp.Symbol(names[symbol]), sp.Symbol(printer(value))) for symbol, value in shared]
+    # The printers of `lambdify` neither enforce the whitelist nor avoid cancellation. So the code is printed here, and
+    # each piece is handed over as the name of a symbol, which `lambdify` copies unchanged.
+    assignments = [(sp.Symbol(names[symbol]), sp.Symbol(printer(value))) for symbol, value in temporaries]
     results = [sp.Symbol(printer(expression)) for expression in reduced]
-    functions = {"np": np, "special": _LazySpecial(), "clipped_power": clipped_power, **namespace(*expressions)}
+    namespace = {"np": np, "special": _LazySpecial(), "clipped_power": clipped_power, **table_namespace(*expressions)}
     return sp.lambdify(  # type: ignore[no-any-return]
-        list(plain.values()), results, modules=[functions], printer=lambda node: str(node),
-        cse=lambda _: (lines, results), docstring_limit=0, use_imps=False,
-    )  # fmt: skip
+        list(safe_arguments.values()),
+        results,
+        modules=[namespace],
+        printer=lambda node: str(node),
+        cse=lambda _: (assignments, results),
+        docstring_limit=0,
+        use_imps=False,
+    )
 
 
 class Numeric:
-    """Several expressions of the same arguments, evaluated together."""
+    """Evaluates several expressions of the same symbols together, so that they share common subexpressions."""
 
     def __init__(self, arguments: Sequence[sp.Symbol], expressions: Sequence[sp.Expr]) -> None:
         self.arguments = tuple(arguments)
         self.expressions = tuple(expressions)
-        self._plain = _lambdify(self.arguments, self.expressions)
+        self._numpy_function = _lambdify(self.arguments, self.expressions)
 
     def __call__(self, values: Sequence[Any], count: int | tuple[int, ...]) -> Array:
-        """A row of `count` values, or an array of that shape, per expression. What is undefined is NaN or infinite."""
+        """Return the values of the expressions, with shape (expression, *count). Undefined ones are NaN or infinite.
+
+        Args:
+            values: A number or an array for each of `arguments`. They must broadcast to the shape `count`.
+            count: The number of points, or the shape of an array of points.
+        """
         shape = count if isinstance(count, tuple) else (count,)
         try:
             with np.errstate(over="raise", invalid="raise", divide="ignore", under="ignore"):
-                results = self._plain(*values)
+                results = self._numpy_function(*values)
         except (ArithmeticError, TypeError, ValueError):
-            with np.errstate(all="ignore"):
-                known: dict[sp.Basic, Wide] = {
-                    s: _balanced(v, 0.0) for s, v in zip(self.arguments, values, strict=True)
-                }
-                results = [_narrow(_wide(expression, known)) for expression in self.expressions]
-        rows = np.empty((len(results), *shape), complex if any(map(np.iscomplexobj, results)) else float)
+            results = self._evaluate_in_extended_range(values)
+        dtype = complex if any(map(np.iscomplexobj, results)) else float
+        rows = np.empty((len(results), *shape), dtype)
         for row, result in zip(rows, results, strict=True):
             row[:] = result
         return rows
 
+    def _evaluate_in_extended_range(self, values: Sequence[Any]) -> list[Any]:
+        with np.errstate(all="ignore"):
+            cache = {symbol: _normalize(value, 0.0) for symbol, value in zip(self.arguments, values, strict=True)}
+            return [_to_float(_evaluate(expression, cache)) for expression in self.expressions]
+
 
 def constant(expression: sp.Expr, parameters: Mapping[str, complex]) -> complex:
-    """The value of an expression of parameters alone; NaN or infinite if it has none."""
+    """Return the value of an expression of parameters, given their values by name.
+
+    The result is a float if its imaginary part is zero. It is NaN or infinite if the expression is undefined.
+    """
     if expression.is_Rational:
         return float(expression)
     with np.errstate(all="ignore"):
-        known: dict[sp.Basic, Wide] = {s: _balanced(parameters[s.name], 0.0) for s in expression.free_symbols}
-        value = complex(_narrow(_wide(expression, known)))
+        cache = {symbol: _normalize(parameters[symbol.name], 0.0) for symbol in expression.free_symbols}
+        value = complex(_to_float(_evaluate(expression, cache)))
     return value if value.imag else value.real
 
 
 def real_constant(expression: sp.Expr, parameters: Mapping[str, complex]) -> float:
+    """Return the value of an expression of parameters, or raise a `ProblemError` unless it is real and finite."""
     value = constant(expression, parameters)
     if value.imag or not math.isfinite(value.real):
         raise ProblemError(f"{shorten(expression)} is {value}; it must be a finite real number")
     return value.real
 
 
-def _narrow(wide: Wide) -> Any:
-    mantissa, exponent = wide
-    half = np.exp(exponent / 2)
-    return np.where(mantissa == 0, 0.0, mantissa * half * half)
+def _to_float(number: Extended) -> Any:
+    """Convert an extended-range number to floating point."""
+    mantissa, exponent = number
+    half_power = np.exp(exponent / 2)  # exp(exponent) could overflow although its product with the mantissa does not.
+    return np.where(mantissa == 0, 0.0, mantissa * half_power * half_power)
 
 
-def _balanced(mantissa: Any, exponent: Any) -> Wide:
-    """Move magnitude into the exponent only when it nears the ends of the range, so plain values stay exact."""
+def _normalize(mantissa: Any, exponent: Any) -> Extended:
+    """Return the same number, with the mantissa's magnitude moved into the exponent only where it is extreme."""
     size = np.abs(mantissa)
-    extreme = np.isfinite(size) & (size > 0) & ((size > 1e70) | (size < 1e-70))
-    size = np.where(extreme, size, 1.0)
-    return mantissa / size, exponent + np.log(size)
+    is_extreme = np.isfinite(size) & (size > 0) & ((size > _MAX_MANTISSA) | (size < _MIN_MANTISSA))
+    scale = np.where(is_extreme, size, 1.0)
+    return mantissa / scale, exponent + np.log(scale)
 
 
-def _exp(value: Any) -> Wide:
-    exponent = np.where(np.abs(np.real(value)) > _SAFE_EXPONENT, np.real(value), 0.0)
-    return np.exp(np.where(value == exponent, 0.0, value - exponent)), exponent
+def _exp(value: Any) -> Extended:
+    """Return the exponential of a floating-point value as an extended-range number."""
+    exponent = np.where(np.abs(np.real(value)) > _MAX_DIRECT_EXPONENT, np.real(value), 0.0)
+    remainder = np.where(value == exponent, 0.0, value - exponent)  # The comparison avoids inf - inf.
+    return np.exp(remainder), exponent
 
 
-def _sum(terms: list[Wide]) -> Wide:
-    top = functools.reduce(np.maximum, [np.where(m == 0, -np.inf, e) for m, e in terms])
-    top = np.where(np.isfinite(top), top, 0.0)
-    return _balanced(sum(np.where(m == 0, 0.0, m * np.exp(e - top)) for m, e in terms), top)
+def _sum(terms: list[Extended]) -> Extended:
+    """Add extended-range numbers, after scaling them to the largest exponent among those that are not zero."""
+    exponents = [np.where(mantissa == 0, -np.inf, exponent) for mantissa, exponent in terms]
+    common = functools.reduce(np.maximum, exponents)
+    common = np.where(np.isfinite(common), common, 0.0)
+    total = sum(np.where(mantissa == 0, 0.0, mantissa * np.exp(exponent - common)) for mantissa, exponent in terms)
+    return _normalize(total, common)
 
 
-def _power(base: Wide, power: Any) -> Wide:
+def _multiply(left: Extended, right: Extended) -> Extended:
+    return _normalize(left[0] * right[0], left[1] + right[1])
+
+
+def _power(base: Extended, power: Any) -> Extended:
+    """Raise an extended-range number to a floating-point power."""
     mantissa, exponent = base
-    plain = mantissa**power
+    direct_size = np.abs(mantissa**power)
     size = np.abs(mantissa)
-    spilled = (size > 0) & ~((np.abs(plain) > 1e-290) & (np.abs(plain) < 1e290))
-    size = np.where(spilled, size, 1.0)
-    factor, exponent = _exp(power * (exponent + np.log(size)))
-    return _balanced((mantissa / size) ** power * factor, exponent)
+    is_out_of_range = (size > 0) & ~((direct_size > _MIN_DIRECT_POWER) & (direct_size < _MAX_DIRECT_POWER))
+    scale = np.where(is_out_of_range, size, 1.0)
+    factor, exponent = _exp(power * (exponent + np.log(scale)))
+    return _normalize((mantissa / scale) ** power * factor, exponent)
 
 
-def _wide(node: sp.Basic, known: dict[sp.Basic, Wide]) -> Wide:
-    if node not in known:
-        known[node] = _wide_node(node, known)
-    return known[node]
+def _cosh_or_sinh(value: Any, is_cosh: bool) -> Extended:
+    """Return the hyperbolic cosine or sine of a floating-point value as an extended-range number."""
+    plus_mantissa, plus_exponent = _exp(value)
+    minus_mantissa, minus_exponent = _exp(-value)
+    minus_divisor = 2 if is_cosh else -2
+    mantissa, exponent = _sum([(plus_mantissa / 2, plus_exponent), (minus_mantissa / minus_divisor, minus_exponent)])
+    # NumPy's function is used wherever it cannot overflow, since the difference of exponentials cancels near zero.
+    direct = np.cosh(value) if is_cosh else np.sinh(value)
+    return np.where(plus_exponent == 0, direct, mantissa), exponent
 
 
-def _wide_node(node: sp.Basic, known: dict[sp.Basic, Wide]) -> Wide:
-    if node.is_Rational and abs(node.p.bit_length() - node.q.bit_length()) > 200:
-        return np.float64(1.0 if node.p > 0 else -1.0), math.log(abs(node.p)) - math.log(node.q)
+def _evaluate(node: sp.Basic, cache: dict[sp.Basic, Extended]) -> Extended:
+    """Return the extended-range value of an expression. `cache` holds the symbols' values, and caches subtrees."""
+    if node not in cache:
+        cache[node] = _evaluate_atom(node) if node.is_Atom else _evaluate_operation(node, cache)
+    return cache[node]
+
+
+def _evaluate_atom(node: sp.Basic) -> Extended:
+    """Return the extended-range value of a number or a truth value."""
+    if node.is_Rational and abs(node.p.bit_length() - node.q.bit_length()) > _MAX_DIRECT_BITS:
+        sign = np.float64(1.0 if node.p > 0 else -1.0)
+        return sign, math.log(abs(node.p)) - math.log(node.q)
     if node is sp.true or node is sp.false:
         return np.bool_(bool(node)), 0.0
-    if node.is_Atom:
-        return (np.complex128(1j) if node is sp.I else np.float64(math.nan if node is sp.zoo else node)), 0.0
+    if node is sp.I:
+        return np.complex128(1j), 0.0
+    if node is sp.zoo:
+        return np.float64(math.nan), 0.0
+    return np.float64(node), 0.0
+
+
+def _evaluate_operation(node: sp.Basic, cache: dict[sp.Basic, Extended]) -> Extended:
+    """Return the extended-range value of a node that has arguments."""
     if isinstance(node, sp.Piecewise):
-        conditions = [_narrow(_wide(condition, known)) != 0 for _, condition in node.args]
-        mantissas, exponents = zip(*(_wide(value, known) for value, _ in node.args), strict=True)
+        conditions = [_to_float(_evaluate(condition, cache)) != 0 for _, condition in node.args]
+        mantissas, exponents = zip(*(_evaluate(value, cache) for value, _ in node.args), strict=True)
         return np.select(conditions, mantissas, np.nan), np.select(conditions, exponents, 0.0)
-    parts = [_wide(argument, known) for argument in node.args]
+    operands = [_evaluate(argument, cache) for argument in node.args]
     if node.is_Add:
-        return _sum(parts)
+        return _sum(operands)
     if node.is_Mul:
-        return functools.reduce(lambda a, b: _balanced(a[0] * b[0], a[1] + b[1]), parts)
+        return functools.reduce(_multiply, operands)
     if node.is_Pow:
-        return _power(parts[0], _narrow(parts[1]))
+        return _power(operands[0], _to_float(operands[1]))
     if isinstance(node, sp.log):
-        return np.log(parts[0][0]) + parts[0][1], 0.0
+        mantissa, exponent = operands[0]
+        return np.log(mantissa) + exponent, 0.0
     if isinstance(node, sp.Abs):
-        return np.abs(parts[0][0]), parts[0][1]
-    values = [_narrow(part) for part in parts]
+        mantissa, exponent = operands[0]
+        return np.abs(mantissa), exponent
+    return _evaluate_function(node, [_to_float(operand) for operand in operands])
+
+
+def _evaluate_function(node: sp.Basic, values: list[Any]) -> Extended:
+    """Return the extended-range value of a function, comparison or logical operation of floating-point `values`."""
     if isinstance(node, sp.exp):
         return _exp(values[0])
     if isinstance(node, ExpM1):
         mantissa, exponent = _exp(values[0])
+        # Where the exponent is positive, the exponential is so large that subtracting 1 changes nothing.
         return np.where(exponent > 0, mantissa, np.expm1(values[0])), np.maximum(exponent, 0.0)
     if isinstance(node, sp.cosh | sp.sinh):
-        (up, up_exponent), (down, down_exponent) = _exp(values[0]), _exp(-values[0])
-        far = _sum([(up / 2, up_exponent), (down / (2 if isinstance(node, sp.cosh) else -2), down_exponent)])
-        near = np.cosh(values[0]) if isinstance(node, sp.cosh) else np.sinh(values[0])
-        return np.where(up_exponent == 0, near, far[0]), far[1]
+        return _cosh_or_sinh(values[0], is_cosh=isinstance(node, sp.cosh))
     if isinstance(node, sp.And | sp.Or | sp.Not):
         values = [value != 0 for value in values]
     try:
-        return _balanced(_single_call(node.func, len(values))(*values)[0] * 1.0, 0.0)
-    except (TypeError, ValueError, OverflowError):  # a complex or non-finite argument where none is defined
+        (result,) = _lambdify_function(node.func, len(values))(*values)
+        return _normalize(result * 1.0, 0.0)  # The factor converts truth values to numbers.
+    except (TypeError, ValueError, OverflowError):  # The function does not accept a complex or non-finite argument.
         return np.float64(math.nan), 0.0
 
 
 @functools.lru_cache(maxsize=256)
-def _single_call(function: type, arity: int) -> Callable[..., list[Any]]:
+def _lambdify_function(function: type, arity: int) -> Callable[..., list[Any]]:
+    """Return the NumPy form of one SymPy function. It gives a list that holds the one result."""
     arguments = sp.symbols(f"v:{arity}")
     return _lambdify(arguments, [function(*arguments)])

@@ -1,8 +1,8 @@
-"""Fractional powers of an unknown that reaches zero, such as the sqrt(h) of a tank that empties.
+"""Extends fractional powers of the unknowns to negative bases, such as the sqrt(h) of a tank that empties.
 
-An approximation of such an unknown is slightly negative here and there, where the power has no real value. So the
-equations are evaluated with the power continued by zero. The verdict then checks that no base is negative by more
-than its error.
+The approximation of an unknown that reaches zero is slightly negative in places, and the power has no real value there.
+So the equations are evaluated with the power *clipped*, which means that it is taken as zero for a negative base. The
+verdict then checks that no base is negative by more than its error.
 """
 
 from collections.abc import Collection, Iterable
@@ -15,22 +15,31 @@ from kapi_sym.language.calculus import jets_of
 
 
 class ClippedPower(sp.Function):
-    """base**exponent where that is real and finite, and zero elsewhere."""
+    """Represents base**exponent where that is real and finite, and zero elsewhere."""
 
     nargs = 2
 
 
 def clipped_power(base: Any, exponent: Any) -> Any:
-    """The NumPy form of `ClippedPower`. A parameter as exponent may turn out to be a whole number, or complex."""
+    """Evaluate `ClippedPower` with NumPy.
+
+    An exponent that is a parameter may turn out to be an integer, so that a negative base is valid. If either argument
+    is complex, nothing is clipped.
+    """
     if np.iscomplexobj(base) or np.iscomplexobj(exponent):
         return base**exponent
-    is_whole = exponent == np.round(exponent)
-    undefined = ((base < 0) & ~is_whole) | ((base == 0) & (exponent < 0))
-    return np.where(undefined, 0.0, np.where(undefined, 1.0, base) ** exponent)
+    is_integer = exponent == np.round(exponent)
+    is_undefined = ((base < 0) & ~is_integer) | ((base == 0) & (exponent < 0))
+    safe_base = np.where(is_undefined, 1.0, base)
+    return np.where(is_undefined, 0.0, safe_base**exponent)
 
 
-def is_fractional(node: sp.Basic) -> bool:
-    """Whether it is a power of the real unknowns that may be fractional and positive, with a base that may vanish."""
+def is_fractional_power(node: sp.Basic) -> bool:
+    """Return whether the node is a power that needs clipping.
+
+    Its exponent must not be known to be an integer or negative. Its base must contain unknowns, all of them real, and
+    must not be known to be positive.
+    """
     if not node.is_Pow or node.exp.is_Integer or node.exp.is_negative:
         return False
     jets = jets_of(node.base)
@@ -38,25 +47,36 @@ def is_fractional(node: sp.Basic) -> bool:
 
 
 def fractional_bases(expressions: Iterable[sp.Expr]) -> set[sp.Expr]:
-    return {node.base for expression in expressions for node in expression.atoms(sp.Pow) if is_fractional(node)}
+    """Return the bases of all the powers in the expressions that need clipping."""
+    return {node.base for expression in expressions for node in expression.atoms(sp.Pow) if is_fractional_power(node)}
 
 
-def merged_powers(expression: sp.Expr) -> sp.Expr:
-    """SymPy writes the derivative of u**n as n*u**n/u, which is 0/0 at zero. This gives n*u**(n - 1)."""
+def merge_powers(expression: sp.Expr) -> sp.Expr:
+    """Combine the powers of one base in each product that has a fractional power with a symbolic exponent.
+
+    SymPy writes the derivative of u**n as n*u**n/u, which is 0/0 at u = 0. This turns it into n*u**(n - 1).
+    """
 
     def has_symbolic_power(node: sp.Basic) -> bool:
-        return bool(node.is_Mul and any(is_fractional(factor) and not factor.exp.is_Number for factor in node.args))
+        if not node.is_Mul:
+            return False
+        return any(is_fractional_power(factor) and not factor.exp.is_Number for factor in node.args)
 
     return expression.replace(has_symbolic_power, lambda product: sp.powsimp(product, combine="exp"))
 
 
 def clipped(expression: sp.Expr, bases: Collection[sp.Expr]) -> sp.Expr:
-    """With every fractional power of those bases continued by zero. That includes the powers in their derivatives."""
+    """Replace every non-integer power of one of the `bases` by a `ClippedPower`.
+
+    Negative exponents are included, because they arise in the derivatives of the powers that need clipping.
+    """
     if not bases:
         return expression
-    expression = merged_powers(expression)
-    powers = [node for node in expression.atoms(sp.Pow) if node.base in bases and not node.exp.is_Integer]
-    inner = set(bases)
-    return expression.xreplace(
-        {node: ClippedPower(clipped(node.base, inner - {node.base}), node.exp) for node in powers}
-    )
+    expression = merge_powers(expression)
+    replacements = {}
+    for power in expression.atoms(sp.Pow):
+        if power.base in bases and not power.exp.is_Integer:
+            # The base may itself contain powers of the other bases.
+            clipped_base = clipped(power.base, set(bases) - {power.base})
+            replacements[power] = ClippedPower(clipped_base, power.exp)
+    return expression.xreplace(replacements)

@@ -1,4 +1,10 @@
-"""Where some switches of one coordinate change sign. A table's knots are known, so none of those can be missed."""
+"""Locates the points at which switches of one coordinate change sign.
+
+A switch is an expression whose zeros are where an equation changes formula, such as the x - 1 in abs(x - 1). The zeros
+of an ordinary switch are found by sampling and bisection. A long table has one switch for all its knots, which could be
+too close together for sampling. So the range is cut into intervals on which the table's argument is monotonic, and each
+knot is then found by bisection. No knot can be missed in that way.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,26 +15,33 @@ import sympy as sp
 
 from kapi_sym.arrays import Array
 from kapi_sym.language.calculus import jets_of, total_derivative
-from kapi_sym.language.tabulated import marks_knots
+from kapi_sym.language.tabulated import is_knot_switch
 from kapi_sym.rootfinding.zeros import distinct, passages, zeros
 
-Sampler = Callable[[tuple[sp.Expr, ...]], Callable[[Array], Array]]  # expressions to their rows at some places
+# A sampler takes expressions, and returns a function from points to the values, with shape (expression, point).
+Sampler = Callable[[tuple[sp.Expr, ...]], Callable[[Array], Array]]
 
 
 def switching_places(
-    switches: Sequence[sp.Expr], x: sp.Symbol, along: Sampler, low: float, high: float, most: float = math.inf
+    switches: Sequence[sp.Expr], x: sp.Symbol, sampler: Sampler, low: float, high: float, max_zeros: float = math.inf
 ) -> Array:
-    """In order, inside the range. `most` is passed to `zeros`, and is no limit on a table's knots."""
-    plain = tuple(each for each in switches if not marks_knots(each))
-    places = zeros(along(plain), low, high, most=most) if plain else np.empty(0)
-    for marker in sorted(filter(marks_knots, switches), key=sp.count_ops):  # a table inside another comes first
-        slope = total_derivative(marker.args[0], x)
-        turns = zeros(along((slope,)), low, high) if slope.has(x) or jets_of(slope) else np.empty(0)
-        stops = np.r_[low, distinct(np.append(places, turns), low, high), high]
-        found = passages(partial(_only_row, along(marker.args)), marker.pieces.knots, stops)
-        places = distinct(np.append(places, found), low, high)
-    return places
+    """Return the sorted values of `x`, strictly between `low` and `high`, at which any of the switches changes sign.
+
+    `TooManyZeros` is raised if an ordinary switch has more than `max_zeros` zeros. A table's knots are not limited.
+    """
+    ordinary = tuple(switch for switch in switches if not is_knot_switch(switch))
+    points = zeros(sampler(ordinary), low, high, most=max_zeros) if ordinary else np.empty(0)
+    # A table inside another's argument comes first, because that argument may turn or jump at the inner knots.
+    for knot_switch in sorted(filter(is_knot_switch, switches), key=sp.count_ops):
+        slope = total_derivative(knot_switch.args[0], x)
+        slope_varies = slope.has(x) or jets_of(slope)
+        critical_points = zeros(sampler((slope,)), low, high) if slope_varies else np.empty(0)
+        interval_ends = np.r_[low, distinct(np.append(points, critical_points), low, high), high]
+        table_argument = partial(_first_row, sampler(knot_switch.args))
+        crossings = passages(table_argument, knot_switch.pieces.knots, interval_ends)
+        points = distinct(np.append(points, crossings), low, high)
+    return points
 
 
-def _only_row(function: Callable[[Array], Array], places: Array) -> Array:
-    return np.asarray(function(places)[0])
+def _first_row(function: Callable[[Array], Array], points: Array) -> Array:
+    return np.asarray(function(points)[0])

@@ -1,7 +1,8 @@
-"""SymPy objects that differ and yet have one name. A problem knows everything by its name, so they would be merged.
+"""Detects different SymPy objects that have the same name.
 
-Symbols that differ only in their assumptions, such as `Symbol("x")` and `Symbol("x", real=True)`, are taken for one
-thing, and so is the text "x". A `Dummy` is made in order to differ from every other symbol.
+A problem identifies everything by its name, so it would silently merge such objects. That is intended for symbols that
+differ only in their assumptions: `Symbol("x")`, `Symbol("x", real=True)` and the text "x" are all one thing. It is not
+intended for a `Dummy`, whose purpose is to differ from every other symbol, or for two different undefined functions.
 """
 
 from collections import defaultdict
@@ -13,40 +14,54 @@ from kapi_sym.errors import ProblemError, shorten
 
 
 def same_name(name: str) -> ProblemError:
+    """Return the error to raise when two different SymPy objects have this name."""
     return ProblemError(
         f"two different SymPy symbols or functions are both named {shorten(name)}, and a problem knows them only by "
         "name; give each a name of its own, or use one object for both"
     )
 
 
-class DummyNames:
-    """The dummies in all the expressions of one problem."""
+class NameClashChecker:
+    """Checks the expressions of one problem for clashing names. It remembers the dummies in those it has checked."""
 
     def __init__(self) -> None:
-        self._seen: dict[str, sp.Dummy] = {}
+        self._dummies: dict[str, sp.Dummy] = {}
 
-    def require_distinct(self, source: object) -> None:
+    def check(self, source: object) -> None:
+        """Raise a `ProblemError` if a SymPy object, or any in a list, contains a clash of names.
+
+        Two functions in one expression must not share a name. A dummy must not share its name with anything else in
+        its expression, or with a different dummy in an earlier expression.
+        """
         if isinstance(source, tuple | list):
             for part in source:
-                self.require_distinct(part)
+                self.check(part)
         if not isinstance(source, sp.Basic | sp.MatrixBase):
             return
-        named: dict[str, set[object]] = defaultdict(set)
+        objects_by_name: dict[str, set[object]] = defaultdict(set)
         for call in source.atoms(AppliedUndef):
-            named[call.name].add(call.func)
-        for name, functions in named.items():
+            objects_by_name[call.name].add(call.func)
+        for name, functions in objects_by_name.items():
             if len(functions) > 1:
                 raise same_name(name)
         symbols = [symbol for symbol in source.free_symbols if isinstance(symbol, sp.Symbol)]
         for symbol in symbols:
-            named[symbol.name].add(symbol)
-        for dummy in (symbol for symbol in symbols if isinstance(symbol, sp.Dummy)):
-            if len(named[dummy.name]) > 1 or self._seen.setdefault(dummy.name, dummy) != dummy:
-                raise same_name(dummy.name)
+            objects_by_name[symbol.name].add(symbol)
+        for symbol in symbols:
+            if not isinstance(symbol, sp.Dummy):
+                continue
+            if len(objects_by_name[symbol.name]) > 1:
+                raise same_name(symbol.name)
+            first_of_that_name = self._dummies.setdefault(symbol.name, symbol)
+            if first_of_that_name != symbol:
+                raise same_name(symbol.name)
 
 
-def with_distinct_variables(node: sp.Integral | sp.Subs) -> sp.Integral | sp.Subs:
-    """An integral or a substitution, with each bound variable renamed if it would capture a free symbol."""
+def rename_bound_variables(node: sp.Integral | sp.Subs) -> sp.Integral | sp.Subs:
+    """Rename each variable of an integral or a substitution that would otherwise capture a free symbol of its body.
+
+    That happens if the two have the same name and either is a dummy.
+    """
     renamed = {}
     for variable in node.variables:
         for other in node.args[0].free_symbols - {variable}:

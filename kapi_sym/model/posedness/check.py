@@ -1,9 +1,13 @@
-"""The counts put together. A nonlinear problem is faulty only in what holds for every state it might be in."""
+"""This module runs the parts of the well-posedness check, and combines their findings.
+
+A *state* gives the values of the unknowns and their derivatives (the jets), about which nonlinear equations are
+linearised. Before the solve the state is not known, so several generic states are tried, and a fault is reported only
+if it occurs in all of them. After the solve, `fault_in_state` repeats the check on the computed solution.
+"""
 
 import functools
 import zlib
 from collections.abc import Iterable, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,119 +16,193 @@ from kapi_sym.arrays import Array
 from kapi_sym.geometry.samples import edge_samples, interior_samples
 from kapi_sym.language.calculus import Jet
 from kapi_sym.model.posedness.boundary import BoundaryCount
-from kapi_sym.model.posedness.findings import Fault, Findings, counted, listed
-from kapi_sym.model.posedness.initial import count_initial
-from kapi_sym.model.posedness.interior import free_constants, short_waves
-from kapi_sym.model.posedness.operator_symbol import State, blocks, linearization
-from kapi_sym.model.posedness.transport import missing_inflow
+from kapi_sym.model.posedness.findings import Fault, Findings, count_phrase, join_names
+from kapi_sym.model.posedness.initial import count_initial_conditions
+from kapi_sym.model.posedness.interior import check_short_waves, find_free_constants
+from kapi_sym.model.posedness.operator_symbol import Block, Linearization, State, coupled_blocks, linearize
+from kapi_sym.model.posedness.transport import find_missing_inflow
 from kapi_sym.model.problem import Problem
 
-_LEVELS = (1.0, -1.0, 1e-6, -1e-6, 1e9, -1e9)  # of a state that is not known yet
+# These are the sizes of the generic states. They cover both signs and a wide range, because the units are the user's.
+_GENERIC_STATE_SIZES = (1.0, -1.0, 1e-6, -1e-6, 1e9, -1e9)
 
 
-class Census(NamedTuple):
-    counts: list[str]
-    fault: Fault | None
-    surplus: list[str]
+class WellPosednessReport(NamedTuple):
+    """The result of the well-posedness check."""
+
+    counts: list[str]  # Lines that say how many conditions are needed and given at each place.
+    fault: Fault | None  # The first fault that was found in every state.
+    surplus: list[str]  # Messages about redundant conditions, which may or may not agree with the rest.
 
     def lines(self) -> list[str]:
-        lines = ["conditions counted:", *(f"  {count}" for count in self.counts)] if self.counts else []
+        """Return the report as `kapi-sym check` prints it."""
+        lines = []
+        if self.counts:
+            lines.append("conditions counted:")
+            lines.extend(f"  {count}" for count in self.counts)
         if self.fault:
-            return [*lines, f"NOT well posed: {self.fault.text}"]
-        return lines + [f"{spare}; the solve will tell whether they agree" for spare in self.surplus]
+            lines.append(f"NOT well posed: {self.fault.text}")
+        else:
+            lines.extend(f"{message}; the solve will tell whether they agree" for message in self.surplus)
+        return lines
 
 
-@functools.lru_cache(maxsize=1)  # a fit asks just before its solve does
-def _census(problem: Problem, tol: float) -> Census:
-    return _agreed(problem, (partial(_generic, level) for level in _LEVELS), True)
+def census(problem: Problem) -> WellPosednessReport:
+    """Check whether a problem is well posed, before solving it."""
+    return _check_generic_states(problem, problem.tol)
 
 
-def census(problem: Problem) -> Census:
-    """Before solving."""
-    return _census(problem, problem.tol)
+# A fit makes the check just before its solve does, so the last result is kept. Problems that differ only in their
+# settings compare equal, so `tol` is an argument in order to be part of the cache's key.
+@functools.lru_cache(maxsize=1)
+def _check_generic_states(problem: Problem, tol: float) -> WellPosednessReport:
+    states = (functools.partial(_generic_state, size) for size in _GENERIC_STATE_SIZES)
+    return _check_states(problem, states, before_solve=True)
 
 
 def fault_in_state(problem: Problem, state: State, noise: float, box: Array | None = None) -> Fault | None:
-    """For a computed state, good to `noise` of each jet's size, on a box if it is known on no more."""
+    """Return a fault that shows in a computed state, such as a missing inflow condition. A linear problem has none.
 
-    def shifted(sign: int, points: Array, jets: Sequence[Jet]) -> Array:
-        values = state(np.vstack([points, inside]), jets)
-        return values[:, : len(points)] + sign * noise * np.abs(np.nan_to_num(values)).max(axis=1, keepdims=True)
-
-    if not linearization(problem.structure, problem.structure.equations).jets:
+    `noise` is the error of each jet, relative to its largest magnitude. A fault must persist when the state is shifted
+    up and down by that much. `box`, of shape (axis, 2), limits the check to the ranges on which the state is known.
+    """
+    if not linearize(problem.structure, problem.structure.equations).jets:
         return None
-    inside = interior_samples(problem.geometry, box)
-    return _agreed(problem, (partial(shifted, sign) for sign in (1, -1)), False, box).fault
+    interior_points = interior_samples(problem.geometry, box)
+
+    def shifted_state(sign: int, points: Array, jets: Sequence[Jet]) -> Array:
+        # The interior points are included so that a jet that is small at `points` still gets its typical size.
+        values = state(np.vstack([points, interior_points]), jets)
+        sizes = np.abs(np.nan_to_num(values)).max(axis=1, keepdims=True)
+        return values[:, : len(points)] + sign * noise * sizes
+
+    states = (functools.partial(shifted_state, sign) for sign in (1, -1))
+    return _check_states(problem, states, before_solve=False, box=box).fault
 
 
-def _generic(level: float, points: Array, jets: Sequence[Jet]) -> Array:
-    shares = np.array([0.3 + 0.5 * zlib.crc32(jet.name.encode()) / 2**32 for jet in jets])
-    return np.repeat(level * shares[:, None], len(points), axis=1)
+def _generic_state(size: float, points: Array, jets: Sequence[Jet]) -> Array:
+    """Give each jet one value at all points, between 0.3 and 0.8 times `size`, as (jet, point).
+
+    The value comes from a hash of the jet's name, so it is the same in every call and differs between jets.
+    """
+    fractions = np.array([0.3 + 0.5 * zlib.crc32(jet.name.encode()) / 2**32 for jet in jets])
+    return np.repeat(size * fractions[:, None], len(points), axis=1)
 
 
-def _agreed(problem: Problem, states: Iterable[State], in_full: bool, box: Array | None = None) -> Census:
+def _check_states(
+    problem: Problem, states: Iterable[State], before_solve: bool, box: Array | None = None
+) -> WellPosednessReport:
+    """Report the findings of the first usable state, keeping only the faults that the other usable states share."""
     structure = problem.structure
-    groups = [structure.equations, *(condition.equations for condition in structure.conditions)]
-    first: Findings | None = None
+    statements = [structure.equations, *(condition.equations for condition in structure.conditions)]
+    common: Findings | None = None
     with np.errstate(all="ignore"):
         for state in states:
-            if (found := _findings(problem, state, in_full, box)) is None:
+            findings = _check_state(problem, state, before_solve, box)
+            if findings is None:
                 continue
-            first = first or found
-            first.faults = {key: fault for key, fault in first.faults.items() if key in found.faults}
-            if not (first.faults and any(linearization(structure, group).jets for group in groups)):
+            if common is None:
+                common = findings
+            common.faults = {key: fault for key, fault in common.faults.items() if key in findings.faults}
+            if not common.faults:
                 break
-    first = first or Findings()
-    return Census(first.counts, next(iter(first.faults.values()), None), first.surplus)
+            is_linear = not any(linearize(structure, statement).jets for statement in statements)
+            if is_linear:  # Every other state would give the same findings.
+                break
+    if common is None:
+        common = Findings()
+    first_fault = next(iter(common.faults.values()), None)
+    return WellPosednessReport(common.counts, first_fault, common.redundant)
 
 
-def _findings(problem: Problem, state: State, in_full: bool, box: Array | None) -> Findings | None:
-    """None for a state in which the equations have no value. In a computed state, only what its signs decide."""
-    geometry, form = problem.geometry, linearization(problem.structure, problem.structure.equations)
-    points, edge = interior_samples(geometry, box), edge_samples(geometry, box)
-    values = form.at(problem, state, points)
-    if not (finite := np.isfinite(values).all(axis=0)).any():
+def _check_state(problem: Problem, state: State, before_solve: bool, box: Array | None) -> Findings | None:
+    """Run the parts of the check for one state. Return None if the equations have no finite value in that state.
+
+    After the solve, only the parts that depend on the signs of the coefficients are run.
+    """
+    geometry = problem.geometry
+    linearization = linearize(problem.structure, problem.structure.equations)
+    points = interior_samples(geometry, box)
+    edge = edge_samples(geometry, box)
+    values = linearization.evaluate(problem, state, points)
+    is_finite = np.isfinite(values).all(axis=0)
+    if not is_finite.any():
         return None
-    found = Findings()
-    values[:, ~finite] = 0
-    # A coefficient that varies may act where no sample fell.
-    acting = np.logical_or(values.any(axis=1), form.varying).tolist()
-    entries = tuple(entry for entry, acts in zip(form.entries, acting, strict=True) if acts)
-    system = blocks(entries, form.rows) if form.rows == len(problem.unknowns) else []
-    if not system and form.rows == len(problem.unknowns) and len(entries) < len(form.entries):
-        text = "at these parameter values an unknown drops out of the equations; look for a coefficient that is zero"
-        found.faults["dependent"] = Fault(True, text)
-    if form.rows > len(problem.unknowns):
-        found.surplus.append(f"there are {form.rows} equations for {counted(len(problem.unknowns), 'unknown')}")
-    if system and (geometry.time is not None or form.rows > 1):
-        found |= short_waves(problem, system, values, points)
-    if geometry.time is not None and in_full:
-        found |= count_initial(problem, state, points[finite])
+    values[:, ~is_finite] = 0
+
+    blocks, findings = _split_into_blocks(problem, linearization, values)
+    if blocks and (geometry.time is not None or linearization.row_count > 1):
+        findings |= check_short_waves(problem, blocks, values, points)
+    if geometry.time is not None and before_solve:
+        findings |= count_initial_conditions(problem, state, points[is_finite])
+
     covered = [site.covers(geometry, problem.sites, edge.points[:, geometry.space]) for site in problem.sites]
-    if system and len(edge.points):
-        count = BoundaryCount(problem, state, system, edge, covered)
+    if blocks and len(edge.points):
+        boundary_count = BoundaryCount(problem, state, blocks, edge, covered)
         if geometry.time is None and len(geometry.space) > 1:
-            found |= missing_inflow(problem, state, edge, count.given == 0)
-        found |= count.findings()
-    if in_full and geometry.space and not problem.structure.nonlocal_terms:
-        found |= free_constants(problem, state, points[finite], edge, covered)
-    if not in_full:
-        found.faults.pop("dependent", None)
-    return _with_constants(problem, found) if problem.structure.constants else found
+            findings |= find_missing_inflow(problem, state, edge, has_no_condition=boundary_count.given == 0)
+        findings |= boundary_count.findings()
+    if before_solve and geometry.space and not problem.structure.nonlocal_terms:
+        findings |= find_free_constants(problem, state, points[is_finite], edge, covered)
+    if not before_solve:
+        findings.faults.pop("dependent", None)
+    if problem.structure.constants:
+        _count_unknown_constants(problem, findings)
+    return findings
 
 
-def _with_constants(problem: Problem, found: Findings) -> Findings:
-    """Each takes one more condition. Off a line, only a point or an integral can be that."""
-    structure, spare = problem.structure, found.spare
-    if len(problem.coordinates) > 1:
-        pairs = zip(structure.conditions, problem.sites, strict=True)
-        pins = sum(len(own.equations) for own, site in pairs if len(site.fixed) == len(problem.coordinates))
-        spare = pins + len(structure.constraints)
-    needed, names = len(structure.constants), listed(symbol.name for symbol in structure.constants)
-    found.counts.append(f"{names}: {needed} more needed" + ("" if spare is None else f", {max(spare, 0)} given"))
-    if spare is not None and spare < needed:
-        text = f"finding {names} takes {counted(needed, 'more condition')}, and there are {max(spare, 0)} to spare"
-        found.faults["constants"] = Fault(True, f"{text}; add a condition or an integral for each")
-    if len(problem.coordinates) == 1 and (spare is None or spare <= needed):
-        found.surplus.clear()
-    return found
+def _split_into_blocks(problem: Problem, linearization: Linearization, values: Array) -> tuple[list[Block], Findings]:
+    """Return the coupled blocks of the equations, and what is found on the way.
+
+    `values` holds the coefficients at the interior samples, as (entry, point). There are no blocks if the system has
+    more equations than unknowns, or if its equations cannot be paired with its unknowns.
+    """
+    findings = Findings()
+    equation_count = linearization.row_count
+    unknown_count = len(problem.unknowns)
+    if equation_count > unknown_count:
+        findings.redundant.append(f"there are {equation_count} equations for {count_phrase(unknown_count, 'unknown')}")
+    if equation_count != unknown_count:
+        return [], findings
+
+    # A varying coefficient that is zero at every sample may be nonzero between them, so its term is kept.
+    is_active = np.logical_or(values.any(axis=1), linearization.is_varying).tolist()
+    entries = tuple(entry for entry, active in zip(linearization.entries, is_active, strict=True) if active)
+    blocks = coupled_blocks(entries, equation_count)
+    if not blocks and len(entries) < len(linearization.entries):
+        text = "at these parameter values an unknown drops out of the equations; look for a coefficient that is zero"
+        findings.faults["dependent"] = Fault(True, text)
+    return blocks, findings
+
+
+def _count_unknown_constants(problem: Problem, findings: Findings) -> None:
+    """Add to `findings` the count for the unknown constants, each of which needs one extra scalar condition.
+
+    In 1D any condition can be the extra one. In 2D and 3D only a point condition or an integral constraint can.
+    """
+    structure = problem.structure
+    dimension = len(problem.coordinates)
+    extra = findings.excess_conditions
+    if dimension > 1:
+        extra = len(structure.constraints)
+        for condition, site in zip(structure.conditions, problem.sites, strict=True):
+            if len(site.fixed) == dimension:
+                extra += len(condition.equations)
+
+    needed = len(structure.constants)
+    needed_phrase = count_phrase(needed, "more condition")
+    names = join_names(symbol.name for symbol in structure.constants)
+    line = f"{names}: {needed_phrase} needed"
+    if extra is not None:
+        line += f", {max(extra, 0)} given"
+    findings.counts.append(line)
+
+    if extra is not None and extra < needed:
+        findings.faults["constants"] = Fault(
+            True,
+            f"finding {names} takes {needed_phrase} than the equations do, and the problem has {max(extra, 0)} more; "
+            "add a condition or an integral for each constant",
+        )
+    if dimension == 1 and (extra is None or extra <= needed):
+        # The conditions that looked redundant are the ones that determine the constants.
+        findings.redundant.clear()

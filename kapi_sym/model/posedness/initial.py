@@ -1,10 +1,14 @@
-"""Initial conditions, counted as for a differential-algebraic system.
+"""This module counts initial conditions, by treating the equations as a differential-algebraic system.
 
-The equations are differentiated in time until no hidden constraint is left (a derivative array). The values that they
-and the conditions leave free are the ones that are missing.
+The method is the derivative array (Brenan, Campbell and Petzold, Numerical Solution of Initial-Value Problems in
+Differential-Algebraic Equations). The equations are differentiated in time until no new constraint on the initial
+values appears. A constraint that appears only in this way is called *hidden*. Each initial value that the array leaves
+free needs a condition. If more conditions are given than are needed, they are tested for a contradiction.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -12,128 +16,242 @@ import sympy as sp
 from kapi_sym.arrays import Array
 from kapi_sym.errors import ProblemError
 from kapi_sym.geometry.samples import interior_samples
-from kapi_sym.language.calculus import jets_of, opened, total_derivative
+from kapi_sym.language.calculus import Jet, jets_of, opened, total_derivative
 from kapi_sym.model.posedness.algebra import eliminate
-from kapi_sym.model.posedness.consistency import contradiction
-from kapi_sym.model.posedness.findings import Fault, Findings, counted, listed
-from kapi_sym.model.posedness.operator_symbol import Entry, State, linearization
+from kapi_sym.model.posedness.consistency import find_contradiction
+from kapi_sym.model.posedness.degeneracy import generic_direction
+from kapi_sym.model.posedness.findings import Fault, Findings, count_phrase, join_names
+from kapi_sym.model.posedness.operator_symbol import Entry, State, linearize
 from kapi_sym.model.problem import Problem
 
-_MOST_INDEX = 6  # differentiations; mechanical systems need two
-_COMPARED_POINTS = 24
+# The equations are differentiated in time at most this often. A constrained mechanical system needs two.
+_MAX_DIFFERENTIATIONS = 6
+# The initial conditions are counted and compared at no more than this many points.
+_MAX_SAMPLE_POINTS = 24
 
 
-class _Array:
-    """The frozen equations at one point, over the unknowns' time derivatives; space enters by a generic wave."""
+class _TimeDerivative(NamedTuple):
+    """A time derivative of one unknown, which is one column of the derivative array. Order 0 is the unknown itself."""
 
-    def __init__(self, problem: Problem, time: int, entries: list[Entry], values: Array) -> None:
-        self.time, self.count = time, len(problem.unknowns)
-        self.wave = np.exp(1j * np.sqrt(np.arange(2.0, 2 + len(problem.coordinates)))) / problem.geometry.lengths
-        self.wave[time] = 1
-        self.equations = [(entry, value) for entry, value in zip(entries, values, strict=True) if value]
-        self.orders = [
-            max((e.orders[time] for e, _ in self.equations if e.unknown == u), default=0) for u in range(self.count)
-        ]
-        # Those that come last are the ones that are called free, so algebraic unknowns come first.
-        by_order = sorted(range(self.count), key=lambda u: (self.orders[u] > 0, -u))
-        self.state = [(u, k) for u in by_order for k in reversed(range(max(self.orders[u], 1)))]
+    unknown: int
+    order: int
 
-    def free(self, differentiations: int, conditions: list[tuple[Entry, complex]]) -> list[tuple[int, int]]:
-        """The unknowns and orders in time whose initial values are not determined."""
-        terms = [((m, e.row), e, m, a) for m in range(differentiations + 1) for e, a in self.equations]
-        # A slope leaves a constant free, which matters if the equations march the value itself.
-        marched = {e.unknown for e, _ in self.equations if 0 < e.orders[self.time] == sum(e.orders)}
-        counting = [(e, a) for e, a in conditions if e.unknown not in marched or e.orders[self.time] == sum(e.orders)]
-        terms += [((-1, e.row), e, 0, a) for e, a in counting]
-        higher = sorted({(e.unknown, e.orders[self.time] + m) for _, e, m, _ in terms} - set(self.state))
-        columns = {column: k for k, column in enumerate(higher + self.state)}
-        rows = {row: k for k, row in enumerate(dict.fromkeys(term[0] for term in terms))}
+
+class _DerivativeArray:
+    """The frozen equations at one point, as linear equations in the time derivatives of the unknowns.
+
+    The unknowns are taken to vary exponentially in space, so each spatial derivative becomes a generic complex factor.
+    """
+
+    def __init__(self, problem: Problem, time_axis: int, entries: list[Entry], values: Array) -> None:
+        """`values` holds the coefficient of each entry at the point."""
+        self.time_axis = time_axis
+        self.derivative_factors = np.exp(1j * generic_direction(len(problem.coordinates))) / problem.geometry.lengths
+        self.derivative_factors[time_axis] = 1
+        self.terms = [(entry, value) for entry, value in zip(entries, values, strict=True) if value]
+
+        time_orders = [0] * len(problem.unknowns)
+        for entry, _ in self.terms:
+            time_orders[entry.unknown] = max(time_orders[entry.unknown], entry.orders[time_axis])
+
+        # The initial values are each unknown's derivatives below its order in time, or its value if it is algebraic.
+        # Elimination leaves the last columns free, so algebraic unknowns come first and are not reported as missing.
+        self.initial_values = []
+        for unknown in sorted(range(len(time_orders)), key=lambda u: (time_orders[u] > 0, -u)):
+            for order in reversed(range(max(time_orders[unknown], 1))):
+                self.initial_values.append(_TimeDerivative(unknown, order))
+
+    def free_values(self, differentiations: int, conditions: Sequence[tuple[Entry, complex]]) -> list[_TimeDerivative]:
+        """Return the initial values that are not determined by the equations and the initial conditions.
+
+        The equations are used with their time derivatives up to the order `differentiations`. `conditions` holds the
+        terms of the linearised initial conditions, each with its coefficient.
+        """
+        # A row is keyed by (number of differentiations, equation), or by (-1, condition).
+        rows: dict[tuple[int, int], list[tuple[_TimeDerivative, complex]]] = {}
+
+        def add_term(key: tuple[int, int], entry: Entry, coefficient: complex, extra_order: int) -> None:
+            derivative = _TimeDerivative(entry.unknown, entry.orders[self.time_axis] + extra_order)
+            value = complex(coefficient * np.prod(self.derivative_factors**entry.orders))
+            rows.setdefault(key, []).append((derivative, value))
+
+        for extra_order in range(differentiations + 1):
+            for entry, coefficient in self.terms:
+                add_term((extra_order, entry.row), entry, coefficient, extra_order)
+
+        # A condition on a spatial derivative leaves a constant free. So it does not count for an unknown whose value
+        # itself evolves, through a term such as u_t.
+        evolving = {entry.unknown for entry, _ in self.terms if 0 < entry.orders[self.time_axis] == sum(entry.orders)}
+        for entry, coefficient in conditions:
+            has_spatial_derivative = entry.orders[self.time_axis] != sum(entry.orders)
+            if not (entry.unknown in evolving and has_spatial_derivative):
+                add_term((-1, entry.row), entry, coefficient, 0)
+
+        # The higher derivatives are eliminated first, which leaves the constraints on the initial values alone.
+        present = {derivative for terms in rows.values() for derivative, _ in terms}
+        higher_derivatives = sorted(present - set(self.initial_values))
+        columns = {derivative: k for k, derivative in enumerate(higher_derivatives + self.initial_values)}
         matrix = np.zeros((len(rows), len(columns)), complex)
-        for row, e, m, a in terms:
-            matrix[rows[row], columns[e.unknown, e.orders[self.time] + m]] += a * np.prod(self.wave**e.orders)
+        for row, terms in enumerate(rows.values()):
+            for derivative, value in terms:
+                matrix[row, columns[derivative]] += value
         pivots = eliminate(matrix, range(len(columns))).pivots
-        return sorted(column for column in self.state if columns[column] not in pivots)
+        return sorted(derivative for derivative in self.initial_values if columns[derivative] not in pivots)
 
-    def index(self) -> tuple[int, int]:
-        """The differentiations that reveal every constraint, and the number of values that are then free."""
-        counts = [len(self.free(0, []))]
-        while len(counts) <= _MOST_INDEX and (fewer := len(self.free(len(counts), []))) < counts[-1]:
-            counts.append(fewer)
-        return len(counts) - 1, counts[-1]
+    def reveal_constraints(self) -> tuple[int, int]:
+        """Return how many differentiations reveal every hidden constraint, and how many values are then free."""
+        differentiations = 0
+        free_count = len(self.free_values(0, []))
+        while differentiations < _MAX_DIFFERENTIATIONS:
+            next_count = len(self.free_values(differentiations + 1, []))
+            if next_count >= free_count:
+                break
+            differentiations += 1
+            free_count = next_count
+        return differentiations, free_count
 
 
-def count_initial(problem: Problem, state: State, points: Array) -> Findings:
-    """`points` are inside the domain."""
-    structure, geometry, time = problem.structure, problem.geometry, problem.geometry.time
-    assert time is not None
-    given = problem.initial_conditions
-    points, inwards = points[:_COMPARED_POINTS].copy(), np.zeros_like(points[:_COMPARED_POINTS])
-    points[:, time], inwards[:, time] = (
-        (geometry.box[time, 1], -1) if problem.marches_backward else (geometry.box[time, 0], 1)
-    )
-    equations, conditions = linearization(structure, structure.equations), linearization(structure, given)
-    values, stated = equations.at_edge(problem, state, points, inwards), conditions.at(problem, state, points)
-    finite = np.flatnonzero(np.isfinite(values).all(axis=0) & np.isfinite(stated).all(axis=0))
-    kinds = {(values[:, k] != 0).tobytes() + (stated[:, k] != 0).tobytes(): k for k in finite}
-    found, start = Findings(), f"{geometry.names[time]} = {points[0, time]:.6g}"
-    most = hidden = 0
-    for k in kinds.values():
-        array = _Array(problem, time, equations.entries, values[:, k])
-        differentiations, needed = array.index()
-        most, hidden = max(most, needed), max(hidden, differentiations)
-        highest = max((entry.orders[time] for entry in conditions.entries), default=0)
-        if free := array.free(differentiations + highest, list(zip(conditions.entries, stated[:, k], strict=True))):
-            names = [structure.scope.unknowns[problem.unknowns[u]].along(geometry.names[time], m).name for u, m in free]
-            found.faults["initial"] = Fault(
-                True,
-                f"the equations take {counted(needed, 'initial condition')}, and {listed(names)} "
-                f"{'have' if len(free) > 1 else 'has'} none; give {'each' if len(free) > 1 else 'it'} at '{start}'",
+def count_initial_conditions(problem: Problem, state: State, points: Array) -> Findings:
+    """Count the initial conditions of a time-dependent problem, and report any that are missing or contradictory.
+
+    `points` are inside the domain. Only their spatial coordinates are used.
+    """
+    structure, geometry = problem.structure, problem.geometry
+    time_axis = geometry.time
+    assert time_axis is not None
+    points, inwards = _move_to_start(problem, time_axis, points[:_MAX_SAMPLE_POINTS])
+    start = f"{geometry.names[time_axis]} = {points[0, time_axis]:.6g}"
+
+    equations = linearize(structure, structure.equations)
+    conditions = linearize(structure, problem.initial_conditions)
+    equation_values = equations.evaluate_at_boundary(problem, state, points, inwards)
+    condition_values = conditions.evaluate(problem, state, points)
+    condition_order = max((entry.orders[time_axis] for entry in conditions.entries), default=0)
+
+    findings = Findings()
+    samples = _one_point_per_pattern(np.vstack([equation_values, condition_values]))
+    if not samples:
+        return findings
+    max_needed = 0
+    max_differentiations = 0
+    for k in samples:
+        array = _DerivativeArray(problem, time_axis, equations.entries, equation_values[:, k])
+        differentiations, needed = array.reveal_constraints()
+        max_needed = max(max_needed, needed)
+        max_differentiations = max(max_differentiations, differentiations)
+        condition_terms = list(zip(conditions.entries, condition_values[:, k], strict=True))
+        missing = array.free_values(differentiations + condition_order, condition_terms)
+        if missing:
+            findings.faults["initial"] = _missing_values_fault(problem, time_axis, missing, needed, start)
+
+    given = len(problem.initial_conditions)
+    findings.counts.append(f"{start}: {count_phrase(max_needed, 'initial condition')} needed, {given} given")
+    if given > max_needed:
+        findings.redundant.append(
+            f"there are {count_phrase(given, 'initial condition')} where the equations take {max_needed}"
+        )
+        point = _find_initial_contradiction(problem, time_axis, max_differentiations, points)
+        if point is not None:
+            text = (
+                f"the initial conditions contradict the equations, or each other, at {geometry.describe(point)}; "
+                f"the equations take {max_needed} of the {given}, so remove or correct the rest"
             )
-    if not kinds:
-        return found
-    found.counts.append(f"{start}: {most} needed, {len(given)} given")
-    if len(given) > most:
-        found.surplus.append(f"there are {counted(len(given), 'initial condition')} where the equations take {most}")
-        with suppress(ProblemError):  # a derivative that passes the limits leaves it to the solve
-            normals = np.zeros((len(points), len(geometry.space)))
-            if (point := contradiction(problem, _at_start(problem, time, hidden), points, normals)) is not None:
-                text = (
-                    f"the initial conditions contradict the equations, or each other, at {geometry.describe(point)}; "
-                    f"the equations take {most} of the {len(given)}, so remove or correct the rest"
-                )
-                found.faults = {"contradiction": Fault(False, text)} | found.faults
-    return found
+            # Only the first fault is shown to the user, so put this one first.
+            findings.faults = {"contradiction": Fault(False, text)} | findings.faults
+    return findings
+
+
+def _move_to_start(problem: Problem, time_axis: int, points: Array) -> tuple[Array, Array]:
+    """Return copies of some points at the initial time, and the direction of time integration at each."""
+    points = points.copy()
+    inwards = np.zeros_like(points)
+    if problem.marches_backward:
+        points[:, time_axis] = problem.geometry.box[time_axis, 1]
+        inwards[:, time_axis] = -1
+    else:
+        points[:, time_axis] = problem.geometry.box[time_axis, 0]
+        inwards[:, time_axis] = 1
+    return points, inwards
+
+
+def _one_point_per_pattern(coefficients: Array) -> list[int]:
+    """Choose one point for each pattern of nonzero coefficients, among the points at which all are finite.
+
+    `coefficients` has the shape (term, point). Points with the same pattern are taken to have the same count.
+    """
+    finite_points = np.flatnonzero(np.isfinite(coefficients).all(axis=0))
+    point_by_pattern = {(coefficients[:, k] != 0).tobytes(): k for k in finite_points.tolist()}
+    return list(point_by_pattern.values())
+
+
+def _missing_values_fault(
+    problem: Problem, time_axis: int, missing: list[_TimeDerivative], needed: int, start: str
+) -> Fault:
+    """Return the fault that names the missing initial values. `start` is the initial time, as in "t = 0"."""
+    names = []
+    for unknown, order in missing:
+        jet = problem.structure.scope.unknowns[problem.unknowns[unknown]]
+        names.append(jet.along(problem.geometry.names[time_axis], order).name)
+    verb, pronoun = ("have", "each") if len(missing) > 1 else ("has", "it")
+    return Fault(
+        True,
+        f"the equations take {count_phrase(needed, 'initial condition')}, and {join_names(names)} {verb} none; "
+        f"give {pronoun} at '{start}'",
+    )
+
+
+def _find_initial_contradiction(problem: Problem, time_axis: int, differentiations: int, points: Array) -> Array | None:
+    """Return a point at which the initial conditions contradict each other or the equations, if one is found."""
+    # If a derivative exceeds the limits on order or size, the solve is left to find any contradiction.
+    with suppress(ProblemError):
+        equations = _differentiate_equations(problem, time_axis, differentiations)
+        conditions = _differentiate_initial_conditions(problem, time_axis, equations)
+        no_normals = np.zeros((len(points), len(problem.geometry.space)))
+        return find_contradiction(problem, (*conditions, *equations), points, no_normals)
+    return None
 
 
 def equations_at_start(problem: Problem) -> tuple[sp.Expr, ...]:
-    """The initial conditions, and the equations with their hidden constraints."""
-    time, form = problem.geometry.time or 0, linearization(problem.structure, problem.structure.equations)
-    point = interior_samples(problem.geometry)[:1]
-    values = form.at(problem, lambda points, jets: 0.5 + 0.3 * np.sin(np.arange(1.0, len(jets) + 1))[:, None], point)
-    differentiations = _Array(
-        problem, time, form.entries, np.nan_to_num(values[:, 0], nan=1, posinf=1, neginf=1)
-    ).index()[0]
-    return (*map(opened, problem.initial_conditions), *_with_constraints(problem, time, differentiations))
+    """Return the initial conditions, the equations, and the time derivatives that reveal their hidden constraints."""
+
+    def generic_state(points: Array, jets: Sequence[Jet]) -> Array:
+        """Give each jet a different value between 0.2 and 0.8, so that no terms cancel by coincidence."""
+        return 0.5 + 0.3 * np.sin(np.arange(1.0, len(jets) + 1))[:, None]
+
+    time_axis = problem.geometry.time or 0
+    linearization = linearize(problem.structure, problem.structure.equations)
+    values = linearization.evaluate(problem, generic_state, interior_samples(problem.geometry)[:1])
+    finite_values = np.nan_to_num(values[:, 0], nan=1, posinf=1, neginf=1)
+    array = _DerivativeArray(problem, time_axis, linearization.entries, finite_values)
+    differentiations, _ = array.reveal_constraints()
+    return (*map(opened, problem.initial_conditions), *_differentiate_equations(problem, time_axis, differentiations))
 
 
-def _with_constraints(problem: Problem, time: int, differentiations: int) -> tuple[sp.Expr, ...]:
-    latest = equations = tuple(map(opened, problem.structure.equations))
+def _differentiate_equations(problem: Problem, time_axis: int, differentiations: int) -> tuple[sp.Expr, ...]:
+    """Return the equations, followed by their time derivatives up to the order `differentiations`."""
+    time = problem.structure.coordinates[time_axis]
+    equations = tuple(map(opened, problem.structure.equations))
+    latest = equations
     for _ in range(differentiations):
-        latest = tuple(total_derivative(equation, problem.structure.coordinates[time]) for equation in latest)
+        latest = tuple(total_derivative(equation, time) for equation in latest)
         equations += latest
     return equations
 
 
-def _at_start(problem: Problem, time: int, differentiations: int) -> tuple[sp.Expr, ...]:
-    """All that holds then: the equations with their hidden constraints, and the conditions with their slopes."""
-    coordinates, equations = problem.structure.coordinates, _with_constraints(problem, time, differentiations)
-    conditions = []
+def _differentiate_initial_conditions(problem: Problem, time_axis: int, equations: Sequence[sp.Expr]) -> list[sp.Expr]:
+    """Return the initial conditions, each with those spatial derivatives that the equations take of its unknowns."""
+    coordinates = problem.structure.coordinates
+    derivatives = []
     for condition in map(opened, problem.initial_conditions):
-        own = {jet.unknown for jet in jets_of(condition)}
-        wanted = {jet.orders for jet in jets_of(*equations) if jet.unknown in own} | {(0,) * len(coordinates)}
-        for orders in sorted({(*each[:time], 0, *each[time + 1 :]) for each in wanted}):
-            slope = condition
-            for x in (x for x, order in zip(coordinates, orders, strict=True) for _ in range(order)):
-                slope = total_derivative(slope, x)
-            conditions.append(slope)
-    return (*conditions, *equations)
+        unknowns = {jet.unknown for jet in jets_of(condition)}
+        spatial_orders = {(0,) * len(coordinates)}
+        for jet in jets_of(*equations):
+            if jet.unknown in unknowns:
+                spatial_orders.add((*jet.orders[:time_axis], 0, *jet.orders[time_axis + 1 :]))
+        for orders in sorted(spatial_orders):
+            derivative = condition
+            for x, order in zip(coordinates, orders, strict=True):
+                for _ in range(order):
+                    derivative = total_derivative(derivative, x)
+            derivatives.append(derivative)
+    return derivatives

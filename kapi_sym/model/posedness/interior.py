@@ -1,115 +1,217 @@
-"""Faults that no boundary count shows: dependent equations, short waves that grow without bound, a free constant."""
+"""This module finds three faults that a count of boundary conditions does not show.
+
+- The equations are dependent if the determinant of their symbol is identically zero.
+- An initial-value problem is ill-posed in Hadamard's sense if the growth rate of exp(rate*t + i*k.x) has no upper bound
+  as the wavenumber k grows. Backward diffusion is the usual example.
+- The solution is not unique if a constant can be added to an unknown, as in Laplace's equation with only Neumann
+  conditions. This is tested on each connected component of the domain.
+"""
 
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from kapi_sym.arrays import Array
 from kapi_sym.geometry.components import part_of
+from kapi_sym.geometry.domain import Geometry
 from kapi_sym.geometry.samples import Edge
 from kapi_sym.language.calculus import Total
-from kapi_sym.model.posedness.algebra import branches, eliminate, leading_terms
-from kapi_sym.model.posedness.findings import Fault, Findings, listed
-from kapi_sym.model.posedness.operator_symbol import Block, Linearization, State, linearization, symbols
+from kapi_sym.model.posedness.algebra import Polynomial, eliminate, leading_terms, newton_polygon_branches
+from kapi_sym.model.posedness.degeneracy import generic_direction
+from kapi_sym.model.posedness.findings import Fault, Findings, join_names
+from kapi_sym.model.posedness.operator_symbol import (
+    GENERIC_RATE,
+    Block,
+    Linearization,
+    State,
+    linearize,
+    symbol_matrix,
+)
 from kapi_sym.model.problem import Problem
 
-_RATE = 0.7 + 0.4j  # over the span: a rate in time that no equation singles out
-_UNDAMPED = 1e-12  # of its size: a smaller real part of a rate is rounding
-_MOST_ROWS = 8  # points of each part at which the coefficients of the undifferentiated unknowns are compared
+# A real part below this fraction of a rate's modulus is rounding error, so the wave neither grows nor decays.
+_REAL_PART_TOLERANCE = 1e-12
+# The test for a free constant evaluates each equation or condition at no more than this many points.
+_MAX_CONSTANT_TEST_POINTS = 8
 
 
-def short_waves(problem: Problem, system: list[Block], values: Array, points: Array) -> Findings:
-    """`values` are the equations' coefficients at the points."""
-    geometry, found = problem.geometry, Findings()
-    entries, space = linearization(problem.structure, problem.structure.equations).entries, geometry.space
-    # Along each axis and each diagonal, and last a direction that no equation singles out.
-    steps = [each for each in itertools.product((0, 1, -1), repeat=len(space)) if 0 < np.count_nonzero(each) <= 2]
-    directions = [*(steps if geometry.time is not None else ()), np.sqrt(np.arange(2, 2 + len(space)))]
+def check_short_waves(problem: Problem, blocks: list[Block], values: Array, points: Array) -> Findings:
+    """Report dependent equations, and short waves that grow without bound.
+
+    `values` holds the coefficients of the equations at the interior `points`, as (entry, point).
+    """
+    geometry = problem.geometry
+    entries = linearize(problem.structure, problem.structure.equations).entries
+    directions = _wave_directions(geometry)
+    findings = Findings()
     for k, direction in enumerate(directions):
-        tangents = np.zeros_like(points)
-        tangents[:, space] = direction / geometry.lengths[space]
-        matrix = symbols(problem, entries, values, 0 * points, tangents)
-        for block in system:
-            polynomial, names = block.determinant(matrix), listed(problem.unknowns[u] for u in block.unknowns)
-            if k == len(directions) - 1 and polynomial and not np.any(list(polynomial.values())):
+        is_generic = k == len(directions) - 1
+        wave_vectors = np.zeros_like(points)
+        wave_vectors[:, geometry.space] = direction / geometry.lengths[geometry.space]
+        matrix = symbol_matrix(problem, entries, values, inwards=0 * points, tangents=wave_vectors)
+        for block in blocks:
+            determinant = block.determinant(matrix)
+            names = join_names(problem.unknowns[unknown] for unknown in block.unknowns)
+            if is_generic and determinant and not np.any(list(determinant.values())):
                 text = f"the equations for {names} say the same thing twice; replace one with an independent equation"
-                found.faults["dependent"] = Fault(True, text)
-            for point in np.flatnonzero(_growing(polynomial, len(points))) if geometry.time is not None else ():
-                found.faults["backwards", point] = Fault(
+                findings.faults["dependent"] = Fault(True, text)
+            if geometry.time is None:
+                continue
+            for point in np.flatnonzero(_has_unbounded_growth(determinant, len(points))):
+                findings.faults["backwards", point] = Fault(
                     False,
                     f"the problem is ill-posed: ever shorter waves of {names} grow ever faster near "
                     f"{geometry.describe(points[point])}, as when diffusion runs backwards; check the signs of the "
                     "highest derivatives",
                 )
-    return found
+    return findings
 
 
-def _growing(polynomial: dict[tuple[int, ...], Array], count: int) -> Array:
-    growing = np.zeros(count, bool)
-    in_time = [powers for powers, values in polynomial.items() if powers[0] and values.any()]
-    if len(in_time) == 1 and in_time[0][0] == 1:  # the rate is explicit, so damping shows even under dispersion
-        for powers in sorted(powers for powers in polynomial if not powers[0] and powers[2] > in_time[0][2]):
-            rate = np.nan_to_num(-polynomial[powers] / polynomial[in_time[0]], posinf=0, neginf=0)
-            growing = np.where(np.abs(rate.real) > _UNDAMPED * np.abs(rate), rate.real > 0, growing)
-        return growing
-    for branch in branches(*leading_terms(polynomial, 0, (0, 0, 1), count)):
-        growing[branch.points] |= branch.running(1) > 0
-    return growing
+def _wave_directions(geometry: Geometry) -> list[Array]:
+    """Return the spatial directions of the waves to test. The last one is the generic direction.
+
+    A time-dependent problem is also tested along each axis, and along each diagonal between two axes.
+    """
+    dimension = len(geometry.space)
+    directions = []
+    if geometry.time is not None:
+        for components in itertools.product((0, 1, -1), repeat=dimension):
+            if 0 < np.count_nonzero(components) <= 2:
+                directions.append(np.array(components))
+    return [*directions, generic_direction(dimension)]
 
 
-def free_constants(problem: Problem, state: State, points: Array, edge: Edge, covered: list[Array]) -> Findings:
-    """A constant that can be added to the unknowns on one connected part of the domain. `covered` is by condition."""
-    geometry, count = problem.geometry, len(problem.unknowns)
-    parts = part_of(geometry, edge.points)
-    total = parts.max(initial=0) + 1
+def _has_unbounded_growth(determinant: Polynomial, point_count: int) -> Array:
+    """Return, for each point, whether the real part of some rate goes to +infinity with the wavenumber."""
+    grows = np.zeros(point_count, bool)
+    rate_terms = [powers for powers, coefficients in determinant.items() if powers[0] and coefficients.any()]
+    if len(rate_terms) == 1 and rate_terms[0][0] == 1:
+        # The rate can be solved for, as a sum of powers of the wavenumber. The highest positive power with a real part
+        # decides. This finds backward diffusion even under dispersion of a higher order.
+        rate_term = rate_terms[0]
+        for powers in sorted(powers for powers in determinant if not powers[0] and powers[2] > rate_term[2]):
+            rate = np.nan_to_num(-determinant[powers] / determinant[rate_term], posinf=0, neginf=0)
+            grows = np.where(np.abs(rate.real) > _REAL_PART_TOLERANCE * np.abs(rate), rate.real > 0, grows)
+        return grows
+    heights, leading = leading_terms(determinant, variable=0, weights=(0, 0, 1), point_count=point_count)
+    for branch in newton_polygon_branches(heights, leading):
+        grows[branch.points] |= branch.count_diverging(1) > 0
+    return grows
+
+
+class _SampledStatement(NamedTuple):
+    """Some equations, conditions or constraints that could fix an additive constant, with points where they hold."""
+
+    linearization: Linearization
+    points: Array
+    normals: Array
+    # Each group of connected components gives separate equations, in the sum of the constants of its members.
+    # Only an integral over the whole domain has a group with more than one member.
+    component_groups: list[list[int]]
+
+
+def find_free_constants(problem: Problem, state: State, points: Array, edge: Edge, covered: list[Array]) -> Findings:
+    """Report each unknown to which a constant can be added on some connected component of the domain.
+
+    One constant for each component and unknown is substituted into the linearised problem. That gives a homogeneous
+    linear system, and a constant is free if its column has no pivot. `points` are inside the domain. `covered` has a
+    mask for each condition, which marks the boundary samples in `edge` at which it holds.
+    """
+    geometry = problem.geometry
+    unknown_count = len(problem.unknowns)
+    components = part_of(geometry, edge.points)
+    component_count = components.max(initial=0) + 1
+    column_count = component_count * unknown_count
+
     rows: list[Array] = []
-    for form, at, normals, owners in _holders(problem, points, edge, covered, parts):
-        for row in _constant_rows(problem, form, state, at[:_MOST_ROWS], normals[:_MOST_ROWS]):
-            rows.extend(np.outer(np.bincount(own, minlength=total), row).ravel() for own in owners)
-        if total * count == 1 and np.any(rows):
+    for statement in _sample_statements(problem, points, edge, covered, components):
+        for row in _apply_to_constants(problem, state, statement):
+            for group in statement.component_groups:
+                rows.append(np.outer(np.bincount(group, minlength=component_count), row).ravel())
+        if column_count == 1 and np.any(rows):
             return Findings()
-    matrix = np.reshape(rows, (-1, total * count))
-    found = Findings()
-    pivots = eliminate(matrix, range(total * count)).pivots if np.isfinite(matrix).all() else range(total * count)
-    for part, unknown in (divmod(column, count) for column in range(total * count) if column not in pivots):
-        place = f" on the part that holds {geometry.describe(edge.points[parts == part][0])}" if total > 1 else ""
-        mend = "at a point" if total > 1 or geometry.time is not None else "at a point, or by an integral"
-        text = f"any constant can be added to {problem.unknowns[unknown]}{place}, so it is free; fix its value {mend}"
-        found.faults["constant", part, unknown] = Fault(True, text)
-    return found
+    matrix = np.reshape(rows, (-1, column_count))
+    if not np.isfinite(matrix).all():
+        return Findings()
+
+    findings = Findings()
+    pivots = eliminate(matrix, range(column_count)).pivots
+    for column in range(column_count):
+        if column in pivots:
+            continue
+        component, unknown = divmod(column, unknown_count)
+        text = f"any constant can be added to {problem.unknowns[unknown]}"
+        if component_count > 1:
+            point = edge.points[components == component][0]
+            text += f" on the part of the domain that contains {geometry.describe(point)}"
+        text += ", so its level is free; fix its value at a point"
+        if component_count == 1 and geometry.time is None:
+            text += ", or by an integral"
+        findings.faults["constant", component, unknown] = Fault(True, text)
+    return findings
 
 
-def _holders(
-    problem: Problem, points: Array, edge: Edge, covered: list[Array], parts: Array
-) -> Iterator[tuple[Linearization, Array, Array, list[list[int]]]]:
-    """What could hold a constant, with its points and normals, and for each of its rows the parts that it adds up."""
-    structure, geometry, every = problem.structure, problem.geometry, list(range(parts.max(initial=0) + 1))
-    inside = np.zeros((len(points), len(geometry.space)))
-    for condition, site, where in zip(structure.conditions, problem.sites, covered, strict=True):
-        form, fixed = linearization(structure, condition.equations), dict(site.fixed)
-        if fixed and not site.face and geometry.time not in fixed:
+def _sample_statements(
+    problem: Problem, points: Array, edge: Edge, covered: list[Array], components: Array
+) -> Iterator[_SampledStatement]:
+    """Yield the conditions, then the equations, and then the integral constraints, each with its sample points.
+
+    `components` gives the connected component of each boundary sample.
+    """
+    structure, geometry = problem.structure, problem.geometry
+    all_components = list(range(components.max(initial=0) + 1))
+    no_normals = np.zeros((len(points), len(geometry.space)))
+
+    for condition, site, holds in zip(structure.conditions, problem.sites, covered, strict=True):
+        linearization = linearize(structure, condition.equations)
+        fixed = dict(site.fixed)
+        is_point_condition = fixed and not site.face and geometry.time not in fixed
+        if is_point_condition:
             point = points[:1].copy()
             point[0, list(fixed)] = list(fixed.values())
-            yield form, point, inside[:1], [part_of(geometry, point).tolist()]
-        for part in set(parts[where].tolist()):
-            own = where & (parts == part)
-            yield form, edge.points[own], edge.normals[own], [[part]]
-    yield linearization(structure, structure.equations), points, inside, [[part] for part in every]
+            yield _SampledStatement(linearization, point, no_normals[:1], [part_of(geometry, point).tolist()])
+        for component in set(components[holds].tolist()):
+            selected = holds & (components == component)
+            yield _SampledStatement(linearization, edge.points[selected], edge.normals[selected], [[component]])
+
+    separately = [[component] for component in all_components]
+    yield _SampledStatement(linearize(structure, structure.equations), points, no_normals, separately)
+
     for constraint in structure.constraints:
-        yield linearization(structure, (constraint.replace(Total, lambda inner: inner),)), points, inside, [every]
+        without_integrals = constraint.replace(Total, lambda integrand: integrand)
+        yield _SampledStatement(linearize(structure, (without_integrals,)), points, no_normals, [all_components])
 
 
-def _constant_rows(problem: Problem, form: Linearization, state: State, points: Array, normals: Array) -> Array:
-    """What some equations make of unknowns that are constant in space: (row, unknown)."""
-    geometry, count = problem.geometry, len(problem.unknowns)
-    level = [k for k, entry in enumerate(form.entries) if not any(entry.orders[axis] for axis in geometry.space)]
-    rows, held = np.zeros((form.rows, len(points), count), complex), []
-    values = form.at(problem, state, points, normals) if level else np.empty(0)
-    for k in level:
-        row, unknown, orders = form.entries[k]
-        rate = 1.0 if geometry.time is None else (_RATE / geometry.lengths[geometry.time]) ** orders[geometry.time]
-        rows[row, :, unknown] += values[k] * rate
-        if form.varying[k] and not values[k].any():  # it may act where no sample fell
-            held.append(unknown)
-    return np.vstack([rows[:, : 1 if form.uniform else None].reshape(-1, count), np.eye(count)[held]])
+def _apply_to_constants(problem: Problem, state: State, statement: _SampledStatement) -> Array:
+    """Return the linear equations that a statement imposes on unknowns that are constant in space, as (row, unknown).
+
+    In a time-dependent problem the unknowns are taken to vary like exp(GENERIC_RATE*t/T), where T is the time span.
+    """
+    geometry = problem.geometry
+    unknown_count = len(problem.unknowns)
+    linearization = statement.linearization
+    points = statement.points[:_MAX_CONSTANT_TEST_POINTS]
+    normals = statement.normals[:_MAX_CONSTANT_TEST_POINTS]
+
+    # A term with a spatial derivative vanishes on a constant.
+    active_terms = [
+        k for k, entry in enumerate(linearization.entries) if not any(entry.orders[axis] for axis in geometry.space)
+    ]
+    rows = np.zeros((linearization.row_count, len(points), unknown_count), complex)
+    assumed_fixed = []
+    if active_terms:
+        values = linearization.evaluate(problem, state, points, normals)
+        for k in active_terms:
+            row, unknown, orders = linearization.entries[k]
+            time_factor: complex = 1.0
+            if geometry.time is not None:
+                time_factor = (GENERIC_RATE / geometry.lengths[geometry.time]) ** orders[geometry.time]
+            rows[row, :, unknown] += values[k] * time_factor
+            # A varying coefficient that is zero at every sample may be nonzero between them, and fix the constant.
+            if linearization.is_varying[k] and not values[k].any():
+                assumed_fixed.append(unknown)
+    if linearization.is_uniform:
+        rows = rows[:, :1]
+    return np.vstack([rows.reshape(-1, unknown_count), np.eye(unknown_count)[assumed_fixed]])

@@ -1,54 +1,88 @@
-"""Steady transport: each characteristic that crosses the domain takes its value from one of its two ends."""
+"""This module finds missing inflow conditions of a steady transport equation, by the method of characteristics.
+
+The solution of v.grad(u) + c*u = f on a characteristic is fixed by its value at one point. So each characteristic that
+crosses the domain needs a condition at one of its two ends. From each inflow point that has no condition, the
+characteristic is followed with the explicit midpoint rule until it leaves the domain.
+"""
 
 import numpy as np
 
 from kapi_sym.arrays import Array
 from kapi_sym.geometry.samples import Edge
 from kapi_sym.model.posedness.findings import Fault, Findings
-from kapi_sym.model.posedness.operator_symbol import State, linearization
+from kapi_sym.model.posedness.operator_symbol import State, linearize
 from kapi_sym.model.problem import Problem
 
-_STEP, _MOST_STEPS = 0.004, 1500  # as a share of the box; a longer path is taken to circle for good
-_GRAZING = 1e-6  # of the speed: a smaller normal part is a flow along the edge
+# This is the length of a step along a characteristic, as a fraction of the domain's bounding box.
+_STEP_LENGTH = 0.004
+# A characteristic that is still inside after this many steps is taken to circulate for ever.
+_MAX_STEPS = 1500
+# Where the normal velocity is below this fraction of the speed, the flow runs along the boundary and does not enter.
+_TANGENTIAL_FLOW_TOLERANCE = 1e-6
+# The step that leaves the domain is bisected this often, which locates the exit to about rounding error.
+_EXIT_BISECTIONS = 50
 
 
-def missing_inflow(problem: Problem, state: State, edge: Edge, bare: Array) -> Findings:
-    """For one real equation of first order. `bare` marks the edge's points that have no condition."""
-    geometry, form = problem.geometry, linearization(problem.structure, problem.structure.equations)
-    orders = np.array([entry.orders for entry in form.entries], float)
-    real = all(jet.is_real for jet in problem.structure.scope.unknowns.values())
-    if not (real and form.rows == 1 and orders.sum(axis=1).max() == 1 and bare.any()):
+def find_missing_inflow(problem: Problem, state: State, edge: Edge, has_no_condition: Array) -> Findings:
+    """Report each characteristic that has no condition at either end.
+
+    `edge` holds the boundary samples, and `has_no_condition` is a mask over them. Only a single real equation of first
+    order is tested. Nothing is reported for any other problem.
+    """
+    geometry = problem.geometry
+    linearization = linearize(problem.structure, problem.structure.equations)
+    orders = np.array([entry.orders for entry in linearization.entries], float)
+    is_real = all(jet.is_real for jet in problem.structure.scope.unknowns.values())
+    is_transport = is_real and linearization.row_count == 1 and orders.sum(axis=1).max() == 1
+    if not (is_transport and has_no_condition.any()):
         return Findings()
 
-    def heading(points: Array) -> Array:
-        velocities = form.at(problem, state, geometry.admit(points)[0]).real.T @ orders
+    def flow_directions(points: Array) -> Array:
+        """Return the velocities as (point, axis), scaled to unit length in units of the bounding box."""
+        # The velocity along an axis is the coefficient of the first derivative along it.
+        velocities = linearization.evaluate(problem, state, geometry.admit(points)[0]).real.T @ orders
         return np.nan_to_num(velocities / np.linalg.norm(velocities / geometry.lengths, axis=1, keepdims=True))
 
-    headings = heading(edge.points)
-    entering = -(headings * edge.normals).sum(axis=1) > _GRAZING * np.linalg.norm(headings, axis=1)
-    starts, found = np.flatnonzero(bare & entering), Findings()
+    directions = flow_directions(edge.points)
+    inward_speeds = -(directions * edge.normals).sum(axis=1)
+    is_inflow = inward_speeds > _TANGENTIAL_FLOW_TOLERANCE * np.linalg.norm(directions, axis=1)
+
+    # For each characteristic that is still inside, these hold the index of its boundary sample and its present point.
+    starts = np.flatnonzero(has_no_condition & is_inflow)
     points = edge.points[starts]
-    for _ in range(_MOST_STEPS):
+    findings = Findings()
+    for _ in range(_MAX_STEPS):
         if not len(starts):
             break
-        steps = _STEP * heading(points + _STEP / 2 * heading(points))
-        left = ~geometry.admit(points + steps)[1]
-        for k, last, step in zip(starts[left], points[left], steps[left], strict=True):
-            if _leaves_freely(problem, last, step):
-                where = f"{edge.labels[edge.stretches[k]]} (near {geometry.describe(edge.points[k])})"
-                text = f"the flow enters at {where} with no condition there, or where it leaves; give the inflow one"
-                found.faults["inflow", k] = Fault(True, text)
-        starts, points = starts[~left], geometry.admit(points + steps)[0][~left]
-    return found
+        steps = _STEP_LENGTH * flow_directions(points + _STEP_LENGTH / 2 * flow_directions(points))
+        next_points, is_inside = geometry.admit(points + steps)
+        leaves = ~is_inside
+        for start, last_point, step in zip(starts[leaves], points[leaves], steps[leaves], strict=True):
+            if not _exit_has_condition(problem, last_point, step):
+                place = f"{edge.labels[edge.stretches[start]]} (near {geometry.describe(edge.points[start])})"
+                text = (
+                    f"the flow enters at {place}, and there is no condition there or where it leaves; "
+                    "add a condition at the inflow"
+                )
+                findings.faults["inflow", start] = Fault(True, text)
+        starts = starts[is_inside]
+        points = next_points[is_inside]
+    return findings
 
 
-def _leaves_freely(problem: Problem, last: Array, step: Array) -> bool:
-    """Whether the boundary has no condition where a step from the last point inside crosses it."""
-    geometry, low, high = problem.geometry, 0.0, 1.0
-    for _ in range(50):
-        middle = (low + high) / 2
-        low, high = (middle, high) if geometry.solid.level((last + middle * step)[None])[0] < 0 else (low, middle)
-    point = np.clip(last + high * step, *geometry.box.T)
-    point = np.where(np.abs(point[:, None] - geometry.box) < geometry.gap, geometry.box, point[:, None])
-    ends = point.T  # snapped onto the low faces, and onto the high ones
-    return not any(site.covers(geometry, problem.sites, ends).any() for site in problem.sites)
+def _exit_has_condition(problem: Problem, last_point: Array, step: Array) -> bool:
+    """Return whether a condition holds where a step from the last point inside the domain crosses the boundary."""
+    geometry = problem.geometry
+    inside, outside = 0.0, 1.0
+    for _ in range(_EXIT_BISECTIONS):
+        middle = (inside + outside) / 2
+        if geometry.solid.level((last_point + middle * step)[None])[0] < 0:
+            inside = middle
+        else:
+            outside = middle
+    exit_point = np.clip(last_point + outside * step, *geometry.box.T)
+    # A condition on a face needs the exact coordinate. Make two copies of the point: one is snapped onto any low face
+    # that it touches, and the other onto any high face.
+    touches_face = np.abs(exit_point[:, None] - geometry.box) < geometry.gap
+    snapped = np.where(touches_face, geometry.box, exit_point[:, None]).T
+    return any(site.covers(geometry, problem.sites, snapped).any() for site in problem.sites)

@@ -1,192 +1,295 @@
-"""What stays continuous where an equation changes formula across a line or a curve, or across a periodic seam.
+"""This module derives interface (transmission) conditions: the quantities that are continuous across an interface.
 
-The equation can have no impulse at the line, so its antiderivative across it is continuous: the flux. That has none
-either, and so on, for as long as any term could have one.
+An interface is a surface on which an equation changes formula, or the seam at which a periodic range is joined.
+For example, across a jump of k in diff(k*u_x, x) = f, the continuous quantities are u and the flux k*u_x.
+
+The derivation is in the sense of distributions. Call a delta function on the interface, or a derivative of one, an
+*impulse*. The terms of an equation sum to zero, so their impulses cancel. The antiderivative across the interface of
+the terms that may have an impulse is therefore continuous, and is called a *flux*. A flux has no impulse either, so the
+argument repeats for as long as any term could have one. For a beam this gives the shear force and then the moment.
+Each lower derivative of an unknown is continuous too, unless a flux takes its place.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import sympy as sp
 
 from kapi_sym.errors import ProblemError, shorten
 from kapi_sym.language.calculus import Held, Jet, differentiate, jets_of, jumps_along, local_jets, opened, partial
 
-Terms = list[tuple[sp.Expr, sp.Expr]]  # pairs (c, G), for the sum of c*dG/dx
+
+class DerivativeTerm(NamedTuple):
+    """The term coefficient*d(inner)/dx, where x is the coordinate across the interface."""
+
+    coefficient: sp.Expr
+    inner: sp.Expr
 
 
 def orders_along(equations: Sequence[sp.Expr], axis: int) -> dict[Jet, int]:
-    """The highest derivative of each unknown along one axis."""
+    """Return the order of the highest derivative of each unknown along one axis, keyed by the unknown's symbol."""
     orders: dict[Jet, int] = {}
     for jet in local_jets(*map(opened, equations)):
-        base = Jet(jet.unknown, (0,) * len(jet.orders), jet.coordinates, bool(jet.is_real))
-        orders[base] = max(orders.get(base, 0), jet.orders[axis])
+        unknown = Jet(jet.unknown, (0,) * len(jet.orders), jet.coordinates, bool(jet.is_real))
+        orders[unknown] = max(orders.get(unknown, 0), jet.orders[axis])
     return orders
 
 
 def smooth_across(equations: Sequence[sp.Expr], axis: int) -> list[sp.Expr]:
-    """What is matched across a line at which nothing happens. A pressure's slope is too, which wins it two digits."""
+    """Return the derivatives to match across a cut at which the equations are smooth, such as the edge of a tile.
+
+    An unknown of order n along the axis has its derivatives up to order n - 1 matched. If another unknown has a higher
+    order, derivative n is matched too. For the pressure in a flow, that gains two digits of accuracy.
+    """
     orders = orders_along(equations, axis)
-    return [
-        base.along(base.coordinates[axis], order)
-        for base, own in orders.items()
-        for order in range(min(own + 1, max(orders.values())) if own else 0)
-    ]
+    matched = []
+    for unknown, order in orders.items():
+        if order > 0:
+            count = min(order + 1, max(orders.values()))
+            matched += [unknown.along(unknown.coordinates[axis], k) for k in range(count)]
+    return matched
 
 
 def without_loads(equation: sp.Expr) -> sp.Expr:
-    """As it holds at a seam, where the step under a point load does not step back."""
+    """Return an equation without its point loads, as it holds at a periodic seam.
+
+    A point load is the derivative of a step. That step differs between the two ends of the range, so it would
+    otherwise act as an opposite load on the seam.
+    """
     return equation.xreplace({held: opened(held) for held in equation.atoms(Held) if not jets_of(held)})
 
 
 def across_curve(
     equations: Sequence[sp.Expr], coordinates: Sequence[sp.Symbol], normals: Sequence[sp.Symbol]
 ) -> list[sp.Expr]:
-    """What matches across any curve in the plane. The axes are turned until the first lies along its normal."""
-    x, y = (next(c for c in coordinates if normal.name == f"n_{c.name}") for normal in normals)
-    cosine, sine, *origin = sp.symbols("c s x0 y0", cls=sp.Dummy, real=True)
+    """Return the quantities that are continuous across any curve in 2D, in terms of the symbols of its normal.
 
-    def turned(jet: Jet, sign: int) -> sp.Expr:
-        along_x, along_y = (jet.orders[coordinates.index(each)] for each in (x, y))
-        base = jet.along(x.name, -along_x).along(y.name, -along_y)
-        terms = sp.Poly((cosine * x - sign * sine * y) ** along_x * (sign * sine * x + cosine * y) ** along_y, x, y)
-        return sp.Add(*(weight * base.along(x.name, i).along(y.name, j) for (i, j), weight in terms.terms()))
+    The axes are rotated about a point of the curve until the first one lies along the normal. The quantities are
+    derived as for a straight interface, and are then rotated back.
+    """
+    coordinate_of_normal = {f"n_{coordinate.name}": coordinate for coordinate in coordinates}
+    x, y = (coordinate_of_normal[normal.name] for normal in normals)
+    cosine, sine, origin_x, origin_y = sp.symbols("c s x0 y0", cls=sp.Dummy, real=True)
 
-    def into_frame(node: sp.Basic) -> sp.Basic:
+    def rotate_jet(jet: Jet, sign: int) -> sp.Expr:
+        """Express a derivative in the rotated axes (sign 1), or a rotated one in the original axes (sign -1)."""
+        order_x = jet.orders[coordinates.index(x)]
+        order_y = jet.orders[coordinates.index(y)]
+        base = jet.along(x.name, -order_x).along(y.name, -order_y)
+        # In this polynomial, x and y stand for the operators d/dx and d/dy.
+        operator = sp.Poly((cosine * x - sign * sine * y) ** order_x * (sign * sine * x + cosine * y) ** order_y, x, y)
+        return sp.Add(*(weight * base.along(x.name, i).along(y.name, j) for (i, j), weight in operator.terms()))
+
+    def rotate(node: sp.Basic) -> sp.Basic:
+        """Express a part of an equation in the rotated axes. Held derivatives stay held."""
         if isinstance(node, Held):
-            inner, along = into_frame(node.args[0]), node.args[1]
-            weights = {x: {x: cosine, y: -sine}, y: {x: sine, y: cosine}}.get(along, {along: 1})
-            return sp.Add(*(weight * Held(inner, each) for each, weight in weights.items()))
+            inner, direction = rotate(node.args[0]), node.args[1]
+            if direction == x:
+                return cosine * Held(inner, x) - sine * Held(inner, y)
+            if direction == y:
+                return sine * Held(inner, x) + cosine * Held(inner, y)
+            return Held(inner, direction)
         if node.has(Held):
-            return node.func(*map(into_frame, node.args))
-        moved = {x: origin[0] + cosine * x - sine * y, y: origin[1] + sine * x + cosine * y}
-        return node.xreplace(moved | {jet: turned(jet, 1) for jet in local_jets(node)})
+            return node.func(*map(rotate, node.args))
+        positions = {x: origin_x + cosine * x - sine * y, y: origin_y + sine * x + cosine * y}
+        return node.xreplace(positions | {jet: rotate_jet(jet, 1) for jet in local_jets(node)})
 
-    turned_equations = [into_frame(_in_flux_form(each, (x, y)) if each.has(Held) else each) for each in equations]
-    quantities = Interface(turned_equations, coordinates.index(x), coordinates).quantities
-    back = {x: sp.S.Zero, y: sp.S.Zero, origin[0]: x, origin[1]: y, cosine: normals[0], sine: normals[1]}
-    return [q.xreplace({jet: turned(jet, -1) for jet in local_jets(q)}).xreplace(back) for q in quantities]
+    rotated_equations = []
+    for equation in equations:
+        if equation.has(Held):
+            equation = _restore_flux_form(equation, x, y)
+        rotated_equations.append(rotate(equation))
+
+    at_origin = {x: sp.S.Zero, y: sp.S.Zero, origin_x: x, origin_y: y, cosine: normals[0], sine: normals[1]}
+    quantities = []
+    for quantity in Interface(rotated_equations, coordinates.index(x), coordinates).quantities:
+        rotated_back = quantity.xreplace({jet: rotate_jet(jet, -1) for jet in local_jets(quantity)})
+        quantities.append(rotated_back.xreplace(at_origin))
+    return quantities
 
 
-def _in_flux_form(node: sp.Expr, plane: Sequence[sp.Symbol]) -> sp.Expr:
-    """With k*u_xx as diff(k*u_x, x) where k jumps only along y, as it was typed. A curve's normal has a part of y."""
+def _restore_flux_form(node: sp.Expr, x: sp.Symbol, y: sp.Symbol) -> sp.Expr:
+    """Rewrite k*u_xx as diff(k*u_x, x) where k jumps only along y, and likewise with x and y exchanged.
+
+    The user typed the second form, and it was expanded because k is smooth along x. After the rotation that derivative
+    has a component along y, so it must be held again.
+    """
     if not (node.is_Add or node.is_Mul):
         return node
-    parts = [_in_flux_form(part, plane) for part in node.args]
-    highest = [part for part in parts if isinstance(part, Jet) and sum(part.orders) > 1]
-    if node.is_Mul and len(highest) == 1:
-        (jet,) = highest
-        for along, across in (plane, plane[::-1]):
-            layered = [part for part in parts if jumps_along(part, across) and not jumps_along(part, along)]
-            if layered and jet.orders[jet.coordinates.index(along.name)]:
-                others = [part for part in parts if part is not jet and part not in layered]
-                return sp.Mul(*others, Held(sp.Mul(*layered, jet.along(along.name, -1)), along))
+    parts = [_restore_flux_form(part, x, y) for part in node.args]
+    high_derivatives = [part for part in parts if isinstance(part, Jet) and sum(part.orders) > 1]
+    if node.is_Mul and len(high_derivatives) == 1:
+        (jet,) = high_derivatives
+        for along, across in ((x, y), (y, x)):
+            jumping = [part for part in parts if jumps_along(part, across) and not jumps_along(part, along)]
+            if jumping and jet.orders[jet.coordinates.index(along.name)]:
+                others = [part for part in parts if part is not jet and part not in jumping]
+                return sp.Mul(*others, Held(sp.Mul(*jumping, jet.along(along.name, -1)), along))
     return node.func(*parts)
 
 
 class Interface:
-    """`quantities` are the expressions whose values match on both sides of a line across one axis."""
+    """The interface conditions of some equations, across a surface on which one coordinate, `x`, is constant.
+
+    The constructor raises `ProblemError` if an equation has a held derivative for which no flux can be found.
+
+    Attributes
+    ----------
+    quantities
+        The expressions whose values must be equal on the two sides.
+    orders
+        The order of the highest derivative along `x`, by the name of the unknown.
+    flux_terms
+        For each flux, the terms that were integrated to give it.
+    is_inexact
+        Whether a term with an impulse had a coefficient that depends on the unknowns, and so could not be integrated
+        exactly.
+    """
 
     def __init__(self, equations: Sequence[sp.Expr], axis: int, coordinates: Sequence[sp.Symbol]) -> None:
-        self.axis, self.x, self.coordinates = axis, coordinates[axis], coordinates
-        highest = orders_along(equations, axis)
-        self.orders = {base.unknown: order for base, order in highest.items()}
-        self.terms: list[Terms] = []  # of each flux
-        self.inexact = False  # a term with an impulse could not be integrated
-        self._rough = dict.fromkeys(self.orders, 0)  # how many of each unknown's top derivatives may have impulses
-        self._spread_roughness(equations)
-        fluxes, replaced, kept = [], set(), set()
-        for equation in equations:
-            try:
-                own = self._fluxes(equation)
-            except ProblemError:
-                if self._depth(equation):
-                    raise
-                own = []
-            if not own:
-                kept |= {(jet.unknown, jet.orders[axis] - 1) for jet in local_jets(opened(equation))}
-            fluxes += own
-            for level, flux in enumerate(own, 1):
-                tops = (jet for jet in local_jets(flux) if jet.orders[axis] == self.orders[jet.unknown] - level)
-                replaced |= {(jet.unknown, jet.orders[axis]) for jet in tops}
-        plain = [
-            base.along(self.x.name, order)
-            for base, count in highest.items()
-            for order in range(count)
-            if (base.unknown, order) not in replaced - kept
-        ]
-        self.quantities = plain + [flux for flux in fluxes if jets_of(flux)]
+        self.axis = axis
+        self.x = coordinates[axis]
+        self.coordinates = coordinates
+        highest_orders = orders_along(equations, axis)
+        self.orders = {unknown.unknown: order for unknown, order in highest_orders.items()}
+        self.flux_terms: list[list[DerivativeTerm]] = []
+        self.is_inexact = False
+        # This is the number of each unknown's highest derivatives that may have an impulse.
+        self._impulse_depths = dict.fromkeys(self.orders, 0)
+        self._propagate_impulses(equations)
+
+        fluxes, replaced = self._integrate_equations(equations)
+        self.quantities: list[sp.Expr] = []
+        for unknown, highest in highest_orders.items():
+            for order in range(highest):
+                if (unknown.unknown, order) not in replaced:
+                    self.quantities.append(unknown.along(self.x.name, order))
+        self.quantities += [flux for flux in fluxes if jets_of(flux)]
 
     def may_jump(self, jet: Jet) -> bool:
-        return jet.is_local and jet.orders[self.axis] >= self.orders[jet.unknown] - self._rough[jet.unknown]
+        """Return whether a derivative of an unknown may be discontinuous across the interface."""
+        return jet.is_local and jet.orders[self.axis] >= self.orders[jet.unknown] - self._impulse_depths[jet.unknown]
 
-    def _spread_roughness(self, equations: Sequence[sp.Expr]) -> None:
-        """An impulse in one term of an equation may be balanced by the top derivative of any unknown in it."""
-        own = [(self._depth(equation), local_jets(opened(equation))) for equation in equations]
-        before = None
-        while before != self._rough:
-            before = dict(self._rough)
-            for depth, jets in own:
-                below = [self.orders[jet.unknown] - jet.orders[self.axis] for jet in jets]
-                pairs = [(jet, gap) for jet, gap in zip(jets, below, strict=True) if jet.orders[self.axis]]
-                depth = max([depth, *(self._rough[jet.unknown] - gap for jet, gap in pairs)])
-                for jet in (jet for jet, gap in pairs if not gap):
-                    self._rough[jet.unknown] = max(self._rough[jet.unknown], depth)
+    def _propagate_impulses(self, equations: Sequence[sp.Expr]) -> None:
+        """Find `_impulse_depths` by fixed-point iteration.
 
-    def _depth(self, node: sp.Basic) -> int:
-        """Of the held derivatives along this axis."""
-        return max((self._depth(held.args[0]) + (held.args[1] == self.x) for held in node.atoms(Held)), default=0)
+        An impulse in one term of an equation may be balanced by the highest derivative of any unknown in it. That
+        derivative then carries the impulse into the other equations in which it occurs.
+        """
+        held_depths = [self._held_depth(equation) for equation in equations]
+        derivatives = [[jet for jet in local_jets(opened(e)) if jet.orders[self.axis]] for e in equations]
+        previous = None
+        while previous != self._impulse_depths:
+            previous = dict(self._impulse_depths)
+            for depth, jets in zip(held_depths, derivatives, strict=True):
+                for jet in jets:
+                    orders_below_highest = self.orders[jet.unknown] - jet.orders[self.axis]
+                    depth = max(depth, self._impulse_depths[jet.unknown] - orders_below_highest)
+                for jet in jets:
+                    if jet.orders[self.axis] == self.orders[jet.unknown]:
+                        self._impulse_depths[jet.unknown] = max(self._impulse_depths[jet.unknown], depth)
 
-    def _leads(self, node: sp.Expr) -> bool:
-        """Whether it may have an impulse."""
-        return bool(self._depth(node)) or any(
-            jet.orders[self.axis] > max(self.orders[jet.unknown] - self._rough[jet.unknown], 0)
+    def _integrate_equations(self, equations: Sequence[sp.Expr]) -> tuple[list[sp.Expr], set[tuple[str, int]]]:
+        """Return all the fluxes, and the derivatives whose continuity they replace, as (unknown, order along x)."""
+        all_fluxes = []
+        replaced = set()
+        still_continuous = set()
+        for equation in equations:
+            try:
+                fluxes = self._fluxes(equation)
+            except ProblemError:
+                # Only an equation that differentiates a jump itself has to have a flux.
+                if self._held_depth(equation):
+                    raise
+                fluxes = []
+            if not fluxes:
+                # The derivatives in this equation have no impulse, so those of one order less are continuous.
+                still_continuous |= {(jet.unknown, jet.orders[self.axis] - 1) for jet in local_jets(opened(equation))}
+            for integrations, flux in enumerate(fluxes, 1):
+                for jet in local_jets(flux):
+                    if jet.orders[self.axis] == self.orders[jet.unknown] - integrations:
+                        replaced.add((jet.unknown, jet.orders[self.axis]))
+            all_fluxes += fluxes
+        return all_fluxes, replaced - still_continuous
+
+    def _held_depth(self, node: sp.Basic) -> int:
+        """Return the greatest number of nested held derivatives along x."""
+        depth = 0
+        for held in node.atoms(Held):
+            inner, direction = held.args
+            depth = max(depth, self._held_depth(inner) + int(direction == self.x))
+        return depth
+
+    def _may_have_impulse(self, node: sp.Expr) -> bool:
+        if self._held_depth(node):
+            return True
+        return any(
+            jet.orders[self.axis] > max(self.orders[jet.unknown] - self._impulse_depths[jet.unknown], 0)
             for jet in local_jets(node)
         )
 
     def _fluxes(self, expression: sp.Expr) -> list[sp.Expr]:
+        """Integrate an equation across the interface until no impulse is left, and return each antiderivative."""
         fluxes = []
-        while self._leads(expression):
+        while self._may_have_impulse(expression):
             expression = self._antiderivative(expression)
             fluxes.append(opened(expression))
         return fluxes
 
     def _antiderivative(self, expression: sp.Expr) -> sp.Expr:
-        pairs = self._split(expression)
-        self.terms.append(pairs)
-        if len(pairs) == 1:
-            return pairs[0][1]
-        shared = sp.Mul(*(factor for factor in sp.Mul.make_args(pairs[0][0]) if jumps_along(factor, self.x)))
-        pending, flux = [(c / shared, g) for c, g in pairs], sp.S.Zero
-        if any(jumps_along(c, self.x) for c, _ in pending):
-            raise self._refusal(expression)
+        """Return the antiderivative along x of the terms that may have an impulse, up to a common factor."""
+        terms = self._derivative_terms(expression)
+        self.flux_terms.append(terms)
+        if len(terms) == 1:
+            return terms[0].inner
+
+        # A coefficient may jump only through a factor that all the terms share, which is divided out.
+        factors = sp.Mul.make_args(terms[0].coefficient)
+        common_factor = sp.Mul(*(factor for factor in factors if jumps_along(factor, self.x)))
+        pending = [DerivativeTerm(coefficient / common_factor, inner) for coefficient, inner in terms]
+        if any(jumps_along(term.coefficient, self.x) for term in pending):
+            raise self._no_flux_error(expression)
+
+        flux = sp.S.Zero
         while pending:
-            c, g = pending.pop()
-            flux += c * g
-            if self._leads(g):  # c*G' is (c*G)' - c'*G, and the last has an impulse too
-                self.inexact |= bool(jets_of(c))
-                pending += self._split(-partial(opened(c), self.x) * g)
+            coefficient, inner = pending.pop()
+            flux += coefficient * inner
+            # Integrate by parts: c*G' = (c*G)' - c'*G. The last term matters only if G has an impulse too.
+            if self._may_have_impulse(inner):
+                self.is_inexact |= bool(jets_of(coefficient))
+                pending += self._derivative_terms(-partial(opened(coefficient), self.x) * inner)
         return flux
 
-    def _split(self, node: sp.Expr) -> Terms:
-        """Such that the node is their sum and something without an impulse."""
-        if not self._leads(node):
+    def _derivative_terms(self, node: sp.Expr) -> list[DerivativeTerm]:
+        """Write an expression as a sum of derivative terms and a remainder with no impulse, and return the terms."""
+        if not self._may_have_impulse(node):
             return []
         if isinstance(node, Jet):
-            return [(sp.S.One, node.along(self.x.name, -1))]
+            return [DerivativeTerm(sp.S.One, node.along(self.x.name, -1))]
         if isinstance(node, Held):
-            inner, along = node.args
-            if along == self.x:
-                return [(sp.S.One, inner)]
-            return [(sp.S.One, differentiate(c * g, along, self.coordinates)) for c, g in self._split(inner)]
+            inner, direction = node.args
+            if direction == self.x:
+                return [DerivativeTerm(sp.S.One, inner)]
+            # A derivative along the interface commutes with the one across it.
+            return [
+                DerivativeTerm(sp.S.One, differentiate(term.coefficient * term.inner, direction, self.coordinates))
+                for term in self._derivative_terms(inner)
+            ]
         if node.is_Add:
-            return [pair for term in node.args for pair in self._split(term)]
-        if node.is_Mul and len(leading := [factor for factor in node.args if self._leads(factor)]) == 1:
-            return [(c * node / leading[0], g) for c, g in self._split(leading[0])]
-        raise self._refusal(node)
+            return [term for summand in node.args for term in self._derivative_terms(summand)]
+        if node.is_Mul:
+            impulsive_factors = [factor for factor in node.args if self._may_have_impulse(factor)]
+            if len(impulsive_factors) == 1:
+                (factor,) = impulsive_factors
+                return [
+                    DerivativeTerm(term.coefficient * node / factor, term.inner)
+                    for term in self._derivative_terms(factor)
+                ]
+        raise self._no_flux_error(node)
 
-    def _refusal(self, node: sp.Expr) -> ProblemError:
+    def _no_flux_error(self, node: sp.Expr) -> ProblemError:
         jump = min(node.atoms(sp.Piecewise, sp.Heaviside, sp.sign, sp.Abs) or [node], key=sp.default_sort_key)
         return ProblemError(
-            f"{shorten(jump)} jumps inside a derivative, or makes a point load (delta), that has no flux to match; "
-            f"write the term as diff(a*u_{self.x}, {self.x}), or with sp.Derivative in SymPy"
+            f"{shorten(jump)} jumps inside a derivative or makes a point load (delta), and the term has no flux to "
+            f"match across the jump; write the term as diff(a*u_{self.x}, {self.x}), or with sp.Derivative in SymPy"
         )

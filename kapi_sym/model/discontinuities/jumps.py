@@ -1,8 +1,16 @@
-"""Whether an expression truly jumps where it changes formula, found by closing in on the change from both sides."""
+"""This module tests numerically whether an expression is discontinuous where it changes formula.
+
+An expression such as Piecewise((x, x < 1), (1, True)) changes formula without a jump, and whether there is one may
+depend on the parameters. The test compares the differences across the change at a tiny distance and at a larger one.
+Across a jump they are about equal. For a continuous expression the first is far smaller. The other coordinates, and any
+unknowns and their derivatives (jets), take random values from a fixed seed.
+
+A *switch* is an expression whose zeros are where the formula changes, such as x - 1 above.
+"""
 
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -16,127 +24,222 @@ from kapi_sym.language.numeric import Numeric
 from kapi_sym.model.structure import Structure
 from kapi_sym.rootfinding.zeros import TooManyZeros, zeros
 
-_DRAWS = 256
-_PLACES_A_BATCH = 256
-_DECADES = (-3, 8)  # of the unknowns' magnitudes that are tried
-_HAIR, _STEP = 1e-13, 1e-7  # shares of a range: across a jump the difference is the same at both distances
-_PERSISTS = 0.1  # of the difference at the larger distance; even a square root's shrinks far more
-_ROUNDING = 1e-9  # of the value: a smaller step comes from constants that were typed to a few digits
+# Each candidate for a jump is tested at this many random values of the other variables.
+_SAMPLE_COUNT = 256
+# Candidates are tested in batches of this many, which bounds the memory and lets the time budget be checked.
+_CANDIDATES_PER_BATCH = 256
+# The random values of the jets have either sign, and magnitudes between these two powers of ten.
+_JET_EXPONENT_RANGE = (-3, 8)
+# These are the two distances at which the difference is taken, relative to the length scale of the variable.
+_TINY_OFFSET = 1e-13
+_LARGER_OFFSET = 1e-7
+# At a jump, the difference at the tiny distance exceeds this fraction of that at the larger one. For a continuous
+# expression, even a square root, the fraction is far smaller.
+_MIN_DIFFERENCE_RATIO = 0.1
+# A jump below this fraction of the expression's value is ignored. It comes from constants typed to a few digits.
+_MIN_RELATIVE_JUMP = 1e-9
+# If a range lies more than this many of its lengths from the origin, the tiny offset would be lost to rounding.
+# Its length scale is then increased by this multiple of its distance from the origin.
+_DISTANT_RANGE_FACTOR = 100
+# A segment on which a switch changes sign is bisected this often, which is enough to reach rounding error.
+_BISECTIONS = 100
 
-_numeric = functools.lru_cache(maxsize=1024)(Numeric)
+_compile = functools.lru_cache(maxsize=1024)(Numeric)
 
 
 class Jumps:
+    """A finder of the jumps of expressions, on one bounding box and at one set of parameter values.
+
+    In its methods, an array of points has the shape (variable, point). The variables are the coordinates, followed by
+    the jets of the expression that is being tested.
+    """
+
     def __init__(self, structure: Structure, box: Array, parameters: Mapping[str, Any]) -> None:
-        self.structure, self.box = structure, box
-        self.values = [np.asarray(parameters[symbol.name])[()] for symbol in structure.parameters]
+        self.structure = structure
+        self.box = box
+        self.parameter_values = [np.asarray(parameters[symbol.name])[()] for symbol in structure.parameters]
 
     def along(self, expression: sp.Expr, x: sp.Symbol) -> Array:
-        """The values of one coordinate, the ends of its range included, at which the expression jumps."""
-        expression, axis = opened(expression), self.structure.coordinates.index(x)
-        own = tuple(s for _, s in _switches(expression) if sole_coordinate(s, self.structure.coordinates) == x)
-        if not own:
-            return np.empty(0)
-        (low, high), draws = self.box[axis], self._draws(expression)[0]
+        """Return the values of the coordinate `x` at which an expression jumps. The ends of the range are tested too.
 
-        def switch_values(places: Array) -> Array:
-            return self._at(own, expression, np.tile(places, (len(draws), 1)))
+        Only the switches that depend on no other coordinate, and on no unknown, are considered.
+        """
+        expression = opened(expression)
+        coordinates = self.structure.coordinates
+        axis = coordinates.index(x)
+        aligned = tuple(switch for _, switch in _switches(expression) if sole_coordinate(switch, coordinates) == x)
+        if not aligned:
+            return np.empty(0)
+        low, high = self.box[axis]
+        samples = self._random_points(expression)[0]
+
+        def switch_values(positions: Array) -> Array:
+            # These switches depend on x alone, so every variable can be given its value.
+            return self._evaluate(aligned, expression, np.tile(positions, (len(samples), 1)))
 
         try:
-            places = np.concatenate([[low], zeros(switch_values, low, high, most=limits.JUMPS), [high]])
+            candidates = np.concatenate([[low], zeros(switch_values, low, high, most=limits.JUMPS), [high]])
         except TooManyZeros:
             raise ProblemError(
                 f"{shorten(expression)} changes formula more than {limits.JUMPS} times along {x}; smooth it"
             ) from None
-        step, found = np.zeros((len(draws), 1)), []
-        step[axis] = high - low + 100 * max(abs(low), abs(high)) * (max(abs(low), abs(high)) > 100 * (high - low))
-        for some in np.split(places, range(_PLACES_A_BATCH, len(places), _PLACES_A_BATCH)):
-            check_time()
-            points = np.tile(draws, len(some))
-            points[axis] = some.repeat(_DRAWS)
-            jumping = self._persists(expression, points - _HAIR * step, points + _HAIR * step, _STEP * step)
-            found.append(some[jumping.reshape(len(some), _DRAWS).any(axis=1)])
-        return np.concatenate(found)
 
-    def across(self, expression: sp.Expr, switch: sp.Expr) -> bool:
-        """For a switch of any shape. One that is never seen to change sign may jump."""
-        below, above = self._draws(expression)
-        moving = np.array([symbol in switch.free_symbols for symbol in self._variables(expression)])[:, None]
-        above = np.where(moving, above, below)
-        side = self._at((switch,), expression, below)[0].real > 0
-        crossed = side != (self._at((switch,), expression, above)[0].real > 0)
-        below, above, side = below[:, crossed], above[:, crossed], side[crossed]
-        direction = np.sign(above - below)
-        for _ in range(100):
-            middle = (below + above) / 2
-            same = (self._at((switch,), expression, middle)[0].real > 0) == side
-            below, above = np.where(same, middle, below), np.where(same, above, middle)
-        step = direction * (np.abs(below) + 10.0 ** _DECADES[0])
-        below, above = below - _HAIR * step, above + _HAIR * step
-        seen = np.isfinite(self._at((expression,), expression, np.hstack([below, above]))).reshape(2, -1).all(axis=0)
-        return bool(not seen.any() or self._persists(expression, below, above, _STEP * step).any())
+        scale = np.zeros((len(samples), 1))
+        scale[axis] = _length_scale(low, high)
+        jumps = []
+        for first in range(0, len(candidates), _CANDIDATES_PER_BATCH):
+            check_time()
+            batch = candidates[first : first + _CANDIDATES_PER_BATCH]
+            points = np.tile(samples, len(batch))
+            points[axis] = batch.repeat(_SAMPLE_COUNT)
+            below = points - _TINY_OFFSET * scale
+            above = points + _TINY_OFFSET * scale
+            is_jump = self._is_jump(expression, below, above, _LARGER_OFFSET * scale)
+            jumps.append(batch[is_jump.reshape(len(batch), _SAMPLE_COUNT).any(axis=1)])
+        return np.concatenate(jumps)
+
+    def may_jump_across(self, expression: sp.Expr, switch: sp.Expr) -> bool:
+        """Return whether an expression may jump at the zeros of a switch, which can depend on any of the variables.
+
+        The zeros are found by bisecting random segments. If none is found with finite values beside it, a jump cannot
+        be ruled out, and the result is True.
+        """
+
+        def is_positive(points: Array) -> Array:
+            return self._evaluate((switch,), expression, points)[0].real > 0
+
+        # The two ends of a segment differ only in the variables on which the switch depends.
+        starts, ends = self._random_points(expression)
+        in_switch = np.array([symbol in switch.free_symbols for symbol in self._variables(expression)])
+        ends = np.where(in_switch[:, None], ends, starts)
+        start_is_positive = is_positive(starts)
+        changes_sign = start_is_positive != is_positive(ends)
+        starts, ends = starts[:, changes_sign], ends[:, changes_sign]
+        start_is_positive = start_is_positive[changes_sign]
+
+        direction = np.sign(ends - starts)
+        for _ in range(_BISECTIONS):
+            middles = (starts + ends) / 2
+            on_start_side = is_positive(middles) == start_is_positive
+            starts = np.where(on_start_side, middles, starts)
+            ends = np.where(on_start_side, ends, middles)
+
+        scale = direction * (np.abs(starts) + 10.0 ** _JET_EXPONENT_RANGE[0])
+        starts = starts - _TINY_OFFSET * scale
+        ends = ends + _TINY_OFFSET * scale
+        values = self._evaluate((expression,), expression, np.hstack([starts, ends]))
+        is_finite_on_both_sides = np.isfinite(values).reshape(2, -1).all(axis=0)
+        if not is_finite_on_both_sides.any():
+            return True
+        return bool(self._is_jump(expression, starts, ends, _LARGER_OFFSET * scale).any())
 
     def _variables(self, expression: sp.Expr) -> tuple[sp.Symbol, ...]:
         return (*self.structure.coordinates, *jets_of(expression))
 
-    def _draws(self, expression: sp.Expr) -> Array:
-        """Two sets of points: (set, coordinate or jet, draw)."""
-        random, shape = np.random.default_rng(0), (2, len(jets_of(expression)), _DRAWS)
-        points = self.box[:, :1] + np.diff(self.box) * random.random((2, len(self.box), _DRAWS))
-        return np.hstack([points, random.choice([-1, 1], shape) * 10 ** random.uniform(*_DECADES, shape)])
+    def _random_points(self, expression: sp.Expr) -> Array:
+        """Return two sets of random points, as (2, variable, point)."""
+        random = np.random.default_rng(0)
+        positions = self.box[:, :1] + np.diff(self.box) * random.random((2, len(self.box), _SAMPLE_COUNT))
+        shape = (2, len(jets_of(expression)), _SAMPLE_COUNT)
+        jet_values = random.choice([-1, 1], shape) * 10 ** random.uniform(*_JET_EXPONENT_RANGE, shape)
+        return np.hstack([positions, jet_values])
 
-    def _at(self, expressions: tuple[sp.Expr, ...], whole: sp.Expr, points: Array) -> Array:
-        function = _numeric((*self._variables(whole), *self.structure.parameters), expressions)
-        return function([*points, *self.values], points.shape[1])
+    def _evaluate(self, parts: tuple[sp.Expr, ...], expression: sp.Expr, points: Array) -> Array:
+        """Evaluate `parts` at points in the variables of `expression`. The result has the shape (part, point)."""
+        function = _compile((*self._variables(expression), *self.structure.parameters), parts)
+        return function([*points, *self.parameter_values], points.shape[1])
 
     @np.errstate(all="ignore")
-    def _persists(self, expression: sp.Expr, below: Array, above: Array, step: Array) -> Array:
-        a, b, before, after = (
-            self._at((expression,), expression, points)[0] for points in (below, above, below - step, above + step)
+    def _is_jump(self, expression: sp.Expr, below: Array, above: Array, offset: Array) -> Array:
+        """Return whether an expression jumps between each pair of very close points, `below` and `above`.
+
+        For comparison, each point is also moved away from the other by `offset`.
+        """
+        near_below, near_above, far_below, far_above = (
+            self._evaluate((expression,), expression, points)[0]
+            for points in (below, above, below - offset, above + offset)
         )
-        return np.abs(b - a) > np.maximum(_PERSISTS * np.abs(after - before), _ROUNDING * np.abs(a + b))
+        threshold = np.maximum(
+            _MIN_DIFFERENCE_RATIO * np.abs(far_above - far_below), _MIN_RELATIVE_JUMP * np.abs(near_below + near_above)
+        )
+        return np.abs(near_above - near_below) > threshold
+
+
+def _length_scale(low: float, high: float) -> float:
+    """Return the length to which the offsets along a coordinate with this range are relative."""
+    distance_from_origin = max(abs(low), abs(high))
+    if distance_from_origin > _DISTANT_RANGE_FACTOR * (high - low):
+        return high - low + _DISTANT_RANGE_FACTOR * distance_from_origin
+    return high - low
 
 
 def _switches(expression: sp.Expr) -> list[tuple[sp.Basic, sp.Expr]]:
-    nodes = sorted(expression.atoms(*JUMPING), key=sp.default_sort_key)
-    return [(node, switch) for node in nodes for switch in switches(node)]
+    """Return the switches at which an expression may jump, each after the function call that it belongs to."""
+    calls = sorted(expression.atoms(*JUMPING), key=sp.default_sort_key)
+    return [(call, switch) for call in calls for switch in switches(call)]
+
+
+class _UnsupportedSwitch(NamedTuple):
+    """A switch inside a derivative, at which the solver could not treat a jump."""
+
+    expression: sp.Expr  # What is differentiated.
+    coordinate: sp.Symbol  # The coordinate of the derivative.
+    call: sp.Basic  # The Piecewise, Heaviside or similar call in the expression.
+    switch: sp.Expr
 
 
 @functools.lru_cache(maxsize=64)
-def _doubtful(structure: Structure) -> list[tuple[sp.Expr, sp.Symbol, sp.Basic, sp.Expr]]:
-    """Each differentiated expression whose jump no interface could take, with its coordinate, its node and switch."""
-    found, marched = [], {held for equation in structure.equations for held in equation.atoms(Held)}
-    for held in sorted({held for e in structure.expressions() for held in e.atoms(Held)}, key=sp.default_sort_key):
+def _unsupported_switches(structure: Structure) -> list[_UnsupportedSwitch]:
+    """Find the switches at which a differentiated expression has to be continuous.
+
+    There are two kinds. One is a switch in time, under a time derivative in an equation. The other is a switch that is
+    not aligned with an axis, unless it is in an equation and lies on a curve whose interface conditions can be derived.
+    """
+    in_equations = {held for equation in structure.equations for held in equation.atoms(Held)}
+    everywhere = {held for expression in structure.expressions() for held in expression.atoms(Held)}
+    unsupported = []
+    for held in sorted(everywhere, key=sp.default_sort_key):
         inner, x = opened(held.args[0]), held.args[1]
-        for node, switch in _switches(inner):
-            aligned = sole_coordinate(switch, structure.coordinates)
-            in_time = aligned == x and x not in structure.scope.space and held in marched
-            slanted = aligned is None and (x in switch.free_symbols or jets_of(switch))
-            if in_time or (slanted and not (held in marched and _has_interface(structure, held, switch))):
-                found.append((inner, x, node, switch))
-    return found
+        for call, switch in _switches(inner):
+            aligned_with = sole_coordinate(switch, structure.coordinates)
+            if aligned_with is not None:
+                is_unsupported = aligned_with == x and x not in structure.scope.space and held in in_equations
+            elif x in switch.free_symbols or jets_of(switch):
+                is_unsupported = not (held in in_equations and _has_interface_conditions(structure, held, switch))
+            else:
+                is_unsupported = False
+            if is_unsupported:
+                unsupported.append(_UnsupportedSwitch(inner, x, call, switch))
+    return unsupported
 
 
-def _has_interface(structure: Structure, held: Held, switch: sp.Expr) -> bool:
-    """Under two derivatives, the fluxes across a line that bends would need its curvature."""
-    factors = smooth_factors(opened(switch), structure.coordinates)
-    straight = all(not f.diff(x).has(*structure.coordinates) for f in factors for x in structure.coordinates)
-    twice = held.args[0].has(Held) and jets_of(held)
-    return structure.is_plane_curve(switch) and (straight or not twice)
+def _has_interface_conditions(structure: Structure, held: Held, switch: sp.Expr) -> bool:
+    """Return whether interface conditions can be derived on the zeros of a switch that is not aligned with an axis.
+
+    The zeros must be a fixed curve in 2D. Under two derivatives it must also be straight, because the fluxes would
+    otherwise depend on its curvature.
+    """
+    coordinates = structure.coordinates
+    factors = smooth_factors(opened(switch), coordinates)
+    is_straight = all(not factor.diff(x).has(*coordinates) for factor in factors for x in coordinates)
+    is_under_two_derivatives = held.args[0].has(Held) and jets_of(held)
+    return structure.is_plane_curve(switch) and (is_straight or not is_under_two_derivatives)
 
 
 def require_differentiable(structure: Structure, box: Array, parameters: Mapping[str, Any]) -> None:
-    for inner, x, node, switch in _doubtful(structure):
-        jumps = Jumps(structure, box, parameters)
+    """Raise `ProblemError` if a differentiated expression jumps where the solver cannot treat the jump."""
+    for expression, x, call, switch in _unsupported_switches(structure):
+        finder = Jumps(structure, box, parameters)
         if sole_coordinate(switch, structure.coordinates) is None:
-            if jumps.across(inner, switch):
+            if finder.may_jump_across(expression, switch):
                 raise ProblemError(
-                    f"equations: {shorten(node)} jumps inside a derivative where no flux can be matched: that takes an "
-                    "axis-aligned line or face, or a fixed curve in the plane (a straight one, under two derivatives); "
-                    "smooth it (with tanh, say) or move it outside the derivative"
+                    f"equations: {shorten(call)} jumps inside a derivative where no flux can be matched: the jump must "
+                    "lie on an axis-aligned line or face, or on a fixed curve in 2D (a straight one, under two "
+                    "derivatives); smooth it (with tanh, say) or move it outside the derivative"
                 )
-        elif len(jumps.along(inner, x)):
+        elif len(finder.along(expression, x)):
             raise ProblemError(
-                f"equations: {shorten(node)} jumps inside a time derivative, which is an impulse (delta) that a march "
-                "cannot take; write a short, smooth pulse, or put an impulse at the start into the initial conditions"
+                f"equations: {shorten(call)} jumps inside a time derivative, which makes an impulse (delta), and time "
+                "integration does not support impulses; write a short, smooth pulse, or, if the impulse is at the "
+                "start, put it into the initial conditions"
             )

@@ -1,6 +1,9 @@
-"""Point loads that the solver cannot honour. They are refused by name, where they would vanish unseen.
+"""This module refuses the point loads (delta functions) that the solver cannot represent.
 
-This is asked before a solve and not of every `Problem`, so that a stored solution always opens.
+A point load is stored as the held derivative of a step, `Held(Heaviside(x - a), x)`. It acts only through the interface
+conditions at x = a. Where there are no such conditions, the load would be lost without any warning.
+
+The check is made before a solve, and not when a `Problem` is built, so that a stored solution can always be opened.
 """
 
 import itertools
@@ -15,94 +18,130 @@ from kapi_sym.model.discontinuities.interfaces import Interface
 from kapi_sym.model.discontinuities.jumps import Jumps
 from kapi_sym.model.problem import Problem
 
-_NARROW = "write a narrow Gaussian of the same total in its place"
+_GAUSSIAN_REMEDY = "replace it with a narrow Gaussian of the same integral"
+# A load lies at the place of a condition if it is within this fraction of the coordinate's range.
+_SAME_PLACE_TOLERANCE = 1e-9
 
 
 def require_honoured(problem: Problem) -> list[str]:
-    """The notes on loads that miss the domain."""
+    """Raise `ProblemError` for a point load that cannot be solved for. Return a note on each one outside the domain."""
     if not any(expression.has(Held) for expression in problem.structure.expressions()):
         return []
-    loads = _Loads(problem)
-    loads.check_conditions()
-    loads.check_equations()
-    return loads.notes()
+    checker = _LoadChecker(problem)
+    checker.require_none_in_conditions()
+    checker.require_none_on_boundary()
+    checker.require_single_coordinate()
+    checker.require_balanced()
+    return checker.outside_notes()
 
 
-class _Loads:
+class _LoadChecker:
+    """The tests on the point loads of one problem. They share the locations of the loads, which are found once."""
+
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.structure = problem, problem.structure
-        self.jumps = Jumps(problem.structure, problem.geometry.box, problem.parameters)
-        self._places: dict[Held, Array] = {}
+        self.problem = problem
+        self.structure = problem.structure
+        self.jump_finder = Jumps(problem.structure, problem.geometry.box, problem.parameters)
+        self._locations: dict[Held, Array] = {}
 
-    def places(self, held: Held) -> Array:
-        """Where a derivative has an impulse whatever the unknowns are."""
-        if held not in self._places:
-            # An impulse along another axis has a strength of its own, which may jump along this one.
-            inner = opened(
-                held.args[0].replace(Held, lambda e, x: Held(e, x) if x == held.args[1] or jets_of(e) else e)
-            )
-            data = inner.xreplace(dict.fromkeys(jets_of(inner), sp.S.Zero))
-            self._places[held] = np.empty(0) if data.has(sp.nan, sp.zoo) else self.jumps.along(data, held.args[1])
-        return self._places[held]
+    def locations(self, held: Held) -> Array:
+        """Return the values of a held derivative's coordinate at which it has a delta, even with all unknowns zero."""
+        if held in self._locations:
+            return self._locations[held]
+        x = held.args[1]
 
-    def axes(self, expression: sp.Expr) -> set[sp.Symbol]:
-        """The coordinates along which the data in an expression has impulses."""
-        return {held.args[1] for held in expression.atoms(Held) if not jets_of(held) and len(self.places(held))}
+        def drop_other_load(inner: sp.Expr, direction: sp.Symbol) -> sp.Expr:
+            # A load along another axis would expand to zero. Keep its step, because its strength may jump along x.
+            if direction != x and not jets_of(inner):
+                return inner
+            return Held(inner, direction)
 
-    def check_conditions(self) -> None:
+        differentiated = opened(held.args[0].replace(Held, drop_other_load))
+        known_part = differentiated.xreplace(dict.fromkeys(jets_of(differentiated), sp.S.Zero))
+        if known_part.has(sp.nan, sp.zoo):
+            self._locations[held] = np.empty(0)
+        else:
+            self._locations[held] = self.jump_finder.along(known_part, x)
+        return self._locations[held]
+
+    def loaded_coordinates(self, expression: sp.Expr) -> set[sp.Symbol]:
+        """Return the coordinates along which an expression has point loads."""
+        return {held.args[1] for held in expression.atoms(Held) if not jets_of(held) and len(self.locations(held))}
+
+    def require_none_in_conditions(self) -> None:
+        """Refuse a delta function in an initial or boundary condition, if it lies where the condition holds."""
         names = self.problem.coordinates
         for condition, site in zip(self.structure.conditions, self.problem.sites, strict=True):
+            fixed = dict(site.fixed)
             for held in (held for equation in condition.equations for held in equation.atoms(Held)):
-                axis, places = names.index(held.args[1].name), self.places(held)
-                if (value := dict(site.fixed).get(axis)) is not None:
-                    places = places[np.abs(places - value) <= 1e-9 * self.problem.geometry.lengths[axis]]
-                if len(places):
+                axis = names.index(held.args[1].name)
+                locations = self.locations(held)
+                if axis in fixed:
+                    tolerance = _SAME_PLACE_TOLERANCE * self.problem.geometry.lengths[axis]
+                    locations = locations[np.abs(locations - fixed[axis]) <= tolerance]
+                if len(locations):
                     raise ProblemError(
                         f"conditions.'{condition.place.label(names)}': a condition cannot hold a point load or an "
-                        f"impulse (delta), as at {names[axis]} = {places[0]:.6g}; {_NARROW}"
+                        f"impulse (delta), and this has one at {names[axis]} = {locations[0]:.6g}; {_GAUSSIAN_REMEDY}"
                     )
 
-    def check_equations(self) -> None:
-        geometry, equations = self.problem.geometry, self.structure.equations
-        for held in (held for equation in equations for held in equation.atoms(Held)):
+    def require_none_on_boundary(self) -> None:
+        """Refuse a point load in an equation at either end of its coordinate's range."""
+        geometry = self.problem.geometry
+        for held in (held for equation in self.structure.equations for held in equation.atoms(Held)):
             x = held.args[1]
             axis = geometry.names.index(x.name)
-            for end in np.intersect1d(self.places(held), geometry.box[axis]):
-                where, mend = (
-                    ("the periodic seam", "shift the range so that it lies inside")
-                    if axis in geometry.periodic
-                    else ("the boundary", "put it into the condition there, as a flux or a force")
-                )
-                raise ProblemError(f"equations: a point load (delta) stands on {where}, at {x} = {end:.6g}; {mend}")
-        for node in (node for equation in equations for node in equation.atoms(sp.Mul, Held)):
-            parts = [self.axes(part) for part in (node.args if node.is_Mul else (node, node.args[0]))]
-            if any(a and b and len(a | b) > 1 for a, b in itertools.combinations(parts, 2)):
+            ends = np.intersect1d(self.locations(held), geometry.box[axis])
+            if not len(ends):
+                continue
+            if axis in geometry.periodic:
+                place = "the periodic seam"
+                remedy = "shift the range so that it lies inside"
+            else:
+                place = "the boundary"
+                remedy = "put it into the condition there, as a flux or a force"
+            raise ProblemError(f"equations: a point load (delta) lies on {place}, at {x} = {ends[0]:.6g}; {remedy}")
+
+    def require_single_coordinate(self) -> None:
+        """Refuse a load that is concentrated in two coordinates, by a product of deltas or by nested derivatives."""
+        for node in (node for equation in self.structure.equations for node in equation.atoms(sp.Mul, Held)):
+            parts = node.args if node.is_Mul else (node, node.args[0])
+            loaded = [self.loaded_coordinates(part) for part in parts]
+            if any(first and second and len(first | second) > 1 for first, second in itertools.combinations(loaded, 2)):
                 raise ProblemError(
-                    f"equations: a point load (delta) can lie at a point of a line or along an axis-aligned line, but "
-                    f"not at a point of the plane or of space; {_NARROW}"
+                    "equations: a point load (delta) can lie at a point in 1D, or along an axis-aligned line, but not "
+                    f"at a point in 2D or 3D; {_GAUSSIAN_REMEDY}"
                 )
+
+    def require_balanced(self) -> None:
+        """Refuse a point load that does not give a well-defined jump in some flux."""
+        equations = self.structure.equations
         for axis, x in enumerate(self.structure.coordinates):
-            if any(x in self.axes(equation) for equation in equations):
-                self._check_interface(Interface(equations, axis, self.structure.coordinates), x)
+            if any(x in self.loaded_coordinates(equation) for equation in equations):
+                self._require_balanced_at(Interface(equations, axis, self.structure.coordinates))
 
-    def _check_interface(self, interface: Interface, x: sp.Symbol) -> None:
-        for terms in interface.terms:
-            loads = [(c, g) for c, g in terms if not jets_of(g) and len(self.places(Held(g, x)))]
-            if loads and not any(jets_of(g) for _, g in terms):
+    def _require_balanced_at(self, interface: Interface) -> None:
+        x = interface.x
+        for terms in interface.flux_terms:
+            loads = [term for term in terms if not jets_of(term.inner) and len(self.locations(Held(term.inner, x)))]
+            if loads and not any(jets_of(term.inner) for term in terms):
                 raise ProblemError(
-                    f"equations: no derivative along {x} is high enough to take up a point load (delta), so the "
-                    f"unknown would itself be one; {_NARROW}"
+                    f"equations: no derivative along {x} is high enough to balance a point load (delta), so the "
+                    f"unknown would itself be one; {_GAUSSIAN_REMEDY}"
                 )
-            if interface.inexact or any(interface.may_jump(jet) for c, _ in loads for jet in jets_of(c)):
+            strength_jumps = any(interface.may_jump(jet) for load in loads for jet in jets_of(load.coefficient))
+            if interface.is_inexact or strength_jumps:
                 raise ProblemError(
-                    "equations: a point load (delta) multiplies something that jumps with it, which has no one value "
-                    f"there; for a continuous flux write diff(a*u_{x}, {x}), or sp.Derivative in SymPy"
+                    "equations: a point load (delta) multiplies something that jumps at the same place, so the product "
+                    f"is undefined; for a continuous flux write diff(a*u_{x}, {x}), or sp.Derivative in SymPy"
                 )
 
-    def notes(self) -> list[str]:
-        steps = {held for e in self.structure.equations for held in e.atoms(Held) if held.args[0].func is sp.Heaviside}
-        return [
-            f"the point load at {held.args[0].args[0]} = 0 lies outside the domain, and does nothing"
-            for held in sorted(steps, key=sp.default_sort_key)
-            if not jets_of(held) and not len(self.places(held))
-        ]
+    def outside_notes(self) -> list[str]:
+        """Return a note on each point load that lies outside the domain."""
+        derivatives = {held for equation in self.structure.equations for held in equation.atoms(Held)}
+        notes = []
+        for held in sorted(derivatives, key=sp.default_sort_key):
+            step = held.args[0]
+            if step.func is sp.Heaviside and not jets_of(held) and not len(self.locations(held)):
+                notes.append(f"the point load at {step.args[0]} = 0 lies outside the domain, and has no effect")
+        return notes

@@ -1,4 +1,4 @@
-"""A problem as it was understood, in plain text and in LaTeX."""
+"""This module prints a problem as the package has understood it, in plain text and in LaTeX."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,83 +6,133 @@ from typing import Any
 import sympy as sp
 
 from kapi_sym.language.calculus import Held, Jet, Total
+from kapi_sym.model.domain.coordinates import Domain
+from kapi_sym.model.domain.places import Place
 from kapi_sym.model.domain.shapes import Shape
 from kapi_sym.model.outputs import Output
 from kapi_sym.model.structure import Structure
 
+# Typed decimals are stored as exact fractions. One whose numerator or denominator exceeds this is shown as a decimal.
+_MAX_FRACTION_PART = 20
 
-def readable(expression: sp.Expr) -> sp.Expr:
-    """With long fractions as decimals, and the internal operators under their public names."""
-    long = [n for n in expression.atoms(sp.Rational) if max(abs(n.p), n.q) > 20 and n.q > 1]
-    # As symbols, because SymPy would start to evaluate round a float.
-    decimals = {n: sp.sign(n) * sp.Symbol(f"{abs(float(n)):.15g}") for n in long}
+
+def _make_readable(expression: sp.Expr) -> sp.Expr:
+    """Return an expression for printing, with long fractions as decimals and operators under their public names."""
+    decimals = {}
+    for number in expression.atoms(sp.Rational):
+        if number.q > 1 and max(abs(number.p), number.q) > _MAX_FRACTION_PART:
+            # A decimal is written as a symbol, because SymPy would evaluate the functions around a float.
+            decimals[number] = sp.sign(number) * sp.Symbol(f"{abs(float(number)):.15g}")
     return expression.xreplace(decimals).replace(Held, sp.Function("diff")).replace(Total, sp.Function("integral"))
 
 
-def equation_text(expression: sp.Expr) -> str:
-    return f"{readable(expression)} = 0"
+def _equation_text(expression: sp.Expr) -> str:
+    return f"{_make_readable(expression)} = 0"
 
 
 def _shape_text(shape: Shape) -> str:
-    if shape.kind in ("-", "|", "&"):
+    if shape.is_combination:
         return "(" + f" {shape.kind} ".join(map(_shape_text, shape.parts)) + ")"
-    return shape.kind + (str(shape.parts) if shape.parts else "")
+    if shape.parts:
+        return f"{shape.kind}{shape.parts}"
+    return shape.kind
+
+
+def _ranges_text(domain: Domain) -> str:
+    ranges = []
+    for axis, (low, high) in enumerate(domain.ranges):
+        text = f"{domain.names[axis]} in [{low}, {high}]"
+        if axis == domain.time:
+            text += " (time)"
+        elif axis in domain.periodic:
+            text += " (periodic)"
+        ranges.append(text)
+    return ", ".join(ranges)
 
 
 def lines(title: str, structure: Structure, parameters: Mapping[str, Any]) -> list[str]:
+    """Return the lines of text that describe a problem, without its outputs."""
     domain = structure.domain
-    notes = dict.fromkeys(domain.periodic, " (periodic)") | {domain.time: " (time)"}
-    ranges = [f"{domain.names[k]} in [{low}, {high}]{notes.get(k, '')}" for k, (low, high) in enumerate(domain.ranges)]
-    given = [p for p in structure.parameters if p.name not in structure.found]
-    values = [f"{p.name} = {parameters.get(p.name, '(to fit)')}" for p in given]
-    sought = [f"{p.name} (from {parameters.get(p.name)})" for p in structure.constants]
-    return [
-        *([title] if title else []),
-        f"unknowns: {', '.join(structure.unknowns)}",
-        *([f"constants: {', '.join(sought)}"] if sought else []),
-        *([f"eigenvalue: {structure.eigenvalue}"] if structure.eigenvalue else []),
-        f"domain: {', '.join(ranges)}",
-        *([f"system: {domain.system}"] if domain.system else []),
-        *([f"region: {_shape_text(domain.region)}"] if domain.region else []),
-        *([f"parameters: {', '.join(values)}"] if values else []),
-        *(f"table {table!r}" for table in structure.scope.tables.values()),
-        "equations:",
-        *(f"  {equation_text(equation)}" for equation in structure.equations + structure.constraints),
-        "conditions:",
-        *(f"  {c.place.label(domain.names)}: {equation_text(e)}" for c in structure.conditions for e in c.equations),
-    ]
+    text = []
+    if title:
+        text.append(title)
+    text.append(f"unknowns: {', '.join(structure.unknowns)}")
+    if structure.constants:
+        guesses = [f"{symbol.name} (from {parameters.get(symbol.name)})" for symbol in structure.constants]
+        text.append(f"constants: {', '.join(guesses)}")
+    if structure.eigenvalue:
+        text.append(f"eigenvalue: {structure.eigenvalue}")
+
+    text.append(f"domain: {_ranges_text(domain)}")
+    if domain.system:
+        text.append(f"system: {domain.system}")
+    if domain.region:
+        text.append(f"region: {_shape_text(domain.region)}")
+
+    given = [symbol.name for symbol in structure.parameters if symbol.name not in structure.found]
+    if given:
+        values = [f"{name} = {parameters.get(name, '(to fit)')}" for name in given]
+        text.append(f"parameters: {', '.join(values)}")
+    text += [f"table {table!r}" for table in structure.scope.tables.values()]
+
+    text.append("equations:")
+    text += [f"  {_equation_text(equation)}" for equation in structure.equations + structure.constraints]
+    text.append("conditions:")
+    for condition in structure.conditions:
+        place = condition.place.label(domain.names)
+        text += [f"  {place}: {_equation_text(equation)}" for equation in condition.equations]
+    return text
 
 
 def output_lines(outputs: Mapping[str, Output], structure: Structure) -> list[str]:
-    names, lines = structure.domain.names, ["outputs:"] * bool(outputs)
-    for name, each in outputs.items():
-        place = f" {'at' if each.kind == 'value' else 'over'} {each.place.label(names)}" if each.place else ""
-        time = "" if each.time is None else f" at {names[structure.domain.time or 0]} = {readable(each.time)}"
-        lines.append(f"  {name}: the {each.kind} of {readable(each.expression)}{place}{time}")
-    return lines
+    """Return the lines of text that describe a problem's outputs. There are none if it has no outputs."""
+    if not outputs:
+        return []
+    names = structure.domain.names
+    text = ["outputs:"]
+    for name, output in outputs.items():
+        line = f"  {name}: the {output.kind} of {_make_readable(output.expression)}"
+        if output.place:
+            preposition = "at" if output.kind == "value" else "over"
+            line += f" {preposition} {output.place.label(names)}"
+        if output.time is not None:
+            line += f" at {names[structure.domain.time or 0]} = {_make_readable(output.time)}"
+        text.append(line)
+    return text
 
 
 def latex(structure: Structure, parameters: Mapping[str, Any]) -> str:
-    def subscripted(jet: Jet) -> str:
-        along = [sp.latex(x) for x, order in zip(structure.coordinates, jet.orders, strict=True) for _ in range(order)]
-        return f"{{{sp.latex(sp.Symbol(jet.unknown))}}}_{{{' '.join(along)}}}"
-
-    def mathematics(expression: sp.Expr) -> str:
-        names = {jet: subscripted(jet) for jet in expression.atoms(Jet) if any(jet.orders)}
-        shown = expression.replace(Held, lambda inner, x: sp.Derivative(inner, x, evaluate=False))
-        return sp.latex(readable(shown), symbol_names=names) + " &= 0"
-
-    def where(place: Any) -> str:
-        fixed = [f"{sp.latex(structure.coordinates[axis])} = {sp.latex(value)}" for axis, value in place.fixed]
-        named = [rf"\text{{{name.replace('_', ' ')}}}" for name in place.names]
-        return r",\ ".join([*named, *fixed, *map(sp.latex, place.narrowing)])
-
+    """Return the equations, conditions and parameter values as one aligned LaTeX display, for notebooks."""
     ranges = r",\ ".join(
         rf"{sp.latex(x)} \in [{sp.latex(low)}, {sp.latex(high)}]" for x, (low, high) in structure.scope.ranges.items()
     )
-    rows = [f"{mathematics(e)} && {ranges}" for e in structure.equations + structure.constraints]
-    rows += [f"{mathematics(e)} && {where(c.place)}" for c in structure.conditions for e in c.equations]
-    rows += [
-        f"{sp.latex(sp.Symbol(name))} &= {value:g}" for name, value in parameters.items() if name not in structure.found
-    ]
+    rows = []
+    for equation in structure.equations + structure.constraints:
+        rows.append(f"{_equation_latex(equation, structure)} && {ranges}")
+    for condition in structure.conditions:
+        for equation in condition.equations:
+            rows.append(f"{_equation_latex(equation, structure)} && {_place_latex(condition.place, structure)}")
+    for name, value in parameters.items():
+        if name not in structure.found:
+            rows.append(f"{sp.latex(sp.Symbol(name))} &= {value:g}")
     return r"$$\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$$"
+
+
+def _equation_latex(expression: sp.Expr, structure: Structure) -> str:
+    jet_names = {jet: _jet_latex(jet, structure) for jet in expression.atoms(Jet) if any(jet.orders)}
+    shown = expression.replace(Held, lambda inner, x: sp.Derivative(inner, x, evaluate=False))
+    return sp.latex(_make_readable(shown), symbol_names=jet_names) + " &= 0"
+
+
+def _jet_latex(jet: Jet, structure: Structure) -> str:
+    """Write a derivative of an unknown with subscripts, as in {u}_{x x}."""
+    subscripts = []
+    for x, order in zip(structure.coordinates, jet.orders, strict=True):
+        subscripts += [sp.latex(x)] * order
+    return f"{{{sp.latex(sp.Symbol(jet.unknown))}}}_{{{' '.join(subscripts)}}}"
+
+
+def _place_latex(place: Place, structure: Structure) -> str:
+    names = [rf"\text{{{name.replace('_', ' ')}}}" for name in place.names]
+    fixed = [f"{sp.latex(structure.coordinates[axis])} = {sp.latex(value)}" for axis, value in place.fixed]
+    return r",\ ".join([*names, *fixed, *map(sp.latex, place.narrowing)])

@@ -1,4 +1,8 @@
-"""The `[eigen]` table, and what makes a problem an eigenproblem."""
+"""This module reads the `[eigen]` table, and checks that a problem is a polynomial eigenvalue problem.
+
+Such a problem is linear and homogeneous in the unknowns, and polynomial in the eigenvalue:
+(A0 + lambda*A1 + lambda**2*A2 + ...) u = 0. The eigenvalue may occur in the conditions too.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -14,46 +18,73 @@ from kapi_sym.model.arguments import name_of
 from kapi_sym.model.settings import read_table, whole
 from kapi_sym.model.structure import Structure
 
-_MOST_MODES = 500
-_USUAL_COUNT = 6
+# These are the largest number of modes that may be asked for, and the number that is found by default.
+_MAX_MODE_COUNT = 500
+_DEFAULT_MODE_COUNT = 6
 
 
 class EigenSettings(NamedTuple):
-    value: str = "lambda"
-    number: int = _USUAL_COUNT
-    near: Tree | None = None
+    """The `[eigen]` table of a problem."""
+
+    value: str = "lambda"  # The name of the eigenvalue.
+    number: int = _DEFAULT_MODE_COUNT  # How many modes to find. The table's key is "count", which tuples already use.
+    near: Tree | None = None  # The syntax tree of the value near which the eigenvalues are sought.
 
     def as_table(self) -> dict[str, Any]:
-        return {"value": self.value, "count": self.number, "near": self.near and Stored(self.near)}
+        """Return the settings in the form that `read_eigen` accepts."""
+        near = Stored(self.near) if self.near else self.near
+        return {"value": self.value, "count": self.number, "near": near}
 
 
 def read_eigen(table: Any) -> EigenSettings:
-    read = read_table(table, {"value": name_of, "count": whole(1, _MOST_MODES), "near": to_tree}, "eigen")
-    return EigenSettings(**{"number" if key == "count" else key: value for key, value in read.items()})
+    """Read and check an `[eigen]` table."""
+    values = read_table(table, {"value": name_of, "count": whole(1, _MAX_MODE_COUNT), "near": to_tree}, "eigen")
+    if "count" in values:
+        values["number"] = values.pop("count")
+    return EigenSettings(**values)
 
 
 def require_eigenproblem(structure: Structure, formulas: Mapping[str, sp.Expr]) -> None:
-    if fault := _fault(structure, formulas):
+    """Raise `ProblemError` unless the problem is a polynomial eigenvalue problem that the solver supports."""
+    fault = _eigenproblem_fault(structure, formulas)
+    if fault:
         raise ProblemError(f"eigen: {fault}")
 
 
-def _fault(structure: Structure, formulas: Mapping[str, sp.Expr]) -> str:
-    value, stated = structure.eigenvalue, [opened(each).replace(Total, lambda e: e) for each in structure.expressions()]
-    assert value is not None
+def _eigenproblem_fault(structure: Structure, formulas: Mapping[str, sp.Expr]) -> str | None:
+    """Return the message for the first requirement that is not met, or None if all are."""
+    eigenvalue = structure.eigenvalue
+    assert eigenvalue is not None
+    # An integral constraint is tested through its integrands.
+    expressions = [
+        opened(expression).replace(Total, lambda integrand: integrand) for expression in structure.expressions()
+    ]
     if structure.domain.time is not None or structure.constants or structure.singular:
         return "an eigenproblem has no time, unknown constants or singular functions; remove them"
-    if followers := [name for name, each in formulas.items() if value.name in map(str, each.free_symbols)]:
-        return f"the parameter {followers[0]} uses {value}; make it a definition"
-    if not any(each.has(value) for each in stated):
-        return f'{value} is in no equation or condition; name the eigenvalue, as in value = "lambda"'
-    inside = any(value in term.depends_on for term in structure.nonlocal_terms)
-    if inside or value in structure.geometric_parameters or not all(each.is_polynomial(value) for each in stated):
+    for name, formula in formulas.items():
+        if eigenvalue.name in map(str, formula.free_symbols):
+            return f"the parameter {name} uses {eigenvalue}; make it a definition"
+    if not any(expression.has(eigenvalue) for expression in expressions):
+        return f'{eigenvalue} is in no equation or condition; name the eigenvalue, as in value = "lambda"'
+
+    if (
+        any(eigenvalue in term.depends_on for term in structure.nonlocal_terms)
+        or eigenvalue in structure.geometric_parameters
+        or not all(expression.is_polynomial(eigenvalue) for expression in expressions)
+    ):
         return (
-            f"the problem must be a polynomial in {value}, outside any integral; multiply out, or solve for a constant"
+            f"the problem must be a polynomial in {eigenvalue}, outside any integral; multiply out, or solve for it as "
+            "an unknown constant"
         )
-    for each in [*stated, *(term.body for term in structure.nonlocal_terms if isinstance(term, Along | Over))]:
-        if jets_of(*jacobian(each).values(), *all_switches(each)) or lagged(each):
-            return f"{shorten(each)} is not linear; linearise it, or find {value} among the constants"
-        if each.xreplace(dict.fromkeys(jets_of(each), sp.S.Zero)) != 0:
-            return f"{shorten(each)} = 0 is not homogeneous; remove its source or value: modes are normalised for you"
-    return ""
+
+    integrands = [term.body for term in structure.nonlocal_terms if isinstance(term, Along | Over)]
+    for expression in expressions + integrands:
+        # A switch on an unknown, or a term such as abs(u) of a complex unknown, does not show in the Jacobian.
+        if jets_of(*jacobian(expression).values(), *all_switches(expression)) or lagged(expression):
+            return f"{shorten(expression)} is not linear; linearise it, or list {eigenvalue} among the constants"
+        if expression.xreplace(dict.fromkeys(jets_of(expression), sp.S.Zero)) != 0:
+            return (
+                f"{shorten(expression)} = 0 is not homogeneous; remove its source or value: "
+                "modes are normalised for you"
+            )
+    return None

@@ -1,4 +1,12 @@
-"""The nonlocal terms that cannot be solved, each refused by name."""
+"""This module refuses the nonlocal terms that the solver does not support, each with its reason.
+
+A nonlocal term is an unknown at another place, such as u(x/2), or an integral of the unknowns. An `Along` integral runs
+over one variable between limits, and an `Over` integral runs over the whole spatial domain. The *samples* of a term are
+the values of the unknowns that it reads, each with its place.
+
+Most of the limits have one cause. The sample points and quadrature weights are computed once for each layout of
+kernels, so they cannot depend on the time, on the unknowns, or on an unknown constant.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,60 +17,98 @@ import sympy as sp
 from kapi_sym.errors import ProblemError, shorten
 from kapi_sym.language.calculus import all_switches, jets_of
 from kapi_sym.language.nonlocal_terms import Along, Nonlocal, Over, nonlocal_terms
+from kapi_sym.model.constants import has_free_end
 from kapi_sym.model.structure import Structure
 
 
-def require_solvable(structure: Structure) -> None:
-    terms, time = structure.nonlocal_terms, structure.domain.time
-    if terms and any(end.has(*structure.constants) for ends in structure.domain.ranges for end in ends):
-        raise ProblemError(f"{shorten(terms[0])} cannot go with a free end; scale the coordinate, so that it is fixed")
+def require_supported_nonlocal_terms(structure: Structure) -> None:
+    """Raise `ProblemError` for the first nonlocal term that cannot be solved."""
+    terms = structure.nonlocal_terms
+    if terms and has_free_end(structure):
+        raise ProblemError(
+            f"{shorten(terms[0])} cannot be combined with a free end (an end of the range that is an unknown "
+            "constant); scale the coordinate, so that its range is fixed"
+        )
     for term in terms:
-        if fault := _fault(structure, term) or (time is not None and _fault_in_march(structure, term, time)):
+        fault = _general_fault(structure, term)
+        if fault is None and structure.domain.time is not None:
+            fault = _time_dependent_fault(structure, term, structure.domain.time)
+        if fault:
             raise ProblemError(f"{shorten(term)} {fault}")
 
 
-def _fault(structure: Structure, term: Nonlocal) -> str:
-    places = [part for sample in term.samples for part in sample.place]
-    if jets_of(*places, *(term.limits if isinstance(term, Along) else ())):
+def _general_fault(structure: Structure, term: Nonlocal) -> str | None:
+    """Return why no problem can have this term, as the rest of a sentence that starts with the term. Else None."""
+    positions = [coordinate for sample in term.samples for coordinate in sample.place]
+    if isinstance(term, Along):
+        positions += term.limits
+    if jets_of(*positions):
         return "has an unknown in a place or a limit; write those with coordinates and parameters"
     if term.depends_on & set(structure.constants):
-        return "holds an unknown constant; take that outside it"
-    return ""
+        return "contains an unknown constant; move the constant outside it"
+    return None
 
 
-def _fault_in_march(structure: Structure, term: Nonlocal, time: int) -> str:
-    t, whole = structure.coordinates[time], f'remove time = "{structure.coordinates[time]}" to solve all times at once'
-    if any(sample.place[time] != t for sample in term.samples):
-        return f"is a delay or a memory in time, which a march cannot take; make it an unknown of its own, or {whole}"
-    moving = [part for sample in term.samples for k, part in enumerate(sample.place) if k != time]
+def _time_dependent_fault(structure: Structure, term: Nonlocal, time_axis: int) -> str | None:
+    """Return why time integration cannot treat this term, in the same form as `_general_fault`."""
+    time = structure.coordinates[time_axis]
+    all_at_once = f'remove time = "{time}" to solve all times at once'
+    if any(sample.place[time_axis] != time for sample in term.samples):
+        return (
+            "is a delay or a memory in time, which time integration does not support; "
+            f"make it a separate unknown, or {all_at_once}"
+        )
+    if any(part.has(time) for part in _quadrature_inputs(term, time_axis)):
+        return (
+            "has a place, a limit or an integral kernel that moves in time, which time integration does not support; "
+            f"{all_at_once}"
+        )
+    if any(sample.jet.orders[time_axis] for sample in term.samples):
+        return "contains a time derivative; make that derivative a separate unknown"
+
+    for condition in structure.conditions:
+        is_initial = time_axis in dict(condition.place.fixed)
+        if is_initial and term in nonlocal_terms(*condition.equations):
+            return "is in an initial condition; give its value there"
+
+    is_in_switch = term in nonlocal_terms(*all_switches(*structure.expressions()))
+    switches_on_unknown = isinstance(term, Over | Along) and jets_of(*all_switches(term.body))
+    if is_in_switch or switches_on_unknown:
+        return (
+            "is in a switch (a change of formula) or contains one, and time integration cannot find when it "
+            "switches; smooth the switch"
+        )
+    return None
+
+
+def _quadrature_inputs(term: Nonlocal, time_axis: int) -> list[sp.Expr]:
+    """Return the parts of a term that decide its sample points and quadrature rule, and so must not depend on time."""
+    inputs = []
+    for sample in term.samples:
+        inputs += [coordinate for axis, coordinate in enumerate(sample.place) if axis != time_axis]
     if isinstance(term, Along):
-        inner = [node for node in term.body.atoms(sp.Function, sp.Pow) if node.has(term.variable)]
-        moving += [*term.limits, *(node for node in inner if not jets_of(node))]
+        inputs += term.limits
+        # The known functions of the variable of integration make up the integral's kernel.
+        for node in term.body.atoms(sp.Function, sp.Pow):
+            if node.has(term.variable) and not jets_of(node):
+                inputs.append(node)
     if isinstance(term, Over | Along):
-        moving += [each for each in all_switches(term.body) if not jets_of(each)]
-    if any(part.has(t) for part in moving):
-        return f"has a place, a limit or a kernel that moves in time, which a march cannot take; {whole}"
-    if any(sample.jet.orders[time] for sample in term.samples):
-        return "holds a time derivative; make that an unknown of its own"
-    starts = [e for each in structure.conditions if time in dict(each.place.fixed) for e in each.equations]
-    if term in nonlocal_terms(*starts):
-        return "stands in an initial condition; give its value there"
-    inside = all_switches(term.body) if isinstance(term, Over | Along) else []
-    if term in nonlocal_terms(*all_switches(*structure.expressions())) or jets_of(*inside):
-        return "is in a switch or holds one, and a march cannot time it; smooth the switch"
-    return ""
+        inputs += [switch for switch in all_switches(term.body) if not jets_of(switch)]
+    return inputs
 
 
 def singular_kernel(term: Nonlocal) -> ProblemError:
+    """Return the error for an integral whose integrand the quadrature has found to be singular."""
     return ProblemError(
-        f"{shorten(term)} has a singular kernel, which cannot be integrated; remove the singularity by a change of "
-        "variable or by parts"
+        f"{shorten(term)} is an integral with a singular kernel, which the quadrature cannot integrate; remove the "
+        "singularity by a change of variable, or integrate by parts"
     )
 
 
 def outside(term: Nonlocal, place: Mapping[str, Any]) -> ProblemError:
-    where = ", ".join(f"{name} = {np.real(value):.6g}" for name, value in place.items())
+    """Return the error for a term that reads an unknown outside the domain. `place` holds the coordinates by name."""
+    coordinates = ", ".join(f"{name} = {np.real(value):.6g}" for name, value in place.items())
     return ProblemError(
-        f"{shorten(term)} needs the unknown at {where}, outside the domain; correct its place or its limits "
+        f"{shorten(term)} needs the unknown at {coordinates}, outside the domain; correct its place or its limits "
         "(a delay that reaches before the start cannot be solved)"
     )

@@ -1,4 +1,4 @@
-"""What a problem file spells `n_x`, `u_n` and `integral`, for problems that are written in SymPy."""
+"""This module gives problems written in SymPy what a problem file writes as `n_x`, `u_n` and `integral`."""
 
 import sympy as sp
 
@@ -7,7 +7,7 @@ from kapi_sym.model.arguments import name_of
 
 
 def normal(coordinate: sp.Symbol) -> sp.Symbol:
-    """A symbol for the outward normal's component along `coordinate`: `n_x` in a problem file.
+    """Return a symbol for the outward normal's component along `coordinate`: `n_x` in a problem file.
 
     Examples
     --------
@@ -23,7 +23,7 @@ def normal(coordinate: sp.Symbol) -> sp.Symbol:
 
 
 def normal_derivative(unknown: sp.Expr) -> sp.Symbol:
-    """A symbol for the outward normal derivative of `unknown`: `u_n` in a problem file.
+    """Return a symbol for the outward normal derivative of `unknown`: `u_n` in a problem file.
 
     Examples
     --------
@@ -39,7 +39,7 @@ def normal_derivative(unknown: sp.Expr) -> sp.Symbol:
 
 
 def integral(expression: sp.Expr) -> sp.Expr:
-    """The integral of `expression` over the whole domain, for a constraint among the equations.
+    """Return the integral of `expression` over the whole domain, for a constraint among the equations.
 
     Examples
     --------

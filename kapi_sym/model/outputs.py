@@ -1,4 +1,4 @@
-"""The `[outputs]` table: integrals, extrema and point values that are wanted of a solution."""
+"""This module reads the `[outputs]` table, which names the integrals, extrema and point values wanted of a solution."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -15,8 +15,8 @@ from kapi_sym.language.calculus import Held, Normal, jets_of, opened
 from kapi_sym.language.nonlocal_terms import as_terms
 from kapi_sym.language.numeric import real_constant
 from kapi_sym.language.trees import to_tree
-from kapi_sym.model.arguments import by_name
-from kapi_sym.model.domain.places import Place, is_bare_comparison, read_place
+from kapi_sym.model.arguments import key_by_name
+from kapi_sym.model.domain.places import END_TOLERANCE, Place, is_bare_comparison, read_place
 from kapi_sym.model.settings import read_table
 from kapi_sym.model.structure import Structure
 
@@ -25,83 +25,116 @@ KINDS = ("integral", "maximum", "minimum", "value")
 
 @dataclass(frozen=True)
 class Output:
-    kind: str
+    """One number that is computed from a solution. It is taken over space, at one time."""
+
+    kind: str  # One of `KINDS`.
     expression: sp.Expr
-    place: Place | None = None  # in space; None is the whole domain
-    time: sp.Expr | None = None  # None is the last
+    place: Place | None = None  # The spatial place. None means the whole domain.
+    time: sp.Expr | None = None  # None means the time at which the integration ends.
 
     def table(self, structure: Structure) -> dict[str, Any]:
-        """As syntax trees, which `read_output` takes."""
-        names, axis = structure.domain.names, structure.domain.time or 0
-        moment = {} if self.time is None else {"at": Place(((axis, self.time),)).tree(names)}
-        return {
-            self.kind: to_tree(self.expression),
-            **({"over": self.place.tree(names)} if self.place else {}),
-            **moment,
-        }
+        """Return the output as a table of syntax trees, from which `read_output` can rebuild it."""
+        names = structure.domain.names
+        table = {self.kind: to_tree(self.expression)}
+        if self.place:
+            table["over"] = self.place.tree(names)
+        if self.time is not None:
+            table["at"] = Place(((structure.domain.time or 0, self.time),)).tree(names)
+        return table
 
     def moment(self, geometry: Geometry, values: Mapping[str, Any], last: int = 1) -> float | None:
-        """`last` is the end of the range at which the march ends."""
+        """Return the time of the output at these parameter values, or None for a steady problem.
+
+        `last` is the end of the time range at which the integration finishes: 1 if it runs forward, and 0 if backward.
+        """
         if geometry.time is None:
             return None
-        name, (low, high) = geometry.names[geometry.time], geometry.box[geometry.time]
+        low, high = geometry.box[geometry.time]
         time = (low, high)[last] if self.time is None else real_constant(self.time, values)
-        if time < low - 1e-12 * (high - low) or (
-            time > high + 1e-12 * (high - low) and (geometry.time, 1) not in geometry.infinite
-        ):
-            raise ProblemError(f"{name} = {time:g} is outside the march, from {low:g} to {high:g}; correct it")
+        tolerance = END_TOLERANCE * (high - low)
+        has_no_end = (geometry.time, 1) in geometry.infinite
+        if time < low - tolerance or (time > high + tolerance and not has_no_end):
+            name = geometry.names[geometry.time]
+            raise ProblemError(f"{name} = {time:g} is outside the time span, from {low:g} to {high:g}; correct it")
         return float(np.clip(time, low, high))
 
     def site(self, structure: Structure, geometry: Geometry, values: Mapping[str, Any]) -> Site | None:
-        """Unlike a condition's, it may be a section through the domain."""
+        """Return the numerical place of the output at these parameter values, or None for the whole domain.
+
+        Unlike the place of a condition, it may be a cross-section of the domain.
+        """
         if self.place is None:
             return None
-        if self.place.fixed and not (site := _section(self.place, geometry, values)).face:
-            if self.place.narrowing:
-                raise ProblemError("comparisons narrow only a face, a shape or boundary; put them in a Piecewise")
-            if self.expression.has(Normal):
-                raise ProblemError("there is no outward normal here; use a derivative along a coordinate")
-            return site
+        if self.place.fixed:
+            section = _resolve_section(self.place, geometry, values)
+            if not section.face:
+                if self.place.narrowing:
+                    raise ProblemError("comparisons narrow only a face, a shape or boundary; put them in a Piecewise")
+                if self.expression.has(Normal):
+                    raise ProblemError("there is no outward normal here; use a derivative along a coordinate")
+                return section
+
         site = self.place.resolve(geometry, structure.scope, values)
-        points = np.vstack([boundary_samples(geometry)[0], *([site.narrowing.points] if site.narrowing else [])])
+        points = boundary_samples(geometry)[0]
+        if site.narrowing:
+            points = np.vstack([points, site.narrowing.points])
         if not site.claims(geometry, points).any():
             raise ProblemError(f"no part of the boundary is at '{self.place.label(geometry.names)}'; correct the place")
         return site
 
 
-def _section(place: Place, geometry: Geometry, values: Mapping[str, Any]) -> Site:
+def _resolve_section(place: Place, geometry: Geometry, values: Mapping[str, Any]) -> Site:
+    """Return the site of a place with fixed coordinates, which may be a face, a cross-section or a point."""
     fixed = {axis: real_constant(value, values) for axis, value in place.fixed}
     point = np.array([fixed.get(axis, ends.mean()) for axis, ends in enumerate(geometry.box)])
-    holder = geometry if len(fixed) == len(geometry.space) else replace(geometry, region=None)
-    (admitted,), (inside,) = holder.admit(point[None])
-    if not inside:
+    # A point must lie in the region. The middle of a cross-section may be in a hole, so it need only lie in the box.
+    is_point = len(fixed) == len(geometry.space)
+    container = geometry if is_point else replace(geometry, region=None)
+    (admitted,), (is_inside,) = container.admit(point[None])
+    if not is_inside:
         raise ProblemError(f"'{place.label(geometry.names)}' is outside the domain; correct the place")
-    (axis, *others), near = fixed, 1e-12 * geometry.lengths
-    face = not others and axis not in geometry.periodic and np.abs(point[axis] - geometry.box[axis]).min() < near[axis]
-    return Site(tuple((axis, float(admitted[axis])) for axis in fixed), None, bool(face))
+
+    is_face = False
+    if len(fixed) == 1:
+        (axis,) = fixed
+        distance_to_end = np.abs(point[axis] - geometry.box[axis]).min()
+        is_face = axis not in geometry.periodic and bool(distance_to_end < END_TOLERANCE * geometry.lengths[axis])
+    return Site(tuple((axis, float(admitted[axis])) for axis in fixed), None, is_face)
 
 
 def read_outputs(tables: Any, structure: Structure) -> dict[str, Output]:
-    outputs = {name: read_output(own, structure, f"outputs.{name}") for name, own in by_name(tables, "outputs").items()}
+    """Read and check the `[outputs]` table, which may be None."""
+    outputs = {}
+    for name, table in key_by_name(tables, "outputs").items():
+        outputs[name] = read_output(table, structure, f"outputs.{name}")
     if outputs and structure.eigenvalue is not None:
-        raise ProblemError("outputs: an eigenproblem has none; ask a mode in Python, as in modes[0].integrate(e)")
-    if taken := [symbol.name for symbol in structure.constants if symbol.name in outputs]:
-        raise ProblemError(f"outputs.{taken[0]}: a constant has this name, and is reported already; choose another")
+        raise ProblemError(
+            "outputs: an eigenproblem has none; evaluate a mode in Python instead, as in modes[0].integrate(e)"
+        )
+    for symbol in structure.constants:
+        if symbol.name in outputs:
+            raise ProblemError(
+                f"outputs.{symbol.name}: a constant has this name, and is reported already; choose another"
+            )
     return outputs
 
 
 def read_output(table: Any, structure: Structure, where: str) -> Output:
-    read = read_table(table, dict.fromkeys([*KINDS, "over", "at"], lambda source: source), where)
+    """Read one output, such as {"integral": "u_n", "over": "x = 0"}. `where` is its key in error messages."""
+    scope, domain = structure.scope, structure.domain
+    sources = read_table(table, dict.fromkeys([*KINDS, "over", "at"], lambda source: source), where)
     with located(where):
-        if len(kinds := [kind for kind in KINDS if kind in read]) != 1:
+        kinds = [kind for kind in KINDS if kind in sources]
+        if len(kinds) != 1:
             raise ProblemError(f'give one of {", ".join(KINDS)}, as in {{integral = "u_n", over = "x = 0"}}')
-        (kind,), scope, domain = kinds, structure.scope, structure.domain
-        expression = scope.expression(read[kind])
+        (kind,) = kinds
+        expression = scope.expression(sources[kind])
         if kind == "integral" and any(not jets_of(held) for held in expression.atoms(Held)):
-            raise ProblemError(f"{shorten(expression)} holds a point load (delta); ask for a value at that place")
-        place, time = _where_and_when([read[key] for key in ("over", "at") if key in read], structure)
-        is_point = len(place.fixed if place else ()) == len(scope.space)
-        if kind == "value" and not is_point:
+            raise ProblemError(f"{shorten(expression)} contains a point load (delta); ask for a value at that place")
+
+        place, time = _read_place_and_time([sources[key] for key in ("over", "at") if key in sources], structure)
+        fixed_count = len(place.fixed) if place else 0
+        if kind == "value" and fixed_count != len(scope.space):
             example = ", ".join(f"{x} = {domain.ranges[domain.names.index(x.name)][0]}" for x in scope.space)
             raise ProblemError(f'a value needs a point; add at = "{example}"')
         if place is None and expression.has(Normal):
@@ -111,29 +144,40 @@ def read_output(table: Any, structure: Structure, where: str) -> Output:
         return Output(kind, as_terms(opened(expression), scope.coordinates, scope.space), place, time)
 
 
-def _where_and_when(keys: list[Any], structure: Structure) -> tuple[Place | None, sp.Expr | None]:
-    domain, places, times = structure.domain, [], []
+def _read_place_and_time(keys: list[Any], structure: Structure) -> tuple[Place | None, sp.Expr | None]:
+    """Return the spatial place and the time that the values of `over` and `at` give. Either value may give both."""
+    domain = structure.domain
+    places = []
+    times = []
     for key in keys:
         place = read_place(key, domain, structure.scope)
         if is_bare_comparison(key):
             raise ProblemError(
-                f"{shorten(key)} is no place; for a part of the boundary put boundary before it, and for a part of "
+                f"{shorten(key)} is not a place; for a part of the boundary put boundary before it, and for a part of "
                 "the domain put it in a Piecewise"
             )
-        spatial = tuple(pair for pair in place.fixed if pair[0] != domain.time)
         times += [value for axis, value in place.fixed if axis == domain.time]
-        places += [replace(place, fixed=spatial)] if spatial or not place.fixed else []
+        fixed_in_space = tuple((axis, value) for axis, value in place.fixed if axis != domain.time)
+        gives_only_time = place.fixed and not fixed_in_space
+        if not gives_only_time:
+            places.append(replace(place, fixed=fixed_in_space))
     if len(places) > 1 or len(times) > 1:
         raise ProblemError("over and at both give a place or a time; keep one of them")
     return next(iter(places), None), next(iter(times), None)
 
 
 def _is_real(expression: sp.Expr) -> bool:
-    plain = expression.replace(lambda node: isinstance(node, sp.Abs | sp.re | sp.im | sp.arg), lambda _: sp.S.One)
-    return bool(expression.is_extended_real) or not (plain.has(sp.I) or any(not s.is_real for s in plain.free_symbols))
+    """Return whether SymPy knows an expression to be real, or it has nothing complex outside abs, re, im and arg."""
+    if expression.is_extended_real:
+        return True
+    rest = expression.replace(lambda node: isinstance(node, sp.Abs | sp.re | sp.im | sp.arg), lambda _: sp.S.One)
+    return not rest.has(sp.I) and all(symbol.is_real for symbol in rest.free_symbols)
 
 
-def require_placed(outputs: Mapping[str, Output], structure: Structure, geometry: Geometry, values: Any) -> None:
+def require_outputs_in_domain(
+    outputs: Mapping[str, Output], structure: Structure, geometry: Geometry, values: Any
+) -> None:
+    """Raise `ProblemError` if the time or the place of an output is not valid at these parameter values."""
     for name, output in outputs.items():
         with located(f"outputs.{name}"):
             output.moment(geometry, values)

@@ -1,9 +1,14 @@
-"""`Problem`: equations, domain, conditions and parameter values, validated once and never changed."""
+"""This module defines `Problem`, which holds equations, a domain, conditions and parameter values.
+
+A problem is validated when it is built, and never changes afterwards. The `with_...` methods return changed copies.
+Assignment to an attribute is blocked, so the class sets its members through `vars(self)`.
+
+`reader.py` builds the symbolic `Structure`. This module adds all that depends on the values of the parameters: the
+numerical geometry, and the *site* of each condition, which is the numerical form of its place.
+"""
 
 import copy
-import functools
-import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -12,37 +17,34 @@ import sympy as sp
 from kapi_sym.errors import ProblemError, located, unknown_choice
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.geometry.sites import Site
-from kapi_sym.language import limits
 from kapi_sym.language.calculus import FAR
-from kapi_sym.language.nonlocal_terms import nonlocal_terms
-from kapi_sym.language.scope import Scope
 from kapi_sym.language.tabulated import Table
 from kapi_sym.language.trees import Stored
 from kapi_sym.model import ambiguities, display, record
-from kapi_sym.model.arguments import applied_functions, by_name, listed, name_of, pairs_of
-from kapi_sym.model.bounds import read_bounds
-from kapi_sym.model.constants import require_findable, split_guess
-from kapi_sym.model.data.sensor_files import SENSORS, sensor_log, time_coordinate
-from kapi_sym.model.data.table_calls import names_in_arguments
-from kapi_sym.model.data.tables import Context, key_of, read_tables, require_real_arguments
+from kapi_sym.model.arguments import key_by_name
+from kapi_sym.model.constants import require_supported_constants
+from kapi_sym.model.data.sensor_files import SENSORS
+from kapi_sym.model.data.tables import table_key
 from kapi_sym.model.discontinuities.jumps import require_differentiable
-from kapi_sym.model.domain.coordinates import read_domain
-from kapi_sym.model.domain.infinite_ranges import has_infinite_end, least_cut_off, require_only_at_ends
-from kapi_sym.model.domain.sites import sites_of
+from kapi_sym.model.domain.infinite_ranges import least_cut_off, require_infinity_only_at_ends
+from kapi_sym.model.domain.sites import resolve_sites
 from kapi_sym.model.eigen import read_eigen, require_eigenproblem
-from kapi_sym.model.nonlocal_rules import require_solvable
-from kapi_sym.model.outputs import Output, read_outputs, require_placed
-from kapi_sym.model.parameters import evaluated, formulas_in, read_parameters
+from kapi_sym.model.outputs import Output, read_outputs, require_outputs_in_domain
+from kapi_sym.model.parameters import evaluated, formulas_in, middle_of_bounds, provisional_values, read_parameters
 from kapi_sym.model.quantities import read_curve
-from kapi_sym.model.settings import FitSettings, Settings, names_curve, text
-from kapi_sym.model.structure import Structure, read_conditions, read_equations, read_fields, read_singular
+from kapi_sym.model.reader import Arguments, ProblemReader, has_complex  # noqa: F401
+from kapi_sym.model.settings import FitSettings, Settings, names_curve, read_string
+from kapi_sym.model.structure import read_fields
 from kapi_sym.tables.timeline import Log, time_scales, timeline_notes
 
-_GENERIC = 0.7310585
-_FIRST_GUESS = 1.0  # of a constant: zero would drop its term, or divide
+# The eigenvalue takes this value while the problem is checked. No term is likely to vanish at it by coincidence.
+_GENERIC_EIGENVALUE = 0.7310585
+# These are the default tolerances for a problem with one coordinate, and with more. Time counts as a coordinate.
+_DEFAULT_TOL_ONE_COORDINATE = 1e-8
+_DEFAULT_TOL = 1e-5
 
 
-class Problem(record.Stated):
+class Problem(record.RecordedMembers):
     """A differential problem, validated once and never changed.
 
     Wherever a SymPy object is taken, the text of a problem file is taken too.
@@ -60,11 +62,11 @@ class Problem(record.Stated):
     unknowns : list, optional
         Their names; needed only with text equations.
     time : name, optional
-        The coordinate to march in.
+        The coordinate that is integrated in time, step by step.
     periodic : list of names, optional
         The coordinates whose ends are joined.
     system : {"polar", "axisymmetric", "spherical"}, optional
-        The first spatial coordinate is then a radius, and the vector operators, integrals and pictures follow.
+        The coordinate system of the vector operators, integrals and pictures. Its first spatial coordinate is a radius.
     region, shapes : optional
         The domain as a combination of shapes, and the names by which conditions refer to them.
     definitions : mapping, optional
@@ -75,11 +77,11 @@ class Problem(record.Stated):
     exact, guess : mapping, optional
         By unknown: a closed form for reporting the true error, and the start of a nonlinear iteration.
     singular : list of mappings, optional
-        Known functions to add to the ansatz.
+        Known functions, such as corner singularities, to add to the kernels.
     solver, fit : mapping, optional
         The `[solver]` and `[fit]` tables of a problem file.
     constants : list of names, optional
-        Numbers to find with the solution, each paid for by one more condition or integral.
+        Numbers to find with the solution, each of which needs one more condition or integral.
     eigen : mapping, optional
         The `[eigen]` table of a problem file, which makes this an eigenproblem.
     outputs : mapping, optional
@@ -101,11 +103,14 @@ class Problem(record.Stated):
     """
 
     geometry: Geometry
-    named_curves: tuple[tuple[sp.Expr, float], ...]  # of the settings: a function that vanishes on each, and its width
-    sites: list[Site]
-    _assumed: tuple[sp.Symbol, ...]
-    _shaping: dict[sp.Symbol, Any] | None = None  # the values from which the geometry and the sites were made
-    _complex: bool | None = None  # as a record has it; otherwise a complex guess decides
+    sites: list[Site]  # There is one for each of `structure.conditions`.
+    # The curves among the features in the settings. Each is a function that vanishes on the curve, with its width.
+    named_curves: tuple[tuple[sp.Expr, float], ...]
+    _symbols_with_assumptions: tuple[sp.Symbol, ...]
+    # The values of the geometric parameters from which `geometry` and `sites` were made.
+    _geometric_values: dict[sp.Symbol, Any] | None = None
+    # Whether the unknowns are complex, according to the record that the problem is restored from. Otherwise None.
+    _recorded_complex: bool | None = None
 
     def __init__(
         self,
@@ -133,134 +138,107 @@ class Problem(record.Stated):
         outputs: Mapping[str, Any] | None = None,
         assume: Sequence[Any] = (),
     ) -> None:
-        sources = listed(equations)
-        ranges = by_name(domain, "domain")
-        if isinstance(ranges.get("time"), str | sp.Symbol):
-            time = ranges.pop("time")
-        if isinstance(ranges.get("system"), str):
-            system = ranges.pop("system")
-        periodic, region = ranges.pop("periodic", periodic), ranges.pop("region", region)
-        time = None if time is None else name_of(time)
-        if not 1 <= len(ranges) <= limits.COORDINATES:
-            raise ProblemError(f"domain: give from 1 to {limits.COORDINATES} coordinates, each as x = [0, 1]")
-        if time is not None and time not in ranges:
-            raise ProblemError(f"domain.time: {unknown_choice('coordinate', time, ranges)}")
-        names = applied_functions(sources) if unknowns is None else [name_of(u) for u in listed(unknowns)]
-        if not 1 <= len(names) <= limits.UNKNOWNS:
-            raise ProblemError(f'unknowns: name from 1 to {limits.UNKNOWNS}, as in unknowns = ["u"]')
-        fit_settings = FitSettings().updated({} if fit is None else fit)
-        given, defined = by_name(parameters, "parameters"), by_name(definitions, "definitions")
-        time_name, statements = time_coordinate(ranges, time), [sources, conditions, outputs, given, guess, exact]
-        context = Context(
-            [*ranges, *names],
-            time_name,
-            lambda table: names_in_arguments(table, statements, defined),
-            lambda: sensor_log(fit_settings, list(ranges), time_name, names, given),
+        arguments = Arguments(
+            equations=equations,
+            domain=domain,
+            conditions=conditions,
+            parameters=parameters,
+            unknowns=unknowns,
+            time=time,
+            periodic=periodic,
+            region=region,
+            shapes=shapes,
+            definitions=definitions,
+            exact=exact,
+            guess=guess,
+            singular=singular,
+            fit=fit,
+            constants=constants,
+            eigen=eigen,
+            system=system,
+            tables=tables,
+            outputs=outputs,
+            assume=assume,
         )
-        functions, logs, left_out = read_tables(tables, context)
-        vars(self)["logs"] = MappingProxyType(logs)
-        infinite = has_infinite_end(ranges, [*given, *ranges])
-        sought = [name_of(each) for each in listed(constants)]
-        guessed_constants, guess = split_guess(guess, sought)
-        given |= {name: given.get(name, _FIRST_GUESS) for name in sought} | guessed_constants
-        vars(self)["eigen"] = None if eigen is None else read_eigen(eigen)
-        given |= {self.eigen.value: given.get(self.eigen.value, 0.0)} if self.eigen else {}
-        declared, joined = [*given, *fit_settings.parameters], [name_of(x) for x in listed(periodic)]
-
-        @functools.cache
-        def loose() -> Scope:
-            """In which parameters are read, before it is known which of them are real."""
-            kinds = dict.fromkeys(declared, False)
-            return Scope(list(ranges), time, names, kinds, defined, False, system=system, tables=functions)
-
-        read = read_parameters(given, [*declared, *ranges, *names, *defined, *functions], loose)
-        trial = _trial_values(read, fit_settings)
-        kinds = {name: not isinstance(trial[name], complex) for name in declared}
-        pairs = pairs_of(conditions)
-
-        def build(real: bool) -> Structure:
-            own_kinds = kinds | dict.fromkeys(sought, real)
-            scope = Scope(list(ranges), time, names, own_kinds, defined, real, joined, infinite, system, functions)
-            scope.used |= loose().used if loose.cache_info().currsize else set()
-            where = read_domain(ranges, joined, region, by_name(shapes, "shapes"), scope)
-            pointwise, constraints = read_equations(sources, scope)
-            stated, known = read_conditions(pairs, where, scope), read_singular(singular, scope)
-            symbols, unknown = tuple(scope.parameters.values()), tuple(scope.parameters[name] for name in sought)
-            value = scope.parameters[self.eigen.value] if self.eigen else None
-            bounds = read_bounds(listed(assume), sources, scope, is_eigenproblem=self.eigen is not None)
-            return Structure(
-                tuple(names), symbols, where, pointwise, constraints, stated, known, scope, unknown, value, bounds
-            )
-
-        # Real unknowns let SymPy drop conjugates, so anything complex is read as complex first.
-        real = all(kinds.values()) and not self._complex
-        structure = build(real)
-        if angle := ambiguities.full_turn(structure):
-            joined.append(angle)
-            structure = build(real)
-        guessed = read_fields(guess, structure.scope, "guess") if guess is not None and self._complex is None else ()
-        if real and has_complex([*structure.expressions(), *(expression for _, expression in guessed)]):
-            structure = build(real=False)
-        require_solvable(structure)
-        require_real_arguments(structure.expressions())
-        with located("title"):
-            vars(self).update(title=text(title), structure=structure, fit=fit_settings, settings=Settings())
-        vars(self).update(
-            exact=() if exact is None else read_fields(exact, structure.scope, "exact"),
-            guess=() if guess is None else read_fields(guess, structure.scope, "guess"),
-        )
-        vars(self)["_assumed"] = tuple(
-            set(ambiguities.assuming([sources, pairs, defined, given, exact, guess, singular]))
-        )
-        if self.eigen:
-            require_eigenproblem(structure, formulas_in(read))
-            with located("eigen.near"):
-                structure.scope.constant(Stored(self.eigen.near or ["number", "0"]))
-        vars(self)["outputs"] = MappingProxyType(read_outputs(outputs, structure))
-        if infinite:
-            require_only_at_ends(structure, formulas_in(read))
-        self._set_values(read)
+        reader = ProblemReader(arguments)
+        self._set_symbolic_members(reader, arguments, title)
+        self._set_parameters(reader.parameter_entries)
         self._set_settings({} if solver is None else solver)
-        from_sympy = [e for s in sources if not isinstance(s, str | Stored) for e in structure.scope.equations(s)]
-        dropped = ambiguities.dropped_jumps(structure, from_sympy, self.geometry.box, trial | dict(self.parameters))
-        vars(self)["notes"] = (*ambiguities.doubts(structure, self.outputs), *dropped, *left_out)
+        self._set_notes(reader)
+
+    def _set_symbolic_members(self, reader: ProblemReader, arguments: Arguments, title: str) -> None:
+        """Set and check the members that do not depend on the values of the parameters."""
+        structure = reader.read_structure(self._recorded_complex)
+        with located("title"):
+            title = read_string(title)
+        vars(self).update(
+            title=title,
+            structure=structure,
+            settings=Settings(),
+            fit=reader.fit,
+            eigen=reader.eigen,
+            logs=MappingProxyType(reader.tables.logs),
+            exact=() if arguments.exact is None else read_fields(arguments.exact, structure.scope, "exact"),
+            guess=() if reader.field_guess is None else read_fields(reader.field_guess, structure.scope, "guess"),
+            _symbols_with_assumptions=reader.symbols_with_assumptions(),
+        )
+        formulas = formulas_in(reader.parameter_entries)
+        if self.eigen:
+            require_eigenproblem(structure, formulas)
+            with located("eigen.near"):
+                # The value is not needed yet. Reading it checks that it is a constant.
+                structure.scope.constant(Stored(self.eigen.near or ["number", "0"]))
+        vars(self)["outputs"] = MappingProxyType(read_outputs(arguments.outputs, structure))
+        if reader.is_infinite:
+            require_infinity_only_at_ends(structure, formulas)
+
+    def _set_notes(self, reader: ProblemReader) -> None:
+        """Collect the notes on input that may not say what was meant, and on what the tables' files left out."""
+        structure = self.structure
+        equations = reader.sympy_equations(structure.scope)
+        values = reader.provisional_values | dict(self.parameters)
+        jump_notes = ambiguities.check_dropped_jumps(structure, equations, self.geometry.box, values)
+        vars(self)["notes"] = (*ambiguities.ambiguity_notes(structure, self.outputs), *jump_notes, *reader.tables.notes)
 
     @property
     def unknowns(self) -> tuple[str, ...]:
-        """Their names, in the order of a solution's values."""
+        """The names of the unknowns, in the order of a solution's values."""
         return self.structure.unknowns
 
     @property
     def coordinates(self) -> tuple[str, ...]:
-        """Their names, in the order of a point's columns."""
+        """The names of the coordinates, in the order of a point's columns."""
         return self.structure.domain.names
 
     @property
     def given(self) -> dict[str, Any]:
-        """The values of the parameters that a solve does not find or set for itself."""
+        """The values of the parameters, without the unknown constants, the eigenvalue and the cut-off of infinity."""
         return {name: value for name, value in self.parameters.items() if name not in self.structure.found}
 
     @property
     def tol(self) -> float:
         """The wanted error of each unknown, relative to its largest magnitude."""
-        return self.settings.tol or (1e-8 if len(self.coordinates) == 1 else 1e-5)
+        if self.settings.tol:
+            return self.settings.tol
+        return _DEFAULT_TOL_ONE_COORDINATE if len(self.coordinates) == 1 else _DEFAULT_TOL
 
     @property
     def initial_conditions(self) -> tuple[sp.Expr, ...]:
-        """Of a marched problem; each equals zero at the start."""
-        pairs = zip(self.structure.conditions, self.sites, strict=True)
-        return tuple(
-            e for condition, site in pairs if self.geometry.time in dict(site.fixed) for e in condition.equations
-        )
+        """The expressions that equal zero at the start of a time-dependent problem. A steady problem has none."""
+        equations: list[sp.Expr] = []
+        for condition, site in zip(self.structure.conditions, self.sites, strict=True):
+            if self.geometry.time in dict(site.fixed):
+                equations += condition.equations
+        return tuple(equations)
 
     @property
     def marches_backward(self) -> bool:
-        """Whether the conditions in time are at the end of its range."""
+        """Whether time is integrated backward, because the conditions in time are at the end of its range."""
         time = self.geometry.time
         return time is not None and any(site.fixed == ((time, self.geometry.box[time, 1]),) for site in self.sites)
 
     def with_parameters(self, parameters: Mapping[Any, Any] | None) -> "Problem":
-        """A copy with the values in the mapping `parameters` changed. Nothing is compiled again.
+        """Return a copy with the values in the mapping `parameters` changed. Nothing is compiled again.
 
         Examples
         --------
@@ -272,27 +250,30 @@ class Problem(record.Stated):
         changes = self.read_changes(parameters)
         if not changes:
             return self
-        read, declared = {**self.parameters, **self.formulas, **changes}, self.structure.scope.parameters
-        read = {name: read[name] for name in declared if name in read}
-        if any(isinstance(value, complex) and declared[name].is_real for name, value in evaluated(read).items()):
-            return restored(record.of(self), self.settings, parameters=read)
+        symbols = self.structure.scope.parameters
+        merged = {**self.parameters, **self.formulas, **changes}
+        entries = {name: merged[name] for name in symbols if name in merged}
+        if any(isinstance(value, complex) and symbols[name].is_real for name, value in evaluated(entries).items()):
+            # The expressions were simplified for a real parameter, so the problem must be read again.
+            return restored(record.of(self), self.settings, parameters=entries)
         changed = copy.copy(self)
-        changed._set_values(read)
+        changed._set_parameters(entries)
         return changed
 
     def read_changes(self, parameters: Mapping[Any, Any] | None) -> dict[str, Any]:
-        """New values of some parameters, each as a number or a formula in the others."""
-        changes, scope = by_name(parameters, "parameters"), self.structure.scope
+        """Check new values for some parameters, and return each as a number or as a formula in the others."""
+        changes = key_by_name(parameters, "parameters")
         for name in changes:
             self.require_declared(name)
+        scope = self.structure.scope
         return read_parameters(changes, scope.names, lambda: scope)
 
     def as_complex(self) -> "Problem":
-        """A copy whose unknowns are complex."""
+        """Return a copy whose unknowns are complex."""
         return restored(record.of(self) | {"complex": True}, self.settings)
 
     def with_settings(self, **settings: Any) -> "Problem":
-        """A copy with other `settings`, which are the keys of a `[solver]` table.
+        """Return a copy with other `settings`, which are the keys of a `[solver]` table.
 
         Examples
         --------
@@ -306,20 +287,21 @@ class Problem(record.Stated):
         return changed
 
     def under(self, settings: Settings) -> "Problem":
-        """A copy with all its settings replaced, by some that it has had before."""
+        """Return a copy with all its settings replaced. They are not checked, so pass only ones that it has had."""
         changed = copy.copy(self)
         vars(changed)["settings"] = settings
         return changed
 
     def with_outputs(self, outputs: Mapping[str, Output]) -> "Problem":
-        """A copy with other outputs, already read."""
+        """Return a copy with other outputs, which have already been read."""
         changed = copy.copy(self)
         vars(changed)["outputs"] = MappingProxyType(outputs)
         return changed
 
     def with_eigen(self, **changes: Any) -> "Problem":
-        """A copy with these keys of its `[eigen]` table changed. A key that is None is left as it is."""
-        table = (self.eigen.as_table() if self.eigen else {}) | {k: v for k, v in changes.items() if v is not None}
+        """Return a copy with these keys of its `[eigen]` table changed. A key whose value is None is left as it is."""
+        table = self.eigen.as_table() if self.eigen else {}
+        table |= {key: value for key, value in changes.items() if value is not None}
         if self.eigen and read_eigen(table) == self.eigen:
             return self
         if read_eigen(table).value not in self.structure.scope.parameters:
@@ -327,41 +309,47 @@ class Problem(record.Stated):
         return restored(record.of(self), self.settings, eigen=table)
 
     def with_fit(self, fit: FitSettings) -> "Problem":
-        """A copy with another `[fit]` table, already checked."""
+        """Return a copy with another `[fit]` table, which has already been checked."""
         changed = copy.copy(self)
         vars(changed)["fit"] = fit
         return changed
 
     def with_sensor_log(self, log: Log | None) -> "Problem":
-        """A copy whose sensors have these dates or clock times, or none. Its tables follow if that moves the origin."""
+        """Return a copy whose sensor file has the dates or clock times that `log` describes, or none.
+
+        If that moves the origin of time, the tables' times are counted again from the new origin.
+        """
         logs = {key: other for key, other in self.logs.items() if key != SENSORS}
         if log is not None:
             logs[SENSORS] = log
-        before, after = time_scales(self.logs), time_scales(logs)
-        moved = []
+        old_scales, new_scales = time_scales(self.logs), time_scales(logs)
+        replacements = []
         for name, table in self.structure.scope.tables.items():
-            key = key_of(name)
-            if before.get(key) != after.get(key):
-                times = after[key].recount(table.x, before[key])
-                moved.append((table, Table(times, table.y, table.interpolation, table.outside, name)))
-        if moved:
-            changed = restored(record.with_tables_replaced(record.of(self), moved), self.settings)
+            key = table_key(name)
+            if old_scales.get(key) != new_scales.get(key):
+                times = new_scales[key].recount(table.x, old_scales[key])
+                replacements.append((table, Table(times, table.y, table.interpolation, table.outside, name)))
+        if replacements:
+            changed = restored(record.replace_tables(record.of(self), replacements), self.settings)
         else:
             changed = copy.copy(self)
-        outdated = timeline_notes(self.logs)
-        notes = [note for note in self.notes if note not in outdated] + timeline_notes(logs)
+        outdated_notes = timeline_notes(self.logs)
+        notes = [note for note in self.notes if note not in outdated_notes] + timeline_notes(logs)
         vars(changed).update(logs=MappingProxyType(logs), notes=tuple(notes))
         return changed
 
     def with_trial_values(self) -> "Problem":
-        """A copy in which each parameter that has bounds to fit, and no value, is in the middle of them.
+        """Return a copy in which every parameter has a value, so that the problem can be checked.
 
-        An eigenvalue gets a value at which no term happens to vanish.
+        A parameter that has only bounds to fit takes the middle of them. An eigenvalue takes a value at which no term
+        is likely to vanish.
         """
         bounds = self.fit.parameters
         unset = bounds.keys() - self.parameters.keys() - self.formulas.keys()
-        generic = {self.eigen.value: _GENERIC} if self.eigen else {}
-        return self.with_parameters({name: _middle(*bounds[name]) for name in unset} | generic)
+        values = {name: middle_of_bounds(*bounds[name]) for name in unset}
+        if self.eigen:
+            values[self.eigen.value] = _GENERIC_EIGENVALUE
+        return self.with_parameters(values)
 
     def require_declared(self, name: str) -> None:
         """Raise `ProblemError` unless `name` is a parameter."""
@@ -376,46 +364,62 @@ class Problem(record.Stated):
                     f"parameters: {symbol.name} has no value; set one (--set {symbol.name}=...) or fit it"
                 )
 
-    def _set_values(self, read: dict[str, Any]) -> None:
-        trial, structure = _trial_values(read, self.fit), self.structure
+    def _set_parameters(self, entries: dict[str, Any]) -> None:
+        """Set the parameters from each one's number or formula, and repeat the checks that depend on their values.
+
+        The geometry and the sites are rebuilt only if a parameter that moves them has changed.
+        """
+        structure = self.structure
+        values = provisional_values(entries, self.fit.parameters)
         if FAR in structure.parameters:
-            trial[FAR.name] = max(trial.get(FAR.name, 0.0), least_cut_off(structure, trial)) or 1.0
-            read = read | {FAR.name: trial[FAR.name]}
-        shaping = {symbol: trial[symbol.name] for symbol in structure.geometric_parameters}
-        geometry = self.geometry if shaping == self._shaping else structure.domain.resolve(trial)
-        ambiguities.require_assumptions(self._assumed, geometry.names, geometry.box, evaluated(read))
-        require_findable(structure, formulas_in(read), self.fit.parameters)
-        require_differentiable(structure, geometry.box, trial)
-        require_placed(self.outputs, structure, geometry, trial)
-        if shaping != self._shaping:
-            vars(self).update(geometry=geometry, sites=sites_of(structure, geometry, trial), _shaping=shaping)
-        vars(self).update(parameters=MappingProxyType(evaluated(read)), formulas=MappingProxyType(formulas_in(read)))
+            cut_off = max(values.get(FAR.name, 0.0), least_cut_off(structure, values))
+            if not cut_off:  # The problem names no length, so start from a unit one.
+                cut_off = 1.0
+            values[FAR.name] = cut_off
+            entries = entries | {FAR.name: cut_off}
+        parameters = evaluated(entries)
+        formulas = formulas_in(entries)
+
+        geometric_values = {symbol: values[symbol.name] for symbol in structure.geometric_parameters}
+        geometry_changed = geometric_values != self._geometric_values
+        geometry = structure.domain.resolve(values) if geometry_changed else self.geometry
+        ambiguities.require_assumptions(self._symbols_with_assumptions, geometry.names, geometry.box, parameters)
+        require_supported_constants(structure, formulas, self.fit.parameters)
+        require_differentiable(structure, geometry.box, values)
+        require_outputs_in_domain(self.outputs, structure, geometry, values)
+        if geometry_changed:
+            sites = resolve_sites(structure, geometry, values)
+            vars(self).update(geometry=geometry, sites=sites, _geometric_values=geometric_values)
+        vars(self).update(parameters=MappingProxyType(parameters), formulas=MappingProxyType(formulas))
 
     def _set_settings(self, changes: Mapping[str, Any]) -> None:
-        settings, declared = self.settings.updated(changes), self.structure.scope.parameters
-        named = {"curriculum": settings.curriculum and settings.curriculum.parameter, "stiffness": settings.stiffness}
-        for key, name in named.items():
-            if isinstance(name, str) and name not in declared:
-                raise ProblemError(f"solver.{key}: {unknown_choice('parameter', name, declared)}")
-        for feature in settings.features:
-            keys = ["curve", "width"] if names_curve(feature) else [*self.coordinates, "width"]
-            for name in sorted(feature.keys() - keys):
-                raise ProblemError(f"solver.features: {unknown_choice('key', name, keys)}")
+        """Apply some keys of a `[solver]` table, and check the parameters and coordinates that the settings name."""
+        settings = self.settings.updated(changes)
+        declared = self.structure.scope.parameters
+        if settings.curriculum and settings.curriculum.parameter not in declared:
+            choice = unknown_choice("parameter", settings.curriculum.parameter, declared)
+            raise ProblemError(f"solver.curriculum: {choice}")
+        if isinstance(settings.stiffness, str) and settings.stiffness not in declared:
+            raise ProblemError(f"solver.stiffness: {unknown_choice('parameter', settings.stiffness, declared)}")
+
+        curves = []
         with located("solver.features"):
-            curves = [
-                (read_curve(each["curve"], self.structure), each["width"])
-                for each in settings.features
-                if names_curve(each)
-            ]
+            for feature in settings.features:
+                valid_keys = ["curve", "width"] if names_curve(feature) else [*self.coordinates, "width"]
+                invalid_keys = feature.keys() - valid_keys
+                if invalid_keys:
+                    raise ProblemError(unknown_choice("key", min(invalid_keys), valid_keys))
+            for feature in filter(names_curve, settings.features):
+                curves.append((read_curve(feature["curve"], self.structure), feature["width"]))
         vars(self).update(settings=settings, named_curves=tuple(curves))
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a Problem never changes; use with_parameters or with_settings")
 
     def __copy__(self) -> "Problem":
-        twin = object.__new__(Problem)
-        vars(twin).update(vars(self))
-        return twin
+        duplicate = object.__new__(Problem)
+        vars(duplicate).update(vars(self))
+        return duplicate
 
     def __reduce__(self) -> tuple[Any, ...]:
         return restored, (record.of(self), self.settings)
@@ -428,34 +432,28 @@ class Problem(record.Stated):
         return hash(self.structure)
 
     def __repr__(self) -> str:
-        stated = display.lines(self.title, self.structure, self.parameters)
-        return "\n".join([*stated, *display.output_lines(self.outputs, self.structure)])
+        description = display.lines(self.title, self.structure, self.parameters)
+        return "\n".join([*description, *display.output_lines(self.outputs, self.structure)])
 
     def _repr_latex_(self) -> str:
         return display.latex(self.structure, self.parameters)
 
 
+# Pickles refer to this function by its module and name, so neither can change.
 def restored(stored: dict[str, Any], settings: Settings | None = None, **changes: Any) -> Problem:
-    """The problem of a record. `settings` may hold a user's own objects, which no record does."""
+    """Rebuild a problem from its record (see `record.py`). `changes` replace some of the arguments of `Problem`.
+
+    `settings` replaces the recorded settings. It may hold a user's own objects, which a record cannot.
+    """
     problem = object.__new__(Problem)
-    vars(problem)["_complex"] = bool(stored.get("complex"))
-    Problem.__init__(problem, **record.arguments(stored) | changes)
-    vars(problem).update(notes=tuple(map(str, stored.get("notes", ()))), settings=settings or problem.settings)
-    vars(problem)["logs"] = MappingProxyType(record.logs(stored))
+    vars(problem)["_recorded_complex"] = bool(stored.get("complex"))
+    Problem.__init__(problem, **record.to_arguments(stored) | changes)
+    vars(problem).update(
+        notes=tuple(map(str, stored.get("notes", ()))),
+        settings=settings or problem.settings,
+        logs=MappingProxyType(record.read_logs(stored)),
+    )
     return problem
 
 
-_rebuilt = restored  # the name in earlier releases' pickles
-
-
-def has_complex(expressions: Iterable[sp.Expr]) -> bool:
-    parts = (part for each in expressions for part in (each, *(term.parts[0] for term in nonlocal_terms(each))))
-    return any(part.has(sp.I, sp.hankel1, sp.hankel2) for part in parts)
-
-
-def _trial_values(read: Mapping[str, Any], fit: FitSettings) -> dict[str, Any]:
-    return evaluated({name: _middle(*bounds) for name, bounds in fit.parameters.items()} | dict(read))
-
-
-def _middle(low: float, high: float) -> float:
-    return math.sqrt(low * high) if low > 0 else (low + high) / 2
+_rebuilt = restored  # The pickles of earlier releases use this name.

@@ -1,4 +1,8 @@
-"""Expressions of a problem's unknowns that have a value at each point: what is evaluated or measured."""
+"""This module reads two kinds of expression that are given after a problem's structure has been built.
+
+A *quantity* is an expression in the unknowns that is evaluated or measured at points, such as "k*u_x". A *curve* is a
+line in 2D that the user names as a feature of the solution.
+"""
 
 from typing import Any
 
@@ -13,23 +17,20 @@ from kapi_sym.model.structure import Structure
 
 
 def read_curve(tree: Tree, structure: Structure) -> sp.Expr:
-    """A function that vanishes on a curve, from that or from the curve's equation."""
-    function, *others = map(opened, structure.scope.equations(Stored(tree)) or [sp.S.Zero])
-    allowed = {*structure.scope.space, *structure.parameters}
-    if (
-        others
-        or len(structure.scope.space) != 2
-        or not function.free_symbols <= allowed
-        or not function.has(*structure.scope.space)
-    ):
-        raise ProblemError(
-            'a curve is one equation in the two spatial coordinates; write {curve = "y = x**2", width = 1e-3}'
-        )
-    return function
+    """Return a function that vanishes on a curve. `tree` is that function, or the curve's equation."""
+    space = structure.scope.space
+    functions = [opened(equation) for equation in structure.scope.equations(Stored(tree))]
+    if len(functions) == 1 and len(space) == 2:
+        (function,) = functions
+        if function.free_symbols <= {*space, *structure.parameters} and function.has(*space):
+            return function
+    raise ProblemError(
+        'a curve is one equation in the two spatial coordinates; write {curve = "y = x**2", width = 1e-3}'
+    )
 
 
 def read_quantity(structure: Structure, source: Any) -> tuple[tuple[sp.Expr, ...], bool]:
-    """The components of an expression of the unknowns, and whether it is a vector."""
+    """Return the components of a quantity, and whether it is a vector. A scalar has one component."""
     with located(f"expression {shorten(source)}"):
         value = structure.scope.value(source)
         components = value if isinstance(value, tuple) else (value,)

@@ -1,4 +1,8 @@
-"""The `[solver]` and `[fit]` tables: their keys, types and defaults."""
+"""This module defines the `[solver]` and `[fit]` tables: their keys, types and defaults.
+
+Each key has a *reader*: a function that takes the user's value, and returns it in its checked form or raises
+`ProblemError`. Other modules use `read_table` and these readers for their own tables.
+"""
 
 import dataclasses
 import math
@@ -16,17 +20,22 @@ from kapi_sym.tables.timestamps import text_of
 DISTRIBUTIONS = ("graded", "mixture", "uniform", "wall")
 OPTIMIZERS = ("bayes", "random", "none")
 
+# A number must be below this in magnitude, so that even a huge integer can be converted to a float.
+_MAX_MAGNITUDE = 1e308
+
 
 @dataclass(frozen=True)
 class Curriculum:
+    """Continuation in one parameter: it is moved from an easy value, `start`, to the problem's value."""
+
     parameter: str
     start: float
-    step: float | None = None  # None chooses the steps adaptively
+    step: float | None = None  # None lets the solver choose the steps adaptively.
 
 
 @dataclass(frozen=True)
 class Settings:
-    """None leaves the choice to the solver."""
+    """The `[solver]` table, whose keys the manual describes. A value of None leaves the choice to the solver."""
 
     tol: float | None = None
     seed: int = 0
@@ -39,7 +48,7 @@ class Settings:
     batch: int = 1
     bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     hyperparameters: Mapping[str, float] = field(default_factory=dict)
-    features: tuple[Mapping[str, Any], ...] = ()  # a curve is kept as its syntax tree
+    features: tuple[Mapping[str, Any], ...] = ()  # The equation of a curve is kept as its syntax tree.
     shrink: bool = False
     components: int = 1
     stiffness: str | float | None = None
@@ -47,21 +56,27 @@ class Settings:
     curriculum: Curriculum | None = None
 
     def updated(self, changes: Mapping[str, Any]) -> "Settings":
-        return dataclasses.replace(self, **read_table(changes, _SOLVER_KEYS, "solver")) if changes else self
+        """Return a copy with some keys of the table checked and applied."""
+        if not changes:
+            return self
+        return dataclasses.replace(self, **read_table(changes, _SOLVER_KEYS, "solver"))
 
     def as_table(self) -> dict[str, Any]:
-        """What differs from the defaults, as plain data; a user's own objects are left out."""
+        """Return the settings that differ from the defaults, as plain data. A user's own objects are left out."""
         table = {}
         for name, default in vars(Settings()).items():
             value = getattr(self, name)
-            if value != default and (name not in ("distribution", "optimizer") or isinstance(value, str)):
+            is_user_object = name in ("distribution", "optimizer") and not isinstance(value, str)
+            if value != default and not is_user_object:
                 table[name] = vars(value) if isinstance(value, Curriculum) else value
         return table
 
 
 @dataclass(frozen=True)
 class FitSettings:
-    parameters: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    """The `[fit]` table, whose keys the manual describes."""
+
+    parameters: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # The bounds of each one to fit.
     data: str | None = None
     observe: Mapping[str, str] = field(default_factory=dict)
     sigma: float | None = None
@@ -73,6 +88,7 @@ class FitSettings:
     columns: tuple[str, ...] | None = None
 
     def updated(self, changes: Mapping[str, Any]) -> "FitSettings":
+        """Return a copy with some keys of the table checked and applied."""
         return dataclasses.replace(self, **read_table(changes, _FIT_KEYS, "fit"))
 
 
@@ -80,9 +96,12 @@ Reader = Callable[[Any], Any]
 
 
 def read_table(table: Any, readers: Mapping[str, Reader], where: str) -> dict[str, Any]:
-    """Each value checked by its key's reader; None means not given."""
+    """Return a table with each value checked by its key's reader. A key that has no reader is an error.
+
+    A value of None counts as not given, and is left out. `where` is the table's key in error messages.
+    """
     with located(where):
-        for key in mapping(table):
+        for key in read_mapping(table):
             if key not in readers:
                 raise ProblemError(unknown_choice("key", key, readers))
     values = {}
@@ -93,72 +112,83 @@ def read_table(table: Any, readers: Mapping[str, Reader], where: str) -> dict[st
     return values
 
 
-def mapping(value: Any) -> Mapping[Any, Any]:
+def read_mapping(value: Any) -> Mapping[Any, Any]:
     if not isinstance(value, Mapping):
         raise ProblemError(f"{shorten(value)} is not a table; write name = value pairs")
     return value
 
 
-def finite(value: Any) -> float:
-    plain = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (plain or getattr(value, "is_comparable", False)) or not abs(value) < 1e308:
+def _read_finite(value: Any) -> float:
+    is_python_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    # A SymPy expression is "comparable" if it evaluates to a real number.
+    is_number = is_python_number or getattr(value, "is_comparable", False)
+    if not is_number or not abs(value) < _MAX_MAGNITUDE:
         raise ProblemError(f"{shorten(value)} is not a finite number; write one, without quotes")
     return float(value)
 
 
-def _positive(value: Any) -> float:
-    if finite(value) <= 0:
+def _read_positive(value: Any) -> float:
+    if _read_finite(value) <= 0:
         raise ProblemError(f"{value} is not positive; give a number above zero")
     return float(value)
 
 
-def _tolerance(value: Any) -> float:
-    if _positive(value) >= 1:
+def _read_tolerance(value: Any) -> float:
+    if _read_positive(value) >= 1:
         raise ProblemError(f"{value} is not below 1; tol is a relative error, such as 1e-8")
     return float(value)
 
 
 def whole(least: int, most: float = math.inf) -> Reader:
+    """Return a reader of whole numbers from `least` to `most`, inclusive."""
+
     def read(value: Any) -> int:
-        if finite(value) != int(value) or not least <= value <= most:
+        if _read_finite(value) != int(value) or not least <= value <= most:
             raise ProblemError(f"{value} is out of range; give a whole number from {least} to {most}")
         return int(value)
 
     return read
 
 
-def text(value: Any) -> str:
+def read_string(value: Any) -> str:
     if not isinstance(value, str):
         raise ProblemError(f"{shorten(value)} is not text; put it in quotes")
     return value
 
 
-def _name(value: Any) -> str:
-    return text(getattr(value, "name", value))
+def _read_name(value: Any) -> str:
+    """Read a name that is given as text or as a SymPy symbol."""
+    return read_string(getattr(value, "name", value))
 
 
-def _flag(value: Any) -> bool:
+def _read_flag(value: Any) -> bool:
     if not isinstance(value, bool):
         raise ProblemError(f"{shorten(value)} is not a flag; write true or false")
     return value
 
 
-def _choice(choices: Iterable[str], *own: str) -> Reader:
-    """One of some names, or a user's object with one of the attributes `own`."""
+def _choice_reader(choices: Iterable[str], *attributes: str) -> Reader:
+    """Return a reader that accepts one of some names, or a user's object that has one of the `attributes`."""
 
     def read(value: Any) -> Any:
-        if not (value in choices if isinstance(value, str) else any(hasattr(value, name) for name in own)):
+        if isinstance(value, str):
+            is_valid = value in choices
+        else:
+            is_valid = any(hasattr(value, attribute) for attribute in attributes)
+        if not is_valid:
             raise ProblemError(unknown_choice("choice", value, choices))
         return value
 
     return read
 
 
-def _interval(strict: bool) -> Reader:
+def _interval_reader(strict: bool) -> Reader:
+    """Return a reader of a pair [low, high]. If `strict` is set, the two may not be equal."""
+
     def read(value: Any) -> tuple[float, float]:
         if not isinstance(value, list | tuple) or len(value) != 2:
             raise ProblemError(f"{shorten(value)} is not a pair of bounds; write [low, high]")
-        low, high = map(finite, value)
+        low, high = map(_read_finite, value)
         if low > high or (strict and low == high):
             raise ProblemError(f"the bounds [{low:g}, {high:g}] are reversed or equal; write [low, high]")
         return low, high
@@ -166,49 +196,62 @@ def _interval(strict: bool) -> Reader:
     return read
 
 
-def _named(reader: Reader) -> Reader:
+def _table_reader(reader: Reader) -> Reader:
+    """Return a reader of a table whose keys are any names, and whose values are all checked by `reader`."""
+
     def read(table: Any) -> dict[str, Any]:
         values = {}
-        for key, value in mapping(table).items():
-            with located(_name(key)):
-                values[_name(key)] = reader(value)
+        for key, value in read_mapping(table).items():
+            with located(_read_name(key)):
+                values[_read_name(key)] = reader(value)
         return values
 
     return read
 
 
 def names_curve(feature: Mapping[str, Any]) -> bool:
-    """A number under `curve` is the place along a coordinate of that name."""
-    return not isinstance(feature.get("curve", 0.0), numbers.Real)
+    """Return whether an entry of `features` describes a curve, and not a position.
+
+    A number under the key "curve" is a position, along a coordinate that happens to have that name.
+    """
+    return "curve" in feature and not isinstance(feature["curve"], numbers.Real)
 
 
-def _feature(table: Any) -> dict[str, Any]:
-    if not names_curve(table := mapping(table)):
-        return _named(finite)(table)
+def _read_feature(table: Any) -> dict[str, Any]:
+    """Read one feature, such as {x = 0.5, width = 1e-4} or {curve = "y = x**2", width = 1e-3}."""
+    table = read_mapping(table)
+    read_numbers = _table_reader(_read_finite)
+    if not names_curve(table):
+        return read_numbers(table)
+    curve = table["curve"]
     with located("curve"):
-        stored = isinstance(curve := table["curve"], list) and len(curve) > 1 and isinstance(curve[0], str)
-        tree = list(curve) if stored else to_tree(curve)
-    return {**_named(finite)({key: value for key, value in table.items() if key != "curve"}), "curve": tree}
+        # The settings of a stored problem hold the curve as a syntax tree already.
+        is_tree = isinstance(curve, list) and len(curve) > 1 and isinstance(curve[0], str)
+        tree = list(curve) if is_tree else to_tree(curve)
+    other_entries = {key: value for key, value in table.items() if key != "curve"}
+    return {**read_numbers(other_entries), "curve": tree}
 
 
-def _features(value: Any) -> tuple[Mapping[str, Any], ...]:
-    features = tuple(map(_feature, value if isinstance(value, list | tuple) else [value]))
+def _read_features(value: Any) -> tuple[Mapping[str, Any], ...]:
+    """Read one feature, or a list of them."""
+    tables = value if isinstance(value, list | tuple) else [value]
+    features = tuple(map(_read_feature, tables))
     if not all(len(feature) > 1 and feature.get("width", 0) > 0 for feature in features):
         raise ProblemError("a feature has a place and a positive width; write [{x = 0.5, width = 1e-4}]")
     return features
 
 
-def _curriculum(value: Any) -> Curriculum:
+def _read_curriculum(value: Any) -> Curriculum:
     if isinstance(value, Curriculum):
         return value
-    table = read_table(value, {"parameter": _name, "start": finite, "step": _positive}, "table")
+    table = read_table(value, {"parameter": _read_name, "start": _read_finite, "step": _read_positive}, "table")
     if not {"parameter", "start"} <= table.keys():
         raise ProblemError('a parameter and a start are needed; write {parameter = "Re", start = 1}')
     return Curriculum(**table)
 
 
-def _origin(value: Any) -> str:
-    """Text, or a date or a time of TOML, Python or NumPy."""
+def _read_origin(value: Any) -> str:
+    """Return the origin of time as text. It may be given as text, or as a date or a time of TOML, Python or NumPy."""
     origin = text_of(value)
     try:
         read_origin(origin)
@@ -217,42 +260,57 @@ def _origin(value: Any) -> str:
     return origin
 
 
-def _headings(value: Any) -> tuple[str, ...]:
+def _read_headings(value: Any) -> tuple[str, ...]:
+    """Read a list of distinct column headings."""
     if not isinstance(value, list | tuple) or not value:
         raise ProblemError(f'{shorten(value)} is not a list of headings; write one such as ["TIMESTAMP", "AirC"]')
-    headings = tuple(_name(heading).strip() for heading in value)
+    headings = tuple(_read_name(heading).strip() for heading in value)
     if len(set(headings)) < len(headings) or not all(headings):
         raise ProblemError("a heading is repeated or empty; name each column once")
     return headings
 
 
-LOGGER_KEYS: dict[str, Reader] = {"time_unit": _choice(TIME_UNITS), "origin": _origin, "columns": _headings}
+def _read_stiffness(value: Any) -> float | str:
+    """Read a positive number, or the name of a parameter."""
+    return _read_positive(value) if isinstance(value, numbers.Real) else _read_name(value)
+
+
+def _read_path(value: Any) -> str:
+    return read_string(os.fspath(value) if isinstance(value, os.PathLike) else value)
+
+
+# These keys say how to read a data logger's file. Both `[fit]` and the entries of `[tables]` accept them.
+LOGGER_KEYS: dict[str, Reader] = {
+    "time_unit": _choice_reader(TIME_UNITS),
+    "origin": _read_origin,
+    "columns": _read_headings,
+}
 _SOLVER_KEYS: dict[str, Reader] = {
-    "tol": _tolerance,
+    "tol": _read_tolerance,
     "seed": whole(0, 2**32 - 1),
     "max_kernels": whole(1),
-    "max_seconds": _positive,
-    "max_memory_mb": _positive,
+    "max_seconds": _read_positive,
+    "max_memory_mb": _read_positive,
     "max_trials": whole(1),
-    "distribution": _choice(DISTRIBUTIONS, "layout"),
-    "optimizer": _choice(OPTIMIZERS, "__call__", "ask"),
+    "distribution": _choice_reader(DISTRIBUTIONS, "layout"),
+    "optimizer": _choice_reader(OPTIMIZERS, "__call__", "ask"),
     "batch": whole(1, 1000),
-    "bounds": _named(_interval(strict=False)),
-    "hyperparameters": _named(finite),
-    "features": _features,
-    "shrink": _flag,
+    "bounds": _table_reader(_interval_reader(strict=False)),
+    "hyperparameters": _table_reader(_read_finite),
+    "features": _read_features,
+    "shrink": _read_flag,
     "components": whole(1, 100),
-    "stiffness": lambda value: _positive(value) if isinstance(value, numbers.Real) else _name(value),
-    "linearization": _choice(("newton", "picard")),
-    "curriculum": _curriculum,
+    "stiffness": _read_stiffness,
+    "linearization": _choice_reader(("newton", "picard")),
+    "curriculum": _read_curriculum,
 }
 _FIT_KEYS: dict[str, Reader] = {
-    "parameters": _named(_interval(strict=True)),
-    "data": lambda value: text(os.fspath(value) if isinstance(value, os.PathLike) else value),
-    "observe": _named(text),
-    "sigma": _positive,
-    "decimal": _choice((".", ",")),
-    "method": _choice(("gauss-newton", "paper")),
-    "lambda_pde": _positive,
+    "parameters": _table_reader(_interval_reader(strict=True)),
+    "data": _read_path,
+    "observe": _table_reader(read_string),
+    "sigma": _read_positive,
+    "decimal": _choice_reader((".", ",")),
+    "method": _choice_reader(("gauss-newton", "paper")),
+    "lambda_pde": _read_positive,
     **LOGGER_KEYS,
 }

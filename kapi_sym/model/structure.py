@@ -1,4 +1,11 @@
-"""The mathematics of a problem without its parameter values: what the compiler sees and caches on."""
+"""This module defines `Structure`: the mathematics of a problem, without the values of its parameters.
+
+The compiler sees only the structure and caches on it, so a change of parameter values compiles nothing again.
+
+Three terms recur. A *jet* is the symbol of an unknown or of one of its derivatives, such as u_xx. A *switch* is an
+expression whose zeros are where a term changes formula, such as x - a in Heaviside(x - a) or abs(x - a).
+A *nonlocal term* is an unknown at another place, or an integral of the unknowns.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -7,58 +14,60 @@ from typing import Any
 
 import sympy as sp
 
-from kapi_sym.errors import ProblemError, located, shorten, unknown_choice
+from kapi_sym.errors import ProblemError, located, unknown_choice
 from kapi_sym.language.calculus import (
     FAR,
-    Held,
     Normal,
     Total,
     all_switches,
     jets_of,
-    local_jets,
     opened,
     smooth_factors,
     sole_coordinate,
 )
-from kapi_sym.language.nonlocal_terms import Nonlocal, as_terms, nonlocal_terms, sampled_jets
+from kapi_sym.language.nonlocal_terms import Nonlocal, nonlocal_terms
 from kapi_sym.language.scope import Scope
 from kapi_sym.language.tabulated import Table, lookups
 from kapi_sym.model.bounds import Bound
-from kapi_sym.model.discontinuities.interfaces import Interface
 from kapi_sym.model.domain.coordinates import Domain
-from kapi_sym.model.domain.places import Place, read_place
-from kapi_sym.model.settings import mapping
+from kapi_sym.model.domain.places import Place
+from kapi_sym.model.settings import read_mapping
 
-Fields = tuple[tuple[str, sp.Expr], ...]  # an expression for each of some unknowns
+# Known functions for some of the unknowns, as (name of the unknown, expression) pairs.
+Fields = tuple[tuple[str, sp.Expr], ...]
 
 
 @dataclass(frozen=True)
 class Condition:
+    """All the initial, boundary or point conditions at one place. Each expression equals zero there."""
+
     place: Place
     equations: tuple[sp.Expr, ...]
 
 
 @dataclass(frozen=True)
 class Singular:
-    """Known functions added to the unknowns, with one coefficient between them; None leaves it free."""
+    """A known function, such as a corner singularity, that is added to the kernels of one or more unknowns."""
 
     fields: Fields
-    coefficient: sp.Expr | None
+    coefficient: sp.Expr | None  # One coefficient multiplies all the fields. If it is None, the solve finds it.
 
 
 @dataclass(frozen=True)
 class Structure:
+    """The symbolic statement of a problem. Two structures are equal if they state the same mathematics."""
+
     unknowns: tuple[str, ...]
-    parameters: tuple[sp.Symbol, ...]
+    parameters: tuple[sp.Symbol, ...]  # These include the constants, the eigenvalue and an infinite range's cut-off.
     domain: Domain
-    equations: tuple[sp.Expr, ...]  # each equals zero at every point
-    constraints: tuple[sp.Expr, ...]  # each holds integrals, and equals zero once
+    equations: tuple[sp.Expr, ...]  # Each equals zero at every point.
+    constraints: tuple[sp.Expr, ...]  # Each is one scalar equation in integrals or point values, and equals zero.
     conditions: tuple[Condition, ...]
     singular: tuple[Singular, ...]
-    scope: Scope = field(compare=False, repr=False)
-    constants: tuple[sp.Symbol, ...] = ()  # the parameters that are found with the solution
+    scope: Scope = field(compare=False, repr=False)  # The declared names, with which more expressions can be read.
+    constants: tuple[sp.Symbol, ...] = ()  # The parameters that are found together with the solution.
     eigenvalue: sp.Symbol | None = None
-    bounds: tuple[Bound, ...] = ()  # on the unknowns, from `assume`
+    bounds: tuple[Bound, ...] = ()  # The bounds on the unknowns, from `assume`.
 
     def __hash__(self) -> int:
         return self._hash
@@ -69,9 +78,11 @@ class Structure:
 
     @property
     def coordinates(self) -> tuple[sp.Symbol, ...]:
+        """The symbols of all the coordinates, including time, in the order of the axes."""
         return self.scope.coordinates
 
     def expressions(self) -> Iterator[sp.Expr]:
+        """Yield the equations, the constraints, the conditions and the singular functions."""
         yield from self.equations + self.constraints
         for condition in self.conditions:
             yield from condition.equations
@@ -80,162 +91,105 @@ class Structure:
 
     @cached_property
     def nonlocal_terms(self) -> list[Nonlocal]:
+        """The distinct nonlocal terms in all the expressions."""
         return nonlocal_terms(*self.expressions())
 
     @cached_property
     def integrands(self) -> tuple[sp.Expr, ...]:
-        """Of the nonlocal terms. Wherever such a term stands, the kernels and its quadrature must resolve these."""
-        return tuple(reading for term in self.nonlocal_terms for reading in term.readings)
+        """The integrands of the nonlocal terms, as functions on the domain.
+
+        The kernels and the quadrature must resolve these, whether the term is in an equation or in a condition.
+        """
+        return tuple(integrand for term in self.nonlocal_terms for integrand in term.readings)
 
     @cached_property
-    def _inside(self) -> tuple[sp.Expr, ...]:
-        """All that is evaluated inside the domain."""
+    def _interior_expressions(self) -> tuple[sp.Expr, ...]:
+        """All the expressions that are evaluated inside the domain."""
         return self.equations + self.constraints + self.integrands
 
     @cached_property
     def tables(self) -> list[Table]:
-        """Those that the equations and the conditions use."""
-        stated = [*self.expressions(), *(term.parts[0] for term in self.nonlocal_terms)]
-        return list({kind.table.key: kind.table for kind in lookups(*stated)}.values())
+        """The distinct tables that the expressions call, including those inside nonlocal terms."""
+        expressions = [*self.expressions(), *(term.parts[0] for term in self.nonlocal_terms)]
+        tables_by_key = {lookup.table.key: lookup.table for lookup in lookups(*expressions)}
+        return list(tables_by_key.values())
 
     @property
     def found(self) -> list[str]:
-        """The parameters that a solve finds or sets for itself."""
+        """The names of the parameters whose values come from the solver: constants, the eigenvalue and the cut-off."""
         return [symbol.name for symbol in self.parameters if symbol in (*self.constants, self.eigenvalue, FAR)]
 
     @property
     def is_local(self) -> bool:
-        """Whether each row touches only the kernels near its point."""
+        """Whether each row of the collocation matrix involves only the kernels near its point."""
         return not (self.nonlocal_terms or self.constants)
 
     @cached_property
     def geometric_parameters(self) -> set[sp.Symbol]:
-        """Those that move the domain, the place of a condition, or a jump."""
-        shapes = self.domain.region.plain_shapes() if self.domain.region else []
+        """The parameters that move the domain, the place of a condition, or a switch."""
         expressions = [end for ends in self.domain.ranges for end in ends]
-        expressions += [value for shape in shapes for part in shape.parts for value in part]
-        expressions += [value for condition in self.conditions for _, value in condition.place.fixed]
-        expressions += [comparison for condition in self.conditions for comparison in condition.place.narrowing]
+        if self.domain.region:
+            expressions += self.domain.region.dimensions()
+        for condition in self.conditions:
+            expressions += [value for _, value in condition.place.fixed]
+            expressions += condition.place.narrowing
         expressions += all_switches(*self.expressions(), *self.integrands)
         return {symbol for expression in expressions for symbol in expression.free_symbols} & set(self.parameters)
 
     @cached_property
     def switches(self) -> dict[int, list[sp.Expr]]:
-        """By axis, functions of that coordinate whose zeros are where the equations change formula."""
-        found: dict[int, list[sp.Expr]] = {}
-        in_time = [e for condition in self.conditions for e in condition.equations]
-        for group in (self._inside, in_time):
-            for switch in self._factors(group):
-                x = sole_coordinate(switch, self.coordinates)
-                if x is not None and (group is not in_time or x not in self.scope.space):
-                    found.setdefault(self.coordinates.index(x), []).append(switch)
-        return found
+        """The switches that depend on a single coordinate and on no unknown, keyed by that coordinate's axis.
+
+        The solver cuts the axis at their zeros. A switch in a condition is included only if it is a switch in time.
+        """
+        by_axis: dict[int, list[sp.Expr]] = {}
+        for switch in self._switch_factors(self._interior_expressions):
+            x = sole_coordinate(switch, self.coordinates)
+            if x is not None:
+                by_axis.setdefault(self.coordinates.index(x), []).append(switch)
+        condition_equations = [equation for condition in self.conditions for equation in condition.equations]
+        for switch in self._switch_factors(condition_equations):
+            x = sole_coordinate(switch, self.coordinates)
+            if x is not None and x not in self.scope.space:
+                by_axis.setdefault(self.coordinates.index(x), []).append(switch)
+        return by_axis
 
     @cached_property
     def curves(self) -> tuple[sp.Expr, ...]:
-        """In the plane, the functions of both coordinates whose zeros are where the equations change formula."""
-        found = (each for each in self._factors(self._inside) if self.is_plane_curve(each))
-        return tuple({frozenset((each, -each)): each for each in found}.values())
+        """In 2D, the switches inside the domain whose zeros are fixed curves that are not aligned with an axis."""
+        distinct = {}
+        for switch in self._switch_factors(self._interior_expressions):
+            if self.is_plane_curve(switch):
+                # A function and its negative describe the same curve.
+                distinct[frozenset((switch, -switch))] = switch
+        return tuple(distinct.values())
 
     def is_plane_curve(self, function: sp.Expr) -> bool:
-        """Whether it is a known function of the two spatial coordinates, and of no time."""
+        """Return whether a function depends on both coordinates of a 2D domain, and not on time or on an unknown."""
         present = function.free_symbols & {*self.coordinates}
         return len(present) == 2 and present == {*self.scope.space} and not jets_of(function)
 
-    def _factors(self, expressions: Sequence[sp.Expr]) -> list[sp.Expr]:
-        """A switch that holds a variable of integration has no one place."""
-        known = {*self.coordinates, *self.parameters, *self.scope.normals.values()}
-        fixed = (each for each in all_switches(*expressions) if each.free_symbols <= {*known, *jets_of(each)})
-        return [f for switch in fixed for f in smooth_factors(opened(switch), self.coordinates)]
-
-
-def read_equations(sources: Sequence[Any], scope: Scope) -> tuple[tuple[sp.Expr, ...], tuple[sp.Expr, ...]]:
-    """The pointwise equations and the integral constraints."""
-    equations, constraints = list[sp.Expr](), []
-    for number, source in enumerate(sources, 1):
-        with located(f"equation {number}"):
-            for equation in scope.equations(source):
-                _require_unknown(equation, scope)
-                if equation.has(Normal):
-                    raise ProblemError("a normal exists only on the boundary; use it in a condition")
-                terms = as_terms(equation, scope.coordinates, scope.space)
-                if _varies(terms, scope):
-                    equations.append(_open_at_smooth_seams(terms, scope))
-                elif len(scope.space) < len(scope.coordinates):
-                    raise ProblemError("a constraint cannot be marched; remove it, or remove time from the domain")
-                else:
-                    constraints.append(equation if _is_plain_constraint(equation) else terms)
-    present = {jet.unknown for jet in local_jets(*equations)}
-    if absent := [name for name in scope.unknowns if name not in present]:
-        if any(jet.unknown == absent[0] for jet in sampled_jets(*equations)):
-            raise ProblemError(
-                f"equations: {shorten(absent[0])} stands only in integrals or at other points, as in an equation of "
-                "the first kind, which is ill-posed; differentiate it, or add a small multiple of the unknown"
-            )
-        raise ProblemError(f"unknowns: {shorten(absent[0])} is in no equation; remove it or add its equation")
-    if len(equations) < len(scope.unknowns):
-        raise ProblemError(
-            f"equations: {len(equations)} cannot determine {len(scope.unknowns)} unknowns; give one for each unknown"
-        )
-    with located("equations"):
-        cut = {sole_coordinate(switch, scope.coordinates) for switch in all_switches(*equations)}
-        for x in scope.space:
-            if (x in cut or x.name in scope.periodic) and any(equation.has(Held) for equation in equations):
-                Interface(equations, scope.coordinates.index(x), scope.coordinates)
-    return tuple(equations), tuple(constraints)
-
-
-def _require_unknown(equation: sp.Expr, scope: Scope) -> None:
-    if not sampled_jets(opened(equation)):
-        raise ProblemError(f"no unknown remains in {shorten(equation)} = 0; it must hold {' or '.join(scope.unknowns)}")
-
-
-def _varies(equation: sp.Expr, scope: Scope) -> bool:
-    """Whether it says something at each point, and not just once."""
-    symbols = equation.free_symbols.union(*(term.depends_on for term in nonlocal_terms(equation)))
-    return bool(local_jets(equation) or symbols & {*scope.space})
-
-
-def _is_plain_constraint(equation: sp.Expr) -> bool:
-    """A sum of integrals over the domain, which is one row and couples no others."""
-    totals = {total: sp.Dummy() for total in equation.atoms(Total)}
-    outside = equation.xreplace(totals)
-    return not (jets_of(outside) or any(outside.diff(mark).has(*totals.values()) for mark in totals.values()))
-
-
-def _open_at_smooth_seams(equation: sp.Expr, scope: Scope) -> sp.Expr:
-    """A derivative that was held for a seam alone is worked out, if what is under it is the same at both ends."""
-
-    def worked_out(inner: sp.Expr, x: sp.Symbol) -> sp.Expr:
-        low, high = (inner.xreplace({x: end}) for end in scope.ranges[x])
-        smooth = x.name in scope.periodic and low == high and not (inner.has(Held) or all_switches(inner))
-        return opened(Held(inner, x)) if smooth else Held(inner, x)
-
-    return equation.replace(Held, worked_out) if scope.periodic else equation
-
-
-def read_conditions(pairs: Sequence[tuple[Any, Any]], domain: Domain, scope: Scope) -> tuple[Condition, ...]:
-    conditions: dict[Place, list[sp.Expr]] = {}
-    for key, source in pairs:
-        with located(f"conditions.{shorten(key)}"):
-            place, equations = read_place(key, domain, scope), scope.equations(source)
-            if not equations:
-                raise ProblemError("the list is empty; give an equation or remove the key")
-            for equation in equations:
-                _require_unknown(equation, scope)
-            conditions.setdefault(place, []).extend(
-                as_terms(each, scope.coordinates, scope.space) for each in equations
-            )
-    return tuple(Condition(place, tuple(equations)) for place, equations in conditions.items())
+    def _switch_factors(self, expressions: Sequence[sp.Expr]) -> list[sp.Expr]:
+        """Return the switches of some expressions, each split into smooth factors."""
+        declared = {*self.coordinates, *self.parameters, *self.scope.normals.values()}
+        factors: list[sp.Expr] = []
+        for switch in all_switches(*expressions):
+            # Any other symbol is a variable of integration. A switch that contains one has no fixed place.
+            if switch.free_symbols <= {*declared, *jets_of(switch)}:
+                factors += smooth_factors(opened(switch), self.coordinates)
+        return factors
 
 
 def read_fields(table: Any, scope: Scope, where: str) -> Fields:
-    """Known functions, keyed by unknown."""
+    """Read known functions that are keyed by unknown, such as a guess or an exact solution.
+
+    With a single unknown, `table` may be just the expression. `where` is the table's key in error messages.
+    """
     fields = []
     with located(where):
         if len(scope.unknowns) == 1 and not isinstance(table, Mapping):
             table = dict.fromkeys(scope.unknowns, table)
-        for key, source in mapping(table).items():
+        for key, source in read_mapping(table).items():
             name = str(getattr(key, "name", key))
             if name not in scope.unknowns:
                 raise ProblemError(unknown_choice("key", name, scope.unknowns))
@@ -248,13 +202,24 @@ def read_fields(table: Any, scope: Scope, where: str) -> Fields:
 
 
 def read_singular(tables: Any, scope: Scope) -> tuple[Singular, ...]:
+    """Read one singular function, or a list of them.
+
+    Each is a table for `read_fields`. It may have a key "coefficient" too, whose value is a constant or "free".
+    """
+    if not isinstance(tables, list | tuple):
+        tables = [tables]
     functions = []
-    for number, table in enumerate(tables if isinstance(tables, list | tuple) else [tables], 1):
-        fields = dict(table) if isinstance(table, Mapping) else table
-        coefficient = fields.pop("coefficient", "free") if isinstance(fields, dict) else "free"
-        with located(f"singular {number}.coefficient"):
-            fixed = None if isinstance(coefficient, str) and coefficient == "free" else scope.constant(coefficient)
-        functions.append(Singular(read_fields(fields, scope, f"singular {number}"), fixed))
-        if not functions[-1].fields:
-            raise ProblemError(f"singular {number}: it holds no function; give an expression for an unknown")
+    for number, table in enumerate(tables, 1):
+        source = "free"
+        if isinstance(table, Mapping):
+            table = dict(table)
+            source = table.pop("coefficient", "free")
+        coefficient = None
+        if not (isinstance(source, str) and source == "free"):
+            with located(f"singular {number}.coefficient"):
+                coefficient = scope.constant(source)
+        fields = read_fields(table, scope, f"singular {number}")
+        if not fields:
+            raise ProblemError(f"singular {number}: it contains no function; give an expression for an unknown")
+        functions.append(Singular(fields, coefficient))
     return tuple(functions)

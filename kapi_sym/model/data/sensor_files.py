@@ -1,4 +1,7 @@
-"""What a problem must know of its sensor file before any fit: its time column, which may set the origin of time."""
+"""This module reads what a problem must know about a fit's sensor file before any fit is run.
+
+That is the file's time column. If it holds dates or clock times, it may set the origin of time for the tables too.
+"""
 
 import os
 from collections.abc import Collection, Sequence
@@ -8,18 +11,28 @@ from kapi_sym.model.settings import FitSettings
 from kapi_sym.tables.csv_files import read_table
 from kapi_sym.tables.timeline import Log
 
-SENSORS = "fit"  # the key of the sensors among a problem's logs
+# This is the key of the sensor file among a problem's logs, which describe its data that has dates or clock times.
+SENSORS = "fit"
 
 
 def time_coordinate(coordinates: Collection[str], time: str | None) -> str | None:
-    """The coordinate that a file's time column gives. A problem that is solved all at once may have one too."""
+    """Return the coordinate that a file's time column gives, or None if there is none.
+
+    `time` is the declared time coordinate. A problem that is solved at all times at once declares none, so a coordinate
+    that is called "time" or "t" is taken instead.
+    """
     if time is not None:
         return time
     return next((name for name in ("time", "t") if name in coordinates), None)
 
 
 def chosen_headings(fit: FitSettings, coordinates: Sequence[str], unknowns: Sequence[str]) -> dict[str, str]:
-    """From `columns`, the heading of each coordinate and of the unknowns that follow them."""
+    """Return the column heading that `fit.columns` chooses for each coordinate and measured unknown.
+
+    `fit.columns` lists the headings of the coordinates first, and then those of the readings. A heading that is a key
+    of `fit.observe` is left out here. One that is the name of an unknown belongs to that unknown. The other headings go
+    to the other unknowns, in order.
+    """
     if fit.columns is None:
         return {}
     readings = [heading for heading in fit.columns[len(coordinates) :] if heading not in fit.observe]
@@ -32,14 +45,18 @@ def chosen_headings(fit: FitSettings, coordinates: Sequence[str], unknowns: Sequ
     for heading in readings:
         if heading in unknowns:
             chosen[heading] = heading
-    unnamed = [name for name in unknowns if name not in readings]
-    return chosen | dict(zip(unnamed, [heading for heading in readings if heading not in unknowns], strict=False))
+    other_unknowns = [name for name in unknowns if name not in readings]
+    other_headings = [heading for heading in readings if heading not in unknowns]
+    return chosen | dict(zip(other_unknowns, other_headings, strict=False))
 
 
-def sensor_log(
+def read_sensor_log(
     fit: FitSettings, coordinates: Sequence[str], time: str | None, unknowns: Sequence[str], parameters: Collection[str]
 ) -> Log | None:
-    """None unless the file has dates or clock times. It need not exist yet, since only a fit needs its readings."""
+    """Return the log of the sensor file, or None if the file has no dates or clock times.
+
+    The file need not exist yet, because only a fit needs its readings. The result is None in that case too.
+    """
     if fit.data is None or time is None or not os.path.exists(fit.data):
         return None
     chosen = chosen_headings(fit, coordinates, unknowns)

@@ -1,4 +1,8 @@
-"""The `[tables]` of a problem: rows, files or tables already made, each as a function under its name."""
+"""This module reads the `[tables]` of a problem, each of which becomes a named function of one argument.
+
+A table's data is a list of rows, a file, or a `Table` that `table` has already made. The argument may be given as dates
+or clock times. A `Log` describes such data. All the logs of a problem are converted to numbers from one origin of time.
+"""
 
 import os
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -8,27 +12,32 @@ import sympy as sp
 
 from kapi_sym.errors import ProblemError, located, shorten
 from kapi_sym.language.tabulated import Lookup, Table
-from kapi_sym.model.arguments import by_name
+from kapi_sym.model.arguments import key_by_name
 from kapi_sym.model.data.sensor_files import SENSORS
-from kapi_sym.model.settings import LOGGER_KEYS, read_table, text
+from kapi_sym.model.settings import LOGGER_KEYS, read_string, read_table
 from kapi_sym.tables.pairs import Pairs, Sought, read_pairs
 from kapi_sym.tables.timeline import NOT_RESCALED, Log, TimeScale, time_scales, timeline_notes
 from kapi_sym.tables.timestamps import Kind, Timestamps, holds_timestamps, timestamps_in
 
 
-class Context(NamedTuple):
-    """What the rest of a problem says about its tables' files. The functions are slow, and are called only at need."""
+class TableContext(NamedTuple):
+    """What the rest of a problem says about how to read its tables' files.
 
-    variables: Collection[str]  # the coordinates and the unknowns
-    time: str | None
-    called_with: Callable[[str], Collection[str]]  # the names in a table's arguments
-    sensor_log: Callable[[], Log | None]
+    The two functions are slow, so they are called only when they are needed.
+    """
+
+    variables: Collection[str]  # The names of the coordinates and the unknowns.
+    time: str | None  # The name of the coordinate that is time.
+    argument_names: Callable[[str], Collection[str]]  # Gives the names in the arguments of a named table's calls.
+    read_sensor_log: Callable[[], Log | None]  # Gives the log of the fit's sensor file, if that has timestamps.
 
 
 class Tables(NamedTuple):
-    functions: dict[str, Table]
-    logs: dict[str, Log]  # of the data that has dates or clock times, by its key in the problem
-    notes: list[str]  # on what the files left out, and how their times are counted
+    """The tables of a problem, after they have been read."""
+
+    functions: dict[str, Table]  # The keys are the tables' names.
+    logs: dict[str, Log]  # One for each data set that has dates or clock times, under a key such as "tables.air".
+    notes: list[str]  # Messages on what the files left out, and on how their times are counted.
 
 
 def table(
@@ -40,16 +49,16 @@ def table(
     time_unit: str | None = None,
     origin: Any = None,
 ) -> Table:
-    """A function of one argument from rows of values, for use in SymPy expressions or under a name in `tables`.
+    """Make a function of one argument from rows of values, for use in SymPy or under a name in `tables`.
 
     Parameters
     ----------
     x, y : array_like
         The arguments, in order, and the values. Two values at one argument are a step.
     interpolation : {"linear", "cubic"}
-        Cubic is a spline whose first two and last two pieces are one.
+        Cubic is a not-a-knot spline: its first two pieces are one cubic, and so are its last two.
     outside : {"refuse", "hold", "extrapolate"}
-        By default an answer that needs a value beyond the rows is not converged.
+        What happens beyond the rows. By default, a solution that needs a value there is not converged.
     time_unit : {"s", "min", "h", "d"}, optional
     origin : text, date or time, optional
         Needed if `x` holds dates or clock times, which are counted in that unit from there. Rows that are given
@@ -77,40 +86,64 @@ def table(
     return Table(x, y, interpolation, outside, "table")
 
 
-def read_tables(sources: Any, context: Context) -> Tables:
-    """All the data is read before any table is made, because every file has a say in the origin of time."""
-    readers = {"data": lambda data: data, "interpolation": text, "outside": text, "decimal": _mark, **LOGGER_KEYS}
-    options, rows, logs = {}, {}, {}
-    for name, source in by_name(sources, "tables").items():
-        options[name] = read_table(source if isinstance(source, Mapping) else {"data": source}, readers, key_of(name))
-        with located(key_of(name)):
-            rows[name] = _rows(name, options[name], context)
-        if isinstance(times := rows[name].x, Timestamps):
-            logs[key_of(name)] = Log.of(times, options[name].get("time_unit"), options[name].get("origin"))
+def read_tables(sources: Any, context: TableContext) -> Tables:
+    """Read the `[tables]` of a problem.
+
+    All the data is read before any table is made, because the default origin of time depends on every file.
+    """
+    readers = {
+        "data": lambda data: data,
+        "interpolation": read_string,
+        "outside": read_string,
+        "decimal": _read_decimal_mark,
+        **LOGGER_KEYS,
+    }
+    options: dict[str, dict[str, Any]] = {}
+    rows: dict[str, Pairs] = {}
+    logs: dict[str, Log] = {}
+    for name, source in key_by_name(sources, "tables").items():
+        key = table_key(name)
+        long_form = source if isinstance(source, Mapping) else {"data": source}
+        options[name] = read_table(long_form, readers, key)
+        with located(key):
+            rows[name] = _read_rows(name, options[name], context)
+        arguments = rows[name].x
+        if isinstance(arguments, Timestamps):
+            logs[key] = Log.of(arguments, options[name].get("time_unit"), options[name].get("origin"))
+
+    # A table with no origin of its own counts from the earliest row of any file, which may be in the sensor file.
     if any(log.origin is None and log.kind != Kind.ELAPSED for log in logs.values()):
-        sensors = context.sensor_log()
-        if sensors is not None:
-            logs[SENSORS] = sensors
-    scales, functions, notes = time_scales(logs), {}, []
+        sensor_log = context.read_sensor_log()
+        if sensor_log is not None:
+            logs[SENSORS] = sensor_log
+
+    scales = time_scales(logs)
+    functions = {}
+    notes = []
     for name, pairs in rows.items():
-        with located(key_of(name)):
-            functions[name] = _table(name, pairs, scales.get(key_of(name)), options[name])
+        with located(table_key(name)):
+            functions[name] = _make_table(name, pairs, scales.get(table_key(name)), options[name])
         notes += [f"the table {name}: {note}" for note in pairs.notes]
     return Tables(functions, logs, notes + timeline_notes(logs))
 
 
-def key_of(name: str) -> str:
+def table_key(name: str) -> str:
+    """Return the key of a table in messages and among a problem's logs."""
     return f"tables.{name}"
 
 
 def require_real_arguments(expressions: Iterable[sp.Expr]) -> None:
-    for call in (call for each in expressions for call in each.atoms(Lookup)):
-        (argument,) = call.args
-        if not argument.is_extended_real and (argument.has(sp.I) or not all(s.is_real for s in argument.free_symbols)):
-            raise ProblemError(f"{shorten(call)}: a table takes a real argument; give it re, im or abs of this one")
+    """Raise `ProblemError` if a table is called with an argument that may be complex."""
+    for expression in expressions:
+        for call in expression.atoms(Lookup):
+            (argument,) = call.args
+            if argument.is_extended_real:
+                continue
+            if argument.has(sp.I) or not all(symbol.is_real for symbol in argument.free_symbols):
+                raise ProblemError(f"{shorten(call)}: a table takes a real argument; give it re, im or abs of this one")
 
 
-def _mark(value: Any) -> str:
+def _read_decimal_mark(value: Any) -> str:
     if value not in (".", ","):
         raise ProblemError('the decimal mark is "." or ","')
     return str(value)
@@ -120,44 +153,54 @@ def _is_path(data: Any) -> bool:
     return isinstance(data, str | os.PathLike)
 
 
-def _rows(name: str, options: Mapping[str, Any], context: Context) -> Pairs:
-    data, wants_timestamps = options.get("data"), "time_unit" in options or "origin" in options
+def _read_rows(name: str, options: Mapping[str, Any], context: TableContext) -> Pairs:
+    """Return the arguments and values of one table, from whichever kind of data it has."""
+    data = options.get("data")
+    wants_timestamps = "time_unit" in options or "origin" in options
     if _is_path(data):
-        called_with = context.called_with(name)
-        # With no coordinate or unknown among its arguments, as in air(0), a table may be a function of anything.
-        arguments = [variable for variable in context.variables if variable in called_with] or context.variables
-        sought = Sought(
-            name, arguments, context.variables, context.time in arguments, wants_timestamps, options.get("columns")
-        )
-        if sought.columns is not None and len(sought.columns) != 2:
-            raise ProblemError(
-                'columns: give two headings, the argument\'s and the value\'s, as in ["TIMESTAMP", "AirC"]'
-            )
-        with located(str(data)):
-            pairs = read_pairs(options["data"], sought, options.get("decimal"))
+        pairs = _read_file_rows(name, options, context, wants_timestamps)
     elif "columns" in options:
-        raise ProblemError("columns: it chooses among the headings of a file, and this data is no file; remove it")
+        raise ProblemError("columns: it chooses among the headings of a file, and this data is not a file; remove it")
     elif isinstance(data, Table):
         pairs = Pairs(data.x, data.y, None, [])
     else:
-        pairs = _listed_rows(data)
+        pairs = _read_listed_rows(data)
     if wants_timestamps and not isinstance(pairs.x, Timestamps):
         return pairs._replace(notes=[*pairs.notes, NOT_RESCALED])
     return pairs
 
 
-def _listed_rows(data: Any) -> Pairs:
+def _read_file_rows(name: str, options: Mapping[str, Any], context: TableContext, wants_timestamps: bool) -> Pairs:
+    """Read a table's two columns from its file. The variables that the table is called with help to choose them."""
+    argument_names = context.argument_names(name)
+    arguments: Collection[str] = [variable for variable in context.variables if variable in argument_names]
+    if not arguments:
+        # With no coordinate or unknown among its arguments, as in air(0), a table may be a function of anything.
+        arguments = context.variables
+    columns = options.get("columns")
+    if columns is not None and len(columns) != 2:
+        raise ProblemError('columns: give two headings, the argument\'s and the value\'s, as in ["TIMESTAMP", "AirC"]')
+    sought = Sought(name, arguments, context.variables, context.time in arguments, wants_timestamps, columns)
+    with located(str(options["data"])):
+        return read_pairs(options["data"], sought, options.get("decimal"))
+
+
+def _read_listed_rows(data: Any) -> Pairs:
+    """Split a list of (argument, value) rows into its two columns."""
     try:
         x, y = zip(*data, strict=True)
     except (TypeError, ValueError):
-        raise ProblemError('the data is rows of two numbers, or a file; write [[0, 1], [2, 5]] or "log.csv"') from None
+        raise ProblemError(
+            'the data must be rows of two numbers, or a file; write [[0, 1], [2, 5]] or "log.csv"'
+        ) from None
     if not holds_timestamps(x):
         return Pairs(x, y, None, [])
     timestamps = timestamps_in(x)
     return Pairs(timestamps, y, None, list(timestamps.notes))
 
 
-def _table(name: str, pairs: Pairs, scale: TimeScale | None, options: Mapping[str, Any]) -> Table:
+def _make_table(name: str, pairs: Pairs, scale: TimeScale | None, options: Mapping[str, Any]) -> Table:
+    """Make the function of one table. `scale` converts its timestamps to numbers, and is None if it has none."""
     data = options["data"]
     x = pairs.x if scale is None else scale.times_of(pairs.x)
     interpolation = options.get("interpolation", data.interpolation if isinstance(data, Table) else "linear")

@@ -1,4 +1,4 @@
-"""The domain and the places of conditions, symbolic in the parameters until resolved."""
+"""This module reads the `[domain]` and `[shapes]` tables into a symbolic `Domain`, and resolves that to numbers."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
+from kapi_sym.arrays import Array
 from kapi_sym.errors import ProblemError, located, unknown_choice
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.geometry.samples import boundary_samples
@@ -15,78 +16,122 @@ from kapi_sym.language.numeric import real_constant
 from kapi_sym.language.scope import Scope
 from kapi_sym.model.domain.shapes import Shape, read_shape
 
+# A range must be longer than this fraction of its larger end, or floating point could hardly tell its points apart.
+_MIN_RELATIVE_LENGTH = 1e-12
+# The length of a range must lie between these limits, so that its powers stay within floating point.
+_MIN_LENGTH = 1e-60
+_MAX_LENGTH = 1e60
+
 
 @dataclass(frozen=True)
 class Domain:
-    names: tuple[str, ...]
-    ranges: tuple[tuple[sp.Expr, sp.Expr], ...]
-    time: int | None
-    periodic: tuple[int, ...]
-    region: Shape | None
-    shapes: tuple[tuple[str, Shape], ...]
-    system: str | None = None
+    """The coordinates, their ranges and the region, with sizes that may be expressions in the parameters."""
+
+    names: tuple[str, ...]  # The coordinates. An axis is an index into these.
+    ranges: tuple[tuple[sp.Expr, sp.Expr], ...]  # An infinite end is written with the cut-off symbol, `FAR`.
+    time: int | None  # The axis of time integration, or None for a steady problem.
+    periodic: tuple[int, ...]  # The axes whose two ends are joined.
+    region: Shape | None  # None means that the domain is the whole box of the ranges.
+    shapes: tuple[tuple[str, Shape], ...]  # The shapes that have names, by which conditions refer to them.
+    system: str | None = None  # The coordinate system. None means Cartesian.
 
     def resolve(self, parameters: Mapping[str, complex]) -> Geometry:
-        geometry = self._cartesian(parameters)
-        return geometry if self.system is None else in_system(geometry, self.system)
+        """Return the numerical geometry at these parameter values. Raise `ProblemError` if it is empty or invalid."""
+        geometry = self._resolve_cartesian(parameters)
+        if self.system is None:
+            return geometry
+        return in_system(geometry, self.system)
 
-    def _cartesian(self, parameters: Mapping[str, complex]) -> Geometry:
-        box = np.empty((len(self.names), 2))
-        for name, ends, row in zip(self.names, self.ranges, box, strict=True):
-            with located(f"domain.{name}"):
-                low, high = row[:] = [real_constant(end, parameters) for end in ends]
-                if low > high:
-                    raise ProblemError(f"the range [{low:g}, {high:g}] is reversed; write [{high:g}, {low:g}]")
-                if not 1e-12 * max(abs(low), abs(high)) < high - low or not 1e-60 < high - low < 1e60:
-                    raise ProblemError(f"the range [{low:g}, {high:g}] is empty or beyond floating point; rescale it")
-        infinite = tuple((axis, side) for axis, own in enumerate(self.ranges) for side in (0, 1) if own[side].has(FAR))
+    def _resolve_cartesian(self, parameters: Mapping[str, complex]) -> Geometry:
+        """Return the geometry without its coordinate system. If there is a region, its bounds become the box."""
+        box = self._resolve_ranges(parameters)
+        infinite_ends = tuple(
+            (axis, side) for axis, ends in enumerate(self.ranges) for side in (0, 1) if ends[side].has(FAR)
+        )
         if self.region is None:
-            return Geometry(self.names, box, self.time, self.periodic, infinite=infinite)
+            return Geometry(self.names, box, self.time, self.periodic, infinite=infinite_ends)
+
         space = [axis for axis in range(len(box)) if axis != self.time]
-        shapes = {}
+        solids = {}
         for name, shape in self.shapes:
             with located(f"shapes.{name}"):
-                shapes[name] = shape.solid(box[space], parameters)
+                solids[name] = shape.solid(box[space], parameters)
         with located("domain.region"):
             region = self.region.solid(box[space], parameters)
             box[space] = region.bounds()
-            infinite = tuple(end for end in infinite if abs(box[end]) == parameters[FAR.name])
-            geometry = Geometry(self.names, box, self.time, self.periodic, region, shapes, infinite)
+            # An end is still infinite only if the region extends to the cut-off there.
+            infinite_ends = tuple(end for end in infinite_ends if abs(box[end]) == parameters[FAR.name])
+            geometry = Geometry(self.names, box, self.time, self.periodic, region, solids, infinite_ends)
             if (geometry.lengths <= 0).any() or not len(boundary_samples(geometry)[0]):
                 raise ProblemError("the region is empty; check the shapes and the operators between them")
         return geometry
+
+    def _resolve_ranges(self, parameters: Mapping[str, complex]) -> Array:
+        """Return the ends of the ranges as numbers, in an array of shape (axis, 2)."""
+        box = np.empty((len(self.names), 2))
+        for axis, name in enumerate(self.names):
+            with located(f"domain.{name}"):
+                low, high = (real_constant(end, parameters) for end in self.ranges[axis])
+                if low > high:
+                    raise ProblemError(f"the range [{low:g}, {high:g}] is reversed; write [{high:g}, {low:g}]")
+                shortest = max(_MIN_RELATIVE_LENGTH * max(abs(low), abs(high)), _MIN_LENGTH)
+                if not shortest < high - low < _MAX_LENGTH:
+                    raise ProblemError(f"the range [{low:g}, {high:g}] is empty or beyond floating point; rescale it")
+            box[axis] = low, high
+        return box
 
 
 def read_domain(
     ranges: Mapping[str, object], periodic: Sequence[str], region: object, shapes: Mapping[str, object], scope: Scope
 ) -> Domain:
+    """Read and check the user's domain. The ranges are also recorded in `scope.ranges`, for expressions to use."""
     names = tuple(ranges)
     for x, (name, ends) in zip(scope.coordinates, ranges.items(), strict=True):
         with located(f"domain.{name}"):
             if not isinstance(ends, tuple | list | sp.Tuple) or len(ends) != 2:
                 raise ProblemError(f"a range is two ends; write {name} = [0, 1]")
             scope.ranges[x] = (scope.constant(ends[0]), scope.constant(ends[1]))
-    space = [x.name for x in scope.space]
+
+    spatial_names = [x.name for x in scope.space]
     for name in periodic:
-        if name not in space:
-            raise ProblemError(f"domain.periodic: {unknown_choice('spatial coordinate', name, space)}")
-    named: dict[str, Shape] = {}
+        if name not in spatial_names:
+            raise ProblemError(f"domain.periodic: {unknown_choice('spatial coordinate', name, spatial_names)}")
+
+    region_shape, named_shapes = _read_region(region, shapes, scope)
+    return Domain(
+        names=names,
+        ranges=tuple(scope.ranges.values()),
+        time=next((axis for axis, name in enumerate(names) if name not in spatial_names), None),
+        periodic=tuple(sorted({names.index(name) for name in periodic})),
+        region=region_shape,
+        shapes=tuple(named_shapes.items()),
+        system=scope.system.name,
+    )
+
+
+def _read_region(region: object, shapes: Mapping[str, object], scope: Scope) -> tuple[Shape | None, dict[str, Shape]]:
+    """Return the region and the named shapes. Each named shape must be a part of the region."""
+    named_shapes: dict[str, Shape] = {}
     for name, source in shapes.items():
         with located(f"shapes.{name}"):
             if name in ("box", "boundary"):
                 raise ProblemError("this name is reserved; choose another")
-            named[name] = read_shape(source, named, scope)
-    with located("domain.region"):
-        shape = None if region is None else read_shape(region, named, scope)
-    used = shape.plain_shapes() if shape else []
-    if scope.system.angle and (curved := [each.kind for each in used if each.kind not in ("box", "rectangle")]):
-        raise ProblemError(
-            f"domain.region: a {curved[0]} has no meaning in a radius and an angle; use rectangles, which are sectors "
-            "of rings, or remove system and work in x and y"
-        )
-    for name, candidate in named.items():
-        if not set(candidate.plain_shapes()) <= set(used):
+            named_shapes[name] = read_shape(source, named_shapes, scope)
+
+    region_shape = None
+    primitives = []
+    if region is not None:
+        with located("domain.region"):
+            region_shape = read_shape(region, named_shapes, scope)
+        primitives = region_shape.primitives()
+
+    for primitive in primitives:
+        if scope.system.angle and primitive.kind not in ("box", "rectangle"):
+            raise ProblemError(
+                f"domain.region: a {primitive.kind} has no meaning in a radius and an angle; use rectangles, which are "
+                "sectors of rings, or remove system and work in x and y"
+            )
+    for name, shape in named_shapes.items():
+        if not set(shape.primitives()) <= set(primitives):
             raise ProblemError(f'shapes.{name}: the region does not use it; write region = "box - {name}" or remove it')
-    time = next((axis for axis, name in enumerate(names) if name not in space), None)
-    axes = tuple(sorted({names.index(name) for name in periodic}))
-    return Domain(names, tuple(scope.ranges.values()), time, axes, shape, tuple(named.items()), scope.system.name)
+    return region_shape, named_shapes

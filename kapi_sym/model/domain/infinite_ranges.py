@@ -1,4 +1,8 @@
-"""Infinite ranges. Each is solved up to a cut-off, which is one parameter that the solver sets."""
+"""This module checks and describes infinite ranges, which are solved by truncating the domain.
+
+Every infinite end is replaced by plus or minus one *cut-off*. The cut-off is the symbol `FAR`, a parameter whose value
+the solver sets and increases.
+"""
 
 import math
 from collections.abc import Collection, Mapping
@@ -14,70 +18,89 @@ from kapi_sym.language.scope import mentions
 from kapi_sym.language.trees import to_tree
 from kapi_sym.model.structure import Structure
 
-_CLEAR = 4  # times the farthest place that the problem names: the least cut-off
+# The cut-off is at least this multiple of the largest coordinate that the problem names, so it lies well beyond it.
+_MIN_CUT_OFF_FACTOR = 4
 
 
 def has_infinite_end(ranges: Mapping[str, Any], declared: Collection[str]) -> bool:
-    """A parameter or a coordinate that is called inf is the user's own."""
+    """Return whether any of the user's ranges, which have not been read yet, has an infinite end.
+
+    `declared` holds the names of the parameters and coordinates. If one of them is "inf", that name is not infinity.
+    """
+    infinity_names = set(INFINITY_NAMES) - set(declared)
 
     def is_infinite(end: Any) -> bool:
         try:
             tree = to_tree(end)
-        except ProblemError:  # told when the range is read
+        except ProblemError:  # The error is reported when the range itself is read.
             return False
-        return ["infinity"] in (tree, tree[-1]) or bool(mentions(tree, set(INFINITY_NAMES) - set(declared)))
+        # In minus infinity, the infinity is the last branch of the tree.
+        return ["infinity"] in (tree, tree[-1]) or bool(mentions(tree, infinity_names))
 
-    return any(
-        is_infinite(end) for ends in ranges.values() if isinstance(ends, list | tuple | sp.Tuple) for end in ends
-    )
+    return any(isinstance(ends, list | tuple | sp.Tuple) and any(map(is_infinite, ends)) for ends in ranges.values())
 
 
-def require_only_at_ends(structure: Structure, formulas: Mapping[str, sp.Expr]) -> None:
-    terms = structure.nonlocal_terms
-    bodies = [term.body for term in terms if isinstance(term, Along)]
-    if any(each.has(FAR) for each in (*structure.expressions(), *bodies, *formulas.values())):
+def require_infinity_only_at_ends(structure: Structure, formulas: Mapping[str, sp.Expr]) -> None:
+    """Raise `ProblemError` if infinity is used as a number, or if an infinite range is malformed or periodic."""
+    integrands = [term.body for term in structure.nonlocal_terms if isinstance(term, Along)]
+    if any(expression.has(FAR) for expression in (*structure.expressions(), *integrands, *formulas.values())):
         raise ProblemError("inf is not a number; it can only be an end of a range, a place, or a limit of an integral")
-    for axis, (name, (low, high)) in enumerate(zip(structure.domain.names, structure.domain.ranges, strict=True)):
-        if low.has(FAR) and low != -FAR or high.has(FAR) and high != FAR:
+    for axis, name in enumerate(structure.domain.names):
+        low, high = structure.domain.ranges[axis]
+        if (low.has(FAR) and low != -FAR) or (high.has(FAR) and high != FAR):
             raise ProblemError(
                 f'domain.{name}: an infinite range is written [a, "inf"], ["-inf", b] or ["-inf", "inf"]'
             )
-        if axis in structure.domain.periodic and (low + 2 * high).has(FAR):
+        if axis in structure.domain.periodic and (low.has(FAR) or high.has(FAR)):
             raise ProblemError(f"domain.periodic: {name} is infinite, so it has no ends to join; give it a period")
 
 
 def held_at_infinity(structure: Structure, axis: int) -> list[int]:
-    """The unknowns to which the conditions give a finite value at every infinite end of an axis."""
-    held, x = set(structure.unknowns), structure.coordinates[axis]
-    for end in (end for end in structure.domain.ranges[axis] if end.has(FAR)):
-        there = [condition for condition in structure.conditions if (axis, end) in condition.place.fixed]
-        there = there or [condition for condition in structure.conditions if not condition.place.fixed]
-        stated = (jets_of(equation) for condition in there for equation in condition.equations if not equation.has(x))
-        held &= {jets[0].unknown for jets in stated if len(jets) == 1 and not any(jets[0].orders)}
-    return [structure.unknowns.index(name) for name in held]
+    """Return the indices of the unknowns that have a Dirichlet condition at every infinite end of an axis.
+
+    A condition that contains the axis's coordinate, such as u = x, gives no finite value there and does not count.
+    """
+    x = structure.coordinates[axis]
+    fixed_unknowns = set(structure.unknowns)
+    for end in structure.domain.ranges[axis]:
+        if not end.has(FAR):
+            continue
+        conditions = [condition for condition in structure.conditions if (axis, end) in condition.place.fixed]
+        if not conditions:
+            # No key names this end, so take those that name `boundary` or a shape.
+            conditions = [condition for condition in structure.conditions if not condition.place.fixed]
+        fixed_at_end = set()
+        for condition in conditions:
+            for equation in condition.equations:
+                jets = jets_of(equation)
+                if not equation.has(x) and len(jets) == 1 and not any(jets[0].orders):
+                    fixed_at_end.add(jets[0].unknown)
+        fixed_unknowns &= fixed_at_end
+    return [structure.unknowns.index(name) for name in fixed_unknowns]
 
 
 def least_cut_off(structure: Structure, values: Mapping[str, Any]) -> float:
-    """Beyond every finite end, place and shape on the infinite axes; zero if those are all at the origin."""
-    return _CLEAR * farthest_named(structure, values)
+    """Return the smallest allowed cut-off. It is zero if the problem names no position other than the origin."""
+    return _MIN_CUT_OFF_FACTOR * farthest_named(structure, values)
 
 
 def farthest_named(structure: Structure, values: Mapping[str, Any]) -> float:
-    """The largest distance from the origin of those."""
+    """Return the largest distance from the origin that the problem names, given the `values` of the parameters.
+
+    The distances are the finite ends and the places of conditions on the infinite axes, and all the numbers that
+    define the region's shapes.
+    """
     domain = structure.domain
-    axes = [axis for axis, ends in enumerate(domain.ranges) if sp.Tuple(*ends).has(FAR)]
-    named = [end for axis in axes for end in domain.ranges[axis]]
-    named += [value for condition in structure.conditions for axis, value in condition.place.fixed if axis in axes]
-    named += [
-        value
-        for shape in (domain.region.plain_shapes() if domain.region else ())
-        for part in shape.parts
-        for value in part
-    ]
+    infinite_axes = [axis for axis, ends in enumerate(domain.ranges) if sp.Tuple(*ends).has(FAR)]
+    positions = [end for axis in infinite_axes for end in domain.ranges[axis]]
     for condition in structure.conditions:
-        for comparison in (each for part in condition.place.narrowing for each in part.atoms(sp.Rel)):
+        positions += [value for axis, value in condition.place.fixed if axis in infinite_axes]
+        # A comparison such as x < 5, which narrows a place, names a position too.
+        for comparison in sp.Tuple(*condition.place.narrowing).atoms(sp.Rel):
             coordinates = comparison.free_symbols & {*structure.coordinates}
-            if len(coordinates) == 1 and structure.coordinates.index(*coordinates) in axes:
-                named += [side for side in comparison.args if not side.has(*coordinates)]
-    sizes = [abs(constant(each, values)) for each in named if not each.has(FAR)]
-    return max(filter(math.isfinite, sizes), default=0.0)
+            if len(coordinates) == 1 and structure.coordinates.index(*coordinates) in infinite_axes:
+                positions += [side for side in comparison.args if not side.has(*coordinates)]
+    if domain.region:
+        positions += domain.region.dimensions()
+    distances = [abs(constant(position, values)) for position in positions if not position.has(FAR)]
+    return max(filter(math.isfinite, distances), default=0.0)

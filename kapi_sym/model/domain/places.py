@@ -1,9 +1,14 @@
-"""The places of conditions, symbolic in the parameters until resolved."""
+"""This module reads the place of a condition or an output, and resolves it to a numerical `Site`.
+
+A place is a face ("x = 0"), a point ("x = 0, y = 1"), the name of a shape, or "boundary", which means all the boundary
+that no other key takes. Comparisons can *narrow* a place to a part of itself, as in "y = 0, x < 0.5".
+"""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -23,190 +28,306 @@ from kapi_sym.model.domain.coordinates import Domain
 from kapi_sym.model.domain.shapes import Shape, read_shape
 from kapi_sym.rootfinding.zeros import zeros
 
-_ACROSS_FACE = 120  # samples along each side of a surface in space, among which a narrowed place must show
-_MOST_KEPT = 24  # of those
-_EXTENT_DIGITS = 9  # to which two spellings of one part agree
+# A coordinate is at an end of its range if it is within this fraction of the range's length.
+END_TOLERANCE = 1e-12
+# A condition's coordinate may miss the end by this many units in the last place too, for ranges far from the origin.
+_END_ROUNDING_ULPS = 4
+# In 3D, each surface is sampled at this many points along each side. A narrowed place must contain one of them.
+_SAMPLES_PER_SIDE_3D = 120
+# In more dimensions there are fewer along each side, to limit their total number.
+_SAMPLES_PER_SIDE_ABOVE_3D = 12
+# In 3D and above, a narrowed place keeps at most this many of the samples that it contains.
+_MAX_KEPT_SAMPLES = 24
+# The size of a narrowed place is rounded to this many decimals, so that two ways of writing one part compare equal.
+_EXTENT_DIGITS = 9
+# In 2D, each segment of the boundary is sampled at this fraction of its length, which avoids a point of symmetry.
+_SEGMENT_SAMPLE_FRACTION = 0.47
+# A function is tested for being zero all along a piece of the boundary at these fractions of the piece. It is taken
+# as zero if it stays below the tolerance, relative to its size at a distance from the piece.
+_ZERO_TEST_FRACTIONS = np.linspace(0.03, 0.94, 7)
+_ZERO_TOLERANCE = 1e-12
 
-_numeric = functools.lru_cache(maxsize=256)(Numeric)
+# These kinds of syntax tree are comparisons, or logical combinations of them. An "and" is split into its parts first.
+_COMPARISON_KINDS = ("compare", "or", "not")
+
+_compile = functools.lru_cache(maxsize=256)(Numeric)
 
 
 @dataclass(frozen=True)
 class Place:
-    """Fixed coordinates, a shape's name, or neither: `boundary`. Comparisons may narrow any of them."""
+    """A place whose coordinates may depend on the parameters. With nothing fixed and no shape, it is "boundary"."""
 
-    fixed: tuple[tuple[int, sp.Expr], ...] = ()
-    shape: str | None = None
-    narrowing: tuple[sp.Basic, ...] = ()
+    fixed: tuple[tuple[int, sp.Expr], ...] = ()  # Each axis that is fixed, with its value.
+    shape: str | None = None  # The name of the shape whose outline is meant.
+    narrowing: tuple[sp.Basic, ...] = ()  # Comparisons that must all be true.
 
     @property
     def names(self) -> list[str]:
-        return [] if self.fixed else [self.shape or "boundary"]
+        """The word in the place's key: the shape's name or "boundary". The list is empty for a face or a point."""
+        if self.fixed:
+            return []
+        return [self.shape or "boundary"]
 
     def label(self, names: Sequence[str]) -> str:
-        fixed = [f"{names[axis]} = {_typed(value)}" for axis, value in self.fixed]
-        return ", ".join([*self.names, *fixed, *map(_typed_comparison, self.narrowing)])
+        """Return the place as a user would write it. `names` are the names of the coordinates."""
+        fixed = [f"{names[axis]} = {_format_value(value)}" for axis, value in self.fixed]
+        return ", ".join([*self.names, *fixed, *map(_format_comparison, self.narrowing)])
 
     def tree(self, names: Sequence[str]) -> Tree:
-        fixed = [["equals", ["symbol", names[axis]], to_tree(value)] for axis, value in self.fixed]
-        parts: list[Tree] = [*(["name", name] for name in self.names), *fixed, *map(to_tree, self.narrowing)]
-        return ["tuple", *parts] if self.fixed or self.narrowing else parts[0]
+        """Return the place as a syntax tree that `read_place` accepts. `names` are the names of the coordinates."""
+        parts: list[Tree] = [["name", name] for name in self.names]
+        parts += [["equals", ["symbol", names[axis]], to_tree(value)] for axis, value in self.fixed]
+        parts += map(to_tree, self.narrowing)
+        if self.fixed or self.narrowing:
+            return ["tuple", *parts]
+        return parts[0]
 
     def resolve(self, geometry: Geometry, scope: Scope, parameters: Mapping[str, complex]) -> Site:
-        site = self._whole(geometry, parameters)
+        """Return the site at these parameter values. Raise `ProblemError` if no condition can hold there."""
+        site = self._resolve_without_narrowing(geometry, parameters)
         if not self.narrowing:
             return site
         if site.fixed and not site.face:
             raise ProblemError(
                 "comparisons narrow only a face, a shape or boundary; put them in a Piecewise in the condition"
             )
-        return dataclasses.replace(site, narrowing=self._narrowed(site, geometry, scope, parameters))
+        return dataclasses.replace(site, narrowing=self._resolve_narrowing(site, geometry, scope, parameters))
 
-    def _whole(self, geometry: Geometry, parameters: Mapping[str, complex]) -> Site:
-        fixed, at_end = [], []
-        for axis, expression in self.fixed:
-            value, name, ends = real_constant(expression, parameters), geometry.names[axis], geometry.box[axis]
-            nearest = float(ends[np.abs(ends - value).argmin()])
-            at_end.append(abs(value - nearest) <= 1e-12 * geometry.lengths[axis] + 4 * np.spacing(abs(nearest)))
-            fixed.append((axis, nearest if at_end[-1] else value))
-            is_point = set(geometry.space) <= {axis for axis, _ in self.fixed}
-            if axis == geometry.time and (not at_end[-1] or len(self.fixed) > 1):
-                raise ProblemError(
-                    f"marching takes conditions in time only at its start or its end; write '{name} = {ends[0]:.15g}', "
-                    f'or remove time = "{name}" to solve all times at once'
-                )
-            if not at_end[-1] and not (is_point and ends[0] < value < ends[1]):
-                of_shape = f", or 'boundary, {name} = {value:.15g}'" * (geometry.region is not None)
-                raise ProblemError(
-                    f"this is not a face of the domain, where {name} runs from {ends[0]:.15g} to {ends[1]:.15g}; "
-                    f"did you mean '{name} = {nearest:.15g}'{of_shape}?"
-                )
-        face = len(fixed) == 1 and at_end[0] and fixed[0][0] in geometry.space and fixed[0][0] not in geometry.periodic
+    def _resolve_without_narrowing(self, geometry: Geometry, parameters: Mapping[str, complex]) -> Site:
+        """Return the site of the whole face, point or outline."""
+        fixed = {axis: self._resolve_coordinate(axis, value, geometry, parameters) for axis, value in self.fixed}
+        is_face = False
+        if len(fixed) == 1:
+            ((axis, value),) = fixed.items()
+            is_face = value in geometry.box[axis] and axis in geometry.space and axis not in geometry.periodic
         if geometry.region is not None and len(fixed) >= len(geometry.space):
             point = geometry.box[:, 0].copy()
-            point[[axis for axis, _ in fixed]] = [value for _, value in fixed]
-            if not geometry.admit(point[None])[1][0]:
+            point[list(fixed)] = list(fixed.values())
+            _, (is_inside,) = geometry.admit(point[None])
+            if not is_inside:
                 raise ProblemError("this point is outside the region; choose one inside it or on its boundary")
-        return Site(tuple(fixed), self.shape, bool(face))
+        return Site(tuple(fixed.items()), self.shape, is_face)
 
-    def _narrowed(self, site: Site, geometry: Geometry, scope: Scope, parameters: Mapping[str, complex]) -> Narrowing:
+    def _resolve_coordinate(
+        self, axis: int, expression: sp.Expr, geometry: Geometry, parameters: Mapping[str, complex]
+    ) -> float:
+        """Return the value of one fixed coordinate. A value that is at an end of the range is set to that end exactly.
+
+        Only a point, which fixes every spatial coordinate, may lie inside the range.
+        """
+        value = real_constant(expression, parameters)
+        name = geometry.names[axis]
+        ends = geometry.box[axis]
+        nearest_end = float(ends[np.abs(ends - value).argmin()])
+        tolerance = END_TOLERANCE * geometry.lengths[axis] + _END_ROUNDING_ULPS * np.spacing(abs(nearest_end))
+        is_at_end = abs(value - nearest_end) <= tolerance
+        if axis == geometry.time and (not is_at_end or len(self.fixed) > 1):
+            raise ProblemError(
+                "a time-dependent problem takes conditions in time only at its start or its end; "
+                f"write '{name} = {ends[0]:.15g}', or remove time = \"{name}\" to solve all times at once"
+            )
+        if is_at_end:
+            return nearest_end
+
+        is_point = set(geometry.space) <= dict(self.fixed).keys()
+        if is_point and ends[0] < value < ends[1]:
+            return value
+        suggestion = f"'{name} = {nearest_end:.15g}'"
+        if geometry.region is not None:
+            suggestion += f", or 'boundary, {name} = {value:.15g}'"
+        raise ProblemError(
+            f"this is not a face of the domain, where {name} runs from {ends[0]:.15g} to {ends[1]:.15g}; "
+            f"did you mean {suggestion}?"
+        )
+
+    def _resolve_narrowing(
+        self, site: Site, geometry: Geometry, scope: Scope, parameters: Mapping[str, complex]
+    ) -> Narrowing:
+        """Compile the comparisons, and measure the fraction of the whole boundary at which they hold on `site`."""
         symbols = sorted(sp.Tuple(*self.narrowing).free_symbols - set(scope.space), key=str)
         values = [np.asarray(parameters[symbol.name])[()] for symbol in symbols]
-        lines = tuple(each.lhs - each.rhs for each in self.narrowing if isinstance(each, sp.Eq))
-        within = sp.Piecewise((1, sp.And(*(e for e in self.narrowing if not isinstance(e, sp.Eq)))), (0, True))
+        # An equality, as in "boundary, x = 1", needs a tolerance, so it is kept apart from the inequalities.
+        equality_residuals = tuple(test.lhs - test.rhs for test in self.narrowing if isinstance(test, sp.Eq))
+        inequalities = sp.And(*(test for test in self.narrowing if not isinstance(test, sp.Eq)))
+        indicator = sp.Piecewise((1, inequalities), (0, True))
 
-        def at(expressions: tuple[sp.Expr, ...], points: Array) -> Array:
-            return _numeric((*scope.space, *symbols), expressions)([*points.T, *values], len(points)).real
+        def evaluate(expressions: tuple[sp.Expr, ...], points: Array) -> Array:
+            return _compile((*scope.space, *symbols), expressions)([*points.T, *values], len(points)).real
 
         def holds(points: Array) -> Array:
-            inside, *offsets = at((within, *lines), points)
-            return (inside > 0) & (np.abs(offsets) <= geometry.gap).all(axis=0)
+            inside, *residuals = evaluate((indicator, *equality_residuals), points)
+            return (inside > 0) & (np.abs(residuals) <= geometry.gap).all(axis=0)
 
-        levels = functools.partial(at, tuple(all_switches(within)))
-        points, normals, measures = _stretches(geometry, levels)
-        held = site.claims(geometry, points) & holds(points)
-        kept = np.arange(len(points)) if len(geometry.space) < 3 else np.flatnonzero(held)
-        kept = kept[:: 1 + len(kept) // _MOST_KEPT * (len(geometry.space) > 2)]
-        extent = round(float(measures[held].sum() / measures.sum()), _EXTENT_DIGITS)
+        levels = functools.partial(evaluate, tuple(all_switches(indicator)))
+        points, normals, weights = _sample_boundary(geometry, levels)
+        is_in_place = site.claims(geometry, points) & holds(points)
+        extent = round(float(weights[is_in_place].sum() / weights.sum()), _EXTENT_DIGITS)
+        if len(geometry.space) < 3:
+            kept = np.arange(len(points))
+        else:
+            kept = np.flatnonzero(is_in_place)
+            kept = kept[:: 1 + len(kept) // _MAX_KEPT_SAMPLES]
         return Narrowing(holds, levels, extent, points[kept], normals[kept])
 
 
 def crossings(piece: Piece, levels: Callable[[Array], Array]) -> Array:
-    """The shares of a piece of the boundary at which some functions change sign. One may be zero all along it."""
-    values = np.abs(levels(piece.at(np.linspace(0.03, 0.94, 7)[:, None])[0]))
-    beside = np.abs(levels(piece.points + np.ptp(piece.points, axis=0).max() * piece.normals))
-    varying = np.fmax.reduce(values, axis=1, initial=0) > 1e-12 * np.fmax.reduce(beside, axis=1, initial=0)
-    return zeros(lambda shares: levels(piece.at(shares[:, None])[0])[varying], 0, 1) if varying.any() else np.empty(0)
+    """Return where some functions change sign along a piece of a 2D boundary, as fractions of the piece from 0 to 1.
+
+    `levels` takes points of shape (point, 2), and returns values of shape (function, point). A function that is zero
+    all along the piece is ignored, because its sign there is only rounding error.
+    """
+
+    def along_piece(fractions: Array) -> Array:
+        return levels(piece.at(fractions[:, None])[0])
+
+    on_piece = np.abs(along_piece(_ZERO_TEST_FRACTIONS))
+    piece_size = np.ptp(piece.points, axis=0).max()
+    off_piece = np.abs(levels(piece.points + piece_size * piece.normals))
+    largest_on_piece = np.fmax.reduce(on_piece, axis=1, initial=0)
+    largest_off_piece = np.fmax.reduce(off_piece, axis=1, initial=0)
+    is_nonzero = largest_on_piece > _ZERO_TOLERANCE * largest_off_piece
+    if not is_nonzero.any():
+        return np.empty(0)
+    return zeros(lambda fractions: along_piece(fractions)[is_nonzero], 0, 1)
 
 
-def _stretches(geometry: Geometry, levels: Callable[[Array], Array]) -> tuple[Array, Array, Array]:
-    """Points of the boundary, their normals, and how much of it each stands for."""
-    if len(geometry.space) != 2:
-        points, normals = boundary_samples(geometry, _ACROSS_FACE if len(geometry.space) < 4 else 12)
-        return points, normals, np.ones(len(points))
-    parts = []
+class _BoundarySamples(NamedTuple):
+    """Points of the boundary with their outward normals, both of shape (point, spatial axis)."""
+
+    points: Array
+    normals: Array
+    weights: Array  # The amount of boundary that each point stands for.
+
+
+def _sample_boundary(geometry: Geometry, levels: Callable[[Array], Array]) -> _BoundarySamples:
+    """Sample the boundary finely enough to measure a narrowed place.
+
+    In 2D the boundary is cut wherever `levels` changes sign, and each segment gets one sample, weighted by its length.
+    In other dimensions the samples form a regular grid, with equal weights.
+    """
+    dimension = len(geometry.space)
+    if dimension != 2:
+        per_side = _SAMPLES_PER_SIDE_3D if dimension <= 3 else _SAMPLES_PER_SIDE_ABOVE_3D
+        points, normals = boundary_samples(geometry, per_side)
+        return _BoundarySamples(points, normals, np.ones(len(points)))
+    by_piece = []
     for piece in geometry.pieces:
-        ends = np.concatenate([[0], crossings(piece, levels), [1]])
-        length = np.linalg.norm(np.diff(piece.points, axis=0), axis=1).sum()
-        parts.append((*piece.at((ends[:-1] + 0.47 * np.diff(ends))[:, None]), length * np.diff(ends)))
-    return tuple(map(np.concatenate, zip(*parts, strict=True)))  # type: ignore[return-value]
+        cuts = np.concatenate([[0], crossings(piece, levels), [1]])
+        piece_length = np.linalg.norm(np.diff(piece.points, axis=0), axis=1).sum()
+        points, normals = piece.at((cuts[:-1] + _SEGMENT_SAMPLE_FRACTION * np.diff(cuts))[:, None])
+        by_piece.append(_BoundarySamples(points, normals, piece_length * np.diff(cuts)))
+    return _BoundarySamples(*map(np.concatenate, zip(*by_piece, strict=True)))
 
 
-def _typed(value: sp.Expr) -> str:
+def _format_value(value: sp.Expr) -> str:
+    """Return a value as it was probably typed: 0.5, and not 1/2."""
     return f"{float(value):.15g}" if value.is_Rational else str(value)
 
 
-def _typed_comparison(comparison: sp.Basic) -> str:
+def _format_comparison(comparison: sp.Basic) -> str:
     if not comparison.is_Relational:
         return str(comparison)
-    return f"{_typed(comparison.lhs)} {comparison.rel_op.replace('==', '=')} {_typed(comparison.rhs)}"
+    operator = comparison.rel_op.replace("==", "=")
+    return f"{_format_value(comparison.lhs)} {operator} {_format_value(comparison.rhs)}"
 
 
 def read_place(key: object, domain: Domain, scope: Scope) -> Place:
+    """Read a place from its key, which is text, a SymPy relation, a `Shape`, or a tuple of these."""
     shapes = dict(domain.shapes)
-    tree = to_tree(
-        tuple(_named(part, shapes, scope) for part in key) if type(key) is tuple else _named(key, shapes, scope)
-    )
-    names, fixed, narrowing = [], {}, []
-    for part in _parts(tree):
+    if type(key) is tuple:
+        tree = to_tree(tuple(_shape_to_name(part, shapes, scope) for part in key))
+    else:
+        tree = to_tree(_shape_to_name(key, shapes, scope))
+
+    names: list[str] = []
+    fixed: dict[int, sp.Expr] = {}
+    narrowing: list[sp.Basic] = []
+    for part in _split_parts(tree):
         if part[0] in ("name", "symbol"):
-            names.append(_place_name(part[1], domain))
+            _require_place_name(part[1], domain)
+            names.append(part[1])
         elif part[0] == "equals":
-            left, right = sorted(part[1:], key=lambda side: side[-1] not in domain.names)
-            if left[0] not in ("name", "symbol") or left[1] not in domain.names:
-                raise ProblemError(unknown_choice("coordinate", left[1] if len(left) == 2 else key, domain.names))
-            if domain.names.index(left[1]) in fixed:
-                raise ProblemError(f"{shorten(left[1])} is fixed twice; give each face its own key")
-            fixed[domain.names.index(left[1])] = scope.constant(Stored(right))
-        elif part[0] in ("compare", "or", "not"):
-            comparison: sp.Basic = scope.value(Stored(part))
-            backwards = comparison.is_Relational and not comparison.lhs.has(*scope.coordinates)
-            narrowing.append(comparison.reversed if backwards else comparison)
+            axis, value_tree = _split_equality(part, key, domain)
+            if axis in fixed:
+                raise ProblemError(f"{shorten(domain.names[axis])} is fixed twice; give each face its own key")
+            fixed[axis] = scope.constant(Stored(value_tree))
+        elif part[0] in _COMPARISON_KINDS:
+            narrowing.append(_read_comparison(part, scope))
         else:
             raise ProblemError(f"a place is a face ('{domain.names[0]} = 0'), a point, a shape's name or boundary")
     if len(names) > 1:
         raise ProblemError(f"{names[0]} and {names[1]} are two places; give each its own key")
     if not (names or fixed or narrowing):
         raise ProblemError("the place is empty; name a face, a point, a shape or boundary")
+
     if names:
-        narrowing = [*(sp.Eq(scope.coordinates[axis], value) for axis, value in sorted(fixed.items())), *narrowing]
+        # Beside a name, as in "boundary, x = 1", an equality narrows the named place and does not name a face.
+        narrowing = [sp.Eq(scope.coordinates[axis], value) for axis, value in sorted(fixed.items())] + narrowing
+        fixed = {}
     for comparison in narrowing:
         _require_spatial(comparison, scope)
     shape = next((name for name in names if name in shapes), None)
-    return Place(() if names else tuple(sorted(fixed.items())), shape, tuple(narrowing))
+    return Place(tuple(sorted(fixed.items())), shape, tuple(narrowing))
 
 
 def is_bare_comparison(key: object) -> bool:
-    """Whether a key leaves unsaid that it narrows the boundary."""
-    parts = [] if isinstance(key, Shape) or (type(key) is tuple and any(isinstance(k, Shape) for k in key)) else [key]
-    return any(all(part[0] in ("compare", "or", "not") for part in _parts(to_tree(each))) for each in parts)
+    """Return whether a key has only comparisons, as "x < 0.5" does, and so does not say which place they narrow."""
+    if isinstance(key, Shape) or (type(key) is tuple and any(isinstance(part, Shape) for part in key)):
+        return False
+    return all(part[0] in _COMPARISON_KINDS for part in _split_parts(to_tree(key)))
 
 
-def _named(key: object, shapes: Mapping[str, Shape], scope: Scope) -> object:
+def _shape_to_name(key: object, shapes: Mapping[str, Shape], scope: Scope) -> object:
+    """Return the name of a `Shape` among the named `shapes`. Any other key is returned unchanged."""
     if not isinstance(key, Shape):
         return key
     shape = read_shape(key, shapes, scope)
-    name = next((name for name in shapes if shapes[name] == shape), None)
-    if name is None:
-        raise ProblemError("this shape has no name; add it to shapes={...}")
-    return name
+    for name, candidate in shapes.items():
+        if candidate == shape:
+            return name
+    raise ProblemError("this shape has no name; add it to shapes={...}")
 
 
-def _parts(tree: Tree) -> list[Tree]:
-    return [part for each in tree[1:] for part in _parts(each)] if tree[0] in ("tuple", "and") else [tree]
+def _split_parts(tree: Tree) -> list[Tree]:
+    """Return the parts of a key that are joined by commas or by "and", at any depth."""
+    if tree[0] not in ("tuple", "and"):
+        return [tree]
+    return [part for branch in tree[1:] for part in _split_parts(branch)]
 
 
-def _place_name(name: str, domain: Domain) -> str:
+def _split_equality(equality: Tree, key: object, domain: Domain) -> tuple[int, Tree]:
+    """Return the axis that an equality fixes, and the tree of its value. The coordinate may be on either side."""
+    coordinate, value = sorted(equality[1:], key=lambda side: side[-1] not in domain.names)
+    if coordinate[0] not in ("name", "symbol") or coordinate[1] not in domain.names:
+        typed = coordinate[1] if len(coordinate) == 2 else key
+        raise ProblemError(unknown_choice("coordinate", typed, domain.names))
+    return domain.names.index(coordinate[1]), value
+
+
+def _read_comparison(tree: Tree, scope: Scope) -> sp.Basic:
+    """Read a comparison, and put its coordinates on the left, so that 1 < x and x > 1 are the same place."""
+    comparison: sp.Basic = scope.value(Stored(tree))
+    if comparison.is_Relational and not comparison.lhs.has(*scope.coordinates):
+        return comparison.reversed
+    return comparison
+
+
+def _require_place_name(name: str, domain: Domain) -> None:
+    """Raise `ProblemError` unless a name is "boundary" or the name of a shape."""
     shapes = dict(domain.shapes)
-    if name != "boundary" and name not in shapes:
-        faces = [f"{x} = {_typed(end)}" for x, ends in zip(domain.names, domain.ranges, strict=True) for end in ends]
-        raise ProblemError(unknown_choice("place", name, ["boundary", *shapes, *faces]))
-    return name
+    if name == "boundary" or name in shapes:
+        return
+    faces = [f"{x} = {_format_value(end)}" for x, ends in zip(domain.names, domain.ranges, strict=True) for end in ends]
+    raise ProblemError(unknown_choice("place", name, ["boundary", *shapes, *faces]))
 
 
 def _require_spatial(comparison: sp.Basic, scope: Scope) -> None:
-    if others := comparison.free_symbols - {*scope.space, *scope.parameters.values()}:
+    """Raise `ProblemError` unless a comparison depends on a spatial coordinate, and otherwise only on parameters."""
+    other_symbols = comparison.free_symbols - {*scope.space, *scope.parameters.values()}
+    if other_symbols:
         raise ProblemError(
-            f"a place cannot depend on {min(map(str, others))}; put the comparison in a Piecewise in the condition"
+            f"a place cannot depend on {min(map(str, other_symbols))}; "
+            "put the comparison in a Piecewise in the condition"
         )
     if not comparison.free_symbols & {*scope.space}:
-        raise ProblemError("a comparison in a place holds a spatial coordinate; remove this one")
+        raise ProblemError("a comparison in a place must contain a spatial coordinate; remove this one")

@@ -1,4 +1,7 @@
-"""Where a problem's conditions hold at given parameter values, and whether they can hold there."""
+"""This module finds where each condition holds at given parameter values, and checks that it can hold there.
+
+A *site* is the numerical form of a condition's place: a face, a point, a shape's outline, or the rest of the boundary.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,28 +17,39 @@ from kapi_sym.language.calculus import Normal
 from kapi_sym.model.structure import Structure
 
 
-def sites_of(structure: Structure, geometry: Geometry, values: Mapping[str, Any]) -> list[Site]:
-    keys, sites = [f"conditions.'{each.place.label(geometry.names)}'" for each in structure.conditions], []
+def resolve_sites(structure: Structure, geometry: Geometry, values: Mapping[str, Any]) -> list[Site]:
+    """Return the site of each condition, in order, given the `values` of the parameters."""
+    keys = [f"conditions.'{condition.place.label(geometry.names)}'" for condition in structure.conditions]
+    sites = []
     for key, condition in zip(keys, structure.conditions, strict=True):
         with located(key):
             sites.append(condition.place.resolve(geometry, structure.scope, values))
     for key, condition, site in zip(keys, structure.conditions, sites, strict=True):
-        if fault := _misplaced(geometry, sites, site, condition.equations):
+        fault = _placement_fault(geometry, sites, site, condition.equations)
+        if fault:
             raise ProblemError(f"{key}: {fault}")
-    if len({site.fixed for site in sites if geometry.time in dict(site.fixed)}) > 1:
+
+    condition_times = {site.fixed for site in sites if geometry.time in dict(site.fixed)}
+    if len(condition_times) > 1:
         raise ProblemError(
-            "conditions: marching takes conditions in time only at its start, or only at its end; "
+            "conditions: a time-dependent problem takes conditions in time only at its start, or only at its end; "
             f'remove time = "{geometry.names[geometry.time or 0]}" to solve all times at once'
         )
     return sites
 
 
-def _misplaced(geometry: Geometry, sites: list[Site], site: Site, equations: Sequence[sp.Expr]) -> str | None:
-    on_boundary = site.face or not site.fixed
-    if not on_boundary and any(equation.has(Normal) for equation in equations):
+def _placement_fault(geometry: Geometry, sites: list[Site], site: Site, equations: Sequence[sp.Expr]) -> str | None:
+    """Return the reason why some equations cannot hold at one of the `sites`, or None if they can."""
+    is_on_boundary = site.face or not site.fixed
+    if not is_on_boundary and any(equation.has(Normal) for equation in equations):
         return "there is no outward normal here; use a derivative along a coordinate"
-    narrowed = [each.narrowing.points for each in sites if each.narrowing]
-    can_miss = not site.fixed or (site.face and (geometry.region is not None or narrowed))
-    if can_miss and not site.covers(geometry, sites, np.vstack([boundary_samples(geometry)[0], *narrowed])).any():
-        return "no part of the boundary is left for this key; remove it or correct the domain"
+
+    # A narrowed site may be too small for the regular samples to hit, so each brings points of its own.
+    narrowed_points = [other.narrowing.points for other in sites if other.narrowing]
+    # A face of a box is never empty, unless a region cuts it away or narrower sites take all of it.
+    may_be_empty = not site.fixed or (site.face and (geometry.region is not None or narrowed_points))
+    if may_be_empty:
+        points = np.vstack([boundary_samples(geometry)[0], *narrowed_points])
+        if not site.covers(geometry, sites, points).any():
+            return "no part of the boundary is left for this key; remove it or correct the domain"
     return None

@@ -1,7 +1,41 @@
-"""Least squares on many patches: each is condensed by its own QR, which leaves a sparse system on their edges.
+"""Solves least squares on many patches by static condensation, with interface unknowns and a Schur complement.
 
-A row that spans patches, a + b = g, becomes a - t = g and b + t = 0 with one more unknown t. Eliminating a patch's
-kernels leaves a projection of its own t's, so their normal equations are well conditioned where the kernels are not.
+The problem is the ridge-regularised least squares of `qr.py`. Here a *patch* is a group of columns: the coefficients
+of the kernels of one tile or material. An *interior row* involves one patch. An *interface row* involves several, as
+does a row that matches values across an edge. A prime (') is the conjugate transpose.
+In the shapes of arrays, `side` counts the right-hand sides.
+
+1. **Interface unknowns.** An interface row a1 x1 + a2 x2 = g is replaced by one *copy* for each of its patches, and the
+   copies are tied together by a new interface unknown t:
+
+       w a1 x1 + t = w g,    w a2 x2 - t = 0,    with w = sqrt(2).
+
+   The best t divides the residual equally between the copies. Their squared residuals then add up to that of the
+   original row, so the solution x is unchanged. A row on s patches has s copies, s - 1 unknowns, and w = sqrt(s).
+   The incidence matrix L, with entries 1 and -1, maps the interface unknowns to the copies. L_k is patch k's part.
+
+2. **Static condensation.** The patches are now coupled only through t. So one QR for each patch, all in parallel,
+   eliminates that patch's coefficients x_k:
+
+           [ interior rows  0 | b ]     [ R_k  C_k | c_k ]
+       Q'  [ ridge          0 | 0 ]  =  [ 0    0   | *   ]
+           [ copies         I | g ]     [ 0    E_k | e_k ]
+
+   The columns multiply x_k and L_k t, and the last column is the right-hand side.
+
+3. **Schur complement.** What remains is to minimise the sum of |E_k L_k t - e_k|**2. Its normal equations are
+
+       S t = sum_k L_k' E_k' e_k,    S = sum_k L_k' (E_k' E_k) L_k.
+
+   S is the Schur complement of the patches' coefficients in the normal equations of the whole problem. It is sparse,
+   and SuperLU factorises it. Normal equations are safe here although the kernels are ill conditioned: E_k' E_k is a
+   diagonal block of an orthogonal projector, and R_k does not enter it. Iterative refinement recovers the digits that
+   forming S loses.
+
+4. **Back substitution.** Each patch solves R_k x_k = c_k - C_k L_k t.
+
+For static condensation and Schur complements, see Toselli and Widlund, *Domain Decomposition Methods: Algorithms and
+Theory*.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,139 +49,245 @@ from kapi_sym.linalg import lapack
 from kapi_sym.linalg.qr import column_ridges, panel_width
 from kapi_sym.linalg.threads import over_cores
 
-_SHIFT = 1e-15  # of the diagonal, so that a free function has a huge response and not an infinite one
-_REFINEMENTS = 2  # of the edges' solution, each winning back the digits that squaring lost
+# This is added to the diagonal of the Schur complement, whose entries are at most of order 1. A function that the
+# equations leave undetermined then has a huge response to noise, and not an infinite one.
+_SCHUR_DIAGONAL_SHIFT = 1e-15
+# The interface unknowns get this many steps of iterative refinement, which recover the digits that the normal
+# equations lose.
+_REFINEMENT_STEPS = 2
+# LAPACK's block size for the QR of a patch's interior rows is the larger one from this many columns on. The values are
+# empirical, and are chosen for speed.
+_LARGE_PATCH_COLUMNS = 600
+_SMALL_PATCH_PANEL_WIDTH = 32
+_LARGE_PATCH_PANEL_WIDTH = 64
 
 
-class Part(NamedTuple):
-    """The rows that one patch has a share in: its own first, and then those that it shares."""
+class PatchRows(NamedTuple):
+    """The rows that involve one patch."""
 
-    rows: Array
-    own: int
-    halves: slice  # of the shared rows, among all the patches' shares
+    rows: Array  # their indices in the whole matrix: first the interior rows, and then the interface rows
+    own: int  # the number of interior rows
+    halves: slice  # where this patch's copies of its interface rows are, among the copies of all the patches
 
 
 class Sharing:
-    """Which patches each row spans, from the rows of each patch."""
+    """Divides the rows into interior and interface rows, and defines the interface unknowns (step 1 of the method).
 
-    def __init__(self, by_patch: Sequence[Array]) -> None:
+    `rows_by_patch[k]` holds the indices of the rows that involve patch k, each once. The copies of the interface rows
+    are numbered patch by patch.
+
+    Attributes
+    ----------
+    patches : list of PatchRows
+    row_of_copy : (copy,)
+        The row of the whole matrix that each copy comes from.
+    copy_weights : (copy,)
+        The weight w of each copy, which keeps the row's contribution to the sum of squares as it was.
+    incidence : sparse (copy, interface unknown)
+        The matrix L.
+    holds_right_side : (copy,)
+        True for the first copy of each row, which gets the row's right-hand side. The other copies get zero.
+    """
+
+    def __init__(self, rows_by_patch: Sequence[Array]) -> None:
         from scipy.sparse import csr_array
 
-        spans, self.parts, first = np.bincount(np.concatenate(by_patch)), list[Part](), 0
-        for rows in by_patch:
-            own, shared = rows[spans[rows] == 1], rows[spans[rows] > 1]
-            self.parts.append(Part(np.concatenate([own, shared]), len(own), slice(first, first + len(shared))))
-            first += len(shared)
-        self.halves = np.concatenate([part.rows[part.own :] for part in self.parts])
-        self.weights = np.sqrt(spans[self.halves])  # so that a row's misfit, shared out, weighs what it did
-        order = np.argsort(self.halves, kind="stable")
-        linked = np.flatnonzero(np.diff(self.halves[order]) == 0)
-        ends, traces = np.concatenate([order[linked], order[linked + 1]]), np.tile(np.arange(len(linked)), 2)
-        self.links = csr_array((np.repeat([1.0, -1.0], len(linked)), (ends, traces)), shape=(first, len(linked)))
-        self.leading = np.ones(first, bool)  # the share of each row that holds its right-hand side
-        self.leading[order[linked + 1]] = False
+        patches_per_row = np.bincount(np.concatenate(rows_by_patch))
+        self.parts: list[PatchRows] = []
+        copy_count = 0
+        for rows in rows_by_patch:
+            interior = rows[patches_per_row[rows] == 1]
+            interface = rows[patches_per_row[rows] > 1]
+            copies = slice(copy_count, copy_count + len(interface))
+            self.parts.append(PatchRows(np.concatenate([interior, interface]), len(interior), copies))
+            copy_count += len(interface)
+        self.row_of_copy = np.concatenate([patch.rows[patch.own :] for patch in self.parts])
+        self.weights = np.sqrt(patches_per_row[self.row_of_copy])
+
+        # Sorting by row brings the copies of one row together. Each adjacent pair gets one interface unknown.
+        by_row = np.argsort(self.row_of_copy, kind="stable")
+        pair_starts = np.flatnonzero(np.diff(self.row_of_copy[by_row]) == 0)
+        earlier_copies = by_row[pair_starts]
+        later_copies = by_row[pair_starts + 1]
+        unknown_count = len(pair_starts)
+        signs = np.repeat([1.0, -1.0], unknown_count)
+        positions = np.concatenate([earlier_copies, later_copies]), np.tile(np.arange(unknown_count), 2)
+        self.links = csr_array((signs, positions), shape=(copy_count, unknown_count))
+        self.holds_right_side = np.ones(copy_count, bool)
+        self.holds_right_side[later_copies] = False
 
     def places(self, k: int, rows: Array) -> Array:
-        """Of some rows among those of one patch."""
-        order = np.argsort(self.parts[k].rows)
-        return order[np.searchsorted(self.parts[k].rows, rows, sorter=order)]
+        """Return the positions in patch k's list of rows of some rows, which are given by their global indices."""
+        patch_rows = self.parts[k].rows
+        order = np.argsort(patch_rows)
+        return order[np.searchsorted(patch_rows, rows, sorter=order)]
 
-    def cost(self, sizes: Array, dtype: np.dtype) -> tuple[Array, float]:
-        """With so many columns in each patch: the operations that condense each, and the bytes that they all keep."""
-        counts, shared = np.array([(len(part.rows), len(part.rows) - part.own) for part in self.parts], float).T
-        work = 2 * counts * sizes**2 + shared**2 * (4 * sizes + 3 * shared)
-        entries = ((counts + 2 * sizes + shared) * sizes + 8 * shared**2).sum()
-        return work * (dtype.itemsize / 8) ** 2, dtype.itemsize * float(entries)
+    def cost(self, column_counts: Array, dtype: np.dtype) -> tuple[Array, float]:
+        """Estimate the operations that condense each patch, and the bytes that all the factors take together.
+
+        `column_counts` holds the number of columns in each patch.
+        """
+        rows, copies = np.array([(len(patch.rows), len(patch.rows) - patch.own) for patch in self.parts], float).T
+        flops = 2 * rows * column_counts**2 + copies**2 * (4 * column_counts + 3 * copies)
+        entries = ((rows + 2 * column_counts + copies) * column_counts + 8 * copies**2).sum()
+        # A complex operation counts as four real ones.
+        return flops * (dtype.itemsize / 8) ** 2, dtype.itemsize * float(entries)
 
     def shares(self, right: Array) -> list[tuple[Array, Array]]:
-        """By patch: the right-hand sides of its own rows and of its shared ones."""
-        halves = right[self.halves] * (self.weights * self.leading)[:, None]
-        return [(right[part.rows[: part.own]], halves[part.halves]) for part in self.parts]
+        """Split right-hand sides (row, side) by patch: those of its interior rows, and those of its weighted copies."""
+        copies_right = right[self.row_of_copy] * (self.weights * self.holds_right_side)[:, None]
+        return [(right[patch.rows[: patch.own]], copies_right[patch.halves]) for patch in self.parts]
 
-    def edge_solver(self, squares: Sequence[Array]) -> Callable[[Array], Array]:
-        """For the system that is left, from each patch's square on its shared rows."""
+    def edge_solver(self, local_complements: Sequence[Array]) -> Callable[[Array], Array]:
+        """Assemble and factorise the Schur complement S, and return a function that solves S t = right.
+
+        `local_complements[k]` is patch k's local Schur complement (copy, copy), such as E_k' E_k.
+        """
         from scipy.sparse import block_diag, eye_array
         from scipy.sparse.linalg import splu
 
-        if not (count := self.links.shape[1]):
-            return np.asarray
-        system = self.links.T @ block_diag(squares, format="csr") @ self.links + _SHIFT * eye_array(count)
+        unknown_count = self.links.shape[1]
+        if not unknown_count:
+            return np.asarray  # The right-hand side is empty, and so is the solution.
+        schur_complement = self.links.T @ block_diag(local_complements, format="csr") @ self.links
+        schur_complement = schur_complement + _SCHUR_DIAGONAL_SHIFT * eye_array(unknown_count)
+        # The pattern is symmetric, so use a symmetric minimum-degree ordering and pivot on the diagonal.
         options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
         try:
-            return splu(system.tocsc(), **options).solve  # type: ignore[no-any-return]
-        except RuntimeError as singular:  # SuperLU's report of a zero or NaN pivot, which fails only this layout
+            return splu(schur_complement.tocsc(), **options).solve  # type: ignore[no-any-return]
+        except RuntimeError as singular:
+            # This is how SuperLU reports a zero or NaN pivot. As a LinAlgError, it fails only the present layout.
             raise np.linalg.LinAlgError(str(singular)) from None
 
 
 class Condensed:
-    """One patch: Q' [own rows; ridge; shared rows] = [R; 0], with what Q' makes of the shared rows' unit vectors."""
+    """The QR factorisation that eliminates one patch's coefficients (step 2 of the method).
 
-    def __init__(self, own: Array, shared: Array, ridge: float) -> None:
-        """Both blocks are column-major, and are overwritten."""
-        size, ridges = own.shape[1], np.zeros((own.shape[1],) * 2, own.dtype, order="F")
-        squares = np.sum([np.einsum("ij,ij->j", each, each.conj()).real for each in (own, shared)], axis=0)
-        self._ridges = column_ridges(squares, ridge)
-        np.fill_diagonal(ridges, self._ridges)
-        self.triangle, self._own = lapack.factorized(own, 32 if size < 600 else 64)
-        self._ridge = lapack.absorbed(self.triangle, ridges, panel_width(size), size)
-        self._shared = lapack.absorbed(self.triangle, shared, panel_width(size))
-        self.above = np.zeros((size, len(shared)), own.dtype, order="F")
-        self.below = np.eye(len(shared), dtype=own.dtype, order="F")
-        self._shared.rotate(self.above, self.below)
+    `interior` (interior row, column) and `copies` (copy, column) are the patch's rows, and the copies are already
+    weighted. Both are column-major, and both are overwritten. `ridge` is relative to each column's norm.
 
-    def rotated(self, own: Array, shared: Array, offsets: Array | None = None) -> list[Array]:
-        """The parts beside R and beside the shared rows. The ridge acts on the solution plus the `offsets`."""
-        above, shared = np.zeros((len(self.triangle), own.shape[1]), own.dtype, order="F"), np.array(shared, order="F")
-        pull = np.zeros_like(above) if offsets is None else np.asfortranarray(-self._ridges[:, None] * offsets)
-        self._own.rotate(above, np.array(own, order="F"))
-        self._ridge.rotate(above, pull)
-        self._shared.rotate(above, shared)
-        return [above, shared]
+    Attributes
+    ----------
+    r_factor : (column, column)
+        R_k.
+    coupling : (column, copy)
+        C_k, through which the interface unknowns act on the patch's coefficients.
+    schur_factor : (copy, copy)
+        E_k. The patch's local Schur complement is E_k' E_k.
+    """
 
-    def substituted(self, right: Array) -> Array:
+    def __init__(self, interior: Array, copies: Array, ridge: float) -> None:
+        column_count = interior.shape[1]
+        squared_norms = np.sum(
+            [np.einsum("ij,ij->j", block, block.conj()).real for block in (interior, copies)], axis=0
+        )
+        self._ridge_diagonal = column_ridges(squared_norms, ridge)
+        ridge_rows = np.zeros((column_count, column_count), interior.dtype, order="F")
+        np.fill_diagonal(ridge_rows, self._ridge_diagonal)
+
+        # Q is a product of three factors. The copies come last, so only the last factor acts on their identity block.
+        first_panel = _SMALL_PATCH_PANEL_WIDTH if column_count < _LARGE_PATCH_COLUMNS else _LARGE_PATCH_PANEL_WIDTH
+        self.triangle, self._interior_q = lapack.factorized(interior, first_panel)
+        self._ridge_q = lapack.absorbed(self.triangle, ridge_rows, panel_width(column_count), trapezoid=column_count)
+        self._copies_q = lapack.absorbed(self.triangle, copies, panel_width(column_count))
+
+        self.above = np.zeros((column_count, len(copies)), interior.dtype, order="F")
+        self.below = np.eye(len(copies), dtype=interior.dtype, order="F")
+        self._copies_q.apply_qt(self.above, self.below)
+
+    def rotated(self, interior_right: Array, copies_right: Array, offset: Array | None = None) -> list[Array]:
+        """Multiply the patch's right-hand sides by Q', and return c_k (column, side) and e_k (copy, side).
+
+        With an `offset` (column, side), the ridge penalises the solution plus the offset. No argument is changed.
+        """
+        top = np.zeros((len(self.triangle), interior_right.shape[1]), interior_right.dtype, order="F")
+        bottom = np.array(copies_right, order="F")
+        if offset is None:
+            ridge_right = np.zeros_like(top)
+        else:
+            ridge_right = np.asfortranarray(-self._ridge_diagonal[:, None] * offset)
+        self._interior_q.apply_qt(top, np.array(interior_right, order="F"))
+        self._ridge_q.apply_qt(top, ridge_right)
+        self._copies_q.apply_qt(top, bottom)
+        return [top, bottom]
+
+    def back_substitute(self, right: Array) -> Array:
+        """Return the solution of R_k x = `right` (column, side)."""
         return get_lapack_funcs("trtrs", dtype=right.dtype)(self.triangle, right)[0]
 
 
-Blocks = Callable[[int], Any]  # a patch's own rows and its weighted shared rows
+# Such a function assembles patch k: it returns the arrays `interior` and `copies` that `CondensedPatch` takes.
+Blocks = Callable[[int], Any]
 
 
 class Condensation:
+    """The factorisation of a whole least-squares problem by static condensation, for any number of right-hand sides.
+
+    `flops` holds the estimated cost of each patch, and schedules the patches over the cores. `checkpoint` is called
+    before each patch, and may raise an exception to stop the work.
+    """
+
     def __init__(
-        self, sharing: Sharing, blocks: Blocks, work: Array, ridge: float, checkpoint: Callable[[], None]
+        self, partition: Sharing, assemble_patch: Blocks, flops: Array, ridge: float, checkpoint: Callable[[], None]
     ) -> None:
-        def condensed(k: int) -> tuple[Condensed, Array]:
+        def condense(k: int) -> tuple[Condensed, Array]:
+            """Return patch k's factorisation and its local Schur complement."""
             checkpoint()
-            own, shared = blocks(k)
-            patch = Condensed(own, shared, ridge)
+            interior, copies = assemble_patch(k)
+            patch = Condensed(interior, copies, ridge)
             return patch, patch.below.conj().T @ patch.below
 
-        self.sharing = sharing
-        self.patches, squares = zip(*over_cores(condensed, work), strict=True)
-        self._edges = sharing.edge_solver(squares)
+        condensed = over_cores(condense, flops)
+        self.partition = partition
+        self.patches: list[Condensed] = [patch for patch, _ in condensed]
+        self._solve_schur = partition.edge_solver([complement for _, complement in condensed])
 
-    def solve(self, right: Array, noise: int = 0) -> Array:
-        """With `noise` more columns: the response to white noise, which shows how far errors are amplified."""
+    def solve(self, right: Array, noise_columns: int = 0) -> Array:
+        """Return the least-squares solutions (column, side) for `right` (row, side), with the patches' columns in turn.
+
+        The result has `noise_columns` further columns. Each is the response to white noise, which shows how much errors
+        are amplified.
+        """
         right = right.astype(self.patches[0].triangle.dtype)
-        if len(self.patches) == 1 and not noise:
-            return self.patches[0].substituted(self.patches[0].rotated(right[self.sharing.parts[0].rows], right[:0])[0])
-        sharing, random, links = self.sharing, np.random.default_rng(0), self.sharing.links
-        pairs = list(zip(self.patches, sharing.parts, strict=True))
-        rotated = [patch.rotated(*share) for patch, share in zip(self.patches, sharing.shares(right), strict=True)]
-        if noise:
-            rotated = [[np.hstack([each, random.normal(size=(len(each), noise))]) for each in own] for own in rotated]
-        traces = np.zeros((links.shape[1], right.shape[1] + noise), right.dtype)
-        pull = np.hstack([traces[:, noise:], _SHIFT**0.5 * random.normal(size=(len(traces), noise))])
-        for _ in range(1 + _REFINEMENTS):
-            moved = links @ traces
-            misfits = [
-                patch.below.conj().T @ (below - patch.below @ moved[part.halves])
-                for (patch, part), (_, below) in zip(pairs, rotated, strict=True)
-            ]
-            traces = traces + self._edges(links.T @ np.vstack(misfits) + pull - _SHIFT * traces)
-        moved = links @ traces
-        return np.vstack(
-            [
-                patch.substituted(above - patch.above @ moved[part.halves])
-                for (patch, part), (above, _) in zip(pairs, rotated, strict=True)
-            ]
-        )
+        if len(self.patches) == 1 and not noise_columns:
+            only_patch = self.patches[0]
+            top, _ = only_patch.rotated(right[self.partition.parts[0].rows], right[:0])
+            return only_patch.back_substitute(top)
+
+        random = np.random.default_rng(0)
+        tops, bottoms = [], []  # c_k and e_k
+        for patch, (interior_right, copies_right) in zip(self.patches, self.partition.shares(right), strict=True):
+            top, bottom = patch.rotated(interior_right, copies_right)
+            if noise_columns:
+                top = np.hstack([top, random.normal(size=(len(top), noise_columns))])
+                bottom = np.hstack([bottom, random.normal(size=(len(bottom), noise_columns))])
+            tops.append(top)
+            bottoms.append(bottom)
+
+        # The diagonal shift amounts to extra rows sqrt(shift)*t = 0. They get noise too, and this is their term in the
+        # right-hand side of the normal equations.
+        unknown_count = self.partition.links.shape[1]
+        shift_noise = _SCHUR_DIAGONAL_SHIFT**0.5 * random.normal(size=(unknown_count, noise_columns))
+        shift_right = np.hstack([np.zeros((unknown_count, right.shape[1]), right.dtype), shift_noise])
+
+        at_copies = self.partition.links @ self._solve_interface(bottoms, shift_right, right.dtype)
+        solutions = []
+        for patch, patch_rows, top in zip(self.patches, self.partition.parts, tops, strict=True):
+            solutions.append(patch.back_substitute(top - patch.above @ at_copies[patch_rows.halves]))
+        return np.vstack(solutions)
+
+    def _solve_interface(self, bottoms: list[Array], shift_right: Array, dtype: np.dtype) -> Array:
+        """Return the interface unknowns t (interface unknown, side), given each patch's e_k in `bottoms` (step 3).
+
+        Each residual is computed from the factors E_k and not from S, which is why refinement gains accuracy.
+        """
+        incidence = self.partition.links
+        unknowns = np.zeros(shift_right.shape, dtype)
+        for _ in range(1 + _REFINEMENT_STEPS):
+            at_copies = incidence @ unknowns
+            local_residuals = []
+            for patch, patch_rows, bottom in zip(self.patches, self.partition.parts, bottoms, strict=True):
+                local_residuals.append(patch.below.conj().T @ (bottom - patch.below @ at_copies[patch_rows.halves]))
+            residual = incidence.T @ np.vstack(local_residuals) + shift_right - _SCHUR_DIAGONAL_SHIFT * unknowns
+            unknowns = unknowns + self._solve_schur(residual)
+        return unknowns

@@ -1,4 +1,7 @@
-"""Least squares and square systems of matrices that are held whole, each factorised once for many right-hand sides."""
+"""Factorises matrices that are already in memory, once for many right-hand sides.
+
+A least-squares problem gets the ridge-regularised QR of `qr.py`. A square system gets LU with partial pivoting.
+"""
 
 import functools
 from typing import Any
@@ -8,41 +11,57 @@ from scipy.linalg import get_lapack_funcs
 
 from kapi_sym.arrays import Array
 from kapi_sym.current_budget import check_time
-from kapi_sym.linalg.qr import Factorization, Step
+from kapi_sym.linalg.qr import Factorization, Step, single_step
 
 
-class _Held:
-    def __init__(self, columns: Array) -> None:
-        self.columns, self.shape, self.dtype = columns, (columns.shape[1], len(columns)), columns.dtype
+class _StoredMatrix:
+    """Presents an array as a `BlockMatrix`. The array is the matrix's transpose: (column, row)."""
 
-    def fill(self, chosen: Array, columns: Array, out: Array) -> None:
-        whole = (len(chosen), len(columns)) == self.shape
-        out[: len(chosen)] = (self.columns if whole else self.columns[columns[:, None], chosen]).T
+    def __init__(self, transposed: Array) -> None:
+        self.transposed = transposed
+        self.shape = (transposed.shape[1], len(transposed))
+        self.dtype = transposed.dtype
+
+    def fill(self, rows: Array, columns: Array, out: Array) -> None:
+        """Copy a block into the first rows of `out`. A block of full size is taken to be in the matrix's order."""
+        if (len(rows), len(columns)) == self.shape:
+            out[: len(rows)] = self.transposed.T
+        else:
+            out[: len(rows)] = self.transposed[columns[:, None], rows].T
 
 
-def factorized(columns: Array, ridge: float, steps: list[Step] | None = None) -> Factorization:
-    """`columns` is the matrix transposed. It is negligible outside the `steps`, if there are any."""
-    held = _Held(columns)
-    rows, count = held.shape
-    factors = Factorization(held, steps or [Step(np.arange(rows), np.arange(count), count)], ridge, True, check_time)
-    factors.rotated(np.zeros((rows, 1), columns.dtype))
-    del held.columns
-    return factors
+def factorized(transposed: Array, ridge: float, steps: list[Step] | None = None) -> Factorization:
+    """Return the QR factorisation of a matrix that is given as its transpose (column, row).
+
+    `ridge` is relative to each column's norm. If `steps` are given, the entries outside their fronts must be
+    negligible. Otherwise the matrix is factorised as one block.
+    """
+    matrix = _StoredMatrix(transposed)
+    row_count, column_count = matrix.shape
+    steps = steps or [single_step(row_count, column_count)]
+    factorization = Factorization(matrix, steps, ridge, keep_q=True, checkpoint=check_time)
+    # The factorisation is lazy. Force it with a dummy right-hand side, so that the array can be released.
+    factorization.rotated(np.zeros((row_count, 1), transposed.dtype))
+    del matrix.transposed
+    return factorization
 
 
 @functools.cache
-def _routines(dtype: np.dtype) -> Any:
+def _lu_routines(dtype: np.dtype) -> Any:
+    """Return LAPACK's routines that compute LU factors and that solve with them."""
     return get_lapack_funcs(("getrf", "getrs"), dtype=dtype)
 
 
 class Square:
+    """The LU factorisation of a square matrix, with partial pivoting. The matrix is overwritten."""
+
     def __init__(self, matrix: Array) -> None:
-        """The matrix is overwritten."""
         check_time()
-        factorize, self._substitute = _routines(matrix.dtype)
-        self._factors, self._pivots, _ = factorize(matrix, overwrite_a=True)
+        getrf, self._getrs = _lu_routines(matrix.dtype)
+        self._factors, self._pivots, _ = getrf(matrix, overwrite_a=True)
 
     def solve(self, right: Array) -> Array:
-        """A real matrix takes the real part."""
-        right = right if self._factors.dtype.kind == "c" else right.real
-        return self._substitute(self._factors, self._pivots, right)[0]
+        """Return the solution for `right`. If the matrix is real, the imaginary part of `right` is ignored."""
+        if self._factors.dtype.kind != "c":
+            right = right.real
+        return self._getrs(self._factors, self._pivots, right)[0]

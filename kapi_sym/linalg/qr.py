@@ -1,7 +1,19 @@
-"""Ridge-regularised least squares by Householder QR, taking the rows a block at a time.
+"""Solves ridge-regularised least squares by a frontal Householder QR, which takes the rows a block at a time.
 
-Kernels are local, so with the rows sorted along an axis only a moving front of columns is alive. A column leaves the
-front, with its row of R, after the last block that touches it. A small system is a single block.
+The problem is
+
+    minimise |A x - b|**2 + |D x|**2,  where D is diagonal and D[j, j] = ridge * |column j of A|.
+
+It is solved by factorising [A; D] = Q R, and then x = inverse(R) Q' [b; 0]. Q' is the conjugate transpose of Q.
+In the shapes of arrays, `side` counts the right-hand sides.
+
+Kernels are local. So if the rows are sorted along an axis, each block of rows touches only a few columns. The *front*
+is the set of columns that some block so far has touched and that are not yet eliminated. Each step folds one block of
+rows into the triangular factor of the front, with LAPACK's tpqrt. A column is eliminated after the last block that
+touches it: its row of R is then final, and it leaves the front. A small system is a single block, which is the
+ordinary dense QR.
+
+This is sequential QR for banded least squares; see Lawson and Hanson, *Solving Least Squares Problems*.
 """
 
 from collections.abc import Callable
@@ -13,185 +25,315 @@ from scipy.linalg import get_lapack_funcs
 from kapi_sym.arrays import Array
 from kapi_sym.linalg.threads import one_thread
 
-_DENSE_COLUMNS = 450
-# A fainter column is the far tail of a kernel, which ends abruptly; scaled up, its end would be a free jump.
-# This is relative to the rows, which callers scale to about unit norm with each unknown in units of its magnitude.
-_FAINTEST = 1e-10
+# A matrix with no more columns than this is always factorised as one block.
+_MAX_ALWAYS_DENSE_COLUMNS = 450
+# One block is preferred to a moving front while it needs less than this many times the front's operations.
+_MAX_DENSE_FLOPS_RATIO = 1.3
+# The width of the front is estimated from this many consecutive rows in the middle of the matrix.
+_ROWS_TO_ESTIMATE_WIDTH = 32
+# A block has about this many rows for each column of the front, within the two limits below. All three are empirical,
+# and affect only speed and memory.
+_BLOCK_ROWS_PER_COLUMN = 0.7
+_MIN_BLOCK_ROWS = 160
+_MAX_BLOCK_ROWS = 2000
+# The ridge treats a column with a smaller norm as if it had this norm. Such a column is the far tail of a kernel, which
+# is cut off abruptly. With a large coefficient, the cut would act as a free jump in the solution. The value is relative
+# to the rows, which callers scale to about unit norm with each unknown in units of its magnitude.
+_MIN_COLUMN_NORM = 1e-10
+# LAPACK's block size for tpqrt, as pairs of (number of columns below which it applies, block size), and the block size
+# for any larger matrix. The values are empirical, and are chosen for speed.
+_PANEL_WIDTHS = ((160, 8), (450, 16), (1200, 24))
+_MAX_PANEL_WIDTH = 48
 
 
-class Entries(Protocol):
-    """A matrix that can give any block of itself."""
+class BlockMatrix(Protocol):
+    """A matrix that can compute any block of itself on demand, and so need never be held whole."""
 
     shape: tuple[int, int]
     dtype: np.dtype
 
-    def fill(self, chosen: Array, columns: Array, out: Array) -> None: ...
+    def fill(self, rows: Array, columns: Array, out: Array, /) -> None:
+        """Write the block with these indices into the first rows of `out`, which is zeroed and column-major."""
 
 
-class SparseEntries(Entries, Protocol):
-    """A matrix that also knows which columns its rows touch, and an order of the rows that keeps those few."""
+class SparseBlockMatrix(BlockMatrix, Protocol):
+    """A `BlockMatrix` that also knows where its entries are negligible."""
 
-    def order(self) -> Array: ...
+    def order(self) -> Array:
+        """Return the indices of the rows, in an order that keeps the front narrow."""
 
-    def touched(self, chosen: Array) -> Array: ...
+    def touched(self, rows: Array, /) -> Array:
+        """Return the indices of the columns that are not negligible in these rows."""
 
 
 class Step(NamedTuple):
-    rows: Array
-    front: Array  # the live columns, in the order they will leave
-    leaving: int
+    """One step of the frontal QR, which folds in one block of rows."""
+
+    rows: Array  # the indices of the block's rows
+    front: Array  # the indices of the columns in the front, in the order in which they will be eliminated
+    leaving: int  # how many columns, from the start of `front`, this step eliminates
 
 
-class Plan(NamedTuple):
+class FrontalPlan(NamedTuple):
+    """The steps of a factorisation, with estimates of what it will cost."""
+
     steps: list[Step]
     flops: float
-    bytes_needed: float
-    bytes_to_reuse: float  # more, to keep Q for further right-hand sides
+    bytes_needed: float  # for R and the working arrays
+    bytes_to_reuse: float  # the extra memory that keeps Q for further right-hand sides
 
 
-def plan(matrix: SparseEntries, memory: float) -> Plan:
-    m, n = matrix.shape
-    dense = _costed([Step(np.arange(m), np.arange(n), n)], matrix.dtype)
-    if n <= _DENSE_COLUMNS:
+def plan(matrix: SparseBlockMatrix, memory: float) -> FrontalPlan:
+    """Choose between one dense block and a moving front. The dense block must fit in `memory` bytes, unless small."""
+    row_count, column_count = matrix.shape
+    dense = _plan_with_costs([single_step(row_count, column_count)], matrix.dtype)
+    if column_count <= _MAX_ALWAYS_DENSE_COLUMNS:
         return dense
-    banded = _costed(fronts(matrix.order(), matrix.touched, n), matrix.dtype)
-    return dense if dense.flops < 1.3 * banded.flops and dense.bytes_needed < memory else banded
+    frontal = _plan_with_costs(fronts(matrix.order(), matrix.touched, column_count), matrix.dtype)
+    if dense.flops < _MAX_DENSE_FLOPS_RATIO * frontal.flops and dense.bytes_needed < memory:
+        return dense
+    return frontal
 
 
-def fronts(order: Array, touched_by: Callable[[Array], Array], n: int, fewest_rows: int = 160) -> list[Step]:
-    """For rows in some order, and a function from rows to the columns that they touch, of which there are `n`."""
-    m = len(order)
-    width = len(touched_by(order[m // 2 : m // 2 + 32]))
-    blocks = np.array_split(order, max(m // int(np.clip(width * 0.7, fewest_rows, 2000)), 1))
-    first, last = np.full(n, len(blocks) - 1), np.full(n, -1)
+def single_step(row_count: int, column_count: int) -> Step:
+    """Return the step that factorises a whole matrix as one block."""
+    return Step(np.arange(row_count), np.arange(column_count), column_count)
+
+
+def fronts(
+    row_order: Array, touched_by: Callable[[Array], Array], column_count: int, min_block_rows: int = _MIN_BLOCK_ROWS
+) -> list[Step]:
+    """Cut the rows into blocks, and return the step for each block.
+
+    `row_order` holds the indices of all the rows, in the order in which to take them. `touched_by` maps the indices of
+    some rows to the indices of the columns that are not negligible in them.
+    """
+    middle = len(row_order) // 2
+    front_width = len(touched_by(row_order[middle : middle + _ROWS_TO_ESTIMATE_WIDTH]))
+    block_rows = int(np.clip(front_width * _BLOCK_ROWS_PER_COLUMN, min_block_rows, _MAX_BLOCK_ROWS))
+    blocks = np.array_split(row_order, max(len(row_order) // block_rows, 1))
+
+    # Find the first and the last block that touch each column. A column that none touches goes with the final block.
+    first_block = np.full(column_count, len(blocks) - 1)
+    last_block = np.full(column_count, -1)
     for k, block in enumerate(blocks):
         touched = touched_by(block)
-        first[touched], last[touched] = np.minimum(first[touched], k), k
-    last = np.maximum(last, first)
-    by_exit = np.argsort(last, kind="stable")
-    first, last = first[by_exit], last[by_exit]
-    exits = np.searchsorted(last, np.arange(len(blocks) + 1))
-    return [
-        Step(block, by_exit[exits[k] :][first[exits[k] :] <= k], exits[k + 1] - exits[k])
-        for k, block in enumerate(blocks)
-    ]
+        first_block[touched] = np.minimum(first_block[touched], k)
+        last_block[touched] = k
+    last_block = np.maximum(last_block, first_block)
+
+    elimination_order = np.argsort(last_block, kind="stable")
+    first_block = first_block[elimination_order]
+    eliminated_before = np.searchsorted(last_block[elimination_order], np.arange(len(blocks) + 1))
+    steps = []
+    for k, block in enumerate(blocks):
+        start = eliminated_before[k]
+        has_entered = first_block[start:] <= k
+        steps.append(Step(block, elimination_order[start:][has_entered], eliminated_before[k + 1] - start))
+    return steps
 
 
-def _costed(steps: list[Step], dtype: np.dtype) -> Plan:
-    rows, live, leaving = np.array([(len(s.rows), len(s.front), s.leaving) for s in steps], float).T
-    flops = 2 * (rows * live**2).sum() * (dtype.itemsize / 8) ** 2
+def _plan_with_costs(steps: list[Step], dtype: np.dtype) -> FrontalPlan:
+    """Estimate the operations and the memory that some steps need."""
+    rows, front, eliminated = np.array([(len(s.rows), len(s.front), s.leaving) for s in steps], float).T
+    # The last factor counts a complex operation as four real ones.
+    flops = 2 * (rows * front**2).sum() * (dtype.itemsize / 8) ** 2
     if len(steps) == 1:
-        return Plan(steps, flops, dtype.itemsize * float(((rows + live) * live).sum()), 0.0)
-    working = ((2 * live + 3 * rows) * live).max() + (leaving * live).sum()
-    return Plan(steps, flops, dtype.itemsize * working, dtype.itemsize * ((rows + leaving) * live).sum())
+        # Q overwrites the one block, so keeping it costs nothing more.
+        return FrontalPlan(steps, flops, dtype.itemsize * float(((rows + front) * front).sum()), 0.0)
+    working_entries = ((2 * front + 3 * rows) * front).max()
+    r_entries = (eliminated * front).sum()
+    q_entries = ((rows + eliminated) * front).sum()
+    return FrontalPlan(steps, flops, dtype.itemsize * (working_entries + r_entries), dtype.itemsize * q_entries)
+
+
+class _StepReflectors(NamedTuple):
+    """One step's factor of Q, as Householder reflectors in the compact WY form that tpqrt returns."""
+
+    ridge_rows: int  # how many rows of the ridge D were appended below the block
+    vectors: Array  # LAPACK's V: (block rows + ridge rows, columns of the front)
+    block_factors: Array  # LAPACK's T
 
 
 class Factorization:
-    """Solves for the columns of a right-hand side. Q is kept if it fits, and is otherwise made again."""
+    """The frontal QR factorisation of one matrix with its ridge.
+
+    The factorisation is lazy: it happens during the first call of `solve` or `apply_qt`. If `keep_q` is false, Q is
+    discarded step by step to save memory, and every later call factorises again.
+
+    `ridge` is relative to each column's norm. `checkpoint` is called before each block is factorised, and may raise an
+    exception to stop the work.
+    """
 
     def __init__(
-        self, matrix: Entries, steps: list[Step], ridge: float, keep: bool, checkpoint: Callable[[], None]
+        self, matrix: BlockMatrix, steps: list[Step], ridge: float, keep_q: bool, checkpoint: Callable[[], None]
     ) -> None:
-        self.ridge = ridge  # times each column's norm
-        self.matrix, self.steps, self.keep, self.checkpoint = matrix, steps, keep, checkpoint
+        self.matrix = matrix
+        self.steps = steps
+        self.ridge = ridge
+        self.keep_q = keep_q
+        self.checkpoint = checkpoint
         self._tpqrt, self._tpmqrt, self._trtrs = get_lapack_funcs(("tpqrt", "tpmqrt", "trtrs"), dtype=matrix.dtype)
-        self._reflectors: list[tuple[int, Array, Array]] = []
-        self._finished: list[Array] = []
-        self._ridges = np.empty(matrix.shape[1])
+        self._reflectors: list[_StepReflectors] = []
+        self._r_rows: list[Array] = []  # for each step, the rows of R that it finished: (eliminated, front)
+        self._ridge_diagonal = np.empty(matrix.shape[1])
 
-    def solve(self, right: Array, noise: int = 0) -> Array:
-        """With `noise` more columns: R's inverse times white noise, which shows how far errors are amplified."""
-        largest_step = max(2.0 * len(step.rows) * len(step.front) ** 2 for step in self.steps)
-        with one_thread.unless_large(largest_step * (len(self._reflectors) < len(self.steps))):
-            rotated = self.rotated(right)
-            if noise:
-                rotated = np.hstack([rotated, np.random.default_rng(0).normal(size=(len(rotated), noise))])
-            return self._substituted(rotated)
+    def solve(self, right: Array, noise_columns: int = 0) -> Array:
+        """Return the least-squares solutions (column, side) for the right-hand sides `right` (row, side).
+
+        The result has `noise_columns` further columns. Each is the inverse of R times white noise, which shows how much
+        errors are amplified.
+        """
+        largest_step_flops = 0.0
+        if self._must_factorize():
+            largest_step_flops = max(2.0 * len(step.rows) * len(step.front) ** 2 for step in self.steps)
+        with one_thread.unless_large(largest_step_flops):
+            transformed = self.rotated(right)
+            if noise_columns:
+                noise = np.random.default_rng(0).normal(size=(len(transformed), noise_columns))
+                transformed = np.hstack([transformed, noise])
+            return self._back_substitute(transformed)
 
     def rotated(self, right: Array, offset: Array | None = None) -> Array:
-        """Q's transpose times the right-hand sides. After the first call, the ridge can act on x + `offset`."""
-        dtype, n = self.matrix.dtype, self.matrix.shape[1]
-        factorize = len(self._reflectors) < len(self.steps)
-        if factorize:
-            self._reflectors, self._finished = [], []
-        rotated, squares = np.zeros((n, right.shape[1]), dtype), np.zeros(n)
+        """Return Q' [right; 0], of shape (column, side), for `right` (row, side). Factorise the matrix if necessary.
+
+        With an `offset` (column, side), return Q' [right; -D offset]. The ridge then penalises x + offset and not x,
+        which suits an x that is an update. An offset may be given only after the first call, which computes D.
+        """
+        dtype = self.matrix.dtype
+        column_count = self.matrix.shape[1]
+        must_factorize = self._must_factorize()
+        if must_factorize:
+            self._reflectors = []
+            self._r_rows = []
+        transformed = np.zeros((column_count, right.shape[1]), dtype)
         if offset is not None and len(self.steps) == 1:
-            rotated -= self._ridges[:, None] * offset
-        triangle, alive = np.zeros((0, 0), dtype), np.empty(0, int)
+            # A single step starts from D as its triangle, so the right-hand side of the ridge starts here.
+            transformed -= self._ridge_diagonal[:, None] * offset
+
+        squared_norms = np.zeros(column_count)
+        triangle = np.zeros((0, 0), dtype)
+        triangle_columns = np.empty(0, int)
         for k, step in enumerate(self.steps):
-            if factorize:
+            if must_factorize:
                 self.checkpoint()
-                triangle, reflectors = self._absorb(step, triangle, alive, squares)
-                self._finished.append(triangle if len(self.steps) == 1 else triangle[: step.leaving].copy())
-                triangle, alive = triangle[step.leaving :, step.leaving :], step.front[step.leaving :]
-                if self.keep:
+                triangle, reflectors = self._fold_in_block(step, triangle, triangle_columns, squared_norms)
+                # The copy lets the rest of the triangle be freed.
+                self._r_rows.append(triangle if len(self.steps) == 1 else triangle[: step.leaving].copy())
+                triangle = triangle[step.leaving :, step.leaving :]
+                triangle_columns = step.front[step.leaving :]
+                if self.keep_q:
                     self._reflectors.append(reflectors)
-            ridge_rows, v, t = reflectors if factorize else self._reflectors[k]
-            below = np.zeros((len(v), right.shape[1]), dtype, order="F")
-            below[: len(step.rows)] = right[step.rows]
-            if offset is not None and ridge_rows:
-                leaving = step.front[:ridge_rows]
-                below[len(step.rows) :] = -self._ridges[leaving, None] * offset[leaving]
-            trans = "C" if dtype.kind == "c" else "T"
-            above = rotated[step.front]
-            rotated[step.front] = self._tpmqrt(ridge_rows, v, t, above, below, trans=trans, overwrite_b=True)[0]
-        return rotated
+            else:
+                reflectors = self._reflectors[k]
+            self._apply_reflectors(step, reflectors, right, offset, transformed)
+        return transformed
 
     def triangle(self) -> Array:
-        """R, with its rows and columns both in the order of the matrix's columns."""
+        """Return R as a square array, with its rows and its columns both in the order of the matrix's columns.
+
+        With several steps, that is a symmetric permutation of a triangular matrix.
+        """
         if len(self.steps) == 1:
-            return self._finished[0]
-        whole = np.zeros((self.matrix.shape[1],) * 2, self.matrix.dtype, order="F")
-        for step, rows in zip(self.steps, self._finished, strict=True):
-            whole[step.front[: step.leaving, None], step.front] = rows
-        return whole
+            return self._r_rows[0]
+        column_count = self.matrix.shape[1]
+        r_factor = np.zeros((column_count, column_count), self.matrix.dtype, order="F")
+        for step, r_rows in zip(self.steps, self._r_rows, strict=True):
+            r_factor[step.front[: step.leaving, None], step.front] = r_rows
+        return r_factor
 
-    def _substituted(self, rotated: Array) -> Array:
-        for step, rows in zip(reversed(self.steps), reversed(self._finished), strict=True):
-            leaving, staying = step.front[: step.leaving], step.front[step.leaving :]
-            if step.leaving:
-                known = (
-                    rotated[leaving] - rows[:, step.leaving :] @ rotated[staying] if len(staying) else rotated[leaving]
-                )
-                rotated[leaving] = self._trtrs(rows[:, : step.leaving], known)[0]
-        return rotated
+    def _must_factorize(self) -> bool:
+        """Return whether Q is missing, because it was never computed in full or was not kept."""
+        return len(self._reflectors) < len(self.steps)
 
-    def _absorb(
-        self, step: Step, earlier: Array, alive: Array, squares: Array
-    ) -> tuple[Array, tuple[int, Array, Array]]:
-        """Fold one block of rows into the front's triangle. A column gets its ridge once its norm is complete."""
-        size, single = len(step.front), len(self.steps) == 1
-        ridge_rows = 0 if single else step.leaving
-        block = np.zeros((len(step.rows) + ridge_rows, size), self.matrix.dtype, order="F")
+    def _apply_reflectors(
+        self, step: Step, reflectors: _StepReflectors, right: Array, offset: Array | None, transformed: Array
+    ) -> None:
+        """Fold one block's right-hand sides into `transformed` (column, side), in place."""
+        dtype = self.matrix.dtype
+        ridge_rows, vectors, block_factors = reflectors
+        block_right = np.zeros((len(vectors), right.shape[1]), dtype, order="F")
+        block_right[: len(step.rows)] = right[step.rows]
+        if offset is not None and ridge_rows:
+            eliminated = step.front[:ridge_rows]
+            block_right[len(step.rows) :] = -self._ridge_diagonal[eliminated, None] * offset[eliminated]
+        transpose = "C" if dtype.kind == "c" else "T"
+        transformed[step.front] = self._tpmqrt(
+            ridge_rows, vectors, block_factors, transformed[step.front], block_right, trans=transpose, overwrite_b=True
+        )[0]
+
+    def _back_substitute(self, values: Array) -> Array:
+        """Solve R x = `values` (column, side) in place, from the last step to the first, and return x."""
+        for step, r_rows in zip(reversed(self.steps), reversed(self._r_rows), strict=True):
+            if not step.leaving:
+                continue
+            eliminated = step.front[: step.leaving]
+            already_solved = step.front[step.leaving :]
+            right = values[eliminated]
+            if len(already_solved):
+                right = right - r_rows[:, step.leaving :] @ values[already_solved]
+            values[eliminated] = self._trtrs(r_rows[:, : step.leaving], right)[0]
+        return values
+
+    def _fold_in_block(
+        self, step: Step, old_triangle: Array, old_columns: Array, squared_norms: Array
+    ) -> tuple[Array, _StepReflectors]:
+        """Assemble one block of rows and fold it into the front's triangle. Return the new triangle and the reflectors.
+
+        `old_triangle` is what the previous step left, on the columns `old_columns`. `squared_norms` accumulates the
+        squared norm of each column, in place. A column gets its row of the ridge in the step that eliminates it,
+        because its norm is complete only then.
+        """
+        front_size = len(step.front)
+        is_only_step = len(self.steps) == 1
+        ridge_rows = 0 if is_only_step else step.leaving
+        block = np.zeros((len(step.rows) + ridge_rows, front_size), self.matrix.dtype, order="F")
         self.matrix.fill(step.rows, step.front, block)
-        parts: tuple[Array, ...] = (block.real, block.imag) if block.dtype.kind == "c" else (block,)
-        squares[step.front] += sum(np.einsum("ij,ij->j", part, part) for part in parts)
-        triangle = np.zeros((size, size), block.dtype, order="F")
-        if len(alive):
-            slots = np.flatnonzero(np.isin(step.front, alive))
-            _embed(triangle, slots, earlier)
-        ridges, diagonal = column_ridges(squares[step.front[: step.leaving]], self.ridge), np.arange(step.leaving)
-        self._ridges[step.front[: step.leaving]] = ridges
-        (triangle if single else block[len(step.rows) :])[diagonal, diagonal] = ridges
-        triangle, v, t, _ = self._tpqrt(
-            ridge_rows, panel_width(size), triangle, block, overwrite_a=True, overwrite_b=True
+        real_parts: tuple[Array, ...] = (block.real, block.imag) if block.dtype.kind == "c" else (block,)
+        squared_norms[step.front] += sum(np.einsum("ij,ij->j", part, part) for part in real_parts)
+
+        triangle = np.zeros((front_size, front_size), block.dtype, order="F")
+        if len(old_columns):
+            _embed_triangle(triangle, np.flatnonzero(np.isin(step.front, old_columns)), old_triangle)
+
+        eliminated = step.front[: step.leaving]
+        ridges = column_ridges(squared_norms[eliminated], self.ridge)
+        self._ridge_diagonal[eliminated] = ridges
+        diagonal = np.arange(step.leaving)
+        if is_only_step:
+            # The triangle is still empty, so it can hold the ridge, and no extra rows are needed.
+            triangle[diagonal, diagonal] = ridges
+        else:
+            block[len(step.rows) + diagonal, diagonal] = ridges
+
+        triangle, vectors, block_factors, _ = self._tpqrt(
+            ridge_rows, panel_width(front_size), triangle, block, overwrite_a=True, overwrite_b=True
         )
-        return triangle, (ridge_rows, v, t)
+        return triangle, _StepReflectors(ridge_rows, vectors, block_factors)
 
 
-def column_ridges(squares: Array, ridge: float) -> Array:
-    """From the columns' squared norms."""
-    return np.where(squares > 0, ridge * np.maximum(np.sqrt(squares), _FAINTEST), 1.0)
+def column_ridges(squared_norms: Array, ridge: float) -> Array:
+    """Return the diagonal of D from the columns' squared norms. A zero column gets 1, so its coefficient is zero."""
+    return np.where(squared_norms > 0, ridge * np.maximum(np.sqrt(squared_norms), _MIN_COLUMN_NORM), 1.0)
 
 
-def panel_width(columns: int) -> int:
-    return min(columns, 8 if columns < 160 else 16 if columns < 450 else 24 if columns < 1200 else 48)
+def panel_width(column_count: int) -> int:
+    """Return how many Householder reflectors tpqrt should apply at once, for a matrix with so many columns."""
+    for column_limit, width in _PANEL_WIDTHS:
+        if column_count < column_limit:
+            return min(column_count, width)
+    return _MAX_PANEL_WIDTH
 
 
-def _embed(triangle: Array, slots: Array, earlier: Array) -> None:
-    """Copy the old front into its slots of the new one, run by run, which is much faster than fancy indexing."""
-    cuts = [0, *(np.flatnonzero(np.diff(slots) > 1) + 1), len(slots)]
-    runs = [(slice(a, b), slice(slots[a], slots[a] + b - a)) for a, b in zip(cuts, cuts[1:], strict=False)]
+def _embed_triangle(triangle: Array, positions: Array, old_triangle: Array) -> None:
+    """Copy `old_triangle` into the rows and columns `positions` of `triangle`. The positions are increasing.
+
+    Each run of consecutive positions is copied as a slice, which is much faster than indexing with an array.
+    """
+    cuts = [0, *(np.flatnonzero(np.diff(positions) > 1) + 1), len(positions)]
+    runs = []
+    for start, end in zip(cuts, cuts[1:], strict=False):
+        runs.append((slice(start, end), slice(positions[start], positions[start] + end - start)))
     for k, (old_columns, new_columns) in enumerate(runs):
         for old_rows, new_rows in runs[: k + 1]:
-            triangle[new_rows, new_columns] = earlier[old_rows, old_columns]
+            triangle[new_rows, new_columns] = old_triangle[old_rows, old_columns]

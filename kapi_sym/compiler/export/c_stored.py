@@ -1,9 +1,14 @@
-"""Source that the C export has for stored solutions in the plane: corner functions and families in charts."""
+"""Holds the source text that a C export uses for 2D stored solutions: corner functions, and kernels in charts.
+
+Nothing here runs in kapi_sym: `c.py` copies the text into the exported files. It is the counterpart of `CORNERS` and
+`CHARTS` in `python_stored.py`, whose docstring defines the terms corner function, chart and family.
+"""
 
 from collections.abc import Sequence
 
 from kapi_sym.arrays import Orders
 
+# The fields {0} and {1} are filled in with the indices of the two spatial coordinates.
 CORNERS = """
 void corner_values(size_t m, const double *points, size_t count, const double *corners, double *values)
 {{
@@ -20,20 +25,24 @@ void corner_values(size_t m, const double *points, size_t count, const double *c
 }}
 """
 
-CORNERS_DECLARED = """\
-/* values is (m, count): the corner functions of a stored solution, whose rows have ten numbers. */
+# The next two texts go into the header.
+CORNERS_DECLARATION = """\
+/* Evaluate the corner functions of a stored solution. corners is (count, 10), and values is (m, count). */
 void corner_values(size_t m, const double *points, size_t count, const double *corners, double *values);
 """
 
-FAMILY = """\
+FAMILY_DECLARATION = """\
 #ifndef KAPI_SYM_FAMILY
 #define KAPI_SYM_FAMILY
-/* Kernels in a chart, as stored: terms is 0 for a log-polar chart, and centers and widths are (n, 3). Each function
- * whose name ends in _charted takes some families, whose kernels follow the plain ones in the columns. */
+/* A family is a set of n kernels in other coordinates, which are called a chart. The arrays are as in a stored
+ * solution, and centers and widths are (n, 3). terms is 0 for a log-polar chart, and otherwise the number of Chebyshev
+ * terms along each axis. Each function whose name ends in _charted takes some families. In its columns, their kernels
+ * follow the plain ones. */
 struct family { size_t terms, n; const double *chart, *centers, *widths; };
 #endif
 """
 
+# Charts exist only in 2D. Elsewhere these stubs replace `chart_source`, so that the rest of the C is the same.
 NO_CHARTS = """\
 struct family;
 struct cursor { int unused; };
@@ -42,15 +51,26 @@ struct cursor { int unused; };
 """
 
 
-def charts(derivatives: Sequence[Orders], space: Sequence[int]) -> str:
-    """Each derivative of a kernel is a term of its Taylor series in x and y."""
+def chart_source(derivatives: Sequence[Orders], space: Sequence[int]) -> str:
+    """Return the C functions that evaluate the derivatives of kernels in charts.
+
+    Each derivative is read from the kernel's truncated Taylor series in x and y. `derivatives` holds the orders along
+    all coordinates, and `space` holds the indices of x and y among them.
+    """
     x, y = space
-    terms = ", ".join(f"{{{each[x]}, {each[y]}, {int(each[x] + each[y] == sum(each))}}}" for each in derivatives)
+    initializers = []
+    for orders in derivatives:
+        is_purely_spatial = orders[x] + orders[y] == sum(orders)
+        initializers.append(f"{{{orders[x]}, {orders[y]}, {int(is_purely_spatial)}}}")
+    terms = ", ".join(initializers)
     return f"""\
+/* Entry [i][j] of a series is the Taylor coefficient of x**i y**j. Total orders up to T - 2 are needed. */
 enum {{ T = {max(map(sum, derivatives)) + 2} }};
 typedef double series[T][T];
+/* A cursor holds the next kernel to evaluate, and the series of its family's chart at the current point. */
 struct cursor {{ size_t family, kernel; series chart[3]; }};
 
+/* Return the number of kernels: n plain ones, and those of count families. */
 static size_t all_kernels(size_t n, size_t count, const struct family *families)
 {{
     for (size_t k = 0; k < count; k++)
@@ -58,7 +78,8 @@ static size_t all_kernels(size_t n, size_t count, const struct family *families)
     return n;
 }}
 
-/* The Taylor coefficients of Chebyshev's polynomial of each degree in turn, about a point of an interval. */
+/* Advance the three-term recurrence of the Chebyshev polynomials on the interval ends by one degree. now and before
+ * hold the Taylor coefficients, about the point at, of the polynomials of this degree and of the one below. */
 static void next_degree(size_t degree, double at, const double *ends, double before[T], double now[T])
 {{
     const double rate = 2.0/(ends[1] - ends[0]), share = (at - ends[0])*rate - 1.0, twice = degree ? 2.0 : 1.0;
@@ -69,7 +90,7 @@ static void next_degree(size_t degree, double at, const double *ends, double bef
     }}
 }}
 
-/* The Taylor series of a chart's coordinates. */
+/* Compute the Taylor series of a chart's coordinates about (x, y): (log r, angle), or else (x, y, phi). */
 static void expand(const struct family *family, double x, double y, series out[3])
 {{
     const double *c = family->chart;
@@ -103,6 +124,7 @@ static void expand(const struct family *family, double x, double y, series out[3
     }}
 }}
 
+/* Add weight*a*b to sum, for truncated Taylor series. */
 static void add_product(double weight, series a, series b, series sum)
 {{
     for (int i = 0; i < T - 1; i++)
@@ -112,10 +134,10 @@ static void add_product(double weight, series a, series b, series sum)
                     sum[i][j] += weight*a[p][q]*b[i - p][j - q];
 }}
 
-/* Each derivative, at one point, of the kernel that the cursor is at. It then moves on. */
+/* Write each derivative of the cursor's kernel at one point into out, and advance the cursor to the next kernel. */
 static void next_charted(const double *point, const struct family *families, struct cursor *at, double *out)
 {{
-    static const int terms[DERIVATIVES][3] = {{{terms}}};  /* along x, along y, and whether along nothing else */
+    static const int terms[DERIVATIVES][3] = {{{terms}}};  /* order in x, order in y, and 0 if time has an order */
     const struct family *family = families + at->family;
     const double *center = family->centers + 3*at->kernel, *width = family->widths + 3*at->kernel;
     if (!at->kernel)
@@ -127,6 +149,7 @@ static void next_charted(const double *point, const struct family *families, str
         add_product(-0.5/(width[k]*width[k]), at->chart[k], at->chart[k], exponent);
         at->chart[k][0][0] = value;
     }}
+    /* Factor out the constant term of the exponent, and exponentiate the rest by Horner's rule. */
     const double kernel = exp(exponent[0][0]);
     exponent[0][0] = 0.0;
     int last = 0;

@@ -1,4 +1,7 @@
-"""`export`: the problem's row assembly as one standalone file, from the same statements that the solver uses."""
+"""Defines `export`, which writes standalone code that assembles a problem's collocation rows.
+
+The code is printed from the same linearised equations that the solver uses, and needs neither kapi_sym nor SymPy.
+"""
 
 import os
 from pathlib import Path
@@ -21,6 +24,7 @@ def export(problem: Problem, path: PathLike | None = None, language: str | None 
     Parameters
     ----------
     problem : Problem or path
+        The problem, or the file that states it.
     path : path, optional
         The file to write; C gets a header beside it.
     language : {"numba", "numpy", "c"}, optional
@@ -29,7 +33,7 @@ def export(problem: Problem, path: PathLike | None = None, language: str | None 
     Returns
     -------
     str
-        The source.
+        The source code.
 
     Examples
     --------
@@ -38,23 +42,35 @@ def export(problem: Problem, path: PathLike | None = None, language: str | None 
     >>> "def interior(" in ks.export(rod, "rod_rows.py", "numpy")
     True
     """
-    language = language or ("c" if path is not None and Path(path).suffix == ".c" else "numba")
+    if not language:
+        is_c_file = path is not None and Path(path).suffix == ".c"
+        language = "c" if is_c_file else "numba"
     if language not in LANGUAGES:
         raise ExportError(unknown_choice("language", language, LANGUAGES))
-    problem = load(problem) if isinstance(problem, str | os.PathLike) else problem
+    if isinstance(problem, str | os.PathLike):
+        problem = load(problem)
     require_honoured(problem.with_trial_values())
-    if terms := problem.structure.nonlocal_terms:
-        raise ExportError(f"{shorten(terms[0])} is nonlocal, and exported rows are made point by point; solve it here")
+    nonlocal_terms = problem.structure.nonlocal_terms
+    if nonlocal_terms:
+        raise ExportError(
+            f"{shorten(nonlocal_terms[0])} is nonlocal, and exported code assembles each row from one point only; "
+            "solve this problem with kapi_sym instead"
+        )
     listing = Listing(problem)
+    # These suffixes would overwrite the C header or a problem file.
     if path is not None and (Path(path).is_dir() or Path(path).suffix in (".h", ".toml")):
-        raise ExportError(f"{path}: the code cannot go there; name a .py or .c file")
+        raise ExportError(
+            f"{path}: the code cannot be written to a folder, a .h or a .toml file; name a .py or .c file"
+        )
+
     if language != "c":
         source = python_file(listing, language)
+    elif path is None:
+        source = c_files(listing, None).source
     else:
-        header_path = None if path is None else Path(path).with_suffix(".h")
-        header, source = c_files(listing, header_path.name if header_path else None)
-        if header_path is not None:
-            write_text(header_path, header)
+        header_path = Path(path).with_suffix(".h")
+        header, source = c_files(listing, header_path.name)
+        write_text(header_path, header)
     if path is not None:
         write_text(path, source)
     return source

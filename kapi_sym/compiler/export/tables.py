@@ -1,4 +1,11 @@
-"""A problem's tables in exported code: for each function, its knots and the polynomials between them."""
+"""Writes a problem's tabulated functions into exported code, as piecewise polynomials.
+
+A function with n knots has n + 1 pieces. Piece p begins at knot p - 1, and its value is
+
+    sum_k coefficients[k, p] * (x - knots[p - 1])**k.
+
+Piece 0 lies below all the knots, and is expanded about the first knot.
+"""
 
 import textwrap
 from collections.abc import Sequence
@@ -6,9 +13,16 @@ from collections.abc import Sequence
 from kapi_sym.arrays import Array
 from kapi_sym.language.tabulated import Lookup
 
-_PYTHON = '''
+# Lists of numbers are wrapped to this many characters, not counting their indent.
+_LINE_WIDTH = 112
+
+_PYTHON_EVALUATOR = '''
 def _tabulated(knots, coefficients):
-    """Polynomials in the distance from the knot below, lowest power first. The first lies below all the knots."""
+    """Return a piecewise polynomial function. `coefficients` is (power, piece), with the lowest power first.
+
+    Each piece is a polynomial in the distance from the knot where it begins. Piece 0 lies below all the knots, and
+    uses the distance from the first.
+    """
     knots = np.array(knots)
     coefficients = np.reshape(coefficients, (-1, len(knots) + 1))
 
@@ -21,7 +35,10 @@ def _tabulated(knots, coefficients):
 
 '''
 
-_C = """/* Polynomials in the distance from the knot below, lowest power first. The first lies below all the knots. */
+_C_EVALUATOR = """\
+/* Evaluate a piecewise polynomial with count knots. coefficients is (power, piece), with the lowest power first.
+ * Each piece is a polynomial in the distance from the knot where it begins. Piece 0 lies below all the knots, and
+ * uses the distance from the first. */
 static double tabulated(double x, size_t count, const double *knots, int terms, const double *coefficients)
 {
     size_t piece = 0, above = count;
@@ -42,25 +59,33 @@ static double tabulated(double x, size_t count, const double *knots, int terms, 
 """
 
 
-def _numbers(values: Array) -> str:
+def _format_numbers(values: Array) -> str:
+    """Return an array's entries in full precision, separated by commas, on indented lines."""
     text = ", ".join(map(repr, values.ravel().tolist()))
-    return "\n" + "".join(f"    {line}\n" for line in textwrap.wrap(text, 112, break_on_hyphens=False))
+    lines = textwrap.wrap(text, _LINE_WIDTH, break_on_hyphens=False)  # A hyphen may be the sign of an exponent.
+    return "\n" + "".join(f"    {line}\n" for line in lines)
 
 
 def python_tables(functions: Sequence[type[Lookup]]) -> str:
-    return _PYTHON + "".join(
-        f"\n{each.__name__} = _tabulated([{_numbers(each.pieces.knots)}], [{_numbers(each.pieces.coefficients)}])\n"
-        for each in functions
-    )
+    """Return Python source that defines each tabulated function under its name."""
+    source = _PYTHON_EVALUATOR
+    for function in functions:
+        knots, coefficients = function.pieces
+        source += f"\n{function.__name__} = _tabulated([{_format_numbers(knots)}], [{_format_numbers(coefficients)}])\n"
+    return source
 
 
 def c_tables(functions: Sequence[type[Lookup]]) -> str:
-    parts = [_C] * bool(functions)
-    for each in functions:
-        name, (knots, coefficients) = each.__name__, each.pieces
-        parts.append(
-            f"static const double {name}_knots[] = {{{_numbers(knots)}}};\n"
-            f"static const double {name}_coefficients[] = {{{_numbers(coefficients)}}};\n"
+    """Return C source that defines each tabulated function as a macro of its name. With no functions it is empty."""
+    if not functions:
+        return ""
+    source = _C_EVALUATOR
+    for function in functions:
+        name = function.__name__
+        knots, coefficients = function.pieces
+        source += (
+            f"static const double {name}_knots[] = {{{_format_numbers(knots)}}};\n"
+            f"static const double {name}_coefficients[] = {{{_format_numbers(coefficients)}}};\n"
             f"#define {name}(x) tabulated(x, {len(knots)}, {name}_knots, {len(coefficients)}, {name}_coefficients)\n\n"
         )
-    return "".join(parts)
+    return source

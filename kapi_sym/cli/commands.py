@@ -1,4 +1,8 @@
-"""Each command as a call into the API."""
+"""Carries out each subcommand of `kapi-sym` by calling the Python API.
+
+Each function in `COMMANDS` takes the parsed arguments and returns the exit code: 0 for success, and 1 for a result that
+did not converge. Bad input raises a `KapiError`, which `main.py` reports.
+"""
 
 import os
 import sys
@@ -19,19 +23,19 @@ from kapi_sym.model.problem import Problem
 from kapi_sym.results.plots.sweep_plot import check_sweep_plot
 from kapi_sym.studies.observations import read_point_table
 
-_STARTER = """\
+_STARTER_PROBLEM = """\
 # Solve this file with: kapi-sym solve FILE
 title = "A boundary layer"
 unknowns = ["u"]
 equations = ["u_x - nu*u_xx = 0"]  # also diff(e, x), laplacian(u), exp, sin, ...
 
-[domain]  # one range per coordinate; add time = "t" to march in t
+[domain]  # one range per coordinate; add time = "t" for a time-dependent problem
 x = [0, 1]
 
 [parameters]  # override with --set nu=1e-8
 nu = 1e-4
 
-[conditions]  # a face, a point or boundary = one equation or a list
+[conditions]  # each key is a face, a point or boundary; each value is one equation or a list
 "x = 0" = "u = 0"
 "x = 1" = "u = 1"
 
@@ -39,126 +43,159 @@ nu = 1e-4
 u = "(exp((x - 1)/nu) - exp(-1/nu))/(1 - exp(-1/nu))"
 
 [solver]  # optional
-tol = 1e-8  # the wanted error, relative to the largest value
+tol = 1e-8  # the tolerance on the error, relative to the largest value
 """
 
 
-def _assignments(texts: list[str], flag: str) -> dict[str, str]:
-    pairs = {}
+def _parse_assignments(texts: list[str], flag: str) -> dict[str, str]:
+    """Return the values by name, from the texts NAME=VALUE that were given to the option `flag`."""
+    values = {}
     for text in texts:
         name, _, value = (part.strip() for part in text.partition("="))
-        if not name or not value or name in pairs:
+        if not name or not value or name in values:
             raise KapiError(f"{flag} {shorten(text)}: write {flag} NAME=VALUE, once for each name")
-        pairs[name] = value
-    return pairs
+        values[name] = value
+    return values
 
 
-def _problem(arguments: Namespace) -> Problem:
+def _load_problem(arguments: Namespace) -> Problem:
+    """Load the problem file, and apply --set and whichever solver options the subcommand has."""
     with reading_within(getattr(arguments, "max_seconds", None)):
         problem = ks.load(arguments.file)
     settings = {key: getattr(arguments, key, None) for key in ("tol", "seed", "max_seconds", "max_kernels")}
     with located(arguments.file):
-        return problem.with_parameters(_assignments(arguments.set, "--set")).with_settings(**settings)
+        return problem.with_parameters(_parse_assignments(arguments.set, "--set")).with_settings(**settings)
 
 
-def _solve(arguments: Namespace) -> int:
-    problem = _problem(arguments)
-    output.check_outputs(arguments, problem, [arguments.at])
-    is_free = has_free_end(problem.structure)
-    if arguments.at and is_free:  # read now for its faults, and again once the end is found
+def _validate_points_file(arguments: Namespace, problem: Problem) -> None:
+    """Read the file of --at, if there is one, only to report its mistakes before the solve.
+
+    This is for a domain that the solve or the fit determines. The file is read again once the domain is known.
+    """
+    if arguments.at:
         read_point_table(arguments.at, problem, arguments.decimal)
-    points = None if is_free else output.points_at(arguments, problem)
-    guess = arguments.guess and ks.load_solution(arguments.guess)
+
+
+def _run_solve(arguments: Namespace) -> int:
+    """Solve a problem, and deliver the solution."""
+    problem = _load_problem(arguments)
+    output.check_output_options(arguments, problem, [arguments.at])
+    domain_is_unknown = has_free_end(problem.structure)
+    points = None
+    if domain_is_unknown:
+        _validate_points_file(arguments, problem)
+    else:
+        points = output.read_requested_points(arguments, problem)
+    guess = arguments.guess
+    if guess:
+        guess = ks.load_solution(guess)
     with located(arguments.file):
         solution = ks.solve(problem, guess=guess)
-    if is_free:
-        return output.deliver_at_found_points(solution, arguments)
+    if domain_is_unknown:
+        return output.read_points_and_deliver(solution, arguments)
     return output.deliver(solution, arguments, points)
 
 
-def _eigen(arguments: Namespace) -> int:
-    problem = _problem(arguments)
-    output.check_outputs(arguments, problem, [arguments.at])
-    points = output.points_at(arguments, problem)
+def _run_eigen(arguments: Namespace) -> int:
+    """Find eigenvalues and modes, and deliver them."""
+    problem = _load_problem(arguments)
+    output.check_output_options(arguments, problem, [arguments.at])
+    points = output.read_requested_points(arguments, problem)
     with located(arguments.file):
         spectrum = ks.eigen(problem, arguments.count, arguments.near)
     return output.deliver(spectrum, arguments, points)
 
 
-def _fit(arguments: Namespace) -> int:
-    problem = _problem(arguments)
-    output.check_outputs(arguments, problem, [arguments.at, arguments.data, problem.fit.data])
-    if arguments.at:  # read now for its faults, and again once the fitted domain is known
-        read_point_table(arguments.at, problem, arguments.decimal)
+def _run_fit(arguments: Namespace) -> int:
+    """Fit parameters to sensor readings, and deliver the fitted solution."""
+    problem = _load_problem(arguments)
+    output.check_output_options(arguments, problem, [arguments.at, arguments.data, problem.fit.data])
+    _validate_points_file(arguments, problem)
     with located(arguments.file):
-        result = ks.fit(
-            problem, arguments.data, parameters=_assignments(arguments.set, "--set"), decimal=arguments.decimal
-        )
-    return output.deliver_at_found_points(result, arguments)
+        parameters = _parse_assignments(arguments.set, "--set")
+        result = ks.fit(problem, arguments.data, parameters=parameters, decimal=arguments.decimal)
+    return output.read_points_and_deliver(result, arguments)
 
 
-def _eval(arguments: Namespace) -> int:
+def _run_eval(arguments: Namespace) -> int:
+    """Load a stored solution, and deliver it as if it had just been computed."""
     solution = ks.load_solution(arguments.file)
-    output.check_outputs(arguments, solution.problem, [arguments.at])
-    return output.deliver(solution, arguments, output.points_at(arguments, solution.problem))
+    output.check_output_options(arguments, solution.problem, [arguments.at])
+    points = output.read_requested_points(arguments, solution.problem)
+    return output.deliver(solution, arguments, points)
 
 
-def _sweep(arguments: Namespace) -> int:
-    problem = _problem(arguments)
-    over = {name: values.split(",") for name, values in _assignments(arguments.over, "--over").items()}
+def _run_sweep(arguments: Namespace) -> int:
+    """Solve over a grid of parameter values, and report each point of the grid that did not converge."""
+    problem = _load_problem(arguments)
+    grid = {name: values.split(",") for name, values in _parse_assignments(arguments.over, "--over").items()}
     if arguments.plot:
         check_sweep_plot(problem, arguments.plot)
     with located(arguments.file):
-        result = ks.sweep(problem, over, arguments.output, jobs=arguments.jobs, scheduler=arguments.scheduler)
-    rows: list[dict[str, Any]] = [
-        solution.summary()
-        if solution
-        else {"converged": False, "status": "failed", "parameters": point, "message": result.failures[k]}
-        for k, (point, solution) in enumerate(zip(result.points, result.solutions, strict=True))
-    ]
-    good, summary = sum(row["converged"] for row in rows), os.path.join(arguments.output, "summary.csv")
+        result = ks.sweep(problem, grid, arguments.output, jobs=arguments.jobs, scheduler=arguments.scheduler)
+
+    summaries: list[dict[str, Any]] = []
+    for k, (point, solution) in enumerate(zip(result.points, result.solutions, strict=True)):
+        if solution:
+            summaries.append(solution.summary())
+        else:
+            message = result.failures[k]
+            summaries.append({"converged": False, "status": "failed", "parameters": point, "message": message})
     if arguments.json:
-        output.print_json({"converged": result.converged, "points": rows})
+        output.print_json({"converged": result.converged, "points": summaries})
     else:
-        print(f"{good} of {len(rows)} points converged; see {summary}")
+        converged_count = sum(summary["converged"] for summary in summaries)
+        summary_path = os.path.join(arguments.output, "summary.csv")
+        print(f"{converged_count} of {len(summaries)} points converged; see {summary_path}")
     if arguments.plot and any(result):
         result.plot(arguments.plot)
-    for point, row in zip(result.points, rows, strict=True):
-        if not row["converged"]:
-            print(f"kapi-sym: {arguments.file}: not converged at {point}: {row['message']}", file=sys.stderr)
+    for point, summary in zip(result.points, summaries, strict=True):
+        if not summary["converged"]:
+            print(f"kapi-sym: {arguments.file}: not converged at {point}: {summary['message']}", file=sys.stderr)
     return 0 if result.converged else 1
 
 
-def _export(arguments: Namespace) -> int:
-    problem = _problem(arguments)
+def _run_export(arguments: Namespace) -> int:
+    """Write standalone code that assembles a problem's collocation matrix."""
+    problem = _load_problem(arguments)
     with located(arguments.file):
         ks.export(problem, arguments.output, arguments.language)
     print(f"wrote {arguments.output}")
     return 0
 
 
-def _check(arguments: Namespace) -> int:
-    problem = _problem(arguments)
-    program, trial = program_of(problem), problem.with_trial_values()
+def _run_check(arguments: Namespace) -> int:
+    """Print a problem as it was read, with its well-posedness check and its notes. Nothing is solved."""
+    problem = _load_problem(arguments)
+    program = program_of(problem)
+    problem_with_values = problem.with_trial_values()
     with located(arguments.file):
-        notes = [*problem.notes, *require_honoured(trial)]
+        notes = [*problem.notes, *require_honoured(problem_with_values)]
     order = max(sum(jet.orders) for jet in program.interior.jets)
-    linearity, kind = "linear" if program.linear else "nonlinear", "real" if program.real else "complex"
-    print(f"{problem!r}\norder {order}, {linearity}, {kind}, tol {problem.tol:g}")
-    for line in (*census(trial).lines(), *notes):
+    linearity = "linear" if program.linear else "nonlinear"
+    number_type = "real" if program.real else "complex"
+    print(f"{problem!r}\norder {order}, {linearity}, {number_type}, tol {problem.tol:g}")
+    for line in (*census(problem_with_values).lines(), *notes):
         print(line)
     return 0
 
 
-def _init(arguments: Namespace) -> int:
+def _run_init(arguments: Namespace) -> int:
+    """Write a commented starter problem to a file that does not exist yet."""
     if os.path.lexists(arguments.file):
-        raise StorageError(f"{arguments.file}: it exists already; choose another name")
-    write_text(arguments.file, _STARTER)
+        raise StorageError(f"{arguments.file}: this file exists already; choose another name")
+    write_text(arguments.file, _STARTER_PROBLEM)
     print(f"wrote {arguments.file}; now run: kapi-sym solve {arguments.file}")
     return 0
 
 
 COMMANDS: dict[str, Callable[[Namespace], int]] = {
-    "solve": _solve, "fit": _fit, "eigen": _eigen, "sweep": _sweep,
-    "export": _export, "check": _check, "eval": _eval, "init": _init,
-}  # fmt: skip
+    "solve": _run_solve,
+    "fit": _run_fit,
+    "eigen": _run_eigen,
+    "sweep": _run_sweep,
+    "export": _run_export,
+    "check": _run_check,
+    "eval": _run_eval,
+    "init": _run_init,
+}

@@ -1,4 +1,4 @@
-"""Results as text, JSON and files."""
+"""Prints a subcommand's result as text or JSON, and writes the files that its options ask for."""
 
 import json
 import math
@@ -20,23 +20,30 @@ from kapi_sym.results.solution import Solution
 from kapi_sym.studies.observations import read_points
 
 
-def check_outputs(arguments: Namespace, problem: Problem, inputs: list[str | None]) -> None:
-    """Before any solving, so that no work is lost to a slip in an option."""
-    inputs = [*inputs, *(table.file for table in problem.structure.scope.tables.values())]
+def check_output_options(arguments: Namespace, problem: Problem, input_paths: list[str | None]) -> None:
+    """Raise an error if --output or --plot cannot be carried out, or if an output would overwrite an input.
+
+    This is called before any solving, so that no work is lost to a mistake in an option. The inputs are `input_paths`,
+    in which None is ignored, and the files of the problem's tables.
+    """
+    input_paths = [*input_paths, *(table.file for table in problem.structure.scope.tables.values())]
     for path in arguments.output:
         writing.check_target(path, writing.FORMATS, len(problem.coordinates))
-        if any(
-            source and os.path.exists(path) and os.path.exists(source) and os.path.samefile(path, source)
-            for source in inputs
-        ):
-            raise StorageError(f"{path}: this is an input too, and would be overwritten; choose another name")
+        if any(_is_same_file(path, input_path) for input_path in input_paths if input_path):
+            raise StorageError(f"{path}: this file is an input too, and would be overwritten; choose another name")
     if arguments.plot:
         plotting.check_picture(problem, arguments.plot_kind or "solution", arguments.plot)
     elif arguments.plot_kind:
         raise KapiError("--plot-kind needs a file to draw in; add --plot out.png")
 
 
-def points_at(arguments: Namespace, problem: Problem) -> Array | None:
+def _is_same_file(first: str, second: str) -> bool:
+    """Return whether two paths lead to one existing file."""
+    return os.path.exists(first) and os.path.exists(second) and os.path.samefile(first, second)
+
+
+def read_requested_points(arguments: Namespace, problem: Problem) -> Array | None:
+    """Return the points (point, coordinate) in the file that --at names, or None if that option is absent."""
     if arguments.at is None:
         return None
     points, skipped = read_points(arguments.at, problem, arguments.decimal)
@@ -45,51 +52,78 @@ def points_at(arguments: Namespace, problem: Problem) -> Array | None:
     return points
 
 
-def deliver_at_found_points(solution: Solution, arguments: Namespace) -> int:
-    """For a domain that is known only after the solve. A point outside it is an error, but the result is not lost."""
+def read_points_and_deliver(solution: Solution, arguments: Namespace) -> int:
+    """Read the points of --at and then call `deliver`, for a domain that is known only after the solve.
+
+    A point outside the domain is an error. The result is then still delivered without the points, so that it is not
+    lost. If it did not converge, that is reported in place of the error.
+    """
     try:
-        points = points_at(arguments, solution.problem)
+        points = read_requested_points(arguments, solution.problem)
     except DataError:
-        if status := deliver(solution, arguments, None):
-            return status
+        exit_code = deliver(solution, arguments, None)
+        if exit_code:
+            return exit_code
         raise
     return deliver(solution, arguments, points)
 
 
 def deliver(solution: Solution, arguments: Namespace, points: Array | None) -> int:
-    """Write the files, print the result, and give the exit code."""
-    failures = []
+    """Write the requested files, print the result, and return the exit code: 0 if it converged, and otherwise 1.
+
+    `points` (point, coordinate) are those of --at, or None. A file that cannot be written is reported last, after the
+    result has been printed.
+    """
+    write_failures = []
     for path in arguments.output:
         try:
             writing.save(solution, path, points)
-        except StorageError as failure:  # as when the disk fills up during the solve
-            failures.append(str(failure))
-    true_error = solution.true_error()
+        except StorageError as failure:  # For example, the disk filled up during the solve.
+            write_failures.append(str(failure))
     if arguments.json:
-        result = solution.summary() | ({} if true_error is None else {"true_error": true_error})
-        if points is not None:
-            result["values"] = {
-                name: solution.evaluate(jet, points) for name, jet in solution.problem.structure.scope.unknowns.items()
-            }
-        print_json(result)
-        lines = list(solution.notes)
+        _print_as_json(solution, points)
     else:
-        lines = [line for line in solution.describe() if line != solution.message]
-        lines += [] if true_error is None else [f"true error {true_error:.1e}"]
-        # With points, stdout is a clean CSV and the summary stands aside.
-        print(*([] if points is None else [writing.values_csv(solution, points)]), end="")
-    for line in lines:
-        print(line, file=sys.stdout if points is None and not arguments.json else sys.stderr)
+        _print_as_text(solution, points)
     if arguments.plot:
         solution.plot(arguments.plot_kind, arguments.plot)
-    if failures:
-        raise StorageError(failures[0] + _rescued(solution))
+    if write_failures:
+        raise StorageError(write_failures[0] + _save_to_temporary_file(solution))
     if not solution.converged:
         print(f"kapi-sym: {arguments.file}: not converged: {solution.message}", file=sys.stderr)
-    return 0 if solution.converged else 1
+        return 1
+    return 0
 
 
-def _rescued(solution: Solution) -> str:
+def _print_as_json(solution: Solution, points: Array | None) -> None:
+    """Print the summary and the values at the points as one JSON object on stdout, and the notes on stderr."""
+    true_error = solution.true_error()
+    result = dict(solution.summary())
+    if true_error is not None:
+        result["true_error"] = true_error
+    if points is not None:
+        unknowns = solution.problem.structure.scope.unknowns
+        result["values"] = {name: solution.evaluate(jet, points) for name, jet in unknowns.items()}
+    print_json(result)
+    for note in solution.notes:
+        print(note, file=sys.stderr)
+
+
+def _print_as_text(solution: Solution, points: Array | None) -> None:
+    """Print the summary. If there are points, stdout gets only the CSV of their values, and stderr gets the summary."""
+    true_error = solution.true_error()
+    summary = [line for line in solution.describe() if line != solution.message]
+    if true_error is not None:
+        summary.append(f"true error {true_error:.1e}")
+    summary_stream = sys.stdout
+    if points is not None:
+        print(writing.values_csv(solution, points), end="")
+        summary_stream = sys.stderr
+    for line in summary:
+        print(line, file=summary_stream)
+
+
+def _save_to_temporary_file(solution: Solution) -> str:
+    """Try to save a solution whose output failed. Return a remark that says where it is, or "" if this fails too."""
     with suppress(OSError, StorageError):
         path = os.path.join(tempfile.mkdtemp(prefix="kapi_sym-"), "solution.npz")
         solution.save(path)
@@ -98,17 +132,20 @@ def _rescued(solution: Solution) -> str:
 
 
 def print_json(result: dict[str, Any]) -> None:
-    print(json.dumps(_strict(result), allow_nan=False))
+    """Print a result as one line of standard JSON, which has no NaN or Infinity."""
+    print(json.dumps(_to_standard_json(result), allow_nan=False))
 
 
-def _strict(value: Any) -> Any:
-    """Complex numbers as pairs, and null for what is not finite."""
+def _to_standard_json(value: Any) -> Any:
+    """Convert arrays to lists, complex numbers to [real, imaginary], and NaN and infinities to None, recursively."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
+        return {key: _to_standard_json(item) for key, item in value.items()}
     if isinstance(value, complex):
         value = [value.real, value.imag]
     if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        return [_to_standard_json(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value

@@ -1,4 +1,8 @@
-"""The numbers in a table's cells, under whichever decimal mark the table uses."""
+"""Converts the cells of a table to numbers, and works out whether its decimal mark is a point or a comma.
+
+The other of those two marks may group thousands, and so may a space or an apostrophe. A cell such as 1,5 is a number
+under only one decimal mark, so it is evidence for that mark. A cell such as 1,234 is a number under both.
+"""
 
 import math
 import re
@@ -6,122 +10,158 @@ from typing import NamedTuple
 
 from kapi_sym.current_budget import checking_time
 from kapi_sym.errors import DataError, shorten
-from kapi_sym.tables.headings import ONE_UNIT
+from kapi_sym.tables.headings import UNIT_PATTERN
 
-MISSING = frozenset({"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none"})
-UNCALCULATED = "#UNCALCULATED!"  # stands in a sheet's text for a formula that has no value
-# Loggers write these for a missing reading, and Keysight's instruments write 9.9e37 for an overload.
+# A cell with one of these texts, in any letter case, has no value.
+MISSING_TEXTS = frozenset({"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none"})
+# When a workbook's sheet is turned into text, this stands for a formula that has no saved value.
+UNCALCULATED = "#UNCALCULATED!"
+# Loggers write these numbers for a missing reading, and Keysight's instruments write 9.9e37 for an overload.
 MISSING_CODES = frozenset({-999, -999.9, -999.99, -6999, -7999, -9999, -9999.9, -99999, 9.9e37, -9.9e37, 9.91e37})
-_UNIT_AFTER_NUMBER = re.compile(rf"(?<=[0-9])(?: ?°[CF]| (?!1)(?:%RH|{ONE_UNIT}(?:/{ONE_UNIT})?))$")
-_OTHER = {".": ",", ",": "."}
+# One of those numbers counts as a true reading if some other reading in its column is at least this fraction of it.
+_NEAR_CODE_FRACTION = 0.5
+_UNIT_AFTER_NUMBER = re.compile(rf"(?<=[0-9])(?: ?°[CF]| (?!1)(?:%RH|{UNIT_PATTERN}(?:/{UNIT_PATTERN})?))$")
+_THOUSANDS_MARK = {".": ",", ",": "."}  # by decimal mark
 
 
-def _pattern(mark: str) -> re.Pattern[str]:
-    whole = rf"[0-9]+|[1-9][0-9]{{0,2}}(?:[{_OTHER[mark]} '][0-9]{{3}})+"
-    return re.compile(rf"[-+]?(?:(?:{whole})(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eEdD][-+]?[0-9]+)?")
+def _number_pattern(decimal_mark: str) -> re.Pattern[str]:
+    """Return the pattern of a number with this decimal mark. The exponent may be written with D, as in Fortran."""
+    integer_part = rf"[0-9]+|[1-9][0-9]{{0,2}}(?:[{_THOUSANDS_MARK[decimal_mark]} '][0-9]{{3}})+"
+    mantissa = rf"(?:{integer_part})(?:[{decimal_mark}][0-9]*)?|[{decimal_mark}][0-9]+"
+    return re.compile(rf"[-+]?(?:{mantissa})(?:[eEdD][-+]?[0-9]+)?")
 
 
-_NUMBER = {mark: _pattern(mark) for mark in _OTHER}
+_NUMBER_PATTERNS = {decimal_mark: _number_pattern(decimal_mark) for decimal_mark in _THOUSANDS_MARK}
 
 
 class Cell(NamedTuple):
+    """The text of one cell, with its line in the file for use in messages."""
+
     line: int
     text: str
 
 
 def is_number(text: str) -> bool:
-    return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
+    """Return whether the text is a number under either decimal mark."""
+    return any(pattern.fullmatch(text) for pattern in _NUMBER_PATTERNS.values())
 
 
-def without_unit(text: str) -> str:
-    """5.6 from 5.6 °C."""
+def strip_unit(text: str) -> str:
+    """Remove a unit that follows a number, so that "5.6 °C" becomes "5.6"."""
     return _UNIT_AFTER_NUMBER.sub("", text)
 
 
-def uncalculated_formula(line: int) -> DataError:
+def uncalculated_formula_error(line: int) -> DataError:
+    """Return the error for a workbook's formula, in this line, that has no saved value."""
     return DataError(
         f"row {line}: a formula was never calculated, so it has no value; "
         "open the workbook in a spreadsheet program, recalculate it and save it"
     )
 
 
-def _marks(text: str) -> list[str]:
-    """The decimal marks under which a cell with a mark in it is a number. 1,234 is one under both."""
-    return [mark for mark in _OTHER if _NUMBER[mark].fullmatch(text)] if "." in text or "," in text else []
+def read_columns(columns: dict[str, list[Cell]], separator: str, stated_mark: str | None) -> dict[str, list[float]]:
+    """Convert each column of cells to numbers, with NaN for a missing value. The keys label the columns in messages.
 
-
-def _evidence(cells: list[Cell]) -> dict[str, Cell]:
-    """The first cell that can be read under each mark alone."""
-    return {marks[0]: cell for cell in checking_time(reversed(cells)) if len(marks := _marks(cell.text)) == 1}
-
-
-def read_columns(columns: dict[str, list[Cell]], separator: str, stated: str | None) -> dict[str, list[float]]:
-    """A column follows its own cells' mark, then the other columns', then the separator's custom."""
-    columns = {name: _without_common_unit(cells) for name, cells in columns.items()}
-    evidence = {name: {} if stated else _evidence(cells) for name, cells in columns.items()}
-    seen = {mark for own in evidence.values() for mark in own}
+    A column's decimal mark is the first of these that is available: the user's `stated_mark`; the mark that its own
+    cells show; the mark that the other columns agree on; and the mark that is customary with the file's `separator`.
+    """
+    columns = {name: _strip_common_unit(cells) for name, cells in columns.items()}
+    evidence: dict[str, dict[str, Cell]] = {}
+    if not stated_mark:
+        evidence = {name: _evidence_for_marks(cells) for name, cells in columns.items()}
+    marks_in_file = {mark for column_evidence in evidence.values() for mark in column_evidence}
     has_comma = any("," in cell.text for cells in columns.values() for cell in cells)
-    usual = seen.pop() if len(seen) == 1 else "," if separator == ";" and has_comma else "."
+    if len(marks_in_file) == 1:
+        default_mark = marks_in_file.pop()
+    elif separator == ";" and has_comma:
+        default_mark = ","
+    else:
+        default_mark = "."
+
     numbers = {}
     for name, cells in columns.items():
-        mark = stated or _own_mark(cells, evidence[name], usual)
-        numbers[name] = [_number(cell, mark, name) for cell in checking_time(cells)]
+        mark = stated_mark or _decimal_mark_of_column(cells, evidence[name], default_mark)
+        numbers[name] = [_parse_number(cell, mark, name) for cell in checking_time(cells)]
         _refuse_missing_codes(cells, numbers[name], name)
     return numbers
 
 
-def _without_common_unit(cells: list[Cell]) -> list[Cell]:
-    """Some loggers repeat the unit in every cell. A unit that changes is left, and is refused as text."""
-    filled = [cell.text for cell in cells if cell.text.lower() not in MISSING]
-    unit = _UNIT_AFTER_NUMBER.search(filled[0]) if filled else None
+def _possible_marks(text: str) -> list[str]:
+    """Return the decimal marks under which the text is a number. Text with no point and no comma gives none."""
+    if "." not in text and "," not in text:
+        return []
+    return [mark for mark, pattern in _NUMBER_PATTERNS.items() if pattern.fullmatch(text)]
+
+
+def _evidence_for_marks(cells: list[Cell]) -> dict[str, Cell]:
+    """Return, for each decimal mark that has one, the first cell that is a number under that mark only."""
+    evidence = {}
+    for cell in checking_time(reversed(cells)):
+        marks = _possible_marks(cell.text)
+        if len(marks) == 1:
+            evidence[marks[0]] = cell
+    return evidence
+
+
+def _strip_common_unit(cells: list[Cell]) -> list[Cell]:
+    """Remove a unit that a logger has repeated in every cell. Units that differ are kept, and later refused as text."""
+    filled = [cell.text for cell in cells if cell.text.lower() not in MISSING_TEXTS]
+    if not filled:
+        return cells
+    unit = _UNIT_AFTER_NUMBER.search(filled[0])
     if unit is None or not all(text.endswith(unit[0]) for text in filled):
         return cells
     return [Cell(line, text.removesuffix(unit[0])) for line, text in cells]
 
 
-def _refuse_missing_codes(cells: list[Cell], numbers: list[float], column: str) -> None:
-    """Such a number is a reading only if others come near it."""
+def _refuse_missing_codes(cells: list[Cell], numbers: list[float], column_name: str) -> None:
+    """Raise a DataError if the column's first number from `MISSING_CODES` is far from all its other readings.
+
+    The column must have at least two other readings for that to be judged.
+    """
     if MISSING_CODES.isdisjoint(numbers):
         return
     readings = [number for number in numbers if number not in MISSING_CODES and not math.isnan(number)]
-    for cell, code in zip(cells, numbers, strict=True):
-        if code in MISSING_CODES:
-            if len(readings) > 1 and all(reading / code < 0.5 for reading in readings):
-                raise DataError(
-                    f"row {cell.line}: {shorten(cell.text)} under {shorten(column)} looks like a logger's code for a "
-                    "missing reading; empty such cells, or change the last digit if it is a reading"
-                )
-            return
+    cell, code = next((cell, number) for cell, number in zip(cells, numbers, strict=True) if number in MISSING_CODES)
+    if len(readings) > 1 and all(reading / code < _NEAR_CODE_FRACTION for reading in readings):
+        raise DataError(
+            f"row {cell.line}: {shorten(cell.text)} under {shorten(column_name)} looks like a logger's code for a "
+            "missing reading; empty such cells, or change the last digit if it is a reading"
+        )
 
 
-def _own_mark(cells: list[Cell], evidence: dict[str, Cell], usual: str) -> str:
+def _decimal_mark_of_column(cells: list[Cell], evidence: dict[str, Cell], default_mark: str) -> str:
+    """Return the mark that a column's `evidence` shows, or else the default. Refuse a mixed or ambiguous column."""
     if len(evidence) == 2:
         first, second = sorted(evidence.values())
         raise DataError(
             f"row {second.line}: {shorten(second.text)} has another decimal mark than {shorten(first.text)} "
             f"in row {first.line}; use one throughout"
         )
-    mark = next(iter(evidence), usual)
-    # A lone group mark is as likely a slip as a thousand, unless some cell shows both marks together.
-    doubtful = [cell for cell in cells if _OTHER[mark] in cell.text and len(_marks(cell.text)) == 2]
-    if doubtful and not any("." in cell.text and "," in cell.text for cell in cells):
+    mark = next(iter(evidence), default_mark)
+    # Among decimal points, 1,234 is as likely to be a typing mistake as to mean 1234. It is accepted only if some cell
+    # has both marks, as 1,234.5 does.
+    ambiguous = [cell for cell in cells if _THOUSANDS_MARK[mark] in cell.text and len(_possible_marks(cell.text)) == 2]
+    if ambiguous and not any("." in cell.text and "," in cell.text for cell in cells):
         raise DataError(
-            f"row {doubtful[0].line}: {shorten(doubtful[0].text)} may hold a decimal mark or a thousands mark; "
+            f"row {ambiguous[0].line}: {shorten(ambiguous[0].text)} may hold a decimal mark or a thousands mark; "
             "say which is the decimal one with --decimal, or with the key decimal"
         )
     return mark
 
 
-def _number(cell: Cell, mark: str, column: str) -> float:
-    if cell.text.lower() in MISSING:
+def _parse_number(cell: Cell, decimal_mark: str, column_name: str) -> float:
+    """Return a cell's number, or NaN if it is missing. Raise a DataError for anything else that is not finite."""
+    if cell.text.lower() in MISSING_TEXTS:
         return math.nan
     if cell.text == UNCALCULATED:
-        raise uncalculated_formula(cell.line)
-    if _NUMBER[mark].fullmatch(cell.text):
-        digits = re.sub(f"[{_OTHER[mark]} ']", "", cell.text)
-        if math.isfinite(value := float(re.sub("[dD]", "e", digits).replace(",", "."))):
+        raise uncalculated_formula_error(cell.line)
+    if _NUMBER_PATTERNS[decimal_mark].fullmatch(cell.text):
+        ungrouped = re.sub(f"[{_THOUSANDS_MARK[decimal_mark]} ']", "", cell.text)
+        value = float(re.sub("[dD]", "e", ungrouped).replace(",", "."))
+        if math.isfinite(value):
             return value
     raise DataError(
-        f"row {cell.line}: {shorten(cell.text)} under {shorten(column)} is not a finite number; "
+        f"row {cell.line}: {shorten(cell.text)} under {shorten(column_name)} is not a finite number; "
         "correct it or empty the cell"
     )

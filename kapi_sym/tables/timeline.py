@@ -1,4 +1,13 @@
-"""The origin and the unit by which the dates and clock times of a problem's files become values of its time."""
+"""Turns the dates and clock times in a problem's files into values of its time coordinate.
+
+For each file,
+
+    t = (timestamp - origin) / time_unit.
+
+The user may give a file its `origin` and its `time_unit`. The default unit is the second. The default origin is the
+earliest row among all the problem's files, so that they share one time axis. A *log* here is a summary of one file's
+timestamps. All times are in microseconds, and are counted as `TimestampKind` describes.
+"""
 
 import datetime
 import math
@@ -10,42 +19,51 @@ import numpy as np
 from kapi_sym.arrays import Array
 from kapi_sym.errors import DataError, located, shorten
 from kapi_sym.tables.decimals import Cell
-from kapi_sym.tables.timestamps import DAY, EPOCH, HOUR, MINUTE, SECOND, Kind, Timestamps, read_timestamps
+from kapi_sym.tables.timestamp_cells import DAY, EPOCH, HOUR, MINUTE, SECOND
+from kapi_sym.tables.timestamps import Kind, Timestamps, read_timestamps
 
 TIME_UNITS = {"s": SECOND, "min": MINUTE, "h": HOUR, "d": DAY}
+# This is the note for a file that has no timestamps, although the user gave it a time_unit or an origin.
 NOT_RESCALED = "its times are numbers, which time_unit and origin do not change"
 _UNIT_NAMES = {SECOND: "seconds", MINUTE: "minutes", HOUR: "hours", DAY: "days"}
 
 
 class Log(NamedTuple):
-    """What the timeline needs to know of one file. It is plain data, and is stored with a solution."""
+    """A summary of one file's timestamps, with the user's settings for them. It is stored with a solution."""
 
-    kind: str  # a `Kind`
-    first: float  # the earliest and the latest row, as in `Timestamps`
-    last: float
-    offset: int | None
-    time_unit: str | None  # as the user gave them
-    origin: str | None
+    kind: str  # the value of a `TimestampKind`
+    first: float  # the earliest time, as in `Timestamps`
+    last: float  # the latest time
+    offset: int | None  # the earliest row's offset from UTC, or None if the file states none
+    time_unit: str | None  # as the user gave it, or None for the default
+    origin: str | None  # as the user gave it, or None for the default
 
     @classmethod
     def of(cls, timestamps: Timestamps, time_unit: str | None = None, origin: str | None = None) -> "Log":
+        """Summarise a column of timestamps."""
         return cls(timestamps.kind.value, timestamps.first, timestamps.last, timestamps.offset, time_unit, origin)
 
 
 class TimeScale(NamedTuple):
-    zero: float  # the origin, counted as the file's own rows are
+    """The map t = (timestamp - zero) / unit, from one file's timestamps to the problem's time."""
+
+    zero: float  # the origin, counted in the same way as the file's own timestamps
     unit: int  # in microseconds
 
     def times_of(self, timestamps: Timestamps) -> Array:
+        """Return the problem's time for each row."""
         return (timestamps.microseconds - self.zero) / self.unit
 
-    def recount(self, times: Array, earlier: "TimeScale") -> Array:
-        """Times that were counted on an earlier scale, exactly as `times_of` would have given them."""
-        return (np.round(times * earlier.unit) + earlier.zero - self.zero) / self.unit
+    def recount(self, times: Array, old_scale: "TimeScale") -> Array:
+        """Convert times from another scale to this one.
+
+        Rounding to whole microseconds makes the result exactly what `times_of` would give for the original timestamps.
+        """
+        return (np.round(times * old_scale.unit) + old_scale.zero - self.zero) / self.unit
 
 
 def read_origin(text: str) -> Log:
-    """An origin, as a file of one row."""
+    """Parse the text of an origin, and return it as the log of a file that has this one row."""
     try:
         return Log.of(read_timestamps([Cell(1, text)], "origin"))
     except DataError:
@@ -53,61 +71,68 @@ def read_origin(text: str) -> Log:
 
 
 def time_scales(logs: Mapping[str, Log]) -> dict[str, TimeScale]:
-    """For each of a problem's files, by its key in the problem, such as tables.air."""
-    on_clocks = {key: log for key, log in logs.items() if log.kind != Kind.ELAPSED}
+    """Return the time scale of each of a problem's files. The keys are those in the problem, such as tables.air."""
+    # Elapsed times have their own zero, so they neither take an origin nor affect that of other files.
+    absolute_logs = {key: log for key, log in logs.items() if log.kind != Kind.ELAPSED}
     scales = {}
     for key, log in logs.items():
         with located(key):
             if log.kind == Kind.ELAPSED:
                 zero = 0.0
             elif log.origin is None:
-                zero = _default_zero(log, on_clocks)
+                zero = _default_zero(log, absolute_logs)
             else:
-                zero = _stated_zero(log, read_origin(log.origin), on_clocks)
+                zero = _stated_zero(log, read_origin(log.origin), absolute_logs)
         scales[key] = TimeScale(zero, TIME_UNITS[log.time_unit or "s"])
     return scales
 
 
 def timeline_notes(logs: Mapping[str, Log]) -> list[str]:
-    """How each file is counted, wherever the user left something to a default."""
+    """Return a note on how a file's times are counted, for each file in which the user left something to a default."""
     notes = []
     for key, scale in time_scales(logs).items():
-        log, counted = logs[key], f"{key}: its times are counted in {_UNIT_NAMES[scale.unit]}"
+        log = logs[key]
+        note = f"{key}: its times are counted in {_UNIT_NAMES[scale.unit]}"
         if log.kind == Kind.ELAPSED:
             if log.time_unit is None:
-                notes.append(f"{counted}; set time_unit to change that")
+                notes.append(f"{note}; set time_unit to change that")
             continue
-        defaults = [name for name in ("time_unit", "origin") if getattr(log, name) is None]
-        counted += f" from {_describe(scale.zero, log)}"
+        note += f" from {_format_origin(scale.zero, log)}"
         if log.origin is None and any(other.origin for other in logs.values()):
-            counted += ", and not from the origin that is given for another file"
-        if defaults:
-            notes.append(f"{counted}; set {' and '.join(defaults)} to change that")
+            note += ", and not from the origin that is given for another file"
+        unset_keys = [name for name in ("time_unit", "origin") if getattr(log, name) is None]
+        if unset_keys:
+            notes.append(f"{note}; set {' and '.join(unset_keys)} to change that")
         elif log.offset and log.origin and read_origin(log.origin).offset is None:
-            notes.append(f"{counted}; add an offset from UTC to the origin to change that")
+            notes.append(f"{note}; add an offset from UTC to the origin to change that")
     return notes
 
 
 def scale_of_points(points: Log, logs: Mapping[str, Log]) -> TimeScale:
-    """Points at which to evaluate move no origin. They are counted as the problem's files are, if those agree."""
-    origins = set()
+    """Return the time scale for a file of points at which to evaluate a solution.
+
+    Such points never move the origin. They take the scale of the problem's files that have timestamps of the same form.
+    It is an error if there is no such file, or if those files have different scales.
+    """
+    matching_scales = set()
     for key, scale in time_scales(logs).items():
         log = logs[key]
         if log.kind == points.kind and (log.offset is None) == (points.offset is None):
-            origins.add(scale)
-    if len(origins) != 1:
+            matching_scales.add(scale)
+    if len(matching_scales) != 1:
         raise DataError(
-            "its times can be counted only if the problem's files have times of the same form, with one origin and "
-            "one time_unit; give the time as numbers"
+            "its dates or clock times can be converted only if the problem's files have times of the same form, with "
+            "one origin and one time_unit; give the time as numbers"
         )
-    (scale,) = origins
-    if points.kind == Kind.CLOCK:  # the first point is the next such time after the origin
+    (scale,) = matching_scales
+    if points.kind == Kind.CLOCK:
+        # The first point is taken to be the first occurrence of its clock time at or after the origin.
         return scale._replace(zero=points.first - (points.first - scale.zero) % DAY)
     return scale
 
 
 def _default_zero(log: Log, logs: Mapping[str, Log]) -> float:
-    """The earliest row among all the files."""
+    """Return the time of the earliest row among all `logs`, counted in the same way as the timestamps of `log`."""
     for key, other in logs.items():
         if other.kind != log.kind:
             raise DataError(
@@ -121,30 +146,37 @@ def _default_zero(log: Log, logs: Mapping[str, Log]) -> float:
             )
     if log.kind == Kind.DATED:
         return min(other.first for other in logs.values())
-    return log.first - (log.first - _first_to_begin(list(logs.values())).first) % DAY
+    # Clock times are known only modulo a day, so this file is taken to begin within a day after the earliest one.
+    earliest = _first_to_begin(list(logs.values()))
+    return log.first - (log.first - earliest.first) % DAY
 
 
 def _first_to_begin(logs: list[Log]) -> Log:
-    """Of files with clock times only. One from 23:50 precedes one from 00:10 if it is still running by then."""
+    """Return the log that began first, among logs that have only clock times.
 
-    def longest_wait(leader: Log) -> float:
+    A log from 23:50 precedes one from 00:10 if it is still running by then. If no log is still running when all the
+    others have begun, the earliest clock time decides.
+    """
+
+    def delay_until_all_begin(leader: Log) -> float:
         return max((log.first - leader.first) % DAY for log in logs)
 
-    overlapping = [log for log in logs if longest_wait(log) <= log.last - log.first]
+    overlapping = [log for log in logs if delay_until_all_begin(log) <= log.last - log.first]
     if overlapping:
-        return min(overlapping, key=longest_wait)
+        return min(overlapping, key=delay_until_all_begin)
     return min(logs, key=lambda log: log.first)
 
 
 def _stated_zero(log: Log, origin: Log, logs: Mapping[str, Log]) -> float:
+    """Return the user's `origin`, counted in the same way as the timestamps of `log`."""
     zero = origin.first
     if origin.offset is not None and log.offset is None:
         raise DataError(
-            "the origin has an offset from UTC, and the file's times have none; remove it, or add the file's to its "
-            "heading, as in time (UTC+01:00)"
+            "the origin has an offset from UTC, and the file's times have none; remove it from the origin, or add the "
+            "file's offset to its heading, as in time (UTC+01:00)"
         )
     if origin.offset is None and log.offset is not None:
-        # The origin is on the logger's own clock. The same text must then mean the same moment in every file.
+        # The origin is in the logger's local time. The same text must then mean the same moment in every file.
         for key, other in logs.items():
             if other.origin == log.origin and other.offset not in (None, log.offset):
                 raise DataError(
@@ -154,16 +186,20 @@ def _stated_zero(log: Log, origin: Log, logs: Mapping[str, Log]) -> float:
         zero -= log.offset
     if log.kind == origin.kind == Kind.DATED:
         return zero
-    # One of the two has no date. The origin is on the day of the first row, unless all the rows would precede it.
-    offset, first = log.offset or 0, log.first
+
+    # The origin or the file has no date, so only the origin's time of day is used. It is put on the local day of the
+    # first row, or on the day before if all the rows would precede it. Dated files with one origin share that row.
+    offset = log.offset or 0
+    first = log.first
     if log.kind == Kind.DATED:
         first = min(other.first for other in logs.values() if other.kind == Kind.DATED and other.origin == log.origin)
-    midnight = math.floor((first + offset) / DAY) * DAY - offset
-    zero = midnight + (zero + offset) % DAY
+    local_midnight = math.floor((first + offset) / DAY) * DAY - offset
+    zero = local_midnight + (zero + offset) % DAY
     return zero - DAY if zero > log.last else zero
 
 
-def _describe(zero: float, log: Log) -> str:
+def _format_origin(zero: float, log: Log) -> str:
+    """Return an origin as text, in the file's local time. It has a date only if the file has dates."""
     moment = EPOCH + datetime.timedelta(microseconds=zero + (log.offset or 0))
     if log.offset is not None:
         moment = moment.replace(tzinfo=datetime.timezone(datetime.timedelta(microseconds=log.offset)))

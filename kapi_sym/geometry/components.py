@@ -1,52 +1,82 @@
-"""The connected parts of a region."""
+"""This module finds the connected components of a region.
+
+The well-posedness check needs them, because each component can have a free constant of its own. In 2D they are read
+from the closed loops of the boundary, with winding numbers. In 3D the region is drawn on voxels, and neighbouring
+voxels are joined (connected-component labelling).
+"""
 
 import numpy as np
 
 from kapi_sym.arrays import Array, product
 from kapi_sym.geometry.domain import Geometry
+from kapi_sym.geometry.outline import JOIN_DISTANCE
 from kapi_sym.geometry.solids import Combination, Polygon, cross
 
-_ALONG = np.linspace(0, 1, 65)[:, None]  # of each piece of an outline
-_JOINED = 100  # gaps within which two pieces meet
-_VOXELS = 64  # per axis; in space, parts closer than two of them count as one
+# Each piece of the boundary is replaced by a polyline through these values of its parameter.
+_POLYLINE_PARAMETERS = np.linspace(0, 1, 65)[:, None]
+# In 3D the box has this many voxels per axis. Components that are less than two voxels apart count as one.
+_VOXELS_PER_AXIS = 64
 
 
 def part_of(geometry: Geometry, points: Array) -> Array:
-    """For points of the closed domain, the number of each one's part."""
+    """Return the index of the connected component of each point of the closed domain.
+
+    A single shape is connected. A periodic domain is taken to be connected too.
+    """
     if not isinstance(geometry.region, Combination) or geometry.periodic:
         return np.zeros(len(points), int)
-    return (_by_outline if len(geometry.space) == 2 else _by_voxels)(geometry, points[:, geometry.space])
+    spatial = points[:, geometry.space]
+    if len(geometry.space) == 2:
+        return _labels_from_outline(geometry, spatial)
+    return _labels_from_voxels(geometry, spatial)
 
 
-def _by_outline(geometry: Geometry, points: Array) -> Array:
-    """Each anticlockwise loop is a part, and a point belongs to the smallest one round it."""
+def _labels_from_outline(geometry: Geometry, points: Array) -> Array:
+    """Label spatial points in 2D by the smallest anticlockwise loop of the boundary that encloses each.
+
+    The boundary runs with the region on its left. An anticlockwise loop is therefore the outer boundary of a component,
+    and a clockwise loop is a hole.
+    """
     from scipy.sparse.csgraph import connected_components
 
     pieces = geometry.pieces
-    starts, ends = (np.array([piece.points[k] for piece in pieces]) for k in (0, 2))
-    loops = connected_components(np.abs(ends[:, None] - starts).max(axis=2) < _JOINED * geometry.gap)[1]
-    paths = np.array([piece.at(_ALONG)[0] for piece in pieces])
-    areas = np.bincount(loops, cross(paths[:, :-1], paths[:, 1:]).sum(axis=1))
-    outer = sorted(np.flatnonzero(areas > 0), key=lambda loop: -areas[loop])
-    parts = np.zeros(len(points), int)
-    if len(outer) == 1:
-        return parts
-    # The nearest loop is one of the point's own part: its outer one, or a hole, which lies well inside that.
-    nearest = np.abs([Polygon(np.vstack([path, path[-2:0:-1]])).level(points) for path in paths]).argmin(axis=0)
-    for part, loop in enumerate(outer):
-        offsets = paths[loops == loop][None] - paths[nearest, 0][:, None, None]
+    starts = np.array([piece.points[0] for piece in pieces])
+    ends = np.array([piece.points[2] for piece in pieces])
+    joined = np.abs(ends[:, None] - starts).max(axis=2) < JOIN_DISTANCE * geometry.gap
+    loop_of_piece = connected_components(joined)[1]
+    polylines = np.array([piece.at(_POLYLINE_PARAMETERS)[0] for piece in pieces])
+    # The shoelace formula gives twice the signed area of each loop.
+    areas = np.bincount(loop_of_piece, cross(polylines[:, :-1], polylines[:, 1:]).sum(axis=1))
+    outer_loops = sorted(np.flatnonzero(areas > 0), key=lambda loop: -areas[loop])
+    labels = np.zeros(len(points), int)
+    if len(outer_loops) == 1:
+        return labels
+
+    # A point may lie on the boundary, where a winding number is unreliable. So use the loop that is nearest to it,
+    # which bounds its component. That is either the outer loop itself, or a hole, which lies well inside the outer one.
+    # A polyline that is walked there and back is a polygon with no area, whose level function is the distance to it.
+    to_pieces = np.abs([Polygon(np.vstack([line, line[-2:0:-1]])).level(points) for line in polylines])
+    nearest_piece = to_pieces.argmin(axis=0)
+    nearest_loop = loop_of_piece[nearest_piece]
+    for label, loop in enumerate(outer_loops):  # The largest comes first, so that the smallest enclosing loop wins.
+        offsets = polylines[loop_of_piece == loop][None] - polylines[nearest_piece, 0][:, None, None]
         before, after = offsets[:, :, :-1], offsets[:, :, 1:]
-        winding = np.arctan2(cross(before, after), (before * after).sum(axis=3)).sum(axis=(1, 2))
-        parts[np.where(areas[loops[nearest]] > 0, loops[nearest] == loop, winding > np.pi)] = part
-    return parts
+        winding_angle = np.arctan2(cross(before, after), (before * after).sum(axis=3)).sum(axis=(1, 2))
+        labels[np.where(areas[nearest_loop] > 0, nearest_loop == loop, winding_angle > np.pi)] = label
+    return labels
 
 
-def _by_voxels(geometry: Geometry, points: Array) -> Array:
+def _labels_from_voxels(geometry: Geometry, points: Array) -> Array:
+    """Label spatial points by the connected set of voxels that each lies in. Voxels that share a corner are joined."""
     from scipy.ndimage import label
 
     box = geometry.box[geometry.space]
-    size = np.diff(box)[:, 0] / _VOXELS
-    middles = product(low + (np.arange(_VOXELS) + 0.5) * step for (low, _), step in zip(box, size, strict=True))
-    near = geometry.solid.level(middles) < np.linalg.norm(size) / 2
-    labels = label(near.reshape([_VOXELS] * len(box)), np.ones([3] * len(box)))[0]
-    return np.maximum(labels[tuple(np.clip((points - box[:, 0]) // size, 0, _VOXELS - 1).astype(int).T)] - 1, 0)
+    dimension = len(box)
+    voxel_size = np.diff(box)[:, 0] / _VOXELS_PER_AXIS
+    middles = product(
+        low + (np.arange(_VOXELS_PER_AXIS) + 0.5) * step for (low, _), step in zip(box, voxel_size, strict=True)
+    )
+    touches_region = geometry.solid.level(middles) < np.linalg.norm(voxel_size) / 2
+    voxel_labels = label(touches_region.reshape([_VOXELS_PER_AXIS] * dimension), np.ones([3] * dimension))[0]
+    indices = np.clip((points - box[:, 0]) // voxel_size, 0, _VOXELS_PER_AXIS - 1).astype(int)
+    return np.maximum(voxel_labels[tuple(indices.T)] - 1, 0)  # SciPy keeps the label 0 for the background.

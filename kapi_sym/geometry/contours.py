@@ -1,4 +1,12 @@
-"""Curves in the plane that are given as the zeros, or other levels, of a smooth function."""
+"""This module traces 2D curves that are given implicitly, as the zeros or other level sets of a smooth function.
+
+Marching squares (from contourpy) gives a rough polyline on a grid. Newton's method then projects each of its points
+onto the curve f = c:
+
+    x <- x - (f(x) - c) * grad f / |grad f|**2
+
+A closed curve that is smaller than the grid's cells encloses an extremum of f, so it is found from that extremum.
+"""
 
 from collections.abc import Callable
 
@@ -8,98 +16,146 @@ from kapi_sym.arrays import Array, product
 from kapi_sym.current_budget import check_time
 from kapi_sym.geometry.solids import Surface
 
-Implicit = Callable[[Array], Array]  # points (m, 2) to the value and its two slopes: (3, m)
+# An implicit function maps points (m, 2) to an array (3, m): its value, its x derivative and its y derivative.
+Implicit = Callable[[Array], Array]
 
-_CELLS = 128  # along each side of the grid on which a curve is traced
-_MARGIN = 0.02  # of the box: how far beyond it, so that a curve along a side shows
-_NEWTON_STEPS = 4  # each doubles the digits, from two or three
-_ON_CURVE = 1e-9  # of the box; a sign changes at a pole or a branch cut too, where no step gets so near
-_MOST_EXTREMA = 60
-_SMALL = 6  # cells: a closed curve with a smaller radius gets grid lines of its own
+# Curves are traced on a grid with this many cells along each side.
+_GRID_CELLS = 128
+# The grid extends beyond the box by about this fraction of each side, so that a curve along a side is found.
+_GRID_MARGIN = 0.02
+# A traced point has two or three correct digits, and each Newton step doubles them.
+_NEWTON_STEPS = 4
+# A projected point is on the curve if it is this near, relative to the box. The function also changes sign at a pole
+# or a branch cut, but there Newton's method does not get so near.
+_ON_CURVE_TOLERANCE = 1e-9
+# At most this many minima, and as many maxima, are examined for a small closed curve.
+_MAX_EXTREMA = 60
+# An extremum is located by halving a stencil round it this many times.
+_STENCIL_HALVINGS = 30
+# A closed curve whose radius is under this many grid cells gets extra grid lines.
+_SMALL_LOOP_RADIUS = 6
 
 
-def projected(function: Implicit, points: Array, levels: Array | float = 0.0, units: Array | float = 1.0) -> Array:
-    """The points moved onto their levels, by the shortest way in the given units of each axis."""
+def project_onto_levels(
+    function: Implicit, points: Array, levels: Array | float = 0.0, units: Array | float = 1.0
+) -> Array:
+    """Return the points (m, 2) moved by Newton's method to where the function equals `levels`.
+
+    Each step is the shortest one when lengths along each axis are measured in `units`. A point with no finite step, as
+    where the gradient vanishes, stays where it is.
+    """
     for _ in range(_NEWTON_STEPS):
         check_time()
         values = function(points)
-        slopes = values[1:].T * units
+        gradients = values[1:].T * units
         with np.errstate(all="ignore"):
-            steps = ((values[0] - levels) / (slopes**2).sum(axis=1))[:, None] * slopes * units
+            steps = ((values[0] - levels) / (gradients**2).sum(axis=1))[:, None] * gradients * units
         points = points - np.where(np.isfinite(steps), steps, 0)
     return points
 
 
 def distances(values: Array) -> Array:
-    """About how far points are from the zeros, with the function's sign, from its value and slopes there."""
+    """Return f/|grad f|, the signed distance to the zeros to first order, from an implicit function's values (3, m)."""
     with np.errstate(all="ignore"):
         return np.asarray(values[0] / np.hypot(values[1], values[2]))
 
 
 def unit_normals(values: Array) -> Array:
+    """Return grad f/|grad f| with shape (m, 2), from an implicit function's values (3, m)."""
     with np.errstate(all="ignore"):
         return np.asarray((values[1:] / np.hypot(values[1], values[2])).T)
 
 
-def contour_lines(function: Implicit, lines: list[Array]) -> Callable[[float], list[Array]]:
-    """For any level, its polylines on a grid with these lines along each axis."""
+def contour_lines(function: Implicit, grid_lines: list[Array]) -> Callable[[float], list[Array]]:
+    """Return a function that gives the rough polylines of any level, traced on the product of the x and y lines."""
     import contourpy
 
-    values = function(product(lines))[0].reshape(len(lines[0]), -1).T
-    generator = contourpy.contour_generator(lines[0], lines[1], np.ma.masked_invalid(values), line_type="Separate")
+    xs, ys = grid_lines
+    values = function(product(grid_lines))[0].reshape(len(xs), -1).T
+    generator = contourpy.contour_generator(xs, ys, np.ma.masked_invalid(values), line_type="Separate")
     return generator.lines  # type: ignore[return-value]
 
 
 def zero_paths(function: Implicit, box: Array) -> list[Array]:
-    """Points along each curve of zeros, in and just round a box, however small a closed one is."""
+    """Return a polyline (m, 2) of exact points along each curve of zeros in a box, or just outside it.
+
+    A closed curve is found however small it is.
+    """
     lengths = np.diff(box)[:, 0]
-    # The ends are uneven, so that no round number falls on a line of the grid.
-    lines = [np.linspace(low, high, _CELLS + 1) for low, high in box + _MARGIN * lengths[:, None] * [-1.03, 0.94]]
-    for middle, radii in _small_loops(function, lines):
-        lines = [
-            np.union1d(own, m + r * np.linspace(-1.53, 1.5, 49)) for own, m, r in zip(lines, middle, radii, strict=True)
-        ]
+    # The two ends of each range are unequal here and below, so that no round number falls on a grid line.
+    grid_box = box + _GRID_MARGIN * lengths[:, None] * [-1.03, 0.94]
+    grid_lines = [np.linspace(low, high, _GRID_CELLS + 1) for low, high in grid_box]
+    for center, radii in _small_loops(function, grid_lines):
+        across_loop = np.linspace(-1.53, 1.5, 49)
+        grid_lines = [np.union1d(grid_lines[axis], center[axis] + radii[axis] * across_loop) for axis in (0, 1)]
+
     paths = []
-    for rough in contour_lines(function, lines)(0.0):
-        path = projected(function, rough, units=lengths)
-        good = np.abs(distances(function(path))) < _ON_CURVE * lengths.max()
-        good &= (np.abs(path - rough) < 2 * lengths / _CELLS).all(axis=1)
-        cuts = np.flatnonzero(np.diff(good)) + 1
-        paths += [part for part, kept in zip(np.split(path, cuts), np.split(good, cuts), strict=True) if kept.sum() > 2]
+    for rough in contour_lines(function, grid_lines)(0.0):
+        path = project_onto_levels(function, rough, units=lengths)
+        on_curve = np.abs(distances(function(path))) < _ON_CURVE_TOLERANCE * lengths.max()
+        stayed_near = (np.abs(path - rough) < 2 * lengths / _GRID_CELLS).all(axis=1)
+        valid = on_curve & stayed_near
+        # Keep each run of three or more valid points.
+        cuts = np.flatnonzero(np.diff(valid)) + 1
+        for part, part_valid in zip(np.split(path, cuts), np.split(valid, cuts), strict=True):
+            if part_valid.sum() > 2:
+                paths.append(part)
     return paths
 
 
-def _small_loops(function: Implicit, lines: list[Array]) -> list[tuple[Array, Array]]:
-    """The middle and the radii of each closed curve that the grid may miss. It lies round an extremum."""
-    points, cell = product(lines), np.array([line[1] - line[0] for line in lines])
-    values = function(points)[0].reshape(len(lines[0]), -1)
-    loops, stencil = [], product([np.linspace(-1, 1, 5)] * 2)
-    for sign in (1, -1):
-        inner = sign * values[1:-1, 1:-1]
-        before, after = sign * values[:-2, 1:-1], sign * values[2:, 1:-1]
-        lowest = (inner < before) & (inner <= after)
-        lowest &= (inner < sign * values[1:-1, :-2]) & (inner <= sign * values[1:-1, 2:])
-        middles = points[np.pad(lowest, 1).ravel()][:_MOST_EXTREMA]
-        for halving in range(30 if len(middles) else 0):
-            around = middles[:, None] + stencil * cell / 2**halving
-            heights = np.nan_to_num(sign * function(around.reshape(-1, 2))[0], nan=np.inf).reshape(len(middles), -1)
-            middles = around[np.arange(len(middles)), heights.argmin(axis=1)]
-        rungs = _SMALL * 2.0 ** (np.arange(-100, 1) / 4)
-        for middle in middles:
-            rays = middle + rungs[:, None, None] * (np.vstack([np.eye(2), -np.eye(2)]) * cell)
-            outside = sign * function(rays.reshape(-1, 2))[0].reshape(-1, 4) > 0
+def _small_loops(function: Implicit, grid_lines: list[Array]) -> list[tuple[Array, Array]]:
+    """Return the centre and the two radii of each closed curve of zeros that is small enough for the grid to miss.
+
+    Such a curve surrounds a negative minimum or a positive maximum. Its radii are measured along four rays from there.
+    """
+    points = product(grid_lines)
+    cell_size = np.array([line[1] - line[0] for line in grid_lines])
+    values = function(points)[0].reshape(len(grid_lines[0]), -1)
+    radii = _SMALL_LOOP_RADIUS * 2.0 ** (np.arange(-100, 1) / 4)  # geometrically graded, in grid cells
+    ray_steps = np.vstack([np.eye(2), -np.eye(2)]) * cell_size
+    loops = []
+    for sign in (1, -1):  # The maxima of f are the minima of -f.
+        starts = points[_is_local_minimum(sign * values).ravel()][:_MAX_EXTREMA]
+        for center in _refine_minima(function, sign, starts, cell_size):
+            rays = center + radii[:, None, None] * ray_steps
+            outside = sign * function(rays.reshape(-1, 2))[0].reshape(-1, 4) > 0  # (radius, ray)
             if outside[-1].all() and not outside[0].any():
-                loops.append((middle, rungs[outside.argmax(axis=0)].reshape(2, 2).max(axis=0) * cell))
+                first_outside = radii[outside.argmax(axis=0)]
+                loops.append((center, first_outside.reshape(2, 2).max(axis=0) * cell_size))
     return loops
 
 
+def _is_local_minimum(values: Array) -> Array:
+    """Return which inner entries of a 2D array are below their four neighbours. Of two equal ones, the first counts."""
+    inner = values[1:-1, 1:-1]
+    along_x = (inner < values[:-2, 1:-1]) & (inner <= values[2:, 1:-1])
+    along_y = (inner < values[1:-1, :-2]) & (inner <= values[1:-1, 2:])
+    return np.pad(along_x & along_y, 1)
+
+
+def _refine_minima(function: Implicit, sign: int, minima: Array, cell_size: Array) -> Array:
+    """Refine grid minima of `sign * function`, by moving to the lowest point of a 5 by 5 stencil and halving it."""
+    if not len(minima):
+        return minima
+    stencil = product([np.linspace(-1, 1, 5)] * 2)
+    for halving in range(_STENCIL_HALVINGS):
+        around = minima[:, None] + stencil * cell_size / 2**halving
+        values = np.nan_to_num(sign * function(around.reshape(-1, 2))[0], nan=np.inf).reshape(len(minima), -1)
+        minima = around[np.arange(len(minima)), values.argmin(axis=1)]
+    return minima
+
+
 def surface_along(function: Implicit, path: Array) -> Surface:
-    """Exact points of a traced curve, and the normals towards the function's positive side."""
-    steps = np.linalg.norm(np.diff(path, axis=0), axis=1)
-    shares = np.append(0, np.cumsum(steps)) / steps.sum()
+    """Parametrise a traced curve of zeros on [0, 1], by the arc length of its polyline `path`.
+
+    The parametrisation gives exact points of the curve, and unit normals towards the function's positive side.
+    """
+    segment_lengths = np.linalg.norm(np.diff(path, axis=0), axis=1)
+    arc_fractions = np.append(0, np.cumsum(segment_lengths)) / segment_lengths.sum()
 
     def at(parameters: Array) -> tuple[Array, Array]:
-        points = projected(function, np.stack([np.interp(parameters[:, 0], shares, x) for x in path.T], axis=1))
+        on_polyline = np.stack([np.interp(parameters[:, 0], arc_fractions, x) for x in path.T], axis=1)
+        points = project_onto_levels(function, on_polyline)
         return points, unit_normals(function(points))
 
     return at

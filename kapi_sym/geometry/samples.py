@@ -1,4 +1,10 @@
-"""A few points inside a domain and on each stretch of its boundary, for asking what holds there."""
+"""This module gives a few sample points inside a domain and on each part of its boundary.
+
+They serve checks that need no kernels, such as which conditions apply where, and what an equation's coefficients are.
+They are not the collocation points, which `kernels.sampling` makes.
+
+Interior samples follow an additive recurrence (a Kronecker sequence) based on the generalised golden ratio.
+"""
 
 from typing import NamedTuple
 
@@ -7,100 +13,152 @@ import numpy as np
 from kapi_sym.arrays import Array, product
 from kapi_sym.geometry.domain import Geometry
 
-_INSIDE = 64
-_TRIES = 4096  # for a region that fills little of its box
-# By the number of coordinates along a stretch. They are uneven, so that no symmetry hides a term.
-_SHARES = {1: np.linspace(0.004, 0.991, 23), 2: np.linspace(0.01, 0.98, 8), 3: np.linspace(0.03, 0.96, 4)}
-_FEW_SHARES = np.array([0.21, 0.83])
-_ON_SHAPES = 40  # along a side of a surface in space, of which other shapes may leave little
+_INTERIOR_SAMPLES = 64
+# With a region they are chosen among this many points of the box, because the region may fill little of it.
+_INTERIOR_CANDIDATES = 4096
+# The interior sequence starts at this fraction of every axis.
+_SEQUENCE_START = 0.4142
+# A part of the boundary is sampled at these fractions of each coordinate along it. The key is the number of such
+# coordinates. The fractions are not symmetric about 1/2, so that no symmetry hides a term.
+_BOUNDARY_FRACTIONS = {
+    1: np.linspace(0.004, 0.991, 23),
+    2: np.linspace(0.01, 0.98, 8),
+    3: np.linspace(0.03, 0.96, 4),
+}
+_OTHER_BOUNDARY_FRACTIONS = np.array([0.21, 0.83])
+# A shape's surface in 3D gets at least this many samples per side, because other shapes may cover most of it.
+_MIN_SURFACE_SAMPLES = 40
 
 
 class Edge(NamedTuple):
-    """Points on the spatial boundary, other than a periodic seam, at several times."""
+    """Sample points on the spatial boundary, grouped into labelled parts. Periodic faces are left out.
+
+    If the problem has a time, the points are repeated at several times.
+    """
+
+    points: Array  # (m, d)
+    normals: Array  # outward, over the spatial axes
+    stretches: Array  # for each point, the index of its part in `labels`
+    labels: list[str]  # for each part, its name in a condition, such as "x = 0"
+    opposite: list[tuple[Array, Array]]  # for each axis of a box, the indices of the points on its low and high faces
+
+
+class _BoundaryPart(NamedTuple):
+    """The samples on one face of the box, or on one smooth surface of a region."""
 
     points: Array
-    normals: Array  # outward, over the spatial axes
-    stretches: Array  # of each point
-    labels: list[str]  # of each stretch
-    opposite: list[tuple[Array, Array]]  # for each axis of a box, the points of its low face and of its high one
+    normals: Array
+    label: str
 
 
 def spread(count: int, dimension: int, offset: Array | float = 0.5) -> Array:
-    """Evenly spread points of the unit cube: an additive recurrence, which needs no table."""
+    """Return (count, dimension) evenly spread points of the unit cube, starting at `offset`.
+
+    Coordinate j of point n is (offset + n * g**-j) mod 1, for j from 1, where g**(dimension + 1) = g + 1. Unlike a
+    Sobol sequence, this needs no table.
+    """
     ratio = 2.0
-    for _ in range(30):
+    for _ in range(30):  # This fixed-point iteration converges to g.
         ratio = (1 + ratio) ** (1 / (dimension + 1))
     return (offset + np.outer(np.arange(count), ratio ** -np.arange(1.0, dimension + 1))) % 1
 
 
 def interior_samples(geometry: Geometry, box: Array | None = None) -> Array:
-    box = geometry.box if box is None else box
-    shares = spread(_INSIDE if geometry.region is None else _TRIES, len(box), 0.4142)
-    points = box[:, 0] + shares * (box[:, 1] - box[:, 0])
-    return points[geometry.interior(points)][:_INSIDE]
+    """Return up to 64 evenly spread points inside the domain, or inside its part in `box`."""
+    if box is None:
+        box = geometry.box
+    count = _INTERIOR_SAMPLES if geometry.region is None else _INTERIOR_CANDIDATES
+    points = box[:, 0] + spread(count, len(box), _SEQUENCE_START) * (box[:, 1] - box[:, 0])
+    return points[geometry.interior(points)][:_INTERIOR_SAMPLES]
 
 
 def boundary_samples(geometry: Geometry, count: int = 3) -> tuple[Array, Array]:
-    """Spatial points and normals on every part of the boundary: `count` along each side of each smooth part."""
+    """Return spatial points on every smooth part of the boundary, `count` along each side of it, and their normals."""
     dimension = len(geometry.space)
     if dimension == 1:
         return geometry.box[geometry.space].T, np.array([[-1.0], [1.0]])
-    count = max(count, _ON_SHAPES) if dimension > 2 and geometry.region is not None else count
-    shares = product([np.linspace(0.01, 0.99, count)] * (dimension - 1)) if dimension else np.empty((0, 0))
-    found = [geometry.on_boundary(surface, shares)[:2] for surface in geometry.surfaces]
-    return tuple(np.vstack([np.empty((0, dimension)), *(each[k] for each in found)]) for k in (0, 1))  # type: ignore[return-value]
+    if dimension > 2 and geometry.region is not None:
+        count = max(count, _MIN_SURFACE_SAMPLES)
+    parameters = product([np.linspace(0.01, 0.99, count)] * (dimension - 1)) if dimension else np.empty((0, 0))
+    parts = [geometry.on_boundary(surface, parameters) for surface in geometry.surfaces]
+    empty = np.empty((0, dimension))
+    return np.vstack([empty, *(part.points for part in parts)]), np.vstack([empty, *(part.normals for part in parts)])
 
 
 def edge_samples(geometry: Geometry, box: Array | None = None) -> Edge:
-    """`box` narrows the times."""
-    box = geometry.box if box is None else box
-    shares = _SHARES.get(len(box) - 1, _FEW_SHARES)
-    lines = [np.unique(low + (high - low) * shares) for low, high in box]
-    parts = _faces(geometry, lines) if geometry.region is None else _outline(geometry, lines, shares)
-    labels = list(dict.fromkeys(label for _, _, label in parts))
-    stretches = np.array([labels.index(label) for points, _, label in parts for _ in points], int)
-    faces = [np.flatnonzero(stretches == k) for k in range(len(labels))] if geometry.region is None else []
+    """Return labelled samples on all parts of the spatial boundary. `box` can restrict the range of times."""
+    if box is None:
+        box = geometry.box
+    fractions = _BOUNDARY_FRACTIONS.get(len(box) - 1, _OTHER_BOUNDARY_FRACTIONS)
+    grid_lines = [np.unique(low + (high - low) * fractions) for low, high in box]
+    if geometry.region is None:
+        parts = _sample_faces(geometry, grid_lines)
+    else:
+        parts = _sample_surfaces(geometry, grid_lines, fractions)
+    labels = list(dict.fromkeys(part.label for part in parts))
+    part_indices = np.array([labels.index(part.label) for part in parts for _ in part.points], int)
+    opposite_faces = []
+    if geometry.region is None:
+        faces = [np.flatnonzero(part_indices == k) for k in range(len(labels))]
+        opposite_faces = list(zip(faces[::2], faces[1::2], strict=True))
     return Edge(
-        np.vstack([np.empty((0, len(box))), *(points for points, _, _ in parts)]),
-        np.vstack([np.empty((0, len(geometry.space))), *(normals for _, normals, _ in parts)]),
-        stretches,
+        np.vstack([np.empty((0, len(box))), *(part.points for part in parts)]),
+        np.vstack([np.empty((0, len(geometry.space))), *(part.normals for part in parts)]),
+        part_indices,
         labels,
-        list(zip(faces[::2], faces[1::2], strict=True)),
+        opposite_faces,
     )
 
 
-def _faces(geometry: Geometry, lines: list[Array]) -> list[tuple[Array, Array, str]]:
+def _sample_faces(geometry: Geometry, grid_lines: list[Array]) -> list[_BoundaryPart]:
+    """Sample the low face and then the high face of each spatial axis that is not periodic, on a product grid."""
     parts = []
     for k, axis in enumerate(geometry.space):
-        for sign, end in zip((-1, 1), geometry.box[axis], strict=True) if axis not in geometry.periodic else ():
-            points = product(np.array([end]) if other == axis else line for other, line in enumerate(lines))
+        if axis in geometry.periodic:
+            continue
+        for sign, end in zip((-1, 1), geometry.box[axis], strict=True):
+            points = product(np.array([end]) if other == axis else line for other, line in enumerate(grid_lines))
             normals = np.zeros((len(points), len(geometry.space)))
             normals[:, k] = sign
-            parts.append((points, normals, f"{geometry.names[axis]} = {end:.15g}"))
+            parts.append(_BoundaryPart(points, normals, _face_label(geometry, axis, end)))
     return parts
 
 
-def _outline(geometry: Geometry, lines: list[Array], shares: Array) -> list[tuple[Array, Array, str]]:
+def _sample_surfaces(geometry: Geometry, grid_lines: list[Array], fractions: Array) -> list[_BoundaryPart]:
+    """Sample each surface of a region's boundary, at each of the times in `grid_lines`.
+
+    In 3D the samples are at these `fractions` of each surface's parameters.
+    """
+    dimension, time = len(geometry.space), geometry.time
+    if dimension == 2:
+        fractions = _BOUNDARY_FRACTIONS[1]
     parts = []
     for surface in geometry.surfaces:
-        along = product([_SHARES[1] if len(geometry.space) == 2 else shares] * (len(geometry.space) - 1))
-        points, normals, _ = geometry.on_boundary(surface, along)
-        points, normals = points[~geometry.on_seam(points)], normals[~geometry.on_seam(points)]
-        if len(points):
-            label = _name(geometry, points)
-            if (time := geometry.time) is not None:
-                times, count = lines[time], len(points)
-                points = np.insert(np.tile(points, (len(times), 1)), time, times.repeat(count), axis=1)
-                normals = np.tile(normals, (len(times), 1))
-            parts.append((points, normals, label))
+        points, normals, _ = geometry.on_boundary(surface, product([fractions] * (dimension - 1)))
+        off_seam = ~geometry.on_seam(points)
+        points, normals = points[off_seam], normals[off_seam]
+        if not len(points):
+            continue
+        label = _surface_label(geometry, points)
+        if time is not None:
+            times = grid_lines[time]
+            points = np.insert(np.tile(points, (len(times), 1)), time, times.repeat(len(points)), axis=1)
+            normals = np.tile(normals, (len(times), 1))
+        parts.append(_BoundaryPart(points, normals, label))
     return parts
 
 
-def _name(geometry: Geometry, points: Array) -> str:
-    """The key by which a condition could name a smooth piece of the boundary."""
+def _surface_label(geometry: Geometry, points: Array) -> str:
+    """Return the key by which a condition could name the part of the boundary that these spatial points are on."""
     for k, axis in enumerate(geometry.space):
         for end in geometry.box[axis]:
             if (np.abs(points[:, k] - end) <= geometry.gap).all():
-                return f"{geometry.names[axis]} = {end:.15g}"
-    on = (name for name, shape in geometry.shapes.items() if (np.abs(shape.level(points)) < geometry.gap).all())
-    return next(on, "the boundary")
+                return _face_label(geometry, axis, end)
+    for name, shape in geometry.shapes.items():
+        if (np.abs(shape.level(points)) < geometry.gap).all():
+            return name
+    return "the boundary"
+
+
+def _face_label(geometry: Geometry, axis: int, end: float) -> str:
+    return f"{geometry.names[axis]} = {end:.15g}"

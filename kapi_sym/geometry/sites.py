@@ -1,4 +1,14 @@
-"""Where each condition holds, in numbers, and which one wins where two places overlap."""
+"""This module says, in numbers, where each condition applies, and which one takes precedence where two overlap.
+
+A site is the set of points that a condition's key names. It is one of these:
+
+- The points at which some coordinates are fixed, such as "x = 0". That may be a face of the box.
+- The boundary of a named shape.
+- "boundary", which is whatever the other sites leave of the boundary.
+
+Comparisons such as "y < 0.5" can restrict a site to a part of itself. Where sites overlap, "boundary" gives way to the
+others, and a larger part gives way to a smaller one. Sites of equal precedence, such as a face and a shape, both apply.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,52 +21,60 @@ from kapi_sym.geometry.domain import Geometry
 
 
 class Narrowing(NamedTuple):
-    """Comparisons that leave a part of a place. The functions take spatial points."""
+    """The comparisons that restrict a site to a part of itself. The functions take spatial points."""
 
-    holds: Callable[[Array], Array]
-    levels: Callable[[Array], Array]  # (comparison, point), changing sign where the part ends
-    extent: float  # of the part, to tell which of two is the narrower
-    points: Array  # some in the part and, in the plane, one in each stretch beside it
-    normals: Array
+    holds: Callable[[Array], Array]  # returns which points satisfy all the comparisons
+    levels: Callable[[Array], Array]  # returns (comparison, point) values that change sign where the part ends
+    extent: float  # the part's fraction of the whole boundary, which decides precedence
+    points: Array  # sample points in the part; in 2D also one in each other segment of the boundary
+    normals: Array  # the outward normals at `points`
 
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """Some coordinates fixed, a named shape's boundary, or all the remaining boundary."""
+    """The place where a condition applies. With neither `fixed` nor `shape`, it is all the remaining boundary."""
 
-    fixed: tuple[tuple[int, float], ...] = ()
-    shape: str | None = None
-    face: bool = False  # one spatial coordinate is fixed, at an end of its range
+    fixed: tuple[tuple[int, float], ...] = ()  # the axis and the value of each fixed coordinate
+    shape: str | None = None  # the name of the shape on whose boundary the site lies
+    face: bool = False  # whether exactly one spatial coordinate is fixed, at an end of its range
     narrowing: Narrowing | None = None
-    rivals: tuple["Site", ...] = ()  # which take their own parts from it
+    rivals: tuple["Site", ...] = ()  # the sites of higher precedence, whose points are taken out of this one
 
     def among(self, sites: "list[Site]") -> "Site":
-        """What it is left to claim beside a problem's other sites."""
-        return replace(self, rivals=tuple(other for other in sites if other._rank > self._rank))
+        """Return this site without the points of those among a problem's `sites` that have higher precedence."""
+        return replace(self, rivals=tuple(other for other in sites if other._precedence > self._precedence))
 
     @property
     def is_remainder(self) -> bool:
+        """Whether this is the site "boundary", which takes what the others leave."""
         return not self.fixed and self.shape is None
 
     def claims(self, geometry: Geometry, points: Array) -> Array:
-        """The spatial boundary points at which this site would hold if it had no other rivals."""
+        """Return which spatial boundary points belong to this site.
+
+        Only the sites in `overriding_sites` are taken out. To allow for all of a problem's sites, use `covers`.
+        """
         if self.shape is not None:
-            claimed = np.abs(geometry.shapes[self.shape].level(points)) < geometry.gap
+            applies = np.abs(geometry.shapes[self.shape].level(points)) < geometry.gap
         elif self.face:
             ((axis, value),) = self.fixed
-            reach = geometry.gap if geometry.region is not None else 0.0
-            claimed = np.abs(points[:, geometry.space.index(axis)] - value) <= reach
-        else:
-            claimed = ~(geometry.on_seam(points) | geometry.on_axis(points)) & self.is_remainder
+            applies = np.abs(points[:, geometry.space.index(axis)] - value) <= geometry.face_tolerance
+        elif self.is_remainder:
+            applies = ~(geometry.on_seam(points) | geometry.on_axis(points))
+        else:  # An initial time, a point or an inner section is not a part of the boundary.
+            applies = np.zeros(len(points), bool)
         for other in self.rivals:
-            claimed &= ~other.claims(geometry, points)
-        return claimed & self.narrowing.holds(points) if self.narrowing else claimed
+            applies &= ~other.claims(geometry, points)
+        if self.narrowing:
+            return applies & self.narrowing.holds(points)
+        return applies
 
     def covers(self, geometry: Geometry, sites: "list[Site]", points: Array) -> Array:
-        """Which spatial boundary points this site holds at, given all the problem's sites."""
+        """Return the spatial boundary points at which this site applies, as a mask, given all the problem's sites."""
         return self.among(sites).claims(geometry, points)
 
     @property
-    def _rank(self) -> tuple[bool, float]:
-        """The narrower key wins, and `boundary` takes what is left. A face and a shape both hold."""
-        return not self.is_remainder, -self.narrowing.extent if self.narrowing else -np.inf
+    def _precedence(self) -> tuple[bool, float]:
+        """A sort key that is lowest for "boundary", and otherwise higher for a smaller restricted part."""
+        extent = self.narrowing.extent if self.narrowing else np.inf
+        return not self.is_remainder, -extent

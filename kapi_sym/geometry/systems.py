@@ -1,4 +1,12 @@
-"""A domain in a polar, axisymmetric or spherical system: its axis, and its true section."""
+"""This module handles domains in polar, axisymmetric and spherical coordinates.
+
+It checks the ranges of the radius and the angle, and finds the poles. A pole is a face of the box that is the system's
+axis, such as r = 0, and so is not a boundary.
+
+It also maps points to and from the section, which is the Cartesian plane in which plots show the true shape. There
+(x, y) is r*(cos a, sin a) in polar coordinates, and r*(sin a, cos a) in spherical ones, so that a sphere's axis is
+vertical. An axisymmetric section is the (r, z) plane with its mirror image.
+"""
 
 import dataclasses
 import math
@@ -9,56 +17,88 @@ from kapi_sym.arrays import Array
 from kapi_sym.errors import ProblemError
 from kapi_sym.geometry.domain import Geometry
 
-_SAME_ANGLE = 1e-8
-_ROUNDED_ANGLE = 0.004  # as 3.14 and 6.28 are, which would leave a sliver or an overlap
+# Two angles that differ by less than this many radians are equal.
+_ANGLE_TOLERANCE = 1e-8
+# A range that falls short of the full angle by less than this many radians is taken for a rounded one, as 3.14 and 6.28
+# are. It is refused, as is any range over the full angle, because it would leave a sliver or an overlap.
+_ROUNDED_ANGLE_MARGIN = 0.004
 
 
 def is_angle(value: float, angle: float) -> bool:
-    return abs(value - angle) < _SAME_ANGLE
+    """Return whether a value equals the given angle, apart from rounding."""
+    return abs(value - angle) < _ANGLE_TOLERANCE
 
 
 def in_system(geometry: Geometry, system: str) -> Geometry:
-    geometry, radius = dataclasses.replace(geometry, system=system), geometry.space[0]
-    if geometry.box[radius, 0] < 0 or radius in geometry.periodic:
-        mend = "start its range at 0 or beyond" if geometry.region is None else 'end the region with "& box"'
-        raise ProblemError(f"domain.{geometry.names[radius]}: a radius is never negative or periodic; {mend}")
-    poles = [(radius, 0)] * bool(geometry.box[radius, 0] == 0)
+    """Return the geometry with a coordinate system and its poles. Raise ProblemError if a range does not suit it."""
+    geometry = dataclasses.replace(geometry, system=system)
+    radial_axis = geometry.space[0]
+    if geometry.box[radial_axis, 0] < 0 or radial_axis in geometry.periodic:
+        remedy = "start its range at 0 or above" if geometry.region is None else 'end the region with "& box"'
+        raise ProblemError(f"domain.{geometry.names[radial_axis]}: a radius is never negative or periodic; {remedy}")
+    poles = []
+    if geometry.box[radial_axis, 0] == 0:
+        poles.append((radial_axis, 0))
     if geometry.has_angle:
-        poles += _poles_of_angle(geometry, geometry.space[1])
+        angular_axis = geometry.space[1]
+        _check_angle(geometry, angular_axis)
+        if system == "spherical":
+            for side, pole_angle in enumerate((0.0, math.pi)):
+                if is_angle(geometry.box[angular_axis, side], pole_angle):
+                    poles.append((angular_axis, side))
     return dataclasses.replace(geometry, poles=tuple(poles))
 
 
-def _poles_of_angle(geometry: Geometry, axis: int) -> list[tuple[int, int]]:
-    (low, high), polar = geometry.box[axis], geometry.system == "polar"
-    reach, most, typed = (high - low, 2 * math.pi, "2*pi") if polar else (high, math.pi, "pi")
-    if (reach > most - _ROUNDED_ANGLE and not is_angle(reach, most)) or (low < 0 and not polar):
-        raise ProblemError(f'domain.{geometry.names[axis]}: the angle is in radians, and all of it is [0, "{typed}"]')
-    if axis in geometry.periodic and not polar:
-        raise ProblemError(f"domain.periodic: the polar angle {geometry.names[axis]} runs from pole to pole; remove it")
-    return [] if polar else [(axis, side) for side in (0, 1) if is_angle(geometry.box[axis, side], side * math.pi)]
+def _check_angle(geometry: Geometry, axis: int) -> None:
+    """Raise ProblemError if the range of the angle along this axis is impossible, or is a rounded full range."""
+    name = geometry.names[axis]
+    low, high = geometry.box[axis]
+    is_spherical = geometry.system == "spherical"
+    if is_spherical:
+        span, full_span, full_span_text = high, math.pi, "pi"
+    else:
+        span, full_span, full_span_text = high - low, 2 * math.pi, "2*pi"
+    is_rounded_or_too_large = span > full_span - _ROUNDED_ANGLE_MARGIN and not is_angle(span, full_span)
+    if is_rounded_or_too_large or (is_spherical and low < 0):
+        raise ProblemError(
+            f'domain.{name}: the angle is in radians; write [0, "{full_span_text}"] for its full range, '
+            "or give a part of that range"
+        )
+    if is_spherical and axis in geometry.periodic:
+        raise ProblemError(
+            f"domain.periodic: the polar angle {name} runs from pole to pole, so it cannot be periodic; remove it"
+        )
 
 
 def to_section(geometry: Geometry, points: Array) -> Array:
-    """Spatial points in the plane of a true picture. The axis of a sphere is upright."""
+    """Map spatial points to Cartesian points of the section. They change only if the system has an angle."""
     if not geometry.has_angle:
         return points
-    return np.asarray(points[:, :1] * _unit_vectors(geometry, points[:, 1])[0])
+    radial_vectors = _unit_vectors(geometry, points[:, 1])[0]
+    return np.asarray(points[:, :1] * radial_vectors)
 
 
-def from_section(geometry: Geometry, places: Array) -> tuple[Array, Array]:
-    """The spatial points at places of that picture, and the unit vectors there: (coordinate, point, direction)."""
-    (x, y), sides = places.T, np.where(places < 0, [-1, 1], 1)
+def from_section(geometry: Geometry, section_points: Array) -> tuple[Array, Array]:
+    """Map Cartesian points (m, 2) of the section to spatial points, and give the system's unit vectors there.
+
+    The unit vectors have shape (coordinate, point, Cartesian component). In spherical and axisymmetric coordinates,
+    the half of the section with x < 0 is the mirror image of the other half.
+    """
+    x, y = section_points.T
     if geometry.system == "polar":
         low = geometry.box[geometry.space[1], 0]
         angles = low + (np.arctan2(y, x) - low) % (2 * np.pi)
         return np.c_[np.hypot(x, y), angles], _unit_vectors(geometry, angles)
+    mirror = np.where(section_points < 0, [-1, 1], 1)  # flips the x component where x < 0
     if geometry.system == "spherical":
         angles = np.arctan2(np.abs(x), y)
-        return np.c_[np.hypot(x, y), angles], _unit_vectors(geometry, angles) * sides
-    sides = sides if geometry.system else np.ones_like(sides)
-    return places * sides, np.eye(2)[:, None] * sides
+        return np.c_[np.hypot(x, y), angles], _unit_vectors(geometry, angles) * mirror
+    if not geometry.system:
+        mirror = np.ones_like(mirror)
+    return section_points * mirror, np.eye(2)[:, None] * mirror
 
 
 def _unit_vectors(geometry: Geometry, angles: Array) -> Array:
-    units = np.array([np.c_[np.cos(angles), np.sin(angles)], np.c_[-np.sin(angles), np.cos(angles)]])
-    return units if geometry.system == "polar" else units[..., ::-1]
+    """Return the radial and the angular unit vector in the section, with shape (2, point, Cartesian component)."""
+    vectors = np.array([np.c_[np.cos(angles), np.sin(angles)], np.c_[-np.sin(angles), np.cos(angles)]])
+    return vectors if geometry.system == "polar" else vectors[..., ::-1]

@@ -1,4 +1,12 @@
-"""Cutting a cell into tiles, each with its own small lattice, where that makes the least squares cheaper."""
+"""This module cuts a cell into tiles, each with its own small lattice, where that makes the least squares cheaper.
+
+The method is non-overlapping domain decomposition. Neighbouring tiles are joined by matching their values and slopes.
+One dense QR factorisation per tile eliminates its kernels (static condensation), and leaves a sparse system on the
+interfaces. Small tiles are cheap to factorise, but each has its own ghost kernels and interfaces. So several sizes of
+tile are compared by an estimate of the operations, and the cheapest is taken.
+
+Tiles also allow local refinement. A `Split` halves the tiles in a box, and each part keeps the number of kernels.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -11,110 +19,181 @@ from kapi_sym.geometry.cells import Cell
 from kapi_sym.kernels.density import Density
 from kapi_sym.kernels.lattice import Grading
 
-Measure = Density | Grading
+# The density of kernels along one axis, in a steady solve or in time integration.
+AxisDensity = Density | Grading
 
-_SIZES = (math.inf, 16, 12, 9, 7, 5, 4)  # spacings along a tile's side, that are tried
-_TILE_WORK = 2.5e8  # operations that take as long as a tile's own bookkeeping
-_ROWS_PER_COLUMN = 3.0  # in a family; a lattice's are counted
-_SHARED_PER_LEVEL = 11.0  # rows on the two sides through which a ribbon enters and leaves a tile
-_SPILL = 1.5  # tiles that a curve crosses for each side's length of it
-_CLUSTER_REACH, _OUTER_KERNELS = 12, 120  # the spacings across which a cluster's outer kernels matter, and their count
-_ALONE = 1.2  # one large factorisation uses the cores less well than several
-_SNAP = 1.0  # spacings within which a cut goes through a corner, and not just past it
-_CLEAR, _SHIFT = 2.0, 0.3  # the spacings to keep from a peak, and the share of a side by which a cut may move for that
-_SLIVER = 1e-3  # of a tile's side
+# These lengths of a tile's side, in spacings, are compared. Infinity leaves the cell whole.
+_SIZES = (math.inf, 16, 12, 9, 7, 5, 4)
+
+# The bookkeeping for one tile takes as long as this many operations.
+_TILE_OVERHEAD = 2.5e8
+# Each kernel of a feature is assumed to bring this many rows. The lattice's rows are counted exactly.
+_ROWS_PER_FEATURE_KERNEL = 3.0
+# Each level of a curve's family adds this many interface rows, on the two sides where it enters and leaves a tile.
+_INTERFACE_ROWS_PER_LEVEL = 11.0
+# A curve crosses this many tiles for each length of a tile's side along it.
+_TILES_PER_CURVE_LENGTH = 1.5
+# Within each of those tiles, it is taken to be at least this fraction of a side long.
+_MIN_CURVE_LENGTH_IN_TILE = 0.8
+# A cluster is the kernels of one peak or wedge. Its widest kernels also appear in nearby tiles. There are at most
+# `_OUTER_CLUSTER_KERNELS` of those, and they matter across `_CLUSTER_DIAMETER` spacings of the lattice.
+_OUTER_CLUSTER_KERNELS = 120
+_CLUSTER_DIAMETER = 12
+# An untiled cell's cost is multiplied by this, because one large factorisation uses the cores less well than several.
+_UNTILED_PENALTY = 1.2
+
+# A cut that is within this many spacings of a corner is moved to go through it, and not just past it.
+_CORNER_SNAP_DISTANCE = 1.0
+# A cut keeps this many spacings away from a peak if it can. To do so, it may move by up to the second number times a
+# tile's side. The third is the number of positions that are tried.
+_PEAK_CLEARANCE = 2.0
+_MAX_CUT_SHIFT = 0.3
+_CUT_POSITIONS = 13
+# A split must overlap a tile by more than this fraction of its side. A tile that it only touches is not halved.
+_MIN_SPLIT_OVERLAP = 1e-3
 
 
 class Split(NamedTuple):
-    """A box in which tiles are halved so many times, each half keeping the whole's number of kernels."""
+    """A box in which tiles are halved along every axis. Each part has as many kernels as the tile had."""
 
-    place: tuple[float, ...]
-    reach: tuple[float, ...]
-    level: int
-
-
-class Load(NamedTuple):
-    """The kernels that features add to the lattice."""
-
-    ribbons: list[tuple[float, float]]  # levels, and spacings along them
-    clusters: list[float]
+    place: tuple[float, ...]  # the middle of the box
+    half_widths: tuple[float, ...]
+    level: int  # how many times the tiles are halved
 
 
-class Marks(NamedTuple):
-    """A cut that comes near goes through a corner, and keeps clear of the peaks. None crosses a `whole` axis."""
+class FeatureKernels(NamedTuple):
+    """The numbers of kernels that features add to a cell's lattice."""
 
-    corners: Array
-    peaks: Array
-    whole: Sequence[int]
+    curves: list[tuple[float, float]]  # for each curve, its number of levels and of kernels along each level
+    clusters: list[float]  # for each peak and each wedge, its number of kernels
 
 
-def tiles_of(
-    cell: Cell, densities: Sequence[Measure], ghosts: int, unknowns: int, load: Load, marks: Marks
+class CutConstraints(NamedTuple):
+    """What limits the positions of the cuts between tiles."""
+
+    corners: Array  # spatial points that a nearby cut should go through
+    peaks: Array  # spatial points that the cuts should keep away from
+    uncut_axes: Sequence[int]  # the axes that must not be divided
+
+
+def tile_cell(
+    cell: Cell,
+    densities: Sequence[AxisDensity],
+    ghosts: int,
+    unknowns: int,
+    features: FeatureKernels,
+    constraints: CutConstraints,
 ) -> list[Cell]:
-    """The densities are by spatial axis."""
+    """Return the cheapest tiles for a cell, or the cell alone. `densities` describes the lattice by spatial axis.
+
+    All tiles have about the same number of spacings. Those that contain none of the material are left out.
+    """
     space = cell.geometry.space
-    counts = np.array([density.between(*ends) for density, ends in zip(densities, cell.box[space], strict=True)])
-    cut = ~np.isin(space, marks.whole)
-    options = [np.maximum(np.round(counts / size) * cut, 1).astype(int) for size in _SIZES]
-    best = min(options, key=lambda parts: _work(counts / parts, int(parts.prod()), ghosts, unknowns, load))
-    if (best == 1).all():
+    box = cell.box[space]
+    spacings = np.array([density.between(*ends) for density, ends in zip(densities, box, strict=True)])
+    is_uncut = np.isin(space, constraints.uncut_axes)
+
+    def cost(tiles_per_axis: Array) -> float:
+        return _estimate_cost(spacings / tiles_per_axis, int(tiles_per_axis.prod()), ghosts, unknowns, features)
+
+    options = [np.where(is_uncut, 1, np.maximum(np.round(spacings / size), 1)).astype(int) for size in _SIZES]
+    tiles_per_axis = min(options, key=cost)
+    if (tiles_per_axis == 1).all():
         return [cell]
-    cuts = [_cuts(*each) for each in zip(densities, cell.box[space], best, marks.corners.T, marks.peaks.T, strict=True)]
-    if (time := cell.geometry.time) is not None:
+    cuts = [
+        _place_cuts(density, box[k], tiles_per_axis[k], constraints.corners[:, k], constraints.peaks[:, k])
+        for k, density in enumerate(densities)
+    ]
+    time = cell.geometry.time
+    if time is not None:
         cuts.insert(time, cell.box[time])
+    return _occupied_tiles(cell, cuts, halvings=0)
+
+
+def _occupied_tiles(cell: Cell, cuts: list[Array], halvings: int) -> list[Cell]:
+    """Return the tiles between the given cuts along each axis, without those that contain none of the material."""
     boxes = np.stack([product(line[:-1] for line in cuts), product(line[1:] for line in cuts)], axis=2)
-    return [tile for box in boxes if (tile := cell.part(box)).is_occupied()]
+    tiles = [cell.part(box, halvings) for box in boxes]
+    return [tile for tile in tiles if tile.is_occupied()]
 
 
-def _work(spacings: Array, tiles: int, ghosts: int, unknowns: int, load: Load) -> float:
-    """The operations with which tiles of so many spacings are condensed."""
-    points = np.maximum(2 * spacings + ghosts, spacings + 2 * ghosts + 3)
-    lattice, shared = np.prod(spacings + 1 + 2 * ghosts), 4 * (points.prod() / points).sum() * (tiles > 1)
+def _estimate_cost(spacings: Array, tiles: int, ghosts: int, unknowns: int, features: FeatureKernels) -> float:
+    """Estimate the operations needed to condense this number of tiles, each with so many `spacings` along each axis."""
+    is_tiled = tiles > 1
+    points = np.maximum(2 * spacings + ghosts, spacings + 2 * ghosts + 3)  # collocation points along each axis
+    lattice_kernels = np.prod(spacings + 1 + 2 * ghosts)
+    # A tile has two faces per axis, and each point on a face matches a value and a slope.
+    face_rows = 4 * (points.prod() / points).sum() if is_tiled else 0.0
 
-    def one(more: float, crossed_levels: float = 0.0) -> float:
-        columns, edges = unknowns * (lattice + more), unknowns * (shared + _SHARED_PER_LEVEL * crossed_levels)
-        rows = unknowns * (points.prod() + _ROWS_PER_COLUMN * more) + edges
-        return float(_TILE_WORK + 2 * rows * columns**2 + edges**2 * (4 * columns + 6 * edges))
+    def tile_cost(feature_kernels: float, crossing_levels: float = 0.0) -> float:
+        """Estimate the operations for one tile: the overhead, the QR factorisation, and the work on its interfaces."""
+        columns = unknowns * (lattice_kernels + feature_kernels)
+        interface_rows = unknowns * (face_rows + _INTERFACE_ROWS_PER_LEVEL * crossing_levels)
+        rows = unknowns * (points.prod() + _ROWS_PER_FEATURE_KERNEL * feature_kernels) + interface_rows
+        return float(_TILE_OVERHEAD + 2 * rows * columns**2 + interface_rows**2 * (4 * columns + 6 * interface_rows))
 
-    side, whole = float(spacings.mean()), sum(load.clusters)
-    reached = min((1 + _CLUSTER_REACH / side) ** len(spacings) / tiles, 1)
-    spread = whole if tiles == 1 else reached * sum(min(each, _OUTER_KERNELS) for each in load.clusters)
-    work, crowd = tiles * one(spread), max(len(load.clusters) / tiles, 1)
-    for each in load.clusters if tiles > 1 else ():
-        work += (one(spread + crowd * max(each - _OUTER_KERNELS, 0)) - one(spread)) / crowd
-    for levels, length in load.ribbons:
-        crossed = min(_SPILL * length / side + 1, tiles)
-        along = min(max(length / crossed, 0.8 * side), length) + (2 * ghosts + 1) * (1 if tiles > 1 else 0.5)
-        work += crossed * (one(levels * along + spread, levels * (tiles > 1)) - one(spread))
-    return work * (_ALONE if tiles == 1 else 1)
+    # Start from the cost of ordinary tiles, which have only the clusters' outer kernels, or all of them if untiled.
+    side = float(spacings.mean())
+    if is_tiled:
+        fraction_reached = min((1 + _CLUSTER_DIAMETER / side) ** len(spacings) / tiles, 1)
+        ordinary = fraction_reached * sum(min(size, _OUTER_CLUSTER_KERNELS) for size in features.clusters)
+    else:
+        ordinary = sum(features.clusters)
+    cost = tiles * tile_cost(ordinary)
+
+    # Add the inner kernels of each cluster to one tile. With more clusters than tiles, several are in the same one.
+    if is_tiled:
+        clusters_per_tile = max(len(features.clusters) / tiles, 1)
+        for size in features.clusters:
+            inner_kernels = clusters_per_tile * max(size - _OUTER_CLUSTER_KERNELS, 0)
+            cost += (tile_cost(ordinary + inner_kernels) - tile_cost(ordinary)) / clusters_per_tile
+
+    # Add the kernels of each curve to the tiles that it crosses.
+    for levels, length in features.curves:
+        tiles_crossed = min(_TILES_PER_CURVE_LENGTH * length / side + 1, tiles)
+        length_in_tile = min(max(length / tiles_crossed, _MIN_CURVE_LENGTH_IN_TILE * side), length)
+        ghosts_per_level = (2 * ghosts + 1) * (1 if is_tiled else 0.5)
+        curve_kernels = levels * (length_in_tile + ghosts_per_level)
+        crossing_levels = levels if is_tiled else 0.0
+        cost += tiles_crossed * (tile_cost(curve_kernels + ordinary, crossing_levels) - tile_cost(ordinary))
+    return cost if is_tiled else cost * _UNTILED_PENALTY
 
 
-def _cuts(density: Measure, ends: Array, parts: int, corners: Array, peaks: Array) -> Array:
-    counts = np.linspace(0, density.between(*ends), parts + 1)
+def _place_cuts(density: AxisDensity, ends: Array, parts: int, corners: Array, peaks: Array) -> Array:
+    """Return `parts` + 1 cuts along one axis, including its two `ends`, about equally many spacings apart.
+
+    `corners` and `peaks` are coordinates along this axis. The cuts move away from the peaks, and then onto the corners.
+    """
+    indices = np.linspace(0, density.between(*ends), parts + 1)  # the cuts, counted in spacings from the low end
     if len(peaks):
-        shifts = counts[1] * np.array(sorted(np.linspace(-_SHIFT, _SHIFT, 13), key=abs))
-        marks = density.count(peaks, ends[0]) - density.count(ends[:1], ends[0])
-        clearances = np.abs(counts[:, None, None] + shifts[:, None] - marks).min(axis=2)
-        counts[1:-1] += shifts[np.minimum(clearances, _CLEAR).argmax(axis=1)][1:-1]
-    cuts = density.quantiles(ends[0], ends[1], counts)
+        # The shifts are sorted by size, so that the smallest one with enough clearance is chosen.
+        shifts = indices[1] * np.array(sorted(np.linspace(-_MAX_CUT_SHIFT, _MAX_CUT_SHIFT, _CUT_POSITIONS), key=abs))
+        peak_indices = density.count(peaks, ends[0]) - density.count(ends[:1], ends[0])
+        clearances = np.abs(indices[:, None, None] + shifts[:, None] - peak_indices).min(axis=2)  # (cut, shift)
+        indices[1:-1] += shifts[np.minimum(clearances, _PEAK_CLEARANCE).argmax(axis=1)][1:-1]
+    cuts = density.quantiles(ends[0], ends[1], indices)
     if len(corners):
         nearest = corners[np.abs(cuts[:, None] - corners).argmin(axis=1)]
-        cuts = np.where(np.abs(nearest - cuts) * density(cuts) < _SNAP, nearest, cuts)
+        cuts = np.where(np.abs(nearest - cuts) * density(cuts) < _CORNER_SNAP_DISTANCE, nearest, cuts)
     cuts[[0, -1]] = ends
     return cuts
 
 
-def split_up(tiles: Sequence[Cell], splits: Sequence[Split]) -> Iterator[Cell]:
+def apply_splits(tiles: Sequence[Cell], splits: Sequence[Split]) -> Iterator[Cell]:
+    """Yield the tiles, each halved along every axis until it has the level of every split that overlaps it."""
     for tile in tiles:
-        margin = _SLIVER * np.diff(tile.box)[:, 0]
-        low, high = tile.box[:, 0] + margin, tile.box[:, 1] - margin
-        wanted = (
-            level > tile.level and (np.add(place, reach) > low).all() and (np.subtract(place, reach) < high).all()
-            for place, reach, level in splits
-        )
-        if not any(wanted):
+        if any(_needs_halving(tile, split) for split in splits):
+            cuts = [np.linspace(low, high, 3) for low, high in tile.box]
+            yield from apply_splits(_occupied_tiles(tile, cuts, halvings=1), splits)
+        else:
             yield tile
-            continue
-        lines = [np.linspace(a, b, 3) for a, b in tile.box]
-        boxes = np.stack([product(line[:-1] for line in lines), product(line[1:] for line in lines)], axis=2)
-        yield from split_up([half for box in boxes if (half := tile.part(box, 1)).is_occupied()], splits)
+
+
+def _needs_halving(tile: Cell, split: Split) -> bool:
+    """Return whether a split overlaps a tile, and asks for a higher level than the tile has."""
+    if split.level <= tile.level:
+        return False
+    margin = _MIN_SPLIT_OVERLAP * np.diff(tile.box)[:, 0]
+    ends_above_low = np.add(split.place, split.half_widths) > tile.box[:, 0] + margin
+    starts_below_high = np.subtract(split.place, split.half_widths) < tile.box[:, 1] - margin
+    return bool(ends_above_low.all() and starts_below_high.all())

@@ -1,278 +1,245 @@
-"""Gauss rules on a grid's cells, cut exactly at a cell's edges and graded into its layers, for integrals."""
+"""This module builds quadrature rules for one cell of the domain, cut exactly at its edges and graded into its layers.
+
+A plain box gets a composite tensor-product Gauss-Legendre rule. Any other cell is integrated as an iterated integral,
+one axis at a time:
+
+1. Along each axis but the last, the breakpoints are where a section of the cell begins, ends or has a corner. There the
+   section's length can behave like a square root. Between two breakpoints a and b, that singularity is removed by
+
+       x = a + (b - a)*(1 - cos(angle))/2
+
+2. Along the last axis, each line is cut wherever it crosses a shape, a dividing curve or a level of a layer. The panels
+   that are in the cell get a Gauss rule each.
+
+A panel is an interval, or a box, with one Gauss rule. `order` is always the number of Gauss points per panel and axis.
+`curve_breakpoints` finds the breakpoints that come from curves in 2D.
+"""
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache, partial
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 from kapi_sym.arrays import Array, product
 from kapi_sym.current_budget import check_memory, check_time
-from kapi_sym.geometry.cells import Cell, Dividers
+from kapi_sym.geometry.cells import Cell
 from kapi_sym.geometry.contours import Implicit, surface_along
-from kapi_sym.geometry.domain import Geometry
-from kapi_sym.geometry.solids import Primitive, Surface, primitives
+from kapi_sym.geometry.solids import Primitive, primitives
 from kapi_sym.kernels.curves import Ribbon
 from kapi_sym.kernels.grid import Grid
 from kapi_sym.kernels.wedges import Fan
+from kapi_sym.quadrature.curve_breakpoints import SampledCurve, find_breakpoints, sample_curve, vertical_crossings
 
-_ALONG = np.linspace(-1e-9, 1 + 1e-9, 400)  # of an edge, between which its ends in a cell are bracketed
-_UPRIGHT = 1e-5  # a lesser tilt of a normal is noise, if its curve is a level of a solution
-_TURN_BITS = 24  # by which the bracket of a turn is narrowed; the integral's error is the square of a turn's
-_MOST_STEPS = 48  # to a crossing, if all of them are bisections
-_LAST_STEP = 1e-7  # of a bracket: after so short a Newton step, the error is about its square
-_POINTS_A_CALL = 64  # fewer cost as much, so a few brackets are each cut into several parts at once
-_LINES_A_BATCH = 512
-_BYTES_A_POINT = 100  # of a rule, with its copies and the values at it
-_LEVELS_A_PANEL = 1.0
-_CORNER_PANELS = 2.0 ** -np.arange(10)  # of a wedge's reach
-_SECTION_PANELS = np.union1d(np.linspace(0, 1, 9), [1 / 64, 1 / 24, 23 / 24, 63 / 64])
-
-
-class _Traced(NamedTuple):
-    """What every cell needs to know of a curve."""
-
-    surface: Surface
-    points: Array  # at `_ALONG`
-    normals: Array
-    turns: Array  # its ends, and the points at which it runs along a line of constant x
+# The lines along the last axis are processed this many at a time, with a check of the budgets for each batch.
+_LINES_PER_BATCH = 512
+# One point of a rule takes about this much memory, with its copies and the values at it.
+_BYTES_PER_POINT = 100
+# A panel spans this many levels of a curve's family of kernels.
+_LEVELS_PER_PANEL = 1.0
+# Panels end at these distances from a refinement point of the grid, in units of the grid's cell size there.
+_PEAK_PANEL_DISTANCES = 2.0 ** np.arange(0, 40, 0.5)
+# Panels end at these distances from the tip of a wedge, in units of its outer radius.
+_CORNER_PANEL_DISTANCES = 2.0 ** -np.arange(10)
+# Both kinds of grading stop at this many times the grid's widest cell, where the grid's own panels are fine enough.
+_MAX_GRADING_DISTANCE = 4
+# Between two breakpoints, panels end at least at these values of angle/pi. They are graded towards both breakpoints.
+_MIN_ANGLE_PANELS = np.union1d(np.linspace(0, 1, 9), [1 / 64, 1 / 24, 23 / 24, 63 / 64])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Layers:
-    """A layer along a curve: its level function, the levels at which a panel ends, and points along the curve."""
+    """A layer along a curve in 2D, as a quadrature rule must resolve it."""
 
-    function: Implicit
-    levels: Array
-    paths: Sequence[Array]
-    # The distances in x at which a panel ends, from where the curve turns or ends.
-    beside_turns: Array = dataclasses.field(default_factory=lambda: np.empty(0))
+    function: Implicit  # vanishes on the curve
+    levels: Array  # the values of the function at which panels end
+    paths: Sequence[Array]  # a polyline along each branch of the curve
+    # Panels also end at these distances in x from each point where a curve ends or is vertical.
+    breakpoint_offsets: Array = dataclasses.field(default_factory=lambda: np.empty(0))
 
     @cached_property
-    def traced(self) -> list[_Traced]:
-        return [_traced(surface_along(self.function, path)) for path in self.paths]
+    def sampled_curves(self) -> list[SampledCurve]:
+        """The branches of the curve, sampled once for all cells."""
+        return [sample_curve(surface_along(self.function, path)) for path in self.paths]
 
 
 def quadrature(cell: Cell, grid: Grid, order: int) -> tuple[Array, Array]:
-    """Points and weights for the part of the domain that the cell holds."""
+    """Return the points and weights of a rule over a cell, whose panels follow its collocation grid and its families.
+
+    The grid must have spatial axes only. The weights include the coordinate system's volume element.
+    """
     if cell.is_box and not grid.guides:
-        return _measured(cell, *_tensor_rule(*grid.cells({}), order))
-    ribbons = (each for each in grid.guides if isinstance(each, Ribbon))
-    layers = [Layers(each.curve.level, each.levels(_LEVELS_A_PANEL, 0.0), [each.curve.path]) for each in ribbons]
-    return cell_rule(cell, _lines(grid), layers, order)
+        return _apply_volume_element(cell, *_tensor_rule(*grid.cells({}), order))
+    layers = [
+        Layers(guide.curve.level, guide.levels(_LEVELS_PER_PANEL, 0.0), [guide.curve.path])
+        for guide in grid.guides
+        if isinstance(guide, Ribbon)
+    ]
+    return cell_rule(cell, _graded_panel_edges(grid), layers, order)
 
 
-def _measured(cell: Cell, points: Array, weights: Array) -> tuple[Array, Array]:
+def spatial_quadrature(cell: Cell, grid: Grid, order: int) -> tuple[Array, Array]:
+    """Return the rule of `quadrature` for a grid that may have a time axis. All points get the grid's first time."""
+    time = cell.geometry.time
+    if time is None:
+        return quadrature(cell, grid, order)
+    refinements = tuple(
+        point._replace(place=np.delete(point.place, time), size=np.delete(point.size, time))
+        for point in grid.refinements
+    )
+    spatial_grid = dataclasses.replace(grid, edges=grid.edges[:time] + grid.edges[time + 1 :], refinements=refinements)
+    points, weights = quadrature(cell, spatial_grid, order)
+    return np.insert(points, time, grid.edges[time][0], axis=1), weights
+
+
+def box_rule(panel_edges: Sequence[Array], order: int) -> tuple[Array, Array]:
+    """Return a tensor-product Gauss rule on the panels between the given edges along each axis.
+
+    The points are grouped by panel, and the last axis varies fastest. The weights have no volume element.
+    """
+    middles = product((edges[1:] + edges[:-1]) / 2 for edges in panel_edges)
+    return _tensor_rule(middles, product(map(np.diff, panel_edges)), order)
+
+
+def cell_rule(cell: Cell, panel_edges: Sequence[Array], layers: Sequence[Layers], order: int) -> tuple[Array, Array]:
+    """Return the spatial points and the weights of a rule over a cell, including the volume element.
+
+    Panels end at `panel_edges` along each spatial axis, at the edges of the cell, and on the levels of the `layers`.
+    """
+    if cell.is_box and not layers:
+        return _apply_volume_element(cell, *box_rule(panel_edges, order))
+    region = cell.geometry.region
+    shapes = [shape for shape, _ in primitives(region)] if region is not None else []
+    is_2d = len(panel_edges) == 2
+    if is_2d:
+        breakpoints = find_breakpoints(cell, [curve for layer in layers for curve in layer.sampled_curves])
+    else:
+        breakpoints = np.empty((0, len(panel_edges)))
+    panel_edges = _grade_towards_breakpoints(panel_edges, breakpoints, layers)
+    last_edges = panel_edges[-1]
+    # Crossings with curves are bracketed between these values of y.
+    bracket_ends = np.union1d(last_edges, np.clip(breakpoints[:, -1], *last_edges[[0, -1]]))
+    level_sets = _level_sets(cell, layers) if is_2d else []
+
+    # Build a rule over all axes but the last. Each of its points defines one line along the last axis.
+    leading, leading_weights = np.empty((1, 0)), np.ones(1)
+    for axis, edges in enumerate(panel_edges[:-1]):
+        curve_breaks = breakpoints[:, 0] if axis == 0 else np.empty(0)
+        leading, leading_weights = _add_outer_axis(leading, leading_weights, edges, shapes, curve_breaks, order)
+
+    points, weights = [], []
+    count = 0
+    for start in range(0, len(leading), _LINES_PER_BATCH):
+        check_time()
+        batch = slice(start, start + _LINES_PER_BATCH)
+        lines = leading[batch]
+        breaks = [shape.breaks(lines) for shape in shapes]
+        breaks += [vertical_crossings(function, levels, lines[:, 0], bracket_ends) for function, levels in level_sets]
+        batch_points, batch_weights = _add_last_axis(cell, lines, leading_weights[batch], last_edges, breaks, order)
+        points.append(batch_points)
+        weights.append(batch_weights)
+        count += len(batch_weights)
+        check_memory(_BYTES_PER_POINT * count)
+    return _apply_volume_element(cell, np.vstack(points), np.concatenate(weights))
+
+
+def _apply_volume_element(cell: Cell, points: Array, weights: Array) -> tuple[Array, Array]:
     return points, weights * cell.geometry.measure(points)
 
 
 def _tensor_rule(middles: Array, sizes: Array, order: int) -> tuple[Array, Array]:
-    (nodes, weights), dimension = leggauss(order), middles.shape[1]
-    points = middles[:, None] + sizes[:, None] * product([nodes / 2] * dimension)
-    measures = np.outer(sizes.prod(axis=1), product([weights / 2] * dimension).prod(axis=1))
-    return points.reshape(-1, dimension), measures.ravel()
-
-
-def box_rule(lines: Sequence[Array], order: int) -> tuple[Array, Array]:
-    """On the panels between some lines along each axis, the last axis running fastest."""
-    return _tensor_rule(product((e[1:] + e[:-1]) / 2 for e in lines), product(map(np.diff, lines)), order)
-
-
-def cell_rule(cell: Cell, lines: Sequence[Array], layers: Sequence[Layers], order: int) -> tuple[Array, Array]:
-    """In space, with panels that end on some lines along each axis and on the levels of some layers."""
-    if cell.is_box and not layers:
-        return _measured(cell, *box_rule(lines, order))
-    region, plane = cell.geometry.region, len(lines) == 2
-    shapes = [shape for shape, _ in primitives(region)] if region is not None else []
-    turns = _turns(cell, layers) if plane else np.empty((0, len(lines)))
-    contours = [(function, np.zeros(1)) for function in (cell.dividers.functions if cell.dividers else ())]
-    contours += [(each.function, each.levels) for each in layers]
-    if len(distances := np.concatenate([np.empty(0), *(each.beside_turns for each in layers)])):
-        graded = np.add.outer(turns[:, 0], np.append(distances, -distances))
-        lines = [np.union1d(lines[0], np.clip(graded, *lines[0][[0, -1]])), *lines[1:]]
-    samples = np.union1d(lines[-1], np.clip(turns[:, -1], *lines[-1][[0, -1]]))
-
-    leading, leading_weights = np.empty((1, 0)), np.ones(1)
-    for axis, edges in enumerate(lines[:-1]):
-        known = turns[:, 0] if axis == 0 else np.empty(0)
-        leading, leading_weights = _across_sections(leading, leading_weights, edges, shapes, known, order)
-    points, weights, count = [], [], 0
-    for start in range(0, len(leading), _LINES_A_BATCH):
-        check_time()
-        batch = slice(start, start + _LINES_A_BATCH)
-        breaks = [shape.breaks(leading[batch]) for shape in shapes]
-        if plane:
-            breaks += [_crossings(function, levels, leading[batch, 0], samples) for function, levels in contours]
-        batch_points, batch_weights = _along_lines(
-            cell, leading[batch], leading_weights[batch], lines[-1], breaks, order
-        )
-        points.append(batch_points)
-        weights.append(batch_weights)
-        count += len(batch_weights)
-        check_memory(_BYTES_A_POINT * count)
-    return _measured(cell, np.vstack(points), np.concatenate(weights))
-
-
-def _across_sections(
-    leading: Array, leading_weights: Array, edges: Array, shapes: Sequence[Primitive], known: Array, order: int
-) -> tuple[Array, Array]:
-    """Extend a rule over some leading axes by one that is not the last. `known` are further breaks along it."""
+    """Return the points and weights of a Gauss rule in each of some boxes. Both arguments have shape (box, axis)."""
     nodes, weights = leggauss(order)
-    points, measures = [], []
+    dimension = middles.shape[1]
+    points = middles[:, None] + sizes[:, None] * product([nodes / 2] * dimension)
+    box_weights = np.outer(sizes.prod(axis=1), product([weights / 2] * dimension).prod(axis=1))
+    return points.reshape(-1, dimension), box_weights.ravel()
+
+
+def _graded_panel_edges(grid: Grid) -> list[Array]:
+    """Return a grid's edges along each axis, with more that are geometrically graded towards each peak and wedge."""
+    # Each grading is a place, and the distances (step, axis) from it at which panels end.
+    gradings = [(point.place, np.outer(_PEAK_PANEL_DISTANCES, point.size)) for point in grid.refinements]
+    for guide in grid.guides:
+        if isinstance(guide, Fan):
+            gradings.append((guide.place, np.outer(guide.outer_radius * _CORNER_PANEL_DISTANCES, [1, 1])))
+    panel_edges = []
+    for axis, edges in enumerate(grid.edges):
+        max_distance = _MAX_GRADING_DISTANCE * np.diff(edges).max()
+        parts = [edges]
+        for place, distances in gradings:
+            near = distances[distances[:, axis] < max_distance, axis]
+            parts += [place[axis] + side * near for side in (-1, 0, 1)]
+        panel_edges.append(np.unique(np.clip(np.concatenate(parts), edges[0], edges[-1])))
+    return panel_edges
+
+
+def _grade_towards_breakpoints(
+    panel_edges: Sequence[Array], breakpoints: Array, layers: Sequence[Layers]
+) -> Sequence[Array]:
+    """Return the panel edges with more along x, at the layers' `breakpoint_offsets` from each breakpoint."""
+    offsets = np.concatenate([np.empty(0), *(layer.breakpoint_offsets for layer in layers)])
+    if not len(offsets):
+        return panel_edges
+    x_edges = panel_edges[0]
+    added = np.add.outer(breakpoints[:, 0], np.append(offsets, -offsets))
+    return [np.union1d(x_edges, np.clip(added, *x_edges[[0, -1]])), *panel_edges[1:]]
+
+
+def _level_sets(cell: Cell, layers: Sequence[Layers]) -> list[tuple[Implicit, Array]]:
+    """Return each implicit function whose level curves end panels, with its levels: the dividers, then the layers."""
+    dividers = cell.dividers.functions if cell.dividers else ()
+    return [(function, np.zeros(1)) for function in dividers] + [(layer.function, layer.levels) for layer in layers]
+
+
+def _add_outer_axis(
+    leading: Array, leading_weights: Array, edges: Array, shapes: Sequence[Primitive], curve_breaks: Array, order: int
+) -> tuple[Array, Array]:
+    """Extend a rule over the first k axes, with the points `leading` (m, k), by one axis that is not the last.
+
+    Panels end at `edges`. The breakpoints are those of the `shapes`, and the `curve_breaks`.
+    """
+    nodes, weights = leggauss(order)
+    new_points, new_weights = [], []
     for point, point_weight in zip(leading, leading_weights, strict=True):
         check_time()
-        breaks = np.concatenate([edges[[0, -1]], known, *(shape.breaks(point[None])[0] for shape in shapes)])
-        ends = np.unique(np.clip(breaks[~np.isnan(breaks)], edges[0], edges[-1]))
-        for low, high in itertools.pairwise(ends):
-            # A section's length has a square root where it begins; an angle as the variable removes it.
+        breaks = np.concatenate([edges[[0, -1]], curve_breaks, *(shape.breaks(point[None])[0] for shape in shapes)])
+        breaks = np.unique(np.clip(breaks[~np.isnan(breaks)], edges[0], edges[-1]))
+        for low, high in itertools.pairwise(breaks):
+            # A section's length has a square root where it begins. With the angle as the variable, it is smooth.
             fractions = (edges[(edges > low) & (edges < high)] - low) / (high - low)
-            panels = np.union1d(np.arccos(1 - 2 * fractions) / np.pi, _SECTION_PANELS)
+            panels = np.union1d(np.arccos(1 - 2 * fractions) / np.pi, _MIN_ANGLE_PANELS)
             angles = np.pi * (panels[:-1, None] + np.diff(panels)[:, None] * (nodes + 1) / 2).ravel()
-            places = low + (high - low) * (1 - np.cos(angles)) / 2
             angle_weights = np.pi * np.outer(np.diff(panels), weights / 2).ravel()
-            points.append(np.column_stack([np.tile(point, (len(places), 1)), places]))
-            measures.append(point_weight * angle_weights * (high - low) * np.sin(angles) / 2)
-    return np.vstack(points), np.concatenate(measures)
+            places = low + (high - low) * (1 - np.cos(angles)) / 2
+            new_points.append(np.column_stack([np.tile(point, (len(places), 1)), places]))
+            new_weights.append(point_weight * angle_weights * (high - low) * np.sin(angles) / 2)
+    return np.vstack(new_points), np.concatenate(new_weights)
 
 
-def _along_lines(
+def _add_last_axis(
     cell: Cell, leading: Array, leading_weights: Array, edges: Array, breaks: Sequence[Array], order: int
 ) -> tuple[Array, Array]:
-    """Complete a rule along the last axis. Each of `breaks` has a row for each line, padded with NaN."""
+    """Complete a rule along the last axis, on one line for each row of `leading`, and keep its points in the cell.
+
+    Panels end at `edges` and at `breaks`. Each array in `breaks` has one row per line, padded with NaN.
+    """
     nodes, weights = leggauss(order)
     ends = np.hstack([np.tile(edges, (len(leading), 1)), *breaks])
     ends = np.sort(np.clip(np.nan_to_num(ends, nan=edges[0]), edges[0], edges[-1]), axis=1)
     line, panel = np.nonzero(np.diff(ends))
     starts, lengths = ends[line, panel], np.diff(ends)[line, panel]
-    # A shape's breaks are exact, so the middle of a panel speaks for all of it. A curve's are found by sampling.
+    # A shape's breaks are exact, so a panel is inside if its middle is. The crossings of a dividing curve are found by
+    # sampling, which can miss some, so with such curves every point is tested.
     if cell.dividers is None:
-        held = cell.holds(np.column_stack([leading[line], starts + lengths / 2]))
-        line, starts, lengths = line[held], starts[held], lengths[held]
+        inside = cell.holds(np.column_stack([leading[line], starts + lengths / 2]))
+        line, starts, lengths = line[inside], starts[inside], lengths[inside]
     places = (starts[:, None] + lengths[:, None] * (nodes + 1) / 2).ravel()
     points = np.column_stack([leading[line].repeat(order, axis=0), places])
-    measures = np.outer(leading_weights[line] * lengths, weights / 2).ravel()
+    point_weights = np.outer(leading_weights[line] * lengths, weights / 2).ravel()
     if cell.dividers is None:
-        return points, measures
-    held = cell.holds(points)
-    return points[held], measures[held]
-
-
-def spatial_quadrature(cell: Cell, grid: Grid, order: int) -> tuple[Array, Array]:
-    """The same for a grid that may be flat in time."""
-    if (time := cell.geometry.time) is None:
-        return quadrature(cell, grid, order)
-    spots = tuple(
-        each._replace(place=np.delete(each.place, time), size=np.delete(each.size, time)) for each in grid.spots
-    )
-    spatial = dataclasses.replace(grid, edges=grid.edges[:time] + grid.edges[time + 1 :], spots=spots)
-    points, weights = quadrature(cell, spatial, order)
-    return np.insert(points, time, grid.edges[time][0], axis=1), weights
-
-
-def _lines(grid: Grid) -> list[Array]:
-    """The grid's edges along each axis, with more towards each peak and each corner."""
-    marks = [(spot.place, np.outer(2.0 ** np.arange(0, 40, 0.5), spot.size)) for spot in grid.spots]
-    marks += [(fan.place, np.outer(fan.reach * _CORNER_PANELS, [1, 1])) for fan in grid.guides if isinstance(fan, Fan)]
-    lines = []
-    for axis, edges in enumerate(grid.edges):
-        widest = 4 * np.diff(edges).max()
-        more = [place[axis] + side * own[own[:, axis] < widest, axis] for place, own in marks for side in (-1, 0, 1)]
-        lines.append(np.unique(np.clip(np.concatenate([edges, *more]), edges[0], edges[-1])))
-    return lines
-
-
-def _crossings(function: Implicit, levels: Array, xs: Array, ys: Array) -> Array:
-    """Where each line of constant x crosses the levels between these values of y: a row for each, padded with NaN."""
-    above = function(product([xs, ys]))[0].reshape(len(xs), len(ys), 1) > levels
-    line, cell, level = np.nonzero(above[:, 1:] != above[:, :-1])
-    starts_above = above[line, cell, level]
-    roots = _roots_along_y(function, xs[line], levels[level], ys[cell + starts_above], ys[cell + ~starts_above])
-    column = np.arange(len(line)) - np.searchsorted(line, line)
-    table = np.full((len(xs), column.max(initial=-1) + 1), np.nan)
-    table[line, column] = roots
-    return table
-
-
-def _roots_along_y(function: Implicit, xs: Array, levels: Array, below: Array, above: Array) -> Array:
-    """Newton's method, safeguarded by bisection, between values of y at which it is below and above its level."""
-    below, above, roots = below.copy(), above.copy(), (below + above) / 2
-    tolerances, active = _LAST_STEP * np.abs(above - below), np.arange(len(roots))
-    for _ in range(_MOST_STEPS):
-        if not len(active):
-            break
-        check_time()
-        ys = roots[active]
-        values, _, slopes = function(np.column_stack([xs[active], ys]))
-        is_above = values > levels[active]
-        above[active[is_above]], below[active[~is_above]] = ys[is_above], ys[~is_above]
-        with np.errstate(all="ignore"):
-            newton = ys - (values - levels[active]) / slopes
-            in_bracket = np.isfinite(slopes) & ((newton - below[active]) * (newton - above[active]) <= 0)
-        roots[active] = np.where(in_bracket, newton, (below[active] + above[active]) / 2)
-        active = active[~(in_bracket & (np.abs(newton - ys) <= tolerances[active]))]
-    return roots
-
-
-def _turns(cell: Cell, layers: Sequence[Layers]) -> Array:
-    """Where an edge or a layer enters the cell, ends, or runs along the lines of constant x."""
-    curves = list(_traced_edges(cell.geometry, cell.dividers))
-    curves += [traced for each in layers for traced in each.traced]
-    found = [np.empty((0, 2))]
-    for surface, points, normals, turns in curves:
-        found.append(turns)
-        found.append(_points_of_change(surface, partial(_passes, cell), points, normals))
-    return np.vstack(found)
-
-
-@lru_cache(maxsize=2)
-def _traced_edges(geometry: Geometry, dividers: Dividers | None) -> list[_Traced]:
-    """The outline of a region, and the curves between its materials."""
-    surfaces = list(geometry.surfaces) if geometry.region is not None else []
-    if dividers is not None:
-        surfaces += [surface for of_divider in dividers.surfaces for surface in of_divider]
-    return [_traced(surface) for surface in surfaces]
-
-
-def _traced(surface: Surface) -> _Traced:
-    points, normals = surface(_ALONG[:, None])
-    ends = surface(np.array([[0.0], [1.0]]))[0]
-    return _Traced(surface, points, normals, np.vstack([_points_of_change(surface, _rises, points, normals), ends]))
-
-
-def _points_of_change(surface: Surface, test: Callable[[Array, Array], Array], points: Array, normals: Array) -> Array:
-    """Where a test of points and normals changes along a curve, given those at `_ALONG`."""
-
-    def along(parameters: Array) -> Array:
-        return test(*surface(parameters.reshape(-1, 1))).reshape(parameters.shape)
-
-    states = test(points, normals)
-    brackets = np.flatnonzero(states[1:] != states[:-1])
-    if not len(brackets):
-        return np.empty((0, 2))
-    return surface(_changes(along, _ALONG[brackets], _ALONG[brackets + 1])[:, None])[0]
-
-
-def _passes(cell: Cell, points: Array, normals: Array) -> Array:
-    return np.asarray(cell.borders(points, normals) | cell.borders(points, -normals))
-
-
-def _rises(points: Array, normals: Array) -> Array:
-    return np.asarray(normals[:, 1] > _UPRIGHT)
-
-
-def _changes(test: Callable[[Array], Array], lows: Array, highs: Array) -> Array:
-    """Where a test changes in each bracket, by multisection. The test takes rows of one place in each bracket."""
-    if not len(lows):
-        return highs
-    bits = max(int(np.log2(_POINTS_A_CALL / len(lows))), 1)
-    fractions = np.arange(1, 2**bits)[:, None] / 2**bits
-    at_lows, every = test(lows[None]), np.arange(len(lows))
-    for _ in range(0, _TURN_BITS, bits):
-        check_time()
-        places = np.vstack([lows, lows + (highs - lows) * fractions, highs])
-        unchanged = np.logical_and.accumulate(test(places[1:-1]) == at_lows).sum(axis=0)
-        lows, highs = places[unchanged, every], places[unchanged + 1, every]
-    return highs
+        return points, point_weights
+    inside = cell.holds(points)
+    return points[inside], point_weights[inside]

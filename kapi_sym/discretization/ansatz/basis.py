@@ -1,4 +1,8 @@
-"""Kernels in space alone, on patches that tile a box. Along a wrapped axis each kernel is the sum of its images."""
+"""The spatial basis of a time-dependent solution: Gaussian kernels on patches that cover the domain.
+
+A kernel is used only inside its own patch. Along a periodic axis with no seam, each kernel g is made periodic by the
+method of images: it is replaced by the sum over integers n of g(x - n*period).
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -12,27 +16,56 @@ from kapi_sym.discretization.ansatz.gaussians import Gaussians
 from kapi_sym.geometry.cells import Dividers, Locator
 from kapi_sym.kernels.charts import Family, LogPolar
 
-_REACH = 9.0  # widths beyond which an image is below rounding
+# An image that is farther than this many of its widths from the patch is below rounding error there, and is dropped.
+_IMAGE_CUTOFF_WIDTHS = 9.0
 
 
 class Kernels(NamedTuple):
-    centers: Array
-    widths: Array
+    """The kernels of one patch. The Cartesian ones are numbered first, and then those of each family in turn."""
+
+    centers: Array  # (kernel, coordinate), of the Cartesian kernels
+    widths: Array  # (kernel, coordinate), of the Cartesian kernels
     families: tuple[Family, ...] = ()
 
     @property
     def size(self) -> int:
+        """The number of kernels, including those of the families."""
         return len(self.centers) + sum(len(family.centers) for family in self.families)
 
     @property
     def footprints(self) -> tuple[Array, Array]:
-        """The place of every kernel, and its width along each coordinate."""
-        parts = [(self.centers, self.widths), *(chart.footprints(*kernels) for chart, *kernels in self.families)]
-        return np.vstack([places for places, _ in parts]), np.vstack([widths for _, widths in parts])
+        """The centres and the widths of all the kernels in the problem's coordinates, each (kernel, coordinate)."""
+        all_centers = [self.centers]
+        all_widths = [self.widths]
+        for family in self.families:
+            centers, widths = family.chart.footprints(family.centers, family.widths)
+            all_centers.append(centers)
+            all_widths.append(widths)
+        return np.vstack(all_centers), np.vstack(all_widths)
+
+
+class PatchBlock(NamedTuple):
+    """The part of a matrix (kernel, point) that belongs to one patch."""
+
+    kernels: slice
+    points: Array | slice  # the indices of the points that lie in the patch
+    entries: Array  # (kernel, point)
+
+
+class _Images(NamedTuple):
+    """The Cartesian kernels of one patch, followed by their periodic images."""
+
+    centers: Array
+    widths: Array
+    sources: Array  # the index of the kernel of which each one is a copy
 
 
 class Basis:
-    """With no spatial axis it is the one function 1."""
+    """Basis functions of the spatial coordinates, numbered patch by patch.
+
+    With no spatial coordinate, as for an ODE, the basis is the single function 1. In all the methods, `points` is
+    (point, spatial coordinate), and `owners` may give the patch of each point to save a search for it.
+    """
 
     def __init__(
         self,
@@ -40,28 +73,35 @@ class Basis:
         kernels: Sequence[Kernels],
         periods: Array,
         dividers: Dividers | None = None,
-        witnesses: Array | None = None,
+        interior_points: Array | None = None,
     ) -> None:
-        """`periods` is zero for an axis that does not wrap. `witnesses` tell each patch's side of the `dividers`."""
-        self.boxes, self.kernels, self.periods, self.dividers, self.witnesses = (
-            boxes,
-            kernels,
-            periods,
-            dividers,
-            witnesses,
-        )
-        self.starts = np.cumsum([0, *(each.size for each in kernels)])
+        """`boxes` is (patch, axis, 2), and `kernels` has one item for each patch.
+
+        `periods` is zero for an axis along which the kernels are not periodic. If the curves `dividers` cut the
+        domain, `interior_points` has a point in each patch, which tells on which side of each curve the patch lies.
+        """
+        self.boxes = boxes
+        self.kernels = kernels
+        self.periods = periods
+        self.dividers = dividers
+        self.witnesses = interior_points
+        # Patch k has the basis functions from starts[k] up to starts[k + 1].
+        self.starts = np.cumsum([0, *(patch_kernels.size for patch_kernels in kernels)])
         self.size = int(self.starts[-1])
 
     def __getstate__(self) -> dict[str, object]:
-        """The curves belong to the problem, and `Trajectory` gives them back."""
-        return {name: value for name, value in vars(self).items() if name != "locator"} | {"dividers": None}
+        """Leave the curves out of a pickle. They belong to the problem, and `Trajectory` restores them."""
+        state = {name: value for name, value in vars(self).items() if name != "locator"}
+        state["dividers"] = None
+        return state
 
     def owners(self, points: Array) -> Array:
+        """Return the index of the patch that holds each point."""
         return self.locator(points)
 
     @cached_property
     def locator(self) -> Locator:
+        """The search structure that finds the patch of a point."""
         return Locator(self.boxes, self.dividers, self.witnesses)
 
     def matrix(
@@ -72,12 +112,15 @@ class Basis:
         owners: Array | None = None,
         shrinks: Array | None = None,
     ) -> Array:
-        """(kernel, point): one of the derivatives, which are those of a compiled set."""
+        """Return the derivative `derivatives[which]` of every basis function at every point, as (kernel, point).
+
+        Code is compiled for each distinct tuple `derivatives`, so callers pass a whole tuple that is already in use.
+        """
         if len(self.kernels) == 1:
             return self.block(0, points, derivatives, which, shrinks)
         matrix = np.zeros((self.size, len(points)))
-        for kernels, own, block in self.blocks(points, derivatives, which, owners, shrinks):
-            matrix[kernels, own] = block
+        for kernels, in_patch, block in self.blocks(points, derivatives, which, owners, shrinks):
+            matrix[kernels, in_patch] = block
         return matrix
 
     def blocks(
@@ -87,15 +130,18 @@ class Basis:
         which: int,
         owners: Array | None = None,
         shrinks: Array | None = None,
-    ) -> Iterator[tuple[slice, Array | slice, Array]]:
-        """The same by patch: its kernels, its points and their entries."""
+    ) -> Iterator[PatchBlock]:
+        """Yield the nonzero blocks of `matrix`, one for each patch that holds any of the points."""
         if len(self.kernels) == 1:
-            yield slice(None), slice(None), self.block(0, points, derivatives, which, shrinks)
+            yield PatchBlock(slice(None), slice(None), self.block(0, points, derivatives, which, shrinks))
             return
-        for k, own in enumerate(grouped(self.owners(points) if owners is None else owners, len(self.kernels))):
-            if len(own):
-                block = self.block(k, points[own], derivatives, which, None if shrinks is None else shrinks[own])
-                yield slice(self.starts[k], self.starts[k + 1]), own, block
+        if owners is None:
+            owners = self.owners(points)
+        for patch, in_patch in enumerate(grouped(owners, len(self.kernels))):
+            if len(in_patch):
+                patch_shrinks = None if shrinks is None else shrinks[in_patch]
+                block = self.block(patch, points[in_patch], derivatives, which, patch_shrinks)
+                yield PatchBlock(slice(self.starts[patch], self.starts[patch + 1]), in_patch, block)
 
     def sums(
         self,
@@ -105,73 +151,94 @@ class Basis:
         owners: Array | None = None,
         shrinks: Array | None = None,
     ) -> Array:
-        """(..., point): the values for many coefficients (..., kernel), from the rows of a compiled set."""
+        """Return the values (..., point) of the functions with coefficients (..., kernel).
+
+        This forms each patch's matrix once, so it suits many sets of coefficients; compare `values`. The first of
+        `derivatives` must be the value itself, and the others only select the compiled code.
+        """
         sums = np.empty((*coefficients.shape[:-1], len(points)), coefficients.dtype)
-        for kernels, own, block in self.blocks(points, derivatives, 0, owners, shrinks):
-            sums[..., own] = coefficients[..., kernels] @ block
+        for kernels, in_patch, block in self.blocks(points, derivatives, 0, owners, shrinks):
+            sums[..., in_patch] = coefficients[..., kernels] @ block
         return sums
 
-    def least_norms(self, points: Array, derivatives: tuple[Orders, ...], owners: Array, shrinks: Array) -> Array:
-        """(derivative, point): what the families give a row, with no tail inside a corner scaled up again."""
+    def corner_row_norms(self, points: Array, derivatives: tuple[Orders, ...], owners: Array, shrinks: Array) -> Array:
+        """Return the row norms (derivative, point) that the log-polar families at corners give.
+
+        Inside a corner's innermost kernels these stay at their size at the innermost radius. As a lower bound on the
+        true norms, they keep row scaling from magnifying the kernels' tails there.
+        """
         norms = np.zeros((len(derivatives), len(points)))
-        for k, family in ((k, family) for k, each in enumerate(self.kernels) for family in each.families):
-            own = np.flatnonzero((owners == k) & isinstance(family.chart, LogPolar))
-            weights = np.repeat(np.eye(len(derivatives))[:, :, None], len(own), axis=2)
-            sizes = Gaussians(*family, points[own], derivatives, shrinks[own]).sizes(np.arange(len(own)), weights)
-            norms[:, own] = np.maximum(norms[:, own], sizes.max(axis=1))
+        for patch, kernels in enumerate(self.kernels):
+            for family in kernels.families:
+                if not isinstance(family.chart, LogPolar):
+                    continue
+                in_patch = np.flatnonzero(owners == patch)
+                # The identity as weights gives the terms of each derivative separately.
+                weights = np.repeat(np.eye(len(derivatives))[:, :, None], len(in_patch), axis=2)
+                gaussians = Gaussians(*family, points[in_patch], derivatives, shrinks[in_patch])
+                term_norms = gaussians.term_norms(np.arange(len(in_patch)), weights)
+                norms[:, in_patch] = np.maximum(norms[:, in_patch], term_norms.max(axis=1))
         return norms
 
     def values(self, points: Array, coefficients: Array, owners: Array | None = None) -> Array:
-        """(..., point) for coefficients (..., kernel). No matrix is held."""
-        rows = coefficients.reshape(-1, self.size)
-        if not len(self.periods):
+        """Return the values (..., point) of the functions with coefficients (..., kernel), forming no matrix."""
+        functions = coefficients.reshape(-1, self.size)
+        if not len(self.periods):  # There is no spatial axis.
             return np.repeat(coefficients, len(points), axis=-1)
-        sums, values = assembler(((0,) * len(self.periods),)).sums, np.empty((len(rows), len(points)), rows.dtype)
-        owners = self.owners(points) if owners is None and len(self.kernels) > 1 else owners
-        for k, (images, sources) in enumerate(self._images):
-            own = slice(None) if owners is None else owners == k
-            charted = [Gaussians(*family, points[own], ((0, 0),)) for family in self.kernels[k].families]
-            for row, out in zip(rows, values, strict=True):
-                out[own], first = (
-                    sums(points[own], *images[:2], row[self.starts[k] + sources])[0],
-                    len(self.kernels[k].centers),
-                )
-                for each in charted:
-                    out[own] += each.sums(row[self.starts[k] + first :][: len(each.centers)])[0]
-                    first += len(each.centers)
+        cartesian_sums = assembler(((0,) * len(self.periods),)).sums
+        values = np.empty((len(functions), len(points)), functions.dtype)
+        if owners is None and len(self.kernels) > 1:
+            owners = self.owners(points)
+        for patch, images in enumerate(self._images):
+            in_patch = slice(None) if owners is None else owners == patch
+            families = [Gaussians(*family, points[in_patch], ((0, 0),)) for family in self.kernels[patch].families]
+            for function, out in zip(functions, values, strict=True):
+                image_coefficients = function[self.starts[patch] + images.sources]
+                out[in_patch] = cartesian_sums(points[in_patch], images.centers, images.widths, image_coefficients)[0]
+                start = self.starts[patch] + len(self.kernels[patch].centers)
+                for gaussians in families:
+                    stop = start + len(gaussians.centers)
+                    out[in_patch] += gaussians.sums(function[start:stop])[0]
+                    start = stop
         return values.reshape(*coefficients.shape[:-1], len(points))
 
     def block(
         self, patch: int, points: Array, derivatives: tuple[Orders, ...], which: int, shrinks: Array | None
     ) -> Array:
-        if not len(self.periods):
+        """Return the derivative `derivatives[which]` of one patch's basis functions, as (kernel, point)."""
+        if not len(self.periods):  # There is no spatial axis.
             return np.ones((1, len(points)))
         weights = np.zeros((len(derivatives), len(points)))
         weights[which] = 1
-        (centers, widths, _), sources = self._images[patch]
+        compiled_rows = assembler(derivatives).rows
+        centers, widths, sources = self._images[patch]
         count = len(self.kernels[patch].centers)
-        block = assembler(derivatives).rows(points, centers[:count], widths[:count], weights).T
-        cuts = [*(np.flatnonzero(np.diff(sources) <= 0) + 1), len(sources)]
-        for first, last in zip(cuts, cuts[1:], strict=False):  # in each run no kernel comes twice
-            block[sources[first:last]] += (
-                assembler(derivatives).rows(points, centers[first:last], widths[first:last], weights).T
-            )
-        charted = (Gaussians(*family, points, derivatives, shrinks) for family in self.kernels[patch].families)
-        blocks = [each.rows(slice(None), weights, slice(None)).T for each in charted]
-        return np.vstack([block, *blocks]) if blocks else block
+        block = compiled_rows(points, centers[:count], widths[:count], weights).T
+        # An indexed `+=` needs distinct indices, so the images are added in runs within which the sources increase.
+        run_starts = [*(np.flatnonzero(np.diff(sources) <= 0) + 1), len(sources)]
+        for start, stop in zip(run_starts, run_starts[1:], strict=False):
+            block[sources[start:stop]] += compiled_rows(points, centers[start:stop], widths[start:stop], weights).T
+        family_blocks = [
+            Gaussians(*family, points, derivatives, shrinks).rows(slice(None), weights, slice(None)).T
+            for family in self.kernels[patch].families
+        ]
+        return np.vstack([block, *family_blocks]) if family_blocks else block
 
     @cached_property
-    def _images(self) -> list[tuple[Kernels, Array]]:
-        """By patch: its kernels and then their images, and the kernel that each one is."""
-        found = []
+    def _images(self) -> list[_Images]:
+        """For each patch, its Cartesian kernels and those of their periodic images that are not negligible in it."""
+        images = []
         for box, (centers, widths, _) in zip(self.boxes, self.kernels, strict=True):
             sources = np.arange(len(centers))
             for axis in np.flatnonzero(self.periods):
-                most = int(_REACH * widths[:, axis].max() / self.periods[axis]) + 1
-                turns = np.array(sorted(range(-most, most + 1), key=abs))
-                moved = centers[:, axis] + turns[:, None] * self.periods[axis]
-                turn, kept = np.nonzero(np.abs(moved - np.clip(moved, *box[axis])) < _REACH * widths[:, axis])
+                cutoffs = _IMAGE_CUTOFF_WIDTHS * widths[:, axis]
+                max_shift = int(cutoffs.max() / self.periods[axis]) + 1
+                # The shifts are in periods. Zero comes first, so that the kernels precede their images.
+                shifts = np.array(sorted(range(-max_shift, max_shift + 1), key=abs))
+                shifted = centers[:, axis] + shifts[:, None] * self.periods[axis]
+                distances = np.abs(shifted - np.clip(shifted, *box[axis]))
+                shift_index, kept = np.nonzero(distances < cutoffs)
                 centers, widths, sources = centers[kept], widths[kept], sources[kept]
-                centers[:, axis] = moved[turn, kept]
-            found.append((Kernels(centers, widths), sources))
-        return found
+                centers[:, axis] = shifted[shift_index, kept]
+            images.append(_Images(centers, widths, sources))
+        return images

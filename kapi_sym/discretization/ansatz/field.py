@@ -1,4 +1,15 @@
-"""The ansatz: patches of kernels and extra functions, and the field that their coefficients make."""
+"""Represents a steady solution as a linear combination of basis functions on each patch of the domain.
+
+On one patch, unknown u is
+
+    u(x) = sum_j c[u, j] * kernel_j(x) + sum_m d[m] * extra_m(x).
+
+All the unknowns use the same kernels. The *extra functions* enrich the basis where the solution is singular. They are
+corner functions such as r**a * f(angle), each of which belongs to one unknown, and the singular functions that the
+problem states, each of which has a component for every unknown.
+
+The module also has the other objects that can serve as a first guess. They all follow the `Function` protocol.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -18,86 +29,106 @@ from kapi_sym.kernels.charts import Family
 from kapi_sym.kernels.corners import Corner, corner_jets
 from kapi_sym.model.structure import Fields
 
-_BATCH = 4096  # points whose rows are held at a time
-_EXTRA_ENTRIES = 1 << 22  # values of extra functions that are held at a time, where they are not kept
+# `evaluate_fields` holds the kernels' values at this many points at a time, which bounds its memory.
+_POINTS_PER_BATCH = 4096
+# Where the values of the extra functions are not kept, about this many of them are held at a time.
+_EXTRA_VALUES_PER_BATCH = 1 << 22
+# A point is moved this far into its patch, relative to the size of the coordinate, so that rounding cannot put it on
+# the other side of a jump in a coefficient.
+_INWARD_OFFSET = 16 * EPSILON
 
 
 class Extras(NamedTuple):
-    """The functions of a patch that are not kernels, at some points: its corners, and then the singular functions."""
+    """The derivatives of a patch's extra functions at some points. The corner functions are numbered first."""
 
-    corners: Array  # (corner, derivative, point)
-    corner_unknowns: Array  # the one unknown that each corner is added to
-    singular: Array  # (function, unknown, derivative, point)
+    corners: Array  # (corner function, derivative, point)
+    corner_unknowns: Array  # the index of the one unknown to which each corner function is added
+    singular: Array  # (singular function, unknown, derivative, point)
 
     def sums(self, coefficients: Array) -> Array:
-        """(unknown, derivative, point) of a combination of the functions."""
-        of_corners, of_singular = np.split(coefficients, [len(self.corners)])
-        by_unknown = of_corners * (self.corner_unknowns == np.arange(self.singular.shape[1])[:, None])
-        total = np.tensordot(of_singular, self.singular, 1) + np.tensordot(by_unknown.real, self.corners, 1)
-        if np.iscomplexobj(by_unknown):  # taken apart, so that no complex copy of the corners is made
+        """Return the jets (unknown, derivative, point) of the combination of the functions with these coefficients."""
+        corner_coefficients, singular_coefficients = np.split(coefficients, [len(self.corners)])
+        belongs_to_unknown = self.corner_unknowns == np.arange(self.singular.shape[1])[:, None]
+        by_unknown = corner_coefficients * belongs_to_unknown
+        # The real and imaginary parts are applied separately, so that no complex copy of `corners` is made.
+        total = np.tensordot(singular_coefficients, self.singular, 1) + np.tensordot(by_unknown.real, self.corners, 1)
+        if np.iscomplexobj(by_unknown):
             total = total + 1j * np.tensordot(by_unknown.imag, self.corners, 1)
         return np.asarray(total)
 
     def column(self, function: int, weights: Array, where: Array) -> Array:
-        """One function at some of the points, combined with weights by (unknown, derivative, point)."""
+        """Return a weighted sum of one function's derivatives at the points `where`: its column of the matrix.
+
+        `weights` is (unknown, derivative, selected point).
+        """
         if function < len(self.corners):
-            return np.asarray((weights[self.corner_unknowns[function]] * self.corners[function][:, where]).sum(axis=0))
-        return np.asarray((weights * self.singular[function - len(self.corners)][:, :, where]).sum(axis=(0, 1)))
+            terms = weights[self.corner_unknowns[function]] * self.corners[function][:, where]
+            return np.asarray(terms.sum(axis=0))
+        terms = weights * self.singular[function - len(self.corners)][:, :, where]
+        return np.asarray(terms.sum(axis=(0, 1)))
 
     def of_unknown(self, unknown: int, derivative: int, where: Array | slice) -> Array:
-        """(function, point): one derivative of one unknown."""
+        """Return what each function contributes to one derivative of one unknown, as (function, selected point)."""
         corners = self.corners[:, derivative, where] * (self.corner_unknowns == unknown)[:, None]
         return np.vstack([corners, self.singular[:, unknown, derivative][:, where]])
 
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """The functions in use on one cell: a material, or the whole domain.
+    """The basis functions on one cell, which is a material, a tile of one, or the whole domain.
 
-    Its coefficients run through the kernels once per unknown, the plain ones first and then each family. After them
-    come the corners, and then the singular functions.
+    A patch's coefficients form one vector. It has those of all the kernels for the first unknown, then for the second,
+    and so on. For each unknown, the Cartesian kernels come first and then each family. The vector ends with the corner
+    functions and then the singular functions.
     """
 
-    box: Array
-    centers: Array
-    widths: Array
+    box: Array  # (coordinate, 2)
+    centers: Array  # (kernel, coordinate), of the Cartesian kernels
+    widths: Array  # (kernel, coordinate), of the Cartesian kernels
     corners: tuple[Corner, ...] = ()
     families: tuple[Family, ...] = ()
-    witness: Array | None = None  # a point on its side of the curves that cut the domain, if any do
+    witness: Array | None = None  # If curves cut the domain, this point tells on which side of each the patch lies.
 
     @cached_property
     def starts(self) -> list[int]:
-        """Of the plain kernels and of each family, among one unknown's coefficients; the last is their count."""
-        return list(itertools.accumulate([0, len(self.centers), *(len(each.centers) for each in self.families)]))
+        """The offsets of the Cartesian kernels and of each family among one unknown's coefficients.
+
+        The last item is the number of kernels.
+        """
+        counts = [len(self.centers), *(len(family.centers) for family in self.families)]
+        return list(itertools.accumulate(counts, initial=0))
 
     @property
     def footprints(self) -> tuple[Array, Array]:
-        """The place of every kernel, and its width along each coordinate."""
+        """The centres and the widths of all the kernels in the problem's coordinates, each (kernel, coordinate)."""
         return Kernels(self.centers, self.widths, self.families).footprints
 
     def size(self, instance: Instance) -> int:
+        """Return the number of coefficients."""
         structure = instance.problem.structure
         return len(structure.unknowns) * self.starts[-1] + len(self.corners) + len(structure.singular)
 
     def at(self, points: Array, derivatives: tuple[Orders, ...], shrinks: Array | None = None) -> list[Gaussians]:
-        families = (None, self.centers, self.widths), *self.families
-        return [Gaussians(*family, points, derivatives, shrinks) for family in families]
+        """Return the Cartesian kernels and then each family, prepared for evaluation at the points."""
+        cartesian = Gaussians(None, self.centers, self.widths, points, derivatives, shrinks)
+        return [cartesian, *(Gaussians(*family, points, derivatives, shrinks) for family in self.families)]
 
     def extra_entries(self, instance: Instance) -> int:
-        """How many numbers `extras` holds for each point and derivative."""
+        """Return how many numbers the result of `extras` holds for each point and derivative."""
         structure = instance.problem.structure
         return len(self.corners) + len(structure.singular) * len(structure.unknowns)
 
     def extras(self, instance: Instance, points: Array, derivatives: tuple[Orders, ...]) -> Extras:
+        """Evaluate the extra functions at the points. A singular function counts as zero where it is not finite."""
         structure = instance.problem.structure
-        known = [
-            np.nan_to_num(instance.known_jets(f.fields, derivatives, points), posinf=0, neginf=0)
-            for f in structure.singular
+        singular_jets = [
+            np.nan_to_num(instance.known_jets(function.fields, derivatives, points), posinf=0, neginf=0)
+            for function in structure.singular
         ]
         return Extras(
             corner_jets(self.corners, points, instance.geometry.space, derivatives),
             np.array([corner.unknown for corner in self.corners], int),
-            np.reshape(known, (len(known), len(structure.unknowns), len(derivatives), len(points))),
+            np.reshape(singular_jets, (len(singular_jets), len(structure.unknowns), len(derivatives), len(points))),
         )
 
     def jets(
@@ -109,135 +140,176 @@ class Patch:
         extras: Extras | None = None,
         gaussians: list[Gaussians] | None = None,
     ) -> Array:
-        """`extras` and `gaussians` are those at the points, if they are at hand."""
-        unknowns, n = len(instance.problem.unknowns), self.starts[-1]
-        parts = list(zip(gaussians or self.at(points, derivatives), self.starts, self.starts[1:], strict=False))
-        jets = np.stack([sum(each.sums(coefficients[k * n :][a:b]) for each, a, b in parts) for k in range(unknowns)])
-        if len(coefficients) == unknowns * n:
+        """Return the jets (unknown, derivative, point) of the function with these coefficients.
+
+        A caller that has kept the results of `extras` and `gaussians_at` for these points may pass them in.
+        """
+        unknown_count = len(instance.problem.unknowns)
+        kernel_count = self.starts[-1]
+        kernel_sets = gaussians or self.at(points, derivatives)
+        ranges = list(zip(kernel_sets, self.starts, self.starts[1:], strict=False))
+        by_unknown = []
+        for unknown in range(unknown_count):
+            of_unknown = coefficients[unknown * kernel_count :]
+            by_unknown.append(sum(kernel_set.sums(of_unknown[start:stop]) for kernel_set, start, stop in ranges))
+        jets = np.stack(by_unknown)
+
+        extra_coefficients = coefficients[unknown_count * kernel_count :]
+        if not len(extra_coefficients):
             return jets
-        of_extras = coefficients[unknowns * n :]
         if extras is not None:
-            return jets + extras.sums(of_extras)
-        batches = 1 + len(points) * len(derivatives) * self.extra_entries(instance) // _EXTRA_ENTRIES
-        sums = [self.extras(instance, some, derivatives).sums(of_extras) for some in np.array_split(points, batches)]
-        return jets + np.concatenate(sums, axis=2)
+            return jets + extras.sums(extra_coefficients)
+        batch_count = 1 + len(points) * len(derivatives) * self.extra_entries(instance) // _EXTRA_VALUES_PER_BATCH
+        extra_jets = [
+            self.extras(instance, batch, derivatives).sums(extra_coefficients)
+            for batch in np.array_split(points, batch_count)
+        ]
+        return jets + np.concatenate(extra_jets, axis=2)
 
 
-def anchored(instance: Instance, points: Array, boxes: Array, sides: Array) -> Array:
-    """The points, each moved a hair into its box and onto its sides, where a coefficient has that patch's value."""
+def move_into_patches(instance: Instance, points: Array, boxes: Array, sides: Array) -> Array:
+    """Return the points, each moved by a few rounding errors so that it lies strictly inside its patch.
+
+    The moved points are called *anchors*. At an anchor, a coefficient that jumps at the edge of the patch has the
+    value from inside the patch. `boxes` (point, coordinate, 2) gives the box of each point's patch, and `sides`
+    (point, curve) gives that patch's side of each curve that cuts the domain.
+    """
     geometry = instance.geometry
     sizes = np.abs(geometry.box).max(axis=1)
-    if len(geometry.space) == 2:  # a corner at the origin has points far nearer than a hair of the box
-        own = np.abs(points[:, geometry.space] / sizes[geometry.space]).max(axis=1, keepdims=True)
-        sizes = np.where((own > 0) & (np.arange(len(sizes)) != geometry.time), own * sizes, sizes)
-    points = np.clip(points, boxes[:, :, 0] + 16 * EPSILON * sizes, boxes[:, :, 1] - 16 * EPSILON * sizes)
+    if len(geometry.space) == 2:
+        # Points may lie far nearer to a corner at the origin than the rounding error of the box. So in 2D the spatial
+        # offset is relative to the point's distance from the origin.
+        relative_distances = np.abs(points[:, geometry.space] / sizes[geometry.space]).max(axis=1, keepdims=True)
+        is_spatial = np.arange(len(sizes)) != geometry.time
+        sizes = np.where((relative_distances > 0) & is_spatial, relative_distances * sizes, sizes)
+    offsets = _INWARD_OFFSET * sizes
+    points = np.clip(points, boxes[:, :, 0] + offsets, boxes[:, :, 1] - offsets)
     if instance.dividers is not None and sides.shape[1]:
         points[:, geometry.space] = instance.dividers.moved_onto(sides, points[:, geometry.space])
     return points
 
 
-def locator(instance: Instance, patches: Sequence[Patch]) -> Locator:
-    witnesses = None if patches[0].witness is None else np.array([patch.witness for patch in patches])
-    return Locator(np.array([patch.box for patch in patches]), instance.dividers, witnesses)
-
-
-def with_constants(jets: Array, constants: Sequence[complex] | Array, derivatives: tuple[Orders, ...]) -> Array:
+def append_constants(jets: Array, constants: Sequence[complex] | Array, derivatives: tuple[Orders, ...]) -> Array:
+    """Return the jets with each unknown constant appended as one more unknown, all of whose derivatives are zero."""
     if not len(constants):
         return jets
-    levels = np.outer(constants, [not any(orders) for orders in derivatives])
-    return np.concatenate([jets, np.repeat(levels[..., None], jets.shape[2], axis=2)])
+    is_value = [not any(orders) for orders in derivatives]
+    constant_jets = np.outer(constants, is_value)
+    return np.concatenate([jets, np.repeat(constant_jets[..., None], jets.shape[2], axis=2)])
 
 
 class Function(Protocol):
-    """Values of all the unknowns: a field, or a guess."""
+    """Anything that gives all the unknowns and their derivatives at points, such as a solution or a guess."""
 
     def jets(self, points: Array, derivatives: tuple[Orders, ...]) -> Array:
-        """(unknown, derivative, point)."""
+        """Return the derivatives of the unknowns, as (unknown, derivative, point)."""
         ...
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
+    """All the unknowns of a steady problem, given by their coefficients on each patch.
+
+    A time-dependent solution that was stored in format version 1 is a `Field` too, with patches in space and time.
+    """
+
     instance: Instance
     patches: Sequence[Patch]
-    coefficients: Sequence[Array]  # by patch
-    constants: tuple[complex, ...] = ()  # while they are sought; their jets follow the unknowns'
+    coefficients: Sequence[Array]  # one vector for each patch, in the order that `Patch` describes
+    constants: tuple[complex, ...] = ()  # the values of the unknown constants, while they are being solved for
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """Pickle the fields alone, without the cached locator."""
         return Field, (self.instance, self.patches, self.coefficients, self.constants)
 
     @cached_property
     def owners(self) -> Locator:
-        """Gives the patch of each point. A stored march of format version 1 has patches in time too."""
-        return locator(self.instance, self.patches)
+        """A callable that returns the index of the patch that holds each of some points."""
+        interior_points = None
+        if self.patches[0].witness is not None:
+            interior_points = np.array([patch.witness for patch in self.patches])
+        return Locator(np.array([patch.box for patch in self.patches]), self.instance.dividers, interior_points)
 
     def jets(self, points: Array, derivatives: tuple[Orders, ...]) -> Array:
-        return with_constants(self._jets(points, derivatives), self.constants, derivatives)
+        """Return the jets (unknown, derivative, point). Any unknown constants follow the unknowns."""
+        return append_constants(self._jets_of_unknowns(points, derivatives), self.constants, derivatives)
 
-    def _jets(self, points: Array, derivatives: tuple[Orders, ...]) -> Array:
+    def _jets_of_unknowns(self, points: Array, derivatives: tuple[Orders, ...]) -> Array:
+        """Return the jets without the constants, evaluating each point on the patch that holds it."""
         check_time()
         if len(self.patches) == 1:
             return self.patches[0].jets(self.instance, self.coefficients[0], points, derivatives)
         shape = len(self.instance.problem.unknowns), len(derivatives), len(points)
-        jets = np.zeros(shape, np.result_type(*{c.dtype for c in self.coefficients}))
+        jets = np.zeros(shape, np.result_type(*{vector.dtype for vector in self.coefficients}))
         owners = self.owners(points)
+        if not len(points):
+            return jets
         order = np.argsort(owners, kind="stable")
-        for group in np.split(order, np.flatnonzero(np.diff(owners[order])) + 1) if len(order) else ():
-            k = owners[group[0]]
-            jets[:, :, group] = self.patches[k].jets(self.instance, self.coefficients[k], points[group], derivatives)
+        for in_patch in np.split(order, np.flatnonzero(np.diff(owners[order])) + 1):
+            index = owners[in_patch[0]]
+            patch = self.patches[index]
+            jets[:, :, in_patch] = patch.jets(self.instance, self.coefficients[index], points[in_patch], derivatives)
         return jets
 
     def values(self, points: Array) -> Array:
-        """(unknown, point)."""
+        """Return the values of the unknowns, as (unknown, point)."""
         return self.jets(points, ((0,) * points.shape[1],))[:, 0]
 
     def anchors(self, points: Array) -> Array:
+        """Return the points, moved just inside their patches; see `move_into_patches`."""
         owners = self.owners(points)
-        return anchored(self.instance, points, self.owners.boxes[owners], self.owners.sides[owners])
+        return move_into_patches(self.instance, points, self.owners.boxes[owners], self.owners.sides[owners])
 
 
 def values_of(fields: Sequence[Field], points: Array) -> Array:
-    """(field, unknown, point), for many fields on the same patches, whose functions are evaluated once."""
-    first, level = fields[0], ((0,) * points.shape[1],)
-    unknowns, kind = len(first.instance.problem.unknowns), np.result_type(*(each.coefficients[0] for each in fields))
-    values = np.empty((len(fields), unknowns, len(points)), kind)
-    for k, (patch, own) in enumerate(
-        zip(first.patches, grouped(first.owners(points), len(first.patches)), strict=True)
-    ):
-        kernels, extras = np.split(
-            np.array([each.coefficients[k] for each in fields]), [unknowns * patch.starts[-1]], axis=1
-        )
-        for some in np.split(own, range(_BATCH, len(own), _BATCH)) if len(own) else ():
-            rows = [
-                each.rows(slice(None), np.ones((1, len(some))), slice(None)) for each in patch.at(points[some], level)
+    """Return the values (field, unknown, point) of fields on the same patches, evaluating the basis only once."""
+    first = fields[0]
+    value_only = ((0,) * points.shape[1],)
+    unknown_count = len(first.instance.problem.unknowns)
+    dtype = np.result_type(*(field.coefficients[0] for field in fields))
+    values = np.empty((len(fields), unknown_count, len(points)), dtype)
+    points_by_patch = grouped(first.owners(points), len(first.patches))
+    for index, (patch, in_patch) in enumerate(zip(first.patches, points_by_patch, strict=True)):
+        if not len(in_patch):
+            continue
+        coefficients = np.array([field.coefficients[index] for field in fields])
+        kernel_coefficients, extra_coefficients = np.split(coefficients, [unknown_count * patch.starts[-1]], axis=1)
+        for batch in np.split(in_patch, range(_POINTS_PER_BATCH, len(in_patch), _POINTS_PER_BATCH)):
+            kernel_values = [
+                gaussians.rows(slice(None), np.ones((1, len(batch))), slice(None))
+                for gaussians in patch.at(points[batch], value_only)
             ]
-            functions = patch.extras(first.instance, points[some], level)
-            known = np.stack([functions.of_unknown(u, 0, slice(None)) for u in range(unknowns)], axis=1)
-            smooth = kernels.reshape(len(fields), unknowns, -1) @ np.hstack(rows).T
-            values[..., some] = smooth + np.tensordot(extras, known, 1)
+            extras = patch.extras(first.instance, points[batch], value_only)
+            extra_values = np.stack(
+                [extras.of_unknown(unknown, 0, slice(None)) for unknown in range(unknown_count)], axis=1
+            )
+            kernel_sums = kernel_coefficients.reshape(len(fields), unknown_count, -1) @ np.hstack(kernel_values).T
+            values[..., batch] = kernel_sums + np.tensordot(extra_coefficients, extra_values, 1)
     return values
 
 
 @dataclass(frozen=True, eq=False)
 class Known:
-    """Closed forms for some unknowns; the rest are zero."""
+    """A `Function` given by formulas for some of the unknowns. The other unknowns are zero."""
 
     instance: Instance
     fields: Fields
 
     def jets(self, points: Array, derivatives: tuple[Orders, ...]) -> Array:
+        """Return the exact derivatives of the formulas, as (unknown, derivative, point)."""
         return self.instance.known_jets(self.fields, derivatives, points)
 
 
 @dataclass(frozen=True, eq=False)
 class Clipped:
-    """A function held constant outside a box, where it means nothing."""
+    """A `Function` that is valid only in `box`, and is extended beyond it by its value at the nearest point."""
 
     function: Function
     box: Array
 
     def jets(self, points: Array, derivatives: tuple[Orders, ...]) -> Array:
-        clipped = np.clip(points, *self.box.T)
-        jets = self.function.jets(clipped, derivatives)
-        moved = (np.array(derivatives) > 0) @ (clipped != points).T
-        return np.where(moved, 0.0, jets)
+        """Return the jets. A derivative is zero if it is along an axis on which the point is outside the box."""
+        nearest = np.clip(points, *self.box.T)
+        jets = self.function.jets(nearest, derivatives)
+        is_along_clipped_axis = (np.array(derivatives) > 0) @ (nearest != points).T
+        return np.where(is_along_clipped_axis, 0.0, jets)

@@ -1,4 +1,12 @@
-"""A marched solution: on each basis in turn, steps in which the coefficients are polynomials in time."""
+"""Represents a time-dependent solution, as the dense output of its time steps.
+
+Within a step that starts at t0 and has length h, unknown u is
+
+    u(x, t) = sum_l sum_j series[l, u, j] * P_l((t - t0) / h) * kernel_j(x),
+
+where P_l is the Legendre polynomial of degree l on [0, 1]. The spatial basis is replaced now and then as the solution
+evolves. An *epoch* is a sequence of consecutive steps that use the same basis.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -9,120 +17,170 @@ import numpy as np
 from kapi_sym.arrays import Array, Orders
 from kapi_sym.compiler.program import Instance
 from kapi_sym.discretization.ansatz.basis import Basis
-from kapi_sym.discretization.ansatz.field import Field, Patch, anchored
+from kapi_sym.discretization.ansatz.field import Field, Patch, move_into_patches
 from kapi_sym.discretization.radau import legendre_at
 
-_ENTRIES = 1 << 20  # of the arrays that one batch of points makes
+# Points are evaluated in batches whose temporary arrays have about this many entries, which bounds the memory.
+_ENTRIES_PER_BATCH = 1 << 20
+# A batch has at least this many points, however large the basis is.
+_MIN_POINTS_PER_BATCH = 64
 
 
 class Epoch(NamedTuple):
-    """The steps that one basis served."""
+    """Consecutive time steps that use one spatial basis."""
 
     basis: Basis
-    times: Array  # their ends, in the order marched
+    times: Array  # the start of the first step and the end of every step, in the order of integration
     series: Array  # (step, Legendre term, unknown, kernel)
 
     def coefficients(self, steps: Array, moments: Array, order: int) -> Array:
-        """(moment, unknown, kernel): a derivative in time, at one moment in each of some steps."""
+        """Return the time derivative of this order of the kernels' coefficients, as (moment, unknown, kernel).
+
+        `steps[i]` is the index, within this epoch, of the step that holds the time `moments[i]`.
+        """
         lengths = self.times[steps + 1] - self.times[steps]
         weights = legendre_at((moments - self.times[steps]) / lengths, self.series.shape[1] - 1, order)
         return np.einsum("ml,mlun->mun", weights / lengths[:, None] ** order, self.series[steps])
 
 
+class _EpochQuery(NamedTuple):
+    """Those of some requested times that fall in one epoch."""
+
+    epoch: Epoch
+    indices: Array  # their positions in the request, sorted by step
+    steps: Array  # the step of each one, counted from the start of the epoch
+
+
 class Trajectory:
-    """Times that were never reached are NaN, so that nothing there passes for an answer."""
+    """All the unknowns of a time-dependent problem, as functions of space and time.
+
+    At a time that the integration never reached the values are NaN, so that they cannot be mistaken for an answer.
+    """
 
     def __init__(self, instance: Instance, epochs: Sequence[Epoch]) -> None:
-        self.instance, self.epochs = instance, epochs
         assert instance.geometry.time is not None
-        self.time, self.space = instance.geometry.time, instance.geometry.space
-        self.times = np.concatenate(
-            [np.empty(0), *(e.times[:-1] for e in epochs), *(e.times[-1:] for e in epochs[-1:])]
-        )
-        self._firsts = np.cumsum([0, *(len(epoch.series) for epoch in epochs)])
+        self.instance = instance
+        self.epochs = epochs
+        self.time = instance.geometry.time  # the index of the time coordinate
+        self.space = instance.geometry.space  # the indices of the spatial coordinates
+        # `times` has the start of every step, and then the end of the last one.
+        times = [np.empty(0), *(epoch.times[:-1] for epoch in epochs)]
+        if epochs:
+            times.append(epochs[-1].times[-1:])
+        self.times = np.concatenate(times)
+        self._first_steps = np.cumsum([0, *(len(epoch.series) for epoch in epochs)])
 
     def __setstate__(self, state: dict[str, object]) -> None:
+        """Give each basis back the curves that it left out of the pickle."""
         vars(self).update(state)
         for epoch in self.epochs:
             epoch.basis.dividers = self.instance.dividers
 
     @cached_property
     def patches(self) -> list[Patch]:
-        """The kernels with a column for time too: the middle of the steps that they served, and how long those took."""
-        whole, found = self.instance.geometry.box, []
+        """The patches of every epoch, described in space and time as those of a `Field` would be.
+
+        Along time, a kernel's centre is the middle of its epoch, and its width is the epoch's duration. If no step
+        was taken, there is one patch with a single kernel as wide as the domain.
+        """
+        patches = []
         for basis, times, _ in self.epochs:
             span = np.sort(times[[0, -1]])
-            for box, (centers, widths) in zip(basis.boxes, (each.footprints for each in basis.kernels), strict=True):
-                with_time = (
-                    np.insert(centers, self.time, span.mean(), 1),
-                    np.insert(widths, self.time, np.ptp(span), 1),
-                )
-                found.append(Patch(np.insert(box, self.time, span, 0), *with_time))
-        return found or [Patch(whole, whole.mean(axis=1)[None], np.diff(whole).T)]
+            for box, kernels in zip(basis.boxes, basis.kernels, strict=True):
+                centers, widths = kernels.footprints
+                centers = np.insert(centers, self.time, span.mean(), 1)
+                widths = np.insert(widths, self.time, np.ptp(span), 1)
+                patches.append(Patch(np.insert(box, self.time, span, 0), centers, widths))
+        if patches:
+            return patches
+        domain = self.instance.geometry.box
+        return [Patch(domain, domain.mean(axis=1)[None], np.diff(domain).T)]
 
     def jets(self, points: Array, derivatives: tuple[Orders, ...]) -> Array:
-        """(unknown, derivative, point)."""
+        """Return the jets (unknown, derivative, point) at points in space and time."""
         shape = len(self.instance.problem.unknowns), len(derivatives), len(points)
         jets = np.full(shape, np.nan, float if self.instance.program.real else complex)
-        spatial = self.instance.program.spatial_set(derivatives)
-        for epoch, group, steps in self._by_epoch(points[:, self.time]):
-            batch = max(_ENTRIES // epoch.series[0].size, 64)
-            for first in range(0, len(group), batch):
-                some = slice(first, first + batch)
-                jets[:, :, group[some]] = self._within(epoch, steps[some], points[group[some]], derivatives, spatial)
+        spatial_derivatives = self.instance.program.spatial_set(derivatives)
+        for epoch, indices, steps in self._group_by_epoch(points[:, self.time]):
+            batch_size = max(_ENTRIES_PER_BATCH // epoch.series[0].size, _MIN_POINTS_PER_BATCH)
+            for start in range(0, len(indices), batch_size):
+                batch = slice(start, start + batch_size)
+                jets[:, :, indices[batch]] = self._jets_in_epoch(
+                    epoch, steps[batch], points[indices[batch]], derivatives, spatial_derivatives
+                )
         return jets
 
     def values(self, points: Array) -> Array:
-        """(unknown, point)."""
+        """Return the values (unknown, point) at points in space and time."""
         return self.jets(points, ((0,) * points.shape[1],))[:, 0]
 
     def snapshots(self, moments: Array, points: Array) -> Array:
-        """(unknown, moment, point): the values at the same spatial points at many times."""
+        """Return the values (unknown, moment, point) at the same spatial points at each of the times `moments`."""
         shape = len(self.instance.problem.unknowns), len(moments), len(points)
         values = np.full(shape, np.nan, float if self.instance.program.real else complex)
-        spatial = self.instance.program.spatial_set(((0,) * (len(self.space) + 1),))
-        for epoch, group, steps in self._by_epoch(moments):
-            coefficients = epoch.coefficients(steps, moments[group], 0)
-            values[:, group] = epoch.basis.sums(coefficients, points, spatial).transpose(1, 0, 2)
+        value_only = self.instance.program.spatial_set(((0,) * (len(self.space) + 1),))
+        for epoch, indices, steps in self._group_by_epoch(moments):
+            coefficients = epoch.coefficients(steps, moments[indices], 0)
+            values[:, indices] = epoch.basis.sums(coefficients, points, value_only).transpose(1, 0, 2)
         return values
 
     def anchors(self, points: Array) -> Array:
+        """Return the points, moved just inside their time steps and the first basis's patches.
+
+        See `move_into_patches`.
+        """
         if not self.epochs:
             return points
-        basis, steps = self.epochs[0].basis, self._steps(points[:, self.time])[0]
+        basis = self.epochs[0].basis
+        steps, _ = self._find_steps(points[:, self.time])
         spans = np.sort(self.times[steps[:, None] + [0, 1]])
         owners = basis.owners(points[:, self.space])
         boxes = np.insert(basis.boxes[owners], self.time, spans, 1)
-        return anchored(self.instance, points, boxes, basis.locator.sides[owners])
+        return move_into_patches(self.instance, points, boxes, basis.locator.sides[owners])
 
-    def _steps(self, moments: Array) -> tuple[Array, Array]:
-        """The step of each moment, and the moments that were reached."""
-        sign = np.sign(self.times[-1] - self.times[0])
-        times, ends = sign * moments, sign * self.times
-        steps = np.clip(np.searchsorted(ends, times, side="right") - 1, 0, len(ends) - 2)
-        return steps, np.flatnonzero(times <= ends[-1])
+    def _find_steps(self, moments: Array) -> tuple[Array, Array]:
+        """Return the step nearest to each time, and the indices of the times that the integration reached."""
+        direction = np.sign(self.times[-1] - self.times[0])  # It is -1 for an integration backwards in time.
+        forward_moments = direction * moments
+        forward_times = direction * self.times
+        steps = np.clip(np.searchsorted(forward_times, forward_moments, side="right") - 1, 0, len(forward_times) - 2)
+        return steps, np.flatnonzero(forward_moments <= forward_times[-1])
 
-    def _by_epoch(self, moments: Array) -> Iterator[tuple[Epoch, Array, Array]]:
-        """Each epoch with the moments in it, in order, and their steps among its own."""
+    def _group_by_epoch(self, moments: Array) -> Iterator[_EpochQuery]:
+        """Yield each epoch that holds some of the times. Times that were never reached are left out."""
         if not self.epochs:
             return
-        steps, reached = self._steps(moments)
-        epochs = np.searchsorted(self._firsts, steps, side="right") - 1
+        steps, reached = self._find_steps(moments)
+        if not len(reached):
+            return
+        epoch_indices = np.searchsorted(self._first_steps, steps, side="right") - 1
         order = reached[np.argsort(steps[reached], kind="stable")]
-        for group in np.split(order, np.flatnonzero(np.diff(epochs[order])) + 1) if len(order) else ():
-            yield self.epochs[epochs[group[0]]], group, steps[group] - self._firsts[epochs[group[0]]]
+        for indices in np.split(order, np.flatnonzero(np.diff(epoch_indices[order])) + 1):
+            epoch_index = epoch_indices[indices[0]]
+            yield _EpochQuery(self.epochs[epoch_index], indices, steps[indices] - self._first_steps[epoch_index])
 
-    def _within(
-        self, epoch: Epoch, steps: Array, points: Array, derivatives: tuple[Orders, ...], spatial: tuple[Orders, ...]
+    def _jets_in_epoch(
+        self,
+        epoch: Epoch,
+        steps: Array,
+        points: Array,
+        derivatives: tuple[Orders, ...],
+        spatial_derivatives: tuple[Orders, ...],
     ) -> Array:
-        moments, first, which = np.unique(points[:, self.time], return_index=True, return_inverse=True)
+        """Return the jets at points that lie in these steps of one epoch.
+
+        `spatial_derivatives` must include the spatial part of each of `derivatives`.
+        """
+        moments, first_point, moment_of_point = np.unique(points[:, self.time], return_index=True, return_inverse=True)
         jets = np.empty((epoch.series.shape[2], len(derivatives), len(points)), epoch.series.dtype)
-        for k, orders in enumerate(derivatives):
-            coefficients = epoch.coefficients(steps[first], moments, orders[self.time])
-            along = spatial.index(tuple(orders[axis] for axis in self.space))
-            for kernels, own, block in epoch.basis.blocks(points[:, self.space], spatial, along):
-                jets[:, k, own] = np.einsum("pun,np->up", coefficients[..., kernels][which[own]], block)
+        for index, orders in enumerate(derivatives):
+            coefficients = epoch.coefficients(steps[first_point], moments, orders[self.time])
+            which = spatial_derivatives.index(tuple(orders[axis] for axis in self.space))
+            for kernels, in_patch, block in epoch.basis.blocks(points[:, self.space], spatial_derivatives, which):
+                by_point = coefficients[..., kernels][moment_of_point[in_patch]]
+                jets[:, index, in_patch] = np.einsum("pun,np->up", by_point, block)
         return jets
 
 
+# A solution of either kind: steady or time-dependent.
 Ansatz = Field | Trajectory

@@ -1,4 +1,13 @@
-"""Where patches meet: across the sides of their boxes, across a periodic seam, and across curves."""
+"""Finds where patches meet, and the points at which their interface conditions are collocated.
+
+Such a meeting is called a *join*. At a join, the quantities of one statement, such as a value and a flux, must be equal
+on both sides. There are four kinds, and the compiled program has a statement for each:
+
+- between two materials, across a plane normal to an axis;
+- between two tiles of one material (a *stitch*);
+- between the two ends of a periodic axis (a *seam*);
+- across a curve that cuts a 2D domain.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -9,92 +18,125 @@ from kapi_sym.arrays import Array
 from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Statement
 from kapi_sym.current_budget import check_time
+from kapi_sym.geometry.cells import Cell
 from kapi_sym.kernels.sampling import Sample, Sampler
 
 
 class Join(NamedTuple):
+    """The interface condition between two patches, with its collocation points."""
+
     statement: Statement
-    here: int
-    there: int
-    sample: Sample
-    across: Array  # the same points in the other patch, which differ only at a seam
+    patch: int  # the patch that provides the points
+    neighbor: int
+    sample: Sample  # the points, with normals that point out of `patch`
+    neighbor_points: Array  # the same points in the neighbour; their coordinates differ only at a seam
 
 
-def _meeting(boxes: Array, axis: int, starts: Array) -> Iterator[tuple[int, int]]:
-    """Each pair of boxes that overlap along the other axes, where the second begins at the first one's `starts`."""
-    beginning_at: dict[float, list[int]] = {}
-    for j, low in enumerate(boxes[:, axis, 0].tolist()):
-        beginning_at.setdefault(low, []).append(j)
-    across = np.delete(boxes, axis, axis=1)
-    for k, start in enumerate(starts.tolist()):
-        others = np.array(beginning_at.get(start, []), int)
-        overlap = (across[k, :, 0] < across[others, :, 1]) & (across[others, :, 0] < across[k, :, 1])
-        for j in others[overlap.all(axis=1)].tolist():
-            yield k, j
+def find_joins(instance: Instance, samplers: Sequence[Sampler], seamless: Sequence[int]) -> Iterator[Join]:
+    """Yield every join, at the points of whichever of its two patches has more of them there.
 
-
-def joins(instance: Instance, samplers: Sequence[Sampler], seamless: Sequence[int]) -> Iterator[Join]:
-    """Each at the points of whichever of the two patches has more there."""
-    program, geometry = instance.program, instance.geometry
-    boxes = np.array([sampler.box for sampler in samplers])[:, geometry.space]
+    `samplers` has one item for each patch. The `seamless` axes have periodic kernels, and get no joins.
+    """
+    program = instance.program
+    boxes = np.array([sampler.box for sampler in samplers])[:, instance.geometry.space]
     for axis in sorted({*program.joins, *program.stitches} - {*seamless}):
-        own, (low, high) = geometry.space.index(axis), geometry.box[axis]
-        ends = boxes[:, own, 1]
-        starts = np.where((ends == high) & (axis in geometry.periodic), low, ends)
-        for k, j in _meeting(boxes, own, starts):
-            check_time()
-            below, above = samplers[k].cell.material, samplers[j].cell.material
-            if starts[k] != ends[k]:
-                statement = program.seams.get(axis) or program.joins.get(axis)
-            elif below is above:
-                statement = program.stitches.get(axis)
-            else:
-                statement = program.joins.get(axis) if below.box[axis, 1] == above.box[axis, 0] else None
-            if statement is None:
-                continue
-            ways = [(k, j, 1, starts[k]), (j, k, 0, ends[k])][: len(geometry.space)]
-            yield from _denser(
-                [
-                    _shared(statement, samplers, a, b, samplers[a].face(axis, side), value, axis)
-                    for a, b, side, value in ways
-                ]
-            )
+        yield from _joins_across_axis(instance, samplers, boxes, axis)
     if program.crossing is not None:
-        sides = np.array([sampler.cell.sides for sampler in samplers])
-        touching = (boxes[:, None, :, 0] <= boxes[:, :, 1]) & (boxes[:, :, 0] <= boxes[:, None, :, 1])
-        for k, j in np.argwhere(np.triu(touching.all(axis=2))).tolist():
-            # Two formulas may give the same curve, so that several sides differ across it.
-            for curve in np.flatnonzero(sides[k] != sides[j])[:1]:
-                yield from _denser(
-                    [
-                        _shared(program.crossing, samplers, a, b, samplers[a].on_curves[curve])
-                        for a, b in ((k, j), (j, k))
-                    ]
-                )
+        yield from _joins_across_curves(program.crossing, samplers, boxes)
 
 
-def _shared(
+def _joins_across_axis(instance: Instance, samplers: Sequence[Sampler], boxes: Array, axis: int) -> Iterator[Join]:
+    """Yield the joins on the faces that are normal to one axis. `boxes` is (patch, spatial axis, 2)."""
+    geometry = instance.geometry
+    spatial_axis = geometry.space.index(axis)
+    low, high = geometry.box[axis]
+    ends = boxes[:, spatial_axis, 1]
+    # The next patch starts where this one ends, or at the low end of a periodic axis.
+    next_starts = np.where((ends == high) & (axis in geometry.periodic), low, ends)
+    for lower, upper in _adjacent_pairs(boxes, spatial_axis, next_starts):
+        check_time()
+        is_seam = next_starts[lower] != ends[lower]
+        statement = _interface_statement(instance, axis, samplers[lower].cell, samplers[upper].cell, is_seam)
+        if statement is None:
+            continue
+        high_face = samplers[lower].face(axis, 1)
+        candidates = [_join_on_edge(statement, samplers, lower, upper, high_face, axis, next_starts[lower])]
+        if len(geometry.space) > 1:  # In 1D both faces are the same single point.
+            low_face = samplers[upper].face(axis, 0)
+            candidates.append(_join_on_edge(statement, samplers, upper, lower, low_face, axis, ends[lower]))
+        yield from _densest(candidates)
+
+
+def _adjacent_pairs(boxes: Array, axis: int, next_starts: Array) -> Iterator[tuple[int, int]]:
+    """Yield each (i, j) for which box j starts at `next_starts[i]` along `axis`, and overlaps box i along the rest."""
+    boxes_by_start: dict[float, list[int]] = {}
+    for index, start in enumerate(boxes[:, axis, 0].tolist()):
+        boxes_by_start.setdefault(start, []).append(index)
+    faces = np.delete(boxes, axis, axis=1)
+    for lower, start in enumerate(next_starts.tolist()):
+        others = np.array(boxes_by_start.get(start, []), int)
+        overlaps = (faces[lower, :, 0] < faces[others, :, 1]) & (faces[others, :, 0] < faces[lower, :, 1])
+        for upper in others[overlaps.all(axis=1)].tolist():
+            yield lower, upper
+
+
+def _interface_statement(instance: Instance, axis: int, lower: Cell, upper: Cell, is_seam: bool) -> Statement | None:
+    """Return the statement that joins two cells that are adjacent along an axis, or None if none does."""
+    program = instance.program
+    if is_seam:
+        return program.seams.get(axis) or program.joins.get(axis)
+    if lower.material is upper.material:
+        return program.stitches.get(axis)
+    if lower.material.box[axis, 1] == upper.material.box[axis, 0]:
+        return program.joins.get(axis)
+    return None
+
+
+def _joins_across_curves(statement: Statement, samplers: Sequence[Sampler], boxes: Array) -> Iterator[Join]:
+    """Yield the joins between patches whose boxes touch, and that lie on opposite sides of some curve."""
+    sides = np.array([sampler.cell.sides for sampler in samplers])
+    touching = (boxes[:, None, :, 0] <= boxes[:, :, 1]) & (boxes[:, :, 0] <= boxes[:, None, :, 1])
+    for first, second in np.argwhere(np.triu(touching.all(axis=2))).tolist():
+        separating_curves = np.flatnonzero(sides[first] != sides[second])
+        if not len(separating_curves):
+            continue
+        # Two formulas may describe the same curve, so that several sides differ across it. It is joined only once.
+        curve = separating_curves[0]
+        candidates = [
+            _join_on_edge(statement, samplers, first, second, samplers[first].on_curves[curve]),
+            _join_on_edge(statement, samplers, second, first, samplers[second].on_curves[curve]),
+        ]
+        yield from _densest(candidates)
+
+
+def _join_on_edge(
     statement: Statement,
     samplers: Sequence[Sampler],
-    k: int,
-    j: int,
-    sample: Sample,
-    value: float = 0.0,
+    patch: int,
+    neighbor: int,
+    edge: Sample,
     axis: int | None = None,
+    neighbor_coordinate: float = 0.0,
 ) -> Join:
-    """The part of one patch's edge that has the other just beyond it. `value` is the other's own coordinate there."""
+    """Return the join at those points of a patch's `edge` that have the neighbour just beyond them.
 
-    def moved(points: Array) -> Array:
-        return np.where(np.arange(points.shape[1]) == axis, value, points)
+    If the edge is a face normal to `axis`, then `neighbor_coordinate` is its coordinate as the neighbour sees it.
+    """
 
-    if len(space := samplers[k].space) > 1:
-        sample = sample.where(samplers[j].cell.borders(moved(sample.points)[:, space], -sample.normals))
-        if (geometry := samplers[k].geometry).slits:  # on which they do not meet
-            sample = sample.where(geometry.solid.level(sample.points[:, space]) < -geometry.gap / 2)
-        sample = samplers[k].deepened(sample)
-    return Join(statement, k, j, sample, moved(sample.points))
+    def in_neighbor(points: Array) -> Array:
+        return np.where(np.arange(points.shape[1]) == axis, neighbor_coordinate, points)
+
+    space = samplers[patch].space
+    geometry = samplers[patch].geometry
+    if len(space) > 1:
+        edge = edge.where(samplers[neighbor].cell.borders(in_neighbor(edge.points)[:, space], -edge.normals))
+        if geometry.slits:  # The two faces of a slit are boundaries, and are not joined.
+            edge = edge.where(geometry.solid.level(edge.points[:, space]) < -geometry.gap / 2)
+        edge = samplers[patch].deepened(edge)
+    return Join(statement, patch, neighbor, edge, in_neighbor(edge.points))
 
 
-def _denser(options: list[Join]) -> list[Join]:
-    best = max(options, key=lambda join: len(join.across))
-    return [best] if len(best.across) else []
+def _densest(candidates: list[Join]) -> list[Join]:
+    """Return a list of the one candidate that has the most points, or an empty list if none has any."""
+    best = max(candidates, key=lambda join: len(join.neighbor_points))
+    return [best] if len(best.neighbor_points) else []

@@ -1,4 +1,16 @@
-"""A nonlocal term at some points: a quadrature rule for each of its values, and the places that it samples."""
+"""Discretises nonlocal terms by Nystrom's method: each integral is replaced by a quadrature rule.
+
+A nonlocal term is an integral along one variable, an integral over the spatial domain, or an unknown at another place,
+such as u(x/2). Its value at a point x becomes
+
+    sum over nodes q of weight_q * f(x, s_q, samples at q),
+
+where s is the variable of integration. A *sample* is an unknown, or a derivative of one, that occurs in the integrand
+f, and its *place* is the point at which it is read. A term such as u(x/2) has a single node, of weight 1.
+
+The points x at which a term is evaluated are called *targets*. An integral along one variable has a composite
+Gauss-Legendre rule for each target. Its panels follow the layout, and also end at the kinks and peaks of the integrand.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -18,200 +30,325 @@ from kapi_sym.language.numeric import Numeric
 from kapi_sym.model.nonlocal_rules import outside, singular_kernel
 from kapi_sym.quadrature.cell_rules import spatial_quadrature
 
-_CELLS_A_PANEL, PANEL_ORDER = 4, 8  # two spacings, on which such a rule integrates a kernel to rounding
-_BATCH = 500  # points at which a term is evaluated at a time
-_DIGITS = 14
-_RUNGS = 2.0 ** -np.arange(1, 41)  # of an integral's range: the distances at which an argument is read
-_BYTES_A_NODE, _BYTES_A_SAMPLE = 60, 30  # at the peak; the second for each coordinate of each sample at a node
-_BYTES_A_PANEL_END = 40  # in the table from which the panels are chosen
-_BESIDE = 2.0 ** -np.array([39, 46])  # of the range: a kernel that still grows between these distances has no bound
-_SINGULAR = 1.05
+# A panel spans this many cells of the collocation grid, which is two kernel spacings.
+_CELLS_PER_PANEL = 4
+# With this many Gauss points, a rule on such a panel integrates a kernel to rounding error.
+PANEL_ORDER = 8
+# The range of an integral is cut into this many equal panels before any other cuts are added.
+_MIN_PANELS = 8
+# Panel ends are rounded to about this many digits of the largest limit, so that targets with different limits still
+# have the same nodes in a common panel.
+_PANEL_END_DIGITS = 14
+
+# Panels may be graded geometrically towards a peak of the integrand, at these fractions of the range from it.
+_GRADED_DISTANCES = 2.0 ** -np.arange(1, 41)
+# Such a distance gets a panel end if the peak's argument changes over it by more than this fraction of its scale.
+_SIGNIFICANT_CHANGE = 0.5
+
+# An integrand is taken to be unbounded if it still grows by more than `_UNBOUNDED_GROWTH` times between these two
+# distances from a kink or a peak. They are fractions of the range.
+_SINGULARITY_TEST_DISTANCES = 2.0 ** -np.array([39, 46])
+_UNBOUNDED_GROWTH = 1.05
+# In that test, every sample of the unknowns has this arbitrary value.
+_GENERIC_SAMPLE_VALUE = 0.37
+
+# These estimate the peak memory: for each node, for each coordinate of each sample at a node, and for each entry in the
+# table of candidate panel ends.
+_BYTES_PER_NODE = 60
+_BYTES_PER_SAMPLE_COORDINATE = 30
+_BYTES_PER_PANEL_END = 40
+# `evaluate_nonlocal_term` builds rules for this many points at a time, which bounds its memory.
+_POINTS_PER_BATCH = 500
 
 
 class Rules(NamedTuple):
-    """What resolves the unknowns, for an integral of them."""
+    """Quadrature rules that are fine enough to integrate the kernels of a layout."""
 
-    edges: Sequence[Array]  # of panels along each axis
-    order: int  # of the Gauss rule on each
-    over_space: Callable[[], tuple[Array, Array]]  # points and weights
+    edges: Sequence[Array]  # the panel ends along each coordinate
+    order: int  # the number of Gauss points on each panel
+    over_space: Callable[[], tuple[Array, Array]]  # builds the points and weights of a rule for the spatial domain
 
 
-def rules_on(samplers: Sequence[Sampler], validating: bool) -> Rules:
-    """From the collocation grids. A validation has a rule of its own, so that its residual shows a poor one."""
+def rules_from_grids(samplers: Sequence[Sampler], validating: bool) -> Rules:
+    """Return the quadrature rules that follow the collocation grids of all the patches.
+
+    For validation the rules have one more Gauss point, so that the residual reveals an inadequate rule.
+    """
     geometry = samplers[0].geometry
+    extra_order = 1 if validating else 0
 
     def over_space() -> tuple[Array, Array]:
-        order = tuning(max(len(geometry.space), 1)).gauss_order + validating
+        order = tuning(max(len(geometry.space), 1)).gauss_order + extra_order
         rules = [spatial_quadrature(sampler.cell, sampler.grid, order) for sampler in samplers]
         return np.vstack([points for points, _ in rules]), np.concatenate([weights for _, weights in rules])
 
-    lines = zip(*(sampler.grid.edges for sampler in samplers), strict=True)
-    edges = [np.unique(np.concatenate([np.append(line[::_CELLS_A_PANEL], line[-1]) for line in own])) for own in lines]
-    return Rules(edges, PANEL_ORDER + validating, over_space)
+    panel_edges = []
+    for grid_edges_by_patch in zip(*(sampler.grid.edges for sampler in samplers), strict=True):
+        thinned = [np.append(edges[::_CELLS_PER_PANEL], edges[-1]) for edges in grid_edges_by_patch]
+        panel_edges.append(np.unique(np.concatenate(thinned)))
+    return Rules(panel_edges, PANEL_ORDER + extra_order, over_space)
 
 
 class Coupling(NamedTuple):
-    """Some rows gain `left @ right @` one derivative of one unknown at all the points. Both are sparse."""
+    """The linearisation of a nonlocal term with respect to one of its samples.
 
-    left: Any
-    right: Any
+    It adds `left @ right @ v` to the rows, where v is one derivative of one unknown at all the collocation points.
+    """
+
+    left: Any  # sparse (row, target): the derivative of each row by the term's value at each target
+    right: Any  # sparse (target, point): the derivative of each of those values by v
     unknown: int
-    orders: tuple[int, ...]
+    orders: tuple[int, ...]  # the multi-index of the derivative
 
 
-def by_point(slopes: Array, span: slice, points: int, rows: int) -> Any:
-    """A sparse matrix (row, point), from a block's values by equation and point. An integral's share one row."""
+def scatter_to_rows(slopes: Array, span: slice, point_count: int, row_count: int) -> Any:
+    """Return the sparse matrix (row, point of a block) that holds each slope in the row of its equation and point.
+
+    `slopes` is (equation, point), flattened, and `span` gives the block's rows among all `row_count` rows. An integral
+    constraint has a single row, which receives the slopes at all its points.
+    """
     from scipy.sparse import csr_array
 
     entries = np.arange(len(slopes))
-    places = span.start + entries % (span.stop - span.start), entries % points
-    return csr_array((slopes, places), shape=(rows, points))
+    rows = span.start + entries % (span.stop - span.start)
+    columns = entries % point_count
+    return csr_array((slopes, (rows, columns)), shape=(row_count, point_count))
 
 
-class Reach:
-    """Its distinct values are sums over nodes. `places` has the points that the nodes sample, by sample."""
+class _Nodes(NamedTuple):
+    """The quadrature nodes of all the targets, sorted by target."""
+
+    targets: Array  # the index of the target to whose sum each node belongs
+    points: Array  # (node, coordinate): the coordinates with which the integrand is evaluated
+    variable: Array  # the variable of integration at each node, or a single zero if the term has none
+    weights: Array
+
+
+class NystromQuadrature:
+    """The quadrature of one nonlocal term at a set of points.
+
+    Points that agree in time and in every coordinate on which the term depends are one target, and have one rule.
+    `places[k]` is (node, coordinate), and says where sample k is read. The caller evaluates the unknowns there, and
+    passes the results to `values` or `couplings`.
+    """
 
     def __init__(self, instance: Instance, term: Nonlocal, points: Array, rules: Rules) -> None:
-        self.instance, self.integrand = instance, integrand_of(instance.problem.structure, term)
-        axes, geometry = self.integrand.axes, instance.geometry
-        timed = [] if geometry.time is None else [geometry.time]
-        _, first, which = np.unique(points[:, axes + timed], axis=0, return_index=True, return_inverse=True)
-        hosts, self.count, self.of_point = points[first], len(first), which.ravel()
+        self.instance = instance
+        self.integrand = integrand_of(instance.problem.structure, term)
+        time = instance.geometry.time
+        time_axes = [] if time is None else [time]
+        _, first_points, target_of_point = np.unique(
+            points[:, self.integrand.axes + time_axes], axis=0, return_index=True, return_inverse=True
+        )
+        targets = points[first_points]
+        self._target_count = len(targets)
+        self._target_of_point = target_of_point.ravel()
         if isinstance(term, Along):
-            self.owners, self._variable, self.weights = self._along(hosts, rules)
-            self._hosts = hosts[self.owners]
+            self._nodes = self._nodes_along_variable(targets, rules)
         elif isinstance(term, Over):
-            nodes, weights = rules.over_space()
-            self._reserve(self.count * len(nodes))
-            self.owners, self.weights = np.arange(self.count).repeat(len(nodes)), np.tile(weights, self.count)
-            self._hosts, self._variable = np.tile(nodes, (self.count, 1)), np.zeros(1)
-            self._hosts[:, timed] = hosts[self.owners][:, timed]
+            self._nodes = self._nodes_over_space(targets, rules, time_axes)
         else:
-            self.owners, self.weights = np.arange(self.count), np.ones(self.count)
-            self._hosts, self._variable = hosts, np.zeros(1)
-        places = self._at(self.integrand.places, self._hosts, self._variable).real
-        self.places = [self._admitted(own.T) for own in places.reshape(-1, points.shape[1], len(self.owners))]
+            self._nodes = _Nodes(np.arange(len(targets)), targets, np.zeros(1), np.ones(len(targets)))
+        places = self._evaluate(self.integrand.places, self._nodes.points, self._nodes.variable).real
+        places_by_sample = places.reshape(-1, points.shape[1], len(self._nodes.targets))
+        self.places = [self._map_into_domain(coordinates.T) for coordinates in places_by_sample]
 
-    def _reserve(self, nodes: int) -> None:
+    @property
+    def _parameters(self) -> Sequence[Any]:
+        """The values of the problem's parameters, without the homotopy parameter that may follow them."""
+        return self.instance.values[: len(self.instance.problem.structure.parameters)]
+
+    def _reserve_memory(self, node_count: int) -> None:
+        """Check the budgets before so many nodes are made."""
         check_time()
         coordinates = len(self.integrand.samples) * len(self.instance.geometry.names)
-        reserve(self, nodes * (_BYTES_A_NODE + _BYTES_A_SAMPLE * coordinates))
+        reserve(self, node_count * (_BYTES_PER_NODE + _BYTES_PER_SAMPLE_COORDINATE * coordinates))
 
-    def _at(self, function: Numeric, hosts: Array, variable: Array) -> Array:
-        """The variable has a last axis by host."""
-        values = self.instance.values[: len(self.instance.problem.structure.parameters)]
-        return function([*hosts.T, variable, *values], np.broadcast_shapes(variable.shape, (len(hosts),)))
+    def _evaluate(self, function: Numeric, points: Array, variable: Array) -> Array:
+        """Evaluate a function of the coordinates and the variable of integration, as (expression, ..., point).
 
-    def _admitted(self, places: Array) -> Array:
+        The last axis of `variable` is broadcast against the points.
+        """
+        shape = np.broadcast_shapes(variable.shape, (len(points),))
+        return function([*points.T, variable, *self._parameters], shape)
+
+    def _map_into_domain(self, places: Array) -> Array:
+        """Return the places as points of the domain, wrapped along periodic axes. Raise if any lies outside."""
         check_time()
-        admitted, inside = self.instance.geometry.admit(places)
-        if not inside.all():
+        admitted, is_inside = self.instance.geometry.admit(places)
+        if not is_inside.all():
             names = self.instance.problem.coordinates
-            raise outside(self.integrand.term, dict(zip(names, places[inside.argmin()], strict=True)))
+            raise outside(self.integrand.term, dict(zip(names, places[is_inside.argmin()], strict=True)))
         return np.clip(admitted, *self.instance.geometry.box.T)
 
-    def _along(self, hosts: Array, rules: Rules) -> tuple[Array, Array, Array]:
-        """By node: its host, its variable and its weight."""
-        low, high = self._at(self.integrand.limits, hosts, np.zeros(1)).real
-        shares = [np.linspace(0, 1, 9)[:, None] + 0 * low, *self._at_edges(hosts, low, high, rules.edges)]
-        shares += [own for pair in self.integrand.turns for own in self._at_turn(hosts, low, high, *pair)]
-        table = np.sort(np.clip(np.nan_to_num(np.vstack(shares)), 0, 1), axis=0).T
-        # Rounded, so that hosts with different limits still share the points of a panel.
-        digits = _DIGITS - int(np.log10(np.abs([low, high]).max() or 1))
-        ends = (low[:, None] + (high - low)[:, None] * table).round(digits)
-        host, panel = np.nonzero(np.diff(ends))
-        self._reserve(len(host) * rules.order)
-        (nodes, weights), starts, lengths = leggauss(rules.order), ends[host, panel], np.diff(ends)[host, panel]
-        variable = starts[:, None] + lengths[:, None] * (nodes + 1) / 2
-        return host.repeat(rules.order), variable.ravel(), np.outer(lengths, weights / 2).ravel()
+    def _nodes_over_space(self, targets: Array, rules: Rules, time_axes: list[int]) -> _Nodes:
+        """Return a copy of the rule for the spatial domain for each target, at that target's time."""
+        points, weights = rules.over_space()
+        self._reserve_memory(len(targets) * len(points))
+        node_targets = np.arange(len(targets)).repeat(len(points))
+        node_points = np.tile(points, (len(targets), 1))
+        node_points[:, time_axes] = targets[node_targets][:, time_axes]
+        return _Nodes(node_targets, node_points, np.zeros(1), np.tile(weights, len(targets)))
 
-    def _at_edges(self, hosts: Array, low: Array, high: Array, edges: Sequence[Array]) -> list[Array]:
-        """The shares of the range at which a sample passes an edge, if it moves evenly."""
-        starts, ends = (self._at(self.integrand.places, hosts, each).real for each in (low, high))
+    def _nodes_along_variable(self, targets: Array, rules: Rules) -> _Nodes:
+        """Return a composite Gauss rule for each target, between that target's limits of integration."""
+        low, high = self._evaluate(self.integrand.limits, targets, np.zeros(1)).real
+        # Each item of `cuts` is (cut, target), and gives panel ends as fractions of the way from `low` to `high`.
+        cuts = [np.linspace(0, 1, _MIN_PANELS + 1)[:, None] + 0 * low]
+        cuts += self._cuts_at_grid_edges(targets, low, high, rules.edges)
+        for position, argument in self.integrand.turns:
+            cuts += self._cuts_at_feature(targets, low, high, position, argument)
+        fractions = np.sort(np.clip(np.nan_to_num(np.vstack(cuts)), 0, 1), axis=0).T
+
+        decimals = _PANEL_END_DIGITS - int(np.log10(np.abs([low, high]).max() or 1))
+        ends = (low[:, None] + (high - low)[:, None] * fractions).round(decimals)
+        target, panel = np.nonzero(np.diff(ends))  # Empty panels are dropped.
+        self._reserve_memory(len(target) * rules.order)
+        starts = ends[target, panel]
+        lengths = np.diff(ends)[target, panel]
+
+        gauss_nodes, gauss_weights = leggauss(rules.order)
+        variable = starts[:, None] + lengths[:, None] * (gauss_nodes + 1) / 2
+        weights = np.outer(lengths, gauss_weights / 2)
+        node_targets = target.repeat(rules.order)
+        return _Nodes(node_targets, targets[node_targets], variable.ravel(), weights.ravel())
+
+    def _cuts_at_grid_edges(self, targets: Array, low: Array, high: Array, edges: Sequence[Array]) -> list[Array]:
+        """Return the fractions of the range at which a sample's place crosses a panel edge of the layout.
+
+        The place is assumed to be linear in the variable of integration.
+        """
         geometry = self.instance.geometry
-        shares: list[Array] = []
-        for k, (start, end) in enumerate(zip(starts, ends, strict=True)):
-            axis, moves = k % len(edges), (start != end).any()
-            turns = [-1, 0, 1] if axis in geometry.periodic else [0]
-            for turn in turns if moves else ():
-                count = len(edges[axis]) + sum(len(each) for each in shares)
-                check_memory(_BYTES_A_PANEL_END * len(hosts) * count)
-                shares.append((edges[axis][:, None] + turn * geometry.lengths[axis] - start) / (end - start))
-        return shares
+        # The first axis runs through the coordinates of each sample's place in turn.
+        places_at_low = self._evaluate(self.integrand.places, targets, low).real
+        places_at_high = self._evaluate(self.integrand.places, targets, high).real
+        cuts: list[Array] = []
+        for index, (start, end) in enumerate(zip(places_at_low, places_at_high, strict=True)):
+            if (start == end).all():
+                continue
+            axis = index % len(edges)
+            period_shifts = [-1, 0, 1] if axis in geometry.periodic else [0]
+            for shift in period_shifts:
+                cut_count = len(edges[axis]) + sum(map(len, cuts))
+                check_memory(_BYTES_PER_PANEL_END * len(targets) * cut_count)
+                cuts.append((edges[axis][:, None] + shift * geometry.lengths[axis] - start) / (end - start))
+        return cuts
 
-    def _at_turn(self, hosts: Array, low: Array, high: Array, root: Numeric, argument: Numeric) -> list[Array]:
-        """The same at a kink or a peak of the kernel, and at doubling distances from a narrow one."""
-        middle = self._at(root, hosts, np.zeros(1))[0].real
-        share, span = (middle - low) / (high - low), np.abs(high - low).max()
-        at = self._at(argument, hosts, middle)[0]
-        change = np.abs(self._at(argument, hosts, middle + span * _RUNGS[:, None])[0] - at)
-        wide = change > 0.5 * np.where(np.abs(at) > change[-1], np.minimum(np.abs(at), 1), 1)
-        self._require_bounded(
-            hosts, middle, span, (share >= 0) & (share <= 1), np.where(share < 0.5, 1, -1) * np.sign(high - low)
-        )
-        rungs = span * _RUNGS[wide.any(axis=1), None] / (high - low)
-        return [share[None], share - rungs, share + rungs]
+    def _cuts_at_feature(
+        self, targets: Array, low: Array, high: Array, position: Numeric, argument: Numeric
+    ) -> list[Array]:
+        """Return the fractions of the range at a kink or peak of the integrand, and graded towards a narrow one.
 
-    def _require_bounded(self, hosts: Array, middle: Array, span: float, within: Array, inwards: Array) -> None:
-        values = self.instance.values[: len(self.instance.problem.structure.parameters)]
-        beside, some_state = middle + inwards * span * _BESIDE[:, None], [0.37] * len(self.integrand.samples)
-        far, near = np.abs(self.integrand.values([*hosts.T, beside, *values, *some_state], beside.shape)[0])
-        if (within & (near > _SINGULAR * far) & (far > 0)).any():
+        `argument` is the expression inside the function that causes the feature, as x - s is in abs(x - s).
+        `position` gives the value of the variable of integration at which that argument is zero or has its extremum.
+        """
+        center = self._evaluate(position, targets, np.zeros(1))[0].real
+        fraction = (center - low) / (high - low)
+        longest_range = np.abs(high - low).max()
+        at_center = self._evaluate(argument, targets, center)[0]
+        at_distances = self._evaluate(argument, targets, center + longest_range * _GRADED_DISTANCES[:, None])[0]
+        changes = np.abs(at_distances - at_center)
+        # The argument's scale is 1, or its size at the centre if that is smaller but can be told from zero.
+        scale = np.where(np.abs(at_center) > changes[-1], np.minimum(np.abs(at_center), 1), 1)
+        needs_cut = (changes > _SIGNIFICANT_CHANGE * scale).any(axis=1)
+
+        is_in_range = (fraction >= 0) & (fraction <= 1)
+        inward_direction = np.where(fraction < 0.5, 1, -1) * np.sign(high - low)
+        self._require_bounded(targets, center, longest_range, is_in_range, inward_direction)
+
+        offsets = longest_range * _GRADED_DISTANCES[needs_cut, None] / (high - low)
+        return [fraction[None], fraction - offsets, fraction + offsets]
+
+    def _require_bounded(
+        self, targets: Array, center: Array, longest_range: float, is_in_range: Array, inward_direction: Array
+    ) -> None:
+        """Raise if the integrand grows without bound towards `center`, for a target whose range includes it."""
+        variable = center + inward_direction * longest_range * _SINGULARITY_TEST_DISTANCES[:, None]
+        samples = [_GENERIC_SAMPLE_VALUE] * len(self.integrand.samples)
+        arguments = [*targets.T, variable, *self._parameters, *samples]
+        farther, nearer = np.abs(self.integrand.values(arguments, variable.shape)[0])
+        if (is_in_range & (nearer > _UNBOUNDED_GROWTH * farther) & (farther > 0)).any():
             raise singular_kernel(self.integrand.term)
 
-    def _arguments(self, samples: Sequence[Array], parameters: Sequence[Any], times: Array | None) -> list[Any]:
-        coordinates = list(self._hosts.T)
+    def _integrand_arguments(self, samples: Sequence[Array], times: Array | None) -> list[Any]:
+        """Return the arguments of the integrand at all the nodes, and at each of `times` if they are given."""
+        coordinates = list(self._nodes.points.T)
         if times is not None:
             coordinates[self.instance.geometry.time or 0] = times[:, None]
-        own = [
-            each.real if symbol.is_real else each for symbol, each in zip(self.integrand.samples, samples, strict=True)
+        sample_values = [
+            values.real if symbol.is_real else values
+            for symbol, values in zip(self.integrand.samples, samples, strict=True)
         ]
-        return [*coordinates, self._variable, *parameters[: len(self.instance.problem.structure.parameters)], *own]
+        return [*coordinates, self._nodes.variable, *self._parameters, *sample_values]
 
     def values(self, samples: Sequence[Array], times: Array | None = None) -> Array:
-        """At the points, from the samples at the nodes. With `times`, each has a first axis for them."""
-        shape = (len(self.owners),) if times is None else (len(times), len(self.owners))
-        body = self.integrand.values(self._arguments(samples, self.instance.values, times), shape)[0]
-        sums = self._summing(self.weights, np.arange(len(self.owners)), len(self.owners)) @ body.T
-        return np.asarray(sums.T[..., self.of_point])
+        """Return the term's value at each point, given the value of each sample at each node.
+
+        With `times`, each sample is (time, node), and the result is (time, point).
+        """
+        node_count = len(self._nodes.targets)
+        shape = (node_count,) if times is None else (len(times), node_count)
+        integrand_values = self.integrand.values(self._integrand_arguments(samples, times), shape)[0]
+        by_target = self._summation_matrix(self._nodes.weights, np.arange(node_count), node_count) @ integrand_values.T
+        return np.asarray(by_target.T[..., self._target_of_point])
 
     def couplings(
-        self, left: Any, samples: Sequence[Array], sources: Sequence[Array], count: int, times: Array | None = None
+        self,
+        row_slopes: Any,
+        samples: Sequence[Array],
+        sources: Sequence[Array],
+        collocation_point_count: int,
+        times: Array | None = None,
     ) -> list[Coupling]:
-        """`left` is the rows' derivative by the term at each point. The nodes sample `sources`, of `count` points."""
+        """Return the linearisation of the term about the values `samples`, with one `Coupling` for each sample.
+
+        `row_slopes` is the sparse matrix (row, point) of the rows' derivatives by the term's value at each point.
+        `sources[k]` gives the index of the collocation point at which each node reads sample k. `times`, if it is
+        given, holds a single time.
+        """
         from scipy.sparse import csr_array
 
-        shape = (len(self.owners),) if times is None else (1, len(self.owners))
-        slopes = self.integrand.slopes(self._arguments(samples, self.instance.values, times), shape)
-        points, unknowns = len(self.of_point), self.instance.problem.unknowns
-        left = left @ csr_array((np.ones(points), (np.arange(points), self.of_point)), shape=(points, self.count))
-        return [
-            Coupling(
-                left, self._summing(self.weights * slope.ravel(), own, count), unknowns.index(jet.unknown), jet.orders
-            )
-            for jet, slope, own in zip((each.jet for each in self.integrand.samples), slopes, sources, strict=True)
-        ]
+        node_count = len(self._nodes.targets)
+        shape = (node_count,) if times is None else (1, node_count)
+        integrand_slopes = self.integrand.slopes(self._integrand_arguments(samples, times), shape)
+        point_count = len(self._target_of_point)
+        point_to_target = csr_array(
+            (np.ones(point_count), (np.arange(point_count), self._target_of_point)),
+            shape=(point_count, self._target_count),
+        )
+        left = row_slopes @ point_to_target
+        couplings = []
+        for sample, slopes, columns in zip(self.integrand.samples, integrand_slopes, sources, strict=True):
+            right = self._summation_matrix(self._nodes.weights * slopes.ravel(), columns, collocation_point_count)
+            unknown = self.instance.problem.unknowns.index(sample.jet.unknown)
+            couplings.append(Coupling(left, right, unknown, sample.jet.orders))
+        return couplings
 
-    def _summing(self, weights: Array, columns: Array, count: int) -> Any:
+    def _summation_matrix(self, weights: Array, columns: Array, column_count: int) -> Any:
+        """Return the sparse matrix (target, column) with each node's weight in its target's row and in its column."""
         from scipy.sparse import csr_array
 
-        starts = np.searchsorted(self.owners, np.arange(self.count + 1))
-        return csr_array((weights, columns, starts), shape=(self.count, count), copy=True)
+        row_starts = np.searchsorted(self._nodes.targets, np.arange(self._target_count + 1))
+        return csr_array((weights, columns, row_starts), shape=(self._target_count, column_count), copy=True)
 
 
 def reached_by(ansatz: Ansatz, term: Nonlocal, points: Array, rules: Rules) -> Array:
-    """A term's values at any points."""
-    instance, parts = ansatz.instance, []
-    for some in np.split(points, range(_BATCH, len(points), _BATCH)) if len(points) else ():
-        parts.append(_values_of(Reach(instance, term, some, rules), term, ansatz))
-    return np.concatenate([np.empty(0), *parts])
+    """Return the values of a nonlocal term of a solution, at any points."""
+    if not len(points):
+        return np.empty(0)
+    batches = np.split(points, range(_POINTS_PER_BATCH, len(points), _POINTS_PER_BATCH))
+    values = [_evaluate_batch(ansatz, term, batch, rules) for batch in batches]
+    return np.concatenate([np.empty(0), *values])
 
 
-def _values_of(reach: Reach, term: Nonlocal, ansatz: Ansatz) -> Array:
-    instance, samples = ansatz.instance, []
-    for sample, places in zip(term.samples, reach.places, strict=True):
-        distinct, which = distinct_rows(places)
+def _evaluate_batch(ansatz: Ansatz, term: Nonlocal, points: Array, rules: Rules) -> Array:
+    """Build the quadrature for some points, sample the solution at its nodes, and return the term's values."""
+    instance = ansatz.instance
+    quadrature = NystromQuadrature(instance, term, points, rules)
+    samples = []
+    for sample, places in zip(term.samples, quadrature.places, strict=True):
+        distinct_places, place_of_node = distinct_rows(places)
         derivatives = instance.program.holding([sample.jet.orders])
-        jets = ansatz.jets(distinct, derivatives)[instance.problem.unknowns.index(sample.jet.unknown)]
-        samples.append(jets[derivatives.index(sample.jet.orders), which])
-    return reach.values(samples)
+        jets = ansatz.jets(distinct_places, derivatives)[instance.problem.unknowns.index(sample.jet.unknown)]
+        samples.append(jets[derivatives.index(sample.jet.orders), place_of_node])
+    return quadrature.values(samples)

@@ -1,4 +1,13 @@
-"""The magnitude of each unknown, which makes the least squares independent of units."""
+"""Estimates the magnitude of each unknown, so that the least squares do not depend on the user's units.
+
+A measured magnitude is used where there is one. An unknown that is zero, or nearly so, needs a unit too, and takes it
+from the other unknowns. Two estimates of the ratio of unknown i to unknown j come from the sizes of their terms:
+
+- *Equilibration.* The magnitudes are chosen to make the terms of every equation as nearly equal as possible, by least
+  squares on their logarithms.
+- *Driving.* Each unknown is paired with the equation that governs it, by a maximum-product matching. Then j drives i
+  with the ratio of their terms in the equation of i. The strongest chain of such ratios bounds what j can cause in i.
+"""
 
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
@@ -8,105 +17,171 @@ import numpy as np
 from kapi_sym.arrays import Array
 from kapi_sym.discretization.rows import Rows
 
-# A condition's coefficient is one value and may be zero but for rounding, so it links only what the equations do not.
-_CONDITION_LINK = 0.01
-_ROUGHNESS = 100  # of an estimate from the sizes of terms
-_ABSENT = -1e4  # stands for the logarithm of zero
+# This is the weight of a boundary condition in the equilibration, relative to an equation. A condition's coefficient
+# is a single value, which may be zero but for rounding. So it should link only unknowns that no equation links.
+_CONDITION_LINK_WEIGHT = 0.01
+# With this weight each logarithm is pulled towards zero, which settles the factors that no equation determines.
+_REGULARIZATION_WEIGHT = 1e-6
+# A ratio that is estimated from the sizes of terms is rough, so the bound on driving is raised by this factor.
+_DRIVING_SAFETY_FACTOR = 100
+# This finite number stands for the logarithm of zero. Its exponential underflows to zero.
+_LOG_OF_ZERO = -1e4
 
 
 class Balance(NamedTuple):
-    """How the unknowns' magnitudes go together. At [i, j] a matrix has that of i for a unit of j."""
+    """How the magnitudes of the unknowns are related.
 
-    driven: Array  # the most that j can give to i through the equations
-    usual: Array  # the same, but for all that is known i may be as large a number as j
-    links: Array  # the first for an unknown that data reaches, else the second
-    governing: Array  # the equation of each unknown, or -1
+    Entry [i, j] of each matrix is a magnitude of unknown i that goes with a magnitude of 1 in unknown j.
+    """
+
+    driven: Array  # the most that j can cause in i through the equations
+    # This is the same, except that without other knowledge i may be as large a number as j. Neither matrix exceeds the
+    # ratio from equilibration.
+    assumed: Array
+    ratios: Array  # the rows in use: those of `driven` for an unknown that data drives, and otherwise of `assumed`
+    governing: Array  # the index of the equation that governs each unknown, or -1 if there is none
 
     @classmethod
     def plain(cls, count: int) -> "Balance":
+        """Return the balance of `count` unknowns of equal magnitude, none of which drives another."""
         return cls(np.eye(count), np.ones((count, count)), np.ones((count, count)), np.arange(count))
 
     @property
     def scales(self) -> Array:
-        """Magnitudes, up to a common factor, for when none has been measured."""
-        return np.asarray(self.usual.max(axis=1))
+        """The magnitudes of the unknowns, up to a common factor, for use before any has been measured."""
+        return np.asarray(self.assumed.max(axis=1))
 
     def with_data(self, equations: Collection[int], unknowns: Array) -> "Balance":
-        """Given which of them have data. An unknown that data reaches is not zero, however small beside the others."""
-        reached = (self.driven > 0) @ (unknowns | [each in equations for each in self.governing])
-        return self._replace(links=np.where(reached[:, None], self.driven, self.usual))
+        """Return the balance, given which equations have a source and which unknowns have nonzero data.
+
+        `equations` holds indices, and `unknowns` is a mask. An unknown that data drives, directly or through others,
+        is not zero, however small it is beside them. So it is not assumed to be as large as they are.
+        """
+        has_data = unknowns | [equation in equations for equation in self.governing]
+        is_driven_by_data = (self.driven > 0) @ has_data
+        return self._replace(ratios=np.where(is_driven_by_data[:, None], self.driven, self.assumed))
 
     def floored(self, measured: Array, floor: float) -> Array:
-        """Measured magnitudes, except that one which is next to nothing beside the others counts as `floor` of them."""
+        """Return the measured magnitudes, each raised to at least `floor` times the largest that any unknown implies.
+
+        If all are zero, or any is not finite, return `scales` instead.
+        """
         if not 0 < measured.max() < np.inf:
             return self.scales
-        others = (self.links * measured).max(axis=1)
-        others = others if others.all() else np.where(others > 0, others, (self.usual * measured).max(axis=1))
-        return np.maximum(measured, floor * others)
+        implied = (self.ratios * measured).max(axis=1)
+        if not implied.all():
+            implied = np.where(implied > 0, implied, (self.assumed * measured).max(axis=1))
+        return np.maximum(measured, floor * implied)
 
 
-def balanced(rows: Rows) -> Balance:
-    count = len(rows.coefficients)
-    if count == 1:
+def balance_from_rows(rows: Rows) -> Balance:
+    """Return the balance of the unknowns in the linearised rows of a steady problem."""
+    unknown_count = len(rows.coefficients)
+    if unknown_count == 1:
         return Balance.plain(1)
-    collocation = rows.collocation
-    lengths = np.max([np.diff(own.box)[:, 0] for own in {cell.material for cell in collocation.cells}], axis=0)
-    reach = np.prod((lengths / np.pi) ** -np.array(collocation.instance.program.derivatives, float), axis=1)
-    sizes = np.einsum("ukp,k->up", np.abs(rows.coefficients[:, :, : rows.count]), reach)
-    if (geometry := collocation.instance.geometry).poles:  # terms in 1/r**2 have no mean of their own
-        sizes = sizes * geometry.measure(rows.points[:, geometry.space]) ** 2
-    interior, others = [], []
-    equations, unknowns = set[int](), np.zeros(count, bool)  # those with data
+    sizes = _term_sizes(rows)
+    interior_sizes = []
+    other_sizes = []
+    equations_with_data: set[int] = set()
+    unknowns_with_data = np.zeros(unknown_count, bool)
     for block, span in rows.blocks():
-        typical = _typical(sizes[:, span].reshape(count, len(block.statement.residuals), -1), block.measures).T
+        block_sizes = sizes[:, span].reshape(unknown_count, len(block.statement.residuals), -1)
+        mean_sizes = _mean_over_grid(block_sizes, block.measures).T  # (equation, unknown)
         if block.kind == "interior":
-            interior.append(typical)
-            equations.update(np.flatnonzero(collocation.loaded[block].any(axis=1)))
+            interior_sizes.append(mean_sizes)
+            equations_with_data.update(np.flatnonzero(rows.collocation.is_inhomogeneous[block].any(axis=1)))
         elif block.kind == "condition":
-            others += [(size, _CONDITION_LINK) for size in typical]
-            present = sizes[:, span] > 0
-            unknowns |= present @ (collocation.loaded[block].ravel() & (present.sum(axis=0) == 1))
+            other_sizes += [(equation_sizes, _CONDITION_LINK_WEIGHT) for equation_sizes in mean_sizes]
+            # A condition gives an unknown data only if it holds no other unknown.
+            is_present = sizes[:, span] > 0
+            has_one_unknown = is_present.sum(axis=0) == 1
+            unknowns_with_data |= is_present @ (rows.collocation.is_inhomogeneous[block].ravel() & has_one_unknown)
         else:
-            others += [(size, 1.0) for size in typical]
-    return balancing(np.array(interior), others).with_data(equations, unknowns)
+            other_sizes += [(equation_sizes, 1.0) for equation_sizes in mean_sizes]
+    return balancing(np.array(interior_sizes), other_sizes).with_data(equations_with_data, unknowns_with_data)
 
 
-def _typical(sizes: Array, measures: Array) -> Array:
-    """The mean, without the points that crowd into a corner, where a coefficient may have no bound."""
-    spread = measures > 0
-    return np.asarray(
-        (sizes[..., spread] if sizes.shape[-1] == len(measures) and spread.any() else sizes).mean(axis=-1)
-    )
+def _term_sizes(rows: Rows) -> Array:
+    """Return the size (unknown, row) of each unknown's terms, if it is a half sine wave of amplitude 1.
+
+    Along each axis, the half wave spans the material that is longest along it.
+    """
+    collocation = rows.collocation
+    geometry = collocation.instance.geometry
+    materials = {cell.material for cell in collocation.cells}
+    lengths = np.max([np.diff(material.box)[:, 0] for material in materials], axis=0)
+    derivative_sizes = np.prod((lengths / np.pi) ** -np.array(collocation.instance.program.derivatives, float), axis=1)
+    sizes = np.einsum("ukp,k->up", np.abs(rows.coefficients[:, :, : rows.count]), derivative_sizes)
+    if geometry.poles:  # Near the axis of a curvilinear system, terms in 1/r**2 have no finite mean without a weight.
+        sizes = sizes * geometry.measure(rows.points[:, geometry.space]) ** 2
+    return sizes
+
+
+def _mean_over_grid(sizes: Array, measures: Array) -> Array:
+    """Return the mean along the last axis, over the points that have a positive measure if there are any.
+
+    That leaves out the points that crowd into a corner, where a coefficient may be unbounded.
+    """
+    is_on_grid = measures > 0
+    if sizes.shape[-1] == len(measures) and is_on_grid.any():
+        sizes = sizes[..., is_on_grid]
+    return np.asarray(sizes.mean(axis=-1))
 
 
 def balancing(interior: Array, others: Iterable[tuple[Array, float]] = ()) -> Balance:
-    """From the size of each unknown's terms, by part of the domain and equation, and in other rows with weights."""
-    count = interior.shape[-1]
-    links, logs = [1e-6 * np.eye(count)], [np.zeros(count)]
-    for size, weight in [*((size, 1.0) for size in interior.reshape(-1, count)), *others]:
-        if len(present := np.flatnonzero(size > 0)) > 1:
-            links.append(weight * (np.eye(count)[present] - np.eye(count)[present].mean(axis=0)))
-            logs.append(weight * (np.log(size[present]).mean() - np.log(size[present])))
-    natural = np.linalg.lstsq(np.vstack(links), np.concatenate(logs))[0]
-    chains, governing = _drives(interior.max(axis=0))
+    """Return the balance that follows from the sizes of the terms, for unknowns of magnitude 1.
+
+    `interior` is (material, equation, unknown). Each item of `others` is a further equation, such as a boundary
+    condition: the size of each unknown's terms in it, and its weight in the equilibration.
+    """
+    unknown_count = interior.shape[-1]
+    equations = [*((sizes, 1.0) for sizes in interior.reshape(-1, unknown_count)), *others]
+    log_magnitudes = _equilibrate(equations, unknown_count)
+    log_driving, governing = _strongest_chains(interior.max(axis=0))
     with np.errstate(over="ignore"):
-        even, driven = np.exp(natural[:, None] - natural), _ROUGHNESS * np.exp(chains)
-    # At `even` they would weigh equally. But that one hardly counts in another's equation does not make it huge.
-    usual = np.minimum(even, np.maximum(driven, 1))
-    return Balance(np.minimum(even, driven), usual, usual, governing)
+        equilibrated = np.exp(log_magnitudes[:, None] - log_magnitudes)
+        driven = _DRIVING_SAFETY_FACTOR * np.exp(log_driving)
+    # At the equilibrated ratio, two unknowns would weigh equally. But an unknown need not be huge merely because it
+    # has a tiny coefficient in another's equation, so that ratio is capped.
+    assumed = np.minimum(equilibrated, np.maximum(driven, 1))
+    return Balance(np.minimum(equilibrated, driven), assumed, assumed, governing)
 
 
-def _drives(sizes: Array) -> tuple[Array, Array]:
-    """The logarithm of the strongest chain from each unknown to each, and the pairing with equations that gives it."""
+def _equilibrate(equations: list[tuple[Array, float]], unknown_count: int) -> Array:
+    """Return the logarithms of the magnitudes that make the terms of each equation most nearly equal.
+
+    Each equation is given by the size of each unknown's terms in it, and by a weight.
+    """
+    identity = np.eye(unknown_count)
+    matrices = [_REGULARIZATION_WEIGHT * identity]
+    right_sides = [np.zeros(unknown_count)]
+    for sizes, weight in equations:
+        present = np.flatnonzero(sizes > 0)
+        if len(present) > 1:
+            # For each unknown that is present, log(size * magnitude) should equal its mean over those unknowns.
+            log_sizes = np.log(sizes[present])
+            matrices.append(weight * (identity[present] - identity[present].mean(axis=0)))
+            right_sides.append(weight * (log_sizes.mean() - log_sizes))
+    return np.linalg.lstsq(np.vstack(matrices), np.concatenate(right_sides))[0]
+
+
+def _strongest_chains(sizes: Array) -> tuple[Array, Array]:
+    """Return how strongly each unknown drives each other one, and the equation that governs each unknown.
+
+    `sizes` is (equation, unknown). Entry [i, j] of the first result is the logarithm of the largest product of ratios
+    along any chain from j to i. It is found by the Floyd-Warshall algorithm.
+    """
     from scipy.optimize import linear_sum_assignment
 
-    logs = np.log(sizes, out=np.full(sizes.shape, _ABSENT), where=sizes > 0)
-    equations, unknowns = linear_sum_assignment(logs, maximize=True)
-    governing = np.full(sizes.shape[1], -1)
+    unknown_count = sizes.shape[1]
+    log_sizes = np.log(sizes, out=np.full(sizes.shape, _LOG_OF_ZERO), where=sizes > 0)
+    equations, unknowns = linear_sum_assignment(log_sizes, maximize=True)
+    governing = np.full(unknown_count, -1)
     governing[unknowns] = equations
-    chains = np.full((sizes.shape[1],) * 2, -_ABSENT)  # anything may drive one that has no equation
-    chains[unknowns] = logs[equations] - logs[equations, unknowns, None]
+    # An unknown that has no equation may be driven without bound by any other.
+    chains = np.full((unknown_count, unknown_count), -_LOG_OF_ZERO)
+    chains[unknowns] = log_sizes[equations] - log_sizes[equations, unknowns, None]
     np.fill_diagonal(chains, 0)
-    for k in range(len(chains)):
-        chains = np.maximum(chains, chains[:, k, None] + chains[k])
+    for via in range(unknown_count):
+        chains = np.maximum(chains, chains[:, via, None] + chains[via])
     return chains, governing

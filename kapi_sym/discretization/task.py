@@ -1,4 +1,8 @@
-"""What is to be solved, whatever the layout: an instance on some cells, to a tolerance, within a budget."""
+"""Describes what is to be solved, independently of any layout of kernels.
+
+A task is a compiled problem with its materials, a tolerance and a budget, and with what is known beforehand about the
+places where its solution is singular.
+"""
 
 import dataclasses
 from collections.abc import Iterable
@@ -16,62 +20,82 @@ from kapi_sym.kernels.graded import Graded
 from kapi_sym.kernels.layout import Layout
 from kapi_sym.kernels.tuning import Tuning, tuning
 
-_AT_TIP = 0.01  # of the domain
+# Round a corner at which an unknown may be infinite, the tolerance does not apply within this fraction of the
+# domain's shortest side.
+_CORNER_EXCLUSION_RADIUS = 0.01
 
 
 class Exclusion(NamedTuple):
-    """An ellipsoid that is left out of the promise. An infinite radius frees an axis."""
+    """An ellipsoid round a singular point, inside which the tolerance does not apply."""
 
-    place: Array
-    radii: Array
-    cause: str = "the boundary data jumps"
+    place: Array  # the centre
+    radii: Array  # by coordinate; with an infinite radius, the zone extends along that whole axis
+    cause: str = "the boundary data jumps"  # the reason, for the note to the user
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
+    """All that a solve on any one layout needs to know."""
+
     instance: Instance
-    cells: list[Cell]  # one per material
+    cells: list[Cell]  # one for each material
     tol: float
     budget: Budget
-    linearization: str = "newton"
-    corners: tuple[Corner, ...] = ()
-    at_corners: Graded | None = None  # its wedges and its foci are added to any other distribution
-    probes: Array | None = None  # where the data has features: validated whatever the layout
-    singular: tuple[Array, ...] = ()  # where a coefficient or source is not smooth
+    linearization: str = "newton"  # or "picard"
+    corners: tuple[Corner, ...] = ()  # the corner functions that are added to the kernels
+    # This distribution's kernels at corners and singular points are added to those of any other kind of distribution.
+    at_corners: Graded | None = None
+    probes: Array | None = None  # points at features of the data, where the residual is checked whatever the layout
+    singular: tuple[Array, ...] = ()  # points at which a coefficient or a source is not smooth
     exclusions: tuple[Exclusion, ...] = ()
-    surplus: tuple[str, ...] = ()  # the conditions beyond those that the equations take, in words
+    surplus: tuple[str, ...] = ()  # a sentence on each set of conditions beyond those that the equations need
 
     def replace(self, **changes: object) -> "Task":
+        """Return a copy with some fields changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     @property
     def boxes(self) -> list[Array]:
+        """The bounding box of each material."""
         return [cell.box for cell in self.cells]
 
     @property
     def box(self) -> Array:
+        """The bounding box of the domain, as (coordinate, 2)."""
         return self.instance.geometry.box
 
     @property
     def tuning(self) -> Tuning:
+        """The solver's settings for this number of coordinates."""
         return tuning(len(self.box))
 
     def lay_out(self, graded: Graded) -> list[Layout]:
-        """Tiles gain nothing where rows reach across them all."""
-        structure = self.instance.problem.structure
-        return graded.lay_out(self.cells, len(structure.unknowns), self.budget.kernels if structure.is_local else 0)
+        """Return the layout that a distribution gives on each patch.
 
-    def with_corners(self, places: Iterable[tuple[float, float]]) -> "Task":
-        """For a layout with wedges there. An unknown of lower order, such as a pressure, has no limit at such a tip."""
+        A problem with nonlocal terms is not cut into tiles. Its rows couple all of them, so they would save nothing.
+        """
+        structure = self.instance.problem.structure
+        max_kernels_in_tiles = self.budget.kernels if structure.is_local else 0
+        return graded.lay_out(self.cells, len(structure.unknowns), max_kernels_in_tiles)
+
+    def with_corner_exclusions(self, corners: Iterable[tuple[float, float]]) -> "Task":
+        """Return the task for a layout that has log-polar kernels at these corners.
+
+        An unknown of lower order than the others, such as a pressure, has no limit at such a corner. If the problem
+        has one, a small disc round each corner is excluded from the tolerance, unless the corner already is.
+        """
         if not self.instance.program.has_pressure:
             return self
-        radii, cause = np.full(2, _AT_TIP * self.instance.geometry.lengths.min()), "an unknown may be infinite"
-        tips = [np.array(place) for place in dict.fromkeys(places) if self.promised(np.array([place]))[0]]
-        return self.replace(exclusions=(*self.exclusions, *(Exclusion(tip, radii, cause) for tip in tips)))
+        radii = np.full(2, _CORNER_EXCLUSION_RADIUS * self.instance.geometry.lengths.min())
+        exclusions = list(self.exclusions)
+        for corner in dict.fromkeys(corners):
+            if self.promised(np.array([corner]))[0]:
+                exclusions.append(Exclusion(np.array(corner), radii, "an unknown may be infinite"))
+        return self.replace(exclusions=tuple(exclusions))
 
     def promised(self, points: Array) -> Array:
-        """Which points the tolerance applies to."""
-        inside = np.ones(len(points), bool)
-        for place, radii, _ in self.exclusions:
-            inside &= (((points - place) / radii) ** 2).sum(axis=1) > 1
-        return inside
+        """Return a mask of the points to which the tolerance applies, which are those outside every exclusion."""
+        applies = np.ones(len(points), bool)
+        for center, radii, _ in self.exclusions:
+            applies &= (((points - center) / radii) ** 2).sum(axis=1) > 1
+        return applies

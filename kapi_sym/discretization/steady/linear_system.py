@@ -1,4 +1,13 @@
-"""One linearised least-squares system: factorised once, then solved for any right-hand side."""
+"""Factorises one linearised least-squares system, and then solves it for any right-hand side.
+
+The system is regularised by a ridge (Tikhonov regularisation). With A the scaled matrix, the solution c minimises
+
+    |A c - b|**2 + ridge**2 * sum_j (|column j of A| * c_j)**2.
+
+Of two Householder QR methods, the cheaper is used. Static condensation factorises each patch by itself, which leaves a
+Schur complement on the interfaces (`linalg.condensation`). The frontal method takes the rows a block at a time, and
+holds only a moving front of columns (`linalg.qr`).
+"""
 
 import numpy as np
 
@@ -11,80 +20,136 @@ from kapi_sym.discretization.task import Task
 from kapi_sym.linalg import qr
 from kapi_sym.linalg.condensation import Blocks, Condensation, Sharing
 
-_NOISE_COLUMNS = 3
-_FASTER = 1.5  # times: whole blocks are factorised so much faster than a moving front
-_SLIGHT = 2e10  # operations: planning another way would cost more than it could save
-_LEAST_RIDGE, _MOST_RIDGE = 1e-15, 1e-10  # rounding's level; and more would keep wide kernels from cancelling
+# The ridge, which is relative to each column's norm, is never below the level of rounding error.
+_MIN_RIDGE = 1e-15
+# A larger ridge than this would keep wide kernels from cancelling each other.
+_MAX_RIDGE = 1e-10
+# The amplification of errors is estimated from the responses to this many vectors of white noise.
+_NOISE_VECTORS = 3
+
+# The memory is divided among the systems that may be alive at once: the best so far, the one that it is compared with,
+# and the next.
+_LIVE_SYSTEMS = 3
+# Condensation may use up to this multiple of one system's memory before the frontal method is preferred.
+_CONDENSATION_MEMORY_FACTOR = 2
+# The frontal method keeps Q for further right-hand sides if that takes less than this fraction of a system's memory.
+_REUSE_MEMORY_FRACTION = 0.8
+# For each operation, condensation's dense blocks are factorised this many times faster than a moving front.
+_CONDENSATION_SPEEDUP = 1.5
+# If condensation takes fewer operations than this, planning the frontal method would cost more than it could save.
+_MIN_FLOPS_TO_COMPARE = 2e10
 
 
 def ridge_for(task: Task) -> float:
-    return min(max(task.tuning.ridge_per_tol * task.tol, _LEAST_RIDGE), _MOST_RIDGE)
+    """Return the ridge for a task, which is proportional to its tolerance between fixed limits."""
+    return min(max(task.tuning.ridge_per_tol * task.tol, _MIN_RIDGE), _MAX_RIDGE)
 
 
 class LinearSystem:
+    """The least-squares system of some scaled rows, with its QR factorisation.
+
+    Attributes:
+        flops: The estimated cost of the factorisation.
+        is_reusable: Whether a further solve is cheap. If Q did not fit in memory, each solve factorises again.
+        noise_responses: The solutions for white noise in the scaled rows, whose sizes show how far errors are
+            amplified. The first call of `solve` computes them.
+    """
+
     def __init__(self, rows: Rows, task: Task, ridge: float | None = None) -> None:
-        budget = task.budget
+        """`rows` must already be scaled. The ridge defaults to `ridge_for(task)`."""
         ridge = ridge or ridge_for(task)
-        self.rows, self.matrix = rows, Matrix(rows, ridge)
-        # Up to three systems are alive at once: the best so far, the one it is compared with, and the next.
-        share = budget.room(16.0 * self.matrix.shape[0] * self.matrix.shape[1]) / 3
-        self.reusable = True
-        self._factorization = self._factorized(task, ridge, share)
-        self._known = np.zeros(rows.count)
-        if self.matrix.fixed.any():
-            self._known = rows.applied(rows.collocation.jets(self.matrix.field(np.zeros(self.matrix.shape[1]))))
-        self.noise: list[Field] = []  # the response to white noise in the scaled rows: how far errors are amplified
+        self.rows = rows
+        self.matrix = Matrix(rows, ridge)
+        self.is_reusable = True
+        self.noise_responses: list[Field] = []
+        dense_bytes = 16.0 * self.matrix.shape[0] * self.matrix.shape[1]
+        memory = task.budget.room(dense_bytes) / _LIVE_SYSTEMS
+        self._factorization = self._factorize(task, ridge, memory)
+        # Singular functions whose coefficients are given contribute this to the rows. It moves to the right-hand side.
+        self._known_terms = np.zeros(rows.count)
+        if self.matrix.fixed_coefficients.any():
+            known_field = self.matrix.field(np.zeros(self.matrix.shape[1]))
+            self._known_terms = rows.applied(rows.collocation.jets(known_field))
 
-    def _factorized(self, task: Task, ridge: float, memory: float) -> qr.Factorization | Condensation:
-        """Patch by patch, or by a moving front if that is cheaper."""
-        matrix, rows, budget, plan = self.matrix, self.rows, task.budget, None
+    def _factorize(self, task: Task, ridge: float, memory: float) -> qr.Factorization | Condensation:
+        """Choose condensation or the frontal method, for a system that may use `memory` bytes.
+
+        Condensation is not considered in 1D, or if nonlocal terms couple the patches.
+        """
+        matrix = self.matrix
+        budget = task.budget
+        frontal_plan = None
         if task.instance.problem.structure.is_local and not task.tuning.cheap_trials:
-            sharing = Sharing([np.unique(rows.owners[entries]) for entries in rows.by_patch])
-            work, needed = sharing.cost(np.diff(matrix.starts), matrix.dtype)
-            if work.sum() > _SLIGHT and not any(cell.whole for cell in rows.collocation.cells):
-                plan = qr.plan(matrix, memory)
-            if plan is None or (work.sum() < _FASTER * plan.flops and needed < 2 * memory):
-                self._require(budget, needed, float(work.sum()))
-                return Condensation(sharing, _blocks_of(matrix, sharing), work, ridge, budget.check_time)
-        plan = plan or qr.plan(matrix, memory)
-        self.reusable = plan.bytes_to_reuse < 0.8 * memory
-        kept = plan.bytes_to_reuse if self.reusable else 0.0
-        self._require(budget, plan.bytes_needed + kept, plan.flops)
-        return qr.Factorization(matrix, plan.steps, ridge, self.reusable, budget.check_time)
+            row_partition = Sharing([np.unique(self.rows.owners[entries]) for entries in self.rows.entries_by_patch])
+            flops_by_patch, bytes_needed = row_partition.cost(np.diff(matrix.starts), matrix.dtype)
+            flops = flops_by_patch.sum()
+            is_tiled = any(cell.whole for cell in self.rows.collocation.cells)
+            if flops > _MIN_FLOPS_TO_COMPARE and not is_tiled:
+                frontal_plan = qr.plan(matrix, memory)
+            fits_in_memory = bytes_needed < _CONDENSATION_MEMORY_FACTOR * memory
+            if frontal_plan is None or (flops < _CONDENSATION_SPEEDUP * frontal_plan.flops and fits_in_memory):
+                self._charge_budget(budget, bytes_needed, float(flops))
+                blocks = _patch_block_builder(matrix, row_partition)
+                return Condensation(row_partition, blocks, flops_by_patch, ridge, budget.check_time)
+        if frontal_plan is None:
+            frontal_plan = qr.plan(matrix, memory)
+        self.is_reusable = frontal_plan.bytes_to_reuse < _REUSE_MEMORY_FRACTION * memory
+        bytes_for_q = frontal_plan.bytes_to_reuse if self.is_reusable else 0.0
+        self._charge_budget(budget, frontal_plan.bytes_needed + bytes_for_q, frontal_plan.flops)
+        return qr.Factorization(matrix, frontal_plan.steps, ridge, self.is_reusable, budget.check_time)
 
-    def _require(self, budget: Budget, memory: float, flops: float) -> None:
+    def _charge_budget(self, budget: Budget, memory: float, flops: float) -> None:
+        """Reserve the factorisation's memory and record its cost. Raise if the budget cannot cover either."""
         budget.reserve(self, memory)
         budget.check_time(flops)
         self.flops = flops
 
     def solve(self, right: Array) -> Field:
-        """The field whose unscaled rows come nearest to `right`."""
-        columns = ((right - self._known) * self.rows.weights)[:, None]
-        solutions = self._factorization.solve(columns, 0 if self.noise else _NOISE_COLUMNS).T
-        self.noise = self.noise or [self.matrix.field(solution, with_fixed=False) for solution in solutions[1:]]
-        return self.matrix.field(solutions[0])
+        """Return the field that best meets the rows, for the unscaled right-hand side `right`."""
+        scaled = ((right - self._known_terms) * self.rows.weights)[:, None]
+        noise_count = 0 if self.noise_responses else _NOISE_VECTORS
+        solution, *responses = self._factorization.solve(scaled, noise_count).T
+        self.noise_responses += [self.matrix.field(response, with_fixed=False) for response in responses]
+        return self.matrix.field(solution)
 
-    def respond(self, right: Array) -> Field:
-        """The change in the field that a change in the right-hand side makes."""
-        return self.matrix.field(self.solutions((right * self.rows.weights)[:, None])[:, 0], with_fixed=False)
+    def response_to(self, change: Array) -> Field:
+        """Return the change in the field that is caused by a change in the unscaled right-hand side."""
+        solution = self.solve_scaled((change * self.rows.weights)[:, None])[:, 0]
+        return self.matrix.field(solution, with_fixed=False)
 
-    def solutions(self, right: Array) -> Array:
-        """Of the scaled system, as columns."""
+    def solve_scaled(self, right: Array) -> Array:
+        """Return the scaled solutions (column, right-hand side) for scaled right-hand sides (row, right-hand side)."""
         return self._factorization.solve(right)
 
 
-def _blocks_of(matrix: Matrix, sharing: Sharing) -> Blocks:
-    _ = matrix.collocation.gaussians, matrix.collocation.extras, matrix.collocation.slots  # made once, not by each
+def _patch_block_builder(matrix: Matrix, row_partition: Sharing) -> Blocks:
+    """Return the function that assembles one patch's part of the matrix for condensation.
 
-    def blocks(k: int) -> tuple[Array, Array]:
-        part, size, entries = sharing.parts[k], int(matrix.starts[k + 1] - matrix.starts[k]), matrix.rows.by_patch[k]
-        places = sharing.places(k, matrix.rows.owners[entries])
-        order = np.argsort(places, kind="stable")
-        places, entries, cut = places[order], entries[order], int((places < part.own).sum())
-        own, shared = (np.zeros((n, size), matrix.dtype, order="F") for n in (part.own, len(part.rows) - part.own))
-        for block, some, first in ((own, slice(cut), 0), (shared, slice(cut, None), part.own)):
-            if len(block):
-                matrix.fill_patch(k, places[some] - first, entries[some], np.arange(size), block)
-        return own, np.multiply(shared, sharing.weights[part.halves, None], out=shared)
+    It returns two dense blocks: the rows that involve that patch alone, and its weighted parts of the interface rows.
+    """
+    # These cached properties are computed now, so that the threads that assemble the patches do not each compute them.
+    collocation = matrix.collocation
+    _ = collocation.gaussians, collocation.extras, collocation.index_in_patch
 
-    return blocks
+    def build_blocks(patch: int) -> tuple[Array, Array]:
+        part = row_partition.parts[patch]
+        local_count = part.own
+        column_count = int(matrix.starts[patch + 1] - matrix.starts[patch])
+        columns = np.arange(column_count)
+        # Each entry's position is that of its row among the patch's rows, of which the local ones come first.
+        entries = matrix.rows.entries_by_patch[patch]
+        positions = row_partition.places(patch, matrix.rows.owners[entries])
+        order = np.argsort(positions, kind="stable")
+        positions, entries = positions[order], entries[order]
+        split = int((positions < local_count).sum())
+
+        local_block = np.zeros((local_count, column_count), matrix.dtype, order="F")
+        interface_block = np.zeros((len(part.rows) - local_count, column_count), matrix.dtype, order="F")
+        if len(local_block):
+            matrix.fill_patch(patch, positions[:split], entries[:split], columns, local_block)
+        if len(interface_block):
+            matrix.fill_patch(patch, positions[split:] - local_count, entries[split:], columns, interface_block)
+        np.multiply(interface_block, row_partition.weights[part.halves, None], out=interface_block)
+        return local_block, interface_block
+
+    return build_blocks

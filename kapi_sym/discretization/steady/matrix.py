@@ -1,9 +1,17 @@
-"""The scaled design matrix, made a block at a time so that it need never be held whole."""
+"""Assembles the scaled collocation matrix a block at a time, so that it need never be held whole.
+
+The element in row i, for kernel j of unknown u, is
+
+    weight_i * scale_u * (sum over the row's entries e, and derivatives k, of a[u, k, e] * D_k kernel_j(x_e)),
+
+with the weights, the scales and the coefficients a of a `Rows`. An *entry* is a row's terms at one point, as it is
+there. `Matrix` also tells the frontal QR of `linalg.qr` which columns each row touches, and how to order the rows.
+"""
 
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,204 +20,309 @@ from kapi_sym.current_budget import check_time, reserve
 from kapi_sym.discretization.ansatz.field import Field
 from kapi_sym.discretization.rows import Rows
 
-_BATCH = 2048
-_SPARSER = 3  # times: a front that is estimated to be so much narrower surely is narrower
-_EXTRA_COLUMNS = 32  # of functions that are not kernels, made at a time
+# The kernels are evaluated at no more than this many quadrature points or further entries at a time, to bound memory.
+_POINTS_PER_BATCH = 2048
+# The columns of corner functions and singular functions are made this many at a time, for the same reason.
+_EXTRA_COLUMNS_PER_BATCH = 32
+# A kernel's derivatives decay more slowly than its value, so its support is taken to be this many widths larger.
+_SUPPORT_MARGIN_WIDTHS = 0.5
+# The rows are ordered by unknown only if the front is then estimated to be this many times narrower, because the
+# estimates are rough.
+_MIN_FRONT_REDUCTION = 3
+
+
+class _EntryGroup(NamedTuple):
+    """Those entries of some chosen rows whose points lie in one patch."""
+
+    patch: int
+    positions: Array  # the position of each entry's row among the chosen rows
+    entries: Array
 
 
 class Matrix:
-    """Columns are the patches' coefficients in turn and then any unknown constants, in units of their scales."""
+    """The matrix of some scaled rows, whose blocks are computed on demand.
+
+    The columns are the coefficients of each patch in turn, in the order that `Patch` describes, and then any unknown
+    constants. Patch k has the columns from `starts[k]` up to `starts[k + 1]`.
+    """
 
     def __init__(self, rows: Rows, negligible: float) -> None:
-        self.reach = math.sqrt(-2 * math.log(negligible)) + 0.5  # in widths; the margin is for derivatives
-        self.rows, self.collocation = rows, rows.collocation
-        instance, patches = self.collocation.instance, self.collocation.patches
-        self.unknowns = len(instance.problem.unknowns)
-        self.starts = np.cumsum([0, *(patch.size(instance) for patch in patches)])
-        self.shape = rows.count, int(self.starts[-1]) + len(rows.scales) - self.unknowns
-        self.weighted = rows.coefficients * rows.weights[rows.owners]
-        self.dtype = np.dtype(float if instance.program.real and not np.iscomplexobj(self.weighted) else complex)
-        self.units = np.append(np.ones(self.starts[-1]), rows.scales[self.unknowns :])
-        self.fixed = np.zeros(self.shape[1], self.dtype)  # the known coefficients of singular functions
-        self.free = np.ones(self.shape[1], bool)
+        """A kernel may be left out of a row where it is below `negligible` times its largest value in the patch."""
+        self.rows = rows
+        self.collocation = rows.collocation
+        instance = self.collocation.instance
+        self._support_widths = math.sqrt(-2 * math.log(negligible)) + _SUPPORT_MARGIN_WIDTHS
+        self._unknown_count = len(instance.problem.unknowns)
+        self.starts = np.cumsum([0, *(patch.size(instance) for patch in self.collocation.patches)])
+        constant_count = len(rows.scales) - self._unknown_count
+        self.shape = rows.count, int(self.starts[-1]) + constant_count
+        self._weighted_coefficients = rows.coefficients * rows.weights[rows.owners]
+        is_real = instance.program.real and not np.iscomplexobj(self._weighted_coefficients)
+        self.dtype = np.dtype(float if is_real else complex)
+
+        # A solution's component times its column's unit is a coefficient. Kernels and constants have the scale of their
+        # unknown as their unit, and the other functions have 1.
+        self._column_units = np.append(np.ones(self.starts[-1]), rows.scales[self._unknown_count :])
+        # A singular function may have a given coefficient. Its column is then not free, and is left zero.
+        self.fixed_coefficients = np.zeros(self.shape[1], self.dtype)
+        self._is_free = np.ones(self.shape[1], bool)
         singular = instance.problem.structure.singular
-        for patch, start, end in zip(patches, self.starts, self.starts[1:], strict=False):
-            self.units[start : start + self.unknowns * patch.starts[-1]] = rows.scales[: self.unknowns].repeat(
-                patch.starts[-1]
-            )
-            for column, function in enumerate(singular, end - len(singular)):
+        for patch, start, stop in zip(self.collocation.patches, self.starts, self.starts[1:], strict=False):
+            kernel_units = rows.scales[: self._unknown_count].repeat(patch.starts[-1])
+            self._column_units[start : start + len(kernel_units)] = kernel_units
+            for column, function in enumerate(singular, stop - len(singular)):
                 if function.coefficient is not None:
-                    self.fixed[column], self.free[column] = instance.constant(function.coefficient), False
+                    self.fixed_coefficients[column] = instance.constant(function.coefficient)
+                    self._is_free[column] = False
 
     def field(self, solution: Array, with_fixed: bool = True) -> Field:
-        coefficients = solution * self.units * self.free + (self.fixed if with_fixed else 0)
+        """Return the field for a solution of the scaled system.
+
+        Without `with_fixed`, the given coefficients of singular functions are zero, as they are in a change of field.
+        """
+        fixed = self.fixed_coefficients if with_fixed else 0
+        coefficients = solution * self._column_units * self._is_free + fixed
         *by_patch, constants = np.split(coefficients, self.starts[1:])
         return Field(self.collocation.instance, self.collocation.patches, by_patch, tuple(constants.tolist()))
 
-    def like(self, rows: Rows, whole: bool = False) -> Any:
-        """Other rows at the same points, scaled as these are, and held: whole, or by patch in a sparse matrix."""
-        from scipy.sparse import csc_array, hstack
+    def assemble_with_same_scaling(self, rows: Rows, dense: bool = False) -> Any:
+        """Give other rows at the same points this matrix's weights and scales, and return their matrix in full.
 
-        rows.weights, rows.scales = self.rows.weights, self.rows.scales
-        other, blocks = Matrix(rows, 1e-16), []
-        if whole or len(self.starts) == 2 or rows.couplings:
-            dense = np.zeros(self.shape, self.dtype, order="F")
-            other.fill(np.arange(rows.count), np.arange(self.shape[1]), dense)
-            return dense
-        for k, entries in enumerate(rows.by_patch):
-            entries = entries[rows.coefficients[:, :, entries].any(axis=(0, 1))]
-            entries = entries[np.argsort(rows.owners[entries], kind="stable")]
-            (own, places), size = (
-                np.unique(rows.owners[entries], return_inverse=True),
-                self.starts[k + 1] - self.starts[k],
-            )
-            block = np.zeros((len(own), size), self.dtype, order="F")
-            if len(own):
-                other.fill_patch(k, places, entries, np.arange(size), block)
-            parts = block.ravel(order="F"), np.tile(own, size), len(own) * np.arange(size + 1)
-            blocks.append(csc_array(parts, shape=(rows.count, size)))
-        return hstack(blocks, format="csc")
+        The result is a sparse matrix with a dense block for each patch. It is an array instead if `dense` is set, if
+        there is only one patch, or if there are nonlocal terms.
+        """
+        from scipy.sparse import hstack
+
+        rows.weights = self.rows.weights
+        rows.scales = self.rows.scales
+        other = Matrix(rows, 1e-16)  # The threshold has no effect here, since every column is filled.
+        patch_count = len(self.collocation.patches)
+        if dense or patch_count == 1 or rows.couplings:
+            array = np.zeros(self.shape, self.dtype, order="F")
+            other.fill(np.arange(rows.count), np.arange(self.shape[1]), array)
+            return array
+        return hstack([other._sparse_columns(patch, self.dtype) for patch in range(patch_count)], format="csc")
+
+    def _sparse_columns(self, patch: int, dtype: np.dtype) -> Any:
+        """Return one patch's columns as a sparse matrix, which stores the rows that have a nonzero entry there."""
+        from scipy.sparse import csc_array
+
+        rows = self.rows
+        entries = rows.entries_by_patch[patch]
+        entries = entries[rows.coefficients[:, :, entries].any(axis=(0, 1))]
+        entries = entries[np.argsort(rows.owners[entries], kind="stable")]
+        stored_rows, positions = np.unique(rows.owners[entries], return_inverse=True)
+        column_count = self.starts[patch + 1] - self.starts[patch]
+        block = np.zeros((len(stored_rows), column_count), dtype, order="F")
+        if len(stored_rows):
+            self.fill_patch(patch, positions, entries, np.arange(column_count), block)
+        row_indices = np.tile(stored_rows, column_count)
+        column_starts = len(stored_rows) * np.arange(column_count + 1)
+        return csc_array((block.ravel(order="F"), row_indices, column_starts), shape=(rows.count, column_count))
 
     def order(self) -> Array:
-        """The rows in an order that keeps the front of live columns narrow, with those that reach far last.
+        """Return an order of the rows that keeps the front of live columns narrow.
 
-        That is along the axis that has the most kernel widths, or unknown by unknown if each is coupled to few others.
+        The rows are sorted along the axis that is the most kernel widths long. A row with several entries goes by its
+        last one. If there are many unknowns, each coupled to few others, the rows are sorted by unknown first.
         """
         patches = self.collocation.patches
-        widths = sum((1 / patch.widths).mean(axis=0) * np.diff(patch.box)[:, 0] for patch in patches)
-        places = np.full(self.rows.count, -np.inf)
-        np.maximum.at(places, self.rows.owners, self.collocation.points[self.rows.where, np.argmax(widths)])
-        live_along_axis = min(2 * self.reach / np.max(widths), 1)
-        if self.unknowns * live_along_axis > _SPARSER:
-            first, last = self._unknown_spans()
-            if _SPARSER * (np.max(last - first) + 1) < self.unknowns * live_along_axis:
-                return np.lexsort([places, last])
-        return np.argsort(places, kind="stable")
+        lengths_in_widths = sum((1 / patch.widths).mean(axis=0) * np.diff(patch.box)[:, 0] for patch in patches)
+        entry_coordinates = self.collocation.points[self.rows.where, np.argmax(lengths_in_widths)]
+        row_coordinates = np.full(self.rows.count, -np.inf)
+        np.maximum.at(row_coordinates, self.rows.owners, entry_coordinates)
+        # The widths of the two possible fronts are estimated in units of one unknown's columns.
+        live_fraction = min(2 * self._support_widths / np.max(lengths_in_widths), 1)
+        front_along_axis = self._unknown_count * live_fraction
+        if front_along_axis > _MIN_FRONT_REDUCTION:
+            first, last = self._unknown_ranges()
+            front_by_unknown = np.max(last - first) + 1
+            if _MIN_FRONT_REDUCTION * front_by_unknown < front_along_axis:
+                return np.lexsort([row_coordinates, last])
+        return np.argsort(row_coordinates, kind="stable")
 
     @cached_property
-    def _present(self) -> Array:
-        """(unknown, entry): whether an entry of the rows holds an unknown."""
-        return np.asarray(self.weighted[: self.unknowns].any(axis=1))
+    def _holds_unknown(self) -> Array:
+        """A mask (unknown, entry) of the unknowns that have a nonzero coefficient in each entry."""
+        return np.asarray(self._weighted_coefficients[: self._unknown_count].any(axis=1))
 
-    def _unknown_spans(self) -> tuple[Array, Array]:
-        """The first and the last unknown in each row, with the unknowns in reverse Cuthill-McKee order."""
+    def _unknown_ranges(self) -> tuple[Array, Array]:
+        """Return the ranks of the first and the last unknown in each row, in reverse Cuthill-McKee order."""
         from scipy.sparse import csr_array
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-        unknowns, entries = np.nonzero(self._present)
+        unknowns, entries = np.nonzero(self._holds_unknown)
         rows = self.rows.owners[entries]
-        incidence = csr_array((np.ones(len(rows)), (unknowns, rows)), shape=(self.unknowns, self.rows.count))
-        ranks = np.argsort(reverse_cuthill_mckee((incidence @ incidence.T).tocsr(), symmetric_mode=True))[unknowns]
-        first, last = np.full(self.rows.count, self.unknowns), np.zeros(self.rows.count, int)
+        incidence = csr_array((np.ones(len(rows)), (unknowns, rows)), shape=(self._unknown_count, self.rows.count))
+        ordering = reverse_cuthill_mckee((incidence @ incidence.T).tocsr(), symmetric_mode=True)
+        ranks = np.argsort(ordering)[unknowns]
+        first = np.full(self.rows.count, self._unknown_count)
+        last = np.zeros(self.rows.count, int)
         np.minimum.at(first, rows, ranks)
         np.maximum.at(last, rows, ranks)
         return first, last
 
     @cached_property
-    def _reaches(self) -> list[list[Array]]:
-        """Squared, by patch, family and kernel. One outside its patch is negligible only beside its own tail in it."""
+    def _squared_supports(self) -> list[list[Array]]:
+        """For each patch and set of kernels, the squared distance in widths beyond which each kernel is negligible.
+
+        A kernel whose centre is outside its patch is compared with its tail inside the patch, and so extends farther.
+        """
         return [
-            [self.reach**2 + each.gaps(slice(None)) for each in families] for families in self.collocation.gaussians
+            [self._support_widths**2 + gaussians.squared_distances(slice(None)) for gaussians in kernel_sets]
+            for kernel_sets in self.collocation.gaussians
         ]
 
     def touched(self, chosen: Array) -> Array:
-        """The columns that are not negligible in some rows."""
+        """Return, in order, the columns that are not negligible in some of the chosen rows."""
         if self.rows.couplings:
             return np.arange(self.shape[1])
-        columns = [np.arange(self.starts[-1], self.shape[1])]
-        for k, _, entries in self._groups(chosen):
-            starts, where = self.collocation.patches[k].starts, self.collocation.slots[self.rows.where[entries]]
-            present = np.flatnonzero(self._present[:, entries].any(axis=1))
-            for each, first, reaches in zip(self.collocation.gaussians[k], starts, self._reaches[k], strict=False):
-                near = self.starts[k] + first + np.flatnonzero(each.gaps(where) < reaches)
-                columns += [u * starts[-1] + near for u in present]
-            columns.append(np.arange(self.starts[k] + self.unknowns * starts[-1], self.starts[k + 1]))
+        columns = [np.arange(self.starts[-1], self.shape[1])]  # Any row may touch the constants.
+        for patch, _, entries in self._group_entries(chosen):
+            first_column = self.starts[patch]
+            offsets = self.collocation.patches[patch].starts
+            kernel_count = offsets[-1]
+            where = self.collocation.index_in_patch[self.rows.where[entries]]
+            unknowns = np.flatnonzero(self._holds_unknown[:, entries].any(axis=1))
+            kernel_sets = zip(self.collocation.gaussians[patch], offsets, self._squared_supports[patch], strict=False)
+            for gaussians, offset, squared_supports in kernel_sets:
+                near = first_column + offset + np.flatnonzero(gaussians.squared_distances(where) < squared_supports)
+                columns += [unknown * kernel_count + near for unknown in unknowns]
+            # Any row in the patch may touch its extra functions.
+            columns.append(np.arange(first_column + self._unknown_count * kernel_count, self.starts[patch + 1]))
         return np.unique(np.concatenate(columns))
 
     def fill(self, chosen: Array, columns: Array, out: Array) -> None:
-        """Write some rows and columns into a zeroed column-major array. Spare rows at the bottom are left alone."""
-        for k, places, entries in self._groups(chosen):
-            self.fill_patch(k, places, entries, columns - self.starts[k], out)
-            for slot in np.flatnonzero(columns >= self.starts[-1]):
-                u = self.unknowns + columns[slot] - self.starts[-1]
-                np.add.at(out[:, slot], places, self.weighted[u, 0, entries] * self.rows.scales[u])
-        for left, right in self._couplings:
+        """Write the chosen rows and columns into a zeroed column-major array. Spare rows at its bottom stay zero."""
+        for patch, positions, entries in self._group_entries(chosen):
+            self.fill_patch(patch, positions, entries, columns - self.starts[patch], out)
+            for out_column in np.flatnonzero(columns >= self.starts[-1]):
+                # In the rows, the constants are numbered as further unknowns.
+                constant = self._unknown_count + columns[out_column] - self.starts[-1]
+                values = self._weighted_coefficients[constant, 0, entries] * self.rows.scales[constant]
+                np.add.at(out[:, out_column], positions, values)
+        for left, right in self._nonlocal_factors:
             out[: len(chosen)] += left[chosen] @ right[:, columns]
 
     @cached_property
-    def _couplings(self) -> list[tuple[Any, Array]]:
-        """Of each nonlocal term: the scaled rows by its values, and those by the columns."""
-        found, derivatives = [], self.collocation.instance.program.derivatives
-        for left, right, u, orders in self.rows.couplings:
+    def _nonlocal_factors(self) -> list[tuple[Any, Array]]:
+        """For each coupling, the two scaled factors of its part of the matrix.
+
+        The first is sparse, (row, value of the nonlocal term). The second is dense, (value of the term, column).
+        """
+        derivatives = self.collocation.instance.program.derivatives
+        factors = []
+        for left, right, unknown, orders in self.rows.couplings:
             reserve(self, self.dtype.itemsize * right.shape[0] * self.shape[1])
-            dense, sampled = np.zeros((right.shape[0], self.shape[1]), right.dtype), np.unique(right.indices)
+            dense = np.zeros((right.shape[0], self.shape[1]), right.dtype)
+            sampled_points = np.unique(right.indices)
             right = right.tocsc()
-            for k, own in enumerate(grouped(self.collocation.owners[sampled], len(self.starts) - 1)):
-                for some in np.split(sampled[own], range(_BATCH, len(own), _BATCH)) if len(own) else ():
+            by_patch = grouped(self.collocation.owners[sampled_points], len(self.collocation.patches))
+            for patch, in_patch in enumerate(by_patch):
+                for start in range(0, len(in_patch), _POINTS_PER_BATCH):
                     check_time()
-                    columns, block = self._at_points(k, u, derivatives.index(orders), some)
-                    dense[:, columns] += right[:, some] @ block
-            dense *= self.units * self.free
-            found.append((left.multiply(self.rows.weights[:, None]).tocsr(), dense))
-        return found
+                    batch = sampled_points[in_patch[start : start + _POINTS_PER_BATCH]]
+                    columns, block = self._basis_at_points(patch, unknown, derivatives.index(orders), batch)
+                    dense[:, columns] += right[:, batch] @ block
+            dense *= self._column_units * self._is_free
+            factors.append((left.multiply(self.rows.weights[:, None]).tocsr(), dense))
+        return factors
 
-    def _at_points(self, k: int, u: int, derivative: int, points: Array) -> tuple[Array, Array]:
-        """The columns of one unknown in one patch, and one of their derivatives at some of its points."""
-        n, where = self.collocation.patches[k].starts[-1], self.collocation.slots[points]
-        weights = np.zeros((self.weighted.shape[1], len(points)))
+    def _basis_at_points(self, patch: int, unknown: int, derivative: int, points: Array) -> tuple[Array, Array]:
+        """Return the columns on which an unknown depends in a patch, and one derivative of their basis functions.
+
+        `points` has indices of collocation points in that patch. The second result is (point, column), unscaled.
+        """
+        kernel_count = self.collocation.patches[patch].starts[-1]
+        where = self.collocation.index_in_patch[points]
+        weights = np.zeros((self._weighted_coefficients.shape[1], len(points)))
         weights[derivative] = 1
-        blocks = [each.rows(where, weights, slice(None)) for each in self.collocation.gaussians[k]]
-        columns = np.append(u * n + np.arange(n), np.arange(self.unknowns * n, self.starts[k + 1] - self.starts[k]))
-        return self.starts[k] + columns, np.hstack(
-            [*blocks, self.collocation.extras[k].of_unknown(u, derivative, where).T]
-        )
+        blocks = [gaussians.rows(where, weights, slice(None)) for gaussians in self.collocation.gaussians[patch]]
+        blocks.append(self.collocation.extras[patch].of_unknown(unknown, derivative, where).T)
+        kernel_columns = unknown * kernel_count + np.arange(kernel_count)
+        extra_columns = np.arange(self._unknown_count * kernel_count, self.starts[patch + 1] - self.starts[patch])
+        return self.starts[patch] + np.append(kernel_columns, extra_columns), np.hstack(blocks)
 
-    def fill_patch(self, k: int, places: Array, entries: Array, local: Array, out: Array) -> None:
-        """Add some entries in one patch to their places among the rows. `local` counts from its first column."""
-        starts, where = self.collocation.patches[k].starts, self.collocation.slots[self.rows.where[entries]]
-        n, whole = starts[-1], len(entries) == len(out) and entries.max() < self.rows.count
-        for u in range(self.unknowns):
-            weights = self.weighted[u][:, entries] * self.rows.scales[u]
-            for each, a, b in (
-                zip(self.collocation.gaussians[k], starts, starts[1:], strict=False) if weights.any() else ()
-            ):
-                slots = np.flatnonzero((local >= u * n + a) & (local < u * n + b))
-                if len(slots):
-                    direct = out[:, slots[0] : slots[-1] + 1] if whole and slots[-1] - slots[0] < len(slots) else None
-                    block = each.rows(where, weights, local[slots] - u * n - a, direct)
-                    if direct is None:
-                        _accumulate(out, places, slots, block)
-        slots = np.flatnonzero((local >= self.unknowns * n) & (local < self.starts[k + 1] - self.starts[k]))
-        slots = slots[self.free[self.starts[k] + local[slots]]]
-        if len(slots):
-            extras, weights = self.collocation.extras[k], self.weighted[: self.unknowns, :, entries]
-            for some in np.split(slots, range(_EXTRA_COLUMNS, len(slots), _EXTRA_COLUMNS)):
-                check_time()
-                columns = [extras.column(function, weights, where) for function in local[some] - self.unknowns * n]
-                _accumulate(out, places, some, np.transpose(columns))
+    def fill_patch(self, patch: int, positions: Array, entries: Array, columns: Array, out: Array) -> None:
+        """Add some entries, whose points lie in one patch, to the column-major array `out`.
 
-    def _groups(self, chosen: Array) -> Iterator[tuple[int, Array, Array]]:
-        """The entries of some rows, a patch at a time: the patch, each entry's place among the rows, the entries."""
+        Entry `entries[i]` goes to row `positions[i]` of `out`, and the entries of one row must be adjacent. Column j of
+        `out` is the patch's column `columns[j]`, counted from its first. Columns of other patches are skipped.
+        """
+        where = self.collocation.index_in_patch[self.rows.where[entries]]
+        self._fill_kernel_columns(patch, positions, entries, where, columns, out)
+        self._fill_extra_columns(patch, positions, entries, where, columns, out)
+
+    def _fill_kernel_columns(
+        self, patch: int, positions: Array, entries: Array, where: Array, columns: Array, out: Array
+    ) -> None:
+        """Do the work of `fill_patch` for the kernels. `where` has the entries' points, numbered within the patch."""
+        offsets = self.collocation.patches[patch].starts
+        is_one_entry_per_row = len(entries) == len(out) and entries.max() < self.rows.count
+        for unknown in range(self._unknown_count):
+            weights = self._weighted_coefficients[unknown][:, entries] * self.rows.scales[unknown]
+            if not weights.any():
+                continue
+            first = unknown * offsets[-1]
+            for gaussians, start, stop in zip(self.collocation.gaussians[patch], offsets, offsets[1:], strict=False):
+                out_columns = np.flatnonzero((columns >= first + start) & (columns < first + stop))
+                if not len(out_columns):
+                    continue
+                kernels = columns[out_columns] - first - start
+                is_contiguous = out_columns[-1] - out_columns[0] < len(out_columns)
+                if is_one_entry_per_row and is_contiguous:  # The compiled loop can then write straight into `out`.
+                    gaussians.rows(where, weights, kernels, out[:, out_columns[0] : out_columns[-1] + 1])
+                else:
+                    _accumulate(out, positions, out_columns, gaussians.rows(where, weights, kernels))
+
+    def _fill_extra_columns(
+        self, patch: int, positions: Array, entries: Array, where: Array, columns: Array, out: Array
+    ) -> None:
+        """Do the work of `fill_patch` for the corner functions, and the singular functions with free coefficients."""
+        first_extra = self._unknown_count * self.collocation.patches[patch].starts[-1]
+        column_count = self.starts[patch + 1] - self.starts[patch]
+        out_columns = np.flatnonzero((columns >= first_extra) & (columns < column_count))
+        out_columns = out_columns[self._is_free[self.starts[patch] + columns[out_columns]]]
+        if not len(out_columns):
+            return
+        extras = self.collocation.extras[patch]
+        weights = self._weighted_coefficients[: self._unknown_count, :, entries]
+        for start in range(0, len(out_columns), _EXTRA_COLUMNS_PER_BATCH):
+            check_time()
+            batch = out_columns[start : start + _EXTRA_COLUMNS_PER_BATCH]
+            values = [extras.column(function, weights, where) for function in columns[batch] - first_extra]
+            _accumulate(out, positions, batch, np.transpose(values))
+
+    def _group_entries(self, chosen: Array) -> Iterator[_EntryGroup]:
+        """Yield all the entries of the chosen rows, by patch: the rows' first entries, and then further ones."""
         check_time()
-        rows, batches = self.rows, [(np.arange(len(chosen)), chosen)]
+        rows = self.rows
+        batches = [(np.arange(len(chosen)), chosen)]
         if len(rows.owners) > rows.count:
-            place = np.full(rows.count, -1)
-            place[chosen] = np.arange(len(chosen))
-            further = rows.count + np.flatnonzero(place[rows.owners[rows.count :]] >= 0)
-            batches += [
-                (place[rows.owners[part]], part) for part in np.split(further, range(_BATCH, len(further), _BATCH))
-            ]
-        for places, entries in batches:
-            patches = self.collocation.owners[rows.where[entries]]
-            for k in np.unique(patches) if len(self.collocation.patches) > 1 or not len(entries) else [0]:
-                yield k, places[patches == k], entries[patches == k]
+            position_of_row = np.full(rows.count, -1)
+            position_of_row[chosen] = np.arange(len(chosen))
+            further = rows.count + np.flatnonzero(position_of_row[rows.owners[rows.count :]] >= 0)
+            for start in range(0, len(further), _POINTS_PER_BATCH):
+                batch = further[start : start + _POINTS_PER_BATCH]
+                batches.append((position_of_row[rows.owners[batch]], batch))
+        for positions, entries in batches:
+            if len(self.collocation.patches) == 1:
+                if len(entries):
+                    yield _EntryGroup(0, positions, entries)
+                continue
+            owners = self.collocation.owners[rows.where[entries]]
+            for patch in np.unique(owners):
+                in_patch = owners == patch
+                yield _EntryGroup(patch, positions[in_patch], entries[in_patch])
 
 
-def _accumulate(out: Array, places: Array, slots: Array, block: Array) -> None:
-    firsts = np.flatnonzero(np.diff(places, prepend=-1))  # the entries of a row are neighbours
-    if len(firsts) < len(places):
-        block, places = np.add.reduceat(block, firsts, axis=0), places[firsts]
-    if places[0] == 0 and (np.diff(places) == 1).all():
-        out.T[slots, : len(places)] += block.T
+def _accumulate(out: Array, positions: Array, out_columns: Array, block: Array) -> None:
+    """Add row i of `block` to row `positions[i]` of `out`, in the given columns. Equal positions must be adjacent."""
+    run_starts = np.flatnonzero(np.diff(positions, prepend=-1))
+    if len(run_starts) < len(positions):
+        block = np.add.reduceat(block, run_starts, axis=0)
+        positions = positions[run_starts]
+    if positions[0] == 0 and (np.diff(positions) == 1).all():  # A slice is faster than an array of indices.
+        out.T[out_columns, : len(positions)] += block.T
     else:
-        out.T[np.ix_(slots, places)] += block.T
+        out.T[np.ix_(out_columns, positions)] += block.T

@@ -1,5 +1,16 @@
-"""Damped Newton and Picard iterations. The state is the unknowns' derivatives at the points, so any function can
-start one, whatever layout it came from."""
+"""Solves a steady problem on one layout, by a damped Newton iteration or by Picard's iteration.
+
+Each step solves the linearised equations by least squares, so Newton's method here is the Gauss-Newton method. The
+state is the jets at the collocation points, and not the coefficients. So any function can start an iteration, whatever
+layout it came from, and a step can be limited point by point.
+
+Newton's steps are damped by the natural monotonicity test (Deuflhard, Newton Methods for Nonlinear Problems). A step d
+with damping factor t is accepted if the next step, computed with the same Jacobian, is no longer than (1 - t/4) * |d|.
+After an undamped step, the factorisation is reused for as long as that is cheaper (the simplified Newton method).
+
+The *update norm* of a step is the largest change in any unknown's value, relative to that unknown's magnitude. The
+stopping rules are the functions from `_has_converged` to `_is_nearly_converged`.
+"""
 
 from typing import NamedTuple
 
@@ -9,151 +20,310 @@ from kapi_sym.arrays import Array, largest
 from kapi_sym.discretization.ansatz.field import Field
 from kapi_sym.discretization.collocation import Collocation
 from kapi_sym.discretization.rows import Rows, Undefined
-from kapi_sym.discretization.scales import Balance, balanced
+from kapi_sym.discretization.scales import Balance, balance_from_rows
 from kapi_sym.discretization.steady.linear_system import LinearSystem
 from kapi_sym.discretization.steady.step_limits import StepLimits
 from kapi_sym.discretization.task import Task
 
-_MOST_STEPS = {"newton": 16, "picard": 60}
-_STEADY_STEPS = 8  # full steps, each shorter than the last, earn more: far up a steep power, Newton's method is linear
-_LEAST_DAMPING = 1 / 40
-_ROUGHEST = 1e-3  # the largest last step of an iteration that counts as converged, however coarse the layout
-_STALLED = 0.8  # of the smallest step up to two before: a larger one has gained nothing
-_MOST_REUSES = 25
-WEIGHT_FLOOR = 1e-4  # an unknown that is next to nothing still weighs this much beside the others
+# An unknown that is nearly zero is given at least this fraction of the magnitude that the other unknowns imply for it.
+WEIGHT_FLOOR = 1e-4
+
+# No iteration takes more steps than this, whatever its method. Steps that reuse a factorisation are not counted.
+_MAX_TOTAL_STEPS = 60
+# Each method normally stops after this many steps; see `_is_out_of_steps` for the exceptions.
+_USUAL_MAX_STEPS = {"newton": 16, "picard": _MAX_TOTAL_STEPS}
+# An iteration may go on past that if its update norm has fallen throughout this many latest steps.
+_STEADY_DESCENT_STEPS = 8
+
+# The Newton tolerance is the larger of these fractions of tol and of the median error of the linear solve. Iterating
+# far below the layout's discretisation error would gain nothing.
+_FRACTION_OF_TOL = 0.05
+_FRACTION_OF_MEDIAN_ERROR = 0.02
+# However coarse the layout is, its discretisation error justifies no update norm above this.
+_MAX_ERROR_ALLOWANCE = 1e-3
+# An iteration has stalled if its update norm exceeds this fraction of the smallest one up to two steps before.
+_STALL_RATIO = 0.8
+# An iteration that gives up still counts as converged if its update norm is below this multiple of the Newton
+# tolerance, or below this fixed value.
+_NEARLY_CONVERGED_FACTOR = 30
+_NEARLY_CONVERGED_NORM = 1e-6
+
+# Without the monotonicity test, this many first steps are taken in full. A later one is halved unless it is shorter
+# than the step before it.
+_INITIAL_FULL_STEPS = 3
+# Such an iteration gives up if, after `_MIN_STEPS_TO_GIVE_UP` steps, the last `_PROGRESS_WINDOW` update norms end
+# above `_PROGRESS_RATIO` times the first of them.
+_MIN_STEPS_TO_GIVE_UP = 11
+_PROGRESS_WINDOW = 8
+_PROGRESS_RATIO = 0.9
+
+# A step first tries this multiple of the previous damping factor, up to 1.
+_DAMPING_INCREASE = 4
+# The factor is divided by this after each failed test.
+_DAMPING_DECREASE = 2.5
+# The iteration gives up if the factor falls below this.
+_MIN_DAMPING = 1 / 40
+
+# One factorisation is reused for at most this many steps.
+_MAX_REUSES = 25
+# It is reused while each update norm is below a fraction of the one before. A slower rate is accepted where a new
+# factorisation would take at least `_EXPENSIVE_FLOPS` operations.
+_MAX_REUSE_RATE_IF_CHEAP = 0.2
+_MAX_REUSE_RATE_IF_EXPENSIVE = 0.65
+_EXPENSIVE_FLOPS = 1e9
+# At the rate of convergence r, the remaining error is about the update norm over 1 - r. The rate is capped at this.
+_MAX_ESTIMATED_RATE = 0.9
+# If reuse ends unconverged, its update norm is reported as at least this multiple of the Newton tolerance, so that it
+# does not count as converged.
+_JUST_ABOVE_TOLERANCE = 1.01
 
 
-class Iterate(NamedTuple):
+class IterationResult(NamedTuple):
+    """The solution on one layout, and how the iteration ended."""
+
     field: Field
-    system: LinearSystem
-    remainder: float  # the relative size of the next step: what the iteration leaves undone
-    settled: bool
+    system: LinearSystem  # the last one that was factorised
+    update_norm: float  # that of the last step, which estimates the error that the iteration leaves
+    converged: bool
     steps: int
 
 
-def iterate(task: Task, collocation: Collocation, jets: Array | None) -> Iterate:
-    """Solve from the given jets. For a linear problem they only tell the unknowns' magnitudes."""
-    promised = task.promised(collocation.points)
+class _Step(NamedTuple):
+    """An undamped step, with what the stopping rules need to know about it."""
+
+    system: LinearSystem
+    field: Field  # the solution of the linearised equations
+    target: Array  # its jets, after the step limits
+    update_norm: float
+    tolerance: float  # the Newton tolerance: an update norm that is small enough
+    attainable_norm: float  # the largest error of the linear solve, at which the update norm may stall
+
+    def result(self, converged: bool, steps: int) -> IterationResult:
+        """Return the result of an iteration that ends with this step."""
+        return IterationResult(self.field, self.system, self.update_norm, converged, steps)
+
+
+class _DampedStep(NamedTuple):
+    """A step that passed the monotonicity test, and the simplified Newton step after it, which the test computed."""
+
+    damping: float
+    jets: Array  # the state at the end of the damped step
+    next_field: Field
+    next_target: Array
+
+
+def solve_collocation(task: Task, collocation: Collocation, jets: Array | None) -> IterationResult:
+    """Solve the problem at these points, starting from `jets`, or from zero if they are None.
+
+    A linear problem takes a single solve, and uses the jets only for the magnitudes of the unknowns.
+    """
+    counted = task.promised(collocation.points)
     if task.instance.program.linear:
         rows = Rows(collocation, None)
-        system = _system(task, rows, balanced(rows), jets, promised)
-        return Iterate(system.solve(-system.rows.residuals), system, 0.0, True, 1)
-    return _Iteration(task, collocation, promised).run(collocation.jets(None) if jets is None else jets)
+        system = _scale_and_factorize(task, rows, balance_from_rows(rows), jets, counted)
+        return IterationResult(system.solve(-rows.residuals), system, 0.0, True, 1)
+    if jets is None:
+        jets = collocation.jets(None)
+    limits = StepLimits(collocation, jets)
+    return _Iteration(task, collocation, counted, limits).run(limits.make_admissible(jets))
 
 
-def _magnitudes(jets: Array, promised: Array) -> Array:
-    return np.abs(jets[:, 0, promised]).max(axis=1, initial=0.0)
+def largest_values(jets: Array, counted: Array) -> Array:
+    """Return the largest magnitude of each unknown, over the points that the mask `counted` selects."""
+    return np.abs(jets[:, 0, counted]).max(axis=1, initial=0.0)
 
 
-def _system(task: Task, rows: Rows, balance: Balance, jets: Array | None, promised: Array) -> LinearSystem:
+def _scale_and_factorize(task: Task, rows: Rows, balance: Balance, jets: Array | None, counted: Array) -> LinearSystem:
+    """Scale the rows, for the magnitudes of the unknowns in `jets` if there are any, and return their system."""
     scales = balance.scales
     if jets is not None and len(scales) > 1:
-        measured = _magnitudes(jets, promised)
+        measured = largest_values(jets, counted)
         if measured.all():
             scales = balance.floored(measured, WEIGHT_FLOOR)
-        elif measured.any():  # a guess of zero says nothing of an unknown's size, however faintly the others drive it
+        elif measured.any():
+            # A guess of zero says nothing about an unknown's size, however weakly the others drive it. So the estimated
+            # ratios are kept, and only their common factor is measured.
             scales = scales * (measured / scales).max()
-    rows.scale_to(scales).weights *= rows.collocation.emphasis[rows.where[: rows.count]]
+    rows.scale_to(scales)
+    rows.apply_emphasis()
     return LinearSystem(rows, task)
 
 
+# In the stopping rules, `update_norms` has the update norm of every step so far, ending with the latest.
+
+
+def _has_converged(step: _Step) -> bool:
+    """Return whether the update norm is within the Newton tolerance."""
+    return bool(step.update_norm <= step.tolerance)
+
+
+def _has_blown_up(step: _Step) -> bool:
+    """Return whether the update has overflowed or is NaN."""
+    return not np.isfinite(step.update_norm)
+
+
+def _has_stalled_at_layout_error(step: _Step, update_norms: list[float]) -> bool:
+    """Return whether the update norm has stopped falling, at a level that the discretisation error explains.
+
+    That happens where the equations have a kink in the unknowns. It counts as converged, so that refinement follows.
+    """
+    if len(update_norms) <= 2:
+        return False
+    return step.update_norm <= step.attainable_norm and step.update_norm > _STALL_RATIO * min(update_norms[:-2])
+
+
+def _has_stopped_improving(update_norms: list[float]) -> bool:
+    """Return whether an iteration that cannot test its steps has made too little progress to go on."""
+    if len(update_norms) < _MIN_STEPS_TO_GIVE_UP:
+        return False
+    return update_norms[-1] > _PROGRESS_RATIO * update_norms[-_PROGRESS_WINDOW]
+
+
+def _is_out_of_steps(method: str, update_norms: list[float], damping: float, uses_secant: bool) -> bool:
+    """Return whether the method has taken its usual number of steps, and there is no reason to allow more.
+
+    More are allowed where convergence is only linear. That is so if some points use the secant slope. It is also so
+    far up a steep power, where Newton's method takes undamped steps that shrink slowly but steadily.
+    """
+    if len(update_norms) < _USUAL_MAX_STEPS[method] or uses_secant:
+        return False
+    is_descending = (
+        len(update_norms) > _STEADY_DESCENT_STEPS and (np.diff(update_norms[-_STEADY_DESCENT_STEPS:]) < 0).all()
+    )
+    return not (is_descending and damping == 1)
+
+
+def _is_nearly_converged(step: _Step) -> bool:
+    """Return whether an iteration that gave up after this step is close enough to count as converged."""
+    limit = max(_NEARLY_CONVERGED_FACTOR * step.tolerance, step.attainable_norm, _NEARLY_CONVERGED_NORM)
+    return bool(step.update_norm < limit)
+
+
 class _Iteration:
-    def __init__(self, task: Task, collocation: Collocation, promised: Array) -> None:
-        self.task, self.collocation, self.promised = task, collocation, promised
-        self.magnitudes = np.ones(1)
+    """One nonlinear iteration. Its norms are taken over the points that the mask `counted` selects."""
 
-    def run(self, jets: Array) -> Iterate:
-        method, damping, sizes = self.task.linearization, 1.0, list[float]()
-        self.limits = StepLimits(self.collocation, jets)
-        jets = self.limits.admissible(jets)
-        for count in range(1, _MOST_STEPS["picard"] + 1):
-            is_gaining = len(sizes) > _STEADY_STEPS and (np.diff(sizes[-_STEADY_STEPS:]) < 0).all() and damping == 1
-            if count > _MOST_STEPS[method] and not (is_gaining or self.limits.overshot.any()):
+    def __init__(self, task: Task, collocation: Collocation, counted: Array, limits: StepLimits) -> None:
+        self.task = task
+        self.collocation = collocation
+        self.counted = counted
+        self.limits = limits
+        self.magnitudes = np.ones(1)  # The norms are relative to these. Each new linearisation measures them again.
+
+    def run(self, jets: Array) -> IterationResult:
+        """Iterate from admissible jets until a stopping rule applies."""
+        damping = 1.0
+        update_norms: list[float] = []
+        for count in range(1, _MAX_TOTAL_STEPS + 1):
+            if _is_out_of_steps(self.task.linearization, update_norms, damping, self._uses_secant):
                 break
-            rows = Rows(self.collocation, jets, method, self.limits.overshot)
-            balance = balanced(rows)
-            system = _system(self.task, rows, balance, jets, self.promised)
-            field = system.solve(rows.applied(jets) - rows.residuals)
-            target = self.limits(jets, self.collocation.jets(field))
-            both = np.maximum(*(_magnitudes(each, self.promised) for each in (jets, target)))
-            self.magnitudes = balance.floored(both, WEIGHT_FLOOR)
-            size = self._size(target - jets)
-            sizes.append(size)
-            # There is no point in iterating far below the layout's own error.
-            misfit = (rows.applied(target - jets) + rows.residuals) * rows.weights
-            enough = max(
-                0.05 * self.task.tol,
-                min(0.02 * float(np.median(np.abs(misfit))) * (rows.scales / self.magnitudes).max(), _ROUGHEST),
-            )
-            if not np.isfinite(size) or size <= enough:
-                return Iterate(field, system, size, bool(size <= enough), count)
-            # Where the equations have a kink in the unknowns, it stalls at the layout's largest error.
-            attainable = min(largest(misfit) * (rows.scales / self.magnitudes).max(), _ROUGHEST)
-            if size <= attainable and len(sizes) > 2 and size > _STALLED * min(sizes[:-2]):
-                return Iterate(field, system, size, True, count)
-            if method == "picard" or self.limits.overshot.any() or not system.reusable:  # no way to try a step first
-                jets = target if count < 4 or size < sizes[-2] else (jets + target) / 2
-                if count > 10 and size > 0.9 * sizes[-8]:
+            step = self._linearize_and_solve(jets)
+            update_norms.append(step.update_norm)
+            if _has_blown_up(step):
+                return step.result(False, count)
+            if _has_converged(step) or _has_stalled_at_layout_error(step, update_norms):
+                return step.result(True, count)
+
+            if not self._can_test_steps(step.system):
+                if _has_stopped_improving(update_norms):
                     break
+                is_trusted = count <= _INITIAL_FULL_STEPS or update_norms[-1] < update_norms[-2]
+                jets = step.target if is_trusted else (jets + step.target) / 2
                 continue
-            step = self._damped(system, jets, target, min(1.0, 4 * damping))
-            if step is None:
+
+            damped = self._damp(step, jets, min(1.0, _DAMPING_INCREASE * damping))
+            if damped is None:
                 break
-            damping, jets, following, target = step
+            damping, jets = damped.damping, damped.jets
             if damping == 1.0:
-                field, jets, size = self._reuse(system, field, jets, following, target, size, enough)
-                if size <= enough:
-                    return Iterate(field, system, size, True, count)
-        return Iterate(field, system, size, bool(size < max(30 * enough, attainable, 1e-6)), count)
+                step, jets = self._reuse_factorization(step, damped)
+                if _has_converged(step):
+                    return step.result(True, count)
+        return step.result(_is_nearly_converged(step), count)
 
-    def _size(self, change: Array) -> float:
-        return largest(change[:, 0, self.promised] / self.magnitudes[:, None])
+    @property
+    def _uses_secant(self) -> bool:
+        """Whether some point has overshot a pole or a root, and so takes the secant slope."""
+        return bool(self.limits.overshot.any())
 
-    def _norm(self, change: Array) -> float:
-        return float(np.linalg.norm(change[:, 0, self.promised] / self.magnitudes[:, None]))
+    def _can_test_steps(self, system: LinearSystem) -> bool:
+        """Return whether the monotonicity test applies. It needs the true Jacobian, and cheap further solves."""
+        return self.task.linearization != "picard" and not self._uses_secant and system.is_reusable
 
-    def _next(self, system: LinearSystem, jets: Array) -> tuple[Field, Array]:
-        """A step with the old factorisation."""
+    def _linearize_and_solve(self, jets: Array) -> _Step:
+        """Return the undamped step from `jets`, with a new factorisation, and update `magnitudes`."""
+        rows = Rows(self.collocation, jets, self.task.linearization, self.limits.overshot)
+        balance = balance_from_rows(rows)
+        system = _scale_and_factorize(self.task, rows, balance, jets, self.counted)
+        field = system.solve(rows.applied(jets) - rows.residuals)
+        target = self.limits.limit_step(jets, self.collocation.jets(field))
+
+        measured = np.maximum(largest_values(jets, self.counted), largest_values(target, self.counted))
+        self.magnitudes = balance.floored(measured, WEIGHT_FLOOR)
+        update = target - jets
+        update_norm = self._max_norm(update)
+
+        # The scaled residual of the linearised equations measures the layout's discretisation error. It is relative to
+        # the rows' scales, and `unit_ratio` makes it comparable with the update norm.
+        linear_residuals = (rows.applied(update) + rows.residuals) * rows.weights
+        unit_ratio = (rows.scales / self.magnitudes).max()
+        error_allowance = _FRACTION_OF_MEDIAN_ERROR * float(np.median(np.abs(linear_residuals))) * unit_ratio
+        tolerance = max(_FRACTION_OF_TOL * self.task.tol, min(error_allowance, _MAX_ERROR_ALLOWANCE))
+        attainable_norm = min(largest(linear_residuals) * unit_ratio, _MAX_ERROR_ALLOWANCE)
+        return _Step(system, field, target, update_norm, tolerance, attainable_norm)
+
+    def _max_norm(self, change: Array) -> float:
+        """Return the update norm of a change in the jets."""
+        return largest(change[:, 0, self.counted] / self.magnitudes[:, None])
+
+    def _two_norm(self, change: Array) -> float:
+        """Return the 2-norm of the relative change in the values, which the monotonicity test uses."""
+        return float(np.linalg.norm(change[:, 0, self.counted] / self.magnitudes[:, None]))
+
+    def _simplified_step(self, system: LinearSystem, jets: Array) -> tuple[Field, Array]:
+        """Take a step from `jets` with an earlier factorisation. Return its field, and its jets after the limits."""
         field = system.solve(system.rows.applied(jets) - system.rows.residuals_at(jets))
-        return field, self.limits(jets, self.collocation.jets(field))
+        return field, self.limits.limit_step(jets, self.collocation.jets(field))
 
-    def _damped(
-        self, system: LinearSystem, jets: Array, target: Array, damping: float
-    ) -> tuple[float, Array, Field, Array] | None:
-        """Shorten the step until the one after it would be shorter still (Deuflhard's natural monotonicity)."""
-        full = self._norm(target - jets)
-        while damping >= _LEAST_DAMPING:
-            moved = jets + damping * (target - jets)
+    def _damp(self, step: _Step, jets: Array, damping: float) -> _DampedStep | None:
+        """Shorten a step from `jets` until it passes the monotonicity test, starting with the factor `damping`.
+
+        Return None if no factor down to `_MIN_DAMPING` does.
+        """
+        full_length = self._two_norm(step.target - jets)
+        while damping >= _MIN_DAMPING:
+            moved = jets + damping * (step.target - jets)
             try:
-                field, following = self._next(system, moved)
-                if self._norm(following - moved) <= (1 - damping / 4) * full:
-                    return damping, moved, field, following
+                next_field, next_target = self._simplified_step(step.system, moved)
+                if self._two_norm(next_target - moved) <= (1 - damping / 4) * full_length:
+                    return _DampedStep(damping, moved, next_field, next_target)
             except Undefined:
-                pass
-            damping /= 2.5
+                pass  # The equations have no value at that state, so a shorter step is tried.
+            damping /= _DAMPING_DECREASE
         return None
 
-    def _reuse(
-        self,
-        system: LinearSystem,
-        field: Field,
-        jets: Array,
-        following: Field,
-        target: Array,
-        size: float,
-        enough: float,
-    ) -> tuple[Field, Array, float]:
-        """Keep stepping with one factorisation for as long as that is cheaper than a new one."""
-        worthwhile = 0.2 if system.flops < 1e9 else 0.65
-        for _ in range(_MOST_REUSES):
-            previous, size = size, self._size(target - jets)
-            if size <= enough * (1 - min(size / previous, 0.9)):
-                return following, target, size
-            if size > worthwhile * previous:
+    def _reuse_factorization(self, step: _Step, accepted: _DampedStep) -> tuple[_Step, Array]:
+        """Follow an undamped step with simplified Newton steps, while they converge fast enough to be worth it.
+
+        Return `step` with the field and the update norm that were reached, and the jets from which to go on.
+        """
+        is_cheap = step.system.flops < _EXPENSIVE_FLOPS
+        max_rate = _MAX_REUSE_RATE_IF_CHEAP if is_cheap else _MAX_REUSE_RATE_IF_EXPENSIVE
+        field, jets = step.field, accepted.jets
+        next_field, next_jets = accepted.next_field, accepted.next_target
+        update_norm = step.update_norm
+        for _ in range(_MAX_REUSES):
+            previous_norm = update_norm
+            update_norm = self._max_norm(next_jets - jets)
+            rate = min(update_norm / previous_norm, _MAX_ESTIMATED_RATE)
+            if update_norm <= step.tolerance * (1 - rate):
+                return step._replace(field=next_field, update_norm=update_norm), next_jets
+            if update_norm > max_rate * previous_norm:
                 break
             try:
-                further = self._next(system, target)
+                following = self._simplified_step(step.system, next_jets)
             except Undefined:
                 break
-            field, jets, (following, target) = following, target, further
-        return field, jets, max(size, 1.01 * enough)
+            field, jets = next_field, next_jets
+            next_field, next_jets = following
+        update_norm = max(update_norm, _JUST_ABOVE_TOLERANCE * step.tolerance)
+        return step._replace(field=field, update_norm=update_norm), jets

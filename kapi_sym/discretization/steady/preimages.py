@@ -1,6 +1,12 @@
-"""Where the equations read a given point, through a term such as u(x/2). A narrow feature there has an echo here."""
+"""Finds the points at which the equations read given places, through terms such as u(x/2).
+
+For a term u(p(x)), a narrow feature of u at the place y causes a narrow feature of the residual at each x for which
+p(x) = y. Those x are the preimages of y, and the validation includes them. They are found by Newton's method, with a
+finite-difference Jacobian and its pseudoinverse, from the nearest of some sample points.
+"""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -10,34 +16,56 @@ from kapi_sym.compiler.program import Instance
 from kapi_sym.geometry.samples import spread
 from kapi_sym.language.nonlocal_terms import Elsewhere
 
-_SAMPLES, _STARTS, _NEWTON_STEPS = 500, 4, 5  # several starts, for a place that two points share
-_STEP = 1e-7  # of the domain, for the slopes
-_SAME_DIGITS = 13
+# The starting points are chosen among this many samples of the box.
+_SAMPLE_COUNT = 500
+# Each place gets this many starting points, because it may have several preimages.
+_STARTS_PER_PLACE = 4
+# This many steps are always taken. There is no test of convergence, since any point is valid for validation.
+_NEWTON_STEPS = 5
+# This is the step of the finite differences, as a fraction of the box.
+_DIFFERENCE_STEP = 1e-7
+# Preimages are merged if they agree to this many decimals, as fractions of the box.
+_MERGE_DECIMALS = 13
 
 
-def preimages(instance: Instance, targets: Array) -> Array:
-    """Points inside the box, for all such terms of the equations."""
-    structure, (low, high) = instance.problem.structure, instance.geometry.box.T
-    values, found = instance.values[: len(structure.parameters)], [np.empty((0, len(low)))]
+def preimages(instance: Instance, places: Array) -> Array:
+    """Return the points inside the box at which some such term of the equations reads one of `places`."""
+    low, high = instance.geometry.box.T
+    found = [np.empty((0, len(low)))]
     for term in instance.program.interior.nonlocal_terms:
-        if isinstance(term, Elsewhere) and (integrand := integrand_of(structure, term)).axes:
+        if not isinstance(term, Elsewhere):
+            continue
+        integrand = integrand_of(instance.problem.structure, term)
+        if integrand.axes:  # Otherwise the term reads one fixed place, as u(0) does.
+            mapping = partial(_place_in_unit_cube, instance, integrand.places)
+            found.append(_invert(mapping, (places - low) / (high - low)))
+    distinct = np.unique(np.vstack(found).round(_MERGE_DECIMALS), axis=0)
+    return np.asarray(low + distinct * (high - low))
 
-            def place(shares: Array, own: Callable[..., Array] = integrand.places) -> Array:
-                read = own([*(low + shares * (high - low)).T, np.zeros(1), *values], len(shares)).real.T
-                return np.asarray((instance.geometry.admit(np.nan_to_num(read))[0] - low) / (high - low))
 
-            found.append(_inverted(place, (targets - low) / (high - low)))
-    return np.asarray(low + np.unique(np.vstack(found).round(_SAME_DIGITS), axis=0) * (high - low))
+def _place_in_unit_cube(instance: Instance, place_function: Callable[..., Array], points: Array) -> Array:
+    """Return the place that a term reads at each point. Both are in coordinates that map the box to the unit cube."""
+    low, high = instance.geometry.box.T
+    parameters = instance.values[: len(instance.problem.structure.parameters)]
+    coordinates = (low + points * (high - low)).T
+    places = place_function([*coordinates, np.zeros(1), *parameters], len(points)).real.T
+    admitted = instance.geometry.admit(np.nan_to_num(places))[0]
+    return np.asarray((admitted - low) / (high - low))
 
 
-def _inverted(place: Callable[[Array], Array], targets: Array) -> Array:
-    """In the unit cube."""
+def _invert(mapping: Callable[[Array], Array], targets: Array) -> Array:
+    """Return points strictly inside the unit cube that `mapping` takes to the targets, or as near as was found."""
     from scipy.spatial import KDTree
 
-    starts, steps = spread(_SAMPLES, targets.shape[1]), _STEP * np.eye(targets.shape[1])
-    points, targets = starts[KDTree(place(starts)).query(targets, _STARTS)[1].ravel()], targets.repeat(_STARTS, axis=0)
+    dimension = targets.shape[1]
+    samples = spread(_SAMPLE_COUNT, dimension)
+    nearest = KDTree(mapping(samples)).query(targets, _STARTS_PER_PLACE)[1]
+    points = samples[nearest.ravel()]
+    targets = targets.repeat(_STARTS_PER_PLACE, axis=0)
+    offsets = _DIFFERENCE_STEP * np.eye(dimension)
     for _ in range(_NEWTON_STEPS):
-        here = place(points)
-        slopes = np.stack([(place(points + step) - here) / _STEP for step in steps], axis=2)
-        points = np.clip(points + np.einsum("pab,pb->pa", np.linalg.pinv(slopes), targets - here), 0, 1)
+        images = mapping(points)
+        jacobians = np.stack([(mapping(points + offset) - images) / _DIFFERENCE_STEP for offset in offsets], axis=2)
+        updates = np.einsum("pab,pb->pa", np.linalg.pinv(jacobians), targets - images)
+        points = np.clip(points + updates, 0, 1)
     return points[((points > 0) & (points < 1)).all(axis=1)]

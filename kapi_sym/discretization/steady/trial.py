@@ -1,4 +1,8 @@
-"""The inner solve: coefficients on one layout, and their residual at points that were not fitted."""
+"""Solves a steady problem on one layout, and measures its residual at points that were not fitted.
+
+One such solve is called a *trial*. The searches in `search` run many trials on different layouts, and `verdict` decides
+from two of them whether the answer can be believed.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -8,11 +12,11 @@ import numpy as np
 
 from kapi_sym.arrays import Array, largest, product
 from kapi_sym.discretization.ansatz.field import Field, Function, Patch
-from kapi_sym.discretization.collocation import Collocation
+from kapi_sym.discretization.collocation import Block, Collocation
 from kapi_sym.discretization.rows import Rows, Undefined
-from kapi_sym.discretization.scales import balanced
+from kapi_sym.discretization.scales import balance_from_rows
 from kapi_sym.discretization.steady.hidden_residuals import hidden_residuals
-from kapi_sym.discretization.steady.newton import WEIGHT_FLOOR, iterate
+from kapi_sym.discretization.steady.newton import WEIGHT_FLOOR, largest_values, solve_collocation
 from kapi_sym.discretization.steady.preimages import preimages
 from kapi_sym.discretization.task import Task
 from kapi_sym.geometry.cells import Cell
@@ -20,161 +24,255 @@ from kapi_sym.kernels.charts import LogPolar
 from kapi_sym.kernels.corners import corners_of
 from kapi_sym.kernels.layout import Layout
 
-_ROUNDING = 1e-12  # a scaled residual below this says nothing
-
-_FEW_POINTS = 150  # enough to see the size of a response, which is smooth
-_SINGULAR_REACH = 100  # the terms fade from the balance within one part in so many of a singular place
-_BYTES_PER_ENTRY = 200  # of bookkeeping, per row, unknown and derivative
-
-# What a layout that is simply no good may raise.
+# A trial may raise these if its layout is merely unsuitable. The search then goes on with another.
 FAILURES = (Undefined, np.linalg.LinAlgError, FloatingPointError)
+
+# A scaled residual below this is rounding error, on which no layout improves.
+ROUNDING_RESIDUAL = 1e-12
+
+# The validation points are random, but the same in every run.
+_VALIDATION_SEED = 1
+# The response to a perturbation is smooth, so about this many points are enough to see its size.
+_SUBSAMPLE_SIZE = 150
+# In the imbalance, rows fade out linearly within 1 / `_SINGULAR_FADE_RATE` of the domain from a singular point.
+_SINGULAR_FADE_RATE = 100
+# This estimates the bookkeeping for each row, unknown and derivative, for a check of memory before any point is made.
+_BYTES_PER_ENTRY = 200
+# A sensitivity that was computed with an outdated Jacobian is corrected at most this many times.
+_MAX_SENSITIVITY_CORRECTIONS = 25
 
 
 class Imbalance(NamedTuple):
-    """The equation whose mean residual is the largest share of its own terms."""
+    """How badly the worst equation is met on average, relative to the size of its terms."""
 
-    share: float
-    net: float  # the same with the residual's signs kept
-    label: str
+    share: float  # integral of |residual| over the integral of (|terms| + |residual|), so between 0 and 1
+    net: float  # the same with |integral of the residual| as the numerator, so that opposite signs cancel
+    label: str  # describes the statement to which that equation belongs
 
 
-class Placed(NamedTuple):
-    """Layouts with the cells that they serve, and the patches that they make."""
+class Placement(NamedTuple):
+    """Layouts that have been assigned to the cells of a task. Each list has one item for each patch."""
 
-    task: Task
+    task: Task  # with any exclusions that the layouts' corners call for
     layouts: list[Layout]
     cells: list[Cell]
     patches: list[Patch]
-    kernels: int
+    kernels: int  # the total number
 
     def collocation(self, validating: bool = False) -> Collocation:
-        seed, probes = (1, self.task.probes) if validating else (None, None)
-        if validating and self.task.instance.program.interior.nonlocal_terms:
-            echoes = preimages(self.task.instance, np.vstack([patch.centers for patch in self.patches]))
-            probes = echoes if probes is None else np.vstack([probes, echoes])
-        return Collocation(self.task.instance, self.cells, self.patches, self.layouts, seed, probes)
+        """Return the points to be fitted, or with `validating` other points at which to check the result."""
+        instance = self.task.instance
+        if not validating:
+            return Collocation(instance, self.cells, self.patches, self.layouts)
+        probes = self.task.probes
+        if instance.program.interior.nonlocal_terms:
+            center_preimages = preimages(instance, np.vstack([patch.centers for patch in self.patches]))
+            probes = center_preimages if probes is None else np.vstack([probes, center_preimages])
+        return Collocation(instance, self.cells, self.patches, self.layouts, _VALIDATION_SEED, probes)
 
 
-def placed(task: Task, layouts: Sequence[Layout]) -> Placed:
-    tips = (family.chart[:2] for each in layouts for family in each.families if isinstance(family.chart, LogPolar))
-    task, kernels = task.with_corners(tips), sum(layout.size for layout in layouts)
-    task.budget.check_kernels(kernels)
-    instance, cells = task.instance, [layout.cell or task.cells[k] for k, layout in enumerate(layouts)]
-    unknowns, derivatives = len(instance.problem.unknowns), len(instance.program.derivatives)
-    task.budget.check_memory(_BYTES_PER_ENTRY * kernels * 2 ** len(task.box) * unknowns**2 * derivatives / 4)
-    materials, patches = dict.fromkeys(cell.material for cell in cells), []
-    serving = {own: task.corners if len(materials) == 1 else corners_of(own, task.corners) for own in materials}
+def place_layouts(task: Task, layouts: Sequence[Layout]) -> Placement:
+    """Build a patch from each layout, after checking that the budget allows so many kernels."""
+    charts = [family.chart for layout in layouts for family in layout.families]
+    task = task.with_corner_exclusions(chart[:2] for chart in charts if isinstance(chart, LogPolar))
+    kernel_count = sum(layout.size for layout in layouts)
+    task.budget.check_kernels(kernel_count)
+    point_count = kernel_count * 2 ** len(task.box)  # There are two points for each kernel along every axis.
+    entries_per_point = len(task.instance.problem.unknowns) ** 2 * len(task.instance.program.derivatives)
+    task.budget.check_memory(_BYTES_PER_ENTRY * point_count * entries_per_point / 4)
+
+    cells = [layout.cell or task.cells[k] for k, layout in enumerate(layouts)]
+    materials = dict.fromkeys(cell.material for cell in cells)
+    corners_by_material = {
+        material: task.corners if len(materials) == 1 else corners_of(material, task.corners) for material in materials
+    }
+    patches = []
     for layout, cell in zip(layouts, cells, strict=True):
-        corners = tuple(c for c in serving[cell.material] if cell.whole is None or c.is_near(cell.box))
+        corners = tuple(corners_by_material[cell.material])
+        if cell.whole is not None:  # A tile takes only the corner functions that are near it.
+            corners = tuple(corner for corner in corners if corner.is_near(cell.box))
         patches.append(Patch(cell.box, layout.centers, layout.widths, corners, layout.families, cell.witness))
-    return Placed(task, [each.on(cell.box) for each, cell in zip(layouts, cells, strict=True)], cells, patches, kernels)
+    layouts_with_grids = [layout.on(cell.box) for layout, cell in zip(layouts, cells, strict=True)]
+    return Placement(task, layouts_with_grids, cells, patches, kernel_count)
 
 
 class Checked:
-    """A field on a layout, with its residual at points that were not fitted."""
+    """A field on a layout, with its residual at validation points. This is the base of `Trial` and of `Mode`.
+
+    A subclass sets the four attributes that are declared below, and then calls `_validate`, which sets these:
+
+    Attributes:
+        validation_rows: The scaled rows at the validation points.
+        jets: The field's jets at those points.
+        magnitudes: The largest magnitude of each unknown, where the tolerance applies.
+        balance: How the magnitudes of the unknowns are related.
+        local_errors: The magnitude of each row's scaled residual, which is about the local relative error. It is zero
+            where the tolerance does not apply.
+        residual: The largest of `local_errors`.
+        narrow_state: The unknowns' values at a narrow peak or switch in a function of them, if one was found.
+    """
 
     task: Task
     layouts: list[Layout]
-    kernels: int
+    kernels: int  # the number of kernels
     field: Field
 
     def _validate(self, rows: Rows, jets: Array) -> None:
-        self.jets, self.checks = jets, rows
-        promised = self.task.promised(rows.collocation.points)
-        self.measured = np.abs(jets[:, 0, promised]).max(axis=1, initial=0.0)
-        self.balance = balanced(rows)
+        """Scale the rows at the validation points, and record their residuals. `jets` are the field's there."""
+        self.jets = jets
+        self.checks = rows
+        is_counted_point = self.task.promised(rows.collocation.points)
+        self.measured = largest_values(jets, is_counted_point)
+        self.balance = balance_from_rows(rows)
         rows.scale_to(self.balance.floored(self.measured, WEIGHT_FLOOR))
-        self._promised = promised[rows.where[: rows.count]]
-        hidden, self.narrow_state = hidden_residuals(self.field, rows)
-        self._residuals = np.where(hidden > np.abs(rows.residuals), hidden, rows.residuals)
-        self.local = np.abs(self._residuals) * rows.weights * self._promised  # about the local relative error
+        self._is_counted_row = is_counted_point[rows.where[: rows.count]]
+        # A narrow feature between the points is charged to the nearest row.
+        between_points, self.narrow_state = hidden_residuals(self.field, rows)
+        self._residuals = np.where(between_points > np.abs(rows.residuals), between_points, rows.residuals)
+        self.local = np.abs(self._residuals) * rows.weights * self._is_counted_row
         self.residual = largest(self.local)
 
     @cached_property
     def points(self) -> Array:
-        """Where two trials are compared: the validation points and the corners of the box."""
+        """The points at which two trials are compared.
+
+        They are the validation points, and the corners of the domain if it is a box, wherever the tolerance applies.
+        """
+        collocation = self.checks.collocation
         corners = product(self.task.box)
         if self.task.instance.geometry.region is not None:
             corners = corners[:0]
-        collocation = self.checks.collocation
-        points = np.vstack([collocation.anchors if self.task.instance.dividers else collocation.points, corners])
+        # A point on a dividing curve is moved to its side of it, so that both trials evaluate the same material.
+        points = collocation.anchors if self.task.instance.dividers else collocation.points
+        points = np.vstack([points, corners])
         return points[self.task.promised(points)]
 
     @property
-    def some_points(self) -> Array:
-        return self.points[:: 1 + len(self.points) // _FEW_POINTS]
+    def subsampled_points(self) -> Array:
+        """An evenly thinned subset of `points`, for measuring the size of a smooth function."""
+        return self.points[:: 1 + len(self.points) // _SUBSAMPLE_SIZE]
 
     @cached_property
     def values(self) -> Array:
+        """The field's values (unknown, point) at `points`."""
         return self.field.values(self.points)
 
 
 class Trial(Checked):
+    """The solution of a task on one layout for each patch. Constructing it solves and validates.
+
+    Attributes:
+        system: The last linear system that was factorised.
+        update_norm: The relative size of the last step of the nonlinear iteration, or zero for a linear problem.
+        iteration_converged: Whether that iteration converged. This says nothing about the discretisation error.
+        steps: The number of steps of that iteration.
+    """
+
     def __init__(self, task: Task, layouts: Sequence[Layout], guess: Function | None = None) -> None:
-        own = placed(task, layouts)
-        self.task, self.layouts, self.kernels, collocation = own.task, own.layouts, own.kernels, own.collocation()
-        needs_guess = guess is not None and (
-            len(task.instance.problem.unknowns) > 1 or not task.instance.program.linear
+        placement = place_layouts(task, layouts)
+        self.task = placement.task
+        self.layouts = placement.layouts
+        self.kernels = placement.kernels
+
+        collocation = placement.collocation()
+        # A linear problem uses a guess only for the ratios between its unknowns.
+        can_use_guess = len(task.instance.problem.unknowns) > 1 or not task.instance.program.linear
+        result = solve_collocation(
+            self.task, collocation, collocation.jets(guess) if guess is not None and can_use_guess else None
         )
-        self.field, self.system, self.remainder, self.settled, self.steps = iterate(
-            self.task, collocation, collocation.jets(guess) if needs_guess else None
-        )
-        checks = own.collocation(validating=True)
-        jets = checks.jets(self.field)
-        self._validate(Rows(checks, jets), jets)
+        self.field = result.field
+        self.system = result.system
+        self.update_norm = result.update_norm
+        self.settled = result.converged
+        self.steps = result.steps
+
+        validation = placement.collocation(validating=True)
+        jets = validation.jets(self.field)
+        self._validate(Rows(validation, jets), jets)
 
     @cached_property
     def gain(self) -> float:
-        """How far an error in the scaled rows can grow in the solution."""
-        some = self.some_points
-        return max(largest(noise.values(some) / self.system.rows.scales[:, None]) for noise in self.system.noise)
+        """A randomised estimate of the condition number: the largest relative response to unit noise in the rows."""
+        points = self.subsampled_points
+        scales = self.system.rows.scales[:, None]
+        return max(largest(response.values(points) / scales) for response in self.system.noise_responses)
 
     @cached_property
     def imbalance(self) -> Imbalance:
-        """Row scaling forgives a kink where the kernels are narrow; this does not."""
-        rows, lengths = self.checks, np.diff(self.task.box)[:, 0]
-        slow = rows.scales[:, None] * np.prod(
-            lengths ** -np.array(self.task.instance.program.derivatives, float), axis=1
-        )
-        sizes = np.abs(self.jets) + slow[:, :, None]
-        for block in rows.collocation.blocks if self.narrow_state else ():
-            if block.kind == "interior":  # in a narrow peak a tiny change of value seems to mend any residual
-                sizes[:, 0, block.at] = 0
-        terms = rows.magnitudes(sizes) * self._promised
-        excess = self._residuals * (self._promised & ((self.local > _ROUNDING) | (rows.weights == 0)))
-        for place in self.task.singular:  # the terms need not be integrable there
-            distance = np.linalg.norm((rows.points - place) / lengths, axis=1)
-            fading = np.minimum(_SINGULAR_REACH * distance, 1)
-            terms, excess = terms * fading, excess * fading
-        if (geometry := self.task.instance.geometry).poles:  # nor on an axis, but for the volume's own weight
-            weights = np.where(geometry.on_axis(rows.points), 1, geometry.measure(rows.points))
-            terms, excess = terms * weights, excess * weights
+        """The equation whose integrated residual is the largest fraction of its integrated terms.
+
+        Row scaling hides the residual of a kink where the kernels are narrow. This measure uses unscaled rows.
+        """
+        residuals, terms = self._residuals_and_term_sizes()
         worst = Imbalance(0.0, 0.0, "")
-        for block, span in rows.blocks():
-            measures = np.ones(1) if block.kind == "integral" else block.measures
-            gross, net, whole = (
-                part[span].reshape(-1, len(measures)) @ measures for part in (np.abs(excess), excess, terms)
-            )
-            whole = np.maximum(whole + gross, 1e-300)
-            k = int(np.argmax(gross / whole))
-            worst = max(
-                worst, Imbalance(float(gross[k] / whole[k]), float(abs(net[k]) / whole[k]), block.statement.label)
-            )
+        for block, span in self.checks.blocks():
+            absolute = _integrate_by_equation(block, np.abs(residuals[span]))
+            signed = _integrate_by_equation(block, residuals[span])
+            total = np.maximum(_integrate_by_equation(block, terms[span]) + absolute, 1e-300)
+            equation = int(np.argmax(absolute / total))
+            fraction = float(absolute[equation] / total[equation])
+            signed_fraction = float(abs(signed[equation]) / total[equation])
+            worst = max(worst, Imbalance(fraction, signed_fraction, block.statement.label))
         return worst
 
+    def _residuals_and_term_sizes(self) -> tuple[Array, Array]:
+        """Return each validation row's unscaled residual and the size of its terms, weighted for the imbalance."""
+        rows = self.checks
+        lengths = np.diff(self.task.box)[:, 0]
+        # Each derivative counts as at least that of a function that varies by its magnitude across the domain.
+        derivative_sizes = np.prod(lengths ** -np.array(self.task.instance.program.derivatives, float), axis=1)
+        jet_sizes = np.abs(self.jets) + (rows.scales[:, None] * derivative_sizes)[:, :, None]
+        if self.narrow_state:
+            # In a narrow peak of a function of the unknowns, a tiny change of value would seem to remove any residual.
+            # So the terms in the values themselves are not counted.
+            for block in rows.collocation.blocks:
+                if block.kind == "interior":
+                    jet_sizes[:, 0, block.at] = 0
+        terms = rows.magnitudes(jet_sizes) * self._is_counted_row
+        is_above_rounding = (self.local > ROUNDING_RESIDUAL) | (rows.weights == 0)
+        residuals = self._residuals * (self._is_counted_row & is_above_rounding)
+
+        for place in self.task.singular:  # The terms need not be integrable at a singular point.
+            distances = np.linalg.norm((rows.points - place) / lengths, axis=1)
+            fading = np.minimum(_SINGULAR_FADE_RATE * distances, 1)
+            terms = terms * fading
+            residuals = residuals * fading
+        geometry = self.task.instance.geometry
+        if geometry.poles:  # On the axis of a curvilinear system, they are integrable only with the volume element.
+            volume_elements = np.where(geometry.on_axis(rows.points), 1, geometry.measure(rows.points))
+            terms = terms * volume_elements
+            residuals = residuals * volume_elements
+        return residuals, terms
+
     def sensitivity(self, parameter: str) -> Field:
-        """The solution's derivative by a parameter, from the factorisation already made."""
-        collocation = self.system.rows.collocation
+        """Return the derivative of the solution by a parameter p, using the factorisation that is already made.
+
+        This forward sensitivity s solves J s = -dF/dp, where F is the residual and J is its Jacobian.
+        """
+        rows = self.system.rows
+        collocation = rows.collocation
         jets = collocation.jets(self.field)
-        forcing = -self.system.rows.by_block(
-            lambda block, at: block.statement.slope(collocation.inputs(block, at, jets), parameter)
-        )
-        tangent = self.system.respond(forcing)
-        if not self.task.instance.program.linear:  # the factorisation is a step or two old
-            exact, change = Rows(collocation, jets), 0 * jets
-            for _ in range(25):
-                earlier, change = change, collocation.jets(tangent)
-                if largest((change - earlier)[:, 0]) <= self.task.tol * largest(change[:, 0]):
-                    break
-                tangent = self.system.respond(forcing + self.system.rows.applied(change) - exact.applied(change))
-        return tangent
+
+        def derivative_by_parameter(block: Block, at: slice) -> Array:
+            return block.statement.slope(collocation.inputs(block, at, jets), parameter)
+
+        forcing = -rows.assemble(derivative_by_parameter)
+        sensitivity = self.system.response_to(forcing)
+        if self.task.instance.program.linear:
+            return sensitivity
+        # The factorised Jacobian is a step or two old, so defect correction brings in the one at the solution.
+        exact_rows = Rows(collocation, jets)
+        previous = 0 * jets
+        for _ in range(_MAX_SENSITIVITY_CORRECTIONS):
+            current = collocation.jets(sensitivity)
+            if largest((current - previous)[:, 0]) <= self.task.tol * largest(current[:, 0]):
+                break
+            sensitivity = self.system.response_to(forcing + rows.applied(current) - exact_rows.applied(current))
+            previous = current
+        return sensitivity
+
+
+def _integrate_by_equation(block: Block, by_row: Array) -> Array:
+    """Return, for each equation of a block, the integral over its points of values that are given for each row."""
+    measures = np.ones(1) if block.kind == "integral" else block.measures  # Such a row is an integral already.
+    return by_row.reshape(-1, len(measures)) @ measures

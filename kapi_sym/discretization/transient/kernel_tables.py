@@ -1,4 +1,8 @@
-"""The kernels' derivatives at the collocation points of a march, held whole or tile by tile."""
+"""Holds the kernels' derivatives at the collocation points of a time-dependent problem, as dense tables.
+
+Every time step needs these many times, so they are computed once for each basis. One `WholeTable` covers the domain.
+If the domain is cut into tiles, each tile has a `TileTable` of its kernels at its points instead.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -12,88 +16,137 @@ from kapi_sym.linalg.condensation import Sharing
 from kapi_sym.linalg.dense import factorized
 from kapi_sym.linalg.qr import Factorization
 
+# This ridge, relative to each column's norm, regularises the fit of the kernels to given values.
 _FIT_RIDGE = 1e-13
 
 
 class Term(NamedTuple):
-    """A coefficient of some rows. It multiplies one derivative of one unknown, at some points."""
+    """One term of a linearised equation: a coefficient that multiplies one derivative of one unknown.
+
+    It adds `values[:, i]` times that derivative at the i-th point of `at` to the i-th of `rows`.
+    """
 
     rows: slice
-    at: slice
-    in_time: int
+    at: slice  # a range of the collocation points
+    in_time: int  # the order of the derivative in time
     unknown: int
-    in_space: int
+    in_space: int  # the index of the spatial derivative, among those of the discretisation
     values: Array  # (time, point)
 
 
-class Whole:
-    """`matrices` is (kernel, derivative, point). The other members say which of all those, and of the rows, it has."""
+class _TermIndices(NamedTuple):
+    """Where a term lies in one table."""
+
+    rows: Array | slice  # among the table's rows
+    points: slice  # among the table's points
+    values: Array | slice  # those of the term's values that belong to these points
+
+
+class WholeTable:
+    """The derivatives of all the kernels at all the collocation points.
+
+    Attributes:
+        matrices: The table, as (kernel, spatial derivative, point).
+        kernels, points, rows: Which of the discretisation's kernels, points and rows the table covers.
+        row_count: The number of those rows.
+    """
 
     kernels = slice(None)
     points: Array | slice = slice(None)
     rows: Array | slice = slice(None)
 
     def __init__(
-        self, basis: Basis, points: Array, derivatives: tuple[Orders, ...], owners: Array, shrinks: Array, count: int
+        self,
+        basis: Basis,
+        points: Array,
+        derivatives: tuple[Orders, ...],
+        owners: Array,
+        shrinks: Array,
+        row_count: int,
     ) -> None:
-        self.count, self.matrices = count, np.empty((basis.size, len(derivatives), len(points)))
-        for k in range(len(derivatives)):
-            self.matrices[:, k] = basis.matrix(points, derivatives, k, owners, shrinks)
+        self.row_count = row_count
+        self.matrices = np.empty((basis.size, len(derivatives), len(points)))
+        for which in range(len(derivatives)):
+            self.matrices[:, which] = basis.matrix(points, derivatives, which, owners, shrinks)
 
-    def linearized(self, terms: Sequence[Term], shape: tuple[int, int], kind: np.dtype) -> Array:
-        """(order in time, unknown, kernel, row), at the terms' first time."""
-        matrices = np.zeros((*shape, len(self.matrices), self.count), kind)
+    def linearized(self, terms: Sequence[Term], shape: tuple[int, int], dtype: np.dtype) -> Array:
+        """Assemble the Jacobian at the terms' first time, as (order in time, unknown, kernel, row).
+
+        `shape` gives the lengths of the first two axes.
+        """
+        jacobian = np.zeros((*shape, len(self.matrices), self.row_count), dtype)
         for term in terms:
-            rows, at, own = self._within(term)
-            matrices[term.in_time, term.unknown][:, rows] += self.matrices[:, term.in_space, at] * term.values[0, own]
-        return matrices
+            rows, points, values = self._locate(term)
+            contribution = self.matrices[:, term.in_space, points] * term.values[0, values]
+            jacobian[term.in_time, term.unknown][:, rows] += contribution
+        return jacobian
 
-    def _within(self, term: Term) -> tuple[Array | slice, slice, Array | slice]:
-        """A term's places among this part's rows and points, and which of its values those take."""
-        return term.rows, term.at, slice(None)
+    def _locate(self, term: Term) -> _TermIndices:
+        """Return the part of a term that this table covers."""
+        return _TermIndices(term.rows, term.at, slice(None))
 
     def jets(self, coefficients: Array, derivatives: slice) -> Array:
+        """Return some spatial derivatives (..., derivative, point) of functions with coefficients (..., kernel)."""
         matrices = self.matrices[:, derivatives]
-        flat = _by_parts(lambda rows: rows @ matrices.reshape(len(matrices), -1), coefficients)
+        flat = _apply_real_map(lambda rows: rows @ matrices.reshape(len(matrices), -1), coefficients)
         return flat.reshape(*coefficients.shape[:-1], *matrices.shape[1:])
 
     def fit(self, values: Array) -> Array:
-        return _by_parts(lambda rows: self._fitter.solve(rows.T).T, values)
+        """Return the coefficients (..., kernel) of the least-squares fit to values (..., point)."""
+        return _apply_real_map(lambda rows: self._value_factorization.solve(rows.T).T, values)
 
     @cached_property
-    def _fitter(self) -> Factorization:
+    def _value_factorization(self) -> Factorization:
+        """The QR factorisation of the kernels' values at the points."""
         return factorized(self.matrices[:, 0], _FIT_RIDGE)
 
 
-class Tile(Whole):
+class TileTable(WholeTable):
+    """The derivatives of one tile's kernels at that tile's points. Its rows are all those that involve the tile."""
+
     points: Array
 
     def __init__(
         self,
         basis: Basis,
-        k: int,
+        tile: int,
         points: Array,
-        own: Array,
+        in_tile: Array,
         derivatives: tuple[Orders, ...],
         shrinks: Array,
-        sharing: Sharing,
+        row_partition: Sharing,
     ) -> None:
-        self.kernels, self.points, self.rows = slice(*basis.starts[k : k + 2]), own, sharing.parts[k].rows
-        self.count, self._k, self._sharing = len(sharing.parts[k].rows), k, sharing
-        blocks = [basis.block(k, points[own], derivatives, which, shrinks[own]) for which in range(len(derivatives))]
+        """`points` and `shrinks` cover the whole domain, and `in_tile` has the sorted indices of this tile's points."""
+        self._tile = tile
+        self._row_partition = row_partition
+        self.kernels = slice(basis.starts[tile], basis.starts[tile + 1])
+        self.points = in_tile
+        self.rows = row_partition.parts[tile].rows
+        self.row_count = len(row_partition.parts[tile].rows)
+        blocks = [
+            basis.block(tile, points[in_tile], derivatives, which, shrinks[in_tile])
+            for which in range(len(derivatives))
+        ]
         self.matrices = np.stack(blocks, axis=1)
 
-    def _within(self, term: Term) -> tuple[Array | slice, slice, Array | slice]:
-        at = slice(*np.searchsorted(self.points, [term.at.start, term.at.stop]))
-        own = self.points[at] - term.at.start
-        rows = self._sharing.places(self._k, term.rows.start + own)
-        return slice(rows[0], rows[-1] + 1) if len(rows) and (np.diff(rows) == 1).all() else rows, at, own
+    def _locate(self, term: Term) -> _TermIndices:
+        points = slice(*np.searchsorted(self.points, [term.at.start, term.at.stop]))
+        values = self.points[points] - term.at.start
+        rows = self._row_partition.places(self._tile, term.rows.start + values)
+        if len(rows) and (np.diff(rows) == 1).all():  # A slice is faster than an array of indices.
+            return _TermIndices(slice(rows[0], rows[-1] + 1), points, values)
+        return _TermIndices(rows, points, values)
 
 
-def _by_parts(linear: Callable[[Array], Array], left: Array) -> Array:
-    """A real map of the last axis, without a complex copy of its matrix."""
-    rows = left.reshape(-1, left.shape[-1])
+def _apply_real_map(linear_map: Callable[[Array], Array], array: Array) -> Array:
+    """Apply a real linear map, which acts on each row of a matrix, along the last axis of an array.
+
+    A complex array is split into its real and imaginary parts, so that no complex copy of the map's matrix is made.
+    """
+    rows = array.reshape(-1, array.shape[-1])
     if rows.dtype.kind == "c":
-        parts = linear(np.vstack([rows.real, rows.imag]))
-        return (parts[: len(rows)] + 1j * parts[len(rows) :]).reshape(*left.shape[:-1], -1)
-    return linear(rows).reshape(*left.shape[:-1], -1)
+        parts = linear_map(np.vstack([rows.real, rows.imag]))
+        result = parts[: len(rows)] + 1j * parts[len(rows) :]
+    else:
+        result = linear_map(rows)
+    return result.reshape(*array.shape[:-1], -1)

@@ -1,6 +1,9 @@
-"""The limit of an expression where it is 0/0, as x/(1 - exp(-x)) is at x = 0.
+"""Evaluates an expression at a removable singularity, where it is 0/0, as x/(1 - exp(-x)) is at x = 0.
 
-Beside that point such a divisor cancels to rounding error, so the value there is finite but has no correct digit.
+Close to that point such a divisor cancels to rounding error, so the value there is finite but has no correct digit.
+In both cases the value is replaced by the limit, which Richardson extrapolation gives from values on both sides:
+
+    f(0) = (4 * (f(-h) + f(h)) - (f(-2h) + f(2h))) / 6 + O(h**4).
 """
 
 import functools
@@ -15,22 +18,29 @@ from kapi_sym.compiler.statement import Statement
 from kapi_sym.language.calculus import jets_of
 from kapi_sym.language.numeric import Numeric
 
-# Of each argument's size, in the order tried. At too short a distance, cancellation leaves only rounding error.
-_DISTANCES = 2e-6, 1e-4, 5e-3
-_NEAR, _FAR = (-2, -1, 1, 2), (-32, -16, 16, 32)  # multiples of a distance
-_ROUNDING = 1e-7  # of the values: a variation so small is no sign of a pole
-_CANCELLED = 1e-7  # of its largest term: a divisor so small has lost more digits than its limit would
+# These values of h, relative to each argument's size, are tried in turn. If h is too small, cancellation leaves only
+# rounding error.
+_RELATIVE_STEPS = 2e-6, 1e-4, 5e-3
+# The limit is extrapolated from these multiples of h.
+_NEAR_MULTIPLES = (-2, -1, 1, 2)
+# The variation over those is compared with the variation over these, as a test of continuity.
+_FAR_MULTIPLES = (-32, -16, 16, 32)
+# A variation below this fraction of the values is rounding error, and is no sign of a pole.
+_NEGLIGIBLE_VARIATION = 1e-7
+# A divisor below this fraction of the sum of its terms' magnitudes has lost more digits than the limit would.
+_CANCELLATION_THRESHOLD = 1e-7
 
 
-class Cancellation(NamedTuple):
-    """The divisors of a statement that are differences of transcendental functions."""
+class CancellingDivisors(NamedTuple):
+    """Those divisors of a statement that are sums with exp, cos or cosh in them, and so may cancel."""
 
-    ratios: Numeric  # of each one to the sum of its terms' magnitudes
-    parameters: frozenset[sp.Symbol]  # of those that hold no unknown, such as a clamped voltage
+    ratios: Numeric  # gives each divisor over the sum of its terms' magnitudes
+    parameters: frozenset[sp.Symbol]  # the parameters of divisors that hold no unknown, such as a clamped voltage
 
 
 @functools.lru_cache(maxsize=512)
-def cancellation(statement: Statement) -> Cancellation | None:
+def cancelling_divisors(statement: Statement) -> CancellingDivisors | None:
+    """Return the divisors of a statement that may cancel to rounding error, or None if it has none."""
     powers = {node for residual in statement.residuals for node in residual.atoms(sp.Pow) if node.exp.is_negative}
     bases = {node.base for node in powers if node.base.is_Add and node.base.has(sp.exp, sp.cos, sp.cosh)}
     bases = {base for base in bases if not base.is_nonzero}
@@ -38,44 +48,54 @@ def cancellation(statement: Statement) -> Cancellation | None:
         return None
     ratios = [base / sp.Add(*(sp.Abs(term, evaluate=False) for term in base.args)) for base in bases]
     symbols = {symbol for base in bases if not jets_of(base) for symbol in base.free_symbols}
-    return Cancellation(statement.function(ratios), frozenset(symbols).intersection(statement.signature.parameters))
+    parameters = frozenset(symbols).intersection(statement.signature.parameters)
+    return CancellingDivisors(statement.function(ratios), parameters)
 
 
-def doubtful_values(statement: Statement, values: Array, arguments: Sequence[Any]) -> Array:
-    """Which values (expression, ...) of a function of the statement are not finite, or have a cancelled divisor."""
-    doubtful = ~np.isfinite(values)
-    if divisors := cancellation(statement):
-        doubtful |= (np.abs(divisors.ratios(arguments, values.shape[1:])) < _CANCELLED).any(axis=0)
-    return np.asarray(doubtful)
+def find_unreliable_values(statement: Statement, values: Array, arguments: Sequence[Any]) -> Array:
+    """Return a mask of the values that are not finite, or at which a divisor of the statement has cancelled.
+
+    `values` is (expression, ...), and is the result of a function of the statement for these `arguments`.
+    """
+    is_unreliable = ~np.isfinite(values)
+    cancelling = cancelling_divisors(statement)
+    if cancelling is not None:
+        ratios = cancelling.ratios(arguments, values.shape[1:])
+        is_unreliable |= (np.abs(ratios) < _CANCELLATION_THRESHOLD).any(axis=0)
+    return np.asarray(is_unreliable)
 
 
 def with_limits(
-    values: Array, doubtful: Array, function: Numeric, arguments: Sequence[Any], sizes: Sequence[float]
+    values: Array, is_unreliable: Array, function: Numeric, arguments: Sequence[Any], sizes: Sequence[float]
 ) -> Array:
-    """`values` of the function, with the limit from both sides in place of each doubtful one that has a limit.
+    """Return the `values` of a function, with each unreliable one replaced by its two-sided limit if that exists.
 
-    `sizes` are the arguments' magnitudes, and zero for those that are held. A continuous function varies less over a
-    shorter distance. At a pole, a jump or the edge of a function's domain it does not, and the value stays.
+    `sizes` gives the magnitude of each argument that is to be varied, and zero for each that is held fixed. A
+    continuous function varies less over a shorter distance. At a pole, a jump or the edge of a function's domain that
+    test fails, and the value is left as it is.
     """
 
-    def beside(distance: float) -> Array:
+    def evaluate_at_offset(relative_offset: float) -> Array:
         moved = list(arguments)
         for k in np.flatnonzero(sizes).tolist():
             size = np.maximum(sizes[k], np.abs(arguments[k]))
-            moved[k] = arguments[k] + distance * size / np.sqrt(1 + k)  # unequal, so that a difference moves too
+            # The arguments move by unequal amounts, so that a difference of two of them changes too.
+            moved[k] = arguments[k] + relative_offset * size / np.sqrt(1 + k)
         return function(moved, values.shape[1:])
 
-    for distance in _DISTANCES:
-        near = np.array([beside(multiple * distance) for multiple in _NEAR])
-        isolated = doubtful & np.isfinite(near).all(axis=0)
-        if not isolated.any():
+    for step in _RELATIVE_STEPS:
+        near = np.array([evaluate_at_offset(multiple * step) for multiple in _NEAR_MULTIPLES])
+        is_isolated = is_unreliable & np.isfinite(near).all(axis=0)
+        if not is_isolated.any():
             break
-        far = np.array([beside(multiple * distance) for multiple in _FAR])
-        near_variation, far_variation = (np.abs(side - side[0]).max(axis=0) for side in (near, far))
-        continuous = near_variation <= far_variation / 2 + _ROUNDING * np.abs(near[0])
-        extrapolated = (4 * (near[1] + near[2]) - (near[0] + near[3])) / 6  # Richardson's, of the means of both sides
-        values = np.where(isolated & continuous, extrapolated, values)
-        doubtful = doubtful & ~(isolated & continuous)
-        if not doubtful.any():
+        far = np.array([evaluate_at_offset(multiple * step) for multiple in _FAR_MULTIPLES])
+        near_variation = np.abs(near - near[0]).max(axis=0)
+        far_variation = np.abs(far - far[0]).max(axis=0)
+        is_continuous = near_variation <= far_variation / 2 + _NEGLIGIBLE_VARIATION * np.abs(near[0])
+        has_limit = is_isolated & is_continuous
+        limits = (4 * (near[1] + near[2]) - (near[0] + near[3])) / 6
+        values = np.where(has_limit, limits, values)
+        is_unreliable = is_unreliable & ~has_limit
+        if not is_unreliable.any():
             break
     return values

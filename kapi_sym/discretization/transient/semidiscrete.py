@@ -1,154 +1,256 @@
-"""Statements at the collocation points of one space, as functions of the coefficients and their time derivatives."""
+"""Evaluates a time-dependent problem at the collocation points of one spatial basis (the method of lines).
+
+With each unknown written as sum_j c_j(t) * kernel_j(x), the equations, the boundary conditions and the joins become an
+overdetermined system of differential-algebraic equations for the coefficients:
+
+    R(t, c, dc/dt, d2c/dt2, ...) = 0.
+
+This module gives the residuals R and their linearisation, at several times at once, such as the stages of one step.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kapi_sym.arrays import Array, grouped
 from kapi_sym.compiler.statement import Inputs, Statement
 from kapi_sym.discretization.ansatz.field import Patch
-from kapi_sym.discretization.collocation import Block, Collocation
-from kapi_sym.discretization.nystrom import Coupling, Reach, by_point
+from kapi_sym.discretization.collocation import Block, Collocation, SampledTerm
+from kapi_sym.discretization.nystrom import Coupling, scatter_to_rows
 from kapi_sym.discretization.rows import Undefined
-from kapi_sym.discretization.transient.kernel_tables import Term, Tile, Whole
-from kapi_sym.discretization.transient.removable import cancellation, doubtful_values, with_limits
+from kapi_sym.discretization.transient.kernel_tables import Term, TileTable, WholeTable
+from kapi_sym.discretization.transient.removable import cancelling_divisors, find_unreliable_values, with_limits
 from kapi_sym.discretization.transient.space import Space
 from kapi_sym.language.numeric import Numeric
 from kapi_sym.linalg.condensation import Condensation, Sharing
 from kapi_sym.linalg.dense import factorized
 from kapi_sym.linalg.qr import Step, fronts
 
-_NEGLIGIBLE = 1e-15  # of a kernel's largest value
-_FEWEST_COLUMNS, _FEWEST_ROWS = 200, 96  # of a system worth blocks, and of a block
-_WORTH_BLOCKS = 0.4  # of the dense work
+# In the frontal QR, a kernel is left out of a row where it is below this fraction of its largest value.
+_NEGLIGIBLE_KERNEL_VALUE = 1e-15
+# A system with fewer columns than this is factorised as one dense block.
+_MIN_FRONTAL_COLUMNS = 200
+# A block of the frontal QR has at least this many rows.
+_MIN_ROWS_PER_FRONT = 96
+# The frontal QR is used only if it takes less than this fraction of the operations of a dense one.
+_MAX_FRONTAL_WORK_FRACTION = 0.4
+
+
+class _JetIndex(NamedTuple):
+    """Where one derivative of one unknown is found in an array of jets."""
+
+    in_time: int  # the order of the derivative in time
+    unknown: int
+    in_space: int  # the index of the spatial derivative
+    is_real: bool  # whether the statement takes only its real part
+
+
+class _BlockSide(NamedTuple):
+    """A block at one of its ranges of points, ready for evaluation. A join has two sides, and any other block one."""
+
+    block: Block
+    span: slice  # the block's rows
+    sign: int  # the sign with which this side enters those rows
+    at: slice  # the points
+    arguments: list[Any]  # for any function of the block's statement
+
+
+class OperationCounts(NamedTuple):
+    """The approximate numbers of multiplications in the linear algebra of one time step."""
+
+    factorization: float  # to factorise the step's systems
+    solve: float  # to apply Q to one vector
 
 
 class Discretization:
-    """Jets are (order in time, time, unknown, spatial derivative, point), and residuals are (time, row)."""
+    """The semidiscrete system on one `Space`.
+
+    Unless a method says otherwise, its `jets` are (order in time, time, unknown, spatial derivative, point), with one
+    time for each of its `times`. Residuals are (time, row), and are not scaled.
+
+    Attributes:
+        points: The collocation points, as (point, spatial coordinate).
+        anchors: The same points, moved just inside their patches, and with a column for time.
+        blocks: The statements, each with its range of the points.
+        spans: The range of rows of each block.
+        rows: The number of rows.
+        derivatives: The spatial derivatives that are tabulated. The first is the value itself.
+        parts: The tables of the kernels: one for each tile, or a single one if there are no tiles.
+        row_partition: Which rows the tiles have in common, or None if there are no tiles.
+        norms: The 2-norm, over the kernels, of each derivative at each point, as (spatial derivative, point).
+        magnitudes: The magnitudes of the unknowns, which the stepper sets. They scale the search for a limit at a 0/0.
+    """
 
     def __init__(self, space: Space, statement: Statement | None = None) -> None:
-        """`statement` takes the place of the equations inside the domain."""
-        instance, self.space, self.basis = space.task.instance, space, space.basis
-        self.instance, self.time = instance, instance.geometry.time or 0
-        patches = [Patch(cell.box, *each[:2]) for cell, each in zip(space.cells, self.basis.kernels, strict=True)]
-        stitched = instance.tiled() if space.is_tiled else instance
-        collocation = Collocation(stitched, space.cells, patches, space.layouts, None, None, space.wrapped, statement)
-        self.points, self.owners, self.anchors = (
-            collocation.points[:, space.axes],
-            collocation.owners,
-            collocation.anchors,
-        )
-        self.shrinks, self._stitches = collocation.shrinks, list(stitched.program.stitches.values())
-        self.blocks, self._reaches = collocation.blocks, collocation.reaches
-        self.derivatives = instance.program.spatial_set([jet.orders for b in self.blocks for jet in b.statement.jets])
-        ends = np.cumsum([0, *(block.points * len(block.statement.residuals) for block in self.blocks)]).tolist()
-        self.spans, self.rows = list(map(slice, ends, ends[1:])), ends[-1]
-        self._slots = {block: list(map(self._slot, block.statement.jets)) for block in self.blocks}
-        self.magnitudes = np.ones(len(instance.problem.unknowns))  # of the unknowns, once a stepper knows them
-        self.sharing: Sharing | None = None
-        if space.is_tiled:
-            members = list(map(np.asarray, collocation.members))
-            ends = (grouped(self.owners[each], len(members)) for each in (self.row_points, self._others))
-            self.sharing = Sharing(list(map(np.union1d, *ends)))
-            sizes = np.diff(self.basis.starts) * [len(own) for own in members]
-            space.task.budget.check_memory(8.0 * len(self.derivatives) * sizes.sum())
-            self.parts: Sequence[Whole] = [
-                Tile(self.basis, k, self.points, own, self.derivatives, self.shrinks, self.sharing)
-                for k, own in enumerate(members)
-            ]
-        else:
-            space.task.budget.check_memory(8.0 * self.basis.size * len(self.derivatives) * len(self.points))
-            self.parts = [Whole(self.basis, self.points, self.derivatives, self.owners, self.shrinks, self.rows)]
-        self.norms = np.empty((len(self.derivatives), len(self.points)))
-        for part in self.parts:
-            self.norms[:, part.points] = np.sqrt(np.einsum("nap,nap->ap", part.matrices, part.matrices))
-        if space.shape.wedges:
-            self.norms = np.maximum(
-                self.norms, self.basis.least_norms(self.points, self.derivatives, self.owners, self.shrinks)
-            )
+        """If `statement` is given, it is imposed inside the domain in place of the problem's equations."""
+        self.space = space
+        self.basis = space.basis
+        self.instance = space.task.instance
+        self.time = self.instance.geometry.time or 0  # the index of the time coordinate
+        self.magnitudes = np.ones(len(self.instance.problem.unknowns))
 
-    def _slot(self, jet: Any) -> tuple[int, int, int, bool]:
-        along = self.derivatives.index(tuple(jet.orders[axis] for axis in self.space.axes))
-        return jet.orders[self.time], self.instance.problem.unknowns.index(jet.unknown), along, bool(jet.is_real)
+        patches = [
+            Patch(cell.box, kernels.centers, kernels.widths)
+            for cell, kernels in zip(space.cells, self.basis.kernels, strict=True)
+        ]
+        instance = self.instance.tiled() if space.is_tiled else self.instance
+        collocation = Collocation(
+            instance, space.cells, patches, space.layouts, seamless=space.wrapped, interior=statement
+        )
+        self.points = collocation.points[:, space.axes]
+        self.owners = collocation.owners
+        self.anchors = collocation.anchors
+        self.shrinks = collocation.shrinks
+        self.blocks = collocation.blocks
+        self._quadratures = collocation.quadratures
+        self._stitch_statements = list(instance.program.stitches.values())
+
+        multi_indices = [jet.orders for block in self.blocks for jet in block.statement.jets]
+        self.derivatives = self.instance.program.spatial_set(multi_indices)
+        self._jet_indices = {block: list(map(self._index_of, block.statement.jets)) for block in self.blocks}
+        self._row_counts = [block.points * len(block.statement.residuals) for block in self.blocks]
+        ends = np.cumsum([0, *self._row_counts]).tolist()
+        self.spans = list(map(slice, ends, ends[1:]))
+        self.rows = ends[-1]
+
+        self.sharing: Sharing | None = None
+        self.parts: Sequence[WholeTable]
+        if space.is_tiled:
+            self.sharing = self._partition_rows()
+            self.parts = self._tabulate_tiles(list(map(np.asarray, collocation.members)), self.sharing)
+        else:
+            self.parts = [self._tabulate_whole()]
+        self.norms = self._derivative_norms()
+
+    def _index_of(self, jet: Any) -> _JetIndex:
+        """Return the position of a symbolic derivative in an array of jets."""
+        unknown = self.instance.problem.unknowns.index(jet.unknown)
+        in_space = self.derivatives.index(tuple(jet.orders[axis] for axis in self.space.axes))
+        return _JetIndex(jet.orders[self.time], unknown, in_space, bool(jet.is_real))
+
+    def _partition_rows(self) -> Sharing:
+        """Work out which rows involve each tile. The row of a join involves the tiles on both its sides."""
+        tile_count = len(self.space.cells)
+        near_rows = grouped(self.owners[self.row_points], tile_count)
+        far_rows = grouped(self.owners[self._opposite_points], tile_count)
+        return Sharing(list(map(np.union1d, near_rows, far_rows)))
+
+    def _tabulate_tiles(self, points_by_tile: list[Array], row_partition: Sharing) -> list[TileTable]:
+        """Return a table for each tile, if the budget has room for them."""
+        sizes = np.diff(self.basis.starts) * [len(in_tile) for in_tile in points_by_tile]
+        self.space.task.budget.check_memory(8.0 * len(self.derivatives) * sizes.sum())
+        return [
+            TileTable(self.basis, tile, self.points, in_tile, self.derivatives, self.shrinks, row_partition)
+            for tile, in_tile in enumerate(points_by_tile)
+        ]
+
+    def _tabulate_whole(self) -> WholeTable:
+        """Return one table for the whole domain, if the budget has room for it."""
+        self.space.task.budget.check_memory(8.0 * self.basis.size * len(self.derivatives) * len(self.points))
+        return WholeTable(self.basis, self.points, self.derivatives, self.owners, self.shrinks, self.rows)
+
+    def _derivative_norms(self) -> Array:
+        """Compute `norms` from the tables, with a lower bound inside the innermost kernels of a corner."""
+        norms = np.empty((len(self.derivatives), len(self.points)))
+        for part in self.parts:
+            norms[:, part.points] = np.sqrt(np.einsum("nap,nap->ap", part.matrices, part.matrices))
+        if self.space.shape.wedges:
+            corner_norms = self.basis.corner_row_norms(self.points, self.derivatives, self.owners, self.shrinks)
+            norms = np.maximum(norms, corner_norms)
+        return norms
 
     @cached_property
     def row_points(self) -> Array:
-        """The point of each row."""
+        """The index of each row's collocation point."""
         return np.concatenate(
-            [np.tile(np.arange(b.at.start, b.at.stop), len(b.statement.residuals)) for b in self.blocks]
+            [np.tile(np.arange(block.at.start, block.at.stop), len(block.statement.residuals)) for block in self.blocks]
         )
 
     @cached_property
-    def _others(self) -> Array:
-        """The point across a join, for its rows, and otherwise the row's own."""
-        moves = [0 if block.opposite is None else block.opposite.start - block.at.start for block in self.blocks]
-        return self.row_points + np.repeat(moves, [span.stop - span.start for span in self.spans])
+    def _opposite_points(self) -> Array:
+        """For the row of a join, the index of its point on the other side. For any other row, that of its point."""
+        offsets = [0 if block.opposite is None else block.opposite.start - block.at.start for block in self.blocks]
+        return self.row_points + np.repeat(offsets, self._row_counts)
 
     @cached_property
     def inside(self) -> Array:
-        """Which rows are the equations, and not conditions or joins."""
-        return np.repeat([b.kind == "interior" for b in self.blocks], [span.stop - span.start for span in self.spans])
+        """A mask of the rows that are the equations, and not conditions or joins."""
+        return np.repeat([block.kind == "interior" for block in self.blocks], self._row_counts)
 
     @cached_property
     def stitched(self) -> Array:
-        """Which rows join the tiles of one material."""
-        return np.repeat([b.statement in self._stitches for b in self.blocks], [s.stop - s.start for s in self.spans])
+        """A mask of the rows that join two tiles of one material."""
+        return np.repeat([block.statement in self._stitch_statements for block in self.blocks], self._row_counts)
 
     @cached_property
     def fronts(self) -> list[Step] | None:
-        """The blocks in which to factorise the rows, if the kernels are local enough for that to pay."""
-        size, unknowns = self.basis.size, len(self.instance.problem.unknowns)
-        if not self.space.axes or size * unknowns < _FEWEST_COLUMNS or self._reaches:
+        """The blocks of a frontal QR of the rows, or None if a dense QR is better. It is used only without tiles."""
+        kernel_count = self.basis.size
+        unknown_count = len(self.instance.problem.unknowns)
+        column_count = kernel_count * unknown_count
+        if not self.space.axes or column_count < _MIN_FRONTAL_COLUMNS or self._quadratures:
             return None
-        values, others = self.parts[0].matrices[:, 0], self._others
-        near = (values > _NEGLIGIBLE * values.max(axis=1, keepdims=True)).T
+        values = self.parts[0].matrices[:, 0]
+        is_significant = (values > _NEGLIGIBLE_KERNEL_VALUE * values.max(axis=1, keepdims=True)).T  # (point, kernel)
 
-        def touched(rows: Array) -> Array:
-            kernels = np.flatnonzero(near[np.union1d(self.row_points[rows], others[rows])].any(axis=0))
-            return (kernels + size * np.arange(unknowns)[:, None]).ravel()
+        def touched_columns(rows: Array) -> Array:
+            points = np.union1d(self.row_points[rows], self._opposite_points[rows])
+            kernels = np.flatnonzero(is_significant[points].any(axis=0))
+            return (kernels + kernel_count * np.arange(unknown_count)[:, None]).ravel()
 
-        along = self.points[:, np.argmax([sum(len(line.centers) for line in own) for own in self.space.lines])]
-        order = np.argsort(np.maximum(along[self.row_points], along[others]), kind="stable")
-        steps = fronts(order, touched, size * unknowns, _FEWEST_ROWS)
-        return steps if _work(steps) < _WORTH_BLOCKS * self.rows * (size * unknowns) ** 2 else None
+        # The rows are sorted along the axis that has the most kernels.
+        kernels_by_axis = [sum(len(line.centers) for line in lines) for lines in self.space.lines]
+        coordinates = self.points[:, np.argmax(kernels_by_axis)]
+        order = np.argsort(np.maximum(coordinates[self.row_points], coordinates[self._opposite_points]), kind="stable")
+        steps = fronts(order, touched_columns, column_count, _MIN_ROWS_PER_FRONT)
+        if _frontal_operations(steps) < _MAX_FRONTAL_WORK_FRACTION * self.rows * column_count**2:
+            return steps
+        return None
 
     @cached_property
-    def _columns(self) -> Array:
+    def _column_counts(self) -> Array:
+        """The number of coefficients in each part, for all the unknowns together."""
         return len(self.instance.problem.unknowns) * np.array([len(part.matrices) for part in self.parts], float)
 
     @property
     def squares(self) -> float:
-        """The entries of the parts' square systems, for one shift."""
-        return float(self._columns @ self._columns)
+        """The total number of entries in the parts' square systems, for one Radau shift."""
+        return float(self._column_counts @ self._column_counts)
 
     @property
     def entries(self) -> int:
+        """The total number of entries in the tables."""
         return sum(part.matrices.size for part in self.parts)
 
     @property
     def tile_work(self) -> Array:
+        """The number of operations that the condensation of each tile takes."""
         assert self.sharing is not None
-        return self.sharing.cost(self._columns, np.dtype(float))[0]
+        return self.sharing.cost(self._column_counts, np.dtype(float))[0]
 
     @cached_property
-    def work(self) -> tuple[float, float]:
-        """About the multiplications with which a step's systems are factorised, and Q is applied to one vector."""
-        columns, rows = self._columns, np.array([part.count for part in self.parts])
+    def work(self) -> OperationCounts:
+        """The estimated cost of factorising the systems of a time step, and of using the factors once."""
+        columns = self._column_counts
         if self.sharing is not None or self.fronts is None:
-            return float(3 * rows @ columns**2 + (columns**3).sum()), float(rows @ columns)
-        entries = sum(len(step.rows) * len(step.front) for step in self.fronts)
-        return _work(self.fronts) + 2 * entries * columns[0] + columns[0] ** 3, entries
+            rows = np.array([part.row_count for part in self.parts])
+            return OperationCounts(float(3 * rows @ columns**2 + (columns**3).sum()), float(rows @ columns))
+        q_entries = sum(len(step.rows) * len(step.front) for step in self.fronts)
+        factorization = _frontal_operations(self.fronts) + 2 * q_entries * columns[0] + columns[0] ** 3
+        return OperationCounts(factorization, q_entries)
 
     def jets(self, coefficients: Array) -> Array:
-        """For coefficients (..., kernel)."""
-        return self._gathered(coefficients, slice(None))
+        """Return the spatial derivatives (..., derivative, point) of functions with coefficients (..., kernel)."""
+        return self._evaluate_tables(coefficients, slice(None))
 
     def values(self, coefficients: Array) -> Array:
-        return self._gathered(coefficients, slice(1))[..., 0, :]
+        """Return the values (..., point) of functions with coefficients (..., kernel)."""
+        return self._evaluate_tables(coefficients, slice(1))[..., 0, :]
 
-    def _gathered(self, coefficients: Array, derivatives: slice) -> Array:
+    def _evaluate_tables(self, coefficients: Array, derivatives: slice) -> Array:
+        """Return a range of the spatial derivatives, as (..., derivative, point), gathered from all the parts."""
         if self.sharing is None:
             return self.parts[0].jets(coefficients, derivatives)
         shape = *coefficients.shape[:-1], len(self.derivatives[derivatives]), len(self.points)
@@ -158,120 +260,173 @@ class Discretization:
         return jets
 
     def fit(self, values: Array) -> Array:
-        """The coefficients (..., kernel) that come nearest to values (..., point)."""
+        """Return the coefficients (..., kernel) of the least-squares fit to values (..., point), part by part."""
         return np.concatenate([part.fit(values[..., part.points]) for part in self.parts], axis=-1)
 
     def least_squares(self, columns: Sequence[Array], right: Array, ridge: float) -> Array:
-        """(series, kernel), for each part's columns (series, kernel, row)."""
-        flat = [each.reshape(-1, each.shape[-1]) for each in columns]
-        if (sharing := self.sharing) is None:
-            return factorized(flat[0], ridge).solve(right[:, None]).reshape(len(columns[0]), -1)
+        """Solve a least-squares system on these rows for several functions, and return (function, kernel).
 
-        def blocks(k: int) -> list[Array]:
-            own, shared = np.split(flat[k].T, [sharing.parts[k].own])
-            return [np.asfortranarray(each) for each in (own, shared * sharing.weights[sharing.parts[k].halves, None])]
+        `columns` has the transposed matrix of each part, as (function, kernel, row). `right` has a value for each row.
+        """
+        function_count = len(columns[0])
+        transposed = [matrix.reshape(-1, matrix.shape[-1]) for matrix in columns]
+        row_partition = self.sharing
+        if row_partition is None:
+            return factorized(transposed[0], ridge).solve(right[:, None]).reshape(function_count, -1)
 
-        condensation = Condensation(sharing, blocks, self.tile_work, ridge, self.space.task.budget.check_time)
-        parts = np.split(condensation.solve(right[:, None]), np.cumsum(list(map(len, flat)))[:-1])
-        return np.hstack([each.reshape(len(columns[0]), -1) for each in parts])
+        def tile_blocks(tile: int) -> list[Array]:
+            part = row_partition.parts[tile]
+            local_block, interface_block = np.split(transposed[tile].T, [part.own])
+            weighted = interface_block * row_partition.weights[part.halves, None]
+            return [np.asfortranarray(local_block), np.asfortranarray(weighted)]
+
+        condensation = Condensation(
+            row_partition, tile_blocks, self.tile_work, ridge, self.space.task.budget.check_time
+        )
+        by_tile = np.split(condensation.solve(right[:, None]), np.cumsum(list(map(len, transposed)))[:-1])
+        return np.hstack([solution.reshape(function_count, -1) for solution in by_tile])
 
     def residuals(self, jets: Array, times: Array, parameter: str | None = None) -> Array:
-        """Or their partial derivative by a parameter."""
+        """Return the residuals (time, row), or their partial derivative by a parameter if one is named."""
         residuals = np.zeros((len(times), self.rows), jets.dtype)
-        for block, span, sign, _, arguments in self._sides(jets, times):
-            function = (
-                block.statement.residual_function if parameter is None else block.statement.slope_function(parameter)
-            )
-            values = self._evaluated(block, function, arguments, len(times)).transpose(1, 0, 2).reshape(len(times), -1)
-            residuals[:, span] += values if sign > 0 else -values
+        for block, span, sign, _, arguments in self._block_sides(jets, times):
+            statement = block.statement
+            function = statement.residual_function if parameter is None else statement.slope_function(parameter)
+            values = self._evaluate_with_limits(block, function, arguments, len(times))
+            by_row = values.transpose(1, 0, 2).reshape(len(times), -1)
+            residuals[:, span] += by_row if sign > 0 else -by_row
         return residuals
 
     def terms(self, jets: Array, times: Array) -> list[Term]:
-        """Newton's coefficients."""
+        """Return the local terms of Newton's linearisation. Raise `Undefined` if a coefficient is not finite."""
         terms = []
-        for block, span, sign, at, arguments in self._sides(jets, times):
-            form, function = block.statement.newton_function
-            values = sign * self._evaluated(block, function, arguments, len(times))
+        for block, span, sign, at, arguments in self._block_sides(jets, times):
+            symbolic_terms, function = block.statement.newton_function
+            values = sign * self._evaluate_with_limits(block, function, arguments, len(times))
             if not np.isfinite(values).all():
-                raise self.undefined(span.start + np.isfinite(values).all(axis=(0, 1)).argmin(), times[0])
-            for term, own in zip(form, values, strict=True):
-                first = span.start + term.equation * block.points
-                terms.append(Term(slice(first, first + block.points), at, *self._slot(term.jet)[:3], own))
+                first_bad_point = np.isfinite(values).all(axis=(0, 1)).argmin()
+                raise self._undefined_error(span.start + first_bad_point, times[0])
+            for term, coefficients in zip(symbolic_terms, values, strict=True):
+                first_row = span.start + term.equation * block.points
+                rows = slice(first_row, first_row + block.points)
+                index = self._index_of(term.jet)
+                terms.append(Term(rows, at, index.in_time, index.unknown, index.in_space, coefficients))
         return terms
 
-    def _evaluated(self, block: Block, function: Numeric, arguments: list[Any], times: int) -> Array:
-        """(expression, time, point). A removable 0/0 takes its limit."""
-        statement, values = block.statement, function(arguments, (times, block.points))
-        doubtful = doubtful_values(statement, values, arguments)
-        if not doubtful.any():
+    def _evaluate_with_limits(self, block: Block, function: Numeric, arguments: list[Any], time_count: int) -> Array:
+        """Evaluate a function of a block's statement, as (expression, time, point). A removable 0/0 takes its limit."""
+        statement = block.statement
+        values = function(arguments, (time_count, block.points))
+        is_unreliable = find_unreliable_values(statement, values, arguments)
+        if not is_unreliable.any():
             return values
+        # The limit is approached by varying the time, the jets, and any parameters that make a divisor cancel.
         lengths = self.instance.geometry.lengths
         sizes = {statement.signature.structure.coordinates[self.time]: lengths[self.time]}
         for jet, (unknown, _) in zip(statement.jets, statement.slots, strict=True):
             sizes[jet] = self.magnitudes[unknown] / np.prod(lengths ** np.array(jet.orders))
-        if divisors := cancellation(statement):
-            for parameter in divisors.parameters:
+        cancelling = cancelling_divisors(statement)
+        if cancelling is not None:
+            for parameter in cancelling.parameters:
                 sizes[parameter] = abs(self.instance.problem.parameters[parameter.name]) or 1.0
-        return with_limits(values, doubtful, function, arguments, [sizes.get(each, 0.0) for each in function.arguments])
+        argument_sizes = [sizes.get(symbol, 0.0) for symbol in function.arguments]
+        return with_limits(values, is_unreliable, function, arguments, argument_sizes)
 
     def couplings(self, jets: Array, times: Array) -> Iterator[tuple[Coupling, int]]:
-        """Newton's coefficients of the nonlocal terms at the first time, each with its spatial derivative."""
-        for block, span, sign, at, arguments in self._sides(jets[:, :1], times[:1]) if self._reaches else ():
-            if terms := block.statement.nonlocal_terms:
-                slopes = sign * block.statement.coupling_function(arguments, (1, block.points)).reshape(len(terms), -1)
-                for slope, (reach, sources, samples) in zip(slopes, self._sampled(block, at, jets[:, :1]), strict=True):
-                    left = by_point(slope, span, block.points, self.rows)
-                    found = reach.couplings(left, samples, sources, len(self.points), times[:1])
-                    yield from zip(found, (self._slot(each.jet)[2] for each in reach.integrand.samples), strict=True)
+        """Yield the linearised nonlocal terms at the first time, each with the index of its spatial derivative."""
+        if not self._quadratures:
+            return
+        jets, times = jets[:, :1], times[:1]
+        for block, span, sign, at, arguments in self._block_sides(jets, times):
+            term_count = len(block.statement.nonlocal_terms)
+            if not term_count:
+                continue
+            slopes = sign * block.statement.coupling_function(arguments, (1, block.points)).reshape(term_count, -1)
+            for slope, term in zip(slopes, self._sample_nonlocal_terms(block, at, jets), strict=True):
+                row_slopes = scatter_to_rows(slope, span, block.points, self.rows)
+                couplings = term.quadrature.couplings(row_slopes, term.samples, term.sources, len(self.points), times)
+                for coupling, sample in zip(couplings, term.quadrature.integrand.samples, strict=True):
+                    yield coupling, self._index_of(sample.jet).in_space
 
-    def _sampled(self, block: Block, at: slice, jets: Array) -> Iterator[tuple[Reach, list[Array], list[Array]]]:
-        for reach, sources in (self._reaches[term, at.start] for term in block.statement.nonlocal_terms):
-            slots = (self._slot(sample.jet) for sample in reach.integrand.samples)
-            yield reach, sources, [jets[k, :, u, a][:, own] for (k, u, a, _), own in zip(slots, sources, strict=True)]
+    def _sample_nonlocal_terms(self, block: Block, at: slice, jets: Array) -> Iterator[SampledTerm]:
+        """Yield each nonlocal term of a block at the points `at`, with its samples (time, node) taken from `jets`."""
+        for term in block.statement.nonlocal_terms:
+            quadrature, sources = self._quadratures[term, at.start]
+            samples = []
+            for sample, points in zip(quadrature.integrand.samples, sources, strict=True):
+                index = self._index_of(sample.jet)
+                samples.append(jets[index.in_time, :, index.unknown, index.in_space][:, points])
+            yield SampledTerm(quadrature, sources, samples)
 
     def of_block(self, block: Block, function: Numeric, jets: Array, times: Array, chosen: Array | slice) -> Array:
-        """(expression, time, point): a function of a block's statement at some of its points, whose jets these are."""
-        normals = [0.0] * len(self.space.axes) if block.normals is None else block.normals[chosen].T
-        arguments = self._arguments(block, self.anchors[block.at][chosen], normals, jets, times)
-        return function([*arguments, *[0.0] * len(block.statement.nonlocal_terms)], (len(times), jets.shape[-1]))
+        """Evaluate a function of a block's statement at some of its points, as (expression, time, point).
+
+        `chosen` selects among the block's points, and `jets` are those at the chosen points alone. Any nonlocal terms
+        are taken as zero.
+        """
+        normals = self._normal_components(block, chosen)
+        arguments = self._local_arguments(block, self.anchors[block.at][chosen], normals, jets, times)
+        nonlocal_values = [0.0] * len(block.statement.nonlocal_terms)
+        return function([*arguments, *nonlocal_values], (len(times), jets.shape[-1]))
 
     def inputs(self, block: Block, jets: Array, times: Array) -> Inputs:
-        """For the block's statement, at each of its points at each time in turn. `jets` are those at its points."""
+        """Return the inputs of a block's statement, in the form that a steady problem uses.
+
+        `jets` are those at the block's points alone. The result lists all those points at the first time, then all
+        at the second time, and so on.
+        """
         statement = block.statement
         points = np.tile(self.anchors[block.at], (len(times), 1))
         points[:, self.time] = np.repeat(times, block.points)
         values = np.zeros((jets.shape[2], len(statement.signature.derivatives), len(points)), jets.dtype)
-        for slot, (in_time, unknown, in_space, _) in zip(statement.slots, self._slots[block], strict=True):
-            values[slot] = jets[in_time, :, unknown, in_space].ravel()
+        for slot, index in zip(statement.slots, self._jet_indices[block], strict=True):
+            values[slot] = jets[index.in_time, :, index.unknown, index.in_space].ravel()
         normals = None if block.normals is None else np.tile(block.normals, (len(times), 1))
         return Inputs(points, self.instance.values, values, normals)
 
     def applied(self, terms: Sequence[Term], jets: Array) -> Array:
-        """The linearised rows times other jets."""
+        """Apply the linear operator that `terms` make up to other jets, and return (time, row)."""
         rows = np.zeros((jets.shape[1], self.rows), jets.dtype)
         for term in terms:
             rows[:, term.rows] += term.values * jets[term.in_time, :, term.unknown, term.in_space, term.at]
         return rows
 
-    def undefined(self, row: int, time: float) -> Undefined:
+    def _undefined_error(self, row: int, time: float) -> Undefined:
+        """Return the error that says that a row has no finite value at a time."""
         block = next(block for block, span in zip(self.blocks, self.spans, strict=True) if row < span.stop)
         return Undefined(block.statement.label, np.insert(self.points[self.row_points[row]], self.time, time))
 
-    def _sides(self, jets: Array, times: Array) -> Iterator[tuple[Block, slice, int, slice, list[Any]]]:
+    def _block_sides(self, jets: Array, times: Array) -> Iterator[_BlockSide]:
+        """Yield each side of each block, with the arguments for its statement's functions at this state."""
         for block, span in zip(self.blocks, self.spans, strict=True):
-            normals = [0.0] * len(self.space.axes) if block.normals is None else block.normals.T
-            for sign, at in ((1, block.at), (-1, block.opposite)):
-                if at is not None:
-                    local = self._arguments(block, self.anchors[at], normals, jets[..., at], times)
-                    reached = (reach.values(samples, times) for reach, _, samples in self._sampled(block, at, jets))
-                    yield block, span, sign, at, [*local, *reached]
+            normals = self._normal_components(block, slice(None))
+            for sign, at in block.signed_ranges:
+                arguments = self._local_arguments(block, self.anchors[at], normals, jets[..., at], times)
+                for term in self._sample_nonlocal_terms(block, at, jets):
+                    arguments.append(term.quadrature.values(term.samples, times))
+                yield _BlockSide(block, span, sign, at, arguments)
 
-    def _arguments(self, block: Block, points: Array, normals: Any, jets: Array, times: Array) -> list[Any]:
+    def _normal_components(self, block: Block, chosen: Array | slice) -> Any:
+        """Return each component of the normal at some of a block's points, or zeros if the block has no normals."""
+        if block.normals is None:
+            return [0.0] * len(self.space.axes)
+        return block.normals[chosen].T
+
+    def _local_arguments(self, block: Block, points: Array, normals: Any, jets: Array, times: Array) -> list[Any]:
+        """Return the arguments for a function of a block's statement, up to but not including its nonlocal terms.
+
+        `jets` are those at `points`. The arguments broadcast to (time, point).
+        """
         coordinates = list(points.T)
         coordinates[self.time] = times[:, None]
-        own = [jets[k, :, u, a].real if real else jets[k, :, u, a] for k, u, a, real in self._slots[block]]
-        return [*coordinates, *normals, *self.instance.values, 1.0, *own]
+        volume = 1.0  # Only an integral constraint uses it, and a time-dependent problem has none.
+        arguments = [*coordinates, *normals, *self.instance.values, volume]
+        for in_time, unknown, in_space, is_real in self._jet_indices[block]:
+            values = jets[in_time, :, unknown, in_space]
+            arguments.append(values.real if is_real else values)
+        return arguments
 
 
-def _work(steps: list[Step]) -> float:
+def _frontal_operations(steps: list[Step]) -> float:
+    """Return about how many multiplications a frontal QR with these blocks takes."""
     return sum((len(step.rows) + step.leaving / 2) * len(step.front) ** 2 for step in steps)

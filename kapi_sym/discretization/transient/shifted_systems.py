@@ -1,7 +1,16 @@
-"""The systems of one step's shifts. Each is projected on the range of the real shift's matrix, which makes it square.
+"""Factorises and solves the linear systems of one Radau step, of which there is one for each shift.
 
-A shift's matrix is the real one plus multiples of its parts with time derivatives. On tiles, each is condensed as in
-`linalg/condensation.py`, which gives the same solution as the whole would.
+In the system for the shift s, a k-th time derivative becomes (s/h)**k, where h is the step size. Let A be the matrix
+for the real shift, and A_k its part that comes from the k-th time derivatives. Another shift, r times the real one, has
+
+    A(r) = A + sum_k (r**k - 1) * A_k.
+
+These matrices have more rows than columns. The real shift's system is solved by least squares, with A = QR. Every other
+one is projected on the range of A, which gives the square system Q' A(r) x = Q' b (a Petrov-Galerkin method). With one
+projection for all the shifts, they belong to one system of ODEs, and the step keeps the stability of Radau's method.
+
+On tiles, each system is reduced to a Schur complement on the interfaces, as in `linalg.condensation`. That gives the
+same solution as the whole system would.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -14,92 +23,157 @@ from kapi_sym.linalg.dense import Square, factorized
 from kapi_sym.linalg.qr import Step
 from kapi_sym.linalg.threads import one_thread, over_cores
 
-Columns = tuple[Array, Mapping[int, Array]]  # the real shift's matrix and its parts by order in time, all transposed
+# This is the matrix A and its parts A_k, keyed by k. All are transposed, so they are (column, row).
+Columns = tuple[Array, Mapping[int, Array]]
 
 
-def _shifted(base: Array | float, parts: Mapping[int, Array], ratio: complex) -> Array:
-    """`ratio` is the shift over the real one."""
-    matrix = np.array(base, order="F", dtype=None if ratio == 1 else complex)
-    for k, part in parts.items() if ratio != 1 else ():
-        matrix += (ratio**k - 1) * part
+def _shifted_matrix(base: Array | float, parts: Mapping[int, Array], ratio: complex) -> Array:
+    """Return base + sum_k (ratio**k - 1) * parts[k], as a new column-major array."""
+    if ratio == 1:
+        return np.array(base, order="F")
+    matrix = np.array(base, order="F", dtype=complex)
+    for order, part in parts.items():
+        matrix += (ratio**order - 1) * part
     return matrix
 
 
 class WholeProjection:
+    """The factorised systems of all the shifts, on a domain without tiles."""
+
     def __init__(self, columns: Columns, ratios: Array, ridge: float, fronts: list[Step] | None) -> None:
+        """`ratios` has each shift over the real one. `fronts` has the blocks of a frontal QR, or is None."""
         matrix, parts = columns
-        with one_thread.unless_large(0 if fronts else 2.0 * matrix.size * len(matrix)):
-            self._range = factorized(matrix, ridge, fronts)
-            parts, triangle = {k: self._range.rotated(part.T) for k, part in parts.items()}, self._range.triangle()
-            self._systems = [Square(_shifted(triangle, parts, ratio)) for ratio in ratios]
+        dense_flops = 0 if fronts else 2.0 * matrix.size * len(matrix)
+        with one_thread.unless_large(dense_flops):
+            self._qr = factorized(matrix, ridge, fronts)
+            projected_parts = {order: self._qr.rotated(part.T) for order, part in parts.items()}
+            triangle = self._qr.triangle()
+            self._systems = [Square(_shifted_matrix(triangle, projected_parts, ratio)) for ratio in ratios]
 
     def solve(self, right: Array, coefficients: Array, to_shifts: Array) -> Array:
-        """(shift, column), for right-hand sides (row, stage). The ridge keeps `coefficients` from growing unseen."""
-        solved = to_shifts @ self._range.rotated(right, coefficients.reshape(len(coefficients), -1).T).T
-        for own, system in zip(solved, self._systems, strict=True):
-            own[:] = system.solve(own)
-        return solved
+        """Return the Newton correction for each shift, as (shift, column).
+
+        `right` is (row, stage), and `to_shifts` (shift, stage) transforms from the stages to the shifts.
+        `coefficients` (stage, unknown, kernel) is the current iterate. The ridge acts on it plus the correction, so
+        that the coefficients cannot grow from step to step in ways that the rows do not see.
+        """
+        current = coefficients.reshape(len(coefficients), -1).T
+        solutions = to_shifts @ self._qr.rotated(right, current).T
+        for shift, system in enumerate(self._systems):
+            solutions[shift] = system.solve(solutions[shift])
+        return solutions
 
 
 class _Tile:
-    def __init__(self, columns: Columns, own: int, weights: Array, ratios: Array, ridge: float) -> None:
-        """The first `own` rows are its own, and the rest it shares, with these weights."""
+    """One tile's part of the systems of all the shifts, with its kernels eliminated.
 
-        def split(matrix: Array) -> tuple[Array, Array]:
-            return np.asfortranarray(matrix.T[:own]), np.asfortranarray(matrix.T[own:] * weights[:, None])
+    The tile's QR factorisation splits its rotated rows in two. The upper ones hold R. The lower ones are free of the
+    kernels for the real shift, and so give equations for the interface unknowns alone.
 
-        self.condensed = patch = Condensed(*split(columns[0]), ridge)
-        rotated = {k: patch.rotated(*split(part)) for k, part in columns[1].items()}
-        self.back = patch.below.conj().T
-        above, below = {k: each[0] for k, each in rotated.items()}, {k: self.back @ rotated[k][1] for k in rotated}
-        self.systems = [Square(_shifted(patch.triangle, above, ratio)) for ratio in ratios]
-        self.spills = [_shifted(np.zeros(patch.above.T.shape), below, ratio) for ratio in ratios]
-        square = self.back @ patch.below
-        self.squares = [
-            square if ratio == 1 else square - spill @ system.solve(patch.above)
-            for ratio, spill, system in zip(ratios, self.spills, self.systems, strict=True)
-        ]
+    Attributes:
+        condensed: That factorisation.
+        to_interface: The matrix that takes the lower rows to the tile's part of the interface equations.
+        systems: For each shift, the factorised square system that the upper rows give for the tile's coefficients.
+        interface_couplings: For each shift, the matrix by which those coefficients enter the interface equations. It is
+            zero for the real shift.
+    """
+
+    def __init__(self, columns: Columns, local_count: int, weights: Array, ratios: Array, ridge: float) -> None:
+        """The first `local_count` rows involve this tile alone. The others are interface rows, with these weights."""
+
+        def split_rows(transposed: Array) -> tuple[Array, Array]:
+            local_block = transposed.T[:local_count]
+            interface_block = transposed.T[local_count:] * weights[:, None]
+            return np.asfortranarray(local_block), np.asfortranarray(interface_block)
+
+        matrix, parts = columns
+        self.condensed = Condensed(*split_rows(matrix), ridge)
+        self.to_interface = self.condensed.below.conj().T
+        upper_parts = {}
+        interface_parts = {}
+        for order, part in parts.items():
+            upper, lower = self.condensed.rotated(*split_rows(part))
+            upper_parts[order] = upper
+            interface_parts[order] = self.to_interface @ lower
+        self.systems = [Square(_shifted_matrix(self.condensed.triangle, upper_parts, ratio)) for ratio in ratios]
+        zero = np.zeros(self.condensed.above.T.shape)
+        self.interface_couplings = [_shifted_matrix(zero, interface_parts, ratio) for ratio in ratios]
+
+    def schur_complements(self, ratios: Array) -> list[Array]:
+        """Return the tile's contribution to the interface system, for each shift."""
+        of_real_shift = self.to_interface @ self.condensed.below
+        complements = []
+        for ratio, coupling, system in zip(ratios, self.interface_couplings, self.systems, strict=True):
+            if ratio == 1:
+                complements.append(of_real_shift)
+            else:
+                complements.append(of_real_shift - coupling @ system.solve(self.condensed.above))
+        return complements
 
 
 class TiledProjection:
+    """The factorised systems of all the shifts, on a domain that is cut into tiles."""
+
     def __init__(
         self,
-        sharing: Sharing,
+        row_partition: Sharing,
         kernels: Sequence[slice],
         columns: Callable[[int], Columns],
         work: Array,
         ratios: Array,
         ridge: float,
     ) -> None:
-        def tile(k: int) -> _Tile:
-            return _Tile(columns(k), sharing.parts[k].own, sharing.weights[sharing.parts[k].halves], ratios, ridge)
+        """For tile k, `kernels[k]` is its range of kernels, `columns(k)` its matrices, and `work[k]` their cost."""
 
-        self.sharing, self.kernels, self._tiles = sharing, kernels, over_cores(tile, work)
-        squares = list(zip(*(vars(each).pop("squares") for each in self._tiles), strict=True))
-        self._real = [own[0].dtype.kind != "c" for own in squares]
-        self._edges = [sharing.edge_solver(own) for own in squares]
+        def condense_tile(k: int) -> tuple[_Tile, list[Array]]:
+            part = row_partition.parts[k]
+            tile = _Tile(columns(k), part.own, row_partition.weights[part.halves], ratios, ridge)
+            return tile, tile.schur_complements(ratios)
+
+        self._row_partition = row_partition
+        self._kernels = kernels
+        condensed_tiles = over_cores(condense_tile, work)
+        self._tiles: list[_Tile] = [tile for tile, _ in condensed_tiles]
+        complements_by_shift = list(zip(*(complements for _, complements in condensed_tiles), strict=True))
+        self._is_real = [complements[0].dtype.kind != "c" for complements in complements_by_shift]
+        self._interface_solvers = [row_partition.edge_solver(complements) for complements in complements_by_shift]
 
     def solve(self, right: Array, coefficients: Array, to_shifts: Array) -> Array:
-        """As for the whole."""
-        sharing, rotated, misfits = self.sharing, [], []
-        for tile, kernels, share in zip(self._tiles, self.kernels, sharing.shares(right), strict=True):
-            above, below = tile.condensed.rotated(*share, coefficients[..., kernels].reshape(len(coefficients), -1).T)
-            above, below = to_shifts @ above.T, to_shifts @ (tile.back @ below).T
-            for j in (j for j, real in enumerate(self._real) if not real):
-                below[j] -= tile.spills[j] @ tile.systems[j].solve(above[j])
-            rotated.append(above)
-            misfits.append(below)
-        pulls = sharing.links.T @ np.hstack(misfits).T
-        traces = [
-            edges(pull.real if real else pull)
-            for edges, pull, real in zip(self._edges, pulls.T, self._real, strict=True)
+        """Return the Newton correction for each shift. The arguments are those of `WholeProjection.solve`."""
+        upper_sides, interface_sides = self._eliminate_tiles(right, coefficients, to_shifts)
+        interface_values = self._solve_interfaces(interface_sides)
+        # Back substitution gives each tile's coefficients.
+        solutions = np.empty((len(to_shifts), *coefficients.shape[1:]), complex)
+        for k, (tile, upper) in enumerate(zip(self._tiles, upper_sides, strict=True)):
+            upper -= interface_values[:, self._row_partition.parts[k].halves] @ tile.condensed.above.T
+            for shift, system in enumerate(tile.systems):
+                solutions[shift, :, self._kernels[k]] = system.solve(upper[shift]).reshape(solutions.shape[1], -1)
+        return solutions.reshape(len(solutions), -1)
+
+    def _eliminate_tiles(self, right: Array, coefficients: Array, to_shifts: Array) -> tuple[list[Array], list[Array]]:
+        """Return each tile's right-hand sides (shift, row): for its upper rows, and for the interface equations."""
+        upper_sides = []
+        interface_sides = []
+        for tile, kernels, tile_right in zip(
+            self._tiles, self._kernels, self._row_partition.shares(right), strict=True
+        ):
+            current = coefficients[..., kernels].reshape(len(coefficients), -1).T
+            upper, lower = tile.condensed.rotated(*tile_right, current)
+            upper = to_shifts @ upper.T
+            interface_side = to_shifts @ (tile.to_interface @ lower).T
+            for shift, is_real in enumerate(self._is_real):
+                if not is_real:
+                    interface_side[shift] -= tile.interface_couplings[shift] @ tile.systems[shift].solve(upper[shift])
+            upper_sides.append(upper)
+            interface_sides.append(interface_side)
+        return upper_sides, interface_sides
+
+    def _solve_interfaces(self, interface_sides: list[Array]) -> Array:
+        """Solve for the interface unknowns, and return what they add to the tiles' interface rows, as (shift, row)."""
+        links = self._row_partition.links
+        right_sides = links.T @ np.hstack(interface_sides).T
+        solutions = [
+            solver(right.real if is_real else right)
+            for solver, right, is_real in zip(self._interface_solvers, right_sides.T, self._is_real, strict=True)
         ]
-        moved, solved = (
-            (sharing.links @ np.transpose(traces)).T,
-            np.empty((len(to_shifts), *coefficients.shape[1:]), complex),
-        )
-        for tile, kernels, part, above in zip(self._tiles, self.kernels, sharing.parts, rotated, strict=True):
-            above -= moved[:, part.halves] @ tile.condensed.above.T
-            for own, system, each in zip(solved, tile.systems, above, strict=True):
-                own[:, kernels] = system.solve(each).reshape(len(own), -1)
-        return solved.reshape(len(solved), -1)
+        return (links @ np.transpose(solutions)).T

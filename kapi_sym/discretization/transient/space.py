@@ -1,4 +1,9 @@
-"""The kernels of a march at one time: a product of graded lines, with the lattices of any fixed peaks."""
+"""Places the kernels of a time-dependent problem in space, for one interval of time.
+
+The kernels form a *lattice*, which is the tensor product of one graded *line* of centres for each spatial axis. A line
+has *ghost kernels* beyond each end, unless its axis is periodic. Finer lattices are added at fixed peaks of the data.
+In 2D, families of kernels in charts are added along curves and at corners.
+"""
 
 import functools
 import itertools
@@ -20,156 +25,221 @@ from kapi_sym.kernels.lattice import Grading, Targets
 from kapi_sym.kernels.layout import Layout
 from kapi_sym.kernels.wedges import REACH, Fan
 from kapi_sym.language.calculus import Held
+from kapi_sym.model.structure import Structure
 
-_SLIMMEST = 0.4  # of its box that a shape is taken to fill, before any kernel is placed
-_IN_WEDGE, _IN_RIBBON = 0.6 * REACH, 0.7 * HANDOVER  # plain spacings: from a corner, and between a curve's levels
-_MOST_IN_WEDGE = 0.3  # of the domain
-_WIDER = 0.4  # spacings, by which a family's kernels are wider than the lattice's
+# For the check of the budget before any kernel is placed, a shape is assumed to fill this fraction of its box.
+_MIN_FILL_FRACTION = 0.4
+# A corner's family resolves the state within this many of the lattice's coarsest spacings from the corner.
+_CORNER_ZONE_SPACINGS = 0.6 * REACH
+# That zone's radius is at most this fraction of the domain's longest side.
+_MAX_CORNER_ZONE_FRACTION = 0.3
+# A curve's family resolves the state where its spacing across the curve is below this many coarsest spacings.
+_CURVE_ZONE_SPACINGS = 0.7 * HANDOVER
+# A family's kernels are wider than the lattice's by this many spacings.
+_FAMILY_EXTRA_WIDTH = 0.4
+# A curve's family follows this quantile of the lattice's spacings, which ignores the lattice's thin layers.
+_TYPICAL_SPACING_QUANTILE = 0.8
+# A centre that is outside its line's range by more than this fraction of a spacing is that of a ghost kernel.
+_GHOST_DISTANCE = 0.1
 
 
 def wrapped_axes(task: Task) -> list[int]:
-    """The periodic axes with no seam: the equations run smoothly round them, so the kernels can too."""
-    geometry, structure = task.instance.geometry, task.instance.problem.structure
+    """Return the periodic axes that need no seam, so that the kernels themselves can be periodic along them.
 
-    def is_smooth(axis: int) -> bool:
-        x, (low, high) = structure.coordinates[axis], structure.domain.ranges[axis]
-        return axis not in structure.switches and all(
-            e.xreplace({x: low}) == e.xreplace({x: high}) and not any(held.args[1] == x for held in e.atoms(Held))
-            for e in structure.equations
-            if e.has(x)
-        )
+    The domain must be a box without curves, and the equations must be smooth all the way round the axis.
+    """
+    instance = task.instance
+    if instance.geometry.region is not None or instance.dividers or instance.problem.named_curves:
+        return []
+    return [axis for axis in instance.geometry.periodic if _is_smooth_around(instance.problem.structure, axis)]
 
-    whole = geometry.region is None and not (task.instance.dividers or task.instance.problem.named_curves)
-    return [axis for axis in geometry.periodic if whole and is_smooth(axis)]
+
+def _is_smooth_around(structure: Structure, axis: int) -> bool:
+    """Return whether the equations have no switch along a periodic axis, and are the same at its two ends.
+
+    An equation that differentiates a jumping coefficient along the axis does not count as smooth.
+    """
+    if axis in structure.switches:
+        return False
+    coordinate = structure.coordinates[axis]
+    low, high = structure.domain.ranges[axis]
+    for equation in structure.equations:
+        if not equation.has(coordinate):
+            continue
+        if equation.xreplace({coordinate: low}) != equation.xreplace({coordinate: high}):
+            return False
+        if any(held.args[1] == coordinate for held in equation.atoms(Held)):
+            return False
+    return True
 
 
 class Space:
-    """`shape` gives the widths, the ghosts, the coarsest spacings and the peaks; `targets` are by spatial axis."""
+    """The spatial kernels that meet some target spacings. They are placed when they are first needed.
 
-    def __init__(self, task: Task, shape: Graded, wrapped: list[int], targets: list[Targets]) -> None:
-        self.task, self.shape, self.wrapped, self.axes = task, shape, wrapped, task.instance.geometry.space
-        self.ghosts, self._targets = round(shape.ghosts), targets
-        # Where curves cut the domain, these are for reading spacings, and each cell has lines of its own.
+    `axes` has the index of each spatial axis among the problem's coordinates. In the methods, `k` is a position in
+    `axes`, and `axis` is an index among all the coordinates, including time.
+    """
+
+    def __init__(self, task: Task, distribution: Graded, wrapped: list[int], targets: list[Targets]) -> None:
+        """`distribution` gives the widths, the number of ghost kernels, the coarsest spacings, and any fixed features.
+
+        `wrapped` is the result of `wrapped_axes`. `targets` has the spacings that are wanted along each spatial axis.
+        """
+        self.task = task
+        self.shape = distribution
+        self.wrapped = wrapped
+        self.axes = task.instance.geometry.space
+        self.ghosts = round(distribution.ghosts)
+        self._targets = targets
+        # Each spatial axis has a grading for each range that a material has along it. Where curves cut the domain,
+        # these gradings span the whole box and serve only for reading spacings, since each cell has separate lines.
         boxes = task.boxes if task.instance.dividers is None else [task.box]
-        self.gradings = [
-            [self._grading(k, low, high) for low, high in sorted({tuple(box[axis]) for box in boxes})]
-            for k, axis in enumerate(self.axes)
-        ]
+        self._gradings = []
+        for k, axis in enumerate(self.axes):
+            ranges = sorted({tuple(box[axis]) for box in boxes})
+            self._gradings.append([self._grading(k, low, high) for low, high in ranges])
 
     def _grading(self, k: int, low: float, high: float) -> Grading:
-        coarsest, wraps = self.shape.axes[self.axes[k]].spacing, self.axes[k] in self.wrapped
-        return Grading.under(self._targets[k], low, high, coarsest, self.shape.growth, wraps)
+        """Return the spacing, as a function of position, that meets the targets on a range of one spatial axis."""
+        axis = self.axes[k]
+        coarsest = self.shape.axes[axis].spacing
+        return Grading.under(self._targets[k], low, high, coarsest, self.shape.growth, axis in self.wrapped)
 
     @property
     def count(self) -> float:
-        """About the kernels of the product and of the families, before any is placed."""
-        lattice = math.prod(
-            sum(each.intervals + (0 if axis in self.wrapped else 1 + 2 * self.ghosts) for each in own)
-            for axis, own in zip(self.axes, self.gradings, strict=True)
-        )
-        return lattice + self.shape.charted_size
+        """An estimate of the number of kernels in the lattice and the families, for which none need be placed."""
+        counts_by_axis = []
+        for axis, gradings in zip(self.axes, self._gradings, strict=True):
+            beyond_intervals = 0 if axis in self.wrapped else 1 + 2 * self.ghosts
+            counts_by_axis.append(sum(grading.intervals + beyond_intervals for grading in gradings))
+        return math.prod(counts_by_axis) + self.shape.charted_size
 
     def check_budget(self) -> None:
-        self.task.budget.check_time()
-        self.task.budget.check_kernels(self.count * (1 if self.task.instance.geometry.region is None else _SLIMMEST))
-        self.task.budget.check_kernels(self.basis.size)
+        """Raise if the time has run out or there are too many kernels. They are placed only if the estimate fits."""
+        budget = self.task.budget
+        budget.check_time()
+        fill_fraction = 1 if self.task.instance.geometry.region is None else _MIN_FILL_FRACTION
+        budget.check_kernels(self.count * fill_fraction)
+        budget.check_kernels(self.basis.size)
 
     @cached_property
     def lines(self) -> list[list[Line]]:
-        """By spatial axis, one for each material."""
-        return [[self._line(k, each) for each in own] for k, own in enumerate(self.gradings)]
+        """For each spatial axis, a line of kernels for each range that a material has along it."""
+        return [[self._line(k, grading) for grading in gradings] for k, gradings in enumerate(self._gradings)]
 
     def _line(self, k: int, grading: Grading) -> Line:
-        spare = (2 if len(self.axes) == 1 else 1) * self.ghosts
-        if len(self.axes) == 2 and len(self.cells) > 1:  # a small cell, too, has more points than kernels
-            spare = max(spare, 2 * self.ghosts + 3 - grading.intervals)
-        return grading.line(self.ghosts, spare, self.axes[k] in self.wrapped)
+        """Return the kernels and the collocation cells along one spatial axis.
+
+        The line has spare collocation cells, which provide points for the ghost kernels.
+        """
+        spare_cells = 2 * self.ghosts if len(self.axes) == 1 else self.ghosts
+        if len(self.axes) == 2 and len(self.cells) > 1:  # Even a small patch must have more points than kernels.
+            spare_cells = max(spare_cells, 2 * self.ghosts + 3 - grading.intervals)
+        return grading.line(self.ghosts, spare_cells, self.axes[k] in self.wrapped)
 
     @cached_property
     def cells(self) -> list[Cell]:
-        """The materials, cut into tiles where that is cheaper. Waves have none: they never damp a misfit at an edge."""
+        """The materials, cut into tiles where that is cheaper.
+
+        There are no tiles in 1D, with nonlocal terms, or above first order in time. A wave equation would never damp a
+        mismatch at the edge of a tile.
+        """
         program = self.task.instance.program
         if len(self.axes) < 2 or max(program.orders_in_time) > 1 or not program.structure.is_local:
             return self.task.cells
-        unknowns, tiles = len(self.task.instance.problem.unknowns), []
-        for cell in self.task.cells:
-            lattice = [self._grading(k, *cell.box[axis]) for k, axis in enumerate(self.axes)]
-            tiles += self.shape.tiles_of(cell, lattice, unknowns, self.wrapped)
+        unknown_count = len(self.task.instance.problem.unknowns)
+        tiles = []
+        for material in self.task.cells:
+            gradings = [self._grading(k, *material.box[axis]) for k, axis in enumerate(self.axes)]
+            tiles += self.shape.tiles_of(material, gradings, unknown_count, self.wrapped)
         return tiles
 
     @property
     def is_tiled(self) -> bool:
+        """Whether some material is cut into tiles."""
         return len(self.cells) > len(self.task.cells)
 
     def _lines_by_cell(self) -> Iterable[Sequence[Line]]:
+        """Return, for each cell, its line along each spatial axis."""
         if self.task.instance.dividers is None and not self.is_tiled:
             return itertools.product(*self.lines)
-        line = functools.cache(lambda k, low, high: self._line(k, self._grading(k, low, high)))
-        return [[line(k, *cell.box[axis]) for k, axis in enumerate(self.axes)] for cell in self.cells]
 
-    def _builders(self, cell: Cell, lines: Sequence[Line]) -> list[Ribbon | Fan]:
-        """The families follow the lattice's usual spacing, and not its own layers."""
+        @functools.cache
+        def line_on_range(k: int, low: float, high: float) -> Line:
+            return self._line(k, self._grading(k, low, high))
+
+        return [[line_on_range(k, *cell.box[axis]) for k, axis in enumerate(self.axes)] for cell in self.cells]
+
+    def _family_builders(self, cell: Cell, lines: Sequence[Line]) -> list[Ribbon | Fan]:
+        """Return the objects that place a cell's families: first those along curves, and then those at corners."""
         if self.wrapped or not (self.shape.curves or self.shape.wedges):
             return []
-        usual = self.shape
+        uniform = self.shape
         for axis, line in zip(self.axes, lines, strict=True):
-            usual = usual.with_axis(axis, Axis(float(np.quantile(line.spacings, 0.8))))
-        return [*usual.ribbons(cell), *self.shape.fans(cell)]
+            typical_spacing = float(np.quantile(line.spacings, _TYPICAL_SPACING_QUANTILE))
+            uniform = uniform.with_axis(axis, Axis(typical_spacing))
+        return [*uniform.ribbons(cell), *self.shape.fans(cell)]
 
     def in_families(self, points: Array) -> Array:
-        """Which spatial points are where the lattice alone need not resolve the state."""
-        plain = min(self.shape.axes[axis].spacing for axis in self.axes)
-        reach = min(_IN_WEDGE * plain, _MOST_IN_WEDGE * self.task.instance.geometry.lengths[self.axes].max())
-        near = [np.hypot(*(points - wedge.place).T) < reach for wedge in self.shape.wedges]
-        return np.any([*near, self.shape.across_curves(points) < _IN_RIBBON * plain], axis=0)
+        """Return a mask of the spatial points at which a family resolves the state, so that the lattice need not."""
+        lattice_spacing = min(self.shape.axes[axis].spacing for axis in self.axes)
+        longest_side = self.task.instance.geometry.lengths[self.axes].max()
+        corner_radius = min(_CORNER_ZONE_SPACINGS * lattice_spacing, _MAX_CORNER_ZONE_FRACTION * longest_side)
+        near_corners = [np.hypot(*(points - wedge.place).T) < corner_radius for wedge in self.shape.wedges]
+        near_curve = self.shape.across_curves(points) < _CURVE_ZONE_SPACINGS * lattice_spacing
+        return np.any([*near_corners, near_curve], axis=0)
 
     @cached_property
     def layouts(self) -> list[Layout]:
-        """By patch. The kernels have spatial columns only, and the grid is flat in time."""
-        geometry, layouts = self.task.instance.geometry, []
-        for cell, lines in zip(self.cells, self._lines_by_cell(), strict=True):
-            box = cell.box
-            edges = [line.edges for line in lines]
-            edges.insert(geometry.time or 0, np.full(2, box[geometry.time, 0]))
+        """The layout of each cell. Its kernels have only spatial coordinates, and its grid has no extent in time."""
+        return [self._lay_out(cell, lines) for cell, lines in zip(self.cells, self._lines_by_cell(), strict=True)]
+
+    def _lay_out(self, cell: Cell, lines: Sequence[Line]) -> Layout:
+        """Return the layout of one cell, given its line along each spatial axis."""
+        if lines:
+            lattice = product(line.centers for line in lines), product(line.spacings for line in lines)
+            lattices = [lattice, *self.shape.peak_lattices(cell)]
+            centers = np.vstack([lattice_centers for lattice_centers, _ in lattices])
+            spacings = np.vstack([lattice_spacings for _, lattice_spacings in lattices])
+        else:  # An ODE has one basis function, of no coordinates.
             centers = spacings = np.empty((1, 0))
-            if lines:
-                parts = [(product(line.centers for line in lines), product(line.spacings for line in lines))]
-                centers, spacings = map(np.vstack, zip(*parts, *self.shape.peak_lattices(cell), strict=True))
-            if not cell.is_box:
-                near = cell.distances(centers) < (self.ghosts + 0.5) * spacings.max(axis=1)
-                centers, spacings = centers[near], spacings[near]
-            grid = Grid(tuple(edges), tuple(self.shape.spots(cell)))
-            layout = Layout(centers, self.shape.kappa * spacings, grid=grid)
-            layouts.append(layout.with_families(self._builders(cell, lines), self.shape.kappa + _WIDER))
-        return layouts
+        if not cell.is_box:  # Outside the cell, only the layers of ghost kernels are kept.
+            is_kept = cell.distances(centers) < (self.ghosts + 0.5) * spacings.max(axis=1)
+            centers, spacings = centers[is_kept], spacings[is_kept]
+
+        time = self.task.instance.geometry.time
+        edges = [line.edges for line in lines]
+        edges.insert(time or 0, np.full(2, cell.box[time, 0]))
+        grid = Grid(tuple(edges), tuple(self.shape.spots(cell)))
+        layout = Layout(centers, self.shape.kappa * spacings, grid=grid)
+        return layout.with_families(self._family_builders(cell, lines), self.shape.kappa + _FAMILY_EXTRA_WIDTH)
 
     @cached_property
     def basis(self) -> Basis:
+        """The basis functions of all the layouts."""
         lengths = self.task.instance.geometry.lengths
-        periods = np.array([lengths[axis] * (axis in self.wrapped) for axis in self.axes])
-        kernels, dividers = (
-            [Kernels(each.centers, each.widths, each.families) for each in self.layouts],
-            self.task.instance.dividers,
-        )
-        witnesses = np.array([cell.witness for cell in self.cells]) if dividers else None
-        return Basis(np.array([cell.box for cell in self.cells])[:, self.axes], kernels, periods, dividers, witnesses)
+        periods = np.array([lengths[axis] if axis in self.wrapped else 0.0 for axis in self.axes])
+        kernels = [Kernels(layout.centers, layout.widths, layout.families) for layout in self.layouts]
+        boxes = np.array([cell.box for cell in self.cells])[:, self.axes]
+        dividers = self.task.instance.dividers
+        interior_points = np.array([cell.witness for cell in self.cells]) if dividers else None
+        return Basis(boxes, kernels, periods, dividers, interior_points)
 
     def spacing_at(self, k: int, x: Array) -> Array:
-        """Along the k-th spatial axis."""
-        return np.interp(x, *self._tables[k])
+        """Return the lattice's spacing along the k-th spatial axis, at the positions `x` on it."""
+        return np.interp(x, *self._spacing_tables[k])
 
     @cached_property
-    def _tables(self) -> list[tuple[Array, Array]]:
+    def _spacing_tables(self) -> list[tuple[Array, Array]]:
+        """For each spatial axis, the positions of the kernels other than ghost kernels, and the spacings there."""
         tables = []
-        for own in self.lines:
-            places = [np.clip(line.centers, *line.edges[[0, -1]]) for line in own]
-            inner = [
-                np.abs(place - line.centers) <= 0.1 * line.spacings for place, line in zip(places, own, strict=True)
-            ]
-            tables.append(
-                (
-                    np.concatenate([place[kept] for place, kept in zip(places, inner, strict=True)]),
-                    np.concatenate([line.spacings[kept] for line, kept in zip(own, inner, strict=True)]),
-                )
-            )
+        for lines in self.lines:
+            positions = []
+            spacings = []
+            for line in lines:
+                clipped = np.clip(line.centers, *line.edges[[0, -1]])
+                is_inside = np.abs(clipped - line.centers) <= _GHOST_DISTANCE * line.spacings
+                positions.append(clipped[is_inside])
+                spacings.append(line.spacings[is_inside])
+            tables.append((np.concatenate(positions), np.concatenate(spacings)))
         return tables

@@ -1,4 +1,9 @@
-"""How far a system amplifies errors, and whether some function is left free."""
+"""Estimates the rounding error of a trial, and tests whether its problem leaves some function free.
+
+Both rest on the trial's condition estimate, which is the largest relative response of the solution to unit white noise
+in the scaled rows. A *free function* is a null function of the linearised problem, such as the constant in a pure
+Neumann problem. Any multiple of it can be added to a solution, and only the ridge then decides how much.
+"""
 
 import numpy as np
 
@@ -7,63 +12,103 @@ from kapi_sym.discretization.ansatz.field import Function
 from kapi_sym.discretization.steady.newton import WEIGHT_FLOOR
 from kapi_sym.discretization.steady.trial import Trial
 
-AMPLIFYING = 1e3  # a gain below which rounding is too small to be worth measuring
-SINGULAR_GAIN = 1e11  # only the ridge holds such a system
-_SUSPICIOUS_GAIN = 3e4  # sound problems stay below this, unless they have a lever
-_LEVER_GAIN = 300  # per unit of length over width
-_ROUNDING_SHARE = 0.7  # of epsilon times the gain, which is the largest of several draws
-_NOISE_SHARE = 0.3  # of the response to a residual with random signs, which is mostly not noise
-_SAME_ANSWER = 0.3  # two layouts' responses differ by less than this share, unless the ridge made them
+# Below this condition estimate, amplified rounding is too small to be worth measuring.
+AMPLIFYING_CONDITION = 1e3
+# Above this one the system counts as singular with no further test, since only the ridge determines its solution.
+SINGULAR_GAIN = 1e11
+# Well-posed problems stay below this condition estimate, except in 1D with very narrow kernels.
+_MAX_USUAL_CONDITION = 3e4
+# There they may reach this multiple of the domain's length over the narrowest kernel's width.
+_CONDITION_PER_WIDTH_RATIO = 300
+
+# The rounding error is this fraction of machine epsilon times the condition estimate, because that estimate is the
+# largest of several random draws.
+_ROUNDING_FRACTION = 0.7
+# Only this fraction of the response to the residual with random signs counts as error, because most of a residual is
+# not noise.
+_NOISE_FRACTION = 0.3
+# That response is the largest for this many draws of the signs.
+_SIGN_DRAWS = 3
+# In the test for a free function, a well-posed system leaves less than this fraction of the source unmet. Its responses
+# on two layouts also differ by less than this fraction, which those that the ridge determines do not.
+_RESPONSE_TOLERANCE = 0.3
 
 
 def rounding_error(trial: Trial) -> float:
-    """Two layouts can agree by chance when rounding is amplified along one function, so that has its own bound."""
-    return max(
-        _ROUNDING_SHARE * EPSILON * trial.gain,
-        _NOISE_SHARE * _noise_response(trial) if trial.gain > AMPLIFYING else 0.0,
-    )
+    """Return the relative error that amplified rounding may cause in a trial.
+
+    Two layouts can agree by chance when rounding is amplified along a single function, so this is bounded separately.
+    """
+    from_epsilon = _ROUNDING_FRACTION * EPSILON * trial.gain
+    from_residual = 0.0
+    if trial.gain > AMPLIFYING_CONDITION:
+        from_residual = _NOISE_FRACTION * _response_to_residual_noise(trial)
+    return max(from_epsilon, from_residual)
 
 
 def is_singular(coarse: Trial, fine: Trial) -> bool:
-    return fine.gain > SINGULAR_GAIN or (fine.gain > _expected_gain(fine) and _has_free_function(coarse, fine))
+    """Return whether the problem leaves some function free, or as good as free, judging by two trials of it."""
+    if fine.gain > SINGULAR_GAIN:
+        return True
+    return fine.gain > _max_well_posed_condition(fine) and _has_free_function(coarse, fine)
 
 
-def _noise_response(trial: Trial) -> float:
-    """How far the solution would move if its residual were noise, as that of a sharp source's own rounding is."""
-    rows, some = trial.system.rows, trial.some_points
+def _response_to_residual_noise(trial: Trial) -> float:
+    """Return the relative change in the solution if its residual were noise, as a sharp source's rounding error is."""
+    rows = trial.system.rows
+    points = trial.subsampled_points
     residuals = rows.residuals_at(rows.collocation.jets(trial.field))
     scales = trial.balance.floored(trial.measured, WEIGHT_FLOOR)[:, None]
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (3, rows.count))
-    return max(largest(trial.system.respond(sign * residuals).values(some) / scales) for sign in signs)
+    draws = np.random.default_rng(0).choice([-1.0, 1.0], (_SIGN_DRAWS, rows.count))
+    return max(largest(trial.system.response_to(signs * residuals).values(points) / scales) for signs in draws)
 
 
-def _expected_gain(trial: Trial) -> float:
-    """The most that a well-posed problem shows. On a line, an error at the narrowest kernel has a long lever."""
-    lever = (
-        np.diff(trial.task.box).max() / min(layout.widths.min() for layout in trial.layouts)
-        if trial.task.tuning.point_boundary
-        else 0.0
-    )
-    return max(_SUSPICIOUS_GAIN, _LEVER_GAIN * lever)
+def _max_well_posed_condition(trial: Trial) -> float:
+    """Return the largest condition estimate that a well-posed problem is expected to show on this layout.
+
+    In 1D, an error in the slope at the narrowest kernel acts over the whole length of the domain.
+    """
+    if not trial.task.tuning.point_boundary:
+        return _MAX_USUAL_CONDITION
+    length_over_width = np.diff(trial.task.box).max() / min(layout.widths.min() for layout in trial.layouts)
+    return max(_MAX_USUAL_CONDITION, _CONDITION_PER_WIDTH_RATIO * length_over_width)
 
 
 def _has_free_function(coarse: Trial, fine: Trial) -> bool:
-    """Push both systems along their most amplified function: a well-posed one gives way, and the same way twice."""
-    rows, pushes = fine.system.rows, [_forcing(trial, fine.system.noise[0]) for trial in (coarse, fine)]
-    responses = [trial.system.respond(push) for trial, push in zip((coarse, fine), pushes, strict=True)]
-    unmet = (rows.applied(rows.collocation.jets(responses[1])) - pushes[1]) * rows.weights
-    first, second = (response.values(fine.points) / rows.scales[:, None] for response in responses)
-    gives_way = np.linalg.norm(unmet) < _SAME_ANSWER * np.linalg.norm(pushes[1] * rows.weights)
-    return not (gives_way and largest(first - second) < _SAME_ANSWER * largest(second))
+    """Return whether the most amplified function is free, by using it as a source on both layouts.
+
+    A well-posed problem has a solution for that source, and both layouts find the same one. A singular problem either
+    cannot meet the source (the Fredholm alternative), or has responses that depend on the layout.
+    """
+    most_amplified = fine.system.noise_responses[0]
+    coarse_source = _as_source(coarse, most_amplified)
+    fine_source = _as_source(fine, most_amplified)
+    coarse_response = coarse.system.response_to(coarse_source)
+    fine_response = fine.system.response_to(fine_source)
+
+    rows = fine.system.rows
+    unmet = (rows.applied(rows.collocation.jets(fine_response)) - fine_source) * rows.weights
+    is_solvable = np.linalg.norm(unmet) < _RESPONSE_TOLERANCE * np.linalg.norm(fine_source * rows.weights)
+
+    coarse_values = coarse_response.values(fine.points) / rows.scales[:, None]
+    fine_values = fine_response.values(fine.points) / rows.scales[:, None]
+    responses_agree = largest(coarse_values - fine_values) < _RESPONSE_TOLERANCE * largest(fine_values)
+    return not (is_solvable and responses_agree)
 
 
-def _forcing(trial: Trial, shape: Function) -> Array:
-    """The shape as a source in each equation, in that equation's units."""
+def _as_source(trial: Trial, function: Function) -> Array:
+    """Return a right-hand side that has the function's shape in the equations, and is zero in all the other rows.
+
+    It is in each equation's units: the function is multiplied by the size that the equation's terms would have if
+    they varied on the length scale of the domain.
+    """
     rows = trial.system.rows
     derivatives = trial.task.instance.program.derivatives
-    slow = np.prod(np.diff(trial.task.box)[:, 0] ** -np.array(derivatives, float), axis=1)
-    values = shape.jets(rows.collocation.points, derivatives[:1]).real * slow[:, None]
-    forcing = rows.magnitudes(np.maximum(values, 0)) - rows.magnitudes(np.minimum(values, 0))
+    derivative_sizes = np.prod(np.diff(trial.task.box)[:, 0] ** -np.array(derivatives, float), axis=1)
+    jets = function.jets(rows.collocation.points, derivatives[:1]).real * derivative_sizes[:, None]
+    # `magnitudes` discards signs, so the positive and negative parts are taken separately.
+    source = rows.magnitudes(np.maximum(jets, 0)) - rows.magnitudes(np.minimum(jets, 0))
     for block, span in rows.blocks():
-        forcing[span] *= block.kind == "interior"
-    return forcing
+        if block.kind != "interior":
+            source[span] *= 0
+    return source

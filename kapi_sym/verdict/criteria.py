@@ -1,4 +1,13 @@
-"""What a trial must show to be called converged, and the diagnosis of one that does not."""
+"""Decides whether a steady trial is converged, and diagnoses one that is not.
+
+A trial is converged if all of these hold:
+
+1. Its nonlinear iteration converged.
+2. Its scaled residual at the validation points is small (`is_promising`).
+3. Each equation's mean residual is small beside the equation's terms (`is_balanced`).
+4. Its comparison with another layout gives an error within tol (`estimate.compare`).
+5. It keeps to its bounds and crosses no pole (`accept`).
+"""
 
 import math
 from collections.abc import Iterator
@@ -7,123 +16,161 @@ from kapi_sym.arrays import EPSILON, largest
 from kapi_sym.causes import Cause, Kind
 from kapi_sym.discretization.ansatz.field import Field
 from kapi_sym.discretization.steady.newton import WEIGHT_FLOOR
-from kapi_sym.discretization.steady.trial import Trial
+from kapi_sym.discretization.steady.trial import ROUNDING_RESIDUAL, Trial
 from kapi_sym.verdict.admissibility import Sampled, is_restricted, violation
-from kapi_sym.verdict.advice import looser_tol
-from kapi_sym.verdict.conditioning import AMPLIFYING
-from kapi_sym.verdict.estimate import Comparison, differences
+from kapi_sym.verdict.advice import NEAR_ROUNDING, looser_tol
+from kapi_sym.verdict.conditioning import AMPLIFYING_CONDITION
+from kapi_sym.verdict.estimate import Comparison, relative_differences
 from kapi_sym.verdict.status import CONVERGED, DIVERGED, NO_SOLUTION, NOT_UNIQUE, PROMISE, UNDER_RESOLVED, Outcome
 
-RESIDUAL_MARGIN = 30  # a scaled residual runs 5 to 20 times above the error it goes with
-ONE_SIGNED = 0.5  # the share of an imbalance that survives cancellation when conditions disagree; an error's cancels
-_MOST_IMBALANCE = 0.05  # of an equation's own terms, however loose tol is
-_IMBALANCE_FACTOR = 3  # times sqrt(tol): derivatives keep at least half the digits of the values
-_ROUNDING = 1e-12  # a scaled residual that no layout improves on
-_NEAR_ROUNDING = 1e-11  # a residual or an error that is rounding and little else
-_RESONANT_SHARE = 1e-4  # of the gain: data that is amplified this much has a part along the free function
-_RESONANT_GROWTH = 1e5  # and less than this a sound problem may show
+# The scaled residual may be this multiple of tol, because it is typically 5 to 20 times the error that goes with it.
+RESIDUAL_MARGIN = 30
+# A residual has mostly one sign if this fraction of its integral survives cancellation. Contradictory conditions leave
+# such a residual, whereas that of a discretisation error oscillates.
+ONE_SIGNED = 0.5
+# An equation's imbalance may be this multiple of sqrt(tol), since derivatives keep at least half the values' digits.
+_IMBALANCE_FACTOR = 3
+# However loose tol is, the imbalance may not exceed this fraction of the equation's terms.
+_MAX_IMBALANCE = 0.05
+# A trial that has not been compared reports an error of at least this multiple of tol, so that it never seems to
+# meet the tolerance.
+_UNCONFIRMED_ERROR_FACTOR = 1.01
+# Data that is amplified by more than this fraction of the condition estimate has a component along the free function.
+_RESONANT_FRACTION = 1e-4
+# It must also be amplified by more than this, because a well-posed problem may show less.
+_MIN_RESONANT_AMPLIFICATION = 1e5
+
 RESONANCE = (
-    "the data drives a function that the operator leaves free (an unbalanced flux, or a resonance); "
+    "the data excites a function that the equations leave free, as an unbalanced flux or a resonance does; "
     "balance the data, or declare time if the solution only grows very large"
 )
 
 
 def is_balanced(trial: Trial) -> bool:
-    imbalance, tol = trial.imbalance, trial.task.tol
-    # With conditions to spare, even a small residual of one sign means that they disagree.
-    disagree = imbalance.net > max(PROMISE * tol, ONE_SIGNED * imbalance.share) and has_spare_conditions(trial)
-    return imbalance.share <= min(_MOST_IMBALANCE, _IMBALANCE_FACTOR * math.sqrt(tol)) and not disagree
+    """Return whether every equation's mean residual is small beside its terms, and shows no contradiction."""
+    imbalance = trial.imbalance
+    tol = trial.task.tol
+    # If there are redundant conditions, even a small residual of one sign means that they disagree.
+    is_one_signed = imbalance.net > max(PROMISE * tol, ONE_SIGNED * imbalance.share)
+    if is_one_signed and has_spare_conditions(trial):
+        return False
+    return imbalance.share <= min(_MAX_IMBALANCE, _IMBALANCE_FACTOR * math.sqrt(tol))
 
 
 def has_spare_conditions(trial: Trial) -> bool:
-    """More than the count asks for, or a pinned point or an integral, which may go with a compatibility rule."""
-    task, instance = trial.task, trial.task.instance
+    """Return whether the problem has conditions that could contradict the rest of it.
+
+    Those are any beyond the number that the equations need. A condition at a single point and an integral constraint
+    count too, since they may go with a compatibility condition on the data. In 1D they count only on a periodic axis.
+    """
+    task = trial.task
+    instance = task.instance
     if task.tuning.point_boundary and not instance.geometry.periodic:
         return bool(task.surplus)
-    pinned = any(len(site.fixed) == len(task.box) for site in instance.sites)
-    return bool(task.surplus or pinned or instance.program.constraints)
+    has_point_condition = any(len(site.fixed) == len(task.box) for site in instance.sites)
+    return bool(task.surplus or has_point_condition or instance.program.constraints)
 
 
 def is_promising(trial: Trial) -> bool:
-    """Whether a second layout could confirm this one."""
-    return trial.settled and trial.residual <= max(RESIDUAL_MARGIN * trial.task.tol, _ROUNDING)
+    """Return whether the iteration converged, with a residual so small that a second layout could confirm the trial."""
+    return trial.settled and trial.residual <= max(RESIDUAL_MARGIN * trial.task.tol, ROUNDING_RESIDUAL)
 
 
 def judge(
     trial: Trial, other: Trial | None, comparison: Comparison | None, hyperparameters: dict[str, float]
 ) -> Outcome:
-    """`comparison` is with a layout that differs everywhere; `other` is any earlier trial, for a rough estimate."""
+    """Return the verdict on a trial.
+
+    `comparison` must be with a layout that differs everywhere, and without one the trial cannot be converged. In that
+    case `other`, which may be any earlier trial, contributes to a rough estimate of the error.
+    """
     tol = trial.task.tol
     if not trial.settled:
-        reason = f"the {trial.task.linearization.title()} iteration did not converge; give a guess or a curriculum"
-        return Outcome(trial, DIVERGED, max(1.0, trial.remainder), hyperparameters, Cause(Kind.ITERATION, reason))
+        text = f"the {trial.task.linearization.title()} iteration did not converge; give a guess or a curriculum"
+        return Outcome(trial, DIVERGED, max(1.0, trial.update_norm), hyperparameters, Cause(Kind.ITERATION, text))
+
     if comparison is None:
-        rough = largest(differences(other, trial)) if other else 0.0
-        error = max(rough, trial.residual, trial.imbalance.share, EPSILON * trial.gain, 1.01 * tol)
-    elif comparison.error <= tol and is_promising(trial) and is_balanced(trial):
-        return accepted(trial, comparison.error, hyperparameters, comparison.witness)
-    else:
-        error = max(
-            comparison.error, trial.residual / RESIDUAL_MARGIN, 0 if is_balanced(trial) else trial.imbalance.share
-        )
-    status, cause = _diagnosis(trial, comparison, error)
-    return Outcome(trial, status, error, hyperparameters, cause, comparison.witness if comparison else None)
+        difference = largest(relative_differences(other, trial)) if other else 0.0
+        rounding = EPSILON * trial.gain
+        error = max(difference, trial.residual, trial.imbalance.share, rounding, _UNCONFIRMED_ERROR_FACTOR * tol)
+        status, cause = _diagnose(trial, None, error)
+        return Outcome(trial, status, error, hyperparameters, cause)
+
+    if comparison.error <= tol and is_promising(trial) and is_balanced(trial):
+        return accepted(trial, comparison.error, hyperparameters, comparison.comparison_solution)
+    imbalance = 0 if is_balanced(trial) else trial.imbalance.share
+    error = max(comparison.error, trial.residual / RESIDUAL_MARGIN, imbalance)
+    status, cause = _diagnose(trial, comparison, error)
+    return Outcome(trial, status, error, hyperparameters, cause, comparison.comparison_solution)
 
 
 def accepted(
-    trial: Trial, error: float, hyperparameters: dict[str, float], witness: tuple[Field, float] | None = None
+    trial: Trial,
+    error: float,
+    hyperparameters: dict[str, float],
+    comparison_solution: tuple[Field, float] | None = None,
 ) -> Outcome:
-    """For a trial that is accurate enough: it is converged, unless it breaks a bound or crosses a pole."""
+    """Return the verdict on a trial that is accurate enough. It is converged, unless it is inadmissible."""
     instance = trial.task.instance
     if is_restricted(instance):
         sizes = trial.balance.floored(trial.measured, WEIGHT_FLOOR)
-        if found := violation(instance, _samples(trial), sizes, trial.task.tol):
+        found = violation(instance, _validation_samples(trial), sizes, trial.task.tol)
+        if found is not None:
             return Outcome(trial, found.status, math.inf, hyperparameters, found.cause)
-    return Outcome(trial, CONVERGED, error, hyperparameters, witness=witness)
+    return Outcome(trial, CONVERGED, error, hyperparameters, None, comparison_solution)
 
 
-def _samples(trial: Trial) -> Iterator[Sampled]:
+def _validation_samples(trial: Trial) -> Iterator[Sampled]:
+    """Yield the solution at each statement's validation points, wherever the tolerance applies."""
     collocation = trial.checks.collocation
     for block in collocation.blocks:
         inputs = collocation.inputs(block, block.at, trial.jets)
         yield Sampled(block.statement, inputs.at(trial.task.promised(inputs.points)))
 
 
-def _diagnosis(trial: Trial, comparison: Comparison | None, error: float) -> tuple[str, Cause]:
-    amplified = f"errors are amplified about {trial.gain:.0e} times"
-    if comparison and comparison.singular and is_balanced(trial):
+def _diagnose(trial: Trial, comparison: Comparison | None, error: float) -> tuple[str, Cause]:
+    """Return the status and the cause for a trial whose iteration converged, but that fails another criterion."""
+    amplification = f"errors are amplified about {trial.gain:.0e} times"
+    if comparison and comparison.is_singular and is_balanced(trial):
         if is_resonant(trial):
             return NO_SOLUTION, Cause(Kind.RESONANCE, RESONANCE)
-        mend = "add a missing condition, or fix a free constant by a point or an integral"
-        return NOT_UNIQUE, Cause(Kind.CONDITIONS, f"{amplified}; {mend}")
-    if comparison and trial.residual < _NEAR_ROUNDING < error and trial.gain > AMPLIFYING:
-        return NOT_UNIQUE, Cause(
-            Kind.ROUNDING, f"rounding {amplified}; {looser_tol(error) or 'look for a missing condition'}"
-        )
-    if trial.residual < _ROUNDING and error < _NEAR_ROUNDING:
-        return UNDER_RESOLVED, Cause(Kind.ROUNDING, "rounding allows no more digits")
-    place = comparison.place if comparison and is_promising(trial) else trial.checks.points[trial.local.argmax()]
+        remedy = "add a missing condition, or fix a free constant by a value at a point or by an integral"
+        return NOT_UNIQUE, Cause(Kind.CONDITIONS, f"{amplification}; {remedy}")
+
+    if comparison and trial.residual < NEAR_ROUNDING < error and trial.gain > AMPLIFYING_CONDITION:
+        remedy = looser_tol(error) or "look for a missing condition"
+        return NOT_UNIQUE, Cause(Kind.ROUNDING, f"rounding {amplification}; {remedy}")
+
+    if trial.residual < ROUNDING_RESIDUAL and error < NEAR_ROUNDING:
+        return UNDER_RESOLVED, Cause(Kind.ROUNDING, "rounding errors prevent a more accurate answer")
+
+    if comparison and is_promising(trial):
+        # The residual is small everywhere, so only the comparison shows where the error is.
+        place = comparison.place
+    else:
+        worst_row = trial.local.argmax()
+        place = trial.checks.points[worst_row]
     geometry = trial.task.instance.geometry
     text = f"the error is largest near {geometry.describe(place)}"
     return UNDER_RESOLVED, Cause(Kind.RESOLUTION, text, geometry.named(place))
 
 
 def is_resonant(trial: Trial) -> bool:
-    """The solution is out of all proportion to the data."""
+    """Return whether the solution of a linear problem is out of all proportion to its data, which is not zero."""
+    if not trial.task.instance.program.linear:
+        return False
     rows = trial.system.rows
-    data = largest(rows.residuals * rows.weights)
-    return (
-        trial.task.instance.program.linear
-        and largest(trial.measured / rows.scales) > max(_RESONANT_SHARE * trial.gain, _RESONANT_GROWTH) * data > 0
-    )
+    data_size = largest(rows.residuals * rows.weights)  # A linear problem's rows hold its residual at zero.
+    solution_size = largest(trial.measured / rows.scales)
+    resonant_amplification = max(_RESONANT_FRACTION * trial.gain, _MIN_RESONANT_AMPLIFICATION)
+    return solution_size > resonant_amplification * data_size > 0
 
 
 def contradiction(trial: Trial, hyperparameters: dict[str, float]) -> Outcome:
-    """For a linear problem whose imbalance no refinement reduces."""
-    share, _, label = trial.imbalance
-    spare = "".join(f"{each}, so " for each in trial.task.surplus[:1])
-    reason = (
-        f"a share of {share:.1g} of {label} stays unmet however the kernels are refined; "
-        f"{spare}look for conditions that contradict each other or the sources"
-    )
-    return Outcome(trial, NO_SOLUTION, max(share, 1.0), hyperparameters, Cause(Kind.CONDITIONS, reason))
+    """Return the verdict "no solution", for a problem whose imbalance no refinement reduces."""
+    fraction, _, label = trial.imbalance
+    remedy = "look for conditions that contradict each other or the sources"
+    if trial.task.surplus:
+        remedy = f"{trial.task.surplus[0]}, so {remedy}"
+    text = f"the relative residual of {label} stays at about {fraction:.1g} however the kernels are refined; {remedy}"
+    return Outcome(trial, NO_SOLUTION, max(fraction, 1.0), hyperparameters, Cause(Kind.CONDITIONS, text))

@@ -1,4 +1,11 @@
-"""The error estimate: from two solutions on different layouts, never from a residual alone."""
+"""Estimates the error of a steady solution from its difference to a solution on another layout.
+
+The estimate never rests on a residual alone. It is the largest of
+
+- a fraction of the largest relative difference between the two solutions;
+- the amplified rounding error of the finer one;
+- the update norm at which its nonlinear iteration stopped.
+"""
 
 from typing import NamedTuple
 
@@ -9,38 +16,55 @@ from kapi_sym.discretization.ansatz.field import Field
 from kapi_sym.discretization.steady.trial import Checked, Trial
 from kapi_sym.verdict.conditioning import is_singular, rounding_error
 
-_NOTHING = 1e-7  # an unknown this small beside the others, and all noise, is zero
-_ALL_NOISE = 5  # times its error: an unknown no larger than this has no digit of its own
-_FINE_MARGIN = 2  # errors fall less regularly than residuals do
+# An unknown or an eigenvalue that is no larger than this multiple of its error has no correct digit.
+NOISE_FACTOR = 5
+# Such an unknown counts as zero if it is also below this fraction, or below tol, of what the others imply for it.
+_NEGLIGIBLE_FRACTION = 1e-7
+# The ratio of two layouts' errors is taken as this multiple of the ratio of their residuals, because errors fall less
+# regularly than residuals do.
+_ERROR_RATIO_SAFETY_FACTOR = 2
 
 
 class Comparison(NamedTuple):
-    error: float
-    place: Array  # of the largest difference
-    singular: bool  # some function is free, or as good as free
-    witness: tuple[Field, float]  # the other solution, and the share of the difference that counted
+    """The result of comparing a trial with one on a coarser layout."""
+
+    error: float  # the estimated relative error of the finer trial; at least 1 if the problem is singular
+    place: Array  # the point at which the difference is largest
+    is_singular: bool  # whether some function is free, or as good as free
+    comparison_solution: tuple[Field, float]  # the coarser solution, and the fraction of the difference that counted
 
 
-def magnitudes(measured: Array, beside_others: Array, errors: Array, tol: float) -> Array:
-    """What each unknown's error is relative to: its largest magnitude, unless it is zero to within that error."""
-    vanishes = (measured <= _ALL_NOISE * errors) & (measured <= max(_NOTHING, tol) * beside_others)
-    return np.where(vanishes | (measured == 0), beside_others, measured)
+def magnitudes(measured: Array, implied: Array, errors: Array, tol: float) -> Array:
+    """Return the magnitude to which each unknown's error is relative.
+
+    That is its largest value, `measured`. If the unknown is zero to within its absolute error in `errors`, it is
+    instead the magnitude that the other unknowns imply for it, `implied`.
+    """
+    is_noise = measured <= NOISE_FACTOR * errors
+    is_negligible = measured <= max(_NEGLIGIBLE_FRACTION, tol) * implied
+    return np.where((is_noise & is_negligible) | (measured == 0), implied, measured)
 
 
-def differences(coarse: Trial, fine: Trial) -> Array:
-    """The largest relative difference at each of the second trial's points."""
-    gaps = np.abs(fine.values - coarse.field.values(fine.points))
-    scales = magnitudes(fine.measured, fine.balance.floored(fine.measured, 1.0), gaps.max(axis=1), fine.task.tol)
-    return np.nan_to_num(gaps / scales[:, None], nan=np.inf).max(axis=0)
+def relative_differences(coarse: Trial, fine: Trial) -> Array:
+    """Return, at each of the second trial's points, the largest relative difference in any unknown."""
+    differences = np.abs(fine.values - coarse.field.values(fine.points))
+    implied = fine.balance.floored(fine.measured, 1.0)
+    scales = magnitudes(fine.measured, implied, differences.max(axis=1), fine.task.tol)
+    return np.nan_to_num(differences / scales[:, None], nan=np.inf).max(axis=0)
 
 
-def share_of_fine(coarse: Checked, fine: Checked, least: float) -> float:
-    """The difference is the coarse layout's error; the fine one's is smaller, by about the ratio of their residuals."""
-    return min(max(_FINE_MARGIN * fine.residual / max(coarse.residual, 1e-300), least), 1.0)
+def share_of_fine(coarse: Checked, fine: Checked, minimum: float) -> float:
+    """Return the fraction, between `minimum` and 1, of two solutions' difference that counts as the finer one's error.
+
+    The difference is about the coarse layout's error. The fine one's is smaller by about the ratio of their residuals.
+    """
+    ratio = _ERROR_RATIO_SAFETY_FACTOR * fine.residual / max(coarse.residual, 1e-300)
+    return min(max(ratio, minimum), 1.0)
 
 
-def compare(coarse: Trial, fine: Trial, share: float = 1.0) -> Comparison:
-    shares = share * differences(coarse, fine)
+def compare(coarse: Trial, fine: Trial, error_fraction: float = 1.0) -> Comparison:
+    """Estimate the error of `fine`, counting `error_fraction` of its difference from `coarse`."""
+    errors = error_fraction * relative_differences(coarse, fine)
     singular = is_singular(coarse, fine)
-    error = max(largest(shares), rounding_error(fine), fine.remainder, 1.0 if singular else 0.0)
-    return Comparison(error, fine.points[shares.argmax()], singular, (coarse.field, share))
+    error = max(largest(errors), rounding_error(fine), fine.update_norm, 1.0 if singular else 0.0)
+    return Comparison(error, fine.points[errors.argmax()], singular, (coarse.field, error_fraction))

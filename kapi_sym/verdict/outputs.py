@@ -1,4 +1,11 @@
-"""The error of an output, from the solutions that this one was checked against, and what that error is relative to."""
+"""Estimates the error of an output, which is a number such as an integral, an extremum or a value at a point.
+
+The absolute error is that of the output's quadrature or search, plus a fraction of its difference from the same output
+of the comparison solutions. Those are the solutions against which the verdict checked this one.
+
+The error is relative to the output's value. If the output's terms nearly cancel, it is relative to 1% of their size
+instead. If the output is zero to within its error, it is relative to their whole size.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,76 +23,132 @@ from kapi_sym.outputs.partition import Partition
 from kapi_sym.outputs.probe import Probe
 from kapi_sym.verdict.status import PROMISE
 
-_MARGIN = 2  # one number's error falls less regularly than the largest of a field's
-_FLOOR = 0.01  # of the mean size of its terms: a smaller output is held to that
-_ALL_NOISE = 3  # times its error: an output no larger has no digit of its own
-_SAMPLES = 4000
+# The fraction of a difference that counts as error is this many times a field's, up to 1. The error of a single number
+# falls less regularly than the largest error of a field.
+_OUTPUT_SAFETY_FACTOR = 2
+# An error is relative to at least this fraction of the mean size of the output's terms.
+_MIN_SCALE_FRACTION = 0.01
+# An output that is no larger than this multiple of its error has no correct digit.
+_OUTPUT_NOISE_FACTOR = 3
+# The mean size of the terms is taken over at most about this many points.
+_MAX_SIZE_SAMPLES = 4000
 
 
 class Witness(NamedTuple):
-    """Another solution of the same problem, and the share of its difference that is laid to the one returned."""
+    """Another solution of the same problem, against which the returned solution was checked."""
 
     ansatz: Ansatz
-    share: float
+    error_fraction: float  # the fraction of their difference that counts as the returned solution's error
 
 
 class Estimate(NamedTuple):
+    """The value of an output, with its estimated error."""
+
     value: complex
-    error: float
-    relative: float  # like tol
-    own: float  # the part of `relative` that no finer solution would lower
+    error: float  # absolute
+    relative: float  # the error in a form that can be compared with tol
+    own: float  # the part of `relative` that comes from the quadrature or search, which no finer solution would lower
 
 
-def estimated(ansatz: Ansatz, witnesses: Sequence[Witness], output: Output, tol: float) -> Estimate:
-    value, own, dropped = measure(ansatz, output)
-    if not np.isfinite(value) or not witnesses:
+class TermSizes(NamedTuple):
+    """Two measures of how large an expression would be if nothing in it cancelled, at each of some points."""
+
+    actual: Array  # the sum of the magnitudes of its terms
+    natural: Array  # its change if each unknown varied by its whole magnitude across the domain
+
+
+def estimated(ansatz: Ansatz, comparisons: Sequence[Witness], output: Output, tol: float) -> Estimate:
+    """Evaluate an output of a solution, and estimate its error. With no comparison solution, the error is infinite."""
+    value, evaluation_error, limit_error = measure(ansatz, output)
+    if not np.isfinite(value) or not comparisons:
         return Estimate(value, np.inf, np.inf, np.inf)
-    gaps = [min(_MARGIN * share, 1) * abs(measure(other, output).value - value) for other, share in witnesses]
-    error = float(np.nan_to_num(own + dropped + np.max(gaps), nan=np.inf, posinf=np.inf))
+    solution_errors = []
+    for comparison in comparisons:
+        difference = abs(measure(comparison.ansatz, output).value - value)
+        solution_errors.append(min(_OUTPUT_SAFETY_FACTOR * comparison.error_fraction, 1) * difference)
+    error = float(np.nan_to_num(evaluation_error + limit_error + np.max(solution_errors), nan=np.inf, posinf=np.inf))
+
     scale = abs(value)
-    if error > tol * scale:
-        gross, natural = _sizes(ansatz, output, tol)
-        is_zero = scale <= min(_ALL_NOISE * error, tol * max(gross, natural))
-        scale = max(scale, gross, natural) if is_zero else max(scale, _FLOOR * gross)
-    return Estimate(value, error, *(each / scale if scale else np.inf if each else 0.0 for each in (error, own)))
+    if error > tol * scale:  # Only then is it worth measuring the terms.
+        actual_size, natural_size = _mean_term_sizes(ansatz, output, tol)
+        is_zero = scale <= min(_OUTPUT_NOISE_FACTOR * error, tol * max(actual_size, natural_size))
+        scale = max(scale, actual_size, natural_size) if is_zero else max(scale, _MIN_SCALE_FRACTION * actual_size)
+    return Estimate(value, error, _relative_error(error, scale), _relative_error(evaluation_error, scale))
+
+
+def _relative_error(error: float, scale: float) -> float:
+    """Return error / scale, where 0/0 is zero and any other error over zero is infinite."""
+    if scale:
+        return error / scale
+    return np.inf if error else 0.0
 
 
 def note_on(name: str, estimate: Estimate, tol: float) -> str:
-    """For an output that met tol only beside the size of its terms, and not beside its own; otherwise nothing."""
+    """Return a note if an output meets tol only relative to its terms, and not to its value. Otherwise return ""."""
     size = abs(estimate.value)
-    if not estimate.relative <= tol or estimate.error < PROMISE * tol * size:
+    meets_tol = estimate.relative <= tol
+    if not meets_tol or estimate.error < PROMISE * tol * size:
         return ""
-    mend = "if it should not be zero, tighten tol, or solve for the unknown's logarithm or its ratio to a known decay"
     if size <= PROMISE * estimate.error:
-        return f"the output {name} cannot be told from zero, since its error is about {estimate.error:.1g}; {mend}"
-    known = f"is known only to {estimate.error / size:.1g} of its own size"
-    return f"the output {name} is near zero beside its terms elsewhere, and {known}; tighten tol for more digits"
+        return (
+            f"the output {name} cannot be told from zero, since its error is about {estimate.error:.1g}; "
+            "if it should not be zero, tighten tol, or solve for the unknown's logarithm or its ratio to a known decay"
+        )
+    return (
+        f"the output {name} is near zero compared with its terms elsewhere in the domain, "
+        f"and its relative error is about {estimate.error / size:.1g}; tighten tol for more digits"
+    )
 
 
-def _sizes(ansatz: Ansatz, output: Output, tol: float) -> tuple[float, float]:
-    """Over the domain: the mean size of its terms, and the same if the unknowns varied by their own size across it."""
-    found = located(ansatz, output)
-    assert found is not None
-    (probe, site), geometry = found, found[0].geometry
+def _mean_term_sizes(ansatz: Ansatz, output: Output, tol: float) -> tuple[float, float]:
+    """Return the means over the domain of the two `TermSizes` of an output's expression.
+
+    For an integral, they are multiplied by the measure of the set over which it is taken.
+    """
+    location = located(ansatz, output)
+    assert location is not None
+    probe, site = location
     points, weights = Partition(Probe(ansatz, sp.S.One, probe.time), 0).samples()
-    extent = 1.0 if output.kind != "integral" else (weights if site is None else rule_for(probe, site).weights).sum()
-    if geometry.infinite and not (output.kind == "integral" and site is None):  # the far field would be all of the mean
-        weights, extent = np.ones(len(weights)), extent if len(probe.space) == 1 else min(extent, 1.0)
-    points, weights = (each[:: 1 + len(points) // _SAMPLES] for each in (points, weights))
+    is_domain_integral = output.kind == "integral" and site is None
+    if is_domain_integral:
+        extent = weights.sum()
+    elif output.kind == "integral":
+        extent = rule_for(probe, site).weights.sum()
+    else:
+        extent = 1.0
+    if probe.geometry.infinite and not is_domain_integral:
+        # Weighted by volume, the far field would dominate the mean. So every sample counts equally.
+        weights = np.ones(len(weights))
+        if len(probe.space) != 1:
+            extent = min(extent, 1.0)
+
+    stride = 1 + len(points) // _MAX_SIZE_SAMPLES
+    points, weights = points[::stride], weights[::stride]
+    # The expression may hold a normal, which inside the domain is taken as a diagonal unit vector.
     normals = np.full(points.shape, max(points.shape[1], 1) ** -0.5)
-    gross, natural = term_sizes(probe, points, normals, points, tol)
-    return float(extent * np.average(gross, weights=weights)), float(extent * np.average(natural, weights=weights))
+    sizes = term_sizes(probe, points, normals, points, tol)
+    actual_size = float(extent * np.average(sizes.actual, weights=weights))
+    natural_size = float(extent * np.average(sizes.natural, weights=weights))
+    return actual_size, natural_size
 
 
-def term_sizes(probe: Probe, points: Array, normals: Array, everywhere: Array, tol: float) -> tuple[Array, Array]:
-    """At points: the size of its terms, and the same if the unknowns varied by their own size across the domain."""
-    structure, jets, slopes = probe.structure, local_jets(probe.expression), jacobian(probe.expression)
+def term_sizes(probe: Probe, points: Array, normals: Array, domain_points: Array, tol: float) -> TermSizes:
+    """Return the sizes of the probe's expression at `points`. The unknowns' magnitudes are read at `domain_points`."""
+    structure = probe.structure
+    jets = local_jets(probe.expression)
+    slopes = jacobian(probe.expression)
 
-    def sizes_of(expressions: Sequence[sp.Expr]) -> Array:
+    def magnitudes_of(expressions: Sequence[sp.Expr]) -> Array:
         return np.nan_to_num(np.abs(probe.of(tuple(expressions), points, normals)), posinf=0)
 
-    tops = np.nan_to_num(np.abs(probe.of(tuple(structure.scope.unknowns.values()), everywhere)), posinf=0).max(axis=1)
-    tops = dict(zip(structure.unknowns, np.where(tops > tol * tops.max(), tops, tops.max()), strict=True))
-    steps = [tops[jet.unknown] / np.prod(probe.geometry.lengths**jet.orders) for jet in jets]
-    natural = steps @ sizes_of([slopes.get(jet, sp.S.Zero) for jet in jets]) if jets else np.zeros(len(points))
-    return sizes_of(sp.Add.make_args(probe.expression)).sum(axis=0), natural
+    unknown_values = probe.of(tuple(structure.scope.unknowns.values()), domain_points)
+    measured = np.nan_to_num(np.abs(unknown_values), posinf=0).max(axis=1)
+    # An unknown that is below tol times the largest one may be only noise, so it takes that one's magnitude.
+    floored = np.where(measured > tol * measured.max(), measured, measured.max())
+    magnitude_of_unknown = dict(zip(structure.unknowns, floored, strict=True))
+
+    natural = np.zeros(len(points))
+    if jets:
+        jet_sizes = [magnitude_of_unknown[jet.unknown] / np.prod(probe.geometry.lengths**jet.orders) for jet in jets]
+        natural = jet_sizes @ magnitudes_of([slopes.get(jet, sp.S.Zero) for jet in jets])
+    return TermSizes(magnitudes_of(sp.Add.make_args(probe.expression)).sum(axis=0), natural)

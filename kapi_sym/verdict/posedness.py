@@ -1,4 +1,4 @@
-"""The count of conditions as a verdict."""
+"""Turns the well-posedness check of `model.posedness` into a verdict, and repeats that check on a solution."""
 
 from collections.abc import Sequence
 
@@ -12,22 +12,30 @@ from kapi_sym.outputs.expressions import quantities
 from kapi_sym.verdict.criteria import RESIDUAL_MARGIN
 from kapi_sym.verdict.status import NO_SOLUTION, NOT_UNIQUE
 
-_STATE_NOISE = 1e-4  # of its size: a computed derivative that is smaller has no sign to trust
+# However small tol is, the sign of a computed derivative is not trusted where it is below this fraction of its size.
+_MIN_RELATIVE_NOISE = 1e-4
 
 
 def status_of(fault: Fault) -> str:
+    """Return the status of a problem that is ill-posed in this way."""
     return NOT_UNIQUE if fault.free else NO_SOLUTION
 
 
 def cause_of(fault: Fault) -> Cause:
+    """Return the cause to report for a problem that is ill-posed in this way."""
     return Cause(Kind.CONDITIONS, fault.text)
 
 
-def recount(field: Ansatz, box: Array | None = None) -> Fault | None:
-    """Where a nonlinear problem's flow enters, and which way it diffuses, only its solution shows."""
+def recount(ansatz: Ansatz, box: Array | None = None) -> Fault | None:
+    """Check that the problem is well-posed when it is linearised about its solution. Return the fault, if any.
 
-    def state(points: Array, jets: Sequence[Jet]) -> Array:
-        return quantities(field, tuple(jets), points)
+    In a nonlinear problem, only the solution shows where the flow enters, and whether diffusion runs backwards. If
+    `box` is given, the check is confined to that part of the domain.
+    """
 
-    problem = field.instance.problem
-    return fault_in_state(problem, state, max(_STATE_NOISE, RESIDUAL_MARGIN * problem.tol), box)
+    def evaluate_jets(points: Array, jets: Sequence[Jet]) -> Array:
+        return quantities(ansatz, tuple(jets), points)
+
+    problem = ansatz.instance.problem
+    relative_noise = max(_MIN_RELATIVE_NOISE, RESIDUAL_MARGIN * problem.tol)
+    return fault_in_state(problem, evaluate_jets, relative_noise, box)

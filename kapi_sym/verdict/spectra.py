@@ -1,4 +1,9 @@
-"""The error of some eigenvalues and of their modes, from two layouts."""
+"""Estimates the errors of eigenvalues and of their modes, by comparing the results on two layouts.
+
+The eigenvalues of the two layouts are paired one to one, by a linear assignment that minimises their distances. A mode
+is compared with the span of the other layout's modes of about the same eigenvalue. That makes the comparison
+independent of normalisation, and of the basis that was chosen for a multiple eigenvalue.
+"""
 
 from collections.abc import Sequence
 
@@ -7,62 +12,97 @@ import numpy as np
 from kapi_sym.arrays import Array, largest
 from kapi_sym.discretization.ansatz.field import values_of
 from kapi_sym.discretization.steady.pencil import Mode
+from kapi_sym.verdict.estimate import NOISE_FACTOR
 from kapi_sym.verdict.status import PROMISE
 
-_ALL_NOISE = 5  # times its error: an eigenvalue no larger than this, and under tol beside the largest, is zero
-_ROUNDING = 1e-15  # of the largest eigenvalue found: two layouts agree more closely only by chance
-_MODE_SHARE = 0.25  # a mode is only promised to ten times tol, and its difference runs far above its eigenvalue's
-_MIXING = (
-    1e-3  # of their size: the modes of eigenvalues so close are told apart by little, so only their span is compared
-)
+# An eigenvalue below this fraction of tol times the largest one counts as zero, whatever its error is.
+_ZERO_FRACTION_OF_TOL = 1e-3
+# No error is below this fraction of the largest eigenvalue found. Two layouts agree more closely only by chance.
+_ROUNDING_FRACTION = 1e-15
+# This fraction of the difference between two layouts' modes counts as error. A mode need only be accurate to ten times
+# tol, and its difference is typically far larger than its eigenvalue's.
+_MODE_ERROR_FRACTION = 0.25
+# Eigenvalues within this fraction of their size form a cluster. Their separate modes are ill-conditioned, so only the
+# span of those modes is compared.
+_CLUSTER_WIDTH = 1e-3
 
 
 def value_errors(coarse: Array, fine: Array, count: int, tol: float) -> Array:
-    """Relative, for the first `count` of the fine ones. One that is zero is judged beside the largest."""
+    """Return the relative errors of the first `count` eigenvalues in `fine`.
+
+    An error is relative to its eigenvalue. If that is zero to within its error, and below tol times the largest
+    eigenvalue, the error is relative to the largest instead.
+    """
     if min(len(coarse), len(fine)) < count:
         return np.full(count, np.inf)
     errors = absolute_errors(coarse, fine, count)
-    sizes, top = np.abs(fine[:count]), largest(fine)
-    sizes = np.where((sizes <= tol * top) & (sizes <= np.maximum(_ALL_NOISE * errors, 1e-3 * tol * top)), top, sizes)
-    return np.asarray(errors / np.maximum(sizes, 1e-300))
+    sizes = np.abs(fine[:count])
+    largest_size = largest(fine)
+    noise_level = np.maximum(NOISE_FACTOR * errors, _ZERO_FRACTION_OF_TOL * tol * largest_size)
+    is_zero = (sizes <= tol * largest_size) & (sizes <= noise_level)
+    scales = np.where(is_zero, largest_size, sizes)
+    return np.asarray(errors / np.maximum(scales, 1e-300))
 
 
 def absolute_errors(coarse: Array, fine: Array, count: int) -> Array:
-    """Each eigenvalue has its own partner on the other layout, so a skipped one shows."""
+    """Return the absolute errors of the first `count` eigenvalues in `fine`. All are infinite if there are too few.
+
+    The first `count` of each layout are given distinct partners on the other, so an eigenvalue that either layout
+    skipped shows as a large error.
+    """
     from scipy.optimize import linear_sum_assignment
 
     if min(len(coarse), len(fine)) < count:
         return np.full(count, np.inf)
-    gaps = np.abs(fine[:, None] - coarse)
-    own = gaps[:count][linear_sum_assignment(gaps[:count])]
-    lost = gaps[:, :count].T[linear_sum_assignment(gaps[:, :count].T)]
-    return np.asarray(np.maximum(own, np.where(lost > own.max(), lost, 0)))
+    distances = np.abs(fine[:, None] - coarse)
+    from_fine = distances[:count]
+    from_coarse = distances[:, :count].T
+    fine_errors = from_fine[linear_sum_assignment(from_fine)]
+    coarse_errors = from_coarse[linear_sum_assignment(from_coarse)]
+    # A coarse eigenvalue that is farther from its partner than any fine one is may be missing from the fine layout.
+    skipped_errors = np.where(coarse_errors > fine_errors.max(), coarse_errors, 0)
+    return np.asarray(np.maximum(fine_errors, skipped_errors))
 
 
 def notes_on_values(name: str, values: Array, errors: Sequence[float], tol: float) -> list[str]:
-    """For the eigenvalues that met tol only beside the others. `values` may go on beyond those with `errors`."""
-    notes, mend = [], "unless its mode is a rigid motion or a constant, tighten tol"
+    """Return a note on each eigenvalue that meets tol only relative to the largest, and not relative to itself.
+
+    `name` is the eigenvalue's symbol, and `errors` are absolute. `values` may go on beyond those that have `errors`.
+    """
+    notes = []
     for number, (value, error) in enumerate(zip(values, errors, strict=False), 1):
-        error = max(error, _ROUNDING * largest(values))
+        error = max(error, _ROUNDING_FRACTION * largest(values))
         if abs(value) <= PROMISE * error:
-            notes.append(f"{name}_{number} cannot be told from zero, since its error is about {error:.1g}; {mend}")
+            notes.append(
+                f"{name}_{number} cannot be told from zero, since its error is about {error:.1g}; "
+                "unless its mode is a rigid motion or a constant, tighten tol"
+            )
         elif error > PROMISE * tol * abs(value):
-            known = f"is known only to {error / abs(value):.1g} of its own size"
-            notes.append(f"{name}_{number} is near zero beside the other eigenvalues, and {known}")
+            notes.append(
+                f"{name}_{number} is near zero compared with the other eigenvalues, "
+                f"and its relative error is about {error / abs(value):.1g}"
+            )
     return notes
 
 
 def mode_errors(coarse: Sequence[Mode], fine: Sequence[Mode]) -> Array:
-    """Of each fine mode: what the coarse modes of about its eigenvalue cannot make of it, relative like tol."""
-    points, errors = fine[0].points, []
-    values, spread = np.array([mode.value for mode in coarse]), largest(np.array([mode.value for mode in fine]))
-    shapes, wanted = (values_of([mode.field for mode in modes], points) for modes in (coarse, fine))
-    for mode, shape in zip(fine, wanted, strict=True):
-        distances = np.abs(values - mode.value)
-        near = np.flatnonzero(
-            distances <= 2 * distances.min() + _MIXING * max(abs(mode.value), _MIXING * spread)
-        ).tolist()
+    """Return the error of each fine mode, in a form that can be compared with tol.
+
+    It comes from the largest relative residual of a least-squares fit by the coarse modes of about the same eigenvalue.
+    """
+    points = fine[0].points
+    coarse_eigenvalues = np.array([mode.value for mode in coarse])
+    largest_eigenvalue = largest(np.array([mode.value for mode in fine]))
+    coarse_shapes = values_of([mode.field for mode in coarse], points)
+    fine_shapes = values_of([mode.field for mode in fine], points)
+    errors = []
+    for mode, shape in zip(fine, fine_shapes, strict=True):
+        distances = np.abs(coarse_eigenvalues - mode.value)
+        # An eigenvalue near zero takes its size from the largest, so that a cluster round zero is recognised too.
+        size = max(abs(mode.value), _CLUSTER_WIDTH * largest_eigenvalue)
+        cluster = np.flatnonzero(distances <= 2 * distances.min() + _CLUSTER_WIDTH * size).tolist()
         scales = mode.checks.scales[:, None]
-        span, own = np.transpose([(shapes[k] / scales).ravel() for k in near]), (shape / scales).ravel()
-        errors.append(largest(own - span @ np.linalg.lstsq(span, own)[0]))
-    return _MODE_SHARE * np.array(errors)
+        span = np.transpose([(coarse_shapes[k] / scales).ravel() for k in cluster])
+        target = (shape / scales).ravel()
+        errors.append(largest(target - span @ np.linalg.lstsq(span, target)[0]))
+    return _MODE_ERROR_FRACTION * np.array(errors)

@@ -1,4 +1,4 @@
-"""One solved stage of a curriculum."""
+"""Defines the record of one solved stage of a curriculum, which is a continuation in a parameter."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,9 @@ from kapi_sym.discretization.ansatz.field import Field
 
 
 class Stage(NamedTuple):
-    parameter: str  # "ease" when the solver eased the problem itself
+    """The solution at one value of the parameter along which a curriculum proceeds."""
+
+    parameter: str  # its name, or "ease" for a homotopy that the solver introduced itself
     value: float
-    hyperparameters: dict[str, float]
+    hyperparameters: dict[str, float]  # of the distribution on which this stage was solved
     field: Field

@@ -1,4 +1,4 @@
-"""The statuses of a solve, and a trial that has been given one."""
+"""Defines the statuses that a solve can have, and ranks trials that have been given one."""
 
 from dataclasses import dataclass, field
 
@@ -12,19 +12,23 @@ NO_SOLUTION = "no solution"
 NOT_UNIQUE = "not unique or ill-conditioned"
 DIVERGED = "diverged"
 OUTSIDE_TABLE = "outside a table"
-PROMISE = 10  # times tol: the true error that converged stands for
+
+# The status "converged" claims that the true error is at most this multiple of tol.
+PROMISE = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """A trial with what is known about it."""
+    """A trial with its verdict."""
 
     trial: Trial
     status: str
-    error: float
+    error: float  # the estimated relative error
     hyperparameters: dict[str, float] = field(default_factory=dict)
-    cause: Cause | None = None  # unless it is converged
-    witness: tuple[Field, float] | None = None  # what it was compared with, and its own share of the difference
+    cause: Cause | None = None  # why it is not converged, if it is not
+    # This is the solution with which the trial was compared, and the fraction of their difference that counts as the
+    # trial's error.
+    witness: tuple[Field, float] | None = None
 
     @property
     def converged(self) -> bool:
@@ -32,12 +36,25 @@ class Outcome:
 
 
 def better(first: Outcome | None, second: Outcome) -> Outcome:
-    """Converged beats a diagnosis, which beats a rough answer; among rough ones the smaller misfit wins."""
+    """Return the outcome that is more useful to the user. A tie goes to the second."""
+    if first is None or _rank(second) <= _rank(first):
+        return second
+    return first
 
-    def rank(outcome: Outcome) -> tuple[int, float]:
-        if outcome.converged:
-            return 0, outcome.trial.kernels
-        standing = 1 if outcome.status in (NO_SOLUTION, NOT_UNIQUE) else 3 if outcome.status == DIVERGED else 2
-        return standing, max(outcome.trial.residual, outcome.trial.imbalance.share**2)
 
-    return second if first is None or rank(second) <= rank(first) else first
+def _rank(outcome: Outcome) -> tuple[int, float]:
+    """Return a key that sorts the better outcomes first.
+
+    Converged outcomes come first, and among them fewer kernels are better. Then come diagnoses of an ill-posed problem,
+    then inaccurate answers, and then diverged ones. Within each of those groups, a smaller residual is better.
+    """
+    if outcome.converged:
+        return 0, outcome.trial.kernels
+    if outcome.status in (NO_SOLUTION, NOT_UNIQUE):
+        group = 1
+    elif outcome.status == DIVERGED:
+        group = 3
+    else:
+        group = 2
+    # The imbalance is held to about sqrt(tol), so its square is comparable with the residual.
+    return group, max(outcome.trial.residual, outcome.trial.imbalance.share**2)

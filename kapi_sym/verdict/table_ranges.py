@@ -1,6 +1,11 @@
-"""Whether an answer needs a table beyond its rows, where nothing is known of it."""
+"""Checks whether an answer needs a table of data beyond its first or last row, where nothing is known about it.
+
+The argument of a table may depend on the unknowns, so this can be checked only after the solve. Only tables with
+`outside = "refuse"` are checked. The extremes of each argument are found wherever the problem uses it.
+"""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -18,69 +23,125 @@ from kapi_sym.outputs.integrals import rule_for
 from kapi_sym.outputs.measuring import located
 from kapi_sym.outputs.probe import Probe
 
-_SLACK = 3  # times tol, of the table's larger end: the answer's own error may carry it so far
-_SHARES = (0, sp.Rational(1, 3), sp.Rational(2, 3), 1)  # of an integral's range
-_MOST_SAMPLES = 400_000  # in a march; the steps are thinned to this
-_IN_STEP = np.array([0.0, 0.35, 0.7, 1.0])
+# An argument that holds an unknown may leave the table by this multiple of tol, relative to the table's larger end,
+# because the answer's error may carry it that far.
+_SLACK_PER_TOL = 3
+# An argument of only coordinates and parameters may leave it by this much, which allows for rounding.
+_ROUNDING_SLACK = 1e-12
+# A table inside an integral is checked at these fractions of the range of integration.
+_INTEGRAL_FRACTIONS = (0, sp.Rational(1, 3), sp.Rational(2, 3), 1)
+# A time-dependent solution is sampled at these fractions of every step.
+_STEP_FRACTIONS = np.array([0.0, 0.35, 0.7, 1.0])
+# Its spatial points are thinned so that there are about this many samples at most.
+_MAX_SAMPLES = 400_000
+
+
+class _Use(NamedTuple):
+    """An expression of the problem, with where and when it is evaluated."""
+
+    expression: sp.Expr
+    site: Site | None  # None stands for the whole spatial domain.
+    time: float | None  # None stands for all times.
 
 
 def beyond_tables(ansatz: Ansatz, tol: float) -> str:
-    """What is wrong, or nothing. Each use is an expression, its place and its time; None stands for all."""
-    problem, time = ansatz.instance.problem, ansatz.instance.geometry.time
-    structure = problem.structure
-    uses: list[tuple[sp.Expr, Site | None, float | None]] = []
-    uses += [(each, None, None) for each in (*structure.equations, *structure.constraints, *problem.formulas.values())]
-    for condition, site in zip(structure.conditions, problem.sites, strict=True):
-        start = dict(site.fixed).get(-1 if time is None else time)
-        own = None if start is not None else site if site.fixed and not site.face else site.among(problem.sites)
-        uses += [(each, own, start) for each in condition.equations]
-    for output in problem.outputs.values():
-        if output.expression.has(Tabulated) and (found := located(ansatz, output)):
-            uses.append((output.expression, found[1], found[0].time))
-    for expression, place, moment in uses if not isinstance(ansatz, Trajectory) or ansatz.epochs else ():
-        for table, argument in dict.fromkeys(_arguments(opened(expression), sp.true)):
-            reached = _reached(ansatz, argument, place, moment)
-            slack = _SLACK * tol if argument.free_symbols - {*structure.coordinates, *structure.parameters} else 1e-12
-            if len(beyond := reached[np.isfinite(reached) & ~table.admits(reached, slack)]):
+    """Return a message on the first table that the answer needs beyond its rows, or "" if there is none."""
+    if isinstance(ansatz, Trajectory) and not ansatz.epochs:
+        return ""
+    structure = ansatz.instance.problem.structure
+    known_symbols = {*structure.coordinates, *structure.parameters}
+    for use in _uses(ansatz):
+        for table, argument in dict.fromkeys(_table_arguments(opened(use.expression), sp.true)):
+            values = _argument_values(ansatz, argument, use.site, use.time)
+            slack = _ROUNDING_SLACK if argument.free_symbols <= known_symbols else _SLACK_PER_TOL * tol
+            beyond = values[np.isfinite(values) & ~table.admits(values, slack)]
+            if len(beyond):
                 farthest = beyond[np.abs(beyond - table.x.mean()).argmax()]
                 return (
-                    f"the answer needs {table.name}({farthest:.6g}), and its rows run from {table.x[0]:g} to "
+                    f"the answer needs {table.name}({farthest:.6g}), but the table's rows run from {table.x[0]:g} to "
                     f'{table.x[-1]:g}; add rows, or give the table outside = "hold" or "extrapolate"'
                 )
     return ""
 
 
-def _arguments(expression: sp.Basic, where: sp.Basic) -> Iterator[tuple[Table, sp.Expr]]:
-    """Each table that must not be left, with its argument. The argument is NaN where a Piecewise does not use it."""
+def _uses(ansatz: Ansatz) -> list[_Use]:
+    """Return the equations, constraints, formulas of parameters, conditions and outputs that may read a table."""
+    problem = ansatz.instance.problem
+    structure = problem.structure
+    time_axis = ansatz.instance.geometry.time
+    used_everywhere = (*structure.equations, *structure.constraints, *problem.formulas.values())
+    uses = [_Use(expression, None, None) for expression in used_everywhere]
+    for condition, site in zip(structure.conditions, problem.sites, strict=True):
+        initial_time = None if time_axis is None else dict(site.fixed).get(time_axis)
+        where = effective_site(site, problem.sites) if initial_time is None else None
+        uses += [_Use(equation, where, initial_time) for equation in condition.equations]
+    for output in problem.outputs.values():
+        if not output.expression.has(Tabulated):
+            continue
+        location = located(ansatz, output)
+        if location is not None:
+            probe, output_site = location
+            uses.append(_Use(output.expression, output_site, probe.time))
+    return uses
+
+
+def effective_site(site: Site, all_sites: list[Site]) -> Site:
+    """Return where a condition holds. A part of the boundary loses whatever more specific sites take from it."""
+    if site.fixed and not site.face:
+        return site
+    return site.among(all_sites)
+
+
+def _table_arguments(expression: sp.Basic, where: sp.Basic) -> Iterator[tuple[Table, sp.Expr]]:
+    """Yield each table in an expression that refuses values beyond its rows, with its argument.
+
+    `where` is the condition under which the expression is used. An argument is NaN where a Piecewise does not use it.
+    """
     for node, condition in parts_in_use(expression, where):
         if isinstance(node, Tabulated) and node.table.outside == "refuse":
             yield node.table, only_where(node.args[0], condition)
         elif isinstance(node, Over):
-            yield from _arguments(node.body, condition)
+            yield from _table_arguments(node.body, condition)
         elif isinstance(node, Along) and node.body.has(Tabulated):
             low, high = node.limits
-            for share in _SHARES:
-                yield from _arguments(moved(node.body, {node.variable: low + share * (high - low)}, ()), condition)
+            for fraction in _INTEGRAL_FRACTIONS:
+                integrand = moved(node.body, {node.variable: low + fraction * (high - low)}, ())
+                yield from _table_arguments(integrand, condition)
 
 
-def _reached(ansatz: Ansatz, argument: sp.Expr, site: Site | None, moment: float | None) -> Array:
-    """Some of its values, with the least and the largest among them."""
+def _argument_values(ansatz: Ansatz, argument: sp.Expr, site: Site | None, time: float | None) -> Array:
+    """Return values that an argument takes at a site and a time, among which are its least and its largest.
+
+    In space the extremes are searched for. Over an interval of time they are only sampled.
+    """
     if all(symbol.name in ansatz.instance.problem.parameters for symbol in argument.free_symbols):
         return np.real([ansatz.instance.constant(argument)])
-    if not isinstance(ansatz, Trajectory) or (moment is not None and ansatz.space):
-        probe = Probe(ansatz, argument, moment)
+    if not isinstance(ansatz, Trajectory) or (time is not None and ansatz.space):
+        probe = Probe(ansatz, argument, time)
         return np.array([maximum(probe, site, sign)[0] for sign in (1, -1)])
-    samples = samples_in_time(ansatz, site, moment)
-    return np.concatenate([np.empty(0), *(quantities(ansatz, (argument,), *sample)[0].real for sample in samples)])
+    values = [np.empty(0)]
+    for points, normals in samples_in_time(ansatz, site, time):
+        values.append(quantities(ansatz, (argument,), points, normals)[0].real)
+    return np.concatenate(values)
 
 
-def samples_in_time(ansatz: Trajectory, site: Site | None, moment: float | None) -> Iterator[tuple[Array, Array]]:
-    """For each layout, points in space and time with their normals. Without a `moment`, several in every step."""
-    for _, times, _ in ansatz.epochs[: None if moment is None else 1]:
-        points, normals, _ = rule_for(Probe(ansatz, sp.S.One, float(times[:2].mean())), site)
-        moments = np.unique(times[:-1, None] + np.diff(times)[:, None] * _IN_STEP) if moment is None else [moment]
-        moments = np.clip(moments, times.min(), times.max())
-        stride = 1 + len(points) * len(ansatz.times) * len(_IN_STEP) // _MOST_SAMPLES
+def samples_in_time(trajectory: Trajectory, site: Site | None, time: float | None) -> Iterator[tuple[Array, Array]]:
+    """Yield, for each epoch, sample points in space and time on a site, and their normals.
+
+    There are several times in every step. If `time` is given, only the first epoch is sampled, at its nearest time.
+    """
+    epochs = trajectory.epochs if time is None else trajectory.epochs[:1]
+    for epoch in epochs:
+        ends = epoch.times
+        middle_of_first_step = float(ends[:2].mean())
+        points, normals, _ = rule_for(Probe(trajectory, sp.S.One, middle_of_first_step), site)
+        if time is None:
+            times = np.unique(ends[:-1, None] + np.diff(ends)[:, None] * _STEP_FRACTIONS)
+        else:
+            times = np.array([time])
+        times = np.clip(times, ends.min(), ends.max())
+        stride = 1 + len(points) * len(trajectory.times) * len(_STEP_FRACTIONS) // _MAX_SAMPLES
         points, normals = points[::stride], normals[::stride]
-        every = np.insert(np.tile(points, (len(moments), 1)), ansatz.time, np.repeat(moments, len(points)), axis=1)
-        yield every, np.tile(normals, (len(moments), 1))
+        repeated = np.tile(points, (len(times), 1))
+        with_times = np.insert(repeated, trajectory.time, np.repeat(times, len(points)), axis=1)
+        yield with_times, np.tile(normals, (len(times), 1))

@@ -1,4 +1,4 @@
-"""What one solve has tried so far, and its best result, which outlives a spent budget or Ctrl-C."""
+"""Records the trials of one solve, and keeps its best result, which survives a spent budget or Ctrl-C."""
 
 import time
 from collections.abc import Sequence
@@ -16,55 +16,78 @@ from kapi_sym.verdict.status import Outcome, better
 
 
 class TrialLog:
+    """The state that all the searches of one solve have in common.
+
+    Attributes:
+        executor: The user's executor, on which a search may run trials in parallel.
+        history: A record of each trial, which becomes `Solution.history`.
+        stages: The solved stages of a curriculum.
+        best: The best outcome so far for the problem as it was stated.
+        started: The value of `time.perf_counter` at the start of the solve.
+        stage_label: Describes the auxiliary stage that is being solved, such as one of a curriculum. Otherwise empty.
+        failure: The exception that ended the latest trial to fail.
+        narrow_state: The unknowns' values at the first narrow peak or switch in a function of them that a trial met.
+        is_improving: True until refinement stops of its own accord, so that a larger budget would not help.
+    """
+
     def __init__(self, executor: Executor | None = None) -> None:
         self.executor = executor
         self.history: list[dict[str, Any]] = []
         self.stages: list[Stage] = []
         self.best: Outcome | None = None
         self.started = time.perf_counter()
-        self.context = ""  # the stage of a curriculum; empty for the problem as stated
-        self.failure: Exception | None = None  # why the last failed trial failed
-        self.narrow_state: tuple[complex, ...] | None = None  # at which some trial met a narrow feature
-        self.gaining = True  # until refinement stops of its own accord
+        self.context = ""
+        self.failure: Exception | None = None
+        self.narrow_state: tuple[complex, ...] | None = None
+        self.gaining = True
 
     def run(
-        self, step: str, task: Task, layouts: Sequence[Layout], guess: Function | None, values: dict[str, float]
+        self,
+        step: str,
+        task: Task,
+        layouts: Sequence[Layout],
+        guess: Function | None,
+        hyperparameters: dict[str, float],
     ) -> Trial | None:
-        """Solve on a layout and write it down. A trial that fails is written down too, and gives None."""
+        """Run a trial and record it under the label `step`. A trial that fails is recorded too, and gives None."""
         try:
             trial = Trial(task, layouts, guess)
         except FAILURES as failure:
             self.failure = failure
-            self.note(task, step, values, 0, float("inf"))
+            self.note(task, step, hyperparameters, 0, float("inf"))
             return None
         self.narrow_state = self.narrow_state or trial.narrow_state
-        self.note(task, step, values, trial.kernels, trial.residual if trial.settled else float("inf"))
+        residual = trial.residual if trial.settled else float("inf")
+        self.note(task, step, hyperparameters, trial.kernels, residual)
         return trial
 
-    def note(self, task: Task, step: str, values: dict[str, float], kernels: int, residual: float) -> None:
-        seconds = time.perf_counter() - self.started
+    def note(self, task: Task, step: str, hyperparameters: dict[str, float], kernels: int, residual: float) -> None:
+        """Add a trial to the history, and report it as progress."""
         self.history.append(
             {
                 "step": step,
                 "stage": self.context,
-                "hyperparameters": values,
+                "hyperparameters": hyperparameters,
                 "kernels": kernels,
                 "residual": residual,
-                "seconds": seconds,
+                "seconds": time.perf_counter() - self.started,
             }
         )
-        where = f"{self.context}: " if self.context else ""
-        task.budget.report(f"{where}trial {len(self.history)} ({step}), {kernels} kernels, residual {residual:.1e}")
+        prefix = f"{self.context}: " if self.context else ""
+        task.budget.report(f"{prefix}trial {len(self.history)} ({step}), {kernels} kernels, residual {residual:.1e}")
 
     def undefined(self, task: Task) -> ProblemError:
-        """The error for a problem on which no trial gave a finite answer."""
+        """Return the error to raise for a problem on which no trial gave a finite answer."""
         if not isinstance(self.failure, Undefined):
             return ProblemError("the equations overflow on every layout; rescale the problem")
         place = task.instance.geometry.describe(self.failure.point)
-        mend = "check its parameters and ranges" + ("" if task.instance.program.linear else ", or give a guess")
-        return ProblemError(f"{self.failure.label}: no finite value at {place}; {mend}")
+        remedy = "check the parameters and the ranges"
+        if not task.instance.program.linear:
+            remedy += ", or give a guess"
+        return ProblemError(f"{self.failure.label}: no finite value at {place}; {remedy}")
 
     def offer(self, outcome: Outcome) -> Outcome:
+        """Keep an outcome if it is the best so far, unless it belongs to an auxiliary stage. Return it unchanged."""
         if not self.context:
             self.best = better(self.best, outcome)
         return outcome

@@ -1,4 +1,11 @@
-"""Refinement in charts: a residual at a corner, or along a curve, is laid to the family that is or should be there."""
+"""This module refines the wedges and the curves of a 2D distribution, where the residual of a trial is large.
+
+Wedges and curves are the families of kernels that are Gaussians in a *chart*, which is another coordinate system. A
+wedge uses (log r, angle) round a corner. A curve uses (x, y, phi), where phi vanishes on the curve.
+
+Each point with a large residual is attributed to the first of these that covers it: an existing wedge, an existing
+curve, a new curve on a wall or an interface, and a new wedge at a corner.
+"""
 
 import math
 
@@ -6,73 +13,135 @@ import numpy as np
 
 from kapi_sym.arrays import Array, largest
 from kapi_sym.discretization.steady.trial import Checked
+from kapi_sym.discretization.task import Task
 from kapi_sym.features.curves import walls, with_curve
-from kapi_sym.features.junctions import pivots
-from kapi_sym.features.wedges import Surroundings, with_wedge
-from kapi_sym.kernels.curves import HANDOVER
+from kapi_sym.features.junctions import corner_candidates
+from kapi_sym.features.wedges import CornerSurroundings, with_wedge
+from kapi_sym.kernels.curves import HANDOVER, Curve
 from kapi_sym.kernels.graded import Graded
+from kapi_sym.kernels.wedges import Wedge
 
-_AT_FAULT = 0.3  # of the largest residual: a family with less is left alone
-_IN_WEDGE = 1.0  # spacings of the lattice, within which a residual is a corner's
-_DEEP = 0.6  # of a wedge's depth in log r: a residual further in wants it deeper, and not finer
-_DEEPER, _FINER = 1.8, 1.3
-_CORE_LEVELS = 5  # within which a residual wants a curve sharper; further out its levels are too far apart
-_SHARPER = 2.0
-_NEAR_PIVOT, _NEAR_WALL = 1.2, 0.5  # spacings within which a residual is laid to each
-_ALL_ALONG = 4  # spacings of a wall that must be flagged, for a layer and not a peak
-_NEW_CURVE = 6  # how much finer than its surroundings it starts
+# A wedge, a curve or a peak is left alone if all its residuals are below this fraction of the largest one.
+SIGNIFICANT_RESIDUAL_FRACTION = 0.3
+
+# A residual is attributed to a wedge if it is within this many lattice spacings of the corner.
+_WEDGE_DISTANCE = 1.0
+# A wedge's depth is log(lattice spacing/innermost radius). A residual that is further in than this fraction of it calls
+# for a wedge that is deeper by the factor, and not for a finer one.
+_DEEP_FRACTION = 0.6
+_DEEPENING_FACTOR = 1.8
+# The innermost radius stays above this, so that it does not underflow.
+_MIN_WEDGE_RADIUS = 1e-280
+# The spacings of a wedge, or the growth of the spacing away from a curve, are divided by this factor.
+_REFINEMENT_FACTOR = 1.3
+# A residual within this many levels of kernels from a curve calls for a curve that is sharper by the factor. One that
+# is further out shows that the levels there are too far apart.
+_CURVE_CENTER_LEVELS = 5
+_CURVE_SHARPENING = 2.0
+
+# A residual is attributed to a corner, or to a wall, if it is within this many lattice spacings of it.
+_CORNER_DISTANCE = 1.2
+_WALL_DISTANCE = 0.5
+# Wedges are added only if more than this fraction of the points is at corners. A residual that is as large elsewhere
+# says nothing about a corner.
+_MIN_FRACTION_AT_CORNERS = 0.5
+# A curve is added only if more than this fraction of the points is on one wall. They must also extend over this many
+# spacings, since otherwise they show a peak and not a layer.
+_MIN_FRACTION_ON_WALL = 0.9
+_MIN_LAYER_LENGTH = 4
+# Distances from a wall are measured to this many points on it.
+_WALL_SAMPLES = 1001
+# A new curve is finer than its surroundings by this factor.
+_NEW_CURVE_SHARPENING = 6
 
 
-def refined_in_charts(graded: Graded, trial: Checked) -> Graded | None:
-    """None if the largest residual is at no corner and on no curve."""
-    flagged = np.flatnonzero(trial.local > _AT_FAULT * trial.residual)
-    flagged = flagged[np.argsort(-trial.local[flagged])]
+def refine_wedges_and_curves(graded: Graded, trial: Checked) -> Graded | None:
+    """Return the distribution with finer or new wedges and curves, or None if the worst residual belongs to neither."""
+    marked = np.flatnonzero(trial.local > SIGNIFICANT_RESIDUAL_FRACTION * trial.residual)
+    worst_first = marked[np.argsort(-trial.local[marked])]
     rows = trial.checks
-    points, shrinks = rows.points[flagged], rows.collocation.shrinks[rows.where[flagged]]
-    spacings, free = graded.spacing_at(points).max(axis=1), np.ones(len(points), bool)
-    wedges, curves = list(graded.wedges), list(graded.curves)
-    for k, wedge in enumerate(wedges):
-        r = np.hypot(*(points - wedge.place).T) * shrinks
-        if (own := free & (r < _IN_WEDGE * spacings)).any():
-            depth, seen = (math.log(spacings[own][0] / max(each, 1e-300)) for each in (wedge.radius, r[own][0]))
-            deeper = wedge._replace(radius=max(spacings[own][0] * math.exp(-_DEEPER * depth), 1e-280))
-            wedges[k], free = deeper if seen > _DEEP * depth else wedge.finer(_FINER), free & ~own
-    for k, curve in enumerate(curves):
-        if (own := free & (curve.spacing_at(points) < HANDOVER * spacings)).any():
-            in_core = abs(curve.levels_to(curve.level(points[own][:1])[0])[0]) < _CORE_LEVELS
-            sharper = curve._replace(spacing=curve.spacing / _SHARPER)
-            curves[k], free = sharper if in_core else curve._replace(growth=curve.growth / _FINER), free & ~own
+    points = rows.points[worst_first]
+    # A point that is too near to a corner for floating point is stored further out. This factor gives its true radius.
+    radius_factors = rows.collocation.shrinks[rows.where[worst_first]]
+    spacings = graded.spacing_at(points).max(axis=1)
+    is_unattributed = np.ones(len(points), bool)
+
+    wedges = list(graded.wedges)
+    for k, wedge in enumerate(graded.wedges):
+        radii = np.hypot(*(points - wedge.place).T) * radius_factors
+        in_wedge = is_unattributed & (radii < _WEDGE_DISTANCE * spacings)
+        if in_wedge.any():
+            wedges[k] = _refine_wedge(wedge, radii[in_wedge][0], spacings[in_wedge][0])
+            is_unattributed &= ~in_wedge
+    curves = list(graded.curves)
+    for k, curve in enumerate(graded.curves):
+        on_curve = is_unattributed & (curve.spacing_at(points) < HANDOVER * spacings)
+        if on_curve.any():
+            curves[k] = _refine_curve(curve, points[on_curve][0])
+            is_unattributed &= ~on_curve
     graded = graded.replace(wedges=tuple(wedges), curves=tuple(curves))
-    for step in (_with_new_curves, _with_new_wedges):
-        if free.any():
-            graded, taken = step(graded, trial, points[free], spacings[free])
-            free[free] = ~taken
-    return None if free[0] else graded
+
+    for add_features in (_add_curves, _add_wedges):
+        if is_unattributed.any():
+            graded, is_covered = add_features(graded, trial.task, points[is_unattributed], spacings[is_unattributed])
+            is_unattributed[is_unattributed] = ~is_covered
+    return None if is_unattributed[0] else graded
 
 
-def _with_new_wedges(graded: Graded, trial: Checked, points: Array, spacings: Array) -> tuple[Graded, Array]:
-    task, taken = trial.task, np.zeros(len(points), bool)
-    places = pivots(task.instance)
-    places = places[task.promised(places)]
-    near = np.linalg.norm(points[:, None] - places, axis=2) < _NEAR_PIVOT * spacings[:, None]
-    # A residual that is as large elsewhere says nothing of a corner.
-    for place, own in zip(places, near.T, strict=True) if near.any(axis=1).mean() > 0.5 else ():
-        # A wedge would make a pressure unsure at the corner, so it is not for one where the pressure is finite.
-        wanted = own.any() and not (task.instance.program.has_pressure and Surroundings(task.instance, place).is_sharp)
-        if wanted and (richer := with_wedge(task.instance, graded, place, task.tol)) is not graded:
-            graded, taken = richer, taken | own
-    return graded, taken
+def _refine_wedge(wedge: Wedge, worst_radius: float, lattice_spacing: float) -> Wedge:
+    """Return a deeper wedge if its worst residual is near its innermost kernels, and otherwise a finer one."""
+    wedge_depth = math.log(lattice_spacing / max(wedge.radius, 1e-300))
+    residual_depth = math.log(lattice_spacing / max(worst_radius, 1e-300))
+    if residual_depth > _DEEP_FRACTION * wedge_depth:
+        radius = lattice_spacing * math.exp(-_DEEPENING_FACTOR * wedge_depth)
+        return wedge._replace(radius=max(radius, _MIN_WEDGE_RADIUS))
+    return wedge.finer(_REFINEMENT_FACTOR)
 
 
-def _with_new_curves(graded: Graded, trial: Checked, points: Array, spacings: Array) -> tuple[Graded, Array]:
+def _refine_curve(curve: Curve, worst_point: Array) -> Curve:
+    """Return a sharper curve if its worst residual is close to it, and otherwise one whose spacing grows slower."""
+    phi = curve.level(worst_point[None])[0]
+    if abs(curve.levels_to(phi)[0]) < _CURVE_CENTER_LEVELS:
+        return curve._replace(spacing=curve.spacing / _CURVE_SHARPENING)
+    return curve._replace(growth=curve.growth / _REFINEMENT_FACTOR)
+
+
+def _add_wedges(graded: Graded, task: Task, points: Array, spacings: Array) -> tuple[Graded, Array]:
+    """Add wedges at the corners where the points lie. Return the distribution and a mask of the points they cover."""
+    instance = task.instance
+    corners = corner_candidates(instance)
+    corners = corners[task.promised(corners)]
+    is_near = np.linalg.norm(points[:, None] - corners, axis=2) < _CORNER_DISTANCE * spacings[:, None]
+    is_covered = np.zeros(len(points), bool)
+    if is_near.any(axis=1).mean() <= _MIN_FRACTION_AT_CORNERS:
+        return graded, is_covered
+    for corner, at_corner in zip(corners, is_near.T, strict=True):
+        if not at_corner.any():
+            continue
+        # A wedge leaves a pressure uncertain at its tip, so none goes at a narrow corner, where the pressure is finite.
+        if instance.program.has_pressure and CornerSurroundings(instance, corner).is_narrow:
+            continue
+        extended = with_wedge(instance, graded, corner, task.tol)
+        if extended is not graded:
+            graded = extended
+            is_covered |= at_corner
+    return graded, is_covered
+
+
+def _add_curves(graded: Graded, task: Task, points: Array, spacings: Array) -> tuple[Graded, Array]:
+    """Add a curve on a wall along which the points lie. Return the distribution and a mask of the points it covers."""
     from scipy.spatial import KDTree
 
-    taken = np.zeros(len(points), bool)
-    for surface, _ in walls(trial.task.instance):
-        along = surface(np.linspace(0, 1, 1001)[:, None])[0]
-        own = KDTree(along).query(points)[0] < _NEAR_WALL * spacings
-        if own.mean() > 0.9 and largest(np.ptp(points[own], axis=0)) > _ALL_ALONG * spacings[own].min():
-            richer = with_curve(graded, surface, float(spacings[own].min()) / _NEW_CURVE)
-            if len(richer.curves) > len(graded.curves):
-                graded, taken = richer, taken | own
-    return graded, taken
+    is_covered = np.zeros(len(points), bool)
+    for wall in walls(task.instance):
+        wall_points = wall.surface(np.linspace(0, 1, _WALL_SAMPLES)[:, None])[0]
+        on_wall = KDTree(wall_points).query(points)[0] < _WALL_DISTANCE * spacings
+        if on_wall.mean() <= _MIN_FRACTION_ON_WALL:
+            continue
+        finest = float(spacings[on_wall].min())
+        if largest(np.ptp(points[on_wall], axis=0)) > _MIN_LAYER_LENGTH * finest:
+            extended = with_curve(graded, wall.surface, finest / _NEW_CURVE_SHARPENING)
+            if len(extended.curves) > len(graded.curves):
+                graded = extended
+                is_covered |= on_wall
+    return graded, is_covered

@@ -1,4 +1,11 @@
-"""How far out an infinite range has anything in it: the features of its data, and the reach of its operator."""
+"""This module estimates where an infinite range can first be cut off.
+
+The cut-off must lie beyond the features of the known functions, and beyond the distance over which the operator's
+slowest decaying mode dies out. Both are sampled at geometrically graded distances, over thirty decades.
+
+In every function, `axis` is the infinite axis, and `side` is 0 for its lower end or 1 for its upper end. `length` is
+the natural length of that axis, from `natural_scales`.
+"""
 
 import numpy as np
 import sympy as sp
@@ -6,75 +13,143 @@ import sympy as sp
 from kapi_sym.arrays import Array
 from kapi_sym.compiler.arguments import inner_arguments
 from kapi_sym.compiler.program import Instance
-from kapi_sym.features.data.known_terms import known_terms, terms_in
+from kapi_sym.features.data.known_terms import GENERIC_FRACTION, known_terms, known_terms_in
 from kapi_sym.features.operator.characteristics import LinearizedOperator
 from kapi_sym.language.calculus import all_switches, jets_of
 from kapi_sym.quadrature.locator import critical_points
 
-_DISTANCES = np.geomspace(1e-15, 1e15, 241)  # from the finite end or the origin, in natural lengths
-_FARTHEST = 1e12  # natural lengths: an argument that is least beyond this only falls off
-_MOST_PLACES = 20  # with more, an argument is periodic
-_SETTLED = 0.01  # of a term's variation
+# These are the distances that are sampled, in natural lengths. They start from the finite end or from the origin.
+_DISTANCES = np.geomspace(1e-15, 1e15, 241)
+# A minimum that is nearer than this many natural lengths (1e-14) is only the start of the samples.
+_MIN_FEATURE_DISTANCE = _DISTANCES[8]
+# An argument whose minimum lies beyond this many natural lengths merely decays. A term that still varies there never
+# levels off.
+_MAX_FEATURE_DISTANCE = 1e12
+# A minimum marks a feature only if the argument there is below this fraction of its size at half the distance.
+_MIN_DEPTH_RATIO = 0.5
+# Arguments with more minima than this are taken to be periodic, and their minima are ignored.
+_MAX_MINIMA = 20
+# A term has levelled off once it is within this fraction of its total variation from its value at infinity.
+_LEVELED_FRACTION = 0.01
+# A mode has died out once it has decayed by this many factors of e.
 _E_FOLDINGS = 8.0
-_CLEAR = 2.0
-
-
-def line_along(instance: Instance, axis: int, x: Array) -> Array:
-    """With the other coordinates off their middles, where a symmetric term could vanish."""
-    box = instance.geometry.box
-    return np.where(np.arange(len(box)) == axis, x.reshape(-1, 1), box[:, 0] + 0.37 * np.diff(box)[:, 0])
+# The cut-off lies this many times as far out as the last feature of the data.
+_CLEARANCE_FACTOR = 2.0
 
 
 def data_reach(instance: Instance, axis: int, side: int, length: float) -> float:
-    """A cut-off beyond every narrow feature, and beyond most of the variation of each term that levels off."""
-    distances, farthest = length * _DISTANCES, length * _FARTHEST
-    coordinates, sign = instance.problem.structure.coordinates, 2 * side - 1
-    outputs = [each.expression for each in instance.problem.outputs.values()]
-    outputs += [expression for _, expression in instance.problem.guess]
-    stated = [*outputs, *instance.problem.structure.expressions()]
-    switches = [sp.Heaviside(each) for each in all_switches(*stated) if not jets_of(each)]  # a branch may hold unknowns
-    groups = [terms_in(instance.problem.structure, outputs + switches), *map(known_terms, instance.program.statements)]
-    terms = tuple({term for group in groups for term in group if term.has(coordinates[axis])})
+    """Return a cut-off beyond every narrow feature, and beyond most of the variation of each term that levels off.
+
+    The result is a distance from the origin. It is zero if the known functions ask for no cut-off.
+    """
+    terms = _terms_along(instance, axis)
     if not terms:
         return 0.0
-    values = np.abs(instance.known(terms, line_along(instance, axis, sign * distances)))
-    gaps = np.nan_to_num(np.abs(values - values[:, -1:]), posinf=0)
-    own = sign * instance.geometry.anchor(axis) <= distances
-    varying = (gaps > _SETTLED * (gaps * own).max(axis=1, keepdims=True)) & own
-    places = distances[varying[~varying[:, distances > farthest].any(axis=1)].any(axis=0)].tolist()
-    if arguments := inner_arguments(terms, coordinates):
+    sign = 2 * side - 1
+    distances = [
+        *_distances_of_variation(instance, terms, axis, sign, length),
+        *_distances_of_narrow_features(instance, terms, axis, sign, length),
+    ]
+    return _CLEARANCE_FACTOR * max(distances, default=0.0)
 
-        def on_ladder(logs: Array) -> Array:
-            return instance.known(arguments, line_along(instance, axis, sign * np.exp(logs)))
 
-        least = np.exp(critical_points(on_ladder, np.log(distances[None, [0, -1]]))[0][0])
-        sizes = np.abs(on_ladder(np.log(np.outer([1, 0.5], least)).ravel())).reshape(len(arguments), 2, -1)
-        least = least[(sizes[:, 0] < 0.5 * sizes[:, 1]).any(axis=0) & (least > distances[8]) & (least < farthest)]
-        places += least.tolist() * (len(least) <= _MOST_PLACES)
-    return _CLEAR * max(places, default=0.0)
+def _points_along(instance: Instance, axis: int, x: Array) -> Array:
+    """Return points with the coordinates `x` on one axis.
+
+    The other coordinates are off the middles of their ranges, where a symmetric term could vanish.
+    """
+    box = instance.geometry.box
+    generic_point = box[:, 0] + GENERIC_FRACTION * np.diff(box)[:, 0]
+    return np.where(np.arange(len(box)) == axis, x.reshape(-1, 1), generic_point)
+
+
+def _terms_along(instance: Instance, axis: int) -> tuple[sp.Expr, ...]:
+    """Return the known functions of one coordinate that occur in the statements, the outputs or the guess."""
+    problem = instance.problem
+    expressions = [output.expression for output in problem.outputs.values()]
+    expressions += [expression for _, expression in problem.guess]
+    # A known switch may choose between branches that hold unknowns, so each one is added as a step function.
+    switches = all_switches(*expressions, *problem.structure.expressions())
+    steps = [sp.Heaviside(switch) for switch in switches if not jets_of(switch)]
+    groups = [known_terms_in(problem.structure, expressions + steps), *map(known_terms, instance.program.statements)]
+    coordinate = problem.structure.coordinates[axis]
+    return tuple({term for group in groups for term in group if term.has(coordinate)})
+
+
+def _distances_of_variation(
+    instance: Instance, terms: tuple[sp.Expr, ...], axis: int, sign: int, length: float
+) -> list[float]:
+    """Return the sampled distances at which some term that levels off has not yet done so."""
+    distances = length * _DISTANCES
+    values = np.abs(instance.known(terms, _points_along(instance, axis, sign * distances)))  # (term, distance)
+    deviations = np.nan_to_num(np.abs(values - values[:, -1:]), posinf=0)
+    in_domain = sign * instance.geometry.anchor(axis) <= distances
+    variation = (deviations * in_domain).max(axis=1, keepdims=True)
+    is_varying = (deviations > _LEVELED_FRACTION * variation) & in_domain
+    levels_off = ~is_varying[:, distances > length * _MAX_FEATURE_DISTANCE].any(axis=1)
+    return distances[is_varying[levels_off].any(axis=0)].tolist()
+
+
+def _distances_of_narrow_features(
+    instance: Instance, terms: tuple[sp.Expr, ...], axis: int, sign: int, length: float
+) -> list[float]:
+    """Return the distances at which an argument inside the terms has a pronounced minimum of its magnitude."""
+    arguments = inner_arguments(terms, instance.problem.structure.coordinates)
+    if not arguments:
+        return []
+
+    def arguments_at(log_distances: Array) -> Array:
+        return instance.known(arguments, _points_along(instance, axis, sign * np.exp(log_distances)))
+
+    log_range = np.log(length * _DISTANCES[None, [0, -1]])
+    minima_by_axis, _ = critical_points(arguments_at, log_range)
+    minima = np.exp(minima_by_axis[0])
+    minima_and_halves = np.outer([1, 0.5], minima)
+    sizes = np.abs(arguments_at(np.log(minima_and_halves).ravel())).reshape(len(arguments), 2, -1)
+    is_pronounced = (sizes[:, 0] < _MIN_DEPTH_RATIO * sizes[:, 1]).any(axis=0)
+    is_in_range = (minima > length * _MIN_FEATURE_DISTANCE) & (minima < length * _MAX_FEATURE_DISTANCE)
+    minima = minima[is_pronounced & is_in_range]
+    if len(minima) > _MAX_MINIMA:
+        return []
+    return minima.tolist()
 
 
 def operator_reach(instance: Instance, axis: int, side: int, length: float) -> float:
-    """The distance over which a linear operator's slowest mode that decays outwards has all but gone; or zero.
+    """Return the distance over which a linear operator's slowest decaying mode dies out, or zero if no mode decays.
 
-    With an eigenvalue that is not known yet, it is the length on which the operator's own solutions vary.
+    The modes are exp(s*x), where s is a root of the characteristic polynomial at each distance. In an eigenproblem the
+    eigenvalue is not yet known, so |s| stands in for the rate of decay.
     """
-    geometry, sign, distances = instance.geometry, 2 * side - 1, length * _DISTANCES
-    rates = 1j * np.pi / geometry.lengths * ~np.isin(range(len(geometry.box)), list(dict(geometry.infinite)))
+    geometry = instance.geometry
+    sign = 2 * side - 1
+    distances = length * _DISTANCES
+    # The mode has the longest wave that fits along each finite axis, and grows once by e over the span of time.
+    is_finite = ~np.isin(range(len(geometry.box)), list(dict(geometry.infinite)))
+    rates = 1j * np.pi / geometry.lengths * is_finite
     if geometry.time is not None:
         rates[geometry.time] = 1 / geometry.lengths[geometry.time]
-    points = line_along(instance, axis, geometry.anchor(axis) + sign * distances)
+    points = _points_along(instance, axis, geometry.anchor(axis) + sign * distances)
     roots = LinearizedOperator(instance, geometry.box, None).roots(points, axis, rates)
-    decay = np.abs(roots) if instance.problem.eigen else -sign * roots.real
+    decay_rates = np.abs(roots) if instance.problem.eigen else -sign * roots.real
     if instance.program.constraints:
-        return _reach_of_density(decay.max(axis=1, initial=0), distances, instance.problem.tol)
-    slowest = np.where(decay * distances[-1] > 1, decay, np.inf).min(axis=1, initial=np.inf)
-    return float(np.append(distances[np.isfinite(slowest) & (slowest * distances > _E_FOLDINGS)], 0.0)[0])
+        return _cut_off_with_constraint(decay_rates.max(axis=1, initial=0), distances, instance.problem.tol)
+    decays = decay_rates * distances[-1] > 1
+    slowest = np.where(decays, decay_rates, np.inf).min(axis=1, initial=np.inf)
+    return _first_or_zero(distances[np.isfinite(slowest) & (slowest * distances > _E_FOLDINGS)])
 
 
-def _reach_of_density(decay: Array, distances: Array, tol: float) -> float:
-    """Where a mode has fallen well below tol. Any nearer, a far condition would contradict the normalising integral."""
-    per_step = decay * distances * np.log(distances[1] / distances[0])
-    exponential = decay * distances > _E_FOLDINGS / 2  # a power of the distance gives less
-    e_foldings = np.cumsum(per_step * exponential) - per_step
-    return float(np.append(distances[e_foldings > _E_FOLDINGS - np.log(tol)], 0.0)[0])
+def _cut_off_with_constraint(decay_rates: Array, distances: Array, tol: float) -> float:
+    """Return the distance at which a mode with these local rates of decay has fallen well below `tol`, or zero.
+
+    This is for a problem with an integral constraint, such as the normalisation of a density. At a nearer cut-off, the
+    far condition would contradict the constraint.
+    """
+    e_foldings_per_step = decay_rates * distances * np.log(distances[1] / distances[0])
+    # For a power of the distance, this product is the exponent. Only a larger one counts as exponential decay.
+    is_exponential = decay_rates * distances > _E_FOLDINGS / 2
+    e_foldings = np.cumsum(e_foldings_per_step * is_exponential) - e_foldings_per_step
+    return _first_or_zero(distances[e_foldings > _E_FOLDINGS - np.log(tol)])
+
+
+def _first_or_zero(values: Array) -> float:
+    return float(values[0]) if len(values) else 0.0

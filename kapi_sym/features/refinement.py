@@ -1,157 +1,272 @@
-"""Residual-driven refinement: sharpen the distribution where the scaled residual peaks."""
+"""This module refines a distribution where the scaled residual of a trial is large.
+
+The method is residual-based adaptive refinement with the maximum marking strategy. A validation point is *marked* if
+its residual is above a fixed fraction of the largest one. `refine_locally` then applies the first rule that fits:
+
+1. If the worst point is at the apex (r = 0) of an angular coordinate system, it sharpens a layer in the radius.
+2. In 2D, if the worst point is at a corner or on a curve, it refines a wedge or a curve (see `chart_refinement`).
+3. If the residual is large within existing peaks, it sharpens or widens them.
+4. If the marked points form a few clusters, it puts a new peak at each.
+5. If the marked points cover a small part of one axis, it sharpens or adds layers along that axis.
+
+`split_tiles` is the fallback for a residual that fits none of these rules.
+"""
 
 import numpy as np
 
 from kapi_sym.arrays import Array
 from kapi_sym.discretization.steady.trial import Checked
-from kapi_sym.features.chart_refinement import refined_in_charts
+from kapi_sym.features.chart_refinement import SIGNIFICANT_RESIDUAL_FRACTION, refine_wedges_and_curves
 from kapi_sym.features.data.known_terms import with_peak
 from kapi_sym.kernels.density import Axis, finest_spacing
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.kernels.peaks import Peak
 from kapi_sym.kernels.tiling import Split
 
-_FLAGGED = 0.08  # of the largest residual
-_REACH = 5.0  # spacings that one new feature serves
-_MOST_FEATURES = 8
-_SINGULAR = 2.5  # spacings: a residual this near a peak wants it sharper, not wider
-_WIDEST_CORE = 30.0  # spacings; further out, wider lattices are cheaper than a wider core
-_CLUSTER = 0.7  # of the reach: flagged points in a few such neighbourhoods are peaks, and otherwise layers
-_SPREAD_OUT = 0.5  # of an axis's cells: with more flagged, there is no feature to refine
-_LAYER_LIKE = 0.3  # the same with several axes, where a slanted band is cheaper in split tiles
-_FEW_TILES = 0.4  # of the kernels: to split the tiles that have more would cost more than refining all
-_FLANK = 0.2  # of the flagging level, down to which a peak's extent is read
-_INSIDE_TILE = 0.02  # of its side: a residual on an edge is kept off the neighbour
-_AT_FAULT = 0.3  # of the largest residual: a peak with less is left alone
-_SHARPER_VERTEX, _SHARPER_PEAK = 5, 2  # a singularity's error falls slowly with the spacing, so it takes larger steps
-_SHARPER_END, _SHARPER_LAYER = 8, 3  # the same for layers
-_NEW_AT_VERTEX, _NEW_FEATURE = 4, 2.5  # how much finer than its surroundings a new feature starts
-_WIDER, _WIDEST_RADIUS = 1.3, 8.0  # the growth of a core or a radius, and the radius beyond which it gains nothing
-_CORE_COVERS, _CORE_REACH = 0.8, 2.5  # this share of the flagged points, within so many times the worst one's distance
-_IN_CORE, _FINER_CORE = 0.6, 1.25  # a residual this far inside the core wants it so much finer, and not wider
-_NEAR_VERTEX, _NEAR_END, _NEAR_LAYER = 2, 2.5, 3  # spacings within which a residual is laid to each
-_ACTIVE_LAYER = 2.5  # times the spacing at a residual: a coarser layer is not what sets it
-_WIDEST_NEIGHBOUR = 4  # times a point's spacing: far, coarse points do not join its neighbourhood
+# A point is marked if its residual is above this fraction of the largest one.
+_MARKING_FRACTION = 0.08
+
+# One new feature serves the marked points within this many spacings of it.
+_FEATURE_RADIUS = 5.0
+# In that measure, a point's spacing counts as at most this many times the feature's. Otherwise distant points with
+# coarse kernels would seem to be near.
+_MAX_SPACING_RATIO = 4
+# One round adds at most this many layers, or half as many peaks.
+_MAX_NEW_FEATURES = 8
+# A cluster that makes a peak has this fraction of `_FEATURE_RADIUS`. With too many such clusters, layers are used.
+_CLUSTER_FRACTION = 0.7
+# A new feature is finer than its surroundings by the first factor, and a new peak at a vertex by the second.
+_NEW_FEATURE_SHARPENING = 2.5
+_NEW_VERTEX_PEAK_SHARPENING = 4
+# A residual is attributed to a vertex, to an end of an axis, or to a layer, if it is within this many spacings of it.
+_VERTEX_DISTANCE = 2
+_END_DISTANCE = 2.5
+_LAYER_DISTANCE = 3
+
+# With one spatial axis, there is no feature to refine if more than this fraction of its kernel spacings is marked.
+_MAX_MARKED_FRACTION_1D = 0.5
+# With several axes the limit is lower, because split tiles resolve a slanted band more cheaply than layers do.
+_MAX_MARKED_FRACTION = 0.3
+# A layer that is coarser than this many times the spacing at a residual is not what sets that spacing.
+_ACTIVE_LAYER_RATIO = 2.5
+# A layer or a peak is sharpened by these factors. The error at a singularity falls slowly with the spacing, so the
+# factors are larger at an end and at a vertex.
+_LAYER_SHARPENING = 3
+_END_LAYER_SHARPENING = 8
+_PEAK_SHARPENING = 2
+_VERTEX_PEAK_SHARPENING = 5
+
+# The extent of the residual round a peak is measured down to this fraction of the marking level.
+_FLANK_FRACTION = 0.2
+# A residual within this many spacings of a peak's centre calls for a sharper peak, and not for a wider one.
+_PEAK_CENTER_DISTANCE = 2.5
+# A core extends at most this many spacings. Further out, wider lattices are cheaper than a wider core.
+_MAX_CORE = 30.0
+# A core or the radius of the lattices grows by this factor. A radius above the maximum, in spacings, does not help.
+_WIDENING_FACTOR = 1.3
+_MAX_LATTICE_RADIUS = 8.0
+# A core is made to cover this fraction of a peak's points, but only out to this many times the worst one's distance.
+_CORE_COVERAGE = 0.8
+_CORE_DISTANCE_FACTOR = 2.5
+# A residual within this fraction of the core's radius calls for a core that is finer by the factor, and not wider.
+_INNER_CORE_FRACTION = 0.6
+_CORE_SHARPENING = 1.25
+
+# Tiles are split only if they hold less than this fraction of the kernels. Otherwise refining everywhere is cheaper.
+_MAX_SPLIT_FRACTION = 0.4
+# A split stays this fraction of a side inside its tile, so that a residual on an edge does not split the neighbour.
+_TILE_MARGIN = 0.02
 
 
-def refined(graded: Graded, trial: Checked, harmless: float) -> Graded | None:
-    """With features added where the residual is concentrated and above `harmless`; None if it is spread out."""
-    geometry = graded.geometry
-    flagged = np.flatnonzero(trial.local > max(_FLAGGED * trial.residual, harmless))
-    flagged = flagged[np.argsort(-trial.local[flagged])]
-    if not len(flagged):
+def refined(graded: Graded, trial: Checked, harmless_residual: float) -> Graded | None:
+    """Return the distribution with sharper or new features where the residual of a trial is concentrated.
+
+    Residuals up to `harmless_residual` are ignored. The result is None if no others are left, or they are spread out.
+    """
+    marked = _marked_points(trial, harmless_residual)
+    if not len(marked):
         return None
-    if geometry.has_apex:
-        radius, worst = geometry.space[0], trial.checks.points[flagged[:1]]
-        if worst[0, radius] < _NEAR_END * (spacing := graded.axis_spacing_at(worst)[0, radius]):
-            return graded.with_axis(radius, _with_sharper_layer(graded.axes[radius], 0, spacing, geometry.box[radius]))
-    if len(geometry.names) == 2 and (charted := refined_in_charts(graded, trial)):
-        return charted
-    points, box = trial.checks.points[flagged], trial.task.box
-    spacings = graded.spacing_at(points)
-    space = geometry.space
-    if graded.holds_peaks and (widened := _with_better_peaks(graded, trial)):
-        return widened
-    if (
-        graded.holds_peaks
-        and len(leaders := _local_worst(points[:, space], spacings[:, space] * _CLUSTER)) <= _MOST_FEATURES // 2
-    ):
-        for k in leaders:
-            graded = _with_new_peak(graded, points[k, space], spacings[k, space])
-        return graded
-    axes, spacings = space or [0], graded.axis_spacing_at(points)
-    shares = [_share_flagged(graded, axis, points[:, axis], box[axis]) for axis in axes]
-    if min(shares) > (_SPREAD_OUT if len(axes) == 1 else _LAYER_LIKE):
-        return None
-    axis = axes[int(np.argmin(shares))]
-    for k in _local_worst(points[:, [axis]], spacings[:, [axis]], 2 * _REACH)[:_MOST_FEATURES]:
-        graded = graded.with_axis(
-            axis, _with_sharper_layer(graded.axes[axis], points[k, axis], spacings[k, axis], box[axis])
-        )
-    return graded
+    worst_first = marked[np.argsort(-trial.local[marked])]
+    points = trial.checks.points[worst_first]
+
+    result = None
+    if graded.geometry.has_apex:
+        result = _refine_at_apex(graded, points[0])
+    if result is None and len(graded.geometry.names) == 2:
+        result = refine_wedges_and_curves(graded, trial)
+    if result is None and graded.holds_peaks:
+        result = _refine_existing_peaks(graded, trial) or _add_peaks(graded, points)
+    if result is None:
+        result = _refine_layers(graded, points, trial.task.box)
+    return result
 
 
-def with_splits(graded: Graded, trial: Checked, harmless: float) -> Graded | None:
-    """With the tiles halved in which the residual stays high, whatever its cause; None if that is most of them."""
+def split_tiles(graded: Graded, trial: Checked, harmless_residual: float) -> Graded | None:
+    """Return the distribution with those tiles halved in which the residual is high, whatever its cause.
+
+    Residuals up to `harmless_residual` are ignored. The result is None if no tile, or too many, would be split.
+    """
     collocation = trial.checks.collocation
-    flagged = np.flatnonzero(trial.local > max(_FLAGGED * trial.residual, harmless))
-    owners = collocation.owners[trial.checks.where[flagged]]
-    tiles = np.unique(owners)
-    if not 0 < sum(trial.layouts[k].size for k in tiles) < _FEW_TILES * trial.kernels:
+    marked = _marked_points(trial, harmless_residual)
+    tile_of_point = collocation.owners[trial.checks.where[marked]]
+    tiles = np.unique(tile_of_point)
+    kernels_in_tiles = sum(trial.layouts[tile].size for tile in tiles)
+    if not 0 < kernels_in_tiles < _MAX_SPLIT_FRACTION * trial.kernels:
         return None
     splits = []
-    for k in tiles:
-        cell, points = collocation.cells[k], trial.checks.points[flagged[owners == k]]
-        inner = cell.box + _INSIDE_TILE * np.diff(cell.box) * [1, -1]
-        low, high = (np.clip(ends, *inner.T) for ends in (points.min(axis=0), points.max(axis=0)))
+    for tile in tiles:
+        cell = collocation.cells[tile]
+        points = trial.checks.points[marked[tile_of_point == tile]]
+        inner_box = cell.box + _TILE_MARGIN * np.diff(cell.box) * [1, -1]
+        low = np.clip(points.min(axis=0), *inner_box.T)
+        high = np.clip(points.max(axis=0), *inner_box.T)
         splits.append(Split(tuple((low + high) / 2), tuple((high - low) / 2), cell.level + 1))
     return graded.replace(splits=(*graded.splits, *splits))
 
 
-def _with_better_peaks(graded: Graded, trial: Checked) -> Graded | None:
-    """For a residual within peaks: sharpen at the middle, and widen on the flanks, where only round things fit."""
-    space, flagged = graded.geometry.space, trial.local > _FLANK * _FLAGGED * trial.residual
-    points, local = trial.checks.points[flagged], trial.local[flagged]
-    plain = graded.axis_spacing_at(points)[:, space]
-    peaks, radius = list(graded.peaks), graded.radius
-    for k, peak in enumerate(peaks):
-        distance = np.linalg.norm((points[:, space] - peak.place) / peak.spacing, axis=1)
-        own = ((distance - peak.core)[:, None] / graded.radius * peak.spacing < plain).all(axis=1)
-        if not own.any() or local[own].max() < _AT_FAULT * trial.residual:
+def _marked_points(trial: Checked, harmless_residual: float) -> Array:
+    """Return the indices of the validation rows whose residuals are large enough to be refined."""
+    return np.flatnonzero(trial.local > max(_MARKING_FRACTION * trial.residual, harmless_residual))
+
+
+def _refine_at_apex(graded: Graded, worst_point: Array) -> Graded | None:
+    """Return the distribution with a sharper layer at r = 0, or None if the worst point is not there."""
+    radial_axis = graded.geometry.space[0]
+    spacing = graded.axis_spacing_at(worst_point[None])[0, radial_axis]
+    if worst_point[radial_axis] < _END_DISTANCE * spacing:
+        sharper = _with_sharper_layer(graded.axes[radial_axis], 0, spacing, graded.geometry.box[radial_axis])
+        return graded.with_axis(radial_axis, sharper)
+    return None
+
+
+def _refine_existing_peaks(graded: Graded, trial: Checked) -> Graded | None:
+    """Return the distribution with those peaks changed that hold a large residual, or None if nothing changes.
+
+    A residual at a peak's centre sharpens it. One on its flanks widens its core, since the nested lattices outside the
+    core resolve only what is round. One that is very far out widens the lattices of all the peaks.
+    """
+    space = graded.geometry.space
+    is_considered = trial.local > _FLANK_FRACTION * _MARKING_FRACTION * trial.residual
+    points = trial.checks.points[is_considered]
+    residuals = trial.local[is_considered]
+    lattice_spacings = graded.axis_spacing_at(points)[:, space]
+    peaks = list(graded.peaks)
+    radius = graded.radius
+    for k, peak in enumerate(graded.peaks):
+        distances = np.linalg.norm((points[:, space] - peak.place) / peak.spacing, axis=1)  # They are in its spacings.
+        peak_spacings = (distances - peak.core)[:, None] / graded.radius * peak.spacing
+        in_peak = (peak_spacings < lattice_spacings).all(axis=1)
+        if not in_peak.any() or residuals[in_peak].max() < SIGNIFICANT_RESIDUAL_FRACTION * trial.residual:
             continue
-        worst = distance[own][local[own].argmax()]
-        if worst < _SINGULAR and not peak.core:
-            at_vertex = any(
-                (np.abs(vertex.point - peak.place) < peak.spacing).all() for vertex in graded.geometry.vertices
-            )
-            sharper = _SHARPER_VERTEX if at_vertex else _SHARPER_PEAK
-            peaks[k] = peak._replace(spacing=tuple(w / sharper for w in peak.spacing))
-        elif worst > _WIDEST_CORE:
-            radius = min(_WIDER * graded.radius, _WIDEST_RADIUS)
+        worst_distance = distances[in_peak][residuals[in_peak].argmax()]
+        if worst_distance < _PEAK_CENTER_DISTANCE and not peak.core:
+            peaks[k] = _sharpen_peak(graded, peak)
+        elif worst_distance > _MAX_CORE:
+            radius = min(_WIDENING_FACTOR * graded.radius, _MAX_LATTICE_RADIUS)
         else:
-            wanted = min(float(np.quantile(distance[own], _CORE_COVERS)), _CORE_REACH * worst, _WIDEST_CORE)
-            finer = _FINER_CORE if worst < _IN_CORE * peak.core else 1.0
-            peaks[k] = Peak(
-                peak.place,
-                tuple(w / finer for w in peak.spacing),
-                finer * max(wanted, peak.core * (_WIDER if finer == 1 else 1)),
-            )
-    return (
-        graded.replace(peaks=tuple(peaks), radius=radius)
-        if (tuple(peaks), radius) != (graded.peaks, graded.radius)
-        else None
-    )
+            peaks[k] = _refine_core(peak, distances[in_peak], worst_distance)
+    if tuple(peaks) == graded.peaks and radius == graded.radius:
+        return None
+    return graded.replace(peaks=tuple(peaks), radius=radius)
 
 
-def _local_worst(points: Array, spacings: Array, reach: float = _REACH) -> list[int]:
-    """The worst point of each neighbourhood; the points come worst first."""
-    leaders, free = list[int](), np.ones(len(points), bool)
-    while free.any() and len(leaders) <= _MOST_FEATURES:
-        leaders.append(k := int(free.argmax()))
-        units = np.minimum(spacings, _WIDEST_NEIGHBOUR * spacings[k])
-        free &= np.linalg.norm((points - points[k]) / units, axis=1) > reach
-    return leaders
+def _sharpen_peak(graded: Graded, peak: Peak) -> Peak:
+    """Return a peak with a smaller finest spacing."""
+    is_at_vertex = any((np.abs(vertex.point - peak.place) < peak.spacing).all() for vertex in graded.geometry.vertices)
+    factor = _VERTEX_PEAK_SHARPENING if is_at_vertex else _PEAK_SHARPENING
+    return peak._replace(spacing=tuple(spacing / factor for spacing in peak.spacing))
 
 
-def _share_flagged(graded: Graded, axis: int, x: Array, ends: Array) -> float:
-    density = graded.density(axis)
-    return len(np.unique(np.floor(density.count(x, ends[0])))) / (density.between(*ends) + 1)
+def _refine_core(peak: Peak, distances: Array, worst_distance: float) -> Peak:
+    """Return a peak whose core covers most of the large residuals, which are at `distances` in its spacings.
+
+    The core also becomes finer if the worst residual is well inside it, and wider if not.
+    """
+    needed_core = min(float(np.quantile(distances, _CORE_COVERAGE)), _CORE_DISTANCE_FACTOR * worst_distance, _MAX_CORE)
+    if worst_distance < _INNER_CORE_FRACTION * peak.core:
+        finer = tuple(spacing / _CORE_SHARPENING for spacing in peak.spacing)
+        return Peak(peak.place, finer, _CORE_SHARPENING * max(needed_core, peak.core))
+    return peak._replace(core=max(needed_core, peak.core * _WIDENING_FACTOR))
 
 
-def _with_sharper_layer(axis: Axis, place: float, spacing: float, ends: Array) -> Axis:
-    least = finest_spacing(place, ends[1] - ends[0])
-    nearest = ends[np.abs(ends - place).argmin()]
-    place = float(nearest if abs(nearest - place) < _NEAR_END * spacing else place)
-    for layer in axis.layers:
-        if abs(layer[0] - place) < _NEAR_LAYER * spacing and layer[1] < _ACTIVE_LAYER * spacing:
-            others = tuple(other for other in axis.layers if other is not layer)  # moved, so that none pile up
-            sharper = _SHARPER_END if place == nearest else _SHARPER_LAYER
-            return axis._replace(layers=(*others, (place, max(layer[1] / sharper, least))))
-    return axis._replace(layers=(*axis.layers, (place, max(float(spacing) / _NEW_FEATURE, least))))
+def _add_peaks(graded: Graded, marked_points: Array) -> Graded | None:
+    """Return the distribution with a peak at each cluster of marked points, or None if there are too many clusters."""
+    space = graded.geometry.space
+    points = marked_points[:, space]
+    spacings = graded.spacing_at(marked_points)[:, space]
+    centers = _cluster_centers(points, spacings * _CLUSTER_FRACTION, _FEATURE_RADIUS)
+    if len(centers) > _MAX_NEW_FEATURES // 2:
+        return None
+    for k in centers:
+        graded = _with_new_peak(graded, points[k], spacings[k])
+    return graded
 
 
 def _with_new_peak(graded: Graded, place: Array, spacing: Array) -> Graded:
+    """Return the distribution with a peak at a place where it has this spacing, or at a vertex that is near by."""
     for vertex in graded.geometry.vertices:
-        if (np.abs(place - vertex.point) < _NEAR_VERTEX * spacing).all():
-            return with_peak(graded, vertex.point, spacing / _NEW_AT_VERTEX)
-    return with_peak(graded, place, spacing / _NEW_FEATURE)
+        if (np.abs(place - vertex.point) < _VERTEX_DISTANCE * spacing).all():
+            return with_peak(graded, vertex.point, spacing / _NEW_VERTEX_PEAK_SHARPENING)
+    return with_peak(graded, place, spacing / _NEW_FEATURE_SHARPENING)
+
+
+def _refine_layers(graded: Graded, marked_points: Array, box: Array) -> Graded | None:
+    """Return the distribution with sharper layers on the axis along which the marked points are most concentrated.
+
+    The result is None if they are spread out along every axis.
+    """
+    axes = graded.geometry.space or [0]
+    fractions = [_marked_fraction(graded, axis, marked_points[:, axis], box[axis]) for axis in axes]
+    max_fraction = _MAX_MARKED_FRACTION_1D if len(axes) == 1 else _MAX_MARKED_FRACTION
+    if min(fractions) > max_fraction:
+        return None
+    axis = axes[int(np.argmin(fractions))]
+    spacings = graded.axis_spacing_at(marked_points)
+    centers = _cluster_centers(marked_points[:, [axis]], spacings[:, [axis]], 2 * _FEATURE_RADIUS)
+    for k in centers[:_MAX_NEW_FEATURES]:
+        sharper = _with_sharper_layer(graded.axes[axis], marked_points[k, axis], spacings[k, axis], box[axis])
+        graded = graded.with_axis(axis, sharper)
+    return graded
+
+
+def _cluster_centers(points: Array, spacings: Array, radius: float) -> list[int]:
+    """Return the index of the worst point in each cluster, for points that are sorted with the worst first.
+
+    A cluster has a radius of `radius` spacings. The search stops once there are more than `_MAX_NEW_FEATURES`.
+    """
+    centers: list[int] = []
+    is_unclustered = np.ones(len(points), bool)
+    while is_unclustered.any() and len(centers) <= _MAX_NEW_FEATURES:
+        center = int(is_unclustered.argmax())
+        centers.append(center)
+        units = np.minimum(spacings, _MAX_SPACING_RATIO * spacings[center])
+        is_unclustered &= np.linalg.norm((points - points[center]) / units, axis=1) > radius
+    return centers
+
+
+def _marked_fraction(graded: Graded, axis: int, x: Array, ends: Array) -> float:
+    """Return the fraction of the kernel spacings along an axis that hold at least one of the coordinates `x`."""
+    density = graded.density(axis)
+    marked_spacings = np.unique(np.floor(density.count(x, ends[0])))
+    return len(marked_spacings) / (density.between(*ends) + 1)
+
+
+def _with_sharper_layer(axis: Axis, place: float, spacing: float, ends: Array) -> Axis:
+    """Return an axis with finer kernels at a place where it now has this spacing.
+
+    A layer that is already near by is sharpened and moved to the place, so that layers do not pile up. Otherwise a new
+    one is added. A place that is near an end is moved to the end.
+    """
+    min_spacing = finest_spacing(place, ends[1] - ends[0])
+    nearest_end = ends[np.abs(ends - place).argmin()]
+    if abs(nearest_end - place) < _END_DISTANCE * spacing:
+        place = nearest_end
+    place = float(place)
+    for layer in axis.layers:
+        layer_place, layer_spacing = layer
+        if abs(layer_place - place) < _LAYER_DISTANCE * spacing and layer_spacing < _ACTIVE_LAYER_RATIO * spacing:
+            others = tuple(other for other in axis.layers if other is not layer)
+            factor = _END_LAYER_SHARPENING if place == nearest_end else _LAYER_SHARPENING
+            return axis._replace(layers=(*others, (place, max(layer_spacing / factor, min_spacing))))
+    new_layer = (place, max(float(spacing) / _NEW_FEATURE_SHARPENING, min_spacing))
+    return axis._replace(layers=(*axis.layers, new_layer))

@@ -1,6 +1,19 @@
-"""The functions that behave as a steady plane solution does at its corners, at jumps in its data, and in its holes.
+"""This module chooses singular functions that are added to the kernels of a steady 2D problem, as extra columns.
 
-Their coefficients are left to the least squares, so a function that is not needed does no harm.
+The method is known as enrichment with singular functions. With z the complex position relative to a point, each
+*corner function* is the real or the imaginary part of
+
+    z**power * conj(z)**mirror * log(z)**logs.
+
+They are added in three kinds of place:
+
+- At a corner where the highest derivatives form a Laplacian, they are the harmonic functions of that corner
+  (Grisvard, *Elliptic Problems in Nonsmooth Domains*).
+- At a jump in the Dirichlet data, they are a general set of low powers of r and low harmonics of the angle.
+- In a hole, they are a logarithm and poles at its centre.
+
+Least squares finds their coefficients, so a function that is not needed does no harm. A singular corner whose
+functions are not known is reported, so that it can get a wedge of log-polar kernels instead.
 """
 
 import math
@@ -13,156 +26,267 @@ from kapi_sym.arrays import Array, largest
 from kapi_sym.compiler.program import Instance
 from kapi_sym.current_budget import check_time
 from kapi_sym.discretization.task import Task
-from kapi_sym.features.curves import enclosures
-from kapi_sym.features.junctions import Junction, junctions, pivots, values_along
+from kapi_sym.features.curves import Inclusion, inclusions
+from kapi_sym.features.junctions import Junction, corner_candidates, dirichlet_values_along, find_junctions
 from kapi_sym.features.operator.characteristics import laplacian_unknowns
-from kapi_sym.features.wedges import BLUNT, Surroundings
+from kapi_sym.features.wedges import MIN_MIXED_SINGULAR_OPENING, CornerSurroundings
+from kapi_sym.geometry.cells import NUDGE
 from kapi_sym.geometry.outline import Vertex
 from kapi_sym.kernels.corners import Corner
 from kapi_sym.kernels.graded import Graded
 
-Term = tuple[float, float, int]  # a corner function's power, mirror and logs
+# A harmonic function with a higher power of r is so smooth that the kernels represent it themselves.
+_MAX_HARMONIC_POWER = 4.2
+# This is the same limit for the terms of a Bessel series. It is higher because those grow with the wavenumber.
+_MAX_BESSEL_POWER = 9.4
+# This many exponents of a corner, and terms of each Bessel series, are generated before those limits are applied.
+_CORNER_EXPONENTS = 19
+_BESSEL_TERMS = 5
+# Exponents are rounded to this many decimals, so that one that should be an integer is exactly that.
+_EXPONENT_DECIMALS = 12
+# At a wider opening than this, in radians, the branch cut of a corner function would lie on the boundary.
+_SLIT_OPENING = 1.999 * math.pi
+# The kernels can cancel a corner function within this many of their spacings from the corner.
+_CANCELLATION_SPACINGS = 8.0
+# A corner lies in a layer if that distance is less than this fraction of the domain's diagonal.
+_LAYER_FRACTION = 0.1
+# The line behind a corner is searched for the domain at these distances, as fractions of the domain's diagonal.
+_CUT_SAMPLES = np.geomspace(1e-6, 1, 2000)
 
-_HIGHEST_POWER = 4.2  # a smoother term the kernels follow themselves
-_HIGHEST_BESSEL = 9.4  # the same for waves, whose terms grow with the wavenumber
-_SLIT = 1.999 * math.pi  # an opening at which a corner function's cut would lie on the boundary
-_POLES = 6
-_LOCAL = 8.0  # spacings within which the kernels can cancel a corner function
-_IN_LAYER = 0.1  # of the domain: a corner is in a layer if that reach is less
-_JUMP = 0.1  # times tol: a smaller mismatch in the data does not show
-_WELL_INSIDE = 0.3  # of a hole's half-width: poles nearer its edge would be features themselves
-_JUMP_DEGREES = 2  # powers of r beyond the leading one; with fewer, the cavity needs three times the kernels
+# A jump in the data does not show if it is below this fraction of tol, relative to the size of the data.
+_MIN_JUMP = 0.1
+# That size is measured at this many points on each piece of the boundary.
+_SIZE_SAMPLES = 9
+# A jump gets this many powers of r beyond the leading one. With fewer, the driven cavity needs three times the kernels.
+_EXTRA_JUMP_DEGREES = 2
 
-
-class Frame(NamedTuple):
-    x: float
-    y: float
-    heading: float
-    scale: float
-    bend: float
-
-    def corners(self, terms: list[Term], unknown: int) -> list[Corner]:
-        """The real and the imaginary part of each term."""
-        return [Corner(*self, power, mirror, logs, part, unknown) for power, mirror, logs in terms for part in (0, 1)]
+# A hole gets poles up to this order.
+_MAX_POLE_ORDER = 6
+# It gets them only if its centre is this many half-widths inside it. Nearer to its edge, they would be features.
+_MIN_POLE_DEPTH = 0.3
 
 
 class Singularities(NamedTuple):
-    corners: tuple[Corner, ...]
-    jumps: list[Array]  # where the data is discontinuous
-    unmatched: list[Array]  # singular corners with no known functions
-    breaks: list[Array]  # where a condition changes along a smooth piece
+    """The singular places of a steady 2D problem, with the functions that represent them."""
+
+    corner_functions: tuple[Corner, ...]
+    data_jumps: list[Array]  # At these boundary points the Dirichlet data is discontinuous.
+    wedge_corners: list[Array]  # These corners are singular, and their functions are not known.
+    condition_changes: list[Array]  # At these points of a smooth boundary, a condition changes or its data is rough.
 
 
-def singularities(task: Task, graded: Graded, breaks: Array) -> Singularities:
-    """`breaks` are boundary points, other than vertices, where the data is not smooth."""
+class _Term(NamedTuple):
+    """The complex function z**power * conj(z)**mirror * log(z)**logs."""
+
+    power: float
+    mirror: float
+    logs: int
+
+
+class _Frame(NamedTuple):
+    """The complex coordinate z of one point's functions. The fields are the first five of `Corner`."""
+
+    x: float
+    y: float
+    heading: float  # This is the direction of the real axis. The branch cut runs the opposite way.
+    scale: float  # This is the unit of length.
+    bend: float  # The branch cut has length scale/bend, so it is infinite if this is zero.
+
+    def functions(self, terms: list[_Term], unknown: int) -> list[Corner]:
+        """Return the real and the imaginary part of each term, as corner functions of one unknown."""
+        return [
+            Corner(*self, term.power, term.mirror, term.logs, imaginary, unknown)
+            for term in terms
+            for imaginary in (0, 1)
+        ]
+
+
+def find_singularities(task: Task, graded: Graded, breaks: Array) -> Singularities:
+    """Return the singular places and the corner functions of a problem. There are none unless it is in 2D.
+
+    `breaks` are the boundary points, other than vertices, at which the data is not smooth.
+    """
     instance = task.instance
     if not instance.geometry.pieces:
         return Singularities((), [], [], [])
-    data = np.hstack([values_along(instance, piece, np.linspace(0, 1, 9)) for piece in instance.geometry.pieces])
-    sizes, orders = np.abs(np.nan_to_num(data, posinf=0, neginf=0)).max(axis=1), instance.program.orders.max(axis=1)
-    corners, jumps, changes = list[Corner](), [], []
-    has_materials = len(task.cells) > 1
-    unmatched = _material_corners(task)
-    for vertex, before, after in junctions(instance, breaks, task.boxes):
+    data_sizes = _dirichlet_data_sizes(instance)
+    functions: list[Corner] = []
+    data_jumps = []
+    condition_changes = []
+    wedge_corners = _material_corners(task)
+    for junction in find_junctions(instance, breaks, task.boxes):
         check_time()
-        if any(largest(vertex.point - point) < instance.geometry.gap for point in unmatched):
+        vertex = junction.vertex
+        if any(largest(vertex.point - point) < instance.geometry.gap for point in wedge_corners):
             continue
-        frame = _frame(instance, vertex, graded.axis_spacing_at(vertex.point[None]).max())
-        harmonic = laplacian_unknowns(instance, vertex.point + 10 * instance.geometry.gap * vertex.direction(0.5))
-        mixed = np.isnan(before) != np.isnan(after)
-        singular = _is_singular(Junction(vertex, before, after))
-        if singular and (
-            vertex.opening > _SLIT or (has_materials and len(Surroundings(instance, vertex.point).changes))
-        ):
-            harmonic = []
-        for unknown in harmonic:
-            bessel = (unknown, 0) in instance.program.interior.slots
-            corners += frame.corners(_harmonic_terms(vertex.opening, mixed[unknown], frame.bend > 0, bessel), unknown)
-        changes += [vertex.point] * (vertex.opening == math.pi and vertex.pieces[0] < 0)
-        jumping = np.abs(before - after) > _JUMP * task.tol * np.maximum(sizes, np.fmax(np.abs(before), np.abs(after)))
-        if jumping.any():
-            jumps.append(vertex.point)
-            for unknown, order in enumerate(orders):  # one of lower order, such as a pressure, is more singular
-                only_laplacian = unknown in harmonic and all(
-                    sum(j.orders) in (0, 2) for j in instance.program.interior.jets
-                )
-                terms = [(0.0, 0.0, 1), (1.0, 0.0, 1)] if only_laplacian else _jump_terms(order - orders[jumping].max())
-                corners += frame.corners(terms, unknown)
-        elif singular and len(harmonic) < len(orders):
-            unmatched.append(vertex.point)
-    return Singularities(tuple(dict.fromkeys([*corners, *_multipoles(instance)])), jumps, unmatched, changes)
+        frame = _frame_at(instance, vertex, graded.axis_spacing_at(vertex.point[None]).max())
+        harmonic_unknowns = _harmonic_unknowns(task, junction)
+        for unknown in harmonic_unknowns:
+            has_value_term = (unknown, 0) in instance.program.interior.slots
+            terms = _harmonic_terms(vertex.opening, junction.is_mixed[unknown], frame.bend > 0, has_value_term)
+            functions += frame.functions(terms, unknown)
+        if vertex.opening == math.pi and not _is_outline_vertex(vertex):
+            condition_changes.append(vertex.point)
+
+        sizes = np.maximum(data_sizes, np.fmax(np.abs(junction.before), np.abs(junction.after)))
+        has_jump = np.abs(junction.before - junction.after) > _MIN_JUMP * task.tol * sizes
+        if has_jump.any():
+            data_jumps.append(vertex.point)
+            functions += _jump_functions(instance, frame, has_jump, harmonic_unknowns)
+        elif _is_singular(junction) and len(harmonic_unknowns) < len(instance.program.orders):
+            wedge_corners.append(vertex.point)
+    functions += _hole_functions(instance)
+    return Singularities(tuple(dict.fromkeys(functions)), data_jumps, wedge_corners, condition_changes)
 
 
 def singular_corners(task: Task) -> list[Array]:
-    """All at which the gradient may be infinite, for a solution with no corner functions."""
-    found = junctions(task.instance, np.empty((0, 2)), [])
-    return [*_material_corners(task), *(each.vertex.point for each in found if _is_singular(each))]
+    """Return every corner at which the gradient may be infinite. This is for a solve that has no corner functions."""
+    junctions = find_junctions(task.instance, np.empty((0, 2)), [])
+    return [*_material_corners(task), *(junction.vertex.point for junction in junctions if _is_singular(junction))]
+
+
+def _dirichlet_data_sizes(instance: Instance) -> Array:
+    """Return the largest finite magnitude of each unknown's Dirichlet data, or zero if it has none."""
+    fractions = np.linspace(0, 1, _SIZE_SAMPLES)
+    data = np.hstack([dirichlet_values_along(instance, piece, fractions) for piece in instance.geometry.pieces])
+    return np.abs(np.nan_to_num(data, posinf=0, neginf=0)).max(axis=1)
 
 
 def _material_corners(task: Task) -> list[Array]:
-    points = pivots(task.instance) if len(task.cells) > 1 else ()
-    return [point for point in points if Surroundings(task.instance, point).is_material_corner]
+    """Return the interior points at which materials meet in a corner."""
+    if len(task.cells) <= 1:
+        return []
+    instance = task.instance
+    return [point for point in corner_candidates(instance) if CornerSurroundings(instance, point).is_material_corner]
+
+
+def _is_outline_vertex(vertex: Vertex) -> bool:
+    """Return whether two pieces of the boundary meet at a vertex, as opposed to two conditions or two materials."""
+    return vertex.pieces[0] >= 0
 
 
 def _is_singular(junction: Junction) -> bool:
-    vertex, before, after = junction
-    return vertex.is_reentrant or bool((np.isnan(before) != np.isnan(after)).any() and vertex.opening > BLUNT)
+    """Return whether a corner is re-entrant, or is obtuse and has a Dirichlet condition on only one of its sides."""
+    vertex = junction.vertex
+    return vertex.is_reentrant or bool(junction.is_mixed.any() and vertex.opening > MIN_MIXED_SINGULAR_OPENING)
 
 
-def _frame(instance: Instance, vertex: Vertex, spacing: float) -> Frame:
-    """With the branch cut stopping short of any other part of the region.
+def _harmonic_unknowns(task: Task, junction: Junction) -> list[int]:
+    """Return the unknowns that behave like harmonic functions at a corner.
 
-    In a layer the cut is short too, so that the functions level off where the kernels could no longer cancel them.
+    There are none at a singular corner that is the tip of a slit, or that holds more than one material.
+    """
+    instance = task.instance
+    vertex = junction.vertex
+    if _is_singular(junction):
+        if vertex.opening > _SLIT_OPENING:
+            return []
+        if len(task.cells) > 1 and len(CornerSurroundings(instance, vertex.point).jump_angles):
+            return []
+    just_inside = vertex.point + NUDGE * instance.geometry.gap * vertex.direction(0.5)
+    return laplacian_unknowns(instance, just_inside)
+
+
+def _frame_at(instance: Instance, vertex: Vertex, spacing: float) -> _Frame:
+    """Return the frame of a corner, at which the kernels have this spacing. Its real axis bisects the corner.
+
+    The branch cut stops short of any other part of the domain. In a layer it is short too, so that the functions level
+    off where the kernels could no longer cancel them.
     """
     geometry = instance.geometry
-    scale, steps = float(np.linalg.norm(geometry.lengths)), np.geomspace(1e-6, 1, 2000)
-    again = np.flatnonzero(geometry.solid.level(vertex.point - scale * steps[:, None] * vertex.direction(0.5)) < 0)
-    is_between_materials = vertex.pieces[0] < 0 and vertex.opening < math.pi
-    # There the region goes on behind the corner, but the function serves only the material ahead.
-    bend = 2 / steps[again[0]] if len(again) and not is_between_materials else 0.0
-    if _LOCAL * spacing < _IN_LAYER * scale:
-        bend = max(bend, scale / (_LOCAL * spacing))
-    return Frame(
-        float(vertex.point[0]), float(vertex.point[1]), vertex.heading + vertex.opening / 2, scale, float(bend)
-    )
+    diagonal = float(np.linalg.norm(geometry.lengths))
+    behind = vertex.point - diagonal * _CUT_SAMPLES[:, None] * vertex.direction(0.5)
+    in_domain = np.flatnonzero(geometry.solid.level(behind) < 0)
+    # Between materials the domain goes on behind the corner, but the function serves only the material in front.
+    is_between_materials = not _is_outline_vertex(vertex) and vertex.opening < math.pi
+    bend = 0.0
+    if len(in_domain) and not is_between_materials:
+        bend = 2 / _CUT_SAMPLES[in_domain[0]]  # The cut ends halfway to where the domain begins again.
+    cancellation_radius = _CANCELLATION_SPACINGS * spacing
+    if cancellation_radius < _LAYER_FRACTION * diagonal:
+        bend = max(bend, diagonal / cancellation_radius)
+    heading = vertex.heading + vertex.opening / 2
+    return _Frame(float(vertex.point[0]), float(vertex.point[1]), heading, diagonal, float(bend))
 
 
-def _harmonic_terms(opening: float, mixed: bool, bent: bool, bessel: bool) -> list[Term]:
-    """The harmonic functions that vanish, or have no flux, on the two edges. A whole power comes with a logarithm.
+def _harmonic_terms(opening: float, is_mixed: bool, has_finite_cut: bool, has_value_term: bool) -> list[_Term]:
+    """Return the harmonic functions that meet homogeneous Dirichlet or Neumann conditions on a corner's two edges.
 
-    With `bessel`, the equation has a term in the unknown itself, which multiplies each by a series in r**2.
+    The powers are k*pi/opening, or (k - 1/2)*pi/opening if the two conditions differ. An integer power comes with a
+    logarithm. With `has_value_term`, the equation has a term in the unknown itself, as the Helmholtz equation does.
+    Each function with a fractional power is then also multiplied by powers of r**2, as in a Bessel series.
     """
-    powers = {round((k - mixed / 2) * math.pi / opening, 12) for k in range(1, 20)}
-    powers |= {power + k for power in powers for k in (1, 2) if bent and power % 1}  # which bending mixes in
-    terms = [(power, 0.0, int(power % 1 == 0)) for power in sorted(powers) if power <= _HIGHEST_POWER]
-    series = [(power + k, float(k), 0) for power in sorted(powers) if bessel and power % 1 for k in range(5)]
-    return terms + [term for term in series if term[0] + term[1] <= _HIGHEST_BESSEL]
+    offset = is_mixed / 2
+    powers = {round((k - offset) * math.pi / opening, _EXPONENT_DECIMALS) for k in range(1, _CORNER_EXPONENTS + 1)}
+    if has_finite_cut:  # The map that shortens the cut mixes the next two powers into each fractional one.
+        powers |= {power + k for power in powers if power % 1 != 0 for k in (1, 2)}
+    harmonic_terms = []
+    bessel_terms = []
+    for power in sorted(powers):
+        is_integer = power % 1 == 0
+        if power <= _MAX_HARMONIC_POWER:
+            harmonic_terms.append(_Term(power, 0.0, logs=1 if is_integer else 0))
+        if has_value_term and not is_integer:
+            bessel_terms += [_Term(power + k, float(k), 0) for k in range(_BESSEL_TERMS)]
+    return harmonic_terms + [term for term in bessel_terms if term.power + term.mirror <= _MAX_BESSEL_POWER]
 
 
-def _jump_terms(lowest: int) -> list[Term]:
-    """Low harmonics of the angle, and of the angle itself, times r**lowest and the next few powers of r."""
-    terms: list[Term] = []
-    for step in range(_JUMP_DEGREES + 1):
-        degree = int(lowest) + step
-        for turns in range(degree % 2, 3 + 2 * step - (lowest < 0), 2):
-            power, mirror = (degree + turns) / 2, (degree - turns) / 2
-            fewest = int(mirror >= 0)  # without a logarithm that would be a polynomial, which the kernels hold
-            for logs in range(fewest, fewest + 1 + bool(step)):
-                terms += [(power, mirror, logs), *([(mirror, power, logs)] if logs and turns and step else [])]
+def _jump_functions(instance: Instance, frame: _Frame, has_jump: Array, harmonic_unknowns: list[int]) -> list[Corner]:
+    """Return the functions of every unknown at a point where the data jumps for the unknowns in the mask `has_jump`."""
+    orders = instance.program.orders.max(axis=1)
+    has_only_even_orders = all(sum(jet.orders) in (0, 2) for jet in instance.program.interior.jets)
+    functions = []
+    for unknown, order in enumerate(orders):
+        if unknown in harmonic_unknowns and has_only_even_orders:
+            terms = [_Term(0.0, 0.0, 1), _Term(1.0, 0.0, 1)]  # These are log(z) and z*log(z).
+        else:
+            # An unknown with lower derivatives than the one that jumps, such as a pressure, is more singular.
+            terms = _general_jump_terms(int(order - orders[has_jump].max()))
+        functions += frame.functions(terms, unknown)
+    return functions
+
+
+def _general_jump_terms(lowest_degree: int) -> list[_Term]:
+    """Return terms r**degree * exp(i*harmonic*angle) * log(z)**logs, for low harmonics and the first few degrees.
+
+    The imaginary part of log(z) is the angle, which supplies the jump.
+    """
+    terms = []
+    for extra_degree in range(_EXTRA_JUMP_DEGREES + 1):
+        degree = lowest_degree + extra_degree
+        max_harmonic = 2 * extra_degree + (1 if lowest_degree < 0 else 2)
+        for harmonic in range(degree % 2, max_harmonic + 1, 2):
+            power = (degree + harmonic) / 2
+            mirror = (degree - harmonic) / 2
+            # With no negative power and no logarithm, the term would be a polynomial, which the kernels represent.
+            min_logs = 1 if mirror >= 0 else 0
+            if extra_degree == 0:
+                terms.append(_Term(power, mirror, min_logs))
+                continue
+            for logs in (min_logs, min_logs + 1):
+                terms.append(_Term(power, mirror, logs))
+                if logs > 0 and harmonic > 0:
+                    terms.append(_Term(mirror, power, logs))
     return terms
 
 
-def _multipoles(instance: Instance) -> Iterator[Corner]:
-    """Continued into a hole, the solution is singular; a logarithm and poles at the middle take most of that."""
-    holes = list(enclosures(instance))
+def _hole_functions(instance: Instance) -> Iterator[Corner]:
+    """Yield a logarithm and poles at the centre of each hole and each inclusion of another material.
+
+    The solution is singular when it is continued into a hole, and these functions represent most of that.
+    """
+    holes = list(inclusions(instance))
     for shape in instance.geometry.holes:
-        middle, half = shape.bounds().mean(axis=1), np.diff(shape.bounds())[:, 0] / 2
-        if shape.level(middle[None])[0] < -_WELL_INSIDE * half.min():
-            holes.append((middle, half))
-    for middle, half in holes:
-        frame = Frame(float(middle[0]), float(middle[1]), 0.0, float(half.min()), 0.0)
-        harmonic = laplacian_unknowns(instance, middle + half * [1.001, 0])
+        hole = Inclusion(shape.bounds().mean(axis=1), np.diff(shape.bounds())[:, 0] / 2)
+        if shape.level(hole.center[None])[0] < -_MIN_POLE_DEPTH * hole.half_widths.min():
+            holes.append(hole)
+    for hole in holes:
+        frame = _Frame(float(hole.center[0]), float(hole.center[1]), 0.0, float(hole.half_widths.min()), 0.0)
+        harmonic_unknowns = laplacian_unknowns(instance, hole.point_outside)
         for unknown in range(len(instance.problem.unknowns)):
-            mirrors = (0.0,) if unknown in harmonic else (0.0, 1.0)
-            yield frame.corners([(0.0, 0.0, 1)], unknown)[0]  # the imaginary part has a cut
-            yield from frame.corners([(-k, mirror, 0) for k in range(1, _POLES + 1) for mirror in mirrors], unknown)
+            # The imaginary part of the logarithm is left out, because its branch cut would cross the domain.
+            real_logarithm, _ = frame.functions([_Term(0.0, 0.0, 1)], unknown)
+            yield real_logarithm
+            mirrors = (0.0,) if unknown in harmonic_unknowns else (0.0, 1.0)
+            poles = [_Term(-order, mirror, 0) for order in range(1, _MAX_POLE_ORDER + 1) for mirror in mirrors]
+            yield from frame.functions(poles, unknown)

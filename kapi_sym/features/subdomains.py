@@ -1,4 +1,9 @@
-"""Cutting the domain where the equations change formula, so that each material has its own kernels."""
+"""This module cuts the domain where the equations change their formula, so that each material has its own kernels.
+
+A *switch* is an expression whose sign selects a formula, such as x - 1/2 in Heaviside(x - 1/2). A switch of one
+coordinate gives a *cut*, which is normal to that axis and runs through the whole domain. In 2D, a switch of both
+coordinates gives a curved interface; `instance.dividers` holds those. A *material* is one of the resulting parts.
+"""
 
 import functools
 import math
@@ -17,79 +22,102 @@ from kapi_sym.language.switching import switching_places
 from kapi_sym.model.domain.places import crossings
 from kapi_sym.rootfinding.zeros import TooManyZeros
 
-_MOST_PATCHES = 256  # but for a table along a line, whose cost is only in proportion
+# A problem may have at most this many materials. A 1D problem with a table is exempt, because its cost grows only in
+# proportion to their number.
+_MAX_MATERIALS = 256
 
 
 def cuts_along(instance: Instance, axis: int, switches: Sequence[sp.Expr] | None = None) -> Array:
-    """The ends of an axis and, between them, the places where the equations change formula, or some switches do."""
+    """Return the two ends of an axis and, in order between them, the places at which some switches change sign.
+
+    `switches` defaults to those of the equations along this axis.
+    """
     low, high = instance.geometry.box[axis]
-    switches = instance.problem.structure.switches.get(axis, ()) if switches is None else switches
+    if switches is None:
+        switches = instance.problem.structure.switches.get(axis, ())
     if not switches:
         return np.array([low, high])
 
-    def along(expressions: tuple[sp.Expr, ...]) -> Callable[[Array], Array]:
+    def as_function(expressions: tuple[sp.Expr, ...]) -> Callable[[Array], Array]:
+        # The expressions depend on this coordinate alone, so the others may be given the same value.
         return lambda x: instance.known(expressions, np.repeat(x[:, None], len(instance.geometry.names), axis=1)).real
 
-    x = instance.problem.structure.coordinates[axis]
-    most = _MOST_PATCHES if axis != instance.geometry.time and _limits_patches(instance) else limits.JUMPS
+    coordinate = instance.problem.structure.coordinates[axis]
+    is_limited = axis != instance.geometry.time and _has_material_limit(instance)
+    max_cuts = _MAX_MATERIALS if is_limited else limits.JUMPS
     try:
-        return np.r_[low, switching_places(switches, x, along, low, high, most), high]
+        return np.r_[low, switching_places(switches, coordinate, as_function, low, high, max_cuts), high]
     except TooManyZeros:
-        raise _too_many(most) from None
+        raise _too_many_pieces_error(max_cuts) from None
 
 
 def patch_cells(instance: Instance) -> list[Cell]:
-    """One cell per material, each over all times."""
-    geometry, boxes = instance.geometry, _boxes(instance)
+    """Return one cell for each material. In a time-dependent problem, every cell covers the whole span of time."""
+    geometry = instance.geometry
+    boxes = _boxes_between_cuts(instance)
     if instance.dividers is None:
         return [Cell(geometry, box) for box in boxes]
-    corners = np.vstack([crossings_of(instance), *(vertex.point for vertex in geometry.vertices)])
+    corners = np.vstack([interface_crossings(instance), *(vertex.point for vertex in geometry.vertices)])
     cells = divided(geometry, boxes, instance.dividers, corners)
-    _require_few(len(cells))
+    _check_material_count(len(cells))
     return cells
 
 
 @functools.lru_cache(maxsize=4)
-def crossings_of(instance: Instance) -> Array:
-    """In the plane, where the cuts and the curves between materials meet each other or the boundary."""
-    geometry, dividers = instance.geometry, instance.dividers
-    cuts = [cuts_along(instance, axis)[1:-1] for axis in geometry.space]
-    functions = list(dividers.functions if dividers else ())
+def interface_crossings(instance: Instance) -> Array:
+    """Return the points (point, 2) of a 2D domain where cuts and curved interfaces meet each other or the boundary."""
+    geometry = instance.geometry
+    dividers = instance.dividers
+    cuts_by_axis = [cuts_along(instance, axis)[1:-1] for axis in geometry.space]
+    interface_functions = []
+    pieces = list(geometry.pieces)
+    if dividers:
+        interface_functions = list(dividers.functions)
+        for surfaces in dividers.surfaces:
+            # A `Piece` also stores three of its points, which are different here even if the interface is closed.
+            pieces += [Piece(surface, *surface(np.array([[0.0], [0.4], [0.8]]))) for surface in surfaces]
 
-    def levels(points: Array) -> Array:
-        lines = [x - own[:, None] for x, own in zip(points.T, cuts, strict=True)]
-        return np.vstack([*lines, *(function(points)[0] for function in functions)])
+    def level_functions(points: Array) -> Array:
+        """Return the values (function, point) of one function for each cut and interface, which vanishes on it."""
+        offsets = [x - cuts[:, None] for x, cuts in zip(points.T, cuts_by_axis, strict=True)]
+        return np.vstack([*offsets, *(function(points)[0] for function in interface_functions)])
 
-    surfaces = [surface for own in dividers.surfaces for surface in own] if dividers else []
-    pieces = [*geometry.pieces, *(Piece(at, *at(np.array([[0.0], [0.4], [0.8]]))) for at in surfaces)]
-    found = [piece.at(crossings(piece, levels)[:, None])[0] for piece in pieces if functions or any(map(len, cuts))]
-    points = np.vstack([product(cuts), *found])
-    for x, own in zip(points.T, cuts, strict=True):
-        for cut in own:
-            x[np.abs(x - cut) < geometry.gap] = cut
+    found = [product(cuts_by_axis)]
+    if interface_functions or any(map(len, cuts_by_axis)):
+        found += [piece.at(crossings(piece, level_functions)[:, None])[0] for piece in pieces]
+    points = np.vstack(found)
+    for column, cuts in enumerate(cuts_by_axis):  # A point that is on a cut to within rounding is put exactly on it.
+        for cut in cuts:
+            points[np.abs(points[:, column] - cut) < geometry.gap, column] = cut
     return points[geometry.solid.level(points) < geometry.gap]
 
 
-def _limits_patches(instance: Instance) -> bool:
-    return len(instance.geometry.space) > 1 or not instance.problem.structure.tables
-
-
-def _require_few(count: int) -> None:
-    if count > _MOST_PATCHES:
-        raise _too_many(_MOST_PATCHES)
-
-
-def _too_many(most: int) -> ProblemError:
-    return ProblemError(f"equations: their jumps cut the domain into more than {most} pieces; smooth some")
-
-
-def _boxes(instance: Instance) -> list[Array]:
+def _boxes_between_cuts(instance: Instance) -> list[Array]:
+    """Return the boxes into which the cuts along the spatial axes divide the bounding box of the domain."""
     geometry = instance.geometry
     if not instance.problem.structure.switches:
         return [geometry.box]
-    cuts = [
+    edges_by_axis = [
         geometry.box[axis] if axis == geometry.time else cuts_along(instance, axis) for axis in range(len(geometry.box))
     ]
-    if _limits_patches(instance):
-        _require_few(math.prod(len(line) - 1 for line in cuts))
-    return list(np.stack([product(line[:-1] for line in cuts), product(line[1:] for line in cuts)], axis=2))
+    if _has_material_limit(instance):
+        _check_material_count(math.prod(len(edges) - 1 for edges in edges_by_axis))
+    lower_corners = product(edges[:-1] for edges in edges_by_axis)
+    upper_corners = product(edges[1:] for edges in edges_by_axis)
+    return list(np.stack([lower_corners, upper_corners], axis=2))
+
+
+def _has_material_limit(instance: Instance) -> bool:
+    """Return whether `_MAX_MATERIALS` applies to a problem."""
+    return len(instance.geometry.space) > 1 or not instance.problem.structure.tables
+
+
+def _check_material_count(count: int) -> None:
+    if count > _MAX_MATERIALS:
+        raise _too_many_pieces_error(_MAX_MATERIALS)
+
+
+def _too_many_pieces_error(limit: int) -> ProblemError:
+    return ProblemError(
+        f"equations: their jumps cut the domain into more than {limit} pieces; replace some jumps by smooth functions"
+    )

@@ -1,4 +1,12 @@
-"""Features of the boundary data. A narrow one dies away inwards, so it is a peak unless a layer already serves it."""
+"""This module finds the narrow features of the boundary data, and adds them to a distribution.
+
+The data is scanned on one segment of the boundary at a time, as a function of the segment's parameters (see
+`boundary_segments`). The effect of a narrow feature usually dies away with distance from the boundary. It therefore
+becomes a peak, unless the kernels there are fine enough already. If a flow carries it into the domain, then its
+streamline gets a curved layer too.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -8,99 +16,161 @@ from kapi_sym.compiler.arguments import inner_arguments
 from kapi_sym.compiler.program import Instance
 from kapi_sym.features.data.boundary_segments import BoundarySegment
 from kapi_sym.features.data.detection import Features, detect_features
-from kapi_sym.features.data.known_terms import sampled, scan_tolerance, with_peak, without_charted
-from kapi_sym.features.data.streamlines import with_streak
+from kapi_sym.features.data.known_terms import parametrized, scan_tolerance, with_peak, without_resolved_features
+from kapi_sym.features.data.streamlines import with_streamline
 from kapi_sym.features.operator.characteristics import LinearizedOperator
-from kapi_sym.features.spacing import SINGULAR_GRADING, apart_from, grade_axis
+from kapi_sym.features.spacing import SINGULAR_GRADING, grade_axis, without_targets_of
 from kapi_sym.kernels.density import Axis
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.language.calculus import all_switches
 from kapi_sym.rootfinding.zeros import zeros
 
-_MOST_STREAKS = 6
-_CORE = 10.0  # a peak on the boundary is never round
-_SERVED = 2.5  # data dies away inwards, so kernels this much coarser than it asks for still serve it
+# At most this many features of one scan are followed along their streamlines.
+_MAX_STREAMLINES = 6
+# A peak on the boundary is never round, so its finest lattice extends this many spacings.
+_PEAK_CORE = 10.0
+# The data dies away inwards, so kernels that are this many times coarser than its target still resolve it.
+_SPACING_SLACK = 2.5
+# The speed of a parameter is found by a finite difference over this fraction of its range.
+_DIFFERENCE_STEP = 1e-3
 
 
-def with_boundary_data(
+class BoundaryScan(NamedTuple):
+    """The result of scanning the data on one segment. The arrays have shape (point, coordinate)."""
+
+    graded: Graded
+    probes: Array  # At these points a feature would show in the residual.
+    breaks: Array  # At these points the data is not smooth.
+
+
+class _Parametrization:
+    """A segment of the boundary, with the spacings of a distribution expressed in the segment's parameters."""
+
+    def __init__(self, segment: BoundarySegment, graded: Graded) -> None:
+        self.segment = segment
+        self.space = graded.geometry.space
+        self.is_spatial = np.array([axis is None or axis in self.space for axis in segment.axes])
+        steps = _DIFFERENCE_STEP * np.diff(segment.box)[:, 0]
+        self.lengths = steps * (1 / _DIFFERENCE_STEP)
+        middle = segment.box.mean(axis=1)[None]
+        # The speed of a parameter is the distance that a point moves for a unit of it, at the middle of the segment.
+        self.speeds = np.linalg.norm(self.points_at(middle + np.diag(steps)) - self.points_at(middle), axis=1) / steps
+        # A parameter that is a coordinate has the grading of its axis. Any other has the base spacing and no layers.
+        base_spacing = min(graded.axes[axis].spacing for axis in self.space)
+        self.gradings = [
+            Axis(base_spacing / speed) if axis is None else graded.axes[axis]
+            for axis, speed in zip(segment.axes, self.speeds, strict=True)
+        ]
+
+    def points_at(self, parameters: Array) -> Array:
+        return self.segment.at(parameters)[0]
+
+    def spatial_points_at(self, parameters: Array) -> Array:
+        return self.points_at(parameters)[:, self.space]
+
+
+def scan_boundary_data(
     instance: Instance,
     graded: Graded,
     segment: BoundarySegment,
     terms: tuple[sp.Expr, ...],
     tol: float,
-    box: Array,
-    inside: Array,
+    interior_points: Array,
     operator: LinearizedOperator | None,
-) -> tuple[Graded, Array, Array]:
-    """The distribution, probes at the features, and the points where the data is not smooth.
+) -> BoundaryScan:
+    """Scan known terms on a segment of the boundary, and add their features to the distribution.
 
-    `inside` are the probes of the sources: the far tail of a peak among them is no feature of the boundary. With an
-    `operator`, a feature that it carries inwards is followed.
+    A term is resolved relative to its largest value on the segment or at `interior_points`. The far tail of a peak
+    inside the domain is then no feature of the boundary. With an `operator`, features are followed along its flow.
     """
-    space = instance.geometry.space
-
-    def embed(parameters: Array) -> Array:
-        return segment.at(parameters)[0]
-
-    steps, middle = 1e-3 * np.diff(segment.box)[:, 0], segment.box.mean(axis=1)[None]
-    speeds = np.linalg.norm(embed(middle + np.diag(steps)) - embed(middle), axis=1) / steps
-    plain = min(graded.axes[axis].spacing for axis in space)
-    lines = [
-        Axis(plain / speed) if axis is None else graded.axes[axis]
-        for axis, speed in zip(segment.axes, speeds, strict=True)
-    ]
-    inner = inner_arguments(terms, instance.problem.structure.coordinates)
-    least = np.nan_to_num(np.abs(instance.known(terms, inside)), posinf=0).max(axis=1, initial=0)
-    base = np.array([line.spacing for line in lines])
-    found = detect_features(
-        sampled(instance, terms, embed),
-        sampled(instance, inner, embed) if inner else None,
+    boundary = _Parametrization(segment, graded)
+    is_curve = len(segment.axes) == 1
+    arguments = inner_arguments(terms, instance.problem.structure.coordinates)
+    interior_sizes = np.nan_to_num(np.abs(instance.known(terms, interior_points)), posinf=0).max(axis=1, initial=0)
+    features = detect_features(
+        parametrized(instance, terms, boundary.points_at),
+        parametrized(instance, arguments, boundary.points_at) if arguments else None,
         segment.box,
         scan_tolerance(tol),
-        base,
-        least=least,
+        np.array([grading.spacing for grading in boundary.gradings]),
+        min_scales=interior_sizes,
     )
 
-    kinks = np.empty((0, len(lines)))
-    # A corner function takes a kink, at no cost.
-    if len(lines) == 1 and instance.geometry.time is None and (switches := tuple(all_switches(*terms))):
-        kinks = zeros(lambda x: instance.known(switches, embed(x[:, None])), *segment.box[0])[:, None]
-        found = found._replace(targets=[apart_from(found.targets[0], kinks, steps * 1e3, 0, SINGULAR_GRADING)])
+    kinks = np.empty((0, len(segment.axes)))
+    if is_curve and instance.geometry.time is None:
+        # In a steady 2D problem, corner functions represent a kink in the data, so it needs no fine kernels.
+        kinks = _find_kinks(instance, terms, boundary)
+        targets = without_targets_of(features.targets[0], kinks, boundary.lengths, 0, SINGULAR_GRADING)
+        features = features._replace(targets=[targets])
+    if is_curve and operator is not None:
+        graded = _with_streamlines(operator, graded, segment, features, boundary.speeds[0])
+    spatial_speeds = boundary.speeds * boundary.is_spatial
+    features = without_resolved_features(features, graded, boundary.spatial_points_at, spatial_speeds)
+    graded = _with_boundary_features(graded, features, boundary)
+    breaks = np.vstack([kinks, features.singular])
+    return BoundaryScan(graded, boundary.points_at(features.probes), boundary.points_at(breaks))
 
-    spatial = [axis is None or axis in space for axis in segment.axes]
-    if operator and len(lines) == 1:
-        graded = _with_streaks(operator, graded, segment, found, speeds[0])
-    found = without_charted(found, graded, lambda parameters: embed(parameters)[:, space], speeds * spatial)
-    peaks = [(place, (spacing * speeds)[spatial].min()) for place, spacing in found.peaks]
-    for k, (axis, line, targets) in enumerate(zip(segment.axes, lines, found.targets, strict=True)):
-        wanted = grade_axis(line, targets, k, segment.box[k], graded.growth, found.seeds[k])
-        as_peaks = axis is None or (spatial[k] and len(space) == 2)
-        new = [layer for layer in wanted.layers if as_peaks and layer[0] not in dict(line.layers)]
-        for place, finest in new:
-            nearest = targets.points[np.abs(targets.points[:, k] - place).argmin()]
-            peaks.append((np.where(np.arange(len(lines)) == k, place, nearest), finest * speeds[k]))
+
+def _find_kinks(instance: Instance, terms: tuple[sp.Expr, ...], boundary: _Parametrization) -> Array:
+    """Return the parameters (kink, 1) at which the terms change their formula, on a segment with one parameter."""
+    switches = tuple(all_switches(*terms))
+    if not switches:
+        return np.empty((0, 1))
+    return zeros(lambda x: instance.known(switches, boundary.points_at(x[:, None])), *boundary.segment.box[0])[:, None]
+
+
+def _with_boundary_features(graded: Graded, features: Features, boundary: _Parametrization) -> Graded:
+    """Return the distribution with the features of a segment, as finer base spacings, layers and peaks."""
+    segment = boundary.segment
+    space = boundary.space
+    # Each peak is a pair of its parameters and its spacing in space.
+    peaks = [(peak.place, (peak.spacing * boundary.speeds)[boundary.is_spatial].min()) for peak in features.peaks]
+    for column, axis in enumerate(segment.axes):
+        current = boundary.gradings[column]
+        targets = features.targets[column]
+        speed = boundary.speeds[column]
+        needed = grade_axis(current, targets, column, segment.box[column], graded.growth, features.anchors[column])
+        # A layer would run through the whole domain. In 2D or on a shape, each new one becomes a peak instead.
+        if axis is None or (boundary.is_spatial[column] and len(space) == 2):
+            old_places = {place for place, _ in current.layers}
+            for place, finest in needed.layers:
+                if place not in old_places:
+                    parameters = targets.points[np.abs(targets.points[:, column] - place).argmin()].copy()
+                    parameters[column] = place
+                    peaks.append((parameters, finest * speed))
+            needed = needed._replace(layers=tuple(layer for layer in needed.layers if layer[0] in old_places))
         if axis is not None:
-            graded = graded.with_axis(
-                axis, wanted._replace(layers=tuple(each for each in wanted.layers if each not in new))
-            )
-        for each in space if axis is None and wanted.spacing < line.spacing else ():
-            own = graded.axes[each]
-            graded = graded.with_axis(each, own._replace(spacing=min(wanted.spacing * speeds[k], own.spacing)))
+            graded = graded.with_axis(axis, needed)
+        elif needed.spacing < current.spacing:
+            graded = _with_max_base_spacing(graded, needed.spacing * speed)
     for parameters, spacing in peaks:
-        point = embed(parameters[None])
-        if graded.spacing_at(point)[0, space].min() > _SERVED * spacing:
-            graded = with_peak(graded, point[0, space], np.full(len(space), spacing), _CORE)
-    return graded, embed(found.probes), embed(np.vstack([kinks, found.singular]))
+        point = boundary.points_at(parameters[None])
+        if graded.spacing_at(point)[0, space].min() > _SPACING_SLACK * spacing:
+            graded = with_peak(graded, point[0, space], np.full(len(space), spacing), _PEAK_CORE)
+    return graded
 
 
-def _with_streaks(
-    operator: LinearizedOperator, graded: Graded, segment: BoundarySegment, found: Features, speed: float
+def _with_max_base_spacing(graded: Graded, spacing: float) -> Graded:
+    """Return the distribution with a base spacing of at most `spacing` along every spatial axis."""
+    for axis in graded.geometry.space:
+        grading = graded.axes[axis]
+        graded = graded.with_axis(axis, grading._replace(spacing=min(spacing, grading.spacing)))
+    return graded
+
+
+def _with_streamlines(
+    operator: LinearizedOperator, graded: Graded, segment: BoundarySegment, features: Features, speed: float
 ) -> Graded:
-    plain = Axis(min(axis.spacing for axis in graded.axes) / speed)
-    layers = grade_axis(plain, found.targets[0], 0, segment.box[0], graded.growth, found.seeds[0]).layers
-    for place, finest in layers[:_MOST_STREAKS]:
+    """Return the distribution with a curved layer along the streamline from each narrow feature of a segment.
+
+    The segment has one parameter. Its narrow features are the layers that a uniform lattice along it would need.
+    """
+    uniform = Axis(min(axis.spacing for axis in graded.axes) / speed)
+    layers = grade_axis(uniform, features.targets[0], 0, segment.box[0], graded.growth, features.anchors[0]).layers
+    for place, finest in layers[:_MAX_STREAMLINES]:
         points, normals = segment.at(np.array([[place]]))
-        if graded.across_curves(points)[0] > _SERVED * finest * speed and normals.any():
-            outwards = normals[0] * (graded.geometry.outwardness(points, normals)[0] or 1)
-            graded = with_streak(operator, graded, points[0], outwards, finest * speed)
+        needs_curve = graded.across_curves(points)[0] > _SPACING_SLACK * finest * speed
+        if needs_curve and normals.any():
+            orientation = graded.geometry.outwardness(points, normals)[0] or 1
+            graded = with_streamline(operator, graded, points[0], normals[0] * orientation, finest * speed)
     return graded

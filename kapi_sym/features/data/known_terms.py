@@ -1,4 +1,11 @@
-"""The known functions in a problem, and the features that they add to a distribution."""
+"""This module extracts the known functions from a problem, scans them on a cell, and adds their features.
+
+A *known term* is a part of a statement that depends on the coordinates, and on nothing else but the parameters. For
+example, exp(-x**2)*u_x + tanh(x) has the known terms exp(-x**2) and tanh(x). Each term is resolved relative to its own
+size, because a small term can matter more than a large one beside it.
+
+`known_terms` extracts the terms, `detect_in_terms` scans them, and `with_features` adds the result to a distribution.
+"""
 
 import functools
 from collections.abc import Iterable
@@ -11,7 +18,7 @@ from kapi_sym.compiler.arguments import inner_arguments
 from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Statement
 from kapi_sym.features.data.detection import Features, detect_features
-from kapi_sym.features.spacing import SINGULAR_GRADING, TargetSpacings, grade_axis, joined
+from kapi_sym.features.spacing import SINGULAR_GRADING, TargetSpacings, concatenate_targets, grade_axis
 from kapi_sym.geometry.cells import NUDGE, Cell
 from kapi_sym.geometry.contours import distances
 from kapi_sym.kernels.graded import Graded
@@ -23,158 +30,219 @@ from kapi_sym.language.tabulated import Tabulated
 from kapi_sym.model.structure import Structure
 from kapi_sym.quadrature.locator import Sampled
 
-_SCAN_RANGE = (1e-10, 1e-3)  # tighter, a function's own rounding passes for detail; looser, a weak feature is missed
-_SAME_PEAK = 1.5  # spacings
-_CORE_LEVELS = 12  # within which a point is on a curve
-_SERVED_BY_CURVE = 4  # times a target: a bisection along a line that is slanted to the curve is no better than this
+# A coordinate that is not scanned is held at this fraction of its range, where no symmetry makes a term vanish.
+GENERIC_FRACTION = 0.37
+
+# The tolerance of a scan is kept in this range. With a tighter one, the rounding error of a function would be mistaken
+# for detail. With a looser one, a weak feature would be missed.
+_MIN_SCAN_TOL = 1e-10
+_MAX_SCAN_TOL = 1e-3
+# A scan stays this many units in the last place away from a cut, so that it reads the formula of its own side.
+_CUT_INSET_ULPS = 16
+# A new peak is merged with an old one that lies within this many spacings of it. The spacing is the old peak's, but it
+# counts as at most this many times the new one's.
+_SAME_PEAK_DISTANCE = 1.5
+_MAX_MERGE_SPACING_RATIO = 2
+# A point is on a curve if it lies within this many levels of kernels from it.
+_ON_CURVE_LEVELS = 12
+# A curve meets a target if its spacing is below this many times the target's. A scan along a line that is slanted to
+# the curve is no more accurate than that.
+_CURVE_SPACING_SLACK = 4
 
 
 @functools.lru_cache(maxsize=512)
 def known_terms(statement: Statement) -> tuple[sp.Expr, ...]:
-    """The known functions in a statement, term by term, leaving out those too plain to have a feature."""
-    return terms_in(statement.signature.structure, (*statement.residuals, *statement.integrands))
+    """Return the known terms of a statement, without those that are too simple to have a feature."""
+    return known_terms_in(statement.signature.structure, (*statement.residuals, *statement.integrands))
 
 
-def terms_in(structure: Structure, expressions: Iterable[sp.Expr]) -> tuple[sp.Expr, ...]:
+def known_terms_in(structure: Structure, expressions: Iterable[sp.Expr]) -> tuple[sp.Expr, ...]:
+    """Return the distinct known terms of some expressions that may have a feature, in a reproducible order."""
     coordinates = structure.coordinates
-    allowed, found = {*coordinates, *structure.parameters}, set()
+    known_symbols = {*coordinates, *structure.parameters}
+    terms = set()
 
-    def visit(node: sp.Basic) -> None:
+    def is_known(node: sp.Basic) -> bool:
+        return symbols_in(node) <= known_symbols
+
+    def collect(node: sp.Basic) -> None:
         if node.is_Mul:
-            plain = [factor for factor in node.args if symbols_in(factor) <= allowed]
-            found.add(sp.Mul(*plain))
-            # A small term in a bracket can matter more than a large one beside it, so each has its own scale.
-            rest = [factor for factor in node.args if factor.is_Add or not symbols_in(factor) <= allowed]
-        elif node.is_Add or not symbols_in(node) <= allowed or not isinstance(node, sp.Expr):
-            rest = list(node.args)
+            terms.add(sp.Mul(*filter(is_known, node.args)))
+            for factor in node.args:
+                # The terms of a known bracket are also collected one by one, so that each has its own scale.
+                if factor.is_Add or not is_known(factor):
+                    collect(factor)
+        elif node.is_Add or not is_known(node) or not isinstance(node, sp.Expr):
+            for argument in node.args:
+                collect(argument)
         else:
-            found.add(node)
-            rest = []
-        for part in rest:
-            visit(part)
+            terms.add(node)
 
     for expression in expressions:
-        visit(without_cancellation(expression))
-    varied = (term for term in found if term.has(*coordinates) and not term.has(Normal) and not jets_of(term))
-    return tuple(sorted((term for term in varied if _may_have_feature(term, coordinates)), key=sp.default_sort_key))
+        collect(without_cancellation(expression))
+    varying = (term for term in terms if term.has(*coordinates) and not term.has(Normal) and not jets_of(term))
+    return tuple(sorted((term for term in varying if _may_have_feature(term, coordinates)), key=sp.default_sort_key))
 
 
 def _may_have_feature(term: sp.Expr, coordinates: tuple[sp.Symbol, ...]) -> bool:
+    """Return whether a term holds a function, or an argument that can mark a feature, such as a divisor."""
     return bool(term.has(sp.Function) or inner_arguments((term,), coordinates))
 
 
-def within_cells(instance: Instance, terms: tuple[sp.Expr, ...]) -> tuple[sp.Expr, ...]:
-    """Those that may have a feature between the cuts, where a table along a coordinate is a polynomial."""
+def without_plain_tables(instance: Instance, terms: tuple[sp.Expr, ...]) -> tuple[sp.Expr, ...]:
+    """Return the terms without those whose only features are the rows of tables of one coordinate.
+
+    The domain is cut at every row of such a table, so within a cell the table is a polynomial.
+    """
     coordinates = instance.problem.structure.coordinates
 
-    def plain(term: sp.Expr) -> sp.Expr:
+    def with_linear_tables(term: sp.Expr) -> sp.Expr:
         calls = (call for call in term.atoms(Tabulated) if sole_coordinate(call, coordinates) is not None)
         return term.xreplace({call: sp.Dummy() * call.args[0] for call in calls})
 
-    return tuple(term for term in terms if not term.has(Tabulated) or _may_have_feature(plain(term), coordinates))
+    return tuple(
+        term for term in terms if not term.has(Tabulated) or _may_have_feature(with_linear_tables(term), coordinates)
+    )
 
 
 def scan_tolerance(tol: float) -> float:
-    return min(max(tol, _SCAN_RANGE[0]), _SCAN_RANGE[1])
+    """Return the tolerance to which known functions are scanned, for a solve with the tolerance `tol`."""
+    return min(max(tol, _MIN_SCAN_TOL), _MAX_SCAN_TOL)
 
 
-def sampled(instance: Instance, expressions: tuple[sp.Expr, ...], embed: Sampled) -> Sampled:
-    return lambda parameters: instance.known(expressions, embed(parameters))
+def parametrized(instance: Instance, expressions: tuple[sp.Expr, ...], points_at: Sampled) -> Sampled:
+    """Return known expressions as a function of parameters, which `points_at` maps to points."""
+    return lambda parameters: instance.known(expressions, points_at(parameters))
 
 
 def detect_in_terms(instance: Instance, terms: tuple[sp.Expr, ...], cell: Cell, tol: float, graded: Graded) -> Features:
-    """Over a cell, whose box may be flat in time. What the curves already serve is left out."""
-    geometry, box = instance.geometry, cell.box
-    free = np.flatnonzero(box[:, 1] > box[:, 0])
-    # Only across a cut: at another end the hair would hide a pole, such as that of cot(theta) at pi.
-    is_cut = np.isin(range(len(box)), list(instance.problem.structure.switches)) & (box[:, 1] > box[:, 0])
-    hair = 16 * np.spacing(np.abs(box).max(axis=1)) * is_cut
+    """Return the features of known terms in a cell, without those that the curves and wedges of `graded` resolve.
 
-    def embed(parameters: Array) -> Array:
+    The cell's box may have no extent in time. The features then have the spatial coordinates only.
+    """
+    geometry = instance.geometry
+    box = cell.box
+    has_extent = box[:, 1] > box[:, 0]
+    axes = np.flatnonzero(has_extent)
+    # Only an axis with cuts is inset. On another one, that would hide a pole at an end, as cot(theta) has at pi.
+    has_cuts = np.isin(range(len(box)), list(instance.problem.structure.switches)) & has_extent
+    inset = _CUT_INSET_ULPS * np.spacing(np.abs(box).max(axis=1)) * has_cuts
+
+    def points_at(parameters: Array) -> Array:
         points = np.tile(box[:, 0], (len(parameters), 1))
-        points[:, free] = parameters
-        return np.clip(points, box[:, 0] + hair, box[:, 1] - hair)
+        points[:, axes] = parameters
+        return np.clip(points, box[:, 0] + inset, box[:, 1] - inset)
 
-    def function(parameters: Array) -> Array:
-        points = embed(parameters)
-        inside = geometry.interior(points, closed=True)
-        if cell.dividers is not None:
-            inside &= (cell.dividers.sides(points[:, geometry.space]) == cell.sides).all(axis=1)
-        return np.where(inside, instance.known(terms, points), np.nan)
+    def spatial_points_at(parameters: Array) -> Array:
+        return points_at(parameters)[:, geometry.space]
 
-    inner = inner_arguments(terms, instance.problem.structure.coordinates)
-    base = np.array([graded.axes[axis].spacing for axis in free])
+    def is_on_curve(parameters: Array) -> Array:
+        return _is_on_curve(graded, spatial_points_at(parameters))
 
-    def spatial(parameters: Array) -> Array:
-        return embed(parameters)[:, geometry.space]
-
-    arguments, known = sampled(instance, inner, embed) if inner else None, lambda p: _on_curves(graded, spatial(p))
-    found = detect_features(
-        function, arguments, box[free], scan_tolerance(tol), base, on_curves=known if graded.curves else None
+    arguments = inner_arguments(terms, instance.problem.structure.coordinates)
+    features = detect_features(
+        lambda parameters: _values_in_cell(instance, terms, cell, points_at(parameters)),
+        parametrized(instance, arguments, points_at) if arguments else None,
+        box[axes],
+        scan_tolerance(tol),
+        np.array([graded.axes[axis].spacing for axis in axes]),
+        is_on_curve=is_on_curve if graded.curves else None,
     )
-    if cell.dividers is not None and len(found.singular):  # where the cell ends, so does the scan
-        gaps = [np.abs(distances(each(spatial(found.singular)))) for each in cell.dividers.functions]
-        found = found._replace(singular=found.singular[~(np.min(gaps, axis=0) < NUDGE * geometry.gap)])
-    return without_charted(found, graded, spatial, (free != geometry.time).astype(float))
+    if cell.dividers is not None and len(features.singular):
+        # The scan ends on the curved edge of a cell, which it reports as singular although the terms need not be.
+        points = spatial_points_at(features.singular)
+        to_interfaces = [np.abs(distances(function(points))) for function in cell.dividers.functions]
+        is_on_interface = np.min(to_interfaces, axis=0) < NUDGE * geometry.gap
+        features = features._replace(singular=features.singular[~is_on_interface])
+    speeds = (axes != geometry.time).astype(float)
+    return without_resolved_features(features, graded, spatial_points_at, speeds)
 
 
-def _on_curves(graded: Graded, points: Array) -> Array:
-    levels = [np.abs(each.levels_to(each.level(points)[0])) for each in graded.curves]
-    return np.min([np.full(len(points), np.inf), *levels], axis=0) < _CORE_LEVELS
+def _values_in_cell(instance: Instance, terms: tuple[sp.Expr, ...], cell: Cell, points: Array) -> Array:
+    """Return the values (term, point) of known terms, with NaN outside the domain or beyond the cell's interfaces."""
+    geometry = instance.geometry
+    is_inside = geometry.interior(points, closed=True)
+    if cell.dividers is not None:
+        is_inside &= (cell.dividers.sides(points[:, geometry.space]) == cell.sides).all(axis=1)
+    return np.where(is_inside, instance.known(terms, points), np.nan)
 
 
-def without_charted(found: Features, graded: Graded, spatial: Sampled, speeds: Array) -> Features:
-    """Less what the families serve. `spatial` gives the points of the parameters, and `speeds` how fast they move."""
+def _is_on_curve(graded: Graded, points: Array) -> Array:
+    """Return which spatial points lie within the finest levels of some curve of the distribution."""
+    levels = [np.abs(curve.levels_to(curve.level(points)[0])) for curve in graded.curves]
+    return np.min([np.full(len(points), np.inf), *levels], axis=0) < _ON_CURVE_LEVELS
 
-    def unserved(parameters: Array, spacings: Array | float) -> Array:
-        points = spatial(parameters)  # on the curve itself, a term may be singular
-        served = _on_curves(graded, points) | (graded.across_curves(points) < _SERVED_BY_CURVE * spacings)
-        for wedge in graded.wedges:
-            r = np.hypot(*(points - wedge.place).T)
-            served |= (r < REACH * plain) & ((spacings > SINGULAR_GRADING * r) | (r < NEAR * plain))
-        return ~served
 
+def without_resolved_features(
+    features: Features, graded: Graded, spatial_points_at: Sampled, speeds: Array
+) -> Features:
+    """Return the features without those that the curves and the wedges of a distribution already resolve.
+
+    The features are in terms of parameters, which `spatial_points_at` maps to spatial points. `speeds` has the distance
+    in space for a unit of each parameter, which is zero for the time.
+    """
     if not (graded.curves or graded.wedges):
-        return found
-    plain, spaced = min(graded.axes[axis].spacing for axis in graded.geometry.space), speeds > 0
-    targets = [
-        own.where(unserved(own.points, speed * own.spacings)) if speed else own
-        for own, speed in zip(found.targets, speeds, strict=True)
-    ]
-    peaks = [
-        (place, own)
-        for place, own in found.peaks
-        if unserved(place[None], (speeds * own)[spaced].min(initial=np.inf))[0]
-    ]
-    singular = found.singular[unserved(found.singular, 0.0)] if graded.geometry.time is not None else found.singular
-    return found._replace(targets=targets, peaks=peaks, singular=singular)
+        return features
+    targets_by_axis = []
+    for targets, speed in zip(features.targets, speeds, strict=True):
+        if speed:
+            targets = targets.where(~_is_resolved(graded, spatial_points_at(targets.points), speed * targets.spacings))
+        targets_by_axis.append(targets)
+    peaks = []
+    for peak in features.peaks:
+        finest = (speeds * peak.spacing)[speeds > 0].min(initial=np.inf)
+        if not _is_resolved(graded, spatial_points_at(peak.place[None]), finest)[0]:
+            peaks.append(peak)
+    singular = features.singular
+    if graded.geometry.time is not None:
+        singular = singular[~_is_resolved(graded, spatial_points_at(singular), 0.0)]
+    return features._replace(targets=targets_by_axis, peaks=peaks, singular=singular)
 
 
-def with_features(graded: Graded, found: Features, axes: list[int], box: Array) -> Graded:
-    """`axes` are the coordinates that the features were sought along."""
+def _is_resolved(graded: Graded, points: Array, spacings: Array | float) -> Array:
+    """Return at which spatial points a curve or a wedge of the distribution supplies the target `spacings`."""
+    # A point on a curve counts whatever its target is, because a term may be singular there.
+    is_resolved = _is_on_curve(graded, points) | (graded.across_curves(points) < _CURVE_SPACING_SLACK * spacings)
+    base_spacing = min(graded.axes[axis].spacing for axis in graded.geometry.space)
+    for wedge in graded.wedges:
+        radii = np.hypot(*(points - wedge.place).T)
+        is_due_to_corner = (spacings > SINGULAR_GRADING * radii) | (radii < NEAR * base_spacing)
+        is_resolved |= (radii < REACH * base_spacing) & is_due_to_corner
+    return is_resolved
+
+
+def with_features(graded: Graded, features: Features, axes: list[int], box: Array) -> Graded:
+    """Return the distribution with peaks and layers for the features, which were sought along `axes` of the box.
+
+    A peak's nested lattices are spatial, and need two or more spatial axes. Along any other axis it becomes a layer.
+    """
     space = graded.geometry.space
-    columns = [axes.index(axis) for axis in space]
-    targets = list(found.targets)
-    for place, spacing in found.peaks:
-        for k, axis in enumerate(axes):
+    spatial_columns = [axes.index(axis) for axis in space]
+    targets = list(features.targets)
+    for peak in features.peaks:
+        for column, axis in enumerate(axes):
             if not graded.holds_peaks or axis not in space:
-                targets[k] = joined([targets[k], TargetSpacings.at(place[None], spacing[k])])
+                at_peak = TargetSpacings.at(peak.place[None], peak.spacing[column])
+                targets[column] = concatenate_targets([targets[column], at_peak])
         if graded.holds_peaks:
-            graded = with_peak(graded, place[columns], spacing[columns])
-    for k, axis in enumerate(axes):
-        graded = graded.with_axis(
-            axis, grade_axis(graded.axes[axis], targets[k], k, box[axis], graded.growth, found.seeds[k])
-        )
+            graded = with_peak(graded, peak.place[spatial_columns], peak.spacing[spatial_columns])
+    for column, axis in enumerate(axes):
+        anchors = features.anchors[column]
+        layered = grade_axis(graded.axes[axis], targets[column], column, box[axis], graded.growth, anchors)
+        graded = graded.with_axis(axis, layered)
     return graded
 
 
 def with_peak(graded: Graded, place: Array, spacing: Array, core: float = 0.0) -> Graded:
-    """Add a point feature, or sharpen the one that is already there."""
-    peaks = list(graded.peaks)
-    for k, peak in enumerate(peaks):
-        if (np.abs(place - peak.place) <= _SAME_PEAK * np.minimum(peak.spacing, 2 * spacing)).all():
+    """Return the distribution with a new peak, or with a sharper one if there is already a peak at that place.
+
+    `place` and `spacing` have one entry for each spatial axis. `core` is the radius of a new peak's finest lattice, in
+    spacings, for a feature that is not round.
+    """
+    for k, peak in enumerate(graded.peaks):
+        merge_distance = _SAME_PEAK_DISTANCE * np.minimum(peak.spacing, _MAX_MERGE_SPACING_RATIO * spacing)
+        if (np.abs(place - peak.place) <= merge_distance).all():
+            peaks = list(graded.peaks)
             peaks[k] = peak._replace(spacing=tuple(np.minimum(peak.spacing, spacing).tolist()))
-            break
-    else:
-        peaks.append(Peak(tuple(place.tolist()), tuple(spacing.tolist()), core))
-    return graded.replace(peaks=tuple(peaks))
+            return graded.replace(peaks=tuple(peaks))
+    return graded.replace(peaks=(*graded.peaks, Peak(tuple(place.tolist()), tuple(spacing.tolist()), core)))

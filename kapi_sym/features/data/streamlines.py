@@ -1,55 +1,112 @@
-"""A narrow feature of the inflow data is carried across the domain, along the characteristic through it."""
+"""This module follows a narrow feature of the inflow data across a 2D domain, and adds a curved layer along its path.
+
+Where advection outweighs diffusion, such a feature is carried along the streamline (the characteristic) through it. The
+streamline solves dx/ds = b/|b|, where b is the velocity of the linearised equations and s is the arc length.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from kapi_sym.arrays import Array, largest
 from kapi_sym.features.curves import with_curve
 from kapi_sym.features.operator.characteristics import LinearizedOperator
+from kapi_sym.geometry.cells import NUDGE
+from kapi_sym.geometry.solids import Surface
 from kapi_sym.kernels.graded import Graded
 
-_PECLET = 6.0  # over one plain spacing: with less, the feature spreads before the lattice has passed it
-_LONGEST = 4.0  # times the domain
-_STAGNANT = 1e-3  # of the speed at the inlet, below which the path slows to a halt
-_BEYOND = 0.01  # of the domain: how far outside it a path is followed
+# If the Peclet number over one base spacing is below this, then a feature spreads out within that spacing.
+_MIN_CELL_PECLET = 6.0
+# A streamline is followed for at most this many times the size of the domain. One that is shorter than the minimum
+# gets no layer.
+_MAX_LENGTH = 4.0
+_MIN_LENGTH = 0.01
+# Where the speed is below this fraction of that at the inlet, the integration slows to a halt.
+_STAGNATION_FRACTION = 1e-3
+# A streamline has left the domain when it is outside by this many units of the geometric tolerance `geometry.gap`.
+_EXIT_DISTANCE = 1e3
+# The integration has this tolerance, relative to the size of the domain, and at least this many steps across it.
+_INTEGRATION_TOL = 1e-10
+_MIN_STEPS_ACROSS = 20
 
 
-def with_streak(operator: LinearizedOperator, graded: Graded, point: Array, normal: Array, spacing: float) -> Graded:
-    """For a feature that needs this spacing along the boundary."""
+class _Inflow(NamedTuple):
+    """The flow that carries a feature away from a boundary point."""
+
+    pair: int  # This is the index of the unknown and the equation in `LinearizedOperator.transport`.
+    sign: float  # The velocity times this sign points into the domain.
+    speed: float
+    cosine: float  # This is the cosine of the angle between the flow and the inward normal.
+
+
+def with_streamline(
+    operator: LinearizedOperator, graded: Graded, point: Array, outward_normal: Array, spacing: float
+) -> Graded:
+    """Return the distribution with a layer along the streamline from a boundary point, if the flow enters there.
+
+    `spacing` is what the feature at that point needs along the boundary.
+    """
+    inflow = _find_inflow(operator, graded, point, outward_normal)
+    if inflow is None:
+        return graded
+    spacing_across_flow = spacing * inflow.cosine
+    streamline = _trace_streamline(operator, graded, point, inflow)
+    if streamline is None or spacing_across_flow == 0:
+        return graded
+    return with_curve(graded, streamline, spacing_across_flow)
+
+
+def _find_inflow(operator: LinearizedOperator, graded: Graded, point: Array, outward_normal: Array) -> _Inflow | None:
+    """Return the least diffusive flow that enters at a point and is dominated by advection, or None if none does."""
+    just_inside = point - NUDGE * graded.geometry.gap * outward_normal
+    transport = operator.transport(just_inside[None])
+    velocities = transport.velocities[..., 0]
+    diffusion = transport.crosswind_diffusion[:, 0]
+    speeds = np.linalg.norm(velocities, axis=1)
+    cosines = -(velocities @ outward_normal) / np.maximum(speeds, 1e-300)
+    cosines = np.where(diffusion > 0, cosines, np.abs(cosines))  # Without diffusion, data is carried either way.
+    base_spacing = min(axis.spacing for axis in graded.axes)
+    candidates = np.flatnonzero((speeds * base_spacing > _MIN_CELL_PECLET * diffusion) & (cosines > 0))
+    if not len(candidates):
+        return None
+    pair = candidates[(diffusion[candidates] / speeds[candidates]).argmin()]
+    return _Inflow(pair, -np.sign(velocities[pair] @ outward_normal), speeds[pair], cosines[pair])
+
+
+def _trace_streamline(operator: LinearizedOperator, graded: Graded, start: Array, inflow: _Inflow) -> Surface | None:
+    """Return the streamline from a boundary point to where it leaves the domain, or None if it is very short."""
     from scipy.integrate import solve_ivp
 
     geometry = graded.geometry
-    size, plain = largest(geometry.lengths), min(axis.spacing for axis in graded.axes)
-    inlet = point - 10 * geometry.gap * normal
-    velocities, spreads = operator.transport(inlet[None])
-    speeds = np.linalg.norm(velocities[..., 0], axis=1)
-    inward = -(velocities[..., 0] @ normal) / np.maximum(speeds, 1e-300)
-    inward = np.where(spreads[:, 0] > 0, inward, np.abs(inward))
-    carried = np.flatnonzero((speeds * plain > _PECLET * spreads[:, 0]) & (inward > 0))
-    if not len(carried):
-        return graded
-    k = carried[(spreads[carried, 0] / speeds[carried]).argmin()]
-    sign = -np.sign(velocities[k, :, 0] @ normal)
-    spacing = spacing * inward[k]
+    size = largest(geometry.lengths)
 
-    def heading(points: Array) -> Array:
-        velocity = sign * operator.transport(np.clip(points, *geometry.box.T))[0][k].T.real
-        return np.asarray(velocity / np.hypot(np.linalg.norm(velocity, axis=1, keepdims=True), _STAGNANT * speeds[k]))
+    def tangents_at(points: Array) -> Array:
+        """Return the directions (point, axis) of the flow. They have unit length except near a stagnation point."""
+        velocities = inflow.sign * operator.transport(np.clip(points, *geometry.box.T)).velocities[inflow.pair].T.real
+        speeds = np.linalg.norm(velocities, axis=1, keepdims=True)
+        return np.asarray(velocities / np.hypot(speeds, _STAGNATION_FRACTION * inflow.speed))
 
-    def outside(_: float, place: Array) -> float:
-        return float(geometry.solid.level(place[None])[0]) - 1e3 * geometry.gap
+    def exit_event(_: float, point: Array) -> float:
+        return float(geometry.solid.level(point[None])[0]) - _EXIT_DISTANCE * geometry.gap
 
-    outside.terminal = True  # type: ignore[attr-defined]
-    span = (0, _LONGEST * size)
-    found = solve_ivp(
-        lambda _, place: heading(place[None])[0], span, point, "DOP853", events=outside, dense_output=True,
-        rtol=1e-10, atol=1e-10 * size, max_step=size / 20,
-    )  # fmt: skip
-    if not spacing or found.sol is None or found.t[-1] < _BEYOND * size:
-        return graded
+    exit_event.terminal = True  # type: ignore[attr-defined]
+    path = solve_ivp(
+        lambda _, point: tangents_at(point[None])[0],
+        (0, _MAX_LENGTH * size),
+        start,
+        "DOP853",
+        events=exit_event,
+        dense_output=True,
+        rtol=_INTEGRATION_TOL,
+        atol=_INTEGRATION_TOL * size,
+        max_step=size / _MIN_STEPS_ACROSS,
+    )
+    if path.sol is None or path.t[-1] < _MIN_LENGTH * size:
+        return None
 
-    def surface(shares: Array) -> tuple[Array, Array]:
-        points = found.sol(shares[:, 0] * found.t[-1]).T
-        along = heading(points)
-        return points, along[:, ::-1] * [1, -1] / np.linalg.norm(along, axis=1, keepdims=True)
+    def points_and_normals(fractions: Array) -> tuple[Array, Array]:
+        points = path.sol(fractions[:, 0] * path.t[-1]).T
+        tangents = tangents_at(points)
+        return points, tangents[:, ::-1] * [1, -1] / np.linalg.norm(tangents, axis=1, keepdims=True)
 
-    return with_curve(graded, surface, spacing)
+    return points_and_normals

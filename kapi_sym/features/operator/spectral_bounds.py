@@ -1,51 +1,87 @@
-"""Where a spectrum begins and which way it runs, from the equations frozen at points and at short and long waves."""
+"""This module estimates where the spectrum of an eigenproblem begins, and in which direction it runs off.
+
+It evaluates the dispersion relation (see `dispersion`) at many points, for waves from the longest that fits the domain
+to very short ones. The shortest waves give the direction. The lowest value over all the waves, and over the modes that
+`outliers` finds, gives the lower bound. These are estimates, which the search for the lowest eigenvalues starts from.
+
+"Low" refers to the *signed real part* `direction * eigenvalue.real`.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import largest
+from kapi_sym.arrays import Array, largest
+from kapi_sym.compiler.program import Instance
 from kapi_sym.discretization.collocation import Collocation
-from kapi_sym.features.operator.dispersion import frozen
-from kapi_sym.features.operator.outliers import outliers
+from kapi_sym.features.operator.dispersion import local_eigenvalues
+from kapi_sym.features.operator.outliers import outlier_bounds
 from kapi_sym.geometry.samples import interior_samples
 
-_WAVES = 2.0 ** np.arange(24)  # times the longest that fits the domain
-_SHORTEST = 1e14  # the same, for a wave in which only the highest derivatives count
-_MOST_POINTS = 400
-_ALONG_AXIS = 0.1  # of its size: with a smaller real part, an eigenvalue runs off to no side
+# These wavenumbers are sampled, as multiples of the lowest one that fits the domain.
+_WAVENUMBERS = 2.0 ** np.arange(24)
+# At this multiple, only the highest derivatives count.
+_ASYMPTOTIC_WAVENUMBER = 1e14
+# At most this many of the collocation points are sampled at every wavenumber.
+_MAX_POINTS = 400
+# An eigenvalue whose real part is below this fraction of its magnitude runs off along the imaginary axis.
+_MIN_REAL_FRACTION = 0.1
 
 
-class Outline(NamedTuple):
-    direction: int  # in which the real parts run off; zero if both ways, or neither
-    least: float  # about the least of the real parts times the direction; minus infinity if there may be none
-    typical: float  # the same at most points
-    gap: float  # between the first eigenvalues, roughly
-    outliers: list[float]  # how far out the modes may lie that cling to a wall or a join, or feed on a nonlocal term
-    height: float = 0.0  # how far from the real axis a low eigenvalue may lie
+class SpectralBounds(NamedTuple):
+    """What is known about a spectrum before any eigenvalue is computed."""
+
+    direction: int  # This is 1 if the real parts run off to the right, -1 if to the left, and 0 if both or neither.
+    lower_bound: float  # This estimates the lowest signed real part. It is minus infinity if there may be no lowest.
+    typical_lowest: float  # This is the median over the domain of the lowest signed real part at each point.
+    gap: float  # This is roughly the distance between the first eigenvalues.
+    outliers: list[float]  # These real parts bound the modes that come from a wall, an interface or a nonlocal term.
+    max_imaginary: float = 0.0  # A low eigenvalue may lie this far from the real axis.
 
 
-def outline(collocation: Collocation) -> Outline:
-    """Its instance has zero for the eigenvalue, and its points resolve the coefficients."""
-    instance, inner = collocation.instance, (block for block in collocation.blocks if block.kind == "interior")
-    points = np.vstack([collocation.anchors[block.at] for block in inner])
-    longest = 1j * np.pi / instance.geometry.lengths
-    even = interior_samples(instance.geometry)
-    some = np.vstack([even, points[:: 1 + len(points) // _MOST_POINTS]])
-    first = frozen(instance, points, np.tile(longest, (len(points), 1)))
-    if not first.size:
-        return Outline(0, 0.0, 0.0, 1.0, [])
-    waves = np.outer(_WAVES, longest).repeat(len(some), axis=0)
-    roots = frozen(instance, np.tile(some, (len(_WAVES), 1)), waves).reshape(len(_WAVES), len(some), -1)
-    gap = float(np.median(np.abs(np.subtract(*np.sort_complex(roots[:2, : len(even)]))))) / 3 or 1.0
-    shortest = frozen(instance, even, np.tile(_SHORTEST * longest, (len(even), 1)))
-    sides = np.sign(shortest.real) * (np.abs(shortest.real) > _ALONG_AXIS * np.abs(shortest))
-    # Where the eigenvalue multiplies a nonlocal term, its weight may have either sign.
-    if sides.min() != sides.max() or not sides.any() or instance.program.interior.power(1).nonlocal_terms:
-        return Outline(0, -np.inf, 0.0, gap, [])
-    direction = int(sides.min())
-    lows = (direction * roots.real).min(axis=(0, 2))
-    far = [float((direction * each.real).min()) for each in outliers(collocation)]
-    least, typical = min(lows.min(), (direction * first.real).min(), *far), np.median(lows[: len(even)])
-    height = largest(np.append(frozen(instance, points, 0j * points).imag, [] if instance.program.real else far))
-    return Outline(direction, float(least), float(typical), gap, [direction * each for each in far], height)
+def estimate_spectral_bounds(collocation: Collocation) -> SpectralBounds:
+    """Return the bounds for an eigenproblem.
+
+    The collocation's instance must have zero for the eigenvalue, and its points must resolve the coefficients.
+    """
+    instance = collocation.instance
+    points = np.vstack([collocation.anchors[block.at] for block in collocation.blocks if block.kind == "interior"])
+    longest_wave = 1j * np.pi / instance.geometry.lengths
+    uniform_points = interior_samples(instance.geometry)
+    of_longest_wave = local_eigenvalues(instance, points, np.tile(longest_wave, (len(points), 1)))
+    if not of_longest_wave.size:
+        return SpectralBounds(0, 0.0, 0.0, 1.0, [])
+
+    samples = np.vstack([uniform_points, points[:: 1 + len(points) // _MAX_POINTS]])
+    rates = np.outer(_WAVENUMBERS, longest_wave).repeat(len(samples), axis=0)
+    eigenvalues = local_eigenvalues(instance, np.tile(samples, (len(_WAVENUMBERS), 1)), rates)
+    eigenvalues = eigenvalues.reshape(len(_WAVENUMBERS), len(samples), -1)  # The shape is (wavenumber, sample, root).
+    # For a second-order operator, doubling the lowest wavenumber raises the eigenvalue by three times its first value.
+    of_first_wave, of_second_wave = np.sort_complex(eigenvalues[:2, : len(uniform_points)])
+    gap = float(np.median(np.abs(of_first_wave - of_second_wave))) / 3
+    if gap == 0:
+        gap = 1.0
+
+    direction = _direction(instance, uniform_points, longest_wave)
+    if direction == 0:
+        return SpectralBounds(0, -np.inf, 0.0, gap, [])
+    lowest_by_sample = (direction * eigenvalues.real).min(axis=(0, 2))
+    signed_outliers = [float((direction * bounds.real).min()) for bounds in outlier_bounds(collocation)]
+    lower_bound = min(lowest_by_sample.min(), (direction * of_longest_wave.real).min(), *signed_outliers)
+    typical_lowest = np.median(lowest_by_sample[: len(uniform_points)])
+    imaginary_parts = local_eigenvalues(instance, points, 0j * points).imag
+    if not instance.program.real:  # The outliers of a complex problem may lie as far out in any direction.
+        imaginary_parts = np.append(imaginary_parts, signed_outliers)
+    outliers = [direction * outlier for outlier in signed_outliers]
+    return SpectralBounds(direction, float(lower_bound), float(typical_lowest), gap, outliers, largest(imaginary_parts))
+
+
+def _direction(instance: Instance, points: Array, longest_wave: Array) -> int:
+    """Return the sign that the real parts of the eigenvalues of very short waves share, or zero if there is none."""
+    eigenvalues = local_eigenvalues(instance, points, np.tile(_ASYMPTOTIC_WAVENUMBER * longest_wave, (len(points), 1)))
+    signs = np.sign(eigenvalues.real) * (np.abs(eigenvalues.real) > _MIN_REAL_FRACTION * np.abs(eigenvalues))
+    if signs.min() != signs.max():
+        return 0
+    if instance.program.interior.power(1).nonlocal_terms:
+        return 0  # The eigenvalue multiplies a nonlocal term, whose weight may have either sign.
+    return int(signs.min())

@@ -1,4 +1,11 @@
-"""The search for an eigenproblem: refine for the worst mode, until two layouts agree on every one."""
+"""This module searches for a layout on which the requested modes of an eigenproblem meet the tolerance.
+
+The method is residual-based adaptive refinement, as in `adaptive`, whose labels for the steps it shares. The layout is
+refined for the mode with the largest residual, until two layouts agree on every eigenvalue and every mode.
+
+The wavelengths and layers of a mode depend on its eigenvalue. The operator is therefore analysed again whenever the
+eigenvalues turn out to lie far from those at which it has been analysed.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,132 +17,201 @@ from kapi_sym.compiler.program import Instance
 from kapi_sym.discretization.steady.pencil import Mode, Pencil
 from kapi_sym.discretization.task import Task
 from kapi_sym.features.initial_distribution import initial_distribution
-from kapi_sym.features.operator.spectral_bounds import outline
-from kapi_sym.features.refinement import refined, with_splits
+from kapi_sym.features.operator.spectral_bounds import estimate_spectral_bounds
+from kapi_sym.features.refinement import refined, split_tiles
 from kapi_sym.kernels.graded import Graded
-from kapi_sym.search.adaptive import CONFIRMING, confirming_coarser, has_stalled
-from kapi_sym.search.shifts import SPARE, Wanted, wanted_modes
+from kapi_sym.search.adaptive import FINER_COMPARISON_FACTOR, NO_PROGRESS_RATIO, coarsen_for_comparison
+from kapi_sym.search.shifts import MAX_GENUINE_RESIDUAL, SPARE_MODES, ModeRequest, find_requested_modes
 from kapi_sym.search.steady import prepare
+from kapi_sym.search.stopping import has_stalled
 from kapi_sym.verdict import estimate
 from kapi_sym.verdict.criteria import RESIDUAL_MARGIN
 from kapi_sym.verdict.spectra import absolute_errors, mode_errors, value_errors
 from kapi_sym.verdict.trial_log import TrialLog
 
-_SPACINGS_A_MODE = 2.5  # along each axis, with which a first layout shows that many modes at all
-_MOST_ROUNDS = 25
-_IN_VAIN = 0.7  # a local refinement that leaves this share of the residual has not helped
-_SURELY = 20  # times tol: a layout with a smaller residual is likely to be confirmed by a coarser one
-_MOVED = 0.3  # of its size: the operator is read again at an eigenvalue that is so far from those it was read at
-_READABLE = 0.03  # a mode with a larger residual has no eigenvalue to trust
+_MAX_ROUNDS = 25
+# The first layout has _SPACINGS_PER_MODE**dimension lattice cells for each mode, so that it can show them all.
+_SPACINGS_PER_MODE = 2.5
+# Its spacings are divided by this factor until it has that many.
+_FIRST_LAYOUT_STEP = 1.1
+# A layout whose residual is below this many times tol is likely to be confirmed by a coarser one.
+_COARSER_COMPARISON_RESIDUAL = 20
+# The operator is analysed again at an eigenvalue that differs by this fraction of its size from all earlier ones.
+_EIGENVALUE_CHANGE = 0.3
+# A layout is refused before it is built only if its estimated size is over this many times the kernel budget.
+_SIZE_ESTIMATE_MARGIN = 4
 
 
-class Found(NamedTuple):
-    modes: list[Mode]  # the wanted ones in order, and then some to spare
+class ComputedModes(NamedTuple):
+    """The modes that were computed on one layout."""
+
+    modes: list[Mode]  # The requested modes come first, in order. Spare ones follow.
     graded: Graded
-    wanted: int
+    requested_count: int
     shift: complex
-    error: float = math.inf
-    value_errors: Sequence[float] = ()  # absolute, once it has been compared with another layout
+    # The last two fields are set once the modes have been compared with those of another layout.
+    error: float = math.inf  # This is the largest relative error of a requested eigenvalue or mode.
+    value_errors: Sequence[float] = ()  # These are the absolute errors of the eigenvalues.
 
     @property
     def worst(self) -> Mode:
-        return max(self.modes[: self.wanted], key=lambda mode: mode.residual)
+        """The requested mode with the largest residual."""
+        return max(self.modes[: self.requested_count], key=lambda mode: mode.residual)
 
 
 class SpectrumSearch:
-    """Leaves its best result in `best`, so that it is there however the run ends."""
+    """Finds `count` modes, and leaves its best result in `best` so that it survives an interruption.
+
+    The modes are those whose eigenvalues are nearest to `near`. If that is None, they are the first ones of the
+    spectrum, or the nearest to zero if the spectrum has no first ones.
+    """
 
     def __init__(self, trial_log: TrialLog, task: Task, count: int, near: complex | None) -> None:
-        self.trial_log, self.count = trial_log, count
-        self.best: Found | None = None
-        # The operator is read once it is known where the wanted eigenvalues lie; at zero it may have far shorter waves.
+        self.trial_log = trial_log
+        self.count = count
+        self.best: ComputedModes | None = None
+        # The operator is analysed only once it is known where the requested eigenvalues lie. At an eigenvalue of zero
+        # it may have far shorter waves than they need.
         self.task, graded = prepare(task, None, with_operator=False)
-        while _spacings(graded) < _SPACINGS_A_MODE ** len(task.box) * (count + SPARE):
-            graded = graded.replace(axes=tuple(axis._replace(spacing=axis.spacing / 1.1) for axis in graded.axes))
-        self._read_at: list[complex] = []
-        self.graded = graded.within(task.budget.kernels, task.boxes)
-        self._pencil: Pencil | None = Pencil(self.task, self.task.lay_out(self.graded))
-        shape = outline(self._pencil.fitted)
-        self.wanted = Wanted(count, 0.0 if near is None and not shape.direction else near, shape)
+        graded = _with_room_for_modes(graded, count + SPARE_MODES)
+        self._analyzed_values: list[complex] = []
+        self._first_graded = graded.within(task.budget.kernels, task.boxes)
+        self._first_pencil: Pencil | None = Pencil(self.task, self.task.lay_out(self._first_graded))
+        bounds = estimate_spectral_bounds(self._first_pencil.fitted)
+        if near is None and bounds.direction == 0:
+            near = 0.0
+        self.wanted = ModeRequest(count, near, bounds)
         self._shift = self.wanted.first_shift
 
     def run(self) -> None:
-        tol, tuned = self.task.tol, self.task.tuning
-        starts = [self._shift, *self.wanted.outline.outliers] if self.wanted.near is None else [self.wanted.near]
-        graded = self._with_operator(self.graded, starts).within(self.task.budget.kernels, self.task.boxes)
-        step, before, misfits = "start", None, list[float]()
-        while len(misfits) < _MOST_ROUNDS and not has_stalled(misfits or [1.0], tuned.patience):
-            now = self._solve(step, graded)
-            worst = now.worst
-            if promising := worst.residual <= RESIDUAL_MARGIN * tol:
-                if before and step == "finer":
-                    now = self._judged(before, now)
-                elif worst.residual < _SURELY * tol and not tuned.cheap_trials:
-                    self._offer(now)
-                    now = self._judged(self._solve("coarser", confirming_coarser(graded)), now)
-            self._offer(now)
-            if now.error <= tol:
+        """Refine until the modes meet the tolerance, or the search stalls."""
+        step = "start"
+        graded = self._starting_distribution()
+        previous: ComputedModes | None = None
+        misfits: list[float] = []
+        for _ in range(_MAX_ROUNDS):
+            if misfits and has_stalled(misfits, self.task.tuning.patience):
                 return
-            misfits.append(now.error if promising else worst.residual)
-            in_vain = before is not None and step != "finer" and worst.residual > _IN_VAIN * before.worst.residual
-            values = [mode.value for mode in now.modes[: self.count] if mode.residual < _READABLE]
-            step, graded = "refine", graded if promising else self._with_operator(graded, values[:1] + values[-1:])
-            if graded.values() == now.graded.values():
-                local = None if promising or in_vain else refined(graded, worst, tol)
-                local = local or (
-                    None if promising or in_vain or tuned.cheap_trials else with_splits(graded, worst, tol)
-                )
-                step, graded = (
-                    ("refine", local)
-                    if local
-                    else ("finer", graded.finer(CONFIRMING if promising else tuned.coarse_step))
-                )
-            before = now
+            current = self._solve(step, graded)
+            is_promising = self._is_promising(current)
+            if is_promising:
+                current = self._try_to_confirm(step, previous, current)
+            self._keep_if_best(current)
+            if current.error <= self.task.tol:
+                return
+            misfits.append(current.error if is_promising else current.worst.residual)
+            step, graded = self._choose_next_layout(step, previous, current)
+            previous = current
 
     def sketch(self) -> None:
-        """One layout, to look at."""
-        self._offer(self._solve("last resort", self.graded))
+        """Solve on the first layout only, so that there is something to look at when `run` gave no result."""
+        self._keep_if_best(self._solve("last resort", self._first_graded))
 
-    def _solve(self, step: str, graded: Graded) -> Found:
-        self.task.budget.check_kernels(graded.size(self.task.boxes) / 4)
-        pencil = (
-            self._pencil
-            if self._pencil and graded.values() == self.graded.values()
-            else Pencil(self.task, self.task.lay_out(graded))
-        )
-        self._pencil = None
-        modes, self._shift = wanted_modes(pencil, self.wanted, self._shift)
-        found = Found(modes, graded, self.count, self._shift)
-        # Finer layouts of the same features hide no lower mode.
-        if self.wanted.near is None and found.worst.residual < _READABLE:
-            self.wanted = self.wanted._replace(outline=self.wanted.outline._replace(least=math.inf))
-        self.trial_log.note(self.task, step, graded.values(), pencil.placed.kernels, found.worst.residual)
-        return found
+    def _starting_distribution(self) -> Graded:
+        """Return the first distribution, with the operator's features at the expected eigenvalues."""
+        target = self.wanted.near
+        expected = [self._shift, *self.wanted.outline.outliers] if target is None else [target]
+        graded = self._with_operator_features(self._first_graded, expected)
+        return graded.within(self.task.budget.kernels, self.task.boxes)
 
-    def _judged(self, coarse: Found, fine: Found) -> Found:
-        before, now = (np.array([mode.value for mode in each.modes]) for each in (coarse, fine))
-        errors = [
-            *value_errors(before, now, self.count, self.task.tol),
+    def _is_promising(self, computed: ComputedModes) -> bool:
+        """Return whether the residuals are small enough for a second layout to confirm the modes."""
+        return computed.worst.residual <= RESIDUAL_MARGIN * self.task.tol
+
+    def _try_to_confirm(self, step: str, previous: ComputedModes | None, current: ComputedModes) -> ComputedModes:
+        """Return `current` with an error estimate, if a coarser layout is at hand or is worth solving on."""
+        if previous is not None and step == "finer":
+            return self._with_error_estimate(previous, current)
+        is_accurate = current.worst.residual < _COARSER_COMPARISON_RESIDUAL * self.task.tol
+        if is_accurate and not self.task.tuning.cheap_trials:
+            self._keep_if_best(current)  # The result must survive if the budget runs out in the next solve.
+            coarse = self._solve("coarser", coarsen_for_comparison(current.graded))
+            return self._with_error_estimate(coarse, current)
+        return current
+
+    def _choose_next_layout(
+        self, step: str, previous: ComputedModes | None, current: ComputedModes
+    ) -> tuple[str, Graded]:
+        """Return the label and the distribution of the next round. `step` is the label of the current one."""
+        if self._is_promising(current):
+            return "finer", current.graded.finer(FINER_COMPARISON_FACTOR)
+
+        trusted = [mode.value for mode in current.modes[: self.count] if mode.residual < MAX_GENUINE_RESIDUAL]
+        first_and_last = trusted[:1] + trusted[-1:]
+        graded = self._with_operator_features(current.graded, first_and_last)
+        if graded.values() != current.graded.values():
+            return "refine", graded
+
+        if not _local_step_failed(step, previous, current):
+            local = refined(graded, current.worst, self.task.tol)
+            if local is None and not self.task.tuning.cheap_trials:
+                local = split_tiles(graded, current.worst, self.task.tol)
+            if local is not None:
+                return "refine", local
+        return "finer", graded.finer(self.task.tuning.coarse_step)
+
+    def _solve(self, step: str, graded: Graded) -> ComputedModes:
+        """Compute the modes on one layout, and log the trial under the label `step`."""
+        self.task.budget.check_kernels(graded.size(self.task.boxes) / _SIZE_ESTIMATE_MARGIN)
+        if self._first_pencil is not None and graded.values() == self._first_graded.values():
+            pencil = self._first_pencil
+        else:
+            pencil = Pencil(self.task, self.task.lay_out(graded))
+        self._first_pencil = None
+        modes, self._shift = find_requested_modes(pencil, self.wanted, self._shift)
+        computed = ComputedModes(modes, graded, self.count, self._shift)
+        if self.wanted.near is None and computed.worst.residual < MAX_GENUINE_RESIDUAL:
+            # Finer layouts of the same features hide no lower mode. An infinite bound turns off the probes for one.
+            self.wanted = self.wanted._replace(outline=self.wanted.outline._replace(lower_bound=math.inf))
+        self.trial_log.note(self.task, step, graded.values(), pencil.placed.kernels, computed.worst.residual)
+        return computed
+
+    def _with_error_estimate(self, coarse: ComputedModes, fine: ComputedModes) -> ComputedModes:
+        """Return `fine` with its errors estimated from its difference from `coarse`."""
+        coarse_values = np.array([mode.value for mode in coarse.modes])
+        fine_values = np.array([mode.value for mode in fine.modes])
+        differences = [
+            *value_errors(coarse_values, fine_values, self.count, self.task.tol),
             *mode_errors(coarse.modes, fine.modes[: self.count]),
         ]
-        share = estimate.share_of_fine(coarse.worst, fine.worst, self.task.tuning.least_fine_share)
-        error = share * float(np.nan_to_num(errors, nan=np.inf).max())
-        return fine._replace(error=error, value_errors=absolute_errors(before, now, self.count).tolist())
+        # This fraction of the difference between the two layouts counts as the error of the finer one.
+        fraction = estimate.share_of_fine(coarse.worst, fine.worst, self.task.tuning.least_fine_share)
+        error = fraction * float(np.nan_to_num(differences, nan=np.inf).max())
+        return fine._replace(error=error, value_errors=absolute_errors(coarse_values, fine_values, self.count).tolist())
 
-    def _offer(self, found: Found) -> None:
-        if self.best is None or found.error <= self.task.tol or found.worst.residual <= self.best.worst.residual:
-            self.best = found
+    def _keep_if_best(self, computed: ComputedModes) -> None:
+        """Store the modes in `best` if they meet the tolerance, or have the smallest residual so far."""
+        if self.best is None or computed.error <= self.task.tol or computed.worst.residual <= self.best.worst.residual:
+            self.best = computed
 
-    def _with_operator(self, graded: Graded, values: Sequence[complex]) -> Graded:
-        """The waves and layers that the operator has at these eigenvalues."""
+    def _with_operator_features(self, graded: Graded, eigenvalues: Sequence[complex]) -> Graded:
+        """Return the distribution with the waves and layers that the operator has at those eigenvalues that are new."""
         problem = self.task.instance.problem
-        for value in values:
-            if all(abs(value - known) > _MOVED * abs(value) for known in self._read_at):
-                self._read_at.append(value)
-                own = problem.with_parameters({problem.structure.eigenvalue: value if value.imag else value.real})
-                graded = initial_distribution(Instance.of(own), self.task.cells, self.task.tol, None, graded).graded
+        for value in eigenvalues:
+            is_new = all(abs(value - analyzed) > _EIGENVALUE_CHANGE * abs(value) for analyzed in self._analyzed_values)
+            if is_new:
+                self._analyzed_values.append(value)
+                parameter_value = value if value.imag else value.real
+                instance = Instance.of(problem.with_parameters({problem.structure.eigenvalue: parameter_value}))
+                graded = initial_distribution(instance, self.task.cells, self.task.tol, None, graded).graded
         return graded
 
 
-def _spacings(graded: Graded) -> float:
+def _local_step_failed(step: str, previous: ComputedModes | None, current: ComputedModes) -> bool:
+    """Return whether this round refined locally, and the worst residual hardly fell."""
+    if previous is None or step == "finer":
+        return False
+    return current.worst.residual > NO_PROGRESS_RATIO * previous.worst.residual
+
+
+def _with_room_for_modes(graded: Graded, count: int) -> Graded:
+    """Return the distribution with its base spacings reduced until it can show `count` modes at all."""
+    while _lattice_cells(graded) < _SPACINGS_PER_MODE ** len(graded.geometry.box) * count:
+        axes = tuple(axis._replace(spacing=axis.spacing / _FIRST_LAYOUT_STEP) for axis in graded.axes)
+        graded = graded.replace(axes=axes)
+    return graded
+
+
+def _lattice_cells(graded: Graded) -> float:
+    """Return the product of the numbers of kernel spacings along the axes."""
     return math.prod(graded.density(axis).between(*ends) for axis, ends in enumerate(graded.geometry.box))

@@ -1,4 +1,8 @@
-"""`Solution`, `Fit` and `Spectrum`: what users get back, with the ways to store, load and draw it."""
+"""`Solution`, `Fit` and `Spectrum` are the objects that users get back from `solve`, `fit` and `eigen`.
+
+A `Solution` is an `Approximation` (see `approximation.py`) that can also be saved and plotted. A `Fit` adds the
+statistics of its parameters, and a `Spectrum` adds its modes. `load_solution` reads any of them from a file.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,36 +13,49 @@ import numpy as np
 from kapi_sym.arrays import Array
 from kapi_sym.files import PathLike
 from kapi_sym.results import writing
-from kapi_sym.results.approximation import Approximation, labels_of
-from kapi_sym.results.fit_statistics import STATISTICS, FitStatistics
+from kapi_sym.results.approximation import Approximation, distinguishing_labels
+from kapi_sym.results.fit_statistics import STATISTIC_NAMES, FitStatistics
 from kapi_sym.results.plots import plotting
 from kapi_sym.results.storage import archive
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution(Approximation):
-    """The unknowns as functions, with the verdict on them. `solve` and `load_solution` make one.
+    """The unknowns of a problem as functions, with a verdict on their accuracy.
+
+    `solve` and `load_solution` return a `Solution`. Call it to get values, as in `solution(x, y)`.
 
     Attributes
     ----------
-    converged, status, message : bool, str, str
-        Converged means a true error within ten times `tol`; otherwise the message says why not, and what to try.
+    converged : bool
+        Whether the solve passed every check, which means that the true error is within ten times `tol`.
+    status, message : str
+        The status is "converged", or a short name for the failure. After a failure, the message gives the cause and
+        what to try.
     cause : Cause or None
-        The same for programs: its `kind`, such as "time budget", its `text`, and its `place` if it has one.
+        The cause of a failure, for programs to read. It has a `kind` such as "time budget", a `text`, and a `place`
+        if the failure has one.
     excluded : list of Zone
-        Where `tol` is not promised: each has a `center`, a `radius` and, in a time-dependent problem, `times`.
+        The zones in which `tol` does not apply, such as the surroundings of a jump in the boundary data. Each has a
+        `center` and a `radius`. In a time-dependent problem it also has the `times` between which it exists.
     notes : list of str
-        What the promise leaves out, and where the problem may not say what was meant.
-    error_estimate, residual : float
-        The error, relative like `tol`; the largest scaled residual at points that were not fitted.
+        Caveats. They say what `tol` does not cover, and where the problem may not state what was meant.
+    error_estimate : float
+        The estimated error. Like `tol`, it is relative to each unknown's largest magnitude.
+    residual : float
+        The largest scaled residual at points that were not used as collocation points.
     outputs, output_errors : dict
-        The numbers that `[outputs]` asks for, and an estimate of each one's absolute error.
+        The numbers that `[outputs]` asks for, and an estimate of the absolute error of each.
     kernels, centers, widths, hyperparameters
-        The layout.
-    history, stages, seconds
-        The trials, the stages of a curriculum, and the time they took.
+        The number of Gaussian kernels, their centres and widths, and the numbers from which their layout was made.
+    history : list of dict
+        One entry for each trial, which is a solve on one layout of kernels.
+    stages : list of Stage
+        The stages of a curriculum, which is continuation in a parameter.
+    seconds : float
+        The time that the solve took.
     problem, parameters
-        What was solved.
+        The problem that was solved, and its parameter values.
 
     Examples
     --------
@@ -50,7 +67,10 @@ class Solution(Approximation):
     """
 
     def save(self, path: PathLike) -> None:
-        """Write to `path`, atomically: whole as .npz, which `load_solution` reads, or sampled as .csv or .vtu.
+        """Write the solution to `path`, in the format that its extension names.
+
+        An .npz file holds the whole solution, and `load_solution` reads it back. A .csv or .vtu file holds samples on
+        a grid. The write is atomic, so a failure leaves any earlier file as it was.
 
         Examples
         --------
@@ -66,9 +86,10 @@ class Solution(Approximation):
         Parameters
         ----------
         kind : {"solution", "kernels", "residual", "error", "history", "sensors"}, optional
-            By default the solution, or a fit against its sensors.
+            What to draw. The default is "sensors" for a fit, and "solution" otherwise.
         path : path, optional
-            A .png, .pdf, .svg or .jpg file to write, with no display needed. A .gif is a film of a marched solution.
+            A .png, .pdf, .svg or .jpg file to write. No display is needed for that. A .gif file gets an animation of
+            a time-dependent solution.
 
         Returns
         -------
@@ -85,17 +106,26 @@ class Solution(Approximation):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(FitStatistics, Solution):
-    """A `Solution` at the best parameters, which are in `parameters`. `fit` makes one.
+    """The `Solution` at the best-fitting parameters, with their uncertainties. `fit` returns one.
+
+    The fitted values are in `parameters`.
 
     Attributes
     ----------
-    standard_errors, confidence_intervals, correlations : dict
-        By fitted parameter. The intervals are of 95%; an error is infinite if the data cannot identify it.
-    misfit, reduced_chi_square : float
-        The root mean square of model minus data; the second is None unless uncertainties were stated.
+    standard_errors : dict
+        The standard error of each fitted parameter. It is infinite if the data cannot identify the parameter.
+    confidence_intervals : dict
+        The 95% confidence interval of each fitted parameter, as [low, high].
+    correlations : dict
+        The correlation of each pair of fitted parameters, as in `correlations["a"]["b"]`.
+    misfit : float
+        The root mean square of the model minus the data.
+    reduced_chi_square : float or None
+        Chi-square divided by the degrees of freedom. It is None unless the uncertainties of the data were stated.
     rows_used, rows_skipped : int
+        The numbers of rows of the data that were used and that were skipped.
     experiments : list of Solution
-        One for each experiment, if the data has several; the fit itself is then the first.
+        One solution for each experiment, if the data has several. The fit itself then evaluates as the first.
 
     Examples
     --------
@@ -110,45 +140,51 @@ class Fit(FitStatistics, Solution):
 
     @property
     def members(self) -> Sequence[Solution]:
+        """The solution of each experiment, if the data has several. Otherwise this is empty."""
         return self.experiments
 
     def summary(self) -> dict[str, Any]:
-        several = {"experiments": [each.summary() for each in self.experiments]} if self.experiments else {}
-        return {**super().summary(), **{key: getattr(self, key) for key in STATISTICS}, **several}
+        """Return the summary of the solution, with the fit's statistics and a summary of each experiment."""
+        summary = super().summary()
+        for name in STATISTIC_NAMES:
+            summary[name] = getattr(self, name)
+        if self.experiments:
+            summary["experiments"] = [experiment.summary() for experiment in self.experiments]
+        return summary
 
     def describe(self) -> list[str]:
-        lines = [
-            f"{name} = {self.parameters[name]:.8g} +/- {error:.2g} (95%: {low:.6g} to {high:.6g})"
-            for (name, error), (low, high) in zip(
-                self.standard_errors.items(), self.confidence_intervals.values(), strict=True
-            )
-        ]
-        lines += [
-            f"correlation of {a} and {b}: {r:.3f}"
-            for a, row in self.correlations.items()
-            for b, r in row.items()
-            if a < b
-        ]
-        for label, each in zip(labels_of(self.experiments), self.experiments, strict=True):
-            lines.append(f"experiment at {label}" + "".join(f", {k} = {v:.8g}" for k, v in each.numbers.items()))
-        chi_square = "" if self.reduced_chi_square is None else f", reduced chi-square {self.reduced_chi_square:.3g}"
-        return [
-            *super().describe(),
-            *lines,
-            f"misfit {self.misfit:.3g}{chi_square}; {self.rows_used} rows used, {self.rows_skipped} skipped",
-        ]
+        """Return the verdict, the fitted parameters and the statistics as lines of text."""
+        lines = super().describe()
+        for name, error in self.standard_errors.items():
+            low, high = self.confidence_intervals[name]
+            lines.append(f"{name} = {self.parameters[name]:.8g} +/- {error:.2g} (95%: {low:.6g} to {high:.6g})")
+        for first, row in self.correlations.items():
+            for second, correlation in row.items():
+                if first < second:
+                    lines.append(f"correlation of {first} and {second}: {correlation:.3f}")
+        for label, experiment in zip(distinguishing_labels(self.experiments), self.experiments, strict=True):
+            numbers = "".join(f", {name} = {value:.8g}" for name, value in experiment.numbers.items())
+            lines.append(f"experiment at {label}{numbers}")
+        quality = f"misfit {self.misfit:.3g}"
+        if self.reduced_chi_square is not None:
+            quality += f", reduced chi-square {self.reduced_chi_square:.3g}"
+        lines.append(f"{quality}; {self.rows_used} rows used, {self.rows_skipped} skipped")
+        return lines
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Spectrum(Solution):
-    """Eigenvalues and their modes, with one verdict. `eigen` makes one. As a `Solution` it is the first mode.
+    """The eigenvalues and modes of a problem, with one verdict for them all. `eigen` returns one.
+
+    When it is used as a `Solution`, it evaluates as its first mode.
 
     Attributes
     ----------
     eigenvalues : ndarray
-        With multiplicity; the lowest first, or the nearest.
+        A repeated eigenvalue is listed once for each of its modes. The lowest comes first, or the nearest to `near`
+        if that was given.
     modes : list of Solution
-        The integral of the square of each is 1.
+        The mode of each eigenvalue, scaled so that the integral of its squared magnitude is 1.
 
     Examples
     --------
@@ -162,25 +198,30 @@ class Spectrum(Solution):
 
     @property
     def eigenvalues(self) -> Array:
-        """With multiplicity, in the order of `modes`."""
-        return np.array([mode.parameters[str(self.problem.structure.eigenvalue)] for mode in self.modes])
+        """The eigenvalue of each mode, in the order of `modes`."""
+        name = str(self.problem.structure.eigenvalue)
+        return np.array([mode.parameters[name] for mode in self.modes])
 
     @property
     def members(self) -> Sequence[Solution]:
+        """The modes."""
         return self.modes
 
     @property
     def numbers(self) -> dict[str, complex]:
-        return {
-            f"{self.problem.structure.eigenvalue}_{k}": value for k, value in enumerate(self.eigenvalues.tolist(), 1)
-        }
+        """The eigenvalues, under names such as "lambda_1" and "lambda_2"."""
+        name = self.problem.structure.eigenvalue
+        return {f"{name}_{number}": value for number, value in enumerate(self.eigenvalues.tolist(), 1)}
 
     def summary(self) -> dict[str, Any]:
+        """Return the summary of the solution, with the list of eigenvalues."""
         return {**super().summary(), "eigenvalues": self.eigenvalues.tolist()}
 
 
 def load_solution(path: PathLike) -> Solution:
-    """The `Solution`, `Fit` or `Spectrum` that any release stored in the .npz file at `path`. Opening one runs no code.
+    """Read the `Solution`, `Fit` or `Spectrum` that is stored in the .npz file at `path`.
+
+    Files from all earlier releases can be read. Opening a file never runs code from it.
 
     Examples
     --------
@@ -191,7 +232,9 @@ def load_solution(path: PathLike) -> Solution:
     1.0
     """
     fields = archive.load(path)
-    members = [Solution(**each) for each in fields.pop("members")]
+    members = [Solution(**member_fields) for member_fields in fields.pop("members")]
     if members and fields["problem"].eigen:
         return Spectrum(**fields, modes=members)
-    return Fit(**fields, experiments=members) if "series" in fields else Solution(**fields)
+    if "series" in fields:
+        return Fit(**fields, experiments=members)
+    return Solution(**fields)

@@ -1,31 +1,52 @@
-"""`Sweep`: the solutions over a grid of parameter values, and what they predict for a new value."""
+"""`Sweep` holds the solutions over a grid of parameter values, and predicts a layout of kernels for new values.
+
+The prediction is a local linear regression of each hyperparameter on the swept parameters. It is a least-squares fit
+over the nearest converged points, with each point's row weighted by the inverse of its distance.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from kapi_sym.arrays import Array
 from kapi_sym.errors import ProblemError
 from kapi_sym.files import PathLike
 from kapi_sym.results.plots.sweep_plot import plot_sweep
 from kapi_sym.results.solution import Solution
 
-_NEIGHBOURS = 3  # per swept parameter, in a regression
+# The regression uses this many of the nearest points for each swept parameter.
+_NEIGHBORS_PER_PARAMETER = 3
+# A positive parameter is taken on a logarithmic scale if its largest value is at least this multiple of its smallest.
+_LOG_SCALE_RATIO = 10
+# This is added to each scaled distance, so that a point at exactly the requested values has a finite weight.
+_MIN_DISTANCE = 1e-9
+# The regression ignores singular values below this fraction of the largest, as when all neighbours lie on one line.
+_REGRESSION_RCOND = 1e-9
+
+
+class _Neighbor(NamedTuple):
+    """A converged point of a sweep, as seen from some requested parameter values."""
+
+    solution: Solution
+    offset: Array  # Its parameter values minus the requested ones, each as a fraction of that parameter's range.
 
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """The solutions over a grid of parameter values, as a sequence. `sweep` makes one.
+    """The solutions over a grid of parameter values. `sweep` returns one.
+
+    It can be indexed and iterated like the list `solutions`.
 
     Attributes
     ----------
     points : list of dict
-        The parameter values, in order.
+        The parameter values at each point of the grid.
     solutions : list
-        A `Solution` for each, or None where the solve failed.
+        The `Solution` at each point, or None where the solve failed with an error.
     failures : dict
-        Why, by index.
+        The message of each such error, by the index of its point.
 
     Examples
     --------
@@ -44,7 +65,7 @@ class Sweep:
 
     @property
     def converged(self) -> bool:
-        """Whether every point converged."""
+        """Whether every point has a solution that converged."""
         return all(solution and solution.converged for solution in self.solutions)
 
     def __len__(self) -> int:
@@ -57,51 +78,72 @@ class Sweep:
         return self.solutions[index]
 
     def nearest(self, parameters: Mapping[str, Any]) -> Solution:
-        """The converged `Solution` that is nearest to the values in the mapping `parameters`."""
-        return self._by_distance(parameters)[0][0]
+        """Return the converged `Solution` whose point is nearest to the values in the mapping `parameters`."""
+        return self._neighbors(parameters)[0].solution
 
     def predict(self, parameters: Mapping[str, Any]) -> dict[str, float]:
-        """Hyperparameters at new values, by a linear regression over the nearest points that have the same features.
+        """Predict the hyperparameters of the kernels' layout at the values in the mapping `parameters`.
 
-        Positive parameters and all sizes are taken on log scales, so that a power law is followed exactly.
+        The prediction is a linear regression over the nearest converged points. It uses only points whose layout has
+        the same features as that of the nearest. Sizes, such as spacings, are taken on a logarithmic scale. So are
+        positive parameters that span a factor of ten or more. A power law between those is then followed exactly.
         """
-        ranked = self._by_distance(parameters)
-        first = ranked[0][0].hyperparameters
-        ranked = [pair for pair in ranked if pair[0].hyperparameters.keys() == first.keys()][
-            : _NEIGHBOURS * len(self.points[0])
-        ]
-        offsets = np.array([offset for _, offset in ranked])
-        weights = 1 / (np.linalg.norm(offsets, axis=1) + 1e-9)
-        middle = weights**2 @ offsets / (weights @ weights)
+        neighbors = self._neighbors(parameters)
+        nearest = neighbors[0].solution.hyperparameters
+        neighbors = [other for other in neighbors if other.solution.hyperparameters.keys() == nearest.keys()]
+        neighbors = neighbors[: _NEIGHBORS_PER_PARAMETER * len(self.points[0])]
+        offsets = np.array([neighbor.offset for neighbor in neighbors])
         predicted = {}
-        for name in first:
-            values = np.array([solution.hyperparameters[name] for solution, _ in ranked])
-            log = (values > 0).all() and not name.endswith(".place") and not name.startswith("mu")
-            values = np.log(values) if log else values
-            mean = weights**2 @ values / (weights @ weights)
-            slopes = np.linalg.lstsq((offsets - middle) * weights[:, None], (values - mean) * weights, rcond=1e-9)[0]
-            value = mean - middle @ slopes
-            predicted[name] = first[name] if not np.ptp(values) else float(np.exp(value) if log else value)
+        for name in nearest:
+            values = np.array([neighbor.solution.hyperparameters[name] for neighbor in neighbors])
+            # The names of positions end in ".place" in the graded distribution, and begin with "mu" in the paper's.
+            is_position = name.endswith(".place") or name.startswith("mu")
+            is_logarithmic = (values > 0).all() and not is_position
+            if is_logarithmic:
+                values = np.log(values)
+            value = _regress_to_origin(offsets, values)
+            if not np.ptp(values):  # A hyperparameter that does not vary is copied, so that rounding cannot change it.
+                predicted[name] = nearest[name]
+            else:
+                predicted[name] = float(np.exp(value) if is_logarithmic else value)
         return predicted
 
     def plot(self, path: PathLike | None = None) -> Any:
-        """Draw each output, constant or eigenvalue against the first parameter. `path` is as for a `Solution`."""
+        """Draw each output, unknown constant or eigenvalue against the first swept parameter, and return the figure.
+
+        `path` is a .png, .pdf, .svg or .jpg file to write. This needs the `plot` extra.
+        """
         return plot_sweep(self.points, self.solutions, path)
 
-    def _by_distance(self, parameters: Mapping[str, Any]) -> list[tuple[Solution, Any]]:
-        names, asked = list(self.points[0]), {getattr(key, "name", key): value for key, value in parameters.items()}
-        if missing := [name for name in names if name not in asked]:
-            raise ProblemError(f"the sweep ran over {missing[0]}; give a value for it")
-        table = np.array([[point[name] for name in names] for point in [*self.points, asked]]).real
-        # A parameter that is a place, such as a source's, moves its feature linearly; one that spans decades does not.
-        decades = (table > 0).all(axis=0) & (table.max(axis=0) >= 10 * table.min(axis=0))
-        table[:, decades] = np.log(table[:, decades])
+    def _neighbors(self, parameters: Mapping[str, Any]) -> list[_Neighbor]:
+        """Return all converged points, in order of their scaled distance from the values in `parameters`."""
+        names = list(self.points[0])
+        requested = {getattr(key, "name", key): value for key, value in parameters.items()}
+        for name in names:
+            if name not in requested:
+                raise ProblemError(f"the sweep ran over {name}; give a value for it")
+        # This has a row for each point, and a last row for the requested values.
+        table = np.array([[point[name] for name in names] for point in [*self.points, requested]]).real
+        # A parameter that is a position, such as that of a source, moves its feature linearly. One that spans decades
+        # does not, and is taken on a logarithmic scale.
+        spans_decades = (table > 0).all(axis=0) & (table.max(axis=0) >= _LOG_SCALE_RATIO * table.min(axis=0))
+        table[:, spans_decades] = np.log(table[:, spans_decades])
         offsets = (table[:-1] - table[-1]) / np.maximum(np.ptp(table, axis=0), 1e-300)
-        good = [
-            (solution, offset)
-            for solution, offset in zip(self.solutions, offsets, strict=True)
-            if solution and solution.converged
-        ]
-        if not good:
+        neighbors = []
+        for solution, offset in zip(self.solutions, offsets, strict=True):
+            if solution and solution.converged:
+                neighbors.append(_Neighbor(solution, offset))
+        if not neighbors:
             raise ProblemError("no point of the sweep converged, so it predicts nothing; solve without it")
-        return sorted(good, key=lambda pair: float(np.linalg.norm(pair[1])))
+        return sorted(neighbors, key=lambda neighbor: float(np.linalg.norm(neighbor.offset)))
+
+
+def _regress_to_origin(offsets: Array, values: Array) -> Any:
+    """Fit a linear function to `values` at the (points, parameters) `offsets`, and return its value at offset zero."""
+    weights = 1 / (np.linalg.norm(offsets, axis=1) + _MIN_DISTANCE)
+    # The fitted function passes through the weighted means, so only its slopes need the least-squares solve.
+    mean_offset = weights**2 @ offsets / (weights @ weights)
+    mean_value = weights**2 @ values / (weights @ weights)
+    matrix = (offsets - mean_offset) * weights[:, None]
+    slopes = np.linalg.lstsq(matrix, (values - mean_value) * weights, rcond=_REGRESSION_RCOND)[0]
+    return mean_value - mean_offset @ slopes

@@ -1,4 +1,8 @@
-"""A solution to a file, by its extension: stored whole as .npz, or sampled as .csv or .vtu."""
+"""This module writes a solution to a file, in the format that the file's extension names.
+
+An .npz file holds the whole solution (see `storage/archive.py`). A .csv or .vtu file holds the values of the unknowns
+on a grid that is finer wherever the kernels are narrow. VTU is VTK's format for unstructured grids.
+"""
 
 import csv
 import itertools
@@ -20,12 +24,19 @@ from kapi_sym.results.approximation import Approximation
 from kapi_sym.results.storage import archive
 
 FORMATS = (".npz", ".csv", ".vtu")
-# The corners of a cell in VTK's order, as indices into the corners in C order.
-_CELLS = {1: ("line", [0, 1]), 2: ("quad", [0, 2, 3, 1]), 3: ("hexahedron", [0, 4, 6, 2, 1, 5, 7, 3])}
+# For each number of coordinates, this gives meshio's name for the type of cell, and the order of its corners. VTK's
+# order goes round each face. It is given as indices into the corners in C order, where the last coordinate is fastest.
+_VTK_CELLS = {1: ("line", [0, 1]), 2: ("quad", [0, 2, 3, 1]), 3: ("hexahedron", [0, 4, 6, 2, 1, 5, 7, 3])}
+# A spreadsheet would run text that begins with one of these as a formula.
+_FORMULA_PREFIXES = ("=", "+", "-", "@")
 
 
 def check_target(path: PathLike, formats: Sequence[str], dimension: int = 1) -> str:
-    """The file's format. Asked before a solve too, so that no work is lost to a slip in the path."""
+    """Check that `path` can be written and that its extension is among `formats`. Return the extension in lower case.
+
+    `dimension` is the problem's number of coordinates. The command line calls this before it solves, so that a mistake
+    in the path does not waste the solve.
+    """
     suffix = Path(path).suffix.lower()
     if suffix not in formats:
         raise StorageError(f"{path}: {unknown_choice('file type', suffix, formats)}")
@@ -34,70 +45,105 @@ def check_target(path: PathLike, formats: Sequence[str], dimension: int = 1) -> 
     require_writable(path)
     if suffix == ".vtu":
         import_extra("meshio", "vtu")
-        if dimension not in _CELLS:
+        if dimension not in _VTK_CELLS:
             raise StorageError(f"{path}: VTU holds at most three coordinates; write .csv or .npz")
     return suffix
 
 
 def save(solution: Approximation, path: PathLike, points: Array | None = None) -> None:
-    """`points` are where a .csv is sampled; by default it follows the kernels."""
+    """Write the solution to `path`. For a .csv file, the (points, coordinates) `points` replace the default grid."""
     suffix = check_target(path, FORMATS, len(solution.problem.coordinates))
     if suffix == ".npz":
         archive.save(solution, path)
     elif suffix == ".csv":
-        write_text(path, values_csv(solution, dense_points(solution.ansatz) if points is None else points))
+        if points is None:
+            points = dense_points(solution.ansatz)
+        write_text(path, values_csv(solution, points))
     else:
         _write_vtu(solution, path)
 
 
 def real_columns(solution: Approximation, points: Array) -> dict[str, Array]:
+    """Return the values of the unknowns at `points` as real arrays by label, with NaN outside the domain.
+
+    A complex unknown p gives "re(p)" and "im(p)". An eigenproblem gives the columns of every mode, as "u 1", "u 2".
+    """
     columns: dict[str, Array] = {}
     if solution.members and solution.problem.eigen:
-        modes = enumerate(solution.members, 1)
-        return {f"{name} {k}": values for k, mode in modes for name, values in real_columns(mode, points).items()}
-    for name, jet in solution.problem.structure.scope.unknowns.items():
-        values = solution.evaluate(jet, points, outside="nan")
-        columns |= (
-            {f"re({name})": values.real, f"im({name})": values.imag} if np.iscomplexobj(values) else {name: values}
-        )
+        for number, mode in enumerate(solution.members, 1):
+            for label, values in real_columns(mode, points).items():
+                columns[f"{label} {number}"] = values
+        return columns
+    for name, unknown in solution.problem.structure.scope.unknowns.items():
+        values = solution.evaluate(unknown, points, outside="nan")
+        if np.iscomplexobj(values):
+            columns[f"re({name})"] = values.real
+            columns[f"im({name})"] = values.imag
+        else:
+            columns[name] = values
     return columns
 
 
 def values_csv(solution: Approximation, points: Array) -> str:
+    """Return CSV text with one row for each point: its coordinates, and then the values of the unknowns."""
     columns = real_columns(solution, points)
     return csv_text([*solution.problem.coordinates, *columns], np.column_stack([points, *columns.values()]).tolist())
 
 
 def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    def cell(value: Any) -> Any:
-        if isinstance(value, str):  # a spreadsheet would run text that starts like a formula
-            return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
-        return "" if isinstance(value, float) and math.isnan(value) else value
-
-    # The writer quotes only the line breaks that its own terminator has, so it is given both, and one is removed.
+    """Return a table as CSV text that is safe to open in a spreadsheet. Each line ends with a line feed."""
+    # Python's writer quotes a cell only for the line-break characters that are in its line terminator. So it is given
+    # both characters, and the carriage return is then removed from the end of each line.
     lines: list[str] = []
     writer = csv.writer(SimpleNamespace(write=lines.append), lineterminator="\r\n")
-    writer.writerows(map(cell, row) for row in itertools.chain([header], rows))
+    writer.writerows(map(_csv_cell, row) for row in itertools.chain([header], rows))
     return "".join(line.removesuffix("\r\n") + "\n" for line in lines)
 
 
+def _csv_cell(value: Any) -> Any:
+    """Return what to write for a value. NaN becomes empty, and text that looks like a formula gets an apostrophe."""
+    if isinstance(value, str) and value.lstrip().startswith(_FORMULA_PREFIXES):
+        return f"'{value}"
+    if isinstance(value, float) and math.isnan(value):
+        return ""
+    return value
+
+
 def _write_vtu(solution: Approximation, path: PathLike) -> None:
+    """Write the unknowns on those cells of the sampling grid whose corners are all in the domain."""
     meshio = import_extra("meshio", "vtu")
+    geometry = solution.problem.geometry
     axes = grid_axes(solution.ansatz)
-    points, (kind, order) = product(axes), _CELLS[len(axes)]
-    index = np.arange(len(points)).reshape([len(axis) for axis in axes])
-    corners = [index[cut].ravel() for cut in itertools.product((slice(-1), slice(1, None)), repeat=len(axes))]
-    cells = np.column_stack(corners)[:, order]
-    cells = cells[solution.problem.geometry.admit(points)[1][cells].all(axis=1)]
-    kept, cells = np.unique(cells, return_inverse=True)
-    padded, geometry = np.pad(points[kept], ((0, 0), (0, 3 - len(axes)))), solution.problem.geometry
-    padded[:, geometry.space] = to_section(geometry, padded[:, geometry.space])
-    # meshio writes a name as it is, in the locale's encoding, so anything beyond ASCII goes as an XML reference.
-    data = {
-        re.sub(r'[<>&"]', "_", name).encode("ascii", "xmlcharrefreplace").decode(): values
-        for name, values in real_columns(solution, points[kept]).items()
-    }
-    with replacing(path) as scratch:
-        meshio.write(
-            scratch, meshio.Mesh(padded, [(kind, cells.reshape(-1, len(order)))], point_data=data), file_format="vtu"
-        )
+    cell_type, corner_order = _VTK_CELLS[len(axes)]
+    grid_points = product(axes)
+    cells = _grid_cells([len(axis) for axis in axes])[:, corner_order]
+    _, inside = geometry.admit(grid_points)
+    cells = cells[inside[cells].all(axis=1)]
+    # Keep only the points that those cells use, and number them afresh.
+    used, cells = np.unique(cells, return_inverse=True)
+    cells = cells.reshape(-1, len(corner_order))
+    points = grid_points[used]
+
+    # VTK needs three coordinates. Polar and spherical coordinates are converted to Cartesian ones.
+    positions = np.pad(points, ((0, 0), (0, 3 - len(axes))))
+    positions[:, geometry.space] = to_section(geometry, positions[:, geometry.space])
+    point_data = {_xml_safe(label): values for label, values in real_columns(solution, points).items()}
+    with replacing(path) as temporary_path:
+        mesh = meshio.Mesh(positions, [(cell_type, cells)], point_data=point_data)
+        meshio.write(temporary_path, mesh, file_format="vtu")
+
+
+def _grid_cells(shape: list[int]) -> Array:
+    """Return the (cells, corners) point indices of a product grid. Points and corners are both numbered in C order."""
+    indices = np.arange(math.prod(shape)).reshape(shape)
+    lower_and_upper = (slice(-1), slice(1, None))
+    corners = [indices[selection].ravel() for selection in itertools.product(lower_and_upper, repeat=len(shape))]
+    return np.column_stack(corners)
+
+
+def _xml_safe(label: str) -> str:
+    """Replace XML's special characters by underscores, and characters beyond ASCII by XML character references.
+
+    meshio writes a label without escaping it, and in the encoding of the locale.
+    """
+    return re.sub(r'[<>&"]', "_", label).encode("ascii", "xmlcharrefreplace").decode()

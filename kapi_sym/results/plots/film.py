@@ -1,4 +1,8 @@
-"""A marched solution as an animated GIF, on scales that stay fixed from frame to frame."""
+"""This module writes a time-dependent solution as an animated GIF.
+
+The frames are evenly spaced in time. They are all computed first, so that the axes and the colour scales can stay fixed
+from frame to frame. A 1D solution is shown as curves, and any other as colour maps over two coordinates.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,15 +14,35 @@ from kapi_sym.errors import KapiError, import_extra
 from kapi_sym.model.problem import Problem
 from kapi_sym.outputs.sampling import axis_samples
 from kapi_sym.results.approximation import Approximation
-from kapi_sym.results.plots.panels import add_panels, drawn, label_plane, plane_points, shown_axes, with_mirror
+from kapi_sym.results.plots.panels import (
+    COLORBAR_HEIGHT,
+    GRID_OPACITY,
+    TITLE_FONT_SIZE,
+    add_mirror_image,
+    add_panels,
+    label_map,
+    map_axes,
+    map_points,
+    map_positions,
+)
 from kapi_sym.results.writing import real_columns
 
-_FRAMES, _MILLISECONDS = 48, 80
-_CURVE_SAMPLES, _MAP_SAMPLES = 800, 90
+_FRAME_COUNT = 48
+_MILLISECONDS_PER_FRAME = 80
+# A frame has at most this many samples along a curve, or along each axis of a map. These numbers and the resolution
+# are lower than those of a still picture.
+_CURVE_SAMPLES = 800
+_MAP_SAMPLES = 90
 _DOTS_PER_INCH = 80
+# An axis or a colour scale extends beyond the values by this fraction of their range, at each end.
+_SCALE_MARGIN = 0.04
+
+# A function that updates the figure to a frame. It takes the index of the frame, and a suffix for the panels' titles.
+ShowFrame = Callable[[int, str], None]
 
 
 def check_film(problem: Problem, kind: str) -> None:
+    """Raise `KapiError` unless the problem has both space and time, and the kind of plot is "solution"."""
     if problem.geometry.time is None or not problem.geometry.space:
         raise KapiError("a film needs a problem in space and time; write a .png")
     if kind != "solution":
@@ -26,72 +50,89 @@ def check_film(problem: Problem, kind: str) -> None:
 
 
 def write_film(figure: Any, solution: Approximation, path: Any) -> None:
-    """The figure is left at the last frame."""
+    """Draw every frame into the empty `figure` in turn, and write the GIF. The figure is left at the last frame."""
     geometry = solution.problem.geometry
-    first, last = geometry.box[geometry.time or 0, :: -1 if solution.problem.marches_backward else 1]
-    times = np.linspace(first, last, _FRAMES)
-    show = (_curves if len(geometry.space) == 1 else _maps)(figure, solution, times)
+    assert geometry.time is not None
+    start, end = geometry.box[geometry.time]
+    if solution.problem.marches_backward:
+        start, end = end, start
+    times = np.linspace(start, end, _FRAME_COUNT)
+    if len(geometry.space) == 1:
+        show_frame = _set_up_curves(figure, solution, times)
+    else:
+        show_frame = _set_up_maps(figure, solution, times)
+
     canvas = import_extra("matplotlib.backends.backend_agg", "plot").FigureCanvasAgg(figure)
-    image, frames = import_extra("PIL.Image", "plot"), []
+    pillow_image = import_extra("PIL.Image", "plot")
     figure.set_dpi(_DOTS_PER_INCH)
-    for k, time in enumerate(times):
-        show(k, f", {geometry.names[geometry.time or 0]} = {time:.4g}")
+    frames = []
+    for index, time in enumerate(times):
+        show_frame(index, f", {geometry.names[geometry.time]} = {time:.4g}")
         canvas.draw()
-        figure.set_layout_engine("none")  # or the panels would move with their titles
-        frames.append(image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
-    frames[0].save(path, "GIF", save_all=True, append_images=frames[1:], duration=_MILLISECONDS, loop=0)
+        # Freeze the layout after the first frame. Otherwise the panels would move as their titles change.
+        figure.set_layout_engine("none")
+        frames.append(pillow_image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
+    frames[0].save(path, "GIF", save_all=True, append_images=frames[1:], duration=_MILLISECONDS_PER_FRAME, loop=0)
 
 
-def _frames(solution: Approximation, points: Array, times: Array) -> dict[str, Array]:
-    """By quantity, (time, point)."""
-    every = np.tile(points, (len(times), 1))
-    every[:, solution.problem.geometry.time] = times.repeat(len(points))
-    return {label: values.reshape(len(times), -1) for label, values in real_columns(solution, every).items()}
+def _sample_frames(solution: Approximation, points: Array, times: Array) -> dict[str, Array]:
+    """Return the (times, points) values of each real column of the solution, by label.
+
+    `points` has a column for every coordinate. Its column for time is replaced by each of `times` in turn.
+    """
+    all_points = np.tile(points, (len(times), 1))
+    all_points[:, solution.problem.geometry.time] = times.repeat(len(points))
+    return {label: values.reshape(len(times), -1) for label, values in real_columns(solution, all_points).items()}
 
 
-def _limits(values: Array) -> tuple[float, float]:
+def _scale_limits(values: Array) -> tuple[float, float]:
+    """Return limits that hold all the finite values, with a margin. If the values do not vary, the margin is 1."""
     finite = values[np.isfinite(values)]
     low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 0.0)
-    margin = 0.04 * (high - low) or 1.0
+    margin = _SCALE_MARGIN * (high - low) or 1.0
     return low - margin, high + margin
 
 
-def _curves(figure: Any, solution: Approximation, times: Array) -> Callable[[int, str], None]:
+def _set_up_curves(figure: Any, solution: Approximation, times: Array) -> ShowFrame:
+    """Add a panel with a curve for each quantity of a 1D solution, and return the function that updates them."""
     (axis,) = solution.problem.geometry.space
     x = axis_samples(solution.ansatz, axis, _CURVE_SAMPLES)
-    named = _frames(solution, np.column_stack([x, x]), times)
-    panels = add_panels(figure, len(named))
-    for panel, values in zip(panels, named.values(), strict=True):
-        panel.plot(x, values[0])
-        panel.set(xlabel=solution.problem.coordinates[axis], xlim=x[[0, -1]], ylim=_limits(values))
-        panel.grid(alpha=0.3)
+    # Both columns are x, because the one for time is overwritten, whichever it is.
+    frames_by_label = _sample_frames(solution, np.column_stack([x, x]), times)
+    panels = add_panels(figure, len(frames_by_label))
+    for panel, frames in zip(panels, frames_by_label.values(), strict=True):
+        panel.plot(x, frames[0])
+        panel.set(xlabel=solution.problem.coordinates[axis], xlim=x[[0, -1]], ylim=_scale_limits(frames))
+        panel.grid(alpha=GRID_OPACITY)
 
-    def show(k: int, when: str) -> None:
-        for panel, (label, values) in zip(panels, named.items(), strict=True):
-            panel.lines[0].set_ydata(values[k])
-            panel.set_title(label + when, fontsize=10)
+    def show_frame(index: int, title_suffix: str) -> None:
+        for panel, (label, frames) in zip(panels, frames_by_label.items(), strict=True):
+            panel.lines[0].set_ydata(frames[index])
+            panel.set_title(label + title_suffix, fontsize=TITLE_FONT_SIZE)
 
-    return show
+    return show_frame
 
 
-def _maps(figure: Any, solution: Approximation, times: Array) -> Callable[[int, str], None]:
-    x, y = (axis_samples(solution.ansatz, axis, _MAP_SAMPLES) for axis in shown_axes(solution))
-    flat = _frames(solution, plane_points(solution, x, y)[0], times)
+def _set_up_maps(figure: Any, solution: Approximation, times: Array) -> ShowFrame:
+    """Add a panel with a colour map for each quantity, and return the function that updates them."""
     geometry = solution.problem.geometry
-    named = {
-        label: np.array([with_mirror(geometry, frame.reshape(len(x), len(y)).T) for frame in values])
-        for label, values in flat.items()
-    }
-    panels = add_panels(figure, len(named))
-    for panel, grids in zip(panels, named.values(), strict=True):
-        picture = panel.pcolormesh(*drawn(geometry, x, y), grids[0], shading="gouraud")
-        picture.set_clim(*_limits(grids))
-        figure.colorbar(picture, ax=panel, shrink=0.85)
-        label_plane(panel, solution)
+    x, y = (axis_samples(solution.ansatz, axis, _MAP_SAMPLES) for axis in map_axes(solution))
+    points, _ = map_points(solution, x, y)
+    grids_by_label = {}
+    for label, frames in _sample_frames(solution, points, times).items():
+        grids_by_label[label] = np.array(
+            [add_mirror_image(geometry, frame.reshape(len(x), len(y)).T) for frame in frames]
+        )
+    panels = add_panels(figure, len(grids_by_label))
+    for panel, grids in zip(panels, grids_by_label.values(), strict=True):
+        mesh = panel.pcolormesh(*map_positions(geometry, x, y), grids[0], shading="gouraud")
+        mesh.set_clim(*_scale_limits(grids))
+        figure.colorbar(mesh, ax=panel, shrink=COLORBAR_HEIGHT)
+        label_map(panel, solution)
 
-    def show(k: int, when: str) -> None:
-        for panel, (label, grids) in zip(panels, named.items(), strict=True):
-            panel.collections[0].set_array(np.ma.masked_invalid(grids[k]))
-            panel.set_title(label + when, fontsize=10)
+    def show_frame(index: int, title_suffix: str) -> None:
+        for panel, (label, grids) in zip(panels, grids_by_label.items(), strict=True):
+            panel.collections[0].set_array(np.ma.masked_invalid(grids[index]))
+            panel.set_title(label + title_suffix, fontsize=TITLE_FONT_SIZE)
 
-    return show
+    return show_frame

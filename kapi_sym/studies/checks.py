@@ -1,4 +1,13 @@
-"""The checks that are made on a finished solution."""
+"""This module applies the final checks to a solution, after the solver has given its own verdict.
+
+The checks look for faults that a small residual at the solver's points does not reveal:
+
+- A time-dependent solution may break a bound under `assume`, or cross a pole of the equations.
+- The quadrature of a steady solve may have missed a peak or a switch of an integrand.
+- The solution may need values of a table beyond the table's first or last row.
+
+A fault makes the solution not converged. A solution that is far from the user's guess only gets a note.
+"""
 
 from typing import Any
 
@@ -6,6 +15,7 @@ from kapi_sym.causes import Cause, Kind
 from kapi_sym.discretization.ansatz.trajectory import Trajectory
 from kapi_sym.language.calculus import jets_of
 from kapi_sym.language.tabulated import Tabulated, lookups
+from kapi_sym.model.problem import Problem
 from kapi_sym.studies.guesses import notes_on_guess
 from kapi_sym.studies.solved import Solved
 from kapi_sym.verdict.admissibility import is_restricted, violation_in_time
@@ -14,38 +24,59 @@ from kapi_sym.verdict.status import CONVERGED, DIVERGED, OUTSIDE_TABLE, UNDER_RE
 from kapi_sym.verdict.table_ranges import beyond_tables
 
 
-def checked(solved: Solved, guess: Any) -> Solved:
-    """`guess` is the user's argument of `solve`."""
-    solved = _within_tables(_between_points(solved))
-    return solved.changed(notes=[*solved.solution.notes, *notes_on_guess(solved.solution, guess)])
+def apply_final_checks(solved: Solved, guess: Any) -> Solved:
+    """Return the solution with its verdict and notes updated. `guess` is the argument that the user gave to `solve`."""
+    solved = _check_between_points(solved)
+    solved = _check_tables(solved)
+    return solved.with_fields(notes=[*solved.solution.notes, *notes_on_guess(solved.solution, guess)])
 
 
-def _between_points(solved: Solved) -> Solved:
-    """What a small residual at the solver's own points does not show. A steady search checks the bounds itself."""
+def _check_between_points(solved: Solved) -> Solved:
+    """Check a converged solution: its bounds and poles if it is time-dependent, and its integrands if it is steady.
+
+    The bounds and poles of a steady solution are not checked here, because the steady search does that itself.
+    """
     solution = solved.solution
-    ansatz, tol = solution.ansatz, solution.problem.tol
     if not solution.converged:
         return solved
+    ansatz = solution.ansatz
+    tol = solution.problem.tol
     if isinstance(ansatz, Trajectory):
-        if is_restricted(ansatz.instance) and (found := violation_in_time(ansatz, tol, solution.promised)):
-            return solved.declined(found.status, found.cause)
-    elif fault := stepped_over(ansatz, tol):
-        return solved.declined(UNDER_RESOLVED, Cause(Kind.RESOLUTION, fault))
-    return solved
-
-
-def _within_tables(solved: Solved) -> Solved:
-    """An answer that needs a table beyond its rows is none."""
-    solution, problem = solved.solution, solved.solution.problem
-    others = [*problem.formulas.values(), *(output.expression for output in problem.outputs.values())]
-    if not (problem.structure.tables or lookups(*others)):
+        if is_restricted(ansatz.instance):
+            violation = violation_in_time(ansatz, tol, solution.promised)
+            if violation:
+                return solved.as_unconverged(violation.status, violation.cause)
         return solved
-    if fault := solution.status in (CONVERGED, UNDER_RESOLVED) and beyond_tables(solution.ansatz, problem.tol):
-        text = "; besides, ".join(filter(None, [fault, solution.message]))
-        return solved.declined(OUTSIDE_TABLE, Cause(Kind.TABLE, text))
-    calls = {call for each in problem.structure.equations for call in each.atoms(Tabulated) if jets_of(call)}
-    kinked = sorted(call.table.name for call in calls if call.table.interpolation == "linear" and len(call.table.x) > 2)
-    if kinked and solution.cause and solution.status in (UNDER_RESOLVED, DIVERGED) and not solved.interrupted:
-        mend = f'the kinks of the table {kinked[0]} may be the cause, and interpolation = "cubic" has none'
-        return solved.declined(solution.status, solution.cause.followed_by(mend), solution.error_estimate)
+    missed_feature = stepped_over(ansatz, tol)
+    if missed_feature:
+        return solved.as_unconverged(UNDER_RESOLVED, Cause(Kind.RESOLUTION, missed_feature))
     return solved
+
+
+def _check_tables(solved: Solved) -> Solved:
+    """Reject a solution that needs a table beyond its rows. If a solve failed, name a table that may be the cause."""
+    solution = solved.solution
+    problem = solution.problem
+    formulas_and_outputs = [*problem.formulas.values(), *(output.expression for output in problem.outputs.values())]
+    if not (problem.structure.tables or lookups(*formulas_and_outputs)):
+        return solved
+    if solution.status in (CONVERGED, UNDER_RESOLVED):
+        out_of_range = beyond_tables(solution.ansatz, problem.tol)
+        if out_of_range:
+            text = "; besides, ".join(filter(None, [out_of_range, solution.message]))
+            return solved.as_unconverged(OUTSIDE_TABLE, Cause(Kind.TABLE, text))
+    kinked = _kinked_tables_of_unknowns(problem)
+    if kinked and solution.cause and solution.status in (UNDER_RESOLVED, DIVERGED) and not solved.interrupted:
+        hint = f'the kinks of the table {kinked[0]} may be the cause, and interpolation = "cubic" has none'
+        return solved.as_unconverged(solution.status, solution.cause.followed_by(hint), solution.error_estimate)
+    return solved
+
+
+def _kinked_tables_of_unknowns(problem: Problem) -> list[str]:
+    """Return the sorted names of the piecewise linear tables whose argument in an equation holds an unknown."""
+    names = set()
+    for equation in problem.structure.equations:
+        for call in equation.atoms(Tabulated):
+            if jets_of(call) and call.table.interpolation == "linear" and len(call.table.x) > 2:
+                names.add(call.table.name)
+    return sorted(names)

@@ -1,4 +1,18 @@
-"""A solve with unknown constants, which may set a free end or move a narrow feature of the data."""
+"""This module solves a steady problem that has unknown constants.
+
+The steady solver finds each constant as one more column of its least-squares system. Two cases need more than that.
+
+A constant may be a *free end* of a 1D range [a, b], as in a free-boundary problem. The range is then mapped to a fixed
+one [low, high] by the linear change of variable
+
+    x = a + (s - low) * stretch,    stretch = (b - a) / (high - low),
+
+so that the constant becomes a factor in the equations. This is known as front fixing, or Landau's transformation. A
+Gaussian in s is a Gaussian in x, so the solution is mapped back exactly.
+
+A constant may also move a narrow feature of the data, such as the peak of a source. The kernels are placed for the
+values that the constants start from. So the problem is solved again from the new values, until they stop changing.
+"""
 
 import dataclasses
 from typing import Any
@@ -21,103 +35,158 @@ from kapi_sym.model.domain.infinite_ranges import least_cut_off
 from kapi_sym.model.problem import Problem, restored
 from kapi_sym.model.structure import read_fields
 from kapi_sym.results.solution import Solution
-from kapi_sym.studies.solved import Solved, Solver
+from kapi_sym.studies.solved import Solved, SolveFunction
 from kapi_sym.verdict.status import DIVERGED
 
-_MOST_READINGS = 4
-_STAYED = 10  # times tol, which is the promise of each solve
+# If the constants move features of the data, the solve is repeated at most this many times.
+_MAX_REPEATS = 4
+# A constant has stopped changing if its relative change is within this multiple of `tol`. Each solve is only
+# guaranteed to that accuracy.
+_MAX_CHANGE_IN_TOLS = 10
 
 
-def with_constants_found(solve: Solver, problem: Problem, guess: Any) -> Solved:
+def solve_with_constants(solve: SolveFunction, problem: Problem, guess: Any) -> Solved:
+    """Call `solve` until the unknown constants are found. A problem without any is solved just once.
+
+    `guess` may give starting values of the constants, by name in a mapping or as the values in an earlier solution.
+    """
     constants = problem.structure.constants
     if not constants:
         return solve(problem, guess)
-    values, guess = split_guess(guess, [symbol.name for symbol in constants])
+    start_values, guess = split_guess(guess, [symbol.name for symbol in constants])
     if isinstance(guess, Solution | Field | Continued):
-        earlier = (guess.problem if isinstance(guess, Solution) else guess.instance.problem).parameters
-        values = {symbol.name: earlier[symbol.name] for symbol in constants if symbol.name in earlier}
-    solved = _on_fixed_range(solve, problem.with_parameters(values), guess)
-    terms = [term for statement in program_of(problem).statements for term in known_terms(statement)]
-    if not any(term.has(*constants) or has_free_end(problem.structure) for term in terms):
+        earlier_problem = guess.problem if isinstance(guess, Solution) else guess.instance.problem
+        earlier_values = earlier_problem.parameters
+        start_values = {c.name: earlier_values[c.name] for c in constants if c.name in earlier_values}
+    solved = _solve_on_fixed_range(solve, problem.with_parameters(start_values), guess)
+    if not _constants_can_move_data(problem):
         return solved
-    for _ in range(_MOST_READINGS):  # the data's features were read where the constants started
-        before = solved.solution
-        if not before.converged:
+    for _ in range(_MAX_REPEATS):
+        previous = solved.solution
+        if not previous.converged:
             return solved
-        solved = _on_fixed_range(solve, before.problem, before.ansatz).after(solved)
-        if not solved.solution.converged or _have_stayed(before, solved.solution):
+        solved = _solve_on_fixed_range(solve, previous.problem, previous.ansatz).with_history_of(solved)
+        if not solved.solution.converged or _constants_agree(previous, solved.solution):
             return solved
-    text = "the constants keep moving a narrow feature of the data; guess them more closely"
-    return solved.declined(DIVERGED, Cause(Kind.ITERATION, text))
+    text = "the constants keep moving a narrow feature of the data; give them closer guesses"
+    return solved.as_unconverged(DIVERGED, Cause(Kind.ITERATION, text))
 
 
-def _have_stayed(before: Solution, after: Solution) -> bool:
-    """A constant that is about zero is measured against the range, for it may be a shift."""
-    old, new = (np.array([own.parameters[c.name] for c in own.problem.structure.constants]) for own in (before, after))
-    tol = _STAYED * after.problem.tol
-    return bool((np.abs(new - old) <= tol * np.maximum(np.abs(new), tol * after.problem.geometry.lengths.max())).all())
-
-
-def _on_fixed_range(solve: Solver, problem: Problem, guess: Any) -> Solved:
-    """A free end becomes a factor in the equations. The kernels then stretch back exactly."""
+def _constants_can_move_data(problem: Problem) -> bool:
+    """Return whether a source, coefficient or boundary datum depends on a constant, directly or through a free end."""
     structure = problem.structure
-    if not has_free_end(structure):
-        return solve(problem, guess)
-    (x,), (ends,), (fixed,) = structure.coordinates, structure.domain.ranges, problem.geometry.box
-    low, high = (sp.Rational(repr(end)) for end in fixed.tolist())
-    moved = dict(zip(ends, (low, high), strict=True))
-    ends = tuple(moved[end] if end.has(FAR) else end for end in ends)  # the cut-off of an infinite range stays
-    stretch = (ends[1] - ends[0]) / (high - low)
+    terms = [term for statement in program_of(problem).statements for term in known_terms(statement)]
+    return any(term.has(*structure.constants) or has_free_end(structure) for term in terms)
 
-    def trees(expressions: tuple[sp.Expr, ...]) -> list[Stored]:
-        position, measure = ends[0] + (x - low) * stretch, structure.scope.system.measure
-        return [Stored(to_tree(stretched(each, x, position, stretch, measure))) for each in expressions]
+
+def _constants_agree(before: Solution, after: Solution) -> bool:
+    """Return whether the constants of two solutions agree, relative to their size.
+
+    A constant that is about zero may be a shift along a coordinate, so its size is raised to a small fraction of the
+    longest range.
+    """
+    old = np.array([before.parameters[symbol.name] for symbol in before.problem.structure.constants])
+    new = np.array([after.parameters[symbol.name] for symbol in after.problem.structure.constants])
+    tolerance = _MAX_CHANGE_IN_TOLS * after.problem.tol
+    sizes = np.maximum(np.abs(new), tolerance * after.problem.geometry.lengths.max())
+    return bool((np.abs(new - old) <= tolerance * sizes).all())
+
+
+def _solve_on_fixed_range(solve: SolveFunction, problem: Problem, guess: Any) -> Solved:
+    """Call `solve` once. If the range has a free end, map the problem to a fixed range, and map its solution back."""
+    if not has_free_end(problem.structure):
+        return solve(problem, guess)
+    fixed_problem, symbolic_ends = _map_to_fixed_range(problem)
+    if isinstance(guess, Solution):
+        guess = guess.ansatz
+    elif guess is not None and not isinstance(guess, Field | Continued):
+        guess = dict(read_fields(guess, problem.structure.scope, "guess"))
+    solved = solve(fixed_problem, guess)
+
+    field = solved.solution.ansatz
+    low, high = (field.instance.constant(end).real for end in symbolic_ends)
+    is_valid_range = 0 < high - low < np.inf and _end_is_within_cut_off(problem, field)
+    if not is_valid_range:
+        text = f"the range came out as [{low:.6g}, {high:.6g}]; give a better guess of its end"
+        solved = solved.as_unconverged(DIVERGED, Cause(Kind.ITERATION, text))
+    field = _map_from_fixed_range(problem, field, use_solved_constants=is_valid_range)
+    comparisons = []
+    if is_valid_range:
+        for comparison in solved.comparisons:
+            other_field = _map_from_fixed_range(problem, comparison.ansatz, use_solved_constants=True)
+            comparisons.append(comparison._replace(ansatz=other_field))
+    solved = solved._replace(comparisons=comparisons)
+    # The stages and the hyperparameters refer to the fixed range, so they are dropped.
+    return solved.with_fields(problem=field.instance.problem, ansatz=field, stages=[], hyperparameters={})
+
+
+def _map_to_fixed_range(problem: Problem) -> tuple[Problem, tuple[sp.Expr, ...]]:
+    """Restate a 1D problem on the range that it has at the current values of its constants.
+
+    Return the new problem, and the two ends of the true range as expressions in the constants. The new coordinate has
+    the name of the old one. The new problem has no outputs and no exact solution.
+    """
+    structure = problem.structure
+    (x,) = structure.coordinates
+    (stated_ends,) = structure.domain.ranges
+    (current_range,) = problem.geometry.box
+    low, high = (sp.Rational(repr(end)) for end in current_range.tolist())
+    fixed_end_of = dict(zip(stated_ends, (low, high), strict=True))
+    # The cut-off of an infinite range is not solved for, so it stays at its current value.
+    ends = tuple(fixed_end_of[end] if end.has(FAR) else end for end in stated_ends)
+    stretch = (ends[1] - ends[0]) / (high - low)
+    true_position = ends[0] + (x - low) * stretch
+
+    def transform(expressions: tuple[sp.Expr, ...]) -> list[Stored]:
+        """Apply the change of variable, and return the syntax trees from which a problem is built."""
+        measure = structure.scope.system.measure
+        return [Stored(to_tree(stretched(term, x, true_position, stretch, measure))) for term in expressions]
 
     conditions = []
     for condition in structure.conditions:
-        place = dataclasses.replace(condition.place, fixed=tuple((0, moved[end]) for _, end in condition.place.fixed))
-        conditions.append((Stored(place.tree(problem.coordinates)), trees(condition.equations)))
-    equations = trees(structure.equations + structure.constraints)
-    # With no value on a reversed range, the equations make Newton's method shorten any step that goes there.
+        fixed = tuple((0, fixed_end_of[end]) for _, end in condition.place.fixed)
+        place = dataclasses.replace(condition.place, fixed=fixed)
+        conditions.append((Stored(place.tree(problem.coordinates)), transform(condition.equations)))
+    equations = transform(structure.equations + structure.constraints)
+    # This factor is undefined on a reversed range, which makes Newton's method shorten any step that would go there.
     equations[0] = Stored(["product", equations[0], to_tree(sp.Piecewise((1, stretch > 0)))])
-    changes = {"equations": equations, "conditions": conditions, "domain": {x.name: [low, high]}}
-    changes |= dict.fromkeys(("exact", "outputs"))
+
     stored = record.of(problem)
-    stored["declared"] = [name for name in stored["declared"] if name != FAR.name or not problem.geometry.infinite]
-    inner = restored(stored, problem.settings, **changes)
-    if isinstance(guess, Solution | Field | Continued):
-        guess = guess.ansatz if isinstance(guess, Solution) else guess
-    elif guess is not None:
-        guess = dict(read_fields(guess, structure.scope, "guess"))
-    solved = solve(inner, guess)
-    start, end = (solved.solution.ansatz.instance.constant(each).real for each in ends)
-    if not (is_range := 0 < end - start < np.inf and _keeps_cut_off(problem, solved.solution.ansatz)):
-        text = f"the range came out as [{start:.6g}, {end:.6g}]; give a better guess of its end"
-        solved = solved.declined(DIVERGED, Cause(Kind.ITERATION, text))
-    ansatz = _stretched_back(problem, solved.solution.ansatz, is_range)
-    others = [
-        each._replace(ansatz=_stretched_back(problem, each.ansatz, True)) for each in solved.witnesses if is_range
-    ]
-    solved = solved._replace(witnesses=others)
-    return solved.changed(problem=ansatz.instance.problem, ansatz=ansatz, stages=[], hyperparameters={})
+    if problem.geometry.infinite:
+        stored["declared"] = [name for name in stored["declared"] if name != FAR.name]
+    changes = {
+        "equations": equations,
+        "conditions": conditions,
+        "domain": {x.name: [low, high]},
+        "exact": None,
+        "outputs": None,
+    }
+    return restored(stored, problem.settings, **changes), ends
 
 
-def _keeps_cut_off(problem: Problem, field: Ansatz) -> bool:
-    """Whether the end that was found is still well inside the cut-off of an infinite range."""
+def _end_is_within_cut_off(problem: Problem, field: Ansatz) -> bool:
+    """Return whether the solved end is still well inside the cut-off, if the other end of the range is infinite."""
     if not problem.geometry.infinite:
         return True
     return least_cut_off(problem.structure, field.instance.problem.parameters) <= problem.parameters[FAR.name]
 
 
-def _stretched_back(problem: Problem, field: Ansatz, with_values: bool) -> Field:
+def _map_from_fixed_range(problem: Problem, field: Ansatz, use_solved_constants: bool) -> Field:
+    """Turn a field on the fixed range into a field of `problem`, by shifting and stretching its kernels.
+
+    If `use_solved_constants` is false, `problem` keeps the starting values of its constants, and so its first range.
+    """
     assert isinstance(field, Field)
-    found = {symbol.name: field.instance.problem.parameters[symbol.name] for symbol in problem.structure.constants}
-    problem, (fixed,) = problem.with_parameters(found if with_values else {}), field.instance.geometry.box
-    (box,) = problem.geometry.box
-    factor: Array = np.diff(box) / np.diff(fixed)
-    patches = [
-        Patch(box[0] + (own.box - fixed[0]) * factor, box[0] + (own.centers - fixed[0]) * factor, own.widths * factor)
-        for own in field.patches
-    ]
-    patches[-1].box[0, 1] = box[1]
+    solved_values = field.instance.problem.parameters
+    constants = {symbol.name: solved_values[symbol.name] for symbol in problem.structure.constants}
+    problem = problem.with_parameters(constants if use_solved_constants else {})
+    (fixed_range,) = field.instance.geometry.box
+    (true_range,) = problem.geometry.box
+    stretch: Array = np.diff(true_range) / np.diff(fixed_range)
+    patches = []
+    for patch in field.patches:
+        box = true_range[0] + (patch.box - fixed_range[0]) * stretch
+        centers = true_range[0] + (patch.centers - fixed_range[0]) * stretch
+        patches.append(Patch(box, centers, patch.widths * stretch))
+    patches[-1].box[0, 1] = true_range[1]  # Rounding must not move the end of the last patch off the end of the range.
     return Field(Instance.of(problem), patches, field.coefficients)

@@ -1,72 +1,128 @@
-"""Whether a cut-off is far enough: two of them must agree, and the solution must meet the equations beyond."""
+"""This module tests whether the cut-off of an infinite range is far enough out.
+
+An infinite range is solved as a finite one that ends at the *cut-off*. Beyond it the solution is extrapolated: each
+unknown keeps its last value or its last slope. The *anchor* of the range is its finite end, or the origin if it has
+none. There are two tests. The solutions for two cut-offs must agree, and the extrapolated solution must satisfy the
+equations far beyond the cut-off.
+"""
 
 import numpy as np
 
 from kapi_sym.arrays import Array, largest, product
 from kapi_sym.compiler.statement import Inputs
 from kapi_sym.discretization.ansatz.extrapolation import Continued
+from kapi_sym.geometry.domain import Geometry
 from kapi_sym.outputs.sampling import axis_samples
 from kapi_sym.results.solution import Solution
 from kapi_sym.verdict.criteria import RESIDUAL_MARGIN
 
-_SAMPLES = {1: 2000, 2: 80, 3: 16}  # per axis
-_BEYOND = np.geomspace(2, 1e12, 25)  # times the cut-off
-_ACROSS = np.array([0.23, 0.52, 0.87])  # shares of each other axis
-_ACROSS_SPACING = 0.02  # of such an axis: errors in the derivatives along it are those of kernels so far apart
+# Two solutions are compared on a grid with at most this many samples per axis, by the number of coordinates.
+_SAMPLES_PER_AXIS = {1: 2000, 2: 80, 3: 16}
+_SAMPLES_PER_AXIS_ABOVE_3D = 8
+# The residual beyond the cut-off is sampled at these multiples of the cut-off.
+_CUT_OFF_MULTIPLES = np.geomspace(2, 1e12, 25)
+# Along each other axis, those samples lie at these fractions of the range.
+_TRANSVERSE_FRACTIONS = np.array([0.23, 0.52, 0.87])
+# Derivatives along such an axis are allowed the errors of kernels whose spacing is this fraction of its range.
+_TRANSVERSE_SPACING = 0.02
 
 
-def gap_between(near: Solution, far: Solution) -> float:
-    """Relative like tol, but to its local size where an unknown grows without bound."""
-    geometry, inner, outer = far.problem.geometry, Continued(near.ansatz), Continued(far.ansatz)
-    lines = [
-        axis_samples(far.ansatz, axis, _SAMPLES.get(len(geometry.box), 8), whole=True)
-        for axis in range(len(geometry.box))
-    ]
-    points = product(lines)
+def difference_between_cut_offs(near: Solution, far: Solution) -> float:
+    """Return the largest relative difference between the solutions for a nearer and a farther cut-off.
+
+    They are compared up to the farther cut-off, and their unknown constants are compared too. Like `tol`, the
+    difference is relative to each unknown's largest value. Where an unknown grows without bound, it is relative to the
+    local value instead. The result is infinite if any difference is NaN.
+    """
+    near_function = Continued(near.ansatz)
+    far_function = Continued(far.ansatz)
+    points = _comparison_points(near, far)
+    values = far_function.values(points)
+
+    # An unknown whose size is mostly linear growth is measured by the bounded part that remains without that growth.
+    growth = _linear_growth(far_function, _just_beyond_cut_off(far.problem.geometry, points), points)
+    bounded_sizes = np.abs(values - growth).max(axis=1, keepdims=True)
+    full_sizes = far_function.sizes[:, None]
+    sizes = np.maximum(np.where(bounded_sizes < full_sizes / 2, bounded_sizes, full_sizes), np.abs(values))
+
+    differences = [largest((near_function.values(points) - values) / np.maximum(sizes, 1e-300))]
+    for constant in far.problem.structure.constants:
+        far_value = far.parameters[constant.name]
+        differences.append(abs(near.parameters[constant.name] - far_value) / max(abs(far_value), 1e-300))
+    return float(np.nan_to_num(differences, nan=np.inf).max())
+
+
+def _comparison_points(near: Solution, far: Solution) -> Array:
+    """Return (points, coordinates) samples of the farther solution's domain that neither solution excludes."""
+    geometry = far.problem.geometry
+    dimension = len(geometry.box)
+    max_samples = _SAMPLES_PER_AXIS.get(dimension, _SAMPLES_PER_AXIS_ABOVE_3D)
+    points = product([axis_samples(far.ansatz, axis, max_samples, whole=True) for axis in range(dimension)])
     points = points[geometry.interior(points)]
-    points = points[near.promised(points) & far.promised(points)]
-    values, ends = outer.values(points), points.copy()
+    return points[near.promised(points) & far.promised(points)]
+
+
+def _just_beyond_cut_off(geometry: Geometry, points: Array) -> Array:
+    """Move each point along every infinite axis to just beyond the cut-off on its side of the anchor."""
+    moved = points.copy()
     for axis, side in geometry.infinite:
-        own = (2 * side - 1) * (points[:, axis] - geometry.anchor(axis)) >= 0
-        ends[own, axis] = np.nextafter(geometry.box[axis, side], (2 * side - 1) * np.inf)
-    bounded = np.abs(values - _growth(outer, ends, points)).max(axis=1, keepdims=True)
-    sizes = np.maximum(np.where(bounded < outer.sizes[:, None] / 2, bounded, outer.sizes[:, None]), np.abs(values))
-    gaps = [largest((inner.values(points) - values) / np.maximum(sizes, 1e-300))]
-    for name in (symbol.name for symbol in far.problem.structure.constants):
-        gaps.append(abs(near.parameters[name] - far.parameters[name]) / max(abs(far.parameters[name]), 1e-300))
-    return float(np.nan_to_num(gaps, nan=np.inf).max())
+        outward = 2 * side - 1
+        on_this_side = outward * (points[:, axis] - geometry.anchor(axis)) >= 0
+        moved[on_this_side, axis] = np.nextafter(geometry.box[axis, side], outward * np.inf)
+    return moved
 
 
-def _growth(solution: Continued, ends: Array, points: Array) -> Array:
-    """What the slopes beyond the cut-off make of the distances from the anchors."""
-    geometry, growth = solution.instance.geometry, np.zeros((1, len(points)))
+def _linear_growth(function: Continued, ends: Array, points: Array) -> Array:
+    """Return each unknown's slope beyond the cut-off times the distance of each point from the anchor.
+
+    `ends` holds the point just beyond the cut-off for each of `points`. The result is summed over the infinite axes,
+    and has shape (unknowns, points).
+    """
+    geometry = function.instance.geometry
+    growth = np.zeros((1, len(points)))
     for axis in dict(geometry.infinite):
-        further = ends.copy()
-        further[:, axis] = 2 * ends[:, axis] - geometry.anchor(axis)
-        shares = (points[:, axis] - geometry.anchor(axis)) / (ends[:, axis] - geometry.anchor(axis))
-        growth = growth + (solution.values(further) - solution.values(ends)) * np.nan_to_num(shares)
+        anchor = geometry.anchor(axis)
+        twice_as_far = ends.copy()
+        twice_as_far[:, axis] = 2 * ends[:, axis] - anchor
+        fractions = (points[:, axis] - anchor) / (ends[:, axis] - anchor)
+        growth = growth + (function.values(twice_as_far) - function.values(ends)) * np.nan_to_num(fractions)
     return growth
 
 
-def holds_beyond(solution: Solution) -> bool:
-    """A slow drift leaves two cut-offs alike, and shows in the residual on kernels as wide as they are far."""
-    function, instance = Continued(solution.ansatz), solution.ansatz.instance
-    geometry, derivatives = instance.geometry, instance.program.derivatives
-    for axis, side in geometry.infinite if not instance.problem.structure.nonlocal_terms else ():
-        far = geometry.box[axis, side] * _BEYOND
-        points = product(
-            far if k == axis else low + (high - low) * _ACROSS for k, (low, high) in enumerate(geometry.box)
-        )
-        points = points[geometry.admit(points)[1]]
-        jets, spacings = (
-            function.jets(points, derivatives),
-            np.tile(_ACROSS_SPACING * geometry.lengths, (len(points), 1)),
-        )
-        spacings[:, axis] = np.abs(points[:, axis])
+def satisfies_equations_beyond_cut_off(solution: Solution) -> bool:
+    """Return whether the extrapolated solution has a small residual far beyond the cut-off.
+
+    A solution that drifts slowly looks alike for two cut-offs, but fails this test. The residual is scaled as it
+    would be on kernels that are as wide as their distance from the origin. A problem with nonlocal terms is not
+    tested, and gives True.
+    """
+    instance = solution.ansatz.instance
+    if instance.problem.structure.nonlocal_terms:
+        return True
+    function = Continued(solution.ansatz)
+    geometry = instance.geometry
+    derivatives = instance.program.derivatives
+    for axis, side in geometry.infinite:
+        points = _points_beyond_cut_off(geometry, axis, side)
+        jets = function.jets(points, derivatives)
         residuals, coefficients = instance.program.interior.evaluate(Inputs(points, instance.values, jets))
-        sizes = np.maximum(function.sizes[:, None], np.abs(jets[:, 0]))
-        reach = np.prod(spacings ** -np.array(derivatives, float)[:, None], axis=2)
-        responses = np.einsum("ukep,up,kp->ep", np.abs(coefficients), sizes, reach)
-        if (np.abs(residuals) > RESIDUAL_MARGIN * instance.problem.tol * responses).any():
+
+        spacings = np.tile(_TRANSVERSE_SPACING * geometry.lengths, (len(points), 1))
+        spacings[:, axis] = np.abs(points[:, axis])
+        unknown_sizes = np.maximum(function.sizes[:, None], np.abs(jets[:, 0]))
+        # The size of each derivative of a function of size 1 that varies over those spacings.
+        derivative_sizes = np.prod(spacings ** -np.array(derivatives, float)[:, None], axis=2)
+        # The indices are u for the unknown, k for the derivative, e for the equation and p for the point.
+        term_sizes = np.einsum("ukep,up,kp->ep", np.abs(coefficients), unknown_sizes, derivative_sizes)
+        if (np.abs(residuals) > RESIDUAL_MARGIN * instance.problem.tol * term_sizes).any():
             return False
     return True
+
+
+def _points_beyond_cut_off(geometry: Geometry, axis: int, side: int) -> Array:
+    """Return (points, coordinates) samples of the domain beyond the lower (0) or upper (1) cut-off of an axis."""
+    lines = [low + (high - low) * _TRANSVERSE_FRACTIONS for low, high in geometry.box]
+    lines[axis] = geometry.box[axis, side] * _CUT_OFF_MULTIPLES
+    points = product(lines)
+    _, inside = geometry.admit(points)
+    return points[inside]

@@ -1,4 +1,8 @@
-"""Whether a steady nonlinear solve ended near the user's guess. If not, it may have found another branch."""
+"""This module warns when a steady nonlinear solve ends far from the user's guess.
+
+A nonlinear problem may have several solutions, and a guess is the user's way to choose one. If the solution is far
+from the guess, Newton's method may have found another branch. The solution then gets a note, but is still converged.
+"""
 
 from typing import Any
 
@@ -10,27 +14,38 @@ from kapi_sym.model.constants import split_guess
 from kapi_sym.results.solution import Solution
 from kapi_sym.studies.warm_start import warm_start
 
-_FAR = 0.3  # of the largest value of either: a root mean square distance
-_MOST_POINTS = 2000
+# A solution is far from its guess if their root mean square distance exceeds this fraction of the largest value of
+# either.
+_FAR_FRACTION = 0.3
+# The two are compared at no more than this many kernel centres.
+_MAX_POINTS = 2000
 
 
 def notes_on_guess(solution: Solution, guess: Any) -> list[str]:
-    """`guess` is the argument of `solve`; None stands for the problem's own."""
-    instance, geometry = solution.ansatz.instance, solution.problem.geometry
-    if not solution.converged or geometry.time is not None or all(s.linear for s in instance.program.statements):
+    """Return one note that names the unknowns that ended far from the guess, or no note if none did.
+
+    `guess` is the argument of `solve`. If it is None, the guess that is stated in the problem is used.
+    """
+    instance = solution.ansatz.instance
+    geometry = solution.problem.geometry
+    if not solution.converged or geometry.time is not None:
         return []
-    if isinstance(guess, Ansatz):  # a fit's own start, and not the user's
+    if all(statement.linear for statement in instance.program.statements):
+        return []
+    if isinstance(guess, Ansatz):  # Such a guess comes from an earlier solve within a fit, and not from the user.
         return []
     _, guess = split_guess(guess, [symbol.name for symbol in solution.problem.structure.constants])
-    function = warm_start(instance, guess).function
-    if function is None:
+    guess_function = warm_start(instance, guess).function
+    if guess_function is None:
         return []
-    # The kernels crowd where the solution varies, which on a long range is a small part of it.
-    points = solution.centers[:: 1 + solution.kernels // _MOST_POINTS]
-    points = points[(points == np.clip(points, *geometry.box.T)).all(axis=1) & geometry.interior(points)]
-    guessed = function.jets(points, instance.program.derivatives[:1])[:, 0]
-    found = solution.ansatz.values(points)
-    far = [name for k, name in enumerate(solution.problem.unknowns) if _is_far(found[k], guessed[k])]
+
+    # Kernel centres crowd where the solution varies. On a long range, evenly spaced points would miss that part.
+    points = solution.centers[:: 1 + solution.kernels // _MAX_POINTS]
+    in_box = (points == np.clip(points, *geometry.box.T)).all(axis=1)
+    points = points[in_box & geometry.interior(points)]
+    guess_values = guess_function.jets(points, instance.program.derivatives[:1])[:, 0]
+    values = solution.ansatz.values(points)
+    far = [name for k, name in enumerate(solution.problem.unknowns) if _is_far(values[k], guess_values[k])]
     if not far:
         return []
     return [
@@ -39,11 +54,16 @@ def notes_on_guess(solution: Solution, guess: Any) -> list[str]:
     ]
 
 
-def _is_far(found: Array, guessed: Array) -> bool:
-    """A guess of zero says nothing. One that varies is judged by its variation, which an offset would hide."""
-    found, guessed = found[np.isfinite(guessed)], guessed[np.isfinite(guessed)]
-    if not guessed.any():
+def _is_far(values: Array, guess_values: Array) -> bool:
+    """Return whether one unknown is far from its guess. Both arrays have one value for each sample point."""
+    is_finite = np.isfinite(guess_values)
+    values = values[is_finite]
+    guess_values = guess_values[is_finite]
+    if not guess_values.any():  # A guess of zero says nothing about which solution is wanted.
         return False
-    offset = guessed[np.abs(guessed).argmin()] if (guessed != guessed[0]).any() else 0.0
-    distance = np.sqrt(np.mean(np.abs(found - guessed) ** 2))
-    return bool(distance > _FAR * largest(np.append(found, guessed) - offset))
+    # A guess that varies is judged by its variation, which a large constant offset would hide.
+    offset = 0.0
+    if (guess_values != guess_values[0]).any():
+        offset = guess_values[np.abs(guess_values).argmin()]
+    distance = np.sqrt(np.mean(np.abs(values - guess_values) ** 2))
+    return bool(distance > _FAR_FRACTION * largest(np.append(values, guess_values) - offset))

@@ -1,9 +1,14 @@
-"""One solve of an eigenproblem, with its modes normalised."""
+"""This module solves an eigenproblem once, on a fixed finite domain, and returns a `Spectrum` of normalised modes.
+
+The eigenvalue search itself is in `search/spectrum.py`. Here its best result gets a verdict and notes. The modes are
+scaled so that the integral of |u|**2, summed over the unknowns, is 1. The modes of a repeated eigenvalue are made
+orthonormal by a singular value decomposition of their values at quadrature points.
+"""
 
 import dataclasses
 import math
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +26,7 @@ from kapi_sym.model.posedness.check import census
 from kapi_sym.model.problem import Problem
 from kapi_sym.outputs.rules import over_space
 from kapi_sym.results.solution import Solution, Spectrum
-from kapi_sym.search.spectrum import SpectrumSearch
+from kapi_sym.search.spectrum import Found, SpectrumSearch
 from kapi_sym.search.steady import bare_task
 from kapi_sym.studies.solved import Solved
 from kapi_sym.verdict.advice import advice, cut_short
@@ -30,27 +35,93 @@ from kapi_sym.verdict.spectra import notes_on_values, value_errors
 from kapi_sym.verdict.status import CONVERGED, UNDER_RESOLVED
 from kapi_sym.verdict.trial_log import TrialLog
 
-_SKETCH_KERNELS, _SKETCH_SECONDS = 1500, 60  # of the one layout that is solved whatever the budget
-_CORNER_PANELS = 2  # a mode's square is all but smooth at a corner
-_OUTER = 0.75  # of the cut-off: a bound mode has died away beyond it
+# If the search gives no result, one fallback layout is solved with these limits in place of the user's budget.
+_FALLBACK_KERNELS = 1500
+_FALLBACK_SECONDS = 60
+# The normalising integral uses this many graded panels at a corner. The square of a mode is nearly smooth there.
+_CORNER_PANELS = 2
+# On an infinite range, a bound mode must have decayed beyond this fraction of the cut-off.
+_TAIL_START = 0.75
+# Eigenvalues that agree to `tol`, relative to their size, count as one repeated eigenvalue. For an eigenvalue near
+# zero, that size is raised to this fraction of the largest eigenvalue.
+_EIGENVALUE_SIZE_FLOOR = 1e-3
+# If no two layouts were compared, the error estimate is at least this multiple of `tol`, so that it exceeds `tol`.
+_MIN_UNCONFIRMED_ERROR = 1.01
+
+
+class _SearchResult(NamedTuple):
+    """The best result of an eigenvalue search, and how the search ended."""
+
+    search: SpectrumSearch
+    best: Found
+    exhausted: Exhausted | None  # The budget error that stopped the search, if any did.
+    interrupted: bool  # Whether Ctrl-C stopped it.
 
 
 def solve_modes(problem: Problem, budget: Budget) -> Solved:
+    """Find the eigenvalues and modes that the problem's `[eigen]` table asks for. The solution is a `Spectrum`.
+
+    Raise `ProblemError` if no eigenvalue at all could be found.
+    """
     assert problem.eigen is not None
     name, count, near = problem.eigen
-    target = None if near is None else Instance.of(problem).constant(problem.structure.scope.constant(Stored(near)))
-    start = (problem.as_complex() if isinstance(target, complex) else problem).with_parameters({name: 0.0})
-    fault, trial_log = census(start.with_trial_values()).fault, TrialLog()
-    search, spent, interrupted = None, None, False
-    for own in [
-        *[budget] * (fault is None),
-        Budget(_SKETCH_KERNELS, _SKETCH_SECONDS, budget.memory / 2**20, budget.report),
-    ]:
+    target = None
+    if near is not None:
+        target = Instance.of(problem).constant(problem.structure.scope.constant(Stored(near)))
+    # The eigenvalue is a parameter of the problem. It is zero during the search, and each mode gets its value later.
+    base_problem = problem.as_complex() if isinstance(target, complex) else problem
+    base_problem = base_problem.with_parameters({name: 0.0})
+    fault = census(base_problem.with_trial_values()).fault
+    trial_log = TrialLog()
+    result = _search_with_fallback(trial_log, base_problem, budget, count, target, is_well_posed=fault is None)
+    best = result.best
+
+    status = CONVERGED
+    cause = None
+    if fault:
+        status = status_of(fault)
+        cause = cause_of(fault)
+    elif not best.error <= problem.tol:
+        status = UNDER_RESOLVED
+        cause = _cause_of_inaccuracy(problem, name, result)
+    modes = _make_mode_solutions(base_problem, name, count, best, verdict_fields(status, cause))
+
+    eigenvalues = np.array([mode.parameters[name] for mode in modes])
+    notes = [*problem.notes, *_notes_on_order(result.search, near is None, eigenvalues)]
+    if status == CONVERGED:
+        notes += notes_on_values(name, np.array([mode.value for mode in best.modes]), best.value_errors, problem.tol)
+    # As a `Solution`, a spectrum is its first mode, with the record of the whole search added.
+    fields: dict[str, Any] = vars(modes[0]) | {
+        "notes": notes,
+        "history": trial_log.history,
+        "seconds": time.perf_counter() - trial_log.started,
+    }
+    return Solved(Spectrum(**fields, modes=modes), [], result.interrupted)
+
+
+def _search_with_fallback(
+    trial_log: TrialLog, problem: Problem, budget: Budget, count: int, target: complex | None, is_well_posed: bool
+) -> _SearchResult:
+    """Search for the `count` eigenvalues that are nearest to `target`, or for the lowest if `target` is None.
+
+    If the search gives no result, solve on one small fallback layout, so that the user has something to look at. An
+    ill-posed problem gets only the fallback.
+    """
+    fallback_budget = Budget(_FALLBACK_KERNELS, _FALLBACK_SECONDS, budget.memory / 2**20, budget.report)
+    attempts = [budget, fallback_budget] if is_well_posed else [fallback_budget]
+    search = None
+    first_exhausted = None
+    interrupted = False
+    for attempt_budget in attempts:
         try:
-            search = SpectrumSearch(trial_log, bare_task(Instance.of(start), problem.tol, own), count, target)
-            search.run() if own is budget else search.sketch()
+            task = bare_task(Instance.of(problem), problem.tol, attempt_budget)
+            search = SpectrumSearch(trial_log, task, count, target)
+            if attempt_budget is fallback_budget:
+                search.sketch()
+            else:
+                search.run()
         except Exhausted as exhausted:
-            spent = spent or exhausted
+            first_exhausted = first_exhausted or exhausted
         except FAILURES as failure:
             trial_log.failure = failure
         except KeyboardInterrupt:
@@ -58,99 +129,144 @@ def solve_modes(problem: Problem, budget: Budget) -> Solved:
                 raise
             interrupted = True
         if search and search.best:
-            break
-    if not (search and (found := search.best)):
-        raise (
-            ProblemError(f"eigen: {spent}")
-            if spent
-            else trial_log.undefined(bare_task(Instance.of(start), 1.0, budget))
-        )
-    worst, status, cause = found.worst, CONVERGED, None
-    if fault:
-        status, cause = status_of(fault), cause_of(fault)
-    elif not found.error <= problem.tol:
-        point = worst.checks.points[worst.local.argmax()]
-        place = problem.geometry.describe(point)
-        where = f"the mode at {name} = {_plain(worst.value):.6g} has its largest error near {place}"
-        status, cause = UNDER_RESOLVED, Cause(Kind.RESOLUTION, where, problem.geometry.named(point))
-        if interrupted:
-            cause = cut_short(INTERRUPTED, cause)
-        else:
-            cause = cut_short(spent.cause, cause) if spent else cause
-            cause = cause.followed_by(advice(spent, spent is not None, found.error, ()))
-    shared: dict[str, Any] = {
-        **verdict_fields(status, cause),
-        "error_estimate": found.error if math.isfinite(found.error) else max(worst.residual, 1.01 * problem.tol),
-        "residual": worst.residual,
-        "hyperparameters": found.graded.values(),
-    }
-    modes = []
-    with enforcing(None):  # stopping now would lose the modes that were found
-        for value, field in _normalised(found.modes[:count], found.modes[count:], start):
-            own_problem = start.with_parameters({name: value})
-            field = dataclasses.replace(field, instance=Instance.of(own_problem))
-            modes.append(Solution(own_problem, field, **shared))
-    notes = [*problem.notes, *_on_order(search, near is None, np.array([mode.parameters[name] for mode in modes]))]
-    if status == CONVERGED:
-        notes += notes_on_values(name, np.array([mode.value for mode in found.modes]), found.value_errors, problem.tol)
-    figures: dict[str, Any] = {
-        "notes": notes,
-        "history": trial_log.history,
-        "seconds": time.perf_counter() - trial_log.started,
-    }
-    return Solved(Spectrum(**vars(modes[0]) | figures, modes=modes), [], interrupted)
+            return _SearchResult(search, search.best, first_exhausted, interrupted)
+    if first_exhausted:
+        raise ProblemError(f"eigen: {first_exhausted}")
+    raise trial_log.undefined(bare_task(Instance.of(problem), 1.0, budget))
 
 
-def _plain(value: complex) -> complex:
+def _cause_of_inaccuracy(problem: Problem, name: str, result: _SearchResult) -> Cause:
+    """Say what stopped the search, where the worst mode has its largest residual, and what to try.
+
+    `name` is the name of the eigenvalue.
+    """
+    worst = result.best.worst
+    point = worst.checks.points[worst.local.argmax()]
+    place = problem.geometry.describe(point)
+    text = f"the mode at {name} = {_as_python_number(worst.value):.6g} has its largest error near {place}"
+    cause = Cause(Kind.RESOLUTION, text, problem.geometry.named(point))
+    if result.interrupted:
+        return cut_short(INTERRUPTED, cause)
+    if result.exhausted:
+        cause = cut_short(result.exhausted.cause, cause)
+    return cause.followed_by(advice(result.exhausted, result.exhausted is not None, result.best.error, ()))
+
+
+def _make_mode_solutions(
+    problem: Problem, name: str, count: int, best: Found, verdict: dict[str, Any]
+) -> list[Solution]:
+    """Return a normalised `Solution` for each of the first `count` modes, with its eigenvalue as the parameter `name`.
+
+    All modes have the same verdict, and the error estimate and residual of the worst mode.
+    """
+    residual = best.worst.residual
+    error = best.error
+    if not math.isfinite(error):
+        error = max(residual, _MIN_UNCONFIRMED_ERROR * problem.tol)
+    common: dict[str, Any] = {
+        **verdict,
+        "error_estimate": error,
+        "residual": residual,
+        "hyperparameters": best.graded.values(),
+    }
+    solutions = []
+    with enforcing(None):  # A stop here would lose the modes that were found.
+        for eigenvalue, field in _normalize_modes(best.modes[:count], best.modes[count:], problem):
+            mode_problem = problem.with_parameters({name: eigenvalue})
+            field = dataclasses.replace(field, instance=Instance.of(mode_problem))
+            solutions.append(Solution(mode_problem, field, **common))
+    return solutions
+
+
+def _as_python_number(value: complex) -> complex:
+    """Return a Python complex number, or a float if the imaginary part is zero."""
     return complex(value) if value.imag else float(value.real)
 
 
-def _on_order(search: SpectrumSearch, lowest: bool, values: Array) -> list[str]:
-    (direction, least, *_), found = search.wanted.outline, search.best
-    if found and search.wanted.near is None and search.wanted.shortfall(found.modes, found.shift) > 1:
+def _notes_on_order(search: SpectrumSearch, wants_lowest: bool, eigenvalues: Array) -> list[str]:
+    """Return a note if the user asked for the lowest eigenvalues and those that were found may not be the lowest."""
+    wanted = search.wanted
+    best = search.best
+    if best and wanted.near is None and wanted.shortfall(best.modes, best.shift) > 1:
         return ["a lower eigenvalue could lie far from the real axis, where none was sought; give near to look there"]
-    if not lowest or direction > 0 or (least > -np.inf and not values.imag.any() and (values.real >= 0).all()):
+    # The direction is the sign of the infinity to which the real parts of the eigenvalues tend. It is zero if they
+    # tend to both or to neither.
+    direction = wanted.outline.direction
+    if not wants_lowest or direction > 0:
+        return []
+    if wanted.outline.least > -np.inf and not eigenvalues.imag.any() and (eigenvalues.real >= 0).all():
         return []
     which = "highest" if direction else "nearest to zero"
-    return [f"the spectrum has no lowest end that is known, so these are the {which}; give near to choose others"]
+    return [f"the spectrum has no known lower end, so these eigenvalues are the {which}; give near to choose others"]
 
 
-def _normalised(modes: list[Mode], spare: list[Mode], problem: Problem) -> list[tuple[complex, Field]]:
-    """Each one's square integrates to 1, and its largest value is positive. Those of one eigenvalue are orthogonal.
+def _normalize_modes(modes: list[Mode], extra_modes: list[Mode], problem: Problem) -> list[tuple[complex, Field]]:
+    """Return the eigenvalue and the normalised field of each of `modes`.
 
-    A real problem's eigenvalue that is real to within tol is made real, with its modes.
+    `extra_modes` were found beyond the wanted number. They may be needed to complete the eigenspace of a repeated
+    eigenvalue. In a real problem, an eigenvalue that is real to within `tol` is made real, and so are its modes.
     """
-    values, real = np.array([mode.value for mode in [*modes, *spare]]), Instance.of(problem).program.real
+    all_modes = [*modes, *extra_modes]
+    eigenvalues = np.array([mode.value for mode in all_modes])
+    is_real_problem = Instance.of(problem).program.real
     points, weights = over_space(modes[0].field, None, corner_panels=_CORNER_PANELS)
-    shapes = values_of([mode.field for mode in [*modes, *spare]], points).reshape(len(values), -1)
-    close = problem.tol * np.maximum(np.abs(values), 1e-3 * largest(values))
-    found: dict[int, tuple[complex, Field]] = {}
-    for k in (k for k in range(len(modes)) if k not in found):
-        group = [j for j in np.flatnonzero(np.abs(values - values[k]) <= close[k]).tolist() if j not in found]
-        fields = [[*modes, *spare][j].field for j in group]
-        columns = np.transpose([np.concatenate(field.coefficients) for field in fields])
-        samples = shapes[group].T
-        if is_real := real and abs(values[k].imag) <= close[k]:
-            columns, samples = (np.hstack([each.real, each.imag]) for each in (columns, samples))
-        roots = np.sqrt(np.tile(weights, len(problem.unknowns)))[:, None]
-        _, sizes, mixtures = np.linalg.svd(samples * roots, full_matrices=False)
-        mixtures = mixtures[: len(group)].conj().T / sizes[: len(group)]
-        for j, own, shape in zip(group, (columns @ mixtures).T, (samples @ mixtures).T, strict=True):
-            peak = shape[np.abs(shape).argmax()]
-            parts = np.split(own * abs(peak) / peak, np.cumsum(list(map(len, fields[0].coefficients)))[:-1])
-            value = values[j].real if is_real else values[j]
-            found[j] = _plain(value), dataclasses.replace(fields[0], coefficients=parts)
-    return [found[k] for k in range(len(modes))]
+    samples = values_of([mode.field for mode in all_modes], points).reshape(len(all_modes), -1)
+    sample_weights = np.tile(weights, len(problem.unknowns))
+    tolerances = problem.tol * np.maximum(np.abs(eigenvalues), _EIGENVALUE_SIZE_FLOOR * largest(eigenvalues))
+
+    normalized: dict[int, tuple[complex, Field]] = {}
+    for k in range(len(modes)):
+        if k in normalized:
+            continue
+        is_equal = np.abs(eigenvalues - eigenvalues[k]) <= tolerances[k]
+        group = [j for j in np.flatnonzero(is_equal).tolist() if j not in normalized]
+        make_real = is_real_problem and abs(eigenvalues[k].imag) <= tolerances[k]
+        fields = _orthonormalize([all_modes[j].field for j in group], samples[group].T, sample_weights, make_real)
+        for j, field in zip(group, fields, strict=True):
+            eigenvalue = eigenvalues[j].real if make_real else eigenvalues[j]
+            normalized[j] = (_as_python_number(eigenvalue), field)
+    return [normalized[k] for k in range(len(modes))]
 
 
-def gap_between_spectra(near: Solution, far: Solution) -> float:
-    """For two cut-offs of an infinite range. A mode of the continuous spectrum never dies away, so it never agrees."""
+def _orthonormalize(fields: list[Field], samples: Array, weights: Array, make_real: bool) -> list[Field]:
+    """Return an orthonormal basis of the span of `fields`. The largest value of each new field is real and positive.
+
+    `samples` has shape (unknowns * points, fields) and holds the values at quadrature points. `weights` has the
+    quadrature weight of each row. With `make_real`, the basis is built from the real and imaginary parts of the fields.
+    """
+    count = len(fields)
+    coefficients = np.transpose([np.concatenate(field.coefficients) for field in fields])
+    if make_real:
+        coefficients = np.hstack([coefficients.real, coefficients.imag])
+        samples = np.hstack([samples.real, samples.imag])
+    # If sqrt(weights) * samples = U S V^H, then the columns of samples V / S are orthonormal under the weights.
+    _, singular_values, right_vectors = np.linalg.svd(samples * np.sqrt(weights)[:, None], full_matrices=False)
+    combinations = right_vectors[:count].conj().T / singular_values[:count]
+    patch_starts = np.cumsum([len(part) for part in fields[0].coefficients])[:-1]
+    basis = []
+    for new_coefficients, values in zip((coefficients @ combinations).T, (samples @ combinations).T, strict=True):
+        peak = values[np.abs(values).argmax()]
+        by_patch = np.split(new_coefficients * abs(peak) / peak, patch_starts)
+        basis.append(dataclasses.replace(fields[0], coefficients=by_patch))
+    return basis
+
+
+def difference_between_spectra(near: Solution, far: Solution) -> float:
+    """Return the relative difference between the spectra for a nearer and a farther cut-off of an infinite range.
+
+    It is the largest relative change of an eigenvalue, or the largest relative size of a mode close to the farther
+    cut-off if that is greater. A mode of the continuous spectrum never decays, so it never gives a small difference.
+    """
     assert isinstance(near, Spectrum) and isinstance(far, Spectrum)
-    geometry, tails = far.problem.geometry, []
+    geometry = far.problem.geometry
     points = np.clip(far.centers, *geometry.box.T)
     points = points[geometry.interior(points, closed=True)]
-    outer = np.any([points[:, axis] / geometry.box[axis, side] > _OUTER for axis, side in geometry.infinite], axis=0)
+    in_tail = np.any(
+        [points[:, axis] / geometry.box[axis, side] > _TAIL_START for axis, side in geometry.infinite], axis=0
+    )
+    tail_sizes = []
     for mode in far.modes:
         values = mode.ansatz.values(points)
-        tails.append(largest(values[:, outer]) / largest(values))
-    return float(max(*value_errors(near.eigenvalues, far.eigenvalues, len(far.modes), far.problem.tol), *tails))
+        tail_sizes.append(largest(values[:, in_tail]) / largest(values))
+    eigenvalue_changes = value_errors(near.eigenvalues, far.eigenvalues, len(far.modes), far.problem.tol)
+    return float(max(*eigenvalue_changes, *tail_sizes))

@@ -1,10 +1,12 @@
-"""`sweep`: a grid of parameter values, solved in parallel, stored point by point, and resumed where it stopped."""
+"""`sweep` solves a problem in parallel at every point of a grid of parameter values.
 
-import hashlib
+A *point* is one combination of values, as a dictionary by parameter name. The points are solved independently, on the
+workers of `workers.py`. If a folder is given, each solution is stored as soon as it is finished, and a later sweep
+resumes where this one stopped. `sweep_folder.py` manages that folder.
+"""
+
 import itertools
-import json
 import math
-import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
@@ -13,27 +15,27 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import sympy as sp
 
 from kapi_sym.budget import free_megabytes
 from kapi_sym.causes import Kind
-from kapi_sym.errors import ConvergenceWarning, KapiError, ProblemError, StorageError, located, shorten
-from kapi_sym.files import PathLike, require_writable, write_text
-from kapi_sym.language.algebra import cbrt
-from kapi_sym.language.calculus import opened
+from kapi_sym.errors import ConvergenceWarning, KapiError, ProblemError, located, shorten
+from kapi_sym.files import PathLike, require_writable
 from kapi_sym.machine import usable_cores
 from kapi_sym.model.parameters import evaluated, followers, formulas_in
 from kapi_sym.model.problem import Problem
 from kapi_sym.model.settings import whole
-from kapi_sym.results.solution import Solution, load_solution
-from kapi_sym.results.storage.archive import NewerFormat
+from kapi_sym.results.solution import Solution
 from kapi_sym.results.sweep import Sweep
-from kapi_sym.results.writing import csv_text
-from kapi_sym.studies.progress import reporting
-from kapi_sym.studies.solve import MEGABYTES, configured, run
+from kapi_sym.studies.progress import progress_reporter
+from kapi_sym.studies.solve import DEFAULT_MEMORY_MB, configure_problem, run
+from kapi_sym.studies.sweep_folder import SUMMARY_NAME, file_name_for, load_if_reusable, make_folder, write_summary
 from kapi_sym.studies.workers import cluster, completed, dask_megabytes
 
-_MOST_POINTS = 100_000
+# These limit the user's input: the number of points in the grid, and the argument `jobs`.
+_MAX_POINTS = 100_000
+_MAX_JOBS = 1024
+# The text of an unexpected exception from a worker is cut to this many characters.
+_MAX_FAILURE_LENGTH = 300
 
 
 def sweep(
@@ -48,25 +50,31 @@ def sweep(
     progress: Callable[[str], None] | bool = True,
     **settings: Any,
 ) -> Sweep:
-    """Solve at every combination of some parameter values, in parallel.
+    """Solve a problem at every combination of some parameter values, in parallel.
 
     Parameters
     ----------
     problem : Problem or path
+        The problem, or the path of a problem file.
     over : mapping
-        Each parameter to its values.
+        The values to solve at, by parameter name.
     folder : path, optional
-        Each solution is stored there when it ends, summary.csv sums up, and a rerun solves only what is missing.
+        A folder in which each solution is stored as soon as it is finished. The file summary.csv there has one row
+        for each combination. A rerun solves only the combinations that are missing.
     jobs : int, optional
-        The most local processes; by default one per core.
-    executor, scheduler : optional
-        A `concurrent.futures` executor, or the address of a Dask scheduler, in place of local processes.
+        The largest number of local processes. The default is one for each core.
+    executor : concurrent.futures.Executor, optional
+        An executor to use in place of local processes.
+    scheduler : str, optional
+        The address of a Dask scheduler to use in place of local processes.
     parameters, progress, **settings
-        As for `solve`.
+        These are as for `solve`.
 
     Returns
     -------
     Sweep
+        The solutions, with the last parameter varying fastest. If any of them failed or did not converge, a
+        `ConvergenceWarning` says why.
 
     Examples
     --------
@@ -75,175 +83,134 @@ def sweep(
     >>> [round(float(solution(0.5)), 6) for solution in ks.sweep(rod, {"k": [1, 2]})]
     [1.0, 0.5]
     """
-    problem = configured(problem, parameters, settings)
-    points = _grid(problem, over)
+    problem = configure_problem(problem, parameters, settings)
+    points = _grid_points(problem, over)
     with located("jobs"):
-        jobs = usable_cores() if jobs is None else whole(1, 1024)(jobs)
+        jobs = usable_cores() if jobs is None else whole(1, _MAX_JOBS)(jobs)
     result = Sweep(points, [None] * len(points), {})
-    files = [Path(folder, _file_name(point)) for point in points] if folder is not None else []
-    tasks = _outstanding(problem, result, files)
+    files = []  # This holds one path for each point, or none at all if there is no folder.
+    if folder is not None:
+        files = [Path(folder, file_name_for(point)) for point in points]
+        make_folder(Path(folder))
+    tasks = _resume(problem, result, files)
     jobs = min(jobs, max(len(tasks), 1))
     if files and tasks:
-        require_writable(files[0].with_name("summary.csv"))
-    with cluster(scheduler if tasks else None) as remote, reporting(progress) as report:
+        require_writable(files[0].with_name(SUMMARY_NAME))
+    with cluster(scheduler if tasks else None) as dask_executor, progress_reporter(progress) as report:
         try:
-            for done, (k, outcome) in enumerate(_outcomes(problem, tasks, executor or remote, jobs), 1):
-                if isinstance(outcome, Solution):
-                    result.solutions[k] = outcome
-                    if files:
-                        outcome.save(files[k])
-                else:
-                    result.failures[k] = _cause(outcome)
-                report(f"{done} of {len(tasks)} points solved")
+            outcomes = _solve_points(problem, tasks, executor or dask_executor, jobs)
+            for count, (index, outcome) in enumerate(outcomes, 1):
+                _record_outcome(result, files, index, outcome)
+                report(f"{count} of {len(tasks)} points solved")
         finally:
             if files:
-                write_text(files[0].with_name("summary.csv"), csv_text(*_table(result, files)))
+                write_summary(result, files)
     if not result.converged:
-        missed = [k for k, solution in enumerate(result) if not (solution and solution.converged)]
-        why = result.failures.get(missed[0]) or getattr(result[missed[0]], "message", "")
-        warnings.warn(
-            f"{len(missed)} of {len(points)} points did not converge; at {points[missed[0]]}: {why}",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+        warnings.warn(_describe_unconverged(result), ConvergenceWarning, stacklevel=2)
     return result
 
 
-def _outcomes(problem: Problem, tasks: Mapping[int, Problem], executor: Executor | None, jobs: int) -> Iterator[Any]:
-    """Local workers share the memory. A point that runs out of its share is solved again at the end, with all of it."""
-    whole = problem.settings.max_memory_mb
-    share = (whole or free_megabytes()) / jobs if executor is None and jobs > 1 else math.inf
-    cramped = {}
-    for k, outcome in completed(partial(_solve_point, megabytes=share), tasks, executor, jobs):
-        cause = outcome.cause if isinstance(outcome, Solution) else None
-        if share < (whole or MEGABYTES) and cause and cause.kind == Kind.MEMORY_BUDGET:
-            cramped[k] = tasks[k]
-        else:
-            yield k, outcome
-    yield from completed(_solve_point, cramped, None, 1)
-
-
-def _cause(failure: BaseException) -> str:
-    if isinstance(failure, KapiError):
-        return str(failure)
-    return f"the worker failed ({type(failure).__name__}: {shorten(failure, 300)})"
-
-
-def _solve_point(problem: Problem, megabytes: float = math.inf) -> Solution:
-    solution, _, interrupted, _ = run(problem, megabytes=min(megabytes, dask_megabytes()))
-    if interrupted:  # not a result to keep: a rerun must solve this point again
-        raise KapiError("interrupted")
-    return solution
-
-
-def _grid(problem: Problem, over: Mapping[Any, Iterable[Any]]) -> list[dict[str, float]]:
+def _grid_points(problem: Problem, over: Mapping[Any, Iterable[Any]]) -> list[dict[str, float]]:
+    """Return every combination of the values in `over`. A value that is listed twice counts once."""
     if not isinstance(over, Mapping) or not over:
         raise ProblemError('over: name the parameters and their values, as in {"Re": [10, 100]}')
-    lines = {}
-    for key, values in over.items():
+    values_by_name = {}
+    for key, given in over.items():
         name = str(getattr(key, "name", key))
-        listed = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-        lines[name] = list(dict.fromkeys(_value(problem, name, value, over) for value in listed))
-    if not 0 < np.prod([float(len(line)) for line in lines.values()]) <= _MOST_POINTS:
-        raise ProblemError(f"over: give each parameter a value, and at most {_MOST_POINTS} combinations")
-    return [dict(zip(lines, values, strict=True)) for values in itertools.product(*lines.values())]
+        sources = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        values_by_name[name] = list(dict.fromkeys(_numeric_value(problem, name, source, over) for source in sources))
+    count = np.prod([float(len(values)) for values in values_by_name.values()])
+    if not 0 < count <= _MAX_POINTS:
+        raise ProblemError(f"over: give each parameter a value, and at most {_MAX_POINTS} combinations")
+    combinations = itertools.product(*values_by_name.values())
+    return [dict(zip(values_by_name, combination, strict=True)) for combination in combinations]
 
 
-def _value(problem: Problem, name: str, source: Any, swept: Iterable[Any]) -> Any:
-    """A formula is taken at the problem's own values, so it may use none that the sweep changes."""
-    read = {**problem.parameters, **problem.formulas, **problem.read_changes({name: source})}
-    others = {str(getattr(key, "name", key)) for key in swept} - {name}
-    values = evaluated(read)
-    if name not in values or name in followers(formulas_in(read), others):
+def _numeric_value(problem: Problem, name: str, source: Any, swept: Iterable[Any]) -> Any:
+    """Return the number that `source`, a number or a formula, gives to the parameter `name`.
+
+    A formula is evaluated once, at the parameter values in the problem. It may therefore not depend on any other of the
+    `swept` parameters.
+    """
+    definitions = {**problem.parameters, **problem.formulas, **problem.read_changes({name: source})}
+    other_swept = {str(getattr(key, "name", key)) for key in swept} - {name}
+    values = evaluated(definitions)
+    if name not in values or name in followers(formulas_in(definitions), other_swept):
         raise ProblemError(
-            f"over: {name} = {shorten(source)} follows another parameter; set it so, and sweep the other"
+            f"over: {name} = {shorten(source)} follows another parameter; "
+            f"give {name} that formula as a parameter, and sweep only the other"
         )
     return values[name]
 
 
-def _file_name(point: dict[str, float]) -> str:
-    """Readable, safe whatever the names are, and the same in any grid that holds the point."""
-    exact = repr(sorted(point.items()))
-    readable = re.sub(r"[^A-Za-z0-9=.+-]", "_", "_".join(f"{name}={value:g}" for name, value in sorted(point.items())))
-    return f"{readable[:80].lstrip('.-=+')}_{hashlib.sha256(exact.encode()).hexdigest()[:8]}.npz"
+def _resume(problem: Problem, result: Sweep, files: list[Path]) -> dict[int, Problem]:
+    """Put the solutions that are already stored into `result`, and return the problems still to solve, by index.
 
-
-def _outstanding(problem: Problem, result: Sweep, files: list[Path]) -> dict[int, Problem]:
-    """Fill in what the folder already holds, and return the problems still to solve."""
-    try:
-        for file in files[:1]:
-            file.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as cause:
-        raise StorageError(f"{files[0].parent}: cannot make the folder ({cause.strerror}); choose another") from None
+    A point at which the problem is invalid is recorded in `result` as a failure.
+    """
     tasks = {}
-    for k, point in enumerate(result.points):
+    for index, point in enumerate(result.points):
         try:
-            tasks[k] = problem.with_parameters(point)
+            point_problem = problem.with_parameters(point)
         except ProblemError as failure:
-            result.failures[k] = str(failure)
+            result.failures[index] = str(failure)
             continue
-        tasks[k].require_values()
-        if files and (stored := _stored(files[k], tasks[k])):
-            result.solutions[k] = stored
-            del tasks[k]
+        point_problem.require_values()
+        stored = load_if_reusable(files[index], point_problem) if files else None
+        if stored is None:
+            tasks[index] = point_problem
+        else:
+            result.solutions[index] = stored
     return tasks
 
 
-def _stored(file: Path, problem: Problem) -> Solution | None:
-    """None for a file that is missing, damaged, or solved under other settings."""
-    try:
-        stored = load_solution(file)
-    except NewerFormat:
-        raise
-    except StorageError:
-        return None
-    # A curriculum that stalled holds the value it reached.
-    reached = {
-        stage.parameter: problem.parameters[stage.parameter]
-        for stage in stored.stages
-        if stage.parameter in problem.parameters
-    }
-    at_point = stored.problem.with_parameters(reached)
-    if _as_typed(at_point) != _as_typed(problem) or at_point.given != problem.given:
-        raise StorageError(f"{file} holds a solution of another problem; choose an empty folder")
-    if at_point.structure != problem.structure and not problem.eigen:  # the same text, as an earlier release misread it
-        return None
-    asked = {json.dumps([each.settings.as_table(), each.eigen], sort_keys=True) for each in (stored.problem, problem)}
-    return stored if len(asked) == 1 and stored.problem.outputs == problem.outputs else None
+def _solve_points(
+    problem: Problem, tasks: Mapping[int, Problem], executor: Executor | None, jobs: int
+) -> Iterator[tuple[int, Any]]:
+    """Yield the index of each point with its `Solution` or its exception, in the order in which the solves end.
 
-
-def _as_typed(problem: Problem) -> tuple[Any, ...]:
-    """The problem without what releases have read differently: fluxes at a seam, cube roots and complex guesses."""
-    structure = problem.structure
-    plain = (opened(e).replace(cbrt, lambda a: a ** sp.Rational(1, 3)) for e in structure.expressions())
-    places = [condition.place for condition in structure.conditions]
-    return (
-        structure.unknowns,
-        structure.domain,
-        places,
-        [str(e) for e in plain],
-        [f.coefficient for f in structure.singular],
-        {table.key for table in structure.tables},
-    )
-
-
-def _table(result: Sweep, files: list[Path]) -> tuple[list[str], list[list[Any]]]:
-    figures = ("converged", "status", "error_estimate", "residual", "kernels")
-    numbers = [_numbers(solution) if solution else {} for solution in result]
-    rows, names = [], list({name: None for own in numbers for name in own})
-    for k, (point, solution) in enumerate(zip(result.points, result.solutions, strict=True)):
-        if solution is None:
-            own = [False, "failed" if k in result.failures else "pending", "", "", "", "", result.failures.get(k, "")]
+    Local workers divide the memory equally. A point that runs out of its part is solved again at the end, alone and
+    with the whole memory budget.
+    """
+    stated_megabytes = problem.settings.max_memory_mb
+    worker_megabytes = math.inf
+    if executor is None and jobs > 1:
+        worker_megabytes = (stated_megabytes or free_megabytes()) / jobs
+    gets_more_alone = worker_megabytes < (stated_megabytes or DEFAULT_MEMORY_MB)
+    to_retry = {}
+    for index, outcome in completed(partial(_solve_point, megabytes=worker_megabytes), tasks, executor, jobs):
+        cause = outcome.cause if isinstance(outcome, Solution) else None
+        if gets_more_alone and cause and cause.kind == Kind.MEMORY_BUDGET:
+            to_retry[index] = tasks[index]
         else:
-            own = [*(getattr(solution, name) for name in figures), files[k].name, solution.message]
-        rows.append([*point.values(), *own, *(numbers[k].get(name, "") for name in names)])
-    return [*result.points[0], *figures, "file", "message", *names], rows
+            yield index, outcome
+    yield from completed(_solve_point, to_retry, None, 1)
 
 
-def _numbers(solution: Solution) -> dict[str, float]:
-    columns: dict[str, float] = {}
-    for name, value in solution.numbers.items():
-        is_complex = isinstance(value, complex)
-        columns |= {f"re({name})": value.real, f"im({name})": value.imag} if is_complex else {name: value.real}
-        columns |= {f"{name} error": solution.output_errors[name]} if name in solution.output_errors else {}
-    return columns
+def _solve_point(problem: Problem, megabytes: float = math.inf) -> Solution:
+    """Solve one point with at most `megabytes` of memory. This is the function that runs on a worker."""
+    solved = run(problem, megabytes=min(megabytes, dask_megabytes()))
+    if solved.interrupted:  # The result must not be stored, so that a rerun solves this point again.
+        raise KapiError("interrupted")
+    return solved.solution
+
+
+def _record_outcome(result: Sweep, files: list[Path], index: int, outcome: Solution | BaseException) -> None:
+    """Put one point's solution, or the reason for its failure, into `result`. A solution is also saved to its file."""
+    if isinstance(outcome, Solution):
+        result.solutions[index] = outcome
+        if files:
+            outcome.save(files[index])
+    elif isinstance(outcome, KapiError):
+        result.failures[index] = str(outcome)
+    else:
+        detail = shorten(outcome, _MAX_FAILURE_LENGTH)
+        result.failures[index] = f"the worker failed ({type(outcome).__name__}: {detail})"
+
+
+def _describe_unconverged(result: Sweep) -> str:
+    """Return a message that counts the points that failed or did not converge, and gives the reason for the first."""
+    unconverged = [index for index, solution in enumerate(result) if not (solution and solution.converged)]
+    first = unconverged[0]
+    reason = result.failures.get(first) or getattr(result[first], "message", "")
+    return f"{len(unconverged)} of {len(result)} points did not converge; at {result.points[first]}: {reason}"

@@ -1,4 +1,18 @@
-"""The forward model of a fit: parameters to weighted misfits at the sensors, and their derivatives."""
+"""The forward model of a fit maps parameter values to the misfits at the sensors, and to their derivatives.
+
+A *misfit* is the model's value minus the reading. All misfits form one real vector that runs through the series of
+readings in turn. A complex series gives its real parts and then its imaginary parts. The *cost* is the sum of
+(misfit / sigma)**2.
+
+The searches work in *fractions*: each parameter's range is mapped to [0, 1], linearly or logarithmically.
+
+The derivative of a measured quantity q by a parameter p comes from the forward sensitivities du/dp of the solve:
+
+    dq/dp = partial q / partial p + sum over jets j of (partial q / partial j) * dj/dp
+
+A *jet* is an unknown or one of its derivatives. Where the solver cannot give du/dp, central differences of whole solves
+take its place.
+"""
 
 import math
 from collections.abc import Sequence
@@ -26,219 +40,342 @@ from kapi_sym.studies.solve import budget_for, run
 from kapi_sym.studies.solved import Solved
 from kapi_sym.verdict.status import DIVERGED
 
-_LOG_FROM = 10  # the ratio of the bounds from which a parameter is searched on a log scale
-_READINGS_PER_PARAMETER = 4  # with no more, a quantity's scatter says little of its noise
-_NEARBY = 0.05  # of each range: the best solution so far is a good guess
-_LEAST_SECONDS = 0.5  # of one solve, so that even the shortest budget gives something to look at
-_USABLE = 0.05  # an error estimate at which a misfit still points the right way
+# A parameter is searched on a logarithmic scale if the ratio of its bounds is at least this.
+_LOG_SCALE_RATIO = 10
+# The noise of a series is estimated from its misfits only if it has more than this many for each fitted parameter.
+# With fewer, their scatter says little about the noise.
+_MIN_MISFITS_PER_PARAMETER = 4
+# An estimated noise level is at least this multiple of `tol` times the previous level, since a solve is only
+# guaranteed to that accuracy.
+_MIN_NOISE_IN_TOLS = 10
+# The best solution so far serves as the guess if every parameter is within this fraction of its range from it.
+_WARM_START_DISTANCE = 0.05
+# Every solve gets at least this long, so that even the shortest budget gives something to look at.
+_MIN_SOLVE_SECONDS = 0.5
+# A solve with an error estimate below this still gives misfits that point the right way, even if it did not converge.
+_MAX_USABLE_ERROR = 0.05
+# A central difference steps by this factor times the cube root of the solve's error, as a fraction of the range. The
+# cube root balances truncation error against the error of the solves. That error counts as at least the floor below.
+_DIFFERENCE_STEP_FACTOR = 0.1
+_DIFFERENCE_ERROR_FLOOR = 1e-12
 
 
 class Evaluation(NamedTuple):
-    shares: Array  # of each parameter's range
-    solutions: list[Solution]  # by experiment
-    misfits: Array  # model minus data, unweighted
-    slopes: Array | None  # their derivatives by the parameters, where the solve gave them
+    """The forward model at one set of parameter values."""
+
+    fractions: Array  # (parameters,): the position of each parameter in its range.
+    solutions: list[Solution]  # There is one for each experiment.
+    misfits: Array  # (misfits,): the model minus the readings, without weights.
+    # (misfits, parameters): the derivatives by the parameter values. This is None if the solves did not give them.
+    sensitivities: Array | None
 
     @property
     def error_estimate(self) -> float:
+        """The largest error estimate among the solutions."""
         return max(solution.error_estimate for solution in self.solutions)
 
 
-class Best(NamedTuple):
+class Optimum(NamedTuple):
+    """The result of a search for the best parameters."""
+
     evaluation: Evaluation
-    settings: dict[str, Any]  # that it was solved with
-    rivals: list[Array]  # the shares of minima that fit as well, perhaps the same one
-    searched: bool = True  # whether there was time to sample the whole range
+    settings: dict[str, Any]  # The changes to the solver settings under which it was solved.
+    rivals: list[Array]  # The fractions of the local minima that fit about as well. They may include this minimum.
+    sampling_finished: bool = True  # Whether there was time to sample the whole range.
 
 
 class ParameterRange(NamedTuple):
-    """A parameter's range as the unit interval. Negative bounds that span decades are mirrored."""
+    """The map between a parameter's value and its fraction in [0, 1].
 
-    scale: Hyperparameter
-    sign: float
+    A range of negative values is mirrored, so that it can have a logarithmic scale too.
+    """
+
+    scale: Hyperparameter  # The map for the mirrored range.
+    sign: float  # This is -1 if the range is mirrored, and otherwise 1.
 
     @classmethod
-    def of(cls, name: str, low: float, high: float) -> "ParameterRange":
+    def from_bounds(cls, name: str, low: float, high: float) -> "ParameterRange":
+        """Return the map for these bounds. It is logarithmic if they have one sign and a large enough ratio."""
         sign = -1.0 if high < 0 else 1.0
         low, high = sorted((sign * low, sign * high))
-        return cls(Hyperparameter(name, low, high, low > 0 and high >= _LOG_FROM * low), sign)
+        is_logarithmic = low > 0 and high >= _LOG_SCALE_RATIO * low
+        return cls(Hyperparameter(name, low, high, is_logarithmic), sign)
 
-    def value(self, share: float) -> float:
-        return self.sign * self.scale.value(share)
+    def value(self, fraction: float) -> float:
+        """Return the parameter's value at a fraction of its range."""
+        return self.sign * self.scale.value(fraction)
 
-    def share(self, value: float) -> float:
+    def fraction(self, value: float) -> float:
+        """Return the fraction at which the parameter has a value. A value beyond the bounds gives 0 or 1."""
         return self.scale.share(self.sign * value)
 
-    def rate(self, share: float) -> float:
-        """The value's derivative by the share."""
-        low, high = self.scale.low, self.scale.high
-        return self.value(share) * math.log(high / low) if self.scale.log else self.sign * (high - low)
+    def derivative(self, fraction: float) -> float:
+        """Return the derivative of the value by the fraction."""
+        if self.scale.log:
+            return self.value(fraction) * math.log(self.scale.high / self.scale.low)
+        return self.sign * (self.scale.high - self.scale.low)
 
 
 class ForwardModel:
+    """The map from the parameters' fractions to the misfits. It also keeps the fit's history and its best evaluation.
+
+    `budget` is the budget of the whole fit.
+    """
+
     def __init__(self, problem: Problem, observations: Observations, budget: Budget) -> None:
-        """`budget` is that of the whole fit."""
-        self.problem, self.budget, self.experiments = problem.with_outputs({}), budget, observations.experiments
-        self.series = series = observations.series
+        self.problem = problem.with_outputs({})  # The outputs are computed only once, at the best parameters.
+        self.budget = budget
+        self.experiments = observations.experiments
+        self.series = observations.series
         self.names = tuple(problem.fit.parameters)
-        self.axes = [ParameterRange.of(name, *bounds) for name, bounds in problem.fit.parameters.items()]
-        real = all(jet.is_real for jet in problem.structure.scope.unknowns.values())
-        # With no stated uncertainty, each quantity weighs by its own size until the misfits say better.
-        self.sigma = [
-            np.full(len(s.values), np.sqrt(np.mean(np.abs(s.values) ** 2)) or 1.0) if s.sigma is None else s.sigma
-            for s in series
-        ]
-        self.complex = [not (real or s.expression.is_extended_real) for s in series]
+        self.ranges = [ParameterRange.from_bounds(name, *bounds) for name, bounds in problem.fit.parameters.items()]
+        self.has_uncertainties = self.series[0].sigma is not None  # Either all series have them, or none has.
+        self.sigmas = [_initial_sigma(series) for series in self.series]
+        unknowns_are_real = all(jet.is_real for jet in problem.structure.scope.unknowns.values())
+        self.is_complex = [not (unknowns_are_real or series.expression.is_extended_real) for series in self.series]
+
         self.history: list[dict[str, Any]] = []
         self.best: Evaluation | None = None
-        self.lowest = math.inf  # the cost that a new best must beat
-        self.failure = "no sensor is in the domain"
-        self.has_uncertainties = series[0].sigma is not None
-        formulas = problem.with_parameters(self.experiments[0]).formulas
-        self.moved = (*self.names, *followers(formulas, self.names))
-        self.symbolic = self._has_symbolic_slopes()
+        self.cost_to_beat = math.inf  # An evaluation with a lower cost replaces `best`.
+        self.last_failure = "no sensor is in the domain"  # Why the last evaluation failed, for the error message.
 
-    def _has_symbolic_slopes(self) -> bool:
-        """Not when a parameter moves the geometry or a jump, or when |u| of a complex unknown is involved."""
+        # These are the fitted parameters, followed by the parameters whose formulas depend on them.
+        formulas = problem.with_parameters(self.experiments[0]).formulas
+        self.varying_names = (*self.names, *followers(formulas, self.names))
+        self.has_sensitivities = self._can_compute_sensitivities()
+
+    def _can_compute_sensitivities(self) -> bool:
+        """Return whether the solver can give forward sensitivities. If not, the fit uses central differences."""
         structure = self.problem.structure
-        moved = (
-            structure.singular
-            or not structure.is_local
-            or any(symbol.name in self.moved for symbol in structure.geometric_parameters)
-        )
-        smooth = not any(map(lagged, [*structure.expressions(), *(each.expression for each in self.series)]))
-        smooth &= not nonlocal_terms(*(each.expression for each in self.series))
-        program = program_of(self.problem)
-        if self.problem.geometry.time is not None:  # the time at which the state meets a switch moves too
-            smooth &= not any(state_arguments(each) for each in (program.interior, *program.conditions))
-        return smooth and not moved and self.problem.settings.linearization == "newton"
+        measured = [series.expression for series in self.series]
+        if self.problem.settings.linearization != "newton":
+            return False
+        if structure.singular or not structure.is_local or nonlocal_terms(*measured):
+            return False
+        if any(symbol.name in self.varying_names for symbol in structure.geometric_parameters):
+            return False  # A parameter moves the domain, a condition or a jump.
+        if any(lagged(expression) for expression in [*structure.expressions(), *measured]):
+            return False  # A term such as |u| of a complex unknown has no complex derivative.
+        if self.problem.geometry.time is not None:
+            # A parameter would also move the time at which the solution reaches a switch or a steep function.
+            program = program_of(self.problem)
+            return not any(state_arguments(statement) for statement in (program.interior, *program.conditions))
+        return True
 
     @property
     def weights(self) -> Array:
-        return 1 / np.concatenate(
-            [np.tile(sigma, 1 + both) for sigma, both in zip(self.sigma, self.complex, strict=True)]
-        )
+        """The weight 1/sigma of each misfit."""
+        pairs = zip(self.sigmas, self.is_complex, strict=True)
+        return 1 / np.concatenate([np.tile(sigma, 2) if is_complex else sigma for sigma, is_complex in pairs])
 
     @property
-    def data_size(self) -> float:
-        """The norm of the weighted readings."""
-        return math.hypot(
-            *(float(np.linalg.norm(s.values / sigma)) for s, sigma in zip(self.series, self.sigma, strict=True))
-        )
+    def data_norm(self) -> float:
+        """The 2-norm of the weighted readings."""
+        pairs = zip(self.series, self.sigmas, strict=True)
+        return math.hypot(*(float(np.linalg.norm(series.values / sigma)) for series, sigma in pairs))
 
-    def reweigh(self, best: Evaluation) -> bool:
-        """Weigh several quantities of unstated uncertainty by their own scatter, if each has readings enough."""
-        counts = [len(each.values) * (1 + both) for each, both in zip(self.series, self.complex, strict=True)]
-        if self.has_uncertainties or len(counts) == 1 or min(counts) <= _READINGS_PER_PARAMETER * len(self.axes):
+    def reweight(self, best: Evaluation) -> bool:
+        """Set each series' sigma to the root mean square of its misfits in `best`. Return whether that was done.
+
+        This is one step of iteratively reweighted least squares. It is done only if no uncertainties were stated,
+        there are several series, and each has enough readings.
+        """
+        counts = []
+        for series, is_complex in zip(self.series, self.is_complex, strict=True):
+            counts.append(2 * len(series.values) if is_complex else len(series.values))
+        if self.has_uncertainties or len(counts) == 1 or min(counts) <= _MIN_MISFITS_PER_PARAMETER * len(self.ranges):
             return False
-        scatters = [np.sqrt(np.mean(part**2)) for part in np.split(best.misfits, np.cumsum(counts)[:-1])]
-        self.sigma = [
-            np.maximum(own, 10 * self.problem.tol * size) for own, size in zip(scatters, self.sigma, strict=True)
-        ]
-        self.lowest = math.inf
+        scatters = [np.sqrt(np.mean(misfits**2)) for misfits in np.split(best.misfits, np.cumsum(counts)[:-1])]
+        floors = [_MIN_NOISE_IN_TOLS * self.problem.tol * sigma for sigma in self.sigmas]
+        self.sigmas = [np.maximum(scatter, floor) for scatter, floor in zip(scatters, floors, strict=True)]
+        self.cost_to_beat = math.inf  # Costs under the old weights cannot be compared with the new ones.
         return True
 
-    def values(self, shares: Array) -> dict[str, float]:
-        return {name: axis.value(share) for name, axis, share in zip(self.names, self.axes, shares, strict=True)}
+    def parameter_values(self, fractions: Array) -> dict[str, float]:
+        """Return the value of each fitted parameter by name."""
+        triples = zip(self.names, self.ranges, fractions, strict=True)
+        return {name: parameter_range.value(fraction) for name, parameter_range, fraction in triples}
+
+    def parameter_derivatives(self, fractions: Array) -> Array:
+        """Return the derivative of each fitted parameter's value by its fraction."""
+        pairs = zip(self.ranges, fractions, strict=True)
+        return np.array([parameter_range.derivative(fraction) for parameter_range, fraction in pairs])
 
     def cost(self, evaluation: Evaluation | None) -> float:
-        return math.inf if evaluation is None else float(np.sum((evaluation.misfits * self.weights) ** 2))
+        """Return the sum of the squared weighted misfits. A failed evaluation, which is None, has an infinite cost."""
+        if evaluation is None:
+            return math.inf
+        return float(np.sum((evaluation.misfits * self.weights) ** 2))
 
-    def evaluate(self, shares: Array, step: str, settings: dict[str, Any], slopes: bool = False) -> Evaluation | None:
-        """Solve afresh, so that the kernels follow the parameters. None if the problem has no usable solution there."""
-        near = self.best if self.best and np.abs(shares - self.best.shares).max() < _NEARBY else None
-        wrt, solved = self.moved if slopes and self.symbolic else (), []
-        for k, experiment in enumerate(self.experiments):
+    def evaluate(
+        self, fractions: Array, step: str, settings: dict[str, Any], with_sensitivities: bool = False
+    ) -> Evaluation | None:
+        """Solve every experiment at these parameters, and return the misfits. Return None if no solution is usable.
+
+        Each solve is a full one, so that the kernels follow the parameters. `settings` changes the solver's settings.
+        `step` labels the entry in the history. For the step "confirm", a solution is used however large its error is.
+        """
+        nearby = None
+        if self.best and np.abs(fractions - self.best.fractions).max() < _WARM_START_DISTANCE:
+            nearby = self.best
+        wrt = self.varying_names if with_sensitivities and self.has_sensitivities else ()
+        solutions = []
+        sensitivities = []
+        for index, experiment in enumerate(self.experiments):
             try:
-                problem = self.problem.with_parameters(experiment | self.values(shares)).with_settings(**settings)
-                solved.append(self.solve(problem, near.solutions[k].ansatz if near else None, wrt))
+                problem = self.problem.with_parameters(experiment | self.parameter_values(fractions))
+                guess = nearby.solutions[index].ansatz if nearby else None
+                solved = self.solve(problem.with_settings(**settings), guess, wrt)
             except KapiError as failure:
-                self.failure = str(failure)
+                self.last_failure = str(failure)
                 return None
-            solution = solved[-1].solution
-            if solution.status == DIVERGED or not (solution.error_estimate < _USABLE or step == "confirm"):
-                self.failure = solution.message
-                return self.record(step, shares, None, [solution])
-        solutions = [each.solution for each in solved]
-        return self.record(step, shares, self.measure(shares, solutions, [each.tangents for each in solved]), solutions)
+            solution = solved.solution
+            is_accurate_enough = solution.error_estimate < _MAX_USABLE_ERROR or step == "confirm"
+            if solution.status == DIVERGED or not is_accurate_enough:
+                self.last_failure = solution.message
+                self.record(step, fractions, None, [solution])
+                return None
+            solutions.append(solution)
+            sensitivities.append(solved.tangents)
+        evaluation = self.compare_with_readings(fractions, solutions, sensitivities)
+        self.record(step, fractions, evaluation, solutions)
+        return evaluation
 
-    def solve(self, problem: Problem, start: Ansatz | None, wrt: tuple[str, ...] = ()) -> Solved:
-        """Within what is left of the budget, though the first solve of a fit is always tried."""
+    def solve(self, problem: Problem, guess: Ansatz | None, wrt: tuple[str, ...] = ()) -> Solved:
+        """Solve one problem within the time that the fit has left. `guess` is used only if the problem is nonlinear.
+
+        Raise `Exhausted` if the time has run out. Until the fit has a first result, the solve is tried even then.
+        """
         if self.best:
             self.budget.check_time()
-        if fault := census(problem).fault:
+        fault = census(problem).fault
+        if fault:
             raise ProblemError(fault.text)
-        seconds = min(budget_for(problem, silent).seconds, max(self.budget.seconds_left, _LEAST_SECONDS))
-        guess = None if program_of(problem).linear else start
-        solved = run(problem.with_settings(max_seconds=seconds), guess, wrt=wrt).restated(problem.settings)
+        seconds = min(budget_for(problem, silent).seconds, max(self.budget.seconds_left, _MIN_SOLVE_SECONDS))
+        if program_of(problem).linear:
+            guess = None
+        solved = run(problem.with_settings(max_seconds=seconds), guess, wrt=wrt).with_settings(problem.settings)
         if solved.interrupted:
             raise KeyboardInterrupt
         if not solved.solution.converged:
             self.budget.check_time()
         return solved
 
-    def record(
-        self, step: str, shares: Array, evaluation: Evaluation | None, solutions: list[Solution]
-    ) -> Evaluation | None:
-        loss, values = self.cost(evaluation), self.values(shares)
-        figures = {key: max(getattr(each, key) for each in solutions) for key in ("kernels", "residual")}
-        self.history.append({"step": step, "parameters": values, "loss": loss, **figures})
-        if loss < self.lowest:
-            self.best, self.lowest = evaluation, loss
-        spent = self.budget.seconds - self.budget.seconds_left
-        tried = ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
-        self.budget.report(f"{step} {len(self.history)} ({spent:.0f} of {self.budget.seconds:g} s): {tried}")
-        return evaluation
+    def record(self, step: str, fractions: Array, evaluation: Evaluation | None, solutions: list[Solution]) -> None:
+        """Add an evaluation to the history, keep it if it is the best so far, and report the progress."""
+        cost = self.cost(evaluation)
+        values = self.parameter_values(fractions)
+        self.history.append(
+            {
+                "step": step,
+                "parameters": values,
+                "loss": cost,
+                "kernels": max(solution.kernels for solution in solutions),
+                "residual": max(solution.residual for solution in solutions),
+            }
+        )
+        if cost < self.cost_to_beat:
+            self.best = evaluation
+            self.cost_to_beat = cost
+        elapsed = self.budget.seconds - self.budget.seconds_left
+        listed = ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
+        self.budget.report(f"{step} {len(self.history)} ({elapsed:.0f} of {self.budget.seconds:g} s): {listed}")
 
-    def measure(
-        self, shares: Array, solutions: list[Solution], tangents: Sequence[Sequence[Ansatz]]
+    def compare_with_readings(
+        self, fractions: Array, solutions: list[Solution], sensitivities: Sequence[Sequence[Ansatz]]
     ) -> Evaluation | None:
-        """`tangents` are by experiment, and then by parameter that moves."""
-        by_series = []  # the misfits and then their slopes
+        """Return the misfits of the solutions, or None if a sensor is outside the domain or a misfit is not finite.
+
+        `sensitivities[k]` holds the derivative of experiment k's solution by each of `varying_names`. If it is empty
+        for any experiment, the result has no sensitivities.
+        """
+        with_derivatives = all(sensitivities)
+        row_count = 1 + len(self.names) if with_derivatives else 1
+        tables = []  # For each series, row 0 has the misfits, and each further row their derivatives by one parameter.
         for series in self.series:
-            columns = np.zeros((1 + len(self.names) * all(tangents), len(series.values)), complex)
-            for k, solution in enumerate(solutions):
-                points, inside = solution.problem.geometry.admit(series.points[own := series.of(k)])
+            table = np.zeros((row_count, len(series.values)), complex)
+            for index, solution in enumerate(solutions):
+                in_experiment = series.of(index)
+                points, inside = solution.problem.geometry.admit(series.points[in_experiment])
                 if not inside.all():
                     return None
-                if own.any():
-                    columns[:, own] = self._readings(solution, tangents[k] if all(tangents) else (), series, points)
-            columns[0] -= series.values
-            by_series.append(columns)
-        misfits, *by_name = (self._real(list(parts)) for parts in zip(*by_series, strict=True))
-        slopes = np.column_stack(by_name) if by_name and np.isfinite(by_name).all() else None
-        return Evaluation(np.array(shares), solutions, misfits, slopes) if np.isfinite(misfits).all() else None
+                if not in_experiment.any():
+                    continue
+                if with_derivatives:
+                    table[1:, in_experiment] = self._total_derivatives(solution, sensitivities[index], series, points)
+                table[0, in_experiment] = quantities(solution.ansatz, (series.expression,), points)[0]
+            table[0] -= series.values
+            tables.append(table)
 
-    def _readings(self, solution: Solution, tangents: Sequence[Ansatz], series: Series, points: Array) -> list[Array]:
-        """What the model reads, and then its slope by each parameter if there are tangents."""
-        pairs = zip(self.moved, tangents, strict=False)
-        by_moved = {name: self._slope(solution.ansatz, tangent, name, series, points) for name, tangent in pairs}
-        chains = (rates(solution.problem.formulas, solution.parameters, name) for name in self.names if tangents)
-        slopes = [np.sum([rate * by_moved[name] for name, rate in chain.items()], axis=0) for chain in chains]
-        return [quantities(solution.ansatz, (series.expression,), points)[0], *slopes]
+        misfits, *derivatives = (self._as_real_vector([table[row] for table in tables]) for row in range(row_count))
+        if not np.isfinite(misfits).all():
+            return None
+        matrix = np.column_stack(derivatives) if derivatives and np.isfinite(derivatives).all() else None
+        return Evaluation(np.array(fractions), solutions, misfits, matrix)
 
-    def _real(self, parts: list[Array]) -> Array:
-        return np.concatenate(
-            [
-                np.append(part.real, part.imag) if both else part.real
-                for part, both in zip(parts, self.complex, strict=True)
-            ]
-        )
+    def _total_derivatives(
+        self, solution: Solution, sensitivities: Sequence[Ansatz], series: Series, points: Array
+    ) -> list[Array]:
+        """Return the derivative of a measured quantity at `points` by each fitted parameter.
 
-    def _slope(self, field: Ansatz, tangent: Ansatz, name: str, series: Series, points: Array) -> Array:
-        jets, parameter = tuple(jets_of(series.expression)), self.problem.structure.scope.parameters[name]
-        partials = quantities(field, tuple(partial(series.expression, symbol) for symbol in (parameter, *jets)), points)
-        return partials[0] + (partials[1:] * quantities(tangent, jets, points)).sum(axis=0)
+        The chain rule includes the parameters whose formulas depend on the fitted one.
+        """
+        by_varying = {}
+        for name, sensitivity in zip(self.varying_names, sensitivities, strict=False):
+            by_varying[name] = self._derivative_by(name, solution.ansatz, sensitivity, series, points)
+        totals = []
+        for fitted_name in self.names:
+            chain_factors = rates(solution.problem.formulas, solution.parameters, fitted_name)
+            totals.append(np.sum([factor * by_varying[name] for name, factor in chain_factors.items()], axis=0))
+        return totals
 
-    def jacobian(self, at: Evaluation, settings: dict[str, Any]) -> Array:
-        """Of the unweighted misfits by the shares; by central differences of whole solves if it must be."""
-        if at.slopes is not None:
-            return at.slopes * [axis.rate(share) for axis, share in zip(self.axes, at.shares, strict=True)]
-        step, columns = 0.1 * max(at.error_estimate, 1e-12) ** (1 / 3), []
-        for direction in np.eye(len(self.axes)):
-            above, below = (
-                self.evaluate(np.clip(at.shares + side * step * direction, 0, 1), "difference", settings) or at
-                for side in (1, -1)
-            )
-            columns.append((above.misfits - below.misfits) / ((above.shares - below.shares) @ direction or 1.0))
+    def _derivative_by(self, name: str, ansatz: Ansatz, sensitivity: Ansatz, series: Series, points: Array) -> Array:
+        """Return dq/dp at `points` for the one parameter `name`, by the formula in the module's docstring."""
+        jets = tuple(jets_of(series.expression))
+        parameter = self.problem.structure.scope.parameters[name]
+        partial_expressions = tuple(partial(series.expression, symbol) for symbol in (parameter, *jets))
+        partials = quantities(ansatz, partial_expressions, points)
+        return partials[0] + (partials[1:] * quantities(sensitivity, jets, points)).sum(axis=0)
+
+    def _as_real_vector(self, by_series: list[Array]) -> Array:
+        """Join one complex array for each series into a real vector, in the order of the misfits."""
+        parts = []
+        for values, is_complex in zip(by_series, self.is_complex, strict=True):
+            parts.append(values.real)
+            if is_complex:
+                parts.append(values.imag)
+        return np.concatenate(parts)
+
+    def jacobian(self, evaluation: Evaluation, settings: dict[str, Any]) -> Array:
+        """Return the (misfits, parameters) Jacobian of the unweighted misfits by the fractions.
+
+        If the evaluation has no sensitivities, this costs two more evaluations for each parameter, under `settings`.
+        The difference is one-sided where one of those fails, and the column is zero if both do.
+        """
+        if evaluation.sensitivities is not None:
+            return evaluation.sensitivities * self.parameter_derivatives(evaluation.fractions)
+        step = _DIFFERENCE_STEP_FACTOR * max(evaluation.error_estimate, _DIFFERENCE_ERROR_FLOOR) ** (1 / 3)
+        columns = []
+        for direction in np.eye(len(self.ranges)):
+            above = self._evaluate_neighbor(evaluation, step * direction, settings)
+            below = self._evaluate_neighbor(evaluation, -step * direction, settings)
+            distance = (above.fractions - below.fractions) @ direction
+            columns.append((above.misfits - below.misfits) / (distance or 1.0))
         return np.column_stack(columns)
+
+    def _evaluate_neighbor(self, center: Evaluation, offset: Array, settings: dict[str, Any]) -> Evaluation:
+        """Evaluate at an offset from `center`, clipped to the bounds. Return `center` itself if that fails."""
+        neighbor = self.evaluate(np.clip(center.fractions + offset, 0, 1), "difference", settings)
+        return center if neighbor is None else neighbor
+
+
+def _initial_sigma(series: Series) -> Array:
+    """Return the stated uncertainty of each reading.
+
+    If none is stated, return the root mean square of the readings, so that quantities in different units weigh alike.
+    `ForwardModel.reweight` may improve on that later.
+    """
+    if series.sigma is not None:
+        return series.sigma
+    root_mean_square = np.sqrt(np.mean(np.abs(series.values) ** 2))
+    return np.full(len(series.values), root_mean_square or 1.0)

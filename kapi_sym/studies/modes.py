@@ -26,7 +26,7 @@ from kapi_sym.model.posedness.check import census
 from kapi_sym.model.problem import Problem
 from kapi_sym.outputs.rules import over_space
 from kapi_sym.results.solution import Solution, Spectrum
-from kapi_sym.search.spectrum import Found, SpectrumSearch
+from kapi_sym.search.spectrum import ComputedModes, SpectrumSearch
 from kapi_sym.search.steady import bare_task
 from kapi_sym.studies.solved import Solved
 from kapi_sym.verdict.advice import advice, cut_short
@@ -53,7 +53,7 @@ class _SearchResult(NamedTuple):
     """The best result of an eigenvalue search, and how the search ended."""
 
     search: SpectrumSearch
-    best: Found
+    best: ComputedModes
     exhausted: Exhausted | None  # The budget error that stopped the search, if any did.
     interrupted: bool  # Whether Ctrl-C stopped it.
 
@@ -153,7 +153,7 @@ def _cause_of_inaccuracy(problem: Problem, name: str, result: _SearchResult) -> 
 
 
 def _make_mode_solutions(
-    problem: Problem, name: str, count: int, best: Found, verdict: dict[str, Any]
+    problem: Problem, name: str, count: int, best: ComputedModes, verdict: dict[str, Any]
 ) -> list[Solution]:
     """Return a normalised `Solution` for each of the first `count` modes, with its eigenvalue as the parameter `name`.
 
@@ -194,7 +194,7 @@ def _notes_on_order(search: SpectrumSearch, wants_lowest: bool, eigenvalues: Arr
     direction = wanted.outline.direction
     if not wants_lowest or direction > 0:
         return []
-    if wanted.outline.least > -np.inf and not eigenvalues.imag.any() and (eigenvalues.real >= 0).all():
+    if wanted.outline.lower_bound > -np.inf and not eigenvalues.imag.any() and (eigenvalues.real >= 0).all():
         return []
     which = "highest" if direction else "nearest to zero"
     return [f"the spectrum has no known lower end, so these eigenvalues are the {which}; give near to choose others"]

@@ -11,7 +11,7 @@ Orders = tuple[int, ...]  # A multi-index gives the order of a derivative along 
 EPSILON = float(np.finfo(float).eps)  # This is the machine epsilon of double precision, 2.2e-16.
 
 
-def product(axes: Iterable[Array]) -> Array:
+def cartesian_product(axes: Iterable[Array]) -> Array:
     """Return the tensor-product grid of some 1D arrays, with shape (point, axis). The last axis varies fastest."""
     axes = list(axes)
     if len(axes) == 1:
@@ -19,7 +19,7 @@ def product(axes: Iterable[Array]) -> Array:
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
-def grouped(labels: Array, count: int) -> list[Array]:
+def indices_by_label(labels: Array, count: int) -> list[Array]:
     """Return, for each label from 0 to `count` - 1, the ascending indices at which it occurs in `labels`."""
     order = np.argsort(labels, kind="stable")
     group_ends = np.cumsum(np.bincount(labels, minlength=count))
@@ -40,6 +40,6 @@ def distinct_rows(rows: Array) -> tuple[Array, Array]:
     return ordered[is_new], inverse
 
 
-def largest(values: Array) -> float:
+def max_abs(values: Array) -> float:
     """Return the largest absolute value in an array, or zero if the array is empty."""
     return float(np.abs(values).max(initial=0.0))

@@ -27,7 +27,7 @@ _FLOPS_PER_SECOND = 6e10
 _GRACE_FRACTION = 0.05
 
 
-class Exhausted(Exception):
+class BudgetExhausted(Exception):
     """Signals that the next piece of work would exceed a budget, or cannot be done on this machine at all.
 
     Attributes:
@@ -90,9 +90,9 @@ class Budget:
         remaining = self.seconds_left
         needed = flops / _FLOPS_PER_SECOND
         if remaining < 0:
-            raise Exhausted(Kind.TIME_BUDGET, f"the time budget (max_seconds = {self.seconds:g}) ran out")
+            raise BudgetExhausted(Kind.TIME_BUDGET, f"the time budget (max_seconds = {self.seconds:g}) ran out")
         if needed > remaining:
-            raise Exhausted(
+            raise BudgetExhausted(
                 Kind.TIME_BUDGET,
                 f"the next layout would take at least {needed:.3g} s, and {remaining:.3g} s of the time budget "
                 f"(max_seconds = {self.seconds:g}) are left",
@@ -101,7 +101,7 @@ class Budget:
     def check_kernels(self, count: float) -> None:
         """Raise `BudgetExhausted` if `count` kernels, which may be an estimate, are more than are allowed."""
         if count > self.kernels:
-            raise Exhausted(
+            raise BudgetExhausted(
                 Kind.KERNEL_BUDGET,
                 f"about {count:.0f} kernels would exceed the budget (max_kernels = {self.kernels})",
                 raisable=count < _MAX_PRACTICAL_KERNELS,
@@ -116,14 +116,14 @@ class Budget:
             gc.collect()  # An abandoned trial in a reference cycle may still hold a reservation.
         total = needed + sum(self._reserved_bytes.values())
         if total > self.memory:
-            raise Exhausted(
+            raise BudgetExhausted(
                 Kind.MEMORY_BUDGET,
                 f"{total / _BYTES_PER_MB:.0f} MB would exceed the budget "
                 f"(max_memory_mb = {self.memory / _BYTES_PER_MB:g})",
                 raisable=needed < available_memory(),
             )
-        if needed > self.room(needed):
-            raise Exhausted(
+        if needed > self.memory_allowance(needed):
+            raise BudgetExhausted(
                 Kind.MEMORY_BUDGET,
                 f"{needed / _BYTES_PER_MB:.0f} MB would be more memory than the machine has free",
                 raisable=False,
@@ -134,7 +134,7 @@ class Budget:
         self.check_memory(needed)
         self._reserved_bytes[owner] = self._reserved_bytes.get(owner, 0.0) + needed
 
-    def room(self, wanted: float) -> float:
+    def memory_allowance(self, wanted: float) -> float:
         """Return the memory budget in bytes, capped by the machine's free memory. Reservations are not subtracted.
 
         `wanted` is the number of bytes that the caller would like. If it is small, the cap is not looked up.
@@ -153,12 +153,12 @@ class Budget:
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         self.deadline += time.monotonic()
-        self.report = silent
+        self.report = discard_progress
         self._reserved_bytes = WeakKeyDictionary()
         self._linked_budgets = [self]
 
 
-def silent(message: str) -> None:
+def discard_progress(message: str) -> None:
     """Discard a line of progress. This is the `report` function of a solve that prints nothing."""
 
 

@@ -111,7 +111,7 @@ def check_time() -> None:
         budget.check_time()
 
 
-def checking_time(items: Iterable[_Item]) -> Iterator[_Item]:
+def with_time_checks(items: Iterable[_Item]) -> Iterator[_Item]:
     """Yield the items, and call `check_time` periodically. This suits a long loop whose iterations are very quick."""
     for count, item in enumerate(items, 1):
         if count % _ITEMS_BETWEEN_CHECKS == 0:

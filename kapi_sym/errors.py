@@ -110,7 +110,7 @@ def shorten(text: object, limit: int = 80) -> str:
     return f"'{line}'"
 
 
-def unknown_choice(kind: str, name: object, choices: Iterable[str], also: Iterable[str] = ()) -> str:
+def describe_unknown_choice(kind: str, name: object, choices: Iterable[str], also: Iterable[str] = ()) -> str:
     """Return a message that quotes an invalid name, suggests the most similar valid one, and lists the valid ones.
 
     Args:
@@ -131,7 +131,7 @@ def unknown_choice(kind: str, name: object, choices: Iterable[str], also: Iterab
 
 
 @contextmanager
-def located(place: str) -> Iterator[None]:
+def error_location(place: str) -> Iterator[None]:
     """Put `place`, which names a file or a key, before the message of any `KapiError` that the block raises."""
     try:
         yield

@@ -99,7 +99,7 @@ def require_writable(path: PathLike) -> None:
 
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
+def replacing_atomically(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path for the block to write, and then rename that file to `path`.
 
     The new file takes the permissions of the one that it replaces. If the block raises an exception, `path` is left as
@@ -125,5 +125,5 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 def write_text(path: PathLike, text: str) -> None:
     """Write text atomically as UTF-8, without translating its line endings."""
-    with replacing(path) as temporary:
+    with replacing_atomically(path) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="")

@@ -39,7 +39,7 @@ def usable_cores() -> int:
     return max(math.floor(min(available, quota)), 1)
 
 
-def cores() -> int:
+def cores_for_threads() -> int:
     """Return the number of cores for the threads of one process: `usable_cores`, capped by OMP_NUM_THREADS."""
     limit = os.environ.get("OMP_NUM_THREADS", "")
     if limit.isdecimal() and int(limit) > 0:
@@ -53,8 +53,8 @@ def idle_cores() -> int:
         # The fourth field has the form "running/total", and the running tasks include this one.
         running_tasks = int(_LOAD.read_text().split()[3].partition("/")[0])
         unoccupied = (os.cpu_count() or 1) - (running_tasks - 1)
-        return max(min(cores(), unoccupied), 1)
-    return cores()
+        return max(min(cores_for_threads(), unoccupied), 1)
+    return cores_for_threads()
 
 
 def available_memory() -> float:

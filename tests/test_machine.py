@@ -67,11 +67,11 @@ def test_free_memory_is_a_groups_limit_less_what_all_its_processes_use(membershi
 def test_a_limit_on_threads_is_no_limit_on_processes(control_groups, monkeypatch):
     control_groups("0::/\n", {})
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    assert (machine.cores(), machine.usable_cores()) == (1, 64)
+    assert (machine.cores_for_threads(), machine.usable_cores()) == (1, 64)
 
 
 def test_cores_that_others_use_are_not_idle(tmp_path, monkeypatch):
     monkeypatch.setattr(machine, "_LOAD", tmp_path / "loadavg")
-    for running, wanted in ((1, machine.cores()), (os.cpu_count() + 5, 1)):
+    for running, wanted in ((1, machine.cores_for_threads()), (os.cpu_count() + 5, 1)):
         (tmp_path / "loadavg").write_text(f"0.1 0.1 0.1 {running}/200 999\n")
         assert machine.idle_cores() == wanted

@@ -14,11 +14,11 @@ import kapi_sym as ks
 from kapi_sym.cli import output
 from kapi_sym.compiler.program import program_of
 from kapi_sym.current_budget import reading_within
-from kapi_sym.errors import KapiError, StorageError, located, shorten
+from kapi_sym.errors import KapiError, StorageError, error_location, shorten
 from kapi_sym.files import write_text
 from kapi_sym.model.constants import has_free_end
-from kapi_sym.model.discontinuities.point_loads import require_honoured
-from kapi_sym.model.posedness.check import census
+from kapi_sym.model.discontinuities.point_loads import check_point_loads
+from kapi_sym.model.posedness.check import check_well_posedness
 from kapi_sym.model.problem import Problem
 from kapi_sym.results.plots.sweep_plot import check_sweep_plot
 from kapi_sym.studies.observations import read_point_table
@@ -63,7 +63,7 @@ def _load_problem(arguments: Namespace) -> Problem:
     with reading_within(getattr(arguments, "max_seconds", None)):
         problem = ks.load(arguments.file)
     settings = {key: getattr(arguments, key, None) for key in ("tol", "seed", "max_seconds", "max_kernels")}
-    with located(arguments.file):
+    with error_location(arguments.file):
         return problem.with_parameters(_parse_assignments(arguments.set, "--set")).with_settings(**settings)
 
 
@@ -89,7 +89,7 @@ def _run_solve(arguments: Namespace) -> int:
     guess = arguments.guess
     if guess:
         guess = ks.load_solution(guess)
-    with located(arguments.file):
+    with error_location(arguments.file):
         solution = ks.solve(problem, guess=guess)
     if domain_is_unknown:
         return output.read_points_and_deliver(solution, arguments)
@@ -101,7 +101,7 @@ def _run_eigen(arguments: Namespace) -> int:
     problem = _load_problem(arguments)
     output.check_output_options(arguments, problem, [arguments.at])
     points = output.read_requested_points(arguments, problem)
-    with located(arguments.file):
+    with error_location(arguments.file):
         spectrum = ks.eigen(problem, arguments.count, arguments.near)
     return output.deliver(spectrum, arguments, points)
 
@@ -111,7 +111,7 @@ def _run_fit(arguments: Namespace) -> int:
     problem = _load_problem(arguments)
     output.check_output_options(arguments, problem, [arguments.at, arguments.data, problem.fit.data])
     _validate_points_file(arguments, problem)
-    with located(arguments.file):
+    with error_location(arguments.file):
         parameters = _parse_assignments(arguments.set, "--set")
         result = ks.fit(problem, arguments.data, parameters=parameters, decimal=arguments.decimal)
     return output.read_points_and_deliver(result, arguments)
@@ -131,7 +131,7 @@ def _run_sweep(arguments: Namespace) -> int:
     grid = {name: values.split(",") for name, values in _parse_assignments(arguments.over, "--over").items()}
     if arguments.plot:
         check_sweep_plot(problem, arguments.plot)
-    with located(arguments.file):
+    with error_location(arguments.file):
         result = ks.sweep(problem, grid, arguments.output, jobs=arguments.jobs, scheduler=arguments.scheduler)
 
     summaries: list[dict[str, Any]] = []
@@ -158,7 +158,7 @@ def _run_sweep(arguments: Namespace) -> int:
 def _run_export(arguments: Namespace) -> int:
     """Write standalone code that assembles a problem's collocation matrix."""
     problem = _load_problem(arguments)
-    with located(arguments.file):
+    with error_location(arguments.file):
         ks.export(problem, arguments.output, arguments.language)
     print(f"wrote {arguments.output}")
     return 0
@@ -169,13 +169,13 @@ def _run_check(arguments: Namespace) -> int:
     problem = _load_problem(arguments)
     program = program_of(problem)
     problem_with_values = problem.with_trial_values()
-    with located(arguments.file):
-        notes = [*problem.notes, *require_honoured(problem_with_values)]
+    with error_location(arguments.file):
+        notes = [*problem.notes, *check_point_loads(problem_with_values)]
     order = max(sum(jet.orders) for jet in program.interior.jets)
     linearity = "linear" if program.linear else "nonlinear"
     number_type = "real" if program.real else "complex"
     print(f"{problem!r}\norder {order}, {linearity}, {number_type}, tol {problem.tol:g}")
-    for line in (*census(problem_with_values).lines(), *notes):
+    for line in (*check_well_posedness(problem_with_values).lines(), *notes):
         print(line)
     return 0
 

@@ -19,7 +19,7 @@ from kapi_sym.arrays import Array
 from kapi_sym.compiler.statement import Inputs, Statement
 from kapi_sym.language.branches import only_where, parts_in_use
 from kapi_sym.language.calculus import jacobian, jets_of
-from kapi_sym.language.numeric import Numeric
+from kapi_sym.language.numeric import NumericFunction
 from kapi_sym.language.powers import is_fractional_power, merge_powers
 from kapi_sym.language.tabulated import Lookup
 
@@ -76,7 +76,7 @@ class Restriction:
         return np.abs(self._gradient_function(self.statement.arguments(inputs), len(inputs.points)))
 
     @functools.cached_property
-    def _gradient_function(self) -> Numeric:
+    def _gradient_function(self) -> NumericFunction:
         gradient = jacobian(self.base)
         return self.statement.function([gradient.get(jet, sp.S.Zero) for jet in self.statement.jets])
 

@@ -5,8 +5,16 @@ import functools
 import sympy as sp
 
 from kapi_sym.compiler.statement import Statement
-from kapi_sym.language.calculus import JUMPING, KINKED, all_switches, jets_of, lagged, sole_coordinate, switches
-from kapi_sym.language.numeric import Numeric
+from kapi_sym.language.calculus import (
+    DISCONTINUOUS_FUNCTIONS,
+    KINKED_FUNCTIONS,
+    all_switches,
+    jets_of,
+    non_holomorphic_parts,
+    sole_coordinate,
+    switches,
+)
+from kapi_sym.language.numeric import NumericFunction
 from kapi_sym.language.steep_functions import arguments_in, cores
 
 
@@ -25,12 +33,17 @@ def inner_arguments(expressions: tuple[sp.Expr, ...], coordinates: tuple[sp.Symb
 def steep_arguments(term: sp.Expr, coordinates: tuple[sp.Symbol, ...]) -> tuple[sp.Expr, ...]:
     """The same without the switches along one coordinate, whose places are known exactly."""
     aligned = {switch for switch in all_switches(term) if sole_coordinate(switch, coordinates) is not None}
-    within = {part for node in term.atoms(*JUMPING, *KINKED) if aligned >= {*switches(node)} for part in node.args}
+    within = {
+        part
+        for node in term.atoms(*DISCONTINUOUS_FUNCTIONS, *KINKED_FUNCTIONS)
+        if aligned >= {*switches(node)}
+        for part in node.args
+    }
     return tuple(e for e in inner_arguments((term,), coordinates) if e not in aligned | within)
 
 
 @functools.lru_cache(maxsize=512)
-def state_arguments(statement: Statement, with_slanted: bool = True) -> Numeric | None:
+def state_arguments(statement: Statement, with_slanted: bool = True) -> NumericFunction | None:
     """The arguments of the switches and steep functions that only the solution, or a slanted path, runs into."""
     coordinates = statement.signature.structure.coordinates
     moving = [
@@ -41,7 +54,7 @@ def state_arguments(statement: Statement, with_slanted: bool = True) -> Numeric 
 
 
 @functools.lru_cache(maxsize=512)
-def spot_functions(statement: Statement) -> Numeric:
+def spot_functions(statement: Statement) -> NumericFunction:
     """The smooth functions that vanish together, or are level, at a small spot that the solution takes part in."""
     coordinates = statement.signature.structure.coordinates
 
@@ -54,12 +67,16 @@ def spot_functions(statement: Statement) -> Numeric:
 
 
 def _of_state(statement: Statement) -> list[sp.Expr]:
-    own = [e for e in arguments_in(statement.residuals) if jets_of(e) and not lagged(sp.Abs(e, evaluate=False))]
+    own = [
+        e
+        for e in arguments_in(statement.residuals)
+        if jets_of(e) and not non_holomorphic_parts(sp.Abs(e, evaluate=False))
+    ]
     return [e for e in own if all(jet.is_local for jet in jets_of(e))]
 
 
 def has_curved_jump(statement: Statement) -> bool:
-    jumping = tuple(node for residual in statement.residuals for node in residual.atoms(*JUMPING))
+    jumping = tuple(node for residual in statement.residuals for node in residual.atoms(*DISCONTINUOUS_FUNCTIONS))
     return bool(_slanted(jumping, statement.signature.structure.coordinates))
 
 

@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from kapi_sym.errors import StorageError
-from kapi_sym.files import replacing
+from kapi_sym.files import replacing_atomically
 
 _CHECKSUM_BYTES = 32  # This is the length of a SHA-256 digest.
 
@@ -71,9 +71,9 @@ def write(key: str, content: bytes, source: str) -> None:
             if not _is_trusted(folder):
                 continue
             entry = folder / f"{key}.bin"
-            with replacing(folder / f"{key}.py") as temporary:
+            with replacing_atomically(folder / f"{key}.py") as temporary:
                 temporary.write_bytes(source.encode())
-            with replacing(entry) as temporary:
+            with replacing_atomically(entry) as temporary:
                 temporary.write_bytes(_checksum(key, content) + content)
             # The umask, or the entry that was replaced, may have let others write. `read` would then reject the entry.
             entry.chmod(0o644)

@@ -18,7 +18,7 @@ import sympy as sp
 from numpy.polynomial import Chebyshev, Polynomial
 
 from kapi_sym.arrays import Orders
-from kapi_sym.language.printing import Printer, with_temporaries
+from kapi_sym.language.printing import Printer, extract_temporaries
 
 # A kernel is exactly zero where sum(s**2) reaches this, at a value of exp(-100). Smaller tails would lead to subnormal
 # numbers, which slow LAPACK down.
@@ -54,12 +54,12 @@ def _hermite_factor(axis: int, order: int) -> sp.Expr:
     return sp.Mul(r**order, polynomial, evaluate=order < 2)
 
 
-def entry(derivatives: Sequence[Orders], printer_class: Callable[..., Printer] = Printer) -> EntrySource:
+def entry_source(derivatives: Sequence[Orders], printer_class: Callable[..., Printer] = Printer) -> EntrySource:
     """Return the source code for the given derivatives of one kernel, in the language of `printer_class`."""
     dimension = len(derivatives[0])
     factors = [sp.Mul(*(_hermite_factor(axis, order) for axis, order in enumerate(orders))) for orders in derivatives]
     names = {symbol: symbol.name for factor in factors for symbol in factor.free_symbols}
-    temporaries, reduced = with_temporaries(factors, names, prefix="g")
+    temporaries, reduced = extract_temporaries(factors, names, prefix="g")
     printer = printer_class(names)
     return EntrySource(
         temporaries=[(names[symbol], printer(value)) for symbol, value in temporaries],

@@ -12,23 +12,23 @@ from collections.abc import Mapping
 
 import sympy as sp
 
-from kapi_sym.language.calculus import Held, Jet, jets_of, opened
+from kapi_sym.language.calculus import HeldDerivative, Jet, expand_held, jets_of
 
-EASE = sp.Dummy("ease", real=True)  # This is the parameter s.
+HOMOTOPY_PARAMETER = sp.Dummy("ease", real=True)  # This is the parameter s.
 # A homotopy is "terms" to scale the lower-order terms, or "data" to scale the data. A tuple also scales the data, and
 # gives the constant value of each unknown that solves the problem at s = 0. With "data" those values are zero.
-Easing = str | tuple[complex, ...]
+Homotopy = str | tuple[complex, ...]
 
 
-def ease_terms(equation: sp.Expr) -> sp.Expr:
+def scale_lower_order_terms(equation: sp.Expr) -> sp.Expr:
     """Multiply by s all the terms that contain neither a highest derivative nor a held derivative.
 
     A small s has the same effect as more viscosity or a smaller load. The equation is returned unchanged if it is
     undefined where those derivatives are zero.
     """
-    highest_order = max(sum(jet.orders) for jet in jets_of(opened(equation)))
+    highest_order = max(sum(jet.orders) for jet in jets_of(expand_held(equation)))
     highest_jets = [jet for jet in jets_of(equation) if sum(jet.orders) == highest_order]
-    without_held = equation.xreplace(dict.fromkeys(equation.atoms(Held), sp.S.Zero))
+    without_held = equation.xreplace(dict.fromkeys(equation.atoms(HeldDerivative), sp.S.Zero))
     lower_order_terms = without_held.xreplace(dict.fromkeys(highest_jets, sp.S.Zero))
     return _scale_part(equation, lower_order_terms)
 
@@ -39,7 +39,7 @@ def scale_data(equation: sp.Expr, base_state: Mapping[Jet, complex]) -> sp.Expr:
     `base_state` gives the value of each unknown in that state, and an unknown that it omits is zero. The data is the
     residual in that state. The equation is returned unchanged if that residual is undefined.
     """
-    expanded = opened(equation)
+    expanded = expand_held(equation)
     data = expanded.xreplace({jet: sp.sympify(base_state.get(jet, 0)) for jet in jets_of(expanded)})
     return _scale_part(equation, data)
 
@@ -47,4 +47,4 @@ def scale_data(equation: sp.Expr, base_state: Mapping[Jet, complex]) -> sp.Expr:
 def _scale_part(equation: sp.Expr, part: sp.Expr) -> sp.Expr:
     if part.has(sp.nan, sp.zoo):
         return equation
-    return equation - part + EASE * part
+    return equation - part + HOMOTOPY_PARAMETER * part

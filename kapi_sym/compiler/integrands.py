@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from kapi_sym.language.calculus import all_switches, jets_of, lagged, partial
-from kapi_sym.language.nonlocal_terms import Along, Nonlocal, Over
-from kapi_sym.language.numeric import Numeric
+from kapi_sym.language.calculus import all_switches, jets_of, non_holomorphic_parts, partial_derivative
+from kapi_sym.language.nonlocal_terms import AxisIntegral, Nonlocal, OverSpaceIntegral
+from kapi_sym.language.numeric import NumericFunction
 from kapi_sym.language.steep_functions import arguments_in
 from kapi_sym.model.structure import Structure
 
@@ -23,8 +23,8 @@ _UNUSED_VARIABLE = sp.Dummy("variable", real=True)
 class Breakpoint(NamedTuple):
     """Describes a place where an integrand may have a kink or a narrow peak."""
 
-    location: Numeric  # This gives the value of the variable of integration there.
-    argument: Numeric  # This gives the subexpression that has a zero or an extremum there.
+    location: NumericFunction  # This gives the value of the variable of integration there.
+    argument: NumericFunction  # This gives the subexpression that has a zero or an extremum there.
 
 
 class Integrand:
@@ -48,25 +48,27 @@ class Integrand:
     def __init__(self, structure: Structure, term: Nonlocal) -> None:
         self.term = term
         self.samples = term.samples
-        body = term.body if isinstance(term, Along | Over) else term
-        variable = term.variable if isinstance(term, Along) else _UNUSED_VARIABLE
+        body = term.body if isinstance(term, AxisIntegral | OverSpaceIntegral) else term
+        variable = term.variable if isinstance(term, AxisIntegral) else _UNUSED_VARIABLE
         arguments = [*structure.coordinates, variable, *structure.parameters]
         sample_symbols = jets_of(body)
 
         # As in `calculus.jacobian`, the parts that have no complex derivative are treated as constants.
-        placeholders = {node: sp.Dummy() for node in lagged(body)}
+        placeholders = {node: sp.Dummy() for node in non_holomorphic_parts(body)}
         originals = {placeholder: node for node, placeholder in placeholders.items()}
-        slopes = [partial(body.xreplace(placeholders), symbol).xreplace(originals) for symbol in sample_symbols]
-        self.values = Numeric([*arguments, *sample_symbols], [body])
-        self.slopes = Numeric([*arguments, *sample_symbols], slopes)
+        slopes = [
+            partial_derivative(body.xreplace(placeholders), symbol).xreplace(originals) for symbol in sample_symbols
+        ]
+        self.values = NumericFunction([*arguments, *sample_symbols], [body])
+        self.slopes = NumericFunction([*arguments, *sample_symbols], slopes)
         self.linear = not (jets_of(*slopes, *all_switches(body)) or placeholders)
 
-        self.places = Numeric(arguments, [position for sample in self.samples for position in sample.place])
+        self.places = NumericFunction(arguments, [position for sample in self.samples for position in sample.place])
         self.axes = [axis for axis, x in enumerate(structure.coordinates) if x in term.depends_on]
         time_axis = structure.domain.time
         self.varies_in_time = time_axis is not None and body.has(structure.coordinates[time_axis])
-        self.limits = Numeric(arguments, term.limits if isinstance(term, Along) else [])
-        self.turns = _find_breakpoints(body, variable, arguments)
+        self.limits = NumericFunction(arguments, term.limits if isinstance(term, AxisIntegral) else [])
+        self.breakpoints = _find_breakpoints(body, variable, arguments)
 
 
 def _find_breakpoints(body: sp.Expr, variable: sp.Symbol, arguments: list[sp.Symbol]) -> list[Breakpoint]:
@@ -80,14 +82,14 @@ def _find_breakpoints(body: sp.Expr, variable: sp.Symbol, arguments: list[sp.Sym
             continue
         location = _zero_or_vertex(inner, variable)
         if location is not None:
-            breakpoints.append(Breakpoint(Numeric(arguments, [location]), Numeric(arguments, [inner])))
+            breakpoints.append(Breakpoint(NumericFunction(arguments, [location]), NumericFunction(arguments, [inner])))
     return breakpoints
 
 
 def _zero_or_vertex(expression: sp.Expr, variable: sp.Symbol) -> sp.Expr | None:
     """Return the zero of a linear function of `variable`, the vertex of a quadratic one, or None for any other."""
-    for function in (expression, partial(expression, variable)):
-        slope = partial(function, variable)
+    for function in (expression, partial_derivative(expression, variable)):
+        slope = partial_derivative(function, variable)
         if slope != 0 and not slope.has(variable):
             return -function.xreplace({variable: sp.S.Zero}) / slope
     return None

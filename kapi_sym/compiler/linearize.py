@@ -11,7 +11,7 @@ factors: they evaluate them at the current iterate and do not differentiate them
 
 import sympy as sp
 
-from kapi_sym.language.calculus import Jet, jacobian, jets_of, lagged
+from kapi_sym.language.calculus import Jet, jacobian, jets_of, non_holomorphic_parts
 from kapi_sym.language.powers import merge_powers
 from kapi_sym.language.tabulated import Lookup
 
@@ -62,7 +62,7 @@ def is_linear(residual: sp.Expr, coefficients: dict[Jet, sp.Expr]) -> bool:
     nonlinear, and non-holomorphic parts are not differentiated at all.
     """
     steps = residual.atoms(sp.floor, sp.ceiling, sp.sign, sp.Heaviside, sp.Rel, Lookup)
-    return not (jets_of(*coefficients.values(), *steps) or lagged(residual))
+    return not (jets_of(*coefficients.values(), *steps) or non_holomorphic_parts(residual))
 
 
 def _expand_terms(expression: sp.Expr) -> list[sp.Expr]:

@@ -19,7 +19,7 @@ import sympy as sp
 
 from kapi_sym.arrays import Array, Orders
 from kapi_sym.compiler.assembly import Assembler, assembler
-from kapi_sym.compiler.homotopy import EASE, Easing, ease_terms, scale_data
+from kapi_sym.compiler.homotopy import HOMOTOPY_PARAMETER, Homotopy, scale_data, scale_lower_order_terms
 from kapi_sym.compiler.integrands import integrand_of
 from kapi_sym.compiler.known_data import field_derivatives, known_functions, value_and_gradient
 from kapi_sym.compiler.statement import VOLUME, Signature, Statement
@@ -27,16 +27,16 @@ from kapi_sym.geometry.cells import Dividers
 from kapi_sym.geometry.contours import Implicit
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.geometry.sites import Site
-from kapi_sym.language.calculus import Total, jets_of, opened
+from kapi_sym.language.calculus import TotalIntegral, expand_held, jets_of
 from kapi_sym.language.nonlocal_terms import sampled_jets
-from kapi_sym.language.numeric import Numeric, constant
+from kapi_sym.language.numeric import NumericFunction, evaluate_constant
 from kapi_sym.model.bounds import Bound
 from kapi_sym.model.discontinuities.interfaces import (
     Interface,
-    across_curve,
-    orders_along,
-    smooth_across,
-    without_loads,
+    continuous_across_curve,
+    derivatives_to_match,
+    highest_orders_along,
+    remove_point_loads,
 )
 from kapi_sym.model.problem import Problem
 from kapi_sym.model.structure import Fields, Structure
@@ -78,7 +78,7 @@ class Program:
         real: Whether all the unknowns are real.
     """
 
-    def __init__(self, structure: Structure, homotopy: Easing | None, has_slits: bool, tiled: bool) -> None:
+    def __init__(self, structure: Structure, homotopy: Homotopy | None, has_slits: bool, tiled: bool) -> None:
         """Derive the statements.
 
         If `has_slits`, the domain is cut along a line even where the equations are smooth, so continuity across curves
@@ -93,7 +93,7 @@ class Program:
         other_groups = [*conditions, integrands, continuity.curves]
         other_groups += [*continuity.axes.values(), *continuity.seams.values(), *continuity.tiles.values()]
         self.derivatives = _needed_derivatives(structure, equations, other_groups)
-        self.parameters = (*structure.parameters, EASE) if homotopy else structure.parameters
+        self.parameters = (*structure.parameters, HOMOTOPY_PARAMETER) if homotopy else structure.parameters
         signature = Signature(structure, self.parameters, self.derivatives)
 
         self.interior = Statement("the equations", equations, signature, structure.integrands)
@@ -103,36 +103,36 @@ class Program:
         ]
         self.constraints = [Statement("the integral constraint", [integrand], signature) for integrand in integrands]
         self._set_continuity_statements(continuity, signature)
-        self.statements: list[Statement] = [self.interior, *self.conditions, *self.joins.values()]
-        if self.crossing is not None:
-            self.statements.append(self.crossing)
+        self.statements: list[Statement] = [self.interior, *self.conditions, *self.axis_continuity.values()]
+        if self.curve_continuity is not None:
+            self.statements.append(self.curve_continuity)
         self.statements += self.constraints
         self.linear = all(statement.linear for statement in self.statements) and not structure.constants
         self.real = all(jet.is_real for jet in structure.scope.unknowns.values())
 
     def _set_continuity_statements(self, continuity: _Continuity, signature: Signature) -> None:
         names = self.structure.domain.names
-        self.joins: dict[int, Statement] = {
+        self.axis_continuity: dict[int, Statement] = {
             axis: Statement(f"continuity along {names[axis]}", quantities, signature)
             for axis, quantities in continuity.axes.items()
             if quantities
         }
-        self.seams: dict[int, Statement] = {}
+        self.seam_continuity: dict[int, Statement] = {}
         for axis, quantities in continuity.seams.items():
             if not quantities:
                 continue
             if quantities == continuity.axes[axis]:
-                self.seams[axis] = self.joins[axis]
+                self.seam_continuity[axis] = self.axis_continuity[axis]
             else:
-                self.seams[axis] = Statement(f"the seam along {names[axis]}", quantities, signature)
-        self.stitches: dict[int, Statement] = {
+                self.seam_continuity[axis] = Statement(f"the seam along {names[axis]}", quantities, signature)
+        self.tile_continuity: dict[int, Statement] = {
             axis: Statement("continuity between tiles", quantities, signature)
             for axis, quantities in continuity.tiles.items()
             if quantities
         }
-        self.crossing: Statement | None = None
+        self.curve_continuity: Statement | None = None
         if continuity.curves:
-            self.crossing = Statement("continuity across a curve", continuity.curves, signature)
+            self.curve_continuity = Statement("continuity across a curve", continuity.curves, signature)
 
     @property
     def assembler(self) -> Assembler:
@@ -182,7 +182,7 @@ class Program:
         return [max(jet.orders[time_axis] for jet in jets if jet.unknown == name) for name in self.structure.unknowns]
 
     @functools.cached_property
-    def constant_in_time(self) -> bool:
+    def has_constant_jacobian(self) -> bool:
         """Return whether every time step has the same Jacobian: the problem is linear, and no coefficient varies."""
         if self._integrands_vary_in_time:
             return False
@@ -195,7 +195,7 @@ class Program:
         return True
 
     @functools.cached_property
-    def driven(self) -> bool:
+    def depends_on_time(self) -> bool:
         """Return whether time appears explicitly in the equations or the boundary conditions."""
         if self._integrands_vary_in_time:
             return True
@@ -218,7 +218,7 @@ class Program:
                 return True
         return False
 
-    def holding(self, derivatives: Iterable[Orders]) -> tuple[Orders, ...]:
+    def derivative_set_for(self, derivatives: Iterable[Orders]) -> tuple[Orders, ...]:
         """Return a set of derivatives to evaluate that includes the given ones, with the zero multi-index first.
 
         Each distinct set has to be compiled, so the program's set is returned whenever it includes them. The exception
@@ -229,7 +229,7 @@ class Program:
             return self.derivatives
         return tuple(sorted(wanted))
 
-    def spatial_set(self, derivatives: Iterable[Orders]) -> tuple[Orders, ...]:
+    def spatial_derivative_set_for(self, derivatives: Iterable[Orders]) -> tuple[Orders, ...]:
         """Return a set of multi-indices without a time axis that includes the spatial parts of the given ones.
 
         If no spatial derivative is requested, the set has only the zero multi-index. Otherwise it also includes the
@@ -246,13 +246,13 @@ class Program:
         return _sort_by_total_order(wanted | spatial_parts(self.derivatives))
 
 
-def _apply_homotopy(structure: Structure, homotopy: Easing | None) -> tuple[_Equations, list[_Equations]]:
+def _apply_homotopy(structure: Structure, homotopy: Homotopy | None) -> tuple[_Equations, list[_Equations]]:
     """Return the residuals of the differential equations and of each condition, with the homotopy applied."""
     conditions: list[_Equations] = [condition.equations for condition in structure.conditions]
     if not homotopy:
         return structure.equations, conditions
     if homotopy == "terms":
-        return tuple(map(ease_terms, structure.equations)), conditions
+        return tuple(map(scale_lower_order_terms, structure.equations)), conditions
     base_values = () if isinstance(homotopy, str) else homotopy
     base_state = dict(zip(structure.scope.unknowns.values(), base_values, strict=False))
 
@@ -266,23 +266,24 @@ def _derive_continuity(structure: Structure, equations: _Equations, has_slits: b
     """Return the quantities that must match across each kind of interface that the problem may have."""
     domain, coordinates = structure.domain, structure.coordinates
     cut_axes = sorted({*structure.switches, *domain.periodic} - {domain.time})
-    axes = {axis: Interface(equations, axis, coordinates).quantities for axis in cut_axes}
+    axes = {axis: Interface(equations, axis, coordinates).continuous_quantities for axis in cut_axes}
     seams = {
-        axis: Interface(list(map(without_loads, equations)), axis, coordinates).quantities for axis in domain.periodic
+        axis: Interface(list(map(remove_point_loads, equations)), axis, coordinates).continuous_quantities
+        for axis in domain.periodic
     }
     curves = []
     if structure.curves or has_slits:
-        curves = across_curve(equations, coordinates, list(structure.scope.normals.values()))
+        curves = continuous_across_curve(equations, coordinates, list(structure.scope.normals.values()))
     tiles = {}
     if tiled:
-        tiles = {axis: smooth_across(equations, axis) for axis in range(len(coordinates)) if axis != domain.time}
+        tiles = {axis: derivatives_to_match(equations, axis) for axis in range(len(coordinates)) if axis != domain.time}
     return _Continuity(axes, seams, tiles, curves)
 
 
 def _constraint_integrand(constraint: sp.Expr) -> sp.Expr:
     """Rewrite the constraint integral(f) + c = 0 as one integrand, f + c/volume, whose integral must vanish."""
-    constant_part = constraint.replace(Total, lambda _: sp.S.Zero)
-    return constraint.replace(Total, lambda inner: inner) - constant_part + constant_part / VOLUME
+    constant_part = constraint.replace(TotalIntegral, lambda _: sp.S.Zero)
+    return constraint.replace(TotalIntegral, lambda inner: inner) - constant_part + constant_part / VOLUME
 
 
 def _needed_derivatives(
@@ -292,11 +293,11 @@ def _needed_derivatives(
     dimension = len(structure.coordinates)
     needed = {(0,) * dimension}
     for group in (equations, *other_groups):
-        needed.update(jet.orders for jet in sampled_jets(*map(opened, group)))
+        needed.update(jet.orders for jet in sampled_jets(*map(expand_held, group)))
     time_axis = structure.domain.time
     if time_axis is not None:
         # Exported code also gives the state of a time-dependent problem, which includes every lower time derivative.
-        highest_order = max(orders_along(equations, time_axis).values())
+        highest_order = max(highest_orders_along(equations, time_axis).values())
         for order in range(highest_order):
             needed.add(tuple(order if axis == time_axis else 0 for axis in range(dimension)))
     return _sort_by_total_order(needed)
@@ -310,7 +311,7 @@ def _sort_by_total_order(derivatives: Iterable[Orders]) -> tuple[Orders, ...]:
 _cached_program = functools.lru_cache(maxsize=64)(Program)
 
 
-def program_of(problem: Problem, homotopy: Easing | None = None, tiles: bool = True) -> Program:
+def program_of(problem: Problem, homotopy: Homotopy | None = None, tiles: bool = True) -> Program:
     """Return the program of a problem, from a cache if a recent problem had the same structure.
 
     It has the statements that join tiles if `tiles` is True and the problem is steady, with several coordinates.
@@ -349,7 +350,7 @@ class Instance:
     values: Sequence[Any]
 
     @classmethod
-    def of(cls, problem: Problem, homotopy: Easing | None = None, homotopy_value: float = 1.0) -> "Instance":
+    def of(cls, problem: Problem, homotopy: Homotopy | None = None, homotopy_value: float = 1.0) -> "Instance":
         """Return the instance of a problem, or that of a homotopy at the given value of its parameter."""
         problem.require_values()
         values = [problem.parameters[symbol.name] for symbol in problem.structure.parameters]
@@ -362,7 +363,7 @@ class Instance:
         homotopy_value = self.values[-1] if self.program.homotopy else 1.0
         return Instance.of, (self.problem, self.program.homotopy, homotopy_value)
 
-    def tiled(self) -> "Instance":
+    def with_tile_continuity(self) -> "Instance":
         """Return an instance that has the statements which join tiles. A 1D or time-dependent one starts without."""
         program = _cached_program(self.problem.structure, self.program.homotopy, bool(self.geometry.slits), True)
         return Instance(self.problem, program, self.values)
@@ -375,7 +376,7 @@ class Instance:
     def sites(self) -> list[Site]:
         return self.problem.sites
 
-    def known(self, expressions: tuple[sp.Expr, ...], points: Array) -> Array:
+    def evaluate_known(self, expressions: tuple[sp.Expr, ...], points: Array) -> Array:
         """Evaluate expressions of the coordinates and parameters. The result has shape (expression, point)."""
         return self._evaluate(known_functions(self.problem.structure, expressions), points)
 
@@ -424,9 +425,9 @@ class Instance:
 
     def constant(self, expression: sp.Expr) -> complex:
         """Return the value of an expression that contains only parameters."""
-        return constant(expression, self.problem.parameters)
+        return evaluate_constant(expression, self.problem.parameters)
 
-    def _evaluate(self, function: Numeric, points: Array) -> Array:
+    def _evaluate(self, function: NumericFunction, points: Array) -> Array:
         """Evaluate a function of the coordinates and the problem's parameters, without the homotopy parameter."""
         parameter_values = self.values[: len(self.problem.structure.parameters)]
         return function([*points.T, *parameter_values], len(points))

@@ -22,7 +22,7 @@ All three take the same four integers, followed by six raw pointers to C-ordered
 from collections.abc import Sequence
 
 from kapi_sym.arrays import Orders
-from kapi_sym.compiler.gaussian import CUTOFF, EntrySource, entry, gaussian_source
+from kapi_sym.compiler.gaussian import CUTOFF, EntrySource, entry_source, gaussian_source
 
 # `sums` and `squares` take this many points at a time. The fixed length lets their innermost loop be vectorised.
 POINTS_PER_BATCH = 64
@@ -37,7 +37,7 @@ def indented(lines: Sequence[str], depth: int) -> str:
 def kernel_source(derivatives: Sequence[Orders]) -> str:
     """Return the source of a Python module that defines the three functions for these derivatives."""
     dimension = len(derivatives[0])
-    body = entry(derivatives)
+    body = entry_source(derivatives)
     sums = _summation_source(
         "sums", "out[k, i] is derivative k of the weighted sum of the kernels at point i.", "{}*kernel", body, dimension
     )

@@ -20,11 +20,11 @@ import sympy as sp
 from kapi_sym.arrays import Array, Orders
 from kapi_sym.compiler import linearize
 from kapi_sym.compiler.integrands import integrand_of
-from kapi_sym.language.calculus import Jet, jacobian, local_jets, opened, partial
+from kapi_sym.language.calculus import Jet, expand_held, jacobian, local_jets, partial_derivative
 from kapi_sym.language.cancellation import without_cancellation
 from kapi_sym.language.nonlocal_terms import nonlocal_terms
-from kapi_sym.language.numeric import Numeric
-from kapi_sym.language.powers import clipped, fractional_bases
+from kapi_sym.language.numeric import NumericFunction
+from kapi_sym.language.powers import clip_powers, fractional_bases
 from kapi_sym.model.structure import Structure
 
 # This stands for the volume of the domain. An integral constraint divides its constant by it to make one integrand.
@@ -75,7 +75,7 @@ class Inputs(NamedTuple):
     jets: Array | None = None
     normals: Array | None = None
     volume: float = 1.0
-    reached: Sequence[Array] | None = None
+    nonlocal_values: Sequence[Array] | None = None
 
     def at(self, chosen: Array) -> "Inputs":
         """Return the inputs at the points that an index array or a mask selects."""
@@ -83,14 +83,16 @@ class Inputs(NamedTuple):
             points=self.points[chosen],
             jets=None if self.jets is None else self.jets[..., chosen],
             normals=None if self.normals is None else self.normals[chosen],
-            reached=None if self.reached is None else [values[chosen] for values in self.reached],
+            nonlocal_values=None
+            if self.nonlocal_values is None
+            else [values[chosen] for values in self.nonlocal_values],
         )
 
 
 class _CompiledLinearization(NamedTuple):
     """Holds one function that gives a statement's residuals, followed by the nonzero coefficients."""
 
-    function: Numeric
+    function: NumericFunction
     coefficient_indices: list[tuple[int, int, int]]  # Each coefficient has an index (unknown, derivative, equation).
 
 
@@ -112,14 +114,14 @@ class Statement:
     ) -> None:
         self.label = label
         self.integrands = tuple(integrands)
-        self.residuals = tuple(map(opened, residuals))
+        self.residuals = tuple(map(expand_held, residuals))
         self.signature = signature
         self.jets = local_jets(*self.residuals)
         self.nonlocal_terms = nonlocal_terms(*self.residuals)
         self.slots = [signature.slot(jet) for jet in self.jets]
         self._compiled_linearizations: dict[str, _CompiledLinearization] = {}
         self._eigenvalue_coefficients: dict[int, Statement] = {}
-        self._parameter_derivatives: dict[str, Numeric] = {}
+        self._parameter_derivatives: dict[str, NumericFunction] = {}
 
     @cached_property
     def _jacobians(self) -> list[dict[Jet, sp.Expr]]:
@@ -134,7 +136,7 @@ class Statement:
         return all(integrand_of(self.signature.structure, term).linear for term in self.nonlocal_terms)
 
     @cached_property
-    def coupling_function(self) -> Numeric:
+    def coupling_function(self) -> NumericFunction:
         """Return the function that gives each residual's partial derivative with respect to each nonlocal term.
 
         Its results are ordered by term, and within one term by equation.
@@ -146,17 +148,17 @@ class Statement:
         return any(row[term].has(coordinate) for row in self._jacobians for term in self.nonlocal_terms if term in row)
 
     @cached_property
-    def degree(self) -> int:
+    def eigenvalue_degree(self) -> int:
         """Return the degree of the residuals as polynomials in the eigenvalue."""
         eigenvalue = self.signature.structure.eigenvalue
         degree = 0
         derivatives = self.residuals
         while any(derivative.has(eigenvalue) for derivative in derivatives):
-            derivatives = tuple(partial(derivative, eigenvalue) for derivative in derivatives)
+            derivatives = tuple(partial_derivative(derivative, eigenvalue) for derivative in derivatives)
             degree += 1
         return degree
 
-    def power(self, power: int) -> "Statement":
+    def eigenvalue_coefficient(self, power: int) -> "Statement":
         """Return the statement whose residuals are the Taylor coefficients (d/d eigenvalue)**power F / power!.
 
         They may still contain the eigenvalue. The expansion is about the value that it is given in the inputs.
@@ -165,7 +167,10 @@ class Statement:
             return self
         if power not in self._eigenvalue_coefficients:
             eigenvalue = self.signature.structure.eigenvalue
-            residuals = [partial(residual, eigenvalue) / power for residual in self.power(power - 1).residuals]
+            residuals = [
+                partial_derivative(residual, eigenvalue) / power
+                for residual in self.eigenvalue_coefficient(power - 1).residuals
+            ]
             self._eigenvalue_coefficients[power] = Statement(self.label, residuals, self.signature)
         return self._eigenvalue_coefficients[power]
 
@@ -199,7 +204,7 @@ class Statement:
         equation_count = len(self.residuals)
         unknown_count = len(self.signature.structure.unknowns)
         values = compiled.function(self.arguments(inputs), point_count)
-        constant_slopes = [self.slope(inputs, symbol.name) for symbol in self._unknown_constants(inputs)]
+        constant_slopes = [self.parameter_derivative(inputs, symbol.name) for symbol in self._unknown_constants(inputs)]
         shape = unknown_count + len(constant_slopes), len(self.signature.derivatives), equation_count, point_count
         coefficients = np.zeros(shape, np.result_type(values, *constant_slopes))
         for index, row in zip(compiled.coefficient_indices, values[equation_count:], strict=True):
@@ -223,30 +228,30 @@ class Statement:
             return {}
         return dict(zip(structure.constants, inputs.jets[len(structure.unknowns) :, 0], strict=False))
 
-    def slope(self, inputs: Inputs, parameter: str) -> Array:
+    def parameter_derivative(self, inputs: Inputs, parameter: str) -> Array:
         """Return the residuals' partial derivatives with respect to one parameter, with shape (equation, point)."""
-        return self.slope_function(parameter)(self.arguments(inputs), len(inputs.points))
+        return self.parameter_derivative_function(parameter)(self.arguments(inputs), len(inputs.points))
 
-    def slope_function(self, parameter: str) -> Numeric:
+    def parameter_derivative_function(self, parameter: str) -> NumericFunction:
         """Return the function that gives the residuals' partial derivatives with respect to one parameter."""
         symbol = self.signature.structure.scope.parameters[parameter]
         if parameter not in self._parameter_derivatives:
-            derivatives = [partial(residual, symbol) for residual in self.residuals]
+            derivatives = [partial_derivative(residual, symbol) for residual in self.residuals]
             self._parameter_derivatives[parameter] = self.function(derivatives)
         return self._parameter_derivatives[parameter]
 
     @cached_property
-    def residual_function(self) -> Numeric:
+    def residual_function(self) -> NumericFunction:
         """Return the function that gives the residuals alone."""
         return self.function(self.residuals)
 
     @cached_property
-    def newton_function(self) -> tuple[list[Term], Numeric]:
+    def newton_function(self) -> tuple[list[Term], NumericFunction]:
         """Return the terms of Newton's linearisation, and the function that gives their coefficients."""
         terms = self.terms("newton")
         return terms, self.function([term.coefficient for term in terms])
 
-    def function(self, expressions: Sequence[sp.Expr]) -> Numeric:
+    def function(self, expressions: Sequence[sp.Expr]) -> NumericFunction:
         """Return a NumPy function of the expressions that takes the values which `arguments` lists.
 
         The statement's fractional powers are taken as zero for a negative base, and differences that would cancel are
@@ -254,8 +259,10 @@ class Statement:
         """
         scope = self.signature.structure.scope
         known_symbols = [*scope.coordinates, *scope.normals.values(), *self.signature.parameters, VOLUME]
-        rewritten = [without_cancellation(clipped(expression, self._fractional_bases)) for expression in expressions]
-        return Numeric([*known_symbols, *self.jets, *self.nonlocal_terms], rewritten)
+        rewritten = [
+            without_cancellation(clip_powers(expression, self._fractional_bases)) for expression in expressions
+        ]
+        return NumericFunction([*known_symbols, *self.jets, *self.nonlocal_terms], rewritten)
 
     @cached_property
     def _fractional_bases(self) -> set[sp.Expr]:
@@ -272,7 +279,7 @@ class Statement:
                 inputs.jets[slot].real if jet.is_real else inputs.jets[slot]
                 for jet, slot in zip(self.jets, self.slots, strict=True)
             ]
-        term_values = [zero] * len(self.nonlocal_terms) if inputs.reached is None else inputs.reached
+        term_values = [zero] * len(self.nonlocal_terms) if inputs.nonlocal_values is None else inputs.nonlocal_values
         return [*inputs.points.T, *normals, *self.parameters(inputs), np.float64(inputs.volume), *jets, *term_values]
 
     def parameters(self, inputs: Inputs) -> Sequence[Any]:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, distinct_rows, grouped
+from kapi_sym.arrays import Array, distinct_rows, indices_by_label
 from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Inputs, Statement
 from kapi_sym.current_budget import check_time, reserve
@@ -21,8 +21,8 @@ from kapi_sym.discretization.ansatz.field import Extras, Field, Function, Patch,
 from kapi_sym.discretization.ansatz.gaussians import Gaussians
 from kapi_sym.discretization.joins import Join, find_joins
 from kapi_sym.discretization.nystrom import NystromQuadrature, rules_from_grids
-from kapi_sym.geometry.cells import Cell, Locator
-from kapi_sym.kernels.curves import Ribbon
+from kapi_sym.geometry.cells import Cell, PatchLocator
+from kapi_sym.kernels.curves import CurveFamilyBuilder
 from kapi_sym.kernels.layout import Layout
 from kapi_sym.kernels.sampling import Sample, Sampler
 from kapi_sym.kernels.tuning import tuning
@@ -165,7 +165,7 @@ class Collocation:
         self.shrinks = np.concatenate(self._shrink_pieces)
         self._curve_sides = np.array([cell.sides for cell in cells])
         self._curve_families = [
-            [guide for guide in sampler.grid.guides if isinstance(guide, Ribbon)] for sampler in samplers
+            [guide for guide in sampler.grid.guides if isinstance(guide, CurveFamilyBuilder)] for sampler in samplers
         ]
 
     def _append_points(self, patch: int, points: Array, shrinks: Array) -> slice:
@@ -204,7 +204,7 @@ class Collocation:
         samples = {patch: sample for patch, sample in samples.items() if len(sample.points)}
         if not statement.residuals or not samples:
             return
-        ranges = [self._append_points(patch, sample.points, sample.shrinks) for patch, sample in samples.items()]
+        ranges = [self._append_points(patch, sample.points, sample.shrink_factors) for patch, sample in samples.items()]
         measures, normals = _measures_and_normals(list(samples.values()))
         self.blocks.append(Block(kind, statement, _merge_ranges(ranges), measures, normals))
 
@@ -215,8 +215,10 @@ class Collocation:
             materials = frozenset([self.cells[join.patch].material, self.cells[join.neighbor].material])
             groups.setdefault((join.statement, materials), []).append(join)
         for group in groups.values():
-            near = [self._append_points(join.patch, join.sample.points, join.sample.shrinks) for join in group]
-            far = [self._append_points(join.neighbor, join.neighbor_points, join.sample.shrinks) for join in group]
+            near = [self._append_points(join.patch, join.sample.points, join.sample.shrink_factors) for join in group]
+            far = [
+                self._append_points(join.neighbor, join.neighbor_points, join.sample.shrink_factors) for join in group
+            ]
             measures, normals = _measures_and_normals([join.sample for join in group])
             statement = group[0].statement
             self.blocks.append(Block("join", statement, _merge_ranges(near), measures, normals, _merge_ranges(far)))
@@ -243,14 +245,14 @@ class Collocation:
         points = np.vstack(self._point_pieces)
         space = self.instance.geometry.space
         dividers = self.instance.dividers
-        interior_points = None if dividers is None else np.array([cell.witness for cell in self.cells])
-        find_patches = Locator(np.array([cell.box[space] for cell in self.cells]), dividers, interior_points)
+        interior_points = None if dividers is None else np.array([cell.interior_point for cell in self.cells])
+        find_patches = PatchLocator(np.array([cell.box[space] for cell in self.cells]), dividers, interior_points)
 
         def append_places(places: Array) -> Array:
             """Add the distinct places as points, and return the index of the point for each place."""
             distinct, distinct_index = distinct_rows(places)
             point_indices = np.empty(len(distinct), int)
-            for patch, in_patch in enumerate(grouped(find_patches(distinct[:, space]), len(self.cells))):
+            for patch, in_patch in enumerate(indices_by_label(find_patches(distinct[:, space]), len(self.cells))):
                 at = self._append_points(patch, distinct[in_patch], np.ones(len(in_patch)))
                 point_indices[in_patch] = np.arange(at.start, at.stop)
             return point_indices[distinct_index]
@@ -269,7 +271,7 @@ class Collocation:
         for families, in_patch in zip(self._curve_families, self.members, strict=True):
             for family in families:
                 spatial_points = self.points[in_patch][:, self.instance.geometry.space]
-                emphasis[in_patch] = np.maximum(emphasis[in_patch], family.emphasis(spatial_points))
+                emphasis[in_patch] = np.maximum(emphasis[in_patch], family.row_weights(spatial_points))
         return emphasis
 
     @cached_property
@@ -297,7 +299,7 @@ class Collocation:
         """For each patch, the indices of its points."""
         if len(self.patches) == 1:
             return [slice(None)]
-        return grouped(self.owners, len(self.patches))
+        return indices_by_label(self.owners, len(self.patches))
 
     @cached_property
     def index_in_patch(self) -> Array:
@@ -312,7 +314,7 @@ class Collocation:
         """For each patch, its Cartesian kernels and then each of its families, prepared at its points."""
         derivatives = self.instance.program.derivatives
         return [
-            patch.at(self.points[in_patch], derivatives, self.shrinks[in_patch])
+            patch.gaussians_at(self.points[in_patch], derivatives, self.shrinks[in_patch])
             for patch, in_patch in zip(self.patches, self.members, strict=True)
         ]
 

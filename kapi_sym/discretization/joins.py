@@ -39,10 +39,10 @@ def find_joins(instance: Instance, samplers: Sequence[Sampler], seamless: Sequen
     """
     program = instance.program
     boxes = np.array([sampler.box for sampler in samplers])[:, instance.geometry.space]
-    for axis in sorted({*program.joins, *program.stitches} - {*seamless}):
+    for axis in sorted({*program.axis_continuity, *program.tile_continuity} - {*seamless}):
         yield from _joins_across_axis(instance, samplers, boxes, axis)
-    if program.crossing is not None:
-        yield from _joins_across_curves(program.crossing, samplers, boxes)
+    if program.curve_continuity is not None:
+        yield from _joins_across_curves(program.curve_continuity, samplers, boxes)
 
 
 def _joins_across_axis(instance: Instance, samplers: Sequence[Sampler], boxes: Array, axis: int) -> Iterator[Join]:
@@ -84,11 +84,11 @@ def _interface_statement(instance: Instance, axis: int, lower: Cell, upper: Cell
     """Return the statement that joins two cells that are adjacent along an axis, or None if none does."""
     program = instance.program
     if is_seam:
-        return program.seams.get(axis) or program.joins.get(axis)
+        return program.seam_continuity.get(axis) or program.axis_continuity.get(axis)
     if lower.material is upper.material:
-        return program.stitches.get(axis)
+        return program.tile_continuity.get(axis)
     if lower.material.box[axis, 1] == upper.material.box[axis, 0]:
-        return program.joins.get(axis)
+        return program.axis_continuity.get(axis)
     return None
 
 
@@ -131,8 +131,8 @@ def _join_on_edge(
     if len(space) > 1:
         edge = edge.where(samplers[neighbor].cell.borders(in_neighbor(edge.points)[:, space], -edge.normals))
         if geometry.slits:  # The two faces of a slit are boundaries, and are not joined.
-            edge = edge.where(geometry.solid.level(edge.points[:, space]) < -geometry.gap / 2)
-        edge = samplers[patch].deepened(edge)
+            edge = edge.where(geometry.solid.level(edge.points[:, space]) < -geometry.tolerance / 2)
+        edge = samplers[patch].extend_into_corners(edge)
     return Join(statement, patch, neighbor, edge, in_neighbor(edge.points))
 
 

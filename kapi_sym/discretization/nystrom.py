@@ -25,9 +25,9 @@ from kapi_sym.current_budget import check_memory, check_time, reserve
 from kapi_sym.discretization.ansatz.trajectory import Ansatz
 from kapi_sym.kernels.sampling import Sampler
 from kapi_sym.kernels.tuning import tuning
-from kapi_sym.language.nonlocal_terms import Along, Nonlocal, Over
-from kapi_sym.language.numeric import Numeric
-from kapi_sym.model.nonlocal_rules import outside, singular_kernel
+from kapi_sym.language.nonlocal_terms import AxisIntegral, Nonlocal, OverSpaceIntegral
+from kapi_sym.language.numeric import NumericFunction
+from kapi_sym.model.nonlocal_rules import outside_domain_error, singular_integrand_error
 from kapi_sym.quadrature.cell_rules import spatial_quadrature
 
 # A panel spans this many cells of the collocation grid, which is two kernel spacings.
@@ -61,7 +61,7 @@ _BYTES_PER_PANEL_END = 40
 _POINTS_PER_BATCH = 500
 
 
-class Rules(NamedTuple):
+class QuadratureRules(NamedTuple):
     """Quadrature rules that are fine enough to integrate the kernels of a layout."""
 
     edges: Sequence[Array]  # the panel ends along each coordinate
@@ -69,7 +69,7 @@ class Rules(NamedTuple):
     over_space: Callable[[], tuple[Array, Array]]  # builds the points and weights of a rule for the spatial domain
 
 
-def rules_from_grids(samplers: Sequence[Sampler], validating: bool) -> Rules:
+def rules_from_grids(samplers: Sequence[Sampler], validating: bool) -> QuadratureRules:
     """Return the quadrature rules that follow the collocation grids of all the patches.
 
     For validation the rules have one more Gauss point, so that the residual reveals an inadequate rule.
@@ -86,7 +86,7 @@ def rules_from_grids(samplers: Sequence[Sampler], validating: bool) -> Rules:
     for grid_edges_by_patch in zip(*(sampler.grid.edges for sampler in samplers), strict=True):
         thinned = [np.append(edges[::_CELLS_PER_PANEL], edges[-1]) for edges in grid_edges_by_patch]
         panel_edges.append(np.unique(np.concatenate(thinned)))
-    return Rules(panel_edges, PANEL_ORDER + extra_order, over_space)
+    return QuadratureRules(panel_edges, PANEL_ORDER + extra_order, over_space)
 
 
 class Coupling(NamedTuple):
@@ -132,7 +132,7 @@ class NystromQuadrature:
     passes the results to `values` or `couplings`.
     """
 
-    def __init__(self, instance: Instance, term: Nonlocal, points: Array, rules: Rules) -> None:
+    def __init__(self, instance: Instance, term: Nonlocal, points: Array, rules: QuadratureRules) -> None:
         self.instance = instance
         self.integrand = integrand_of(instance.problem.structure, term)
         time = instance.geometry.time
@@ -143,9 +143,9 @@ class NystromQuadrature:
         targets = points[first_points]
         self._target_count = len(targets)
         self._target_of_point = target_of_point.ravel()
-        if isinstance(term, Along):
+        if isinstance(term, AxisIntegral):
             self._nodes = self._nodes_along_variable(targets, rules)
-        elif isinstance(term, Over):
+        elif isinstance(term, OverSpaceIntegral):
             self._nodes = self._nodes_over_space(targets, rules, time_axes)
         else:
             self._nodes = _Nodes(np.arange(len(targets)), targets, np.zeros(1), np.ones(len(targets)))
@@ -164,7 +164,7 @@ class NystromQuadrature:
         coordinates = len(self.integrand.samples) * len(self.instance.geometry.names)
         reserve(self, node_count * (_BYTES_PER_NODE + _BYTES_PER_SAMPLE_COORDINATE * coordinates))
 
-    def _evaluate(self, function: Numeric, points: Array, variable: Array) -> Array:
+    def _evaluate(self, function: NumericFunction, points: Array, variable: Array) -> Array:
         """Evaluate a function of the coordinates and the variable of integration, as (expression, ..., point).
 
         The last axis of `variable` is broadcast against the points.
@@ -175,13 +175,13 @@ class NystromQuadrature:
     def _map_into_domain(self, places: Array) -> Array:
         """Return the places as points of the domain, wrapped along periodic axes. Raise if any lies outside."""
         check_time()
-        admitted, is_inside = self.instance.geometry.admit(places)
+        admitted, is_inside = self.instance.geometry.snap_to_domain(places)
         if not is_inside.all():
             names = self.instance.problem.coordinates
-            raise outside(self.integrand.term, dict(zip(names, places[is_inside.argmin()], strict=True)))
+            raise outside_domain_error(self.integrand.term, dict(zip(names, places[is_inside.argmin()], strict=True)))
         return np.clip(admitted, *self.instance.geometry.box.T)
 
-    def _nodes_over_space(self, targets: Array, rules: Rules, time_axes: list[int]) -> _Nodes:
+    def _nodes_over_space(self, targets: Array, rules: QuadratureRules, time_axes: list[int]) -> _Nodes:
         """Return a copy of the rule for the spatial domain for each target, at that target's time."""
         points, weights = rules.over_space()
         self._reserve_memory(len(targets) * len(points))
@@ -190,13 +190,13 @@ class NystromQuadrature:
         node_points[:, time_axes] = targets[node_targets][:, time_axes]
         return _Nodes(node_targets, node_points, np.zeros(1), np.tile(weights, len(targets)))
 
-    def _nodes_along_variable(self, targets: Array, rules: Rules) -> _Nodes:
+    def _nodes_along_variable(self, targets: Array, rules: QuadratureRules) -> _Nodes:
         """Return a composite Gauss rule for each target, between that target's limits of integration."""
         low, high = self._evaluate(self.integrand.limits, targets, np.zeros(1)).real
         # Each item of `cuts` is (cut, target), and gives panel ends as fractions of the way from `low` to `high`.
         cuts = [np.linspace(0, 1, _MIN_PANELS + 1)[:, None] + 0 * low]
         cuts += self._cuts_at_grid_edges(targets, low, high, rules.edges)
-        for position, argument in self.integrand.turns:
+        for position, argument in self.integrand.breakpoints:
             cuts += self._cuts_at_feature(targets, low, high, position, argument)
         fractions = np.sort(np.clip(np.nan_to_num(np.vstack(cuts)), 0, 1), axis=0).T
 
@@ -235,7 +235,7 @@ class NystromQuadrature:
         return cuts
 
     def _cuts_at_feature(
-        self, targets: Array, low: Array, high: Array, position: Numeric, argument: Numeric
+        self, targets: Array, low: Array, high: Array, position: NumericFunction, argument: NumericFunction
     ) -> list[Array]:
         """Return the fractions of the range at a kink or peak of the integrand, and graded towards a narrow one.
 
@@ -268,7 +268,7 @@ class NystromQuadrature:
         arguments = [*targets.T, variable, *self._parameters, *samples]
         farther, nearer = np.abs(self.integrand.values(arguments, variable.shape)[0])
         if (is_in_range & (nearer > _UNBOUNDED_GROWTH * farther) & (farther > 0)).any():
-            raise singular_kernel(self.integrand.term)
+            raise singular_integrand_error(self.integrand.term)
 
     def _integrand_arguments(self, samples: Sequence[Array], times: Array | None) -> list[Any]:
         """Return the arguments of the integrand at all the nodes, and at each of `times` if they are given."""
@@ -332,7 +332,7 @@ class NystromQuadrature:
         return csr_array((weights, columns, row_starts), shape=(self._target_count, column_count), copy=True)
 
 
-def reached_by(ansatz: Ansatz, term: Nonlocal, points: Array, rules: Rules) -> Array:
+def evaluate_nonlocal_term(ansatz: Ansatz, term: Nonlocal, points: Array, rules: QuadratureRules) -> Array:
     """Return the values of a nonlocal term of a solution, at any points."""
     if not len(points):
         return np.empty(0)
@@ -341,14 +341,14 @@ def reached_by(ansatz: Ansatz, term: Nonlocal, points: Array, rules: Rules) -> A
     return np.concatenate([np.empty(0), *values])
 
 
-def _evaluate_batch(ansatz: Ansatz, term: Nonlocal, points: Array, rules: Rules) -> Array:
+def _evaluate_batch(ansatz: Ansatz, term: Nonlocal, points: Array, rules: QuadratureRules) -> Array:
     """Build the quadrature for some points, sample the solution at its nodes, and return the term's values."""
     instance = ansatz.instance
     quadrature = NystromQuadrature(instance, term, points, rules)
     samples = []
     for sample, places in zip(term.samples, quadrature.places, strict=True):
         distinct_places, place_of_node = distinct_rows(places)
-        derivatives = instance.program.holding([sample.jet.orders])
+        derivatives = instance.program.derivative_set_for([sample.jet.orders])
         jets = ansatz.jets(distinct_places, derivatives)[instance.problem.unknowns.index(sample.jet.unknown)]
         samples.append(jets[derivatives.index(sample.jet.orders), place_of_node])
     return quadrature.values(samples)

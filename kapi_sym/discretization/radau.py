@@ -69,7 +69,7 @@ class Radau:
         return float((tol / constant) ** (1 / (2 * s)))
 
     @functools.cached_property
-    def check(self) -> tuple[Array, Array]:
+    def defect_rule(self) -> tuple[Array, Array]:
         """The nodes of a Gauss rule with s + 1 points, and a matrix that compares that rule with Radau's.
 
         The matrix is (2, 2s + 1), and acts on a function's values at the Gauss nodes and then at the stages. It gives

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, grouped
+from kapi_sym.arrays import Array, indices_by_label
 from kapi_sym.discretization.collocation import Block, Collocation
 from kapi_sym.discretization.nystrom import Coupling, scatter_to_rows
 
@@ -90,9 +90,9 @@ class Rows:
             count += residual.size
         all_entries = first_entries + further_entries
         self.count = count
-        self.where = np.concatenate([entries.points for entries in all_entries])
+        self.entry_points = np.concatenate([entries.points for entries in all_entries])
         self.coefficients = np.concatenate([entries.coefficients for entries in all_entries], axis=2)
-        self.owners = np.concatenate([np.arange(count), *further_rows])
+        self.entry_rows = np.concatenate([np.arange(count), *further_rows])
         self.residuals = np.concatenate(residuals)
         self.couplings: list[Coupling] = []
         for block, span in self.blocks():
@@ -158,7 +158,7 @@ class Rows:
         term_norms = self._term_norms * scales[:, None, None]
         # The terms are divided by the largest before they are squared, so that they cannot overflow.
         divisor = np.maximum(self._sum_by_row(term_norms.max(axis=(0, 1))), 1e-300)
-        squares = ((term_norms / divisor[self.owners]) ** 2).sum(axis=(0, 1))
+        squares = ((term_norms / divisor[self.entry_rows]) ** 2).sum(axis=(0, 1))
         norms = divisor * np.sqrt(self._sum_by_row(squares))
         if self.couplings:
             norms = np.hypot(norms, self.nonlocal_sizes(scales))
@@ -171,7 +171,7 @@ class Rows:
 
     def apply_emphasis(self) -> None:
         """Multiply the weights by the extra weights of the rows' points. This is done for fitting only."""
-        self.weights *= self.collocation.emphasis[self.where[: self.count]]
+        self.weights *= self.collocation.emphasis[self.entry_points[: self.count]]
 
     def nonlocal_sizes(self, scales: Array) -> Array:
         """Return the size of each row's nonlocal terms, with no cancellation between them.
@@ -191,11 +191,11 @@ class Rows:
         """
         collocation = self.collocation
         if len(collocation.patches) == 1 and not collocation.patches[0].families:
-            return collocation.gaussians[0][0].term_norms(self.where, self.coefficients)
+            return collocation.gaussians[0][0].term_norms(self.entry_points, self.coefficients)
         unknown_count, derivative_count, entry_count = self.coefficients.shape
         norms = np.zeros((unknown_count, derivative_count + 1, entry_count))
         for (cartesian, *families), entries in zip(collocation.gaussians, self.entries_by_patch, strict=True):
-            where = collocation.index_in_patch[self.where[entries]]
+            where = collocation.index_in_patch[self.entry_points[entries]]
             coefficients = self.coefficients[:, :, entries]
             norms[:, :-1, entries] = cartesian.term_norms(where, coefficients)
             if families:
@@ -206,24 +206,24 @@ class Rows:
     @cached_property
     def entries_by_patch(self) -> list[Array]:
         """For each patch, the indices of the entries whose points lie in it."""
-        return grouped(self.collocation.owners[self.where], len(self.collocation.patches))
+        return indices_by_label(self.collocation.owners[self.entry_points], len(self.collocation.patches))
 
     def _sum_by_row(self, by_entry: Array) -> Array:
         """Return the sum, for each row, of values that are given for each entry."""
         by_row = by_entry[: self.count]
         if len(by_entry) > self.count:
             by_row = by_row.copy()
-            np.add.at(by_row, self.owners[self.count :], by_entry[self.count :])
+            np.add.at(by_row, self.entry_rows[self.count :], by_entry[self.count :])
         return by_row
 
-    def applied(self, jets: Array) -> Array:
+    def apply(self, jets: Array) -> Array:
         """Apply the unscaled linear operator to a function, given by its jets at all the points."""
-        by_entry = np.einsum("ukp,ukp->p", self.coefficients, jets[:, :, self.where])
+        by_entry = np.einsum("ukp,ukp->p", self.coefficients, jets[:, :, self.entry_points])
         return self._sum_by_row(by_entry) + self._apply_couplings(jets)
 
     def magnitudes(self, jets: Array) -> Array:
         """Return for each row the sum of the magnitudes of the terms that `apply` would add up."""
-        by_entry = np.einsum("ukp,ukp->p", np.abs(self.coefficients), np.abs(jets[:, :, self.where]))
+        by_entry = np.einsum("ukp,ukp->p", np.abs(self.coefficients), np.abs(jets[:, :, self.entry_points]))
         by_row = self._sum_by_row(by_entry)
         if not self.couplings:
             return by_row
@@ -249,7 +249,7 @@ class Rows:
     @cached_property
     def points(self) -> Array:
         """The coordinates of each row's first entry, as (row, coordinate)."""
-        return self.collocation.points[self.where[: self.count]]
+        return self.collocation.points[self.entry_points[: self.count]]
 
     def blocks(self) -> Iterator[tuple[Block, slice]]:
         """Return each block with its range of rows."""

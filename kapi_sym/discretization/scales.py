@@ -42,7 +42,7 @@ class Balance(NamedTuple):
     governing: Array  # the index of the equation that governs each unknown, or -1 if there is none
 
     @classmethod
-    def plain(cls, count: int) -> "Balance":
+    def uniform(cls, count: int) -> "Balance":
         """Return the balance of `count` unknowns of equal magnitude, none of which drives another."""
         return cls(np.eye(count), np.ones((count, count)), np.ones((count, count)), np.arange(count))
 
@@ -61,7 +61,7 @@ class Balance(NamedTuple):
         is_driven_by_data = (self.driven > 0) @ has_data
         return self._replace(ratios=np.where(is_driven_by_data[:, None], self.driven, self.assumed))
 
-    def floored(self, measured: Array, floor: float) -> Array:
+    def apply_floor(self, measured: Array, floor: float) -> Array:
         """Return the measured magnitudes, each raised to at least `floor` times the largest that any unknown implies.
 
         If all are zero, or any is not finite, return `scales` instead.
@@ -78,7 +78,7 @@ def balance_from_rows(rows: Rows) -> Balance:
     """Return the balance of the unknowns in the linearised rows of a steady problem."""
     unknown_count = len(rows.coefficients)
     if unknown_count == 1:
-        return Balance.plain(1)
+        return Balance.uniform(1)
     sizes = _term_sizes(rows)
     interior_sizes = []
     other_sizes = []
@@ -98,7 +98,9 @@ def balance_from_rows(rows: Rows) -> Balance:
             unknowns_with_data |= is_present @ (rows.collocation.is_inhomogeneous[block].ravel() & has_one_unknown)
         else:
             other_sizes += [(equation_sizes, 1.0) for equation_sizes in mean_sizes]
-    return balancing(np.array(interior_sizes), other_sizes).with_data(equations_with_data, unknowns_with_data)
+    return balance_from_term_sizes(np.array(interior_sizes), other_sizes).with_data(
+        equations_with_data, unknowns_with_data
+    )
 
 
 def _term_sizes(rows: Rows) -> Array:
@@ -128,7 +130,7 @@ def _mean_over_grid(sizes: Array, measures: Array) -> Array:
     return np.asarray(sizes.mean(axis=-1))
 
 
-def balancing(interior: Array, others: Iterable[tuple[Array, float]] = ()) -> Balance:
+def balance_from_term_sizes(interior: Array, others: Iterable[tuple[Array, float]] = ()) -> Balance:
     """Return the balance that follows from the sizes of the terms, for unknowns of magnitude 1.
 
     `interior` is (material, equation, unknown). Each item of `others` is a further equation, such as a boundary

@@ -48,7 +48,9 @@ class Task:
     probes: Array | None = None  # points at features of the data, where the residual is checked whatever the layout
     singular: tuple[Array, ...] = ()  # points at which a coefficient or a source is not smooth
     exclusions: tuple[Exclusion, ...] = ()
-    surplus: tuple[str, ...] = ()  # a sentence on each set of conditions beyond those that the equations need
+    redundant_conditions: tuple[
+        str, ...
+    ] = ()  # a sentence on each set of conditions beyond those that the equations need
 
     def replace(self, **changes: object) -> "Task":
         """Return a copy with some fields changed."""
@@ -89,11 +91,11 @@ class Task:
         radii = np.full(2, _CORNER_EXCLUSION_RADIUS * self.instance.geometry.lengths.min())
         exclusions = list(self.exclusions)
         for corner in dict.fromkeys(corners):
-            if self.promised(np.array([corner]))[0]:
+            if self.tolerance_applies(np.array([corner]))[0]:
                 exclusions.append(Exclusion(np.array(corner), radii, "an unknown may be infinite"))
         return self.replace(exclusions=tuple(exclusions))
 
-    def promised(self, points: Array) -> Array:
+    def tolerance_applies(self, points: Array) -> Array:
         """Return a mask of the points to which the tolerance applies, which are those outside every exclusion."""
         applies = np.ones(len(points), bool)
         for center, radii, _ in self.exclusions:

@@ -11,13 +11,13 @@ import math
 
 import numpy as np
 
-from kapi_sym.arrays import Array, largest
-from kapi_sym.discretization.steady.trial import Checked
+from kapi_sym.arrays import Array, max_abs
+from kapi_sym.discretization.steady.trial import ValidatedField
 from kapi_sym.discretization.task import Task
-from kapi_sym.features.curves import walls, with_curve
+from kapi_sym.features.curves import walls_and_interfaces, with_curve
 from kapi_sym.features.junctions import corner_candidates
 from kapi_sym.features.wedges import CornerSurroundings, with_wedge
-from kapi_sym.kernels.curves import HANDOVER, Curve
+from kapi_sym.kernels.curves import MAX_LEVEL_SPACING_RATIO, Curve
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.kernels.wedges import Wedge
 
@@ -55,14 +55,14 @@ _WALL_SAMPLES = 1001
 _NEW_CURVE_SHARPENING = 6
 
 
-def refine_wedges_and_curves(graded: Graded, trial: Checked) -> Graded | None:
+def refine_wedges_and_curves(graded: Graded, trial: ValidatedField) -> Graded | None:
     """Return the distribution with finer or new wedges and curves, or None if the worst residual belongs to neither."""
-    marked = np.flatnonzero(trial.local > SIGNIFICANT_RESIDUAL_FRACTION * trial.residual)
-    worst_first = marked[np.argsort(-trial.local[marked])]
-    rows = trial.checks
+    marked = np.flatnonzero(trial.local_errors > SIGNIFICANT_RESIDUAL_FRACTION * trial.residual)
+    worst_first = marked[np.argsort(-trial.local_errors[marked])]
+    rows = trial.validation_rows
     points = rows.points[worst_first]
     # A point that is too near to a corner for floating point is stored further out. This factor gives its true radius.
-    radius_factors = rows.collocation.shrinks[rows.where[worst_first]]
+    radius_factors = rows.collocation.shrinks[rows.entry_points[worst_first]]
     spacings = graded.spacing_at(points).max(axis=1)
     is_unattributed = np.ones(len(points), bool)
 
@@ -75,7 +75,7 @@ def refine_wedges_and_curves(graded: Graded, trial: Checked) -> Graded | None:
             is_unattributed &= ~in_wedge
     curves = list(graded.curves)
     for k, curve in enumerate(graded.curves):
-        on_curve = is_unattributed & (curve.spacing_at(points) < HANDOVER * spacings)
+        on_curve = is_unattributed & (curve.spacing_at(points) < MAX_LEVEL_SPACING_RATIO * spacings)
         if on_curve.any():
             curves[k] = _refine_curve(curve, points[on_curve][0])
             is_unattributed &= ~on_curve
@@ -101,7 +101,7 @@ def _refine_wedge(wedge: Wedge, worst_radius: float, lattice_spacing: float) -> 
 def _refine_curve(curve: Curve, worst_point: Array) -> Curve:
     """Return a sharper curve if its worst residual is close to it, and otherwise one whose spacing grows slower."""
     phi = curve.level(worst_point[None])[0]
-    if abs(curve.levels_to(phi)[0]) < _CURVE_CENTER_LEVELS:
+    if abs(curve.level_index(phi)[0]) < _CURVE_CENTER_LEVELS:
         return curve._replace(spacing=curve.spacing / _CURVE_SHARPENING)
     return curve._replace(growth=curve.growth / _REFINEMENT_FACTOR)
 
@@ -110,7 +110,7 @@ def _add_wedges(graded: Graded, task: Task, points: Array, spacings: Array) -> t
     """Add wedges at the corners where the points lie. Return the distribution and a mask of the points they cover."""
     instance = task.instance
     corners = corner_candidates(instance)
-    corners = corners[task.promised(corners)]
+    corners = corners[task.tolerance_applies(corners)]
     is_near = np.linalg.norm(points[:, None] - corners, axis=2) < _CORNER_DISTANCE * spacings[:, None]
     is_covered = np.zeros(len(points), bool)
     if is_near.any(axis=1).mean() <= _MIN_FRACTION_AT_CORNERS:
@@ -133,13 +133,13 @@ def _add_curves(graded: Graded, task: Task, points: Array, spacings: Array) -> t
     from scipy.spatial import KDTree
 
     is_covered = np.zeros(len(points), bool)
-    for wall in walls(task.instance):
+    for wall in walls_and_interfaces(task.instance):
         wall_points = wall.surface(np.linspace(0, 1, _WALL_SAMPLES)[:, None])[0]
         on_wall = KDTree(wall_points).query(points)[0] < _WALL_DISTANCE * spacings
         if on_wall.mean() <= _MIN_FRACTION_ON_WALL:
             continue
         finest = float(spacings[on_wall].min())
-        if largest(np.ptp(points[on_wall], axis=0)) > _MIN_LAYER_LENGTH * finest:
+        if max_abs(np.ptp(points[on_wall], axis=0)) > _MIN_LAYER_LENGTH * finest:
             extended = with_curve(graded, wall.surface, finest / _NEW_CURVE_SHARPENING)
             if len(extended.curves) > len(graded.curves):
                 graded = extended

@@ -12,19 +12,19 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from kapi_sym.arrays import Array, largest
+from kapi_sym.arrays import Array, max_abs
 from kapi_sym.compiler.program import Instance
 from kapi_sym.current_budget import check_time
 from kapi_sym.discretization.ansatz.field import Function
 from kapi_sym.features.data.known_terms import with_peak
 from kapi_sym.features.operator.characteristics import LinearizedOperator, laplacian_unknowns
 from kapi_sym.features.spacing import TargetSpacings, digits_to_resolve, grade_axis
-from kapi_sym.geometry.cells import NUDGE
-from kapi_sym.geometry.contours import distances, surface_along, zero_paths
+from kapi_sym.geometry.cells import SIDE_TEST_OFFSET
+from kapi_sym.geometry.contours import signed_distances, surface_along, zero_paths
 from kapi_sym.geometry.solids import Surface, cross
-from kapi_sym.kernels.curves import HANDOVER, Curve
+from kapi_sym.kernels.curves import MAX_LEVEL_SPACING_RATIO, Curve
 from kapi_sym.kernels.graded import Graded
-from kapi_sym.kernels.levels import level_through
+from kapi_sym.kernels.levels import fit_level_set_chart
 
 # The spacing grows away from a curve at this fraction of the rate for a layer on an axis. One level of kernels serves a
 # whole curve, so slow tails are cheap to resolve.
@@ -89,7 +89,7 @@ def with_curve(
     geometry = graded.geometry
     points, normals = surface(CURVE_SAMPLES)
     for column, axis in enumerate(geometry.space):
-        if np.ptp(points[:, column]) < geometry.gap:
+        if np.ptp(points[:, column]) < geometry.tolerance:
             place = np.clip(points[0, column], *geometry.box[axis])
             targets = TargetSpacings.at(np.array([[place]]), spacing)
             layered = grade_axis(graded.axes[axis], targets, 0, geometry.box[axis], graded.growth, place)
@@ -97,7 +97,7 @@ def with_curve(
 
     growth = growth or CURVE_GROWTH_FRACTION * graded.growth
     for k, curve in enumerate(graded.curves):
-        if largest(distances(curve.level(points))) < max(curve.spacing, spacing):
+        if max_abs(signed_distances(curve.level(points))) < max(curve.spacing, spacing):
             curves = list(graded.curves)
             curves[k] = curve._replace(
                 spacing=min(curve.spacing, spacing),
@@ -117,9 +117,9 @@ def _with_new_curve(
     """
     geometry = graded.geometry
     base_spacing = min(graded.axes[axis].spacing for axis in geometry.space)
-    if spacing > HANDOVER * base_spacing or len(graded.curves) >= _MAX_CURVES:
+    if spacing > MAX_LEVEL_SPACING_RATIO * base_spacing or len(graded.curves) >= _MAX_CURVES:
         return graded
-    level, fit_error = level_through(points, normals, geometry.box[geometry.space], spacing)
+    level, fit_error = fit_level_set_chart(points, normals, geometry.box[geometry.space], spacing)
     if not fit_error < spacing:
         return graded
     turns = np.abs(cross(normals[:-1], normals[1:]))
@@ -155,12 +155,12 @@ def with_wall_layers(instance: Instance, graded: Graded, state: Function | None,
     geometry = instance.geometry
     operator = LinearizedOperator(instance, geometry.box, state)
     layer_spacing = graded.tuning.layer_spacing(digits_to_resolve(tol))
-    for wall in walls(instance):
+    for wall in walls_and_interfaces(instance):
         check_time()
         wall_points, normals = wall.surface(_WALL_SAMPLES)
         inward_normals = np.vstack([side * normals for side in wall.sides])
-        points = np.tile(wall_points, (len(wall.sides), 1)) + NUDGE * geometry.gap * inward_normals
-        is_inside = geometry.admit(points)[1]
+        points = np.tile(wall_points, (len(wall.sides), 1)) + SIDE_TEST_OFFSET * geometry.tolerance * inward_normals
+        is_inside = geometry.snap_to_domain(points)[1]
         if not is_inside.any():
             continue
         decay_rate = operator.fastest_decay(points[is_inside], inward_normals[is_inside])
@@ -169,7 +169,7 @@ def with_wall_layers(instance: Instance, graded: Graded, state: Function | None,
     return graded
 
 
-def walls(instance: Instance) -> Iterator[Wall]:
+def walls_and_interfaces(instance: Instance) -> Iterator[Wall]:
     """Yield each curved interface and each piece of a shape's boundary, except for periodic seams.
 
     The sides of a plain rectangular domain are not included, because layers of the lattice resolve those.
@@ -226,7 +226,7 @@ def inclusions(instance: Instance) -> Iterator[Inclusion]:
         return
     for function, paths in zip(dividers.functions, dividers.paths, strict=True):
         for path in paths:
-            is_closed = largest(path[0] - path[-1]) < instance.geometry.gap
+            is_closed = max_abs(path[0] - path[-1]) < instance.geometry.tolerance
             if not is_closed:
                 continue
             points = surface_along(function, path)(np.linspace(0, 1, _INCLUSION_SAMPLES)[:, None])[0]

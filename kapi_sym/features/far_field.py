@@ -37,7 +37,7 @@ _E_FOLDINGS = 8.0
 _CLEARANCE_FACTOR = 2.0
 
 
-def data_reach(instance: Instance, axis: int, side: int, length: float) -> float:
+def cut_off_from_data(instance: Instance, axis: int, side: int, length: float) -> float:
     """Return a cut-off beyond every narrow feature, and beyond most of the variation of each term that levels off.
 
     The result is a distance from the origin. It is zero if the known functions ask for no cut-off.
@@ -81,9 +81,9 @@ def _distances_of_variation(
 ) -> list[float]:
     """Return the sampled distances at which some term that levels off has not yet done so."""
     distances = length * _DISTANCES
-    values = np.abs(instance.known(terms, _points_along(instance, axis, sign * distances)))  # (term, distance)
+    values = np.abs(instance.evaluate_known(terms, _points_along(instance, axis, sign * distances)))  # (term, distance)
     deviations = np.nan_to_num(np.abs(values - values[:, -1:]), posinf=0)
-    in_domain = sign * instance.geometry.anchor(axis) <= distances
+    in_domain = sign * instance.geometry.finite_end(axis) <= distances
     variation = (deviations * in_domain).max(axis=1, keepdims=True)
     is_varying = (deviations > _LEVELED_FRACTION * variation) & in_domain
     levels_off = ~is_varying[:, distances > length * _MAX_FEATURE_DISTANCE].any(axis=1)
@@ -99,7 +99,7 @@ def _distances_of_narrow_features(
         return []
 
     def arguments_at(log_distances: Array) -> Array:
-        return instance.known(arguments, _points_along(instance, axis, sign * np.exp(log_distances)))
+        return instance.evaluate_known(arguments, _points_along(instance, axis, sign * np.exp(log_distances)))
 
     log_range = np.log(length * _DISTANCES[None, [0, -1]])
     minima_by_axis, _ = critical_points(arguments_at, log_range)
@@ -114,7 +114,7 @@ def _distances_of_narrow_features(
     return minima.tolist()
 
 
-def operator_reach(instance: Instance, axis: int, side: int, length: float) -> float:
+def cut_off_from_operator(instance: Instance, axis: int, side: int, length: float) -> float:
     """Return the distance over which a linear operator's slowest decaying mode dies out, or zero if no mode decays.
 
     The modes are exp(s*x), where s is a root of the characteristic polynomial at each distance. In an eigenproblem the
@@ -128,7 +128,7 @@ def operator_reach(instance: Instance, axis: int, side: int, length: float) -> f
     rates = 1j * np.pi / geometry.lengths * is_finite
     if geometry.time is not None:
         rates[geometry.time] = 1 / geometry.lengths[geometry.time]
-    points = _points_along(instance, axis, geometry.anchor(axis) + sign * distances)
+    points = _points_along(instance, axis, geometry.finite_end(axis) + sign * distances)
     roots = LinearizedOperator(instance, geometry.box, None).roots(points, axis, rates)
     decay_rates = np.abs(roots) if instance.problem.eigen else -sign * roots.real
     if instance.program.constraints:

@@ -22,7 +22,7 @@ from kapi_sym.arrays import Array
 from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Inputs, Statement
 from kapi_sym.current_budget import check_time
-from kapi_sym.discretization.ansatz.field import Field, Function, Known
+from kapi_sym.discretization.ansatz.field import Field, Function, KnownFunction
 from kapi_sym.features.curves import with_inclusions, with_named_curves, with_wall_layers
 from kapi_sym.features.data.boundary_data import scan_boundary_data
 from kapi_sym.features.data.boundary_segments import boundary_segments
@@ -43,7 +43,7 @@ from kapi_sym.geometry.samples import interior_samples
 from kapi_sym.geometry.solids import Ellipsoid
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.language.calculus import all_switches
-from kapi_sym.model.settings import names_curve
+from kapi_sym.model.settings import is_curve_feature
 
 Terms = tuple[sp.Expr, ...]
 
@@ -84,7 +84,9 @@ class _SourceBatch(NamedTuple):
 
 def base_distribution(instance: Instance, tol: float) -> Graded:
     """Return the distribution for a smooth solution, with finer kernels at holes, inclusions and named features."""
-    graded = Graded.plain(instance.geometry, tol).replace(order=max(map(sum, instance.program.derivatives)))
+    graded = Graded.for_smooth_solution(instance.geometry, tol).replace(
+        order=max(map(sum, instance.program.derivatives))
+    )
     graded = _with_holes(graded)
     if instance.geometry.time is None:
         graded = with_inclusions(instance, graded, _ROUND_HOLE_SPACING)
@@ -133,7 +135,7 @@ def initial_distribution(
         check_time()
         if analyze_operator and analyze_each_cell:
             builder.add_operator(LinearizedOperator(instance, cell.box, state))
-        if isinstance(state, Known):
+        if isinstance(state, KnownFunction):
             builder.add_guess(cell, state)
         for batch in batches:
             builder.add_sources(cell, batch)
@@ -218,19 +220,21 @@ class _Builder:
         for axis, ends in enumerate(self.box):
             targets, turning_points = operator_targets(operator, axis, layer_spacing, wave_spacing)
             if geometry.region is not None:
-                is_inside = geometry.admit(targets.points)[1]
+                is_inside = geometry.snap_to_domain(targets.points)[1]
                 if len(self.box) == 2:  # `with_wall_layers` has already treated the walls of a 2D shape, one by one.
-                    is_inside &= np.abs(targets.points[:, [axis]] - ends).min(axis=1) > geometry.gap
+                    is_inside &= np.abs(targets.points[:, [axis]] - ends).min(axis=1) > geometry.tolerance
                 is_wave = targets.extents > 0
                 targets = targets.where(is_inside | is_wave)
             anchors = np.append(turning_points, operator.box[axis])
             graded = graded.with_axis(axis, grade_axis(graded.axes[axis], targets, axis, ends, graded.growth, anchors))
-        may_be_flow_in_box = not (graded.tuning.point_boundary or operator.program.linear) and geometry.region is None
+        may_be_flow_in_box = (
+            not (graded.tuning.boundary_is_points or operator.program.linear) and geometry.region is None
+        )
         if may_be_flow_in_box:
             graded = _with_viscous_layers(graded, operator.peclet_number(), self.box)
         self.graded = graded
 
-    def add_guess(self, cell: Cell, guess: Known) -> None:
+    def add_guess(self, cell: Cell, guess: KnownFunction) -> None:
         """Add the features of the user's guess. Without them, Newton's method may go to another, smoother branch."""
         coordinates = self.instance.problem.structure.coordinates
         terms = tuple(expression for _, expression in guess.fields if expression.has(*coordinates))
@@ -272,7 +276,7 @@ class _Builder:
         """Return the distribution, with those probes at which a residual is meaningful."""
         probes = _points_where_defined(self.instance, np.vstack(self.probes))
         singular = np.vstack(self.singular)
-        if not self.graded.tuning.point_boundary and len(probes):
+        if not self.graded.tuning.boundary_is_points and len(probes):
             # An integrable source may be arbitrarily large within one spacing of its singular point.
             spacings = self.graded.spacing_at(probes)
             distances_in_spacings = (np.abs(probes[:, None] - singular) / spacings[:, None]).max(axis=2)
@@ -326,11 +330,11 @@ def _with_user_features(instance: Instance, graded: Graded) -> Graded:
     names = instance.geometry.names
     space = instance.geometry.space
     for feature in instance.problem.settings.features:
-        if names_curve(feature):
+        if is_curve_feature(feature):
             continue
         spacing = _USER_FEATURE_SPACING * feature["width"]
         named_axes = [axis for axis, name in enumerate(names) if name in feature]
-        if graded.holds_peaks and named_axes == space:
+        if graded.supports_peaks and named_axes == space:
             place = np.array([feature[names[axis]] for axis in space])
             graded = with_peak(graded, place, np.full(len(space), spacing))
         else:

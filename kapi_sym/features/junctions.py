@@ -13,14 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, largest, product
+from kapi_sym.arrays import Array, cartesian_product, max_abs
 from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Inputs
 from kapi_sym.features.data.boundary_segments import conditions_at, dirichlet_values
 from kapi_sym.features.subdomains import interface_crossings
 from kapi_sym.geometry.outline import Piece, Vertex
-from kapi_sym.language.calculus import Held, all_switches, jets_of, opened
-from kapi_sym.model.domain.places import crossings
+from kapi_sym.language.calculus import HeldDerivative, all_switches, expand_held, jets_of
+from kapi_sym.model.domain.places import sign_changes_on_piece
 
 # Two corners are the same if they are within this many units of the geometric tolerance `geometry.gap`.
 SAME_CORNER_DISTANCE = 100
@@ -104,7 +104,7 @@ def corner_candidates(instance: Instance) -> Array:
 
 def _is_new(instance: Instance, point: Array, known_points: Iterable[Array]) -> bool:
     """Return whether a point is distinct from all the known ones."""
-    return all(largest(point - known) > SAME_CORNER_DISTANCE * instance.geometry.gap for known in known_points)
+    return all(max_abs(point - known) > SAME_CORNER_DISTANCE * instance.geometry.tolerance for known in known_points)
 
 
 def _snap_to_zero(instance: Instance, point: Array) -> Array:
@@ -121,22 +121,24 @@ def _condition_changes(instance: Instance) -> list[_BoundaryPosition]:
     """Return the positions at which a condition changes its formula, or the part of the boundary that it has ends."""
     structure = instance.problem.structure
     time = instance.geometry.time
-    equations = (opened(equation) for condition in structure.conditions for equation in condition.equations)
+    equations = (expand_held(equation) for condition in structure.conditions for equation in condition.equations)
     spatial_symbols = {*structure.scope.space, *structure.parameters}
     switches = tuple(switch for switch in all_switches(*equations) if switch.free_symbols <= spatial_symbols)
-    site_limits = [site.narrowing.levels for site in instance.sites if site.narrowing]
+    site_limits = [site.restriction.levels for site in instance.sites if site.restriction]
     if not (switches or site_limits):
         return []
 
     def level_functions(points: Array) -> Array:
         """Return the values (function, point) of the functions that change sign at such a position."""
         full_points = points if time is None else np.insert(points, time, 0, axis=1)
-        return np.vstack([instance.known(switches, full_points).real, *(limit(points) for limit in site_limits)])
+        return np.vstack(
+            [instance.evaluate_known(switches, full_points).real, *(limit(points) for limit in site_limits)]
+        )
 
     return [
         _BoundaryPosition(piece, fraction)
         for piece in instance.geometry.pieces
-        for fraction in crossings(piece, level_functions).tolist()
+        for fraction in sign_changes_on_piece(piece, level_functions).tolist()
     ]
 
 
@@ -203,7 +205,7 @@ def _junctions_between_materials(instance: Instance, boxes: list[Array]) -> Iter
         return
     zeros = np.zeros(len(instance.problem.unknowns))
     for box in boxes:
-        anticlockwise_corners = product(box)[[0, 2, 3, 1]]
+        anticlockwise_corners = cartesian_product(box)[[0, 2, 3, 1]]
         for quarter_turns, point in enumerate(anticlockwise_corners):
             is_domain_corner = (point[:, None] == geometry.box).any(axis=1).all()
             if not is_domain_corner and _equations_change_at(instance, point):
@@ -218,12 +220,14 @@ def _equations_change_at(instance: Instance, point: Array) -> bool:
     geometry = instance.geometry
     if not instance.program.linear:
         return True  # A change may show only in some states.
-    jump_derivatives = (term for equation in instance.problem.structure.equations for term in equation.atoms(Held))
+    jump_derivatives = (
+        term for equation in instance.problem.structure.equations for term in equation.atoms(HeldDerivative)
+    )
     if not all(map(jets_of, jump_derivatives)):
         return True  # The derivative of a known jump is a load along a line, which shows on neither side of it.
     offset = _VERTEX_OFFSET * np.abs(geometry.box).max(axis=1)
     inner_box = geometry.box + np.outer(offset, [1, -1])
-    quadrant_points = np.clip(point + offset * product([np.array([-1.0, 1.0])] * 2), *inner_box.T)
+    quadrant_points = np.clip(point + offset * cartesian_product([np.array([-1.0, 1.0])] * 2), *inner_box.T)
     residuals_and_coefficients = instance.program.interior.evaluate(Inputs(quadrant_points, instance.values))
     # The shape is (quantity, side in x, side in y).
     values = np.vstack([part.reshape(-1, 4) for part in residuals_and_coefficients]).reshape(-1, 2, 2)

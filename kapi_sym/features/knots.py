@@ -18,7 +18,7 @@ from kapi_sym.discretization.task import Task
 from kapi_sym.geometry.cells import Cell
 from kapi_sym.language.calculus import jets_of
 from kapi_sym.language.nonlocal_terms import nonlocal_terms
-from kapi_sym.language.numeric import Numeric
+from kapi_sym.language.numeric import NumericFunction
 from kapi_sym.language.tabulated import Tabulated
 from kapi_sym.rootfinding.zeros import passages
 
@@ -33,7 +33,7 @@ _MAX_TILES = 1000
 class _TableCall(NamedTuple):
     """A use of a table in the equations: its compiled argument, and the values of that at which it has kinks."""
 
-    argument: Numeric
+    argument: NumericFunction
     knots: Array
 
 
@@ -55,10 +55,10 @@ def cut_at_knots(task: Task, state: Function | None) -> Task:
     """
     instance = task.instance
     equations = instance.program.interior
-    if not (task.tuning.point_boundary and isinstance(state, Field) and _table_calls(equations)):
+    if not (task.tuning.boundary_is_points and isinstance(state, Field) and _table_calls(equations)):
         return task
 
-    def argument_values(argument: Numeric, x: Array) -> Array:
+    def argument_values(argument: NumericFunction, x: Array) -> Array:
         points = x[:, None]
         inputs = Inputs(points, instance.values, state.jets(points, instance.program.derivatives))
         return np.nan_to_num(argument(equations.arguments(inputs), len(x))[0].real)
@@ -74,7 +74,7 @@ def cut_at_knots(task: Task, state: Function | None) -> Task:
         tiles += _cut_into_tiles(material, np.sort(np.concatenate(cuts)), samples)
     if len(tiles) >= _MAX_TILES:
         return task
-    return task.replace(instance=instance.tiled(), cells=tiles)
+    return task.replace(instance=instance.with_tile_continuity(), cells=tiles)
 
 
 def _sample_points(centers: Array, ends: Array) -> Array:
@@ -90,4 +90,4 @@ def _cut_into_tiles(material: Cell, cuts: Array, samples: Array) -> list[Cell]:
     min_lengths = _MIN_TILE_FRACTION * np.interp(cuts, samples[1:], np.diff(samples))
     is_kept = (np.diff(cuts, prepend=low) > min_lengths) & (high - cuts > min_lengths)
     edges = np.r_[low, cuts[is_kept], high]
-    return [material.part(np.array([ends])) for ends in zip(edges, edges[1:], strict=False)]
+    return [material.make_tile(np.array([ends])) for ends in zip(edges, edges[1:], strict=False)]

@@ -15,7 +15,7 @@ its residual is above a fixed fraction of the largest one. `refine_locally` then
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.discretization.steady.trial import Checked
+from kapi_sym.discretization.steady.trial import ValidatedField
 from kapi_sym.features.chart_refinement import SIGNIFICANT_RESIDUAL_FRACTION, refine_wedges_and_curves
 from kapi_sym.features.data.known_terms import with_peak
 from kapi_sym.kernels.density import Axis, finest_spacing
@@ -78,7 +78,7 @@ _MAX_SPLIT_FRACTION = 0.4
 _TILE_MARGIN = 0.02
 
 
-def refined(graded: Graded, trial: Checked, harmless_residual: float) -> Graded | None:
+def refine_locally(graded: Graded, trial: ValidatedField, harmless_residual: float) -> Graded | None:
     """Return the distribution with sharper or new features where the residual of a trial is concentrated.
 
     Residuals up to `harmless_residual` are ignored. The result is None if no others are left, or they are spread out.
@@ -86,29 +86,29 @@ def refined(graded: Graded, trial: Checked, harmless_residual: float) -> Graded 
     marked = _marked_points(trial, harmless_residual)
     if not len(marked):
         return None
-    worst_first = marked[np.argsort(-trial.local[marked])]
-    points = trial.checks.points[worst_first]
+    worst_first = marked[np.argsort(-trial.local_errors[marked])]
+    points = trial.validation_rows.points[worst_first]
 
     result = None
     if graded.geometry.has_apex:
         result = _refine_at_apex(graded, points[0])
     if result is None and len(graded.geometry.names) == 2:
         result = refine_wedges_and_curves(graded, trial)
-    if result is None and graded.holds_peaks:
+    if result is None and graded.supports_peaks:
         result = _refine_existing_peaks(graded, trial) or _add_peaks(graded, points)
     if result is None:
         result = _refine_layers(graded, points, trial.task.box)
     return result
 
 
-def split_tiles(graded: Graded, trial: Checked, harmless_residual: float) -> Graded | None:
+def split_tiles(graded: Graded, trial: ValidatedField, harmless_residual: float) -> Graded | None:
     """Return the distribution with those tiles halved in which the residual is high, whatever its cause.
 
     Residuals up to `harmless_residual` are ignored. The result is None if no tile, or too many, would be split.
     """
-    collocation = trial.checks.collocation
+    collocation = trial.validation_rows.collocation
     marked = _marked_points(trial, harmless_residual)
-    tile_of_point = collocation.owners[trial.checks.where[marked]]
+    tile_of_point = collocation.owners[trial.validation_rows.entry_points[marked]]
     tiles = np.unique(tile_of_point)
     kernels_in_tiles = sum(trial.layouts[tile].size for tile in tiles)
     if not 0 < kernels_in_tiles < _MAX_SPLIT_FRACTION * trial.kernels:
@@ -116,7 +116,7 @@ def split_tiles(graded: Graded, trial: Checked, harmless_residual: float) -> Gra
     splits = []
     for tile in tiles:
         cell = collocation.cells[tile]
-        points = trial.checks.points[marked[tile_of_point == tile]]
+        points = trial.validation_rows.points[marked[tile_of_point == tile]]
         inner_box = cell.box + _TILE_MARGIN * np.diff(cell.box) * [1, -1]
         low = np.clip(points.min(axis=0), *inner_box.T)
         high = np.clip(points.max(axis=0), *inner_box.T)
@@ -124,9 +124,9 @@ def split_tiles(graded: Graded, trial: Checked, harmless_residual: float) -> Gra
     return graded.replace(splits=(*graded.splits, *splits))
 
 
-def _marked_points(trial: Checked, harmless_residual: float) -> Array:
+def _marked_points(trial: ValidatedField, harmless_residual: float) -> Array:
     """Return the indices of the validation rows whose residuals are large enough to be refined."""
-    return np.flatnonzero(trial.local > max(_MARKING_FRACTION * trial.residual, harmless_residual))
+    return np.flatnonzero(trial.local_errors > max(_MARKING_FRACTION * trial.residual, harmless_residual))
 
 
 def _refine_at_apex(graded: Graded, worst_point: Array) -> Graded | None:
@@ -139,16 +139,16 @@ def _refine_at_apex(graded: Graded, worst_point: Array) -> Graded | None:
     return None
 
 
-def _refine_existing_peaks(graded: Graded, trial: Checked) -> Graded | None:
+def _refine_existing_peaks(graded: Graded, trial: ValidatedField) -> Graded | None:
     """Return the distribution with those peaks changed that hold a large residual, or None if nothing changes.
 
     A residual at a peak's centre sharpens it. One on its flanks widens its core, since the nested lattices outside the
     core resolve only what is round. One that is very far out widens the lattices of all the peaks.
     """
     space = graded.geometry.space
-    is_considered = trial.local > _FLANK_FRACTION * _MARKING_FRACTION * trial.residual
-    points = trial.checks.points[is_considered]
-    residuals = trial.local[is_considered]
+    is_considered = trial.local_errors > _FLANK_FRACTION * _MARKING_FRACTION * trial.residual
+    points = trial.validation_rows.points[is_considered]
+    residuals = trial.local_errors[is_considered]
     lattice_spacings = graded.axis_spacing_at(points)[:, space]
     peaks = list(graded.peaks)
     radius = graded.radius

@@ -22,7 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, largest
+from kapi_sym.arrays import Array, max_abs
 from kapi_sym.compiler.program import Instance
 from kapi_sym.current_budget import check_time
 from kapi_sym.discretization.task import Task
@@ -30,7 +30,7 @@ from kapi_sym.features.curves import Inclusion, inclusions
 from kapi_sym.features.junctions import Junction, corner_candidates, dirichlet_values_along, find_junctions
 from kapi_sym.features.operator.characteristics import laplacian_unknowns
 from kapi_sym.features.wedges import MIN_MIXED_SINGULAR_OPENING, CornerSurroundings
-from kapi_sym.geometry.cells import NUDGE
+from kapi_sym.geometry.cells import SIDE_TEST_OFFSET
 from kapi_sym.geometry.outline import Vertex
 from kapi_sym.kernels.corners import Corner
 from kapi_sym.kernels.graded import Graded
@@ -117,7 +117,7 @@ def find_singularities(task: Task, graded: Graded, breaks: Array) -> Singulariti
     for junction in find_junctions(instance, breaks, task.boxes):
         check_time()
         vertex = junction.vertex
-        if any(largest(vertex.point - point) < instance.geometry.gap for point in wedge_corners):
+        if any(max_abs(vertex.point - point) < instance.geometry.tolerance for point in wedge_corners):
             continue
         frame = _frame_at(instance, vertex, graded.axis_spacing_at(vertex.point[None]).max())
         harmonic_unknowns = _harmonic_unknowns(task, junction)
@@ -183,7 +183,7 @@ def _harmonic_unknowns(task: Task, junction: Junction) -> list[int]:
             return []
         if len(task.cells) > 1 and len(CornerSurroundings(instance, vertex.point).jump_angles):
             return []
-    just_inside = vertex.point + NUDGE * instance.geometry.gap * vertex.direction(0.5)
+    just_inside = vertex.point + SIDE_TEST_OFFSET * instance.geometry.tolerance * vertex.direction(0.5)
     return laplacian_unknowns(instance, just_inside)
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, largest
+from kapi_sym.arrays import Array, max_abs
 from kapi_sym.kernels.density import Axis, Density, Layer, finest_spacing
 
 # A jump or a singularity asks for spacings of at least this fraction of the distance from it, at every distance.
@@ -104,7 +104,7 @@ def grade_axis(
     x = targets.points[finest_first, column]
     # No layer may be finer than floating point allows. The limit is taken at the end nearest to the finest target.
     nearest_end = ends[np.abs(ends - x[0]).argmin()]
-    rounding_limit = finest_spacing(largest(nearest_end), ends[1] - ends[0])
+    rounding_limit = finest_spacing(max_abs(nearest_end), ends[1] - ends[0])
     spacings = np.maximum(targets.spacings[finest_first], _SAFETY_FACTOR * rounding_limit)
 
     base_spacing = min(start.spacing, _widespread_spacing(x, spacings, targets.extents[finest_first], ends))

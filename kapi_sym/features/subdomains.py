@@ -12,14 +12,14 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import sympy as sp
 
-from kapi_sym.arrays import Array, product
+from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.compiler.program import Instance
 from kapi_sym.errors import ProblemError
-from kapi_sym.geometry.cells import Cell, divided
+from kapi_sym.geometry.cells import Cell, divide_into_materials
 from kapi_sym.geometry.outline import Piece
 from kapi_sym.language import limits
-from kapi_sym.language.switching import switching_places
-from kapi_sym.model.domain.places import crossings
+from kapi_sym.language.switching import find_switch_points
+from kapi_sym.model.domain.places import sign_changes_on_piece
 from kapi_sym.rootfinding.zeros import TooManyZeros
 
 # A problem may have at most this many materials. A 1D problem with a table is exempt, because its cost grows only in
@@ -40,13 +40,15 @@ def cuts_along(instance: Instance, axis: int, switches: Sequence[sp.Expr] | None
 
     def as_function(expressions: tuple[sp.Expr, ...]) -> Callable[[Array], Array]:
         # The expressions depend on this coordinate alone, so the others may be given the same value.
-        return lambda x: instance.known(expressions, np.repeat(x[:, None], len(instance.geometry.names), axis=1)).real
+        return lambda x: (
+            instance.evaluate_known(expressions, np.repeat(x[:, None], len(instance.geometry.names), axis=1)).real
+        )
 
     coordinate = instance.problem.structure.coordinates[axis]
     is_limited = axis != instance.geometry.time and _has_material_limit(instance)
     max_cuts = _MAX_MATERIALS if is_limited else limits.JUMPS
     try:
-        return np.r_[low, switching_places(switches, coordinate, as_function, low, high, max_cuts), high]
+        return np.r_[low, find_switch_points(switches, coordinate, as_function, low, high, max_cuts), high]
     except TooManyZeros:
         raise _too_many_pieces_error(max_cuts) from None
 
@@ -58,7 +60,7 @@ def patch_cells(instance: Instance) -> list[Cell]:
     if instance.dividers is None:
         return [Cell(geometry, box) for box in boxes]
     corners = np.vstack([interface_crossings(instance), *(vertex.point for vertex in geometry.vertices)])
-    cells = divided(geometry, boxes, instance.dividers, corners)
+    cells = divide_into_materials(geometry, boxes, instance.dividers, corners)
     _check_material_count(len(cells))
     return cells
 
@@ -82,14 +84,14 @@ def interface_crossings(instance: Instance) -> Array:
         offsets = [x - cuts[:, None] for x, cuts in zip(points.T, cuts_by_axis, strict=True)]
         return np.vstack([*offsets, *(function(points)[0] for function in interface_functions)])
 
-    found = [product(cuts_by_axis)]
+    found = [cartesian_product(cuts_by_axis)]
     if interface_functions or any(map(len, cuts_by_axis)):
-        found += [piece.at(crossings(piece, level_functions)[:, None])[0] for piece in pieces]
+        found += [piece.at(sign_changes_on_piece(piece, level_functions)[:, None])[0] for piece in pieces]
     points = np.vstack(found)
     for column, cuts in enumerate(cuts_by_axis):  # A point that is on a cut to within rounding is put exactly on it.
         for cut in cuts:
-            points[np.abs(points[:, column] - cut) < geometry.gap, column] = cut
-    return points[geometry.solid.level(points) < geometry.gap]
+            points[np.abs(points[:, column] - cut) < geometry.tolerance, column] = cut
+    return points[geometry.solid.level(points) < geometry.tolerance]
 
 
 def _boxes_between_cuts(instance: Instance) -> list[Array]:
@@ -102,8 +104,8 @@ def _boxes_between_cuts(instance: Instance) -> list[Array]:
     ]
     if _has_material_limit(instance):
         _check_material_count(math.prod(len(edges) - 1 for edges in edges_by_axis))
-    lower_corners = product(edges[:-1] for edges in edges_by_axis)
-    upper_corners = product(edges[1:] for edges in edges_by_axis)
+    lower_corners = cartesian_product(edges[:-1] for edges in edges_by_axis)
+    upper_corners = cartesian_product(edges[1:] for edges in edges_by_axis)
     return list(np.stack([lower_corners, upper_corners], axis=2))
 
 

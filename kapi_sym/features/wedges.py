@@ -13,12 +13,12 @@ import math
 
 import numpy as np
 
-from kapi_sym.arrays import Array, largest
+from kapi_sym.arrays import Array, max_abs
 from kapi_sym.compiler.program import Instance
 from kapi_sym.features.junctions import SAME_CORNER_DISTANCE
 from kapi_sym.features.operator.characteristics import LinearizedOperator
 from kapi_sym.kernels.graded import Graded
-from kapi_sym.kernels.wedges import NEAR, Wedge
+from kapi_sym.kernels.wedges import SELF_SIMILAR_FRACTION, Wedge
 
 # At a wider opening than this, in radians, a change from a Dirichlet condition to another makes the gradient singular.
 MIN_MIXED_SINGULAR_OPENING = 0.55 * math.pi
@@ -49,7 +49,7 @@ class CornerSurroundings:
 
     def __init__(self, instance: Instance, point: Array) -> None:
         geometry = instance.geometry
-        radius = NEAR * largest(geometry.lengths[geometry.space])
+        radius = SELF_SIMILAR_FRACTION * max_abs(geometry.lengths[geometry.space])
         ring = point + radius * np.c_[np.cos(_RING_ANGLES), np.sin(_RING_ANGLES)]
         self.is_inside = geometry.solid.level(ring) < 0
         if geometry.time is not None:
@@ -128,11 +128,11 @@ def with_wedge(instance: Instance, graded: Graded, point: Array, tol: float) -> 
     If the corner already has a wedge, then the same object `graded` is returned.
     """
     geometry = instance.geometry
-    if any(largest(point - wedge.place) < SAME_CORNER_DISTANCE * geometry.gap for wedge in graded.wedges):
+    if any(max_abs(point - wedge.place) < SAME_CORNER_DISTANCE * geometry.tolerance for wedge in graded.wedges):
         return graded
     surroundings = CornerSurroundings(instance, point)
     log_depth = min(-math.log(_INNERMOST_ERROR_FRACTION * tol) / surroundings.smallest_exponent, _MAX_LOG_DEPTH)
-    innermost_radius = largest(geometry.lengths[geometry.space]) * math.exp(-log_depth)
+    innermost_radius = max_abs(geometry.lengths[geometry.space]) * math.exp(-log_depth)
     digits = max(-math.log10(tol), _MIN_DIGITS)
     wedge = Wedge((float(point[0]), float(point[1])), 1.0, skew=surroundings.skew)
     wedge = wedge.finer(digits / _DEFAULT_DIGITS)._replace(radius=innermost_radius)

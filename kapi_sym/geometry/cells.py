@@ -15,13 +15,13 @@ from functools import cached_property
 
 import numpy as np
 
-from kapi_sym.arrays import Array, largest, product
-from kapi_sym.geometry.contours import Implicit, distances, surface_along, unit_normals, zero_paths
+from kapi_sym.arrays import Array, cartesian_product, max_abs
+from kapi_sym.geometry.contours import Implicit, signed_distances, surface_along, unit_normals, zero_paths
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.geometry.solids import Surface
 
 # A point this far from an edge, in units of `Geometry.tolerance`, is unambiguously on one side of it.
-NUDGE = 10
+SIDE_TEST_OFFSET = 10
 # At this distance from a curve, relative to the size of the coordinates, every formula for it gives the same side.
 _ROUNDING_MARGIN = 1e-12
 # A point is moved to its side of the curves at most this many times. One move can put it across another curve.
@@ -73,20 +73,20 @@ class Dividers:
             for function, branches in zip(self.functions, self.paths, strict=True)
         ]
 
-    def moved_onto(self, sides: Array, points: Array) -> Array:
+    def move_to_sides(self, sides: Array, points: Array) -> Array:
         """Return a copy of the spatial points in which those on a curve are moved just to their required side of it.
 
         `sides` is (point, curve), and is true where the curve's function must be positive. A point that is far on the
         wrong side is not moved.
         """
-        coordinate_scale = largest(self.geometry.box[self.geometry.space])
+        coordinate_scale = max_abs(self.geometry.box[self.geometry.space])
         points = points.copy()
         margins = _ROUNDING_MARGIN * np.abs(points).max(axis=1)
         for _ in range(_MAX_MOVES):
             for function, positive in zip(self.functions, sides.T, strict=True):
                 values = function(points)
                 signs = np.where(positive, 1.0, -1.0)
-                depths = signs * distances(values)  # positive on the required side
+                depths = signs * signed_distances(values)  # positive on the required side
                 to_move = np.flatnonzero((depths < margins / 2) & (depths > -_PROBE_OFFSET * coordinate_scale))
                 points[to_move] += ((margins - depths) * signs)[to_move, None] * unit_normals(values[:, to_move])
             on_wrong_side = (self.sides(points) != sides).any(axis=1)
@@ -104,22 +104,22 @@ class Cell:
     geometry: Geometry
     box: Array  # (d, 2), over all coordinates including the time
     dividers: Dividers | None = None
-    witness: Array | None = None  # a spatial point of the material; None if no curves divide the domain
-    whole: "Cell | None" = None  # the material, if this cell is a tile of it
+    interior_point: Array | None = None  # a spatial point of the material; None if no curves divide the domain
+    parent: "Cell | None" = None  # the material, if this cell is a tile of it
     level: int = 0  # how many times the tile was halved to make its kernels finer
 
     @property
     def material(self) -> "Cell":
         """The material that this cell is a tile of, or the cell itself if it is not a tile."""
-        return self.whole or self
+        return self.parent or self
 
-    def part(self, box: Array, halvings: int = 0) -> "Cell":
+    def make_tile(self, box: Array, halvings: int = 0) -> "Cell":
         """Return the tile of this cell's material in `box`. Each of the `halvings` halves its kernels' spacing."""
-        return Cell(self.geometry, box, self.dividers, self.witness, self.material, self.level + halvings)
+        return Cell(self.geometry, box, self.dividers, self.interior_point, self.material, self.level + halvings)
 
     def is_cut(self) -> bool:
         """Return whether this is a tile whose box lies partly outside its material."""
-        return self.whole is not None and not self.is_box and not self._samples_inside.all()
+        return self.parent is not None and not self.is_box and not self._samples_inside.all()
 
     @cached_property
     def _samples_inside(self) -> Array:
@@ -127,7 +127,7 @@ class Cell:
         box = self.box[self.geometry.space]
         count = _OVERLAP_SAMPLES_2D if len(box) == 2 else _OVERLAP_SAMPLES_OTHERWISE
         fractions = np.linspace(_PROBE_OFFSET, 1 - _PROBE_OFFSET, count)
-        return self.holds(product(low + (high - low) * fractions for low, high in box))
+        return self.contains(cartesian_product(low + (high - low) * fractions for low, high in box))
 
     def is_occupied(self) -> bool:
         """Return whether any of the material lies in this cell's box.
@@ -136,7 +136,7 @@ class Cell:
         """
         if self.is_box or self._samples_inside.any():
             return True
-        return any(self.holds(points).any() for points in self.material._points_beside_edges)
+        return any(self.contains(points).any() for points in self.material._points_beside_edges)
 
     @cached_property
     def _points_beside_edges(self) -> list[Array]:
@@ -144,26 +144,26 @@ class Cell:
         surfaces = [piece.at for piece in self.geometry.pieces]
         if self.dividers:
             surfaces += [surface for branches in self.dividers.surfaces for surface in branches]
-        offset = _PROBE_OFFSET * largest(self.geometry.lengths[self.geometry.space])
+        offset = _PROBE_OFFSET * max_abs(self.geometry.lengths[self.geometry.space])
         candidates = []
         for surface in surfaces:
             points, normals = surface(np.linspace(0.001, 0.999, _THIN_PART_SAMPLES)[:, None])
             candidates += [points - offset * normals, points + offset * normals]
-        return [points[self.holds(points)] for points in candidates]
+        return [points[self.contains(points)] for points in candidates]
 
     @cached_property
     def sides(self) -> Array:
         """For each dividing curve, whether its function is positive in this cell."""
-        if self.dividers is None or self.witness is None:
+        if self.dividers is None or self.interior_point is None:
             return np.zeros(0, bool)
-        return self.dividers.sides(self.witness[None])[0]
+        return self.dividers.sides(self.interior_point[None])[0]
 
     @property
     def is_box(self) -> bool:
         """Whether the cell is known to fill its box, because the domain has neither a region nor dividing curves."""
-        return self.geometry.region is None and self.witness is None
+        return self.geometry.region is None and self.interior_point is None
 
-    def holds(self, points: Array) -> Array:
+    def contains(self, points: Array) -> Array:
         """Return which spatial points are in the cell. A point on its edge may get either answer."""
         box = self.box[self.geometry.space]
         inside = np.asarray(((points >= box[:, 0]) & (points <= box[:, 1])).all(axis=1))
@@ -175,7 +175,7 @@ class Cell:
 
     def borders(self, points: Array, normals: Array) -> Array:
         """Return which spatial points of an edge have this cell just behind them, on the side opposite their normal."""
-        return self.holds(points - NUDGE * self.geometry.gap * normals)
+        return self.contains(points - SIDE_TEST_OFFSET * self.geometry.tolerance * normals)
 
     def touches(self, points: Array, normals: Array) -> Array:
         """Return which spatial points of an edge have this cell on at least one side of them."""
@@ -188,7 +188,7 @@ class Cell:
             return same
         for function, positive in zip(self.dividers.functions, self.sides, strict=True):
             sign = 1 if positive else -1
-            same &= distances(function(points)) * sign > -self.geometry.gap
+            same &= signed_distances(function(points)) * sign > -self.geometry.tolerance
         return same
 
     def distances(self, points: Array) -> Array:
@@ -208,12 +208,14 @@ class Cell:
             wrong_side = np.flatnonzero((values[0] > 0) != positive)
             if paths and len(wrong_side):
                 to_polyline = KDTree(np.vstack(paths)).query(points[wrong_side])[0]
-                to_curve = np.fmin(np.abs(distances(values[:, wrong_side])), to_polyline)
+                to_curve = np.fmin(np.abs(signed_distances(values[:, wrong_side])), to_polyline)
                 outside_by[wrong_side] = np.fmax(outside_by[wrong_side], to_curve)
         return outside_by
 
 
-def divided(geometry: Geometry, boxes: Sequence[Array], dividers: Dividers, crossings: Array) -> list[Cell]:
+def divide_into_materials(
+    geometry: Geometry, boxes: Sequence[Array], dividers: Dividers, crossings: Array
+) -> list[Cell]:
     """Return the materials into which the dividing curves cut some boxes of a 2D domain.
 
     They are found by sampling: sample points that are on the same side of every curve belong to one material. Every
@@ -221,19 +223,19 @@ def divided(geometry: Geometry, boxes: Sequence[Array], dividers: Dividers, cros
     points where edges meet. Samples in those three kinds of place therefore find them all.
     """
     space = geometry.space
-    size = largest(geometry.lengths[space])
+    size = max_abs(geometry.lengths[space])
     edge_probes = _probes_beside_edges(geometry, dividers, crossings, size)
     cells = []
     for box in boxes:
         inset_box = box[space] + _PROBE_OFFSET * np.diff(box[space]) * [1, -1]
-        grid = product(np.linspace(low, high, _BOX_SAMPLES) for low, high in inset_box)
+        grid = cartesian_product(np.linspace(low, high, _BOX_SAMPLES) for low, high in inset_box)
         points = np.vstack([grid, *edge_probes])
-        points = points[Cell(geometry, box).holds(points)]
+        points = points[Cell(geometry, box).contains(points)]
 
         # A point's clearance is its distance from the nearest curve. One with none has no definite side.
-        to_curves = np.array([np.abs(distances(function(points))) for function in dividers.functions])
+        to_curves = np.array([np.abs(signed_distances(function(points))) for function in dividers.functions])
         clearances = np.nan_to_num(to_curves, nan=np.inf).min(axis=0)
-        is_clear = clearances > NUDGE * geometry.gap
+        is_clear = clearances > SIDE_TEST_OFFSET * geometry.tolerance
         points, clearances = points[is_clear], clearances[is_clear]
 
         patterns, labels = np.unique(dividers.sides(points), axis=0, return_inverse=True)
@@ -263,7 +265,7 @@ def _probes_beside_edges(geometry: Geometry, dividers: Dividers, crossings: Arra
     return probes
 
 
-class Locator:
+class PatchLocator:
     """Finds the patch that contains each point. A patch is the set of kernels on one cell.
 
     The edges of all the boxes form a product grid. A table gives the patch for each interval of that grid and each

@@ -7,7 +7,7 @@ voxels are joined (connected-component labelling).
 
 import numpy as np
 
-from kapi_sym.arrays import Array, product
+from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.geometry.outline import JOIN_DISTANCE
 from kapi_sym.geometry.solids import Combination, Polygon, cross
@@ -18,7 +18,7 @@ _POLYLINE_PARAMETERS = np.linspace(0, 1, 65)[:, None]
 _VOXELS_PER_AXIS = 64
 
 
-def part_of(geometry: Geometry, points: Array) -> Array:
+def component_labels(geometry: Geometry, points: Array) -> Array:
     """Return the index of the connected component of each point of the closed domain.
 
     A single shape is connected. A periodic domain is taken to be connected too.
@@ -42,7 +42,7 @@ def _labels_from_outline(geometry: Geometry, points: Array) -> Array:
     pieces = geometry.pieces
     starts = np.array([piece.points[0] for piece in pieces])
     ends = np.array([piece.points[2] for piece in pieces])
-    joined = np.abs(ends[:, None] - starts).max(axis=2) < JOIN_DISTANCE * geometry.gap
+    joined = np.abs(ends[:, None] - starts).max(axis=2) < JOIN_DISTANCE * geometry.tolerance
     loop_of_piece = connected_components(joined)[1]
     polylines = np.array([piece.at(_POLYLINE_PARAMETERS)[0] for piece in pieces])
     # The shoelace formula gives twice the signed area of each loop.
@@ -73,7 +73,7 @@ def _labels_from_voxels(geometry: Geometry, points: Array) -> Array:
     box = geometry.box[geometry.space]
     dimension = len(box)
     voxel_size = np.diff(box)[:, 0] / _VOXELS_PER_AXIS
-    middles = product(
+    middles = cartesian_product(
         low + (np.arange(_VOXELS_PER_AXIS) + 0.5) * step for (low, _), step in zip(box, voxel_size, strict=True)
     )
     touches_region = geometry.solid.level(middles) < np.linalg.norm(voxel_size) / 2

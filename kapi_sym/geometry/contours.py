@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kapi_sym.arrays import Array, product
+from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.current_budget import check_time
 from kapi_sym.geometry.solids import Surface
 
@@ -54,7 +54,7 @@ def project_onto_levels(
     return points
 
 
-def distances(values: Array) -> Array:
+def signed_distances(values: Array) -> Array:
     """Return f/|grad f|, the signed distance to the zeros to first order, from an implicit function's values (3, m)."""
     with np.errstate(all="ignore"):
         return np.asarray(values[0] / np.hypot(values[1], values[2]))
@@ -71,7 +71,7 @@ def contour_lines(function: Implicit, grid_lines: list[Array]) -> Callable[[floa
     import contourpy
 
     xs, ys = grid_lines
-    values = function(product(grid_lines))[0].reshape(len(xs), -1).T
+    values = function(cartesian_product(grid_lines))[0].reshape(len(xs), -1).T
     generator = contourpy.contour_generator(xs, ys, np.ma.masked_invalid(values), line_type="Separate")
     return generator.lines  # type: ignore[return-value]
 
@@ -92,7 +92,7 @@ def zero_paths(function: Implicit, box: Array) -> list[Array]:
     paths = []
     for rough in contour_lines(function, grid_lines)(0.0):
         path = project_onto_levels(function, rough, units=lengths)
-        on_curve = np.abs(distances(function(path))) < _ON_CURVE_TOLERANCE * lengths.max()
+        on_curve = np.abs(signed_distances(function(path))) < _ON_CURVE_TOLERANCE * lengths.max()
         stayed_near = (np.abs(path - rough) < 2 * lengths / _GRID_CELLS).all(axis=1)
         valid = on_curve & stayed_near
         # Keep each run of three or more valid points.
@@ -108,7 +108,7 @@ def _small_loops(function: Implicit, grid_lines: list[Array]) -> list[tuple[Arra
 
     Such a curve surrounds a negative minimum or a positive maximum. Its radii are measured along four rays from there.
     """
-    points = product(grid_lines)
+    points = cartesian_product(grid_lines)
     cell_size = np.array([line[1] - line[0] for line in grid_lines])
     values = function(points)[0].reshape(len(grid_lines[0]), -1)
     radii = _SMALL_LOOP_RADIUS * 2.0 ** (np.arange(-100, 1) / 4)  # geometrically graded, in grid cells
@@ -137,7 +137,7 @@ def _refine_minima(function: Implicit, sign: int, minima: Array, cell_size: Arra
     """Refine grid minima of `sign * function`, by moving to the lowest point of a 5 by 5 stencil and halving it."""
     if not len(minima):
         return minima
-    stencil = product([np.linspace(-1, 1, 5)] * 2)
+    stencil = cartesian_product([np.linspace(-1, 1, 5)] * 2)
     for halving in range(_STENCIL_HALVINGS):
         around = minima[:, None] + stencil * cell_size / 2**halving
         values = np.nan_to_num(sign * function(around.reshape(-1, 2))[0], nan=np.inf).reshape(len(minima), -1)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, largest
+from kapi_sym.arrays import Array, max_abs
 from kapi_sym.geometry import outline
 from kapi_sym.geometry.contours import Implicit
 from kapi_sym.geometry.solids import Block, Polygon, Solid, Surface, primitives
@@ -88,7 +88,7 @@ class Geometry:
         to_axis = np.min([np.full(len(points), np.inf), *to_poles], axis=0)
         return np.asarray(to_axis <= self.face_tolerance)
 
-    def anchor(self, axis: int) -> float:
+    def finite_end(self, axis: int) -> float:
         """Return the finite end of an infinite axis, or 0 if both of its ends are infinite."""
         for side in (0, 1):
             if (axis, side) not in self.infinite:
@@ -106,24 +106,24 @@ class Geometry:
         return self.box[:, 1] - self.box[:, 0]
 
     @cached_property
-    def gap(self) -> float:
+    def tolerance(self) -> float:
         """The geometric tolerance: a distance that is negligible in this domain, but well above rounding error."""
-        size = largest(self.lengths[self.space])
-        return _TOLERANCE_PER_LENGTH * size + _TOLERANCE_PER_COORDINATE * largest(self.box[self.space])
+        size = max_abs(self.lengths[self.space])
+        return _TOLERANCE_PER_LENGTH * size + _TOLERANCE_PER_COORDINATE * max_abs(self.box[self.space])
 
     @property
     def face_tolerance(self) -> float:
         """How far from a face of the box a boundary point on it may be. Without a region, such points are exact."""
-        return 0.0 if self.region is None else self.gap
+        return 0.0 if self.region is None else self.tolerance
 
     def interior(self, points: Array, closed: bool = False) -> Array:
         """Return which points of the box are in the region. With `closed`, points on its boundary count too."""
         if self.region is None:
             return np.ones(len(points), bool)
-        threshold = self.gap if closed else 0.0
+        threshold = self.tolerance if closed else 0.0
         return self.region.level(points[:, self.space]) < threshold
 
-    def admit(self, points: Array) -> tuple[Array, Array]:
+    def snap_to_domain(self, points: Array) -> tuple[Array, Array]:
         """Return the points (m, d) wrapped and clipped into the box, and which of them belong to the closed domain.
 
         A point that misses the boundary only by rounding is moved onto it, because a thin boundary layer cannot be
@@ -140,7 +140,7 @@ class Geometry:
             beyond_cut_off = np.zeros(points.shape, bool)
             for axis, side in self.infinite:
                 beyond_cut_off[:, axis] |= (2 * side - 1) * (points[:, axis] - self.box[axis, side]) > 0
-                allowed_miss[axis] = _INPUT_ROUNDING * abs(self.anchor(axis))
+                allowed_miss[axis] = _INPUT_ROUNDING * abs(self.finite_end(axis))
             inside = ((np.abs(points - clipped) <= allowed_miss) | beyond_cut_off).all(axis=1)
         if self.region is not None:
             inside &= self._snap_to_region(clipped)
@@ -153,7 +153,7 @@ class Geometry:
         runs along that of the shape it is removed from, and there the region has no interior.
         """
         low, high = self.box.T
-        allowed_miss = 2 * _INPUT_ROUNDING * largest(self.lengths[self.space])
+        allowed_miss = 2 * _INPUT_ROUNDING * max_abs(self.lengths[self.space])
         spatial = np.nan_to_num(points[:, self.space])
         level = self.solid.level(spatial)
         near = np.flatnonzero(np.abs(level) < allowed_miss)
@@ -187,29 +187,29 @@ class Geometry:
         The gradient is a central difference. A step that is longer than `max_step` is not taken.
         """
         level = self.solid.level
-        shifts = self.gap * np.eye(len(self.space))
+        shifts = self.tolerance * np.eye(len(self.space))
         for _ in range(_PROJECTION_STEPS):
             differences = np.stack([level(points + shift) - level(points - shift) for shift in shifts], axis=1)
             with np.errstate(divide="ignore", invalid="ignore"):
-                multipliers = 2 * self.gap * np.maximum(level(points), 0) / (differences**2).sum(axis=1)
+                multipliers = 2 * self.tolerance * np.maximum(level(points), 0) / (differences**2).sum(axis=1)
                 steps = differences * multipliers[:, None]
             points = points - np.where(np.linalg.norm(steps, axis=1, keepdims=True) <= max_step, steps, 0)
         return points
 
-    def outwardness(self, points: Array, normals: Array) -> Array:
+    def outward_sign(self, points: Array, normals: Array) -> Array:
         """Return, for spatial points, 1 where the normal points out of the domain and -1 where it points in.
 
         The result is 0 for a point that is not on the boundary.
         """
-        inside_ahead = self.solid.level(points + self.gap * normals) < 0
-        inside_behind = self.solid.level(points - self.gap * normals) < 0
+        inside_ahead = self.solid.level(points + self.tolerance * normals) < 0
+        inside_behind = self.solid.level(points - self.tolerance * normals) < 0
         return inside_behind.astype(float) - inside_ahead
 
     def on_boundary(self, surface: Surface, parameters: Array) -> BoundaryPoints:
         """Evaluate one of the `surfaces`, and keep the points that are on the boundary, with outward normals."""
         points, normals = surface(parameters)
         # In 2D the surfaces are already cut to the boundary and oriented.
-        signs = np.ones(len(points)) if len(self.space) == 2 else self.outwardness(points, normals)
+        signs = np.ones(len(points)) if len(self.space) == 2 else self.outward_sign(points, normals)
         kept = signs != 0
         return BoundaryPoints(points[kept], (normals * signs[:, None])[kept], kept)
 
@@ -223,12 +223,12 @@ class Geometry:
         """The smooth pieces of the boundary in 2D. The list is empty in other dimensions."""
         if len(self.space) != 2:
             return []
-        return outline.trace(self.solid, self.outwardness, self.gap)
+        return outline.trace(self.solid, self.outward_sign, self.tolerance)
 
     @cached_property
     def vertices(self) -> list[outline.Vertex]:
         """The points where two `pieces` meet, other than those on a periodic face."""
-        found = outline.vertices(self.pieces, self.solid, self.gap)
+        found = outline.vertices(self.pieces, self.solid, self.tolerance)
         return [vertex for vertex in found if not self.on_seam(vertex.point[None])[0]]
 
     @cached_property
@@ -242,14 +242,14 @@ class Geometry:
         lines: list[tuple[Array, Array]] = []  # a point and the unit normal of each
 
         def is_on_known_line(points: Array) -> bool:
-            return any(largest((points - origin) @ normal) < self.gap for origin, normal in lines)
+            return any(max_abs((points - origin) @ normal) < self.tolerance for origin, normal in lines)
 
         for piece in self.pieces:
             if piece.slit and not is_on_known_line(piece.points):
                 nearest_to_origin = piece.points[np.abs(piece.points).max(axis=1).argmin()]
                 lines.append((nearest_to_origin, piece.normals[0]))
         for point, normal in self.notches:
-            ends = point + np.outer([0, largest(self.lengths[self.space])], [-normal[1], normal[0]])
+            ends = point + np.outer([0, max_abs(self.lengths[self.space])], [-normal[1], normal[0]])
             if not is_on_known_line(ends):
                 lines.append((point, normal))
         return [partial(_line_function, *line) for line in lines]
@@ -259,7 +259,7 @@ class Geometry:
         """A point and the unit normal of the centre line of each narrow notch or slot in a 2D region."""
         if self.region is None or len(self.space) != 2:
             return []
-        return list(outline.notches(self.pieces, self.gap, largest(self.lengths[self.space])))
+        return list(outline.notches(self.pieces, self.tolerance, max_abs(self.lengths[self.space])))
 
     @cached_property
     def holes(self) -> list[Solid]:
@@ -268,7 +268,7 @@ class Geometry:
         if not self.notches:
             return removed
         notch_points = np.array([point for point, _ in self.notches])
-        return [shape for shape in removed if not (shape.level(notch_points) < self.gap).any()]
+        return [shape for shape in removed if not (shape.level(notch_points) < self.tolerance).any()]
 
     @cached_property
     def surfaces(self) -> list[Surface]:
@@ -286,14 +286,14 @@ class Geometry:
         """Return which spatial points lie on a seam, which is a face at either end of a periodic axis."""
         seam = np.zeros(len(points), bool)
         for axis in self.periodic:
-            seam |= (np.abs(points[:, self.space.index(axis), None] - self.box[axis]) < self.gap).any(axis=1)
+            seam |= (np.abs(points[:, self.space.index(axis), None] - self.box[axis]) < self.tolerance).any(axis=1)
         return seam
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """Pickle the fields only. The cached properties hold closures, which cannot be pickled."""
         return Geometry, tuple(getattr(self, member.name) for member in fields(self))
 
-    def named(self, point: Array) -> dict[str, float]:
+    def coordinates_by_name(self, point: Array) -> dict[str, float]:
         """Return a point as a dictionary from the name of each coordinate to its value."""
         return dict(zip(self.names, map(float, point), strict=True))
 

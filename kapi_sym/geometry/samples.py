@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, product
+from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.geometry.domain import Geometry
 
 _INTERIOR_SAMPLES = 64
@@ -30,7 +30,7 @@ _OTHER_BOUNDARY_FRACTIONS = np.array([0.21, 0.83])
 _MIN_SURFACE_SAMPLES = 40
 
 
-class Edge(NamedTuple):
+class BoundarySample(NamedTuple):
     """Sample points on the spatial boundary, grouped into labelled parts. Periodic faces are left out.
 
     If the problem has a time, the points are repeated at several times.
@@ -38,9 +38,11 @@ class Edge(NamedTuple):
 
     points: Array  # (m, d)
     normals: Array  # outward, over the spatial axes
-    stretches: Array  # for each point, the index of its part in `labels`
+    part_indices: Array  # for each point, the index of its part in `labels`
     labels: list[str]  # for each part, its name in a condition, such as "x = 0"
-    opposite: list[tuple[Array, Array]]  # for each axis of a box, the indices of the points on its low and high faces
+    opposite_faces: list[
+        tuple[Array, Array]
+    ]  # for each axis of a box, the indices of the points on its low and high faces
 
 
 class _BoundaryPart(NamedTuple):
@@ -51,7 +53,7 @@ class _BoundaryPart(NamedTuple):
     label: str
 
 
-def spread(count: int, dimension: int, offset: Array | float = 0.5) -> Array:
+def low_discrepancy_points(count: int, dimension: int, offset: Array | float = 0.5) -> Array:
     """Return (count, dimension) evenly spread points of the unit cube, starting at `offset`.
 
     Coordinate j of point n is (offset + n * g**-j) mod 1, for j from 1, where g**(dimension + 1) = g + 1. Unlike a
@@ -68,7 +70,7 @@ def interior_samples(geometry: Geometry, box: Array | None = None) -> Array:
     if box is None:
         box = geometry.box
     count = _INTERIOR_SAMPLES if geometry.region is None else _INTERIOR_CANDIDATES
-    points = box[:, 0] + spread(count, len(box), _SEQUENCE_START) * (box[:, 1] - box[:, 0])
+    points = box[:, 0] + low_discrepancy_points(count, len(box), _SEQUENCE_START) * (box[:, 1] - box[:, 0])
     return points[geometry.interior(points)][:_INTERIOR_SAMPLES]
 
 
@@ -79,13 +81,15 @@ def boundary_samples(geometry: Geometry, count: int = 3) -> tuple[Array, Array]:
         return geometry.box[geometry.space].T, np.array([[-1.0], [1.0]])
     if dimension > 2 and geometry.region is not None:
         count = max(count, _MIN_SURFACE_SAMPLES)
-    parameters = product([np.linspace(0.01, 0.99, count)] * (dimension - 1)) if dimension else np.empty((0, 0))
+    parameters = (
+        cartesian_product([np.linspace(0.01, 0.99, count)] * (dimension - 1)) if dimension else np.empty((0, 0))
+    )
     parts = [geometry.on_boundary(surface, parameters) for surface in geometry.surfaces]
     empty = np.empty((0, dimension))
     return np.vstack([empty, *(part.points for part in parts)]), np.vstack([empty, *(part.normals for part in parts)])
 
 
-def edge_samples(geometry: Geometry, box: Array | None = None) -> Edge:
+def labelled_boundary_sample(geometry: Geometry, box: Array | None = None) -> BoundarySample:
     """Return labelled samples on all parts of the spatial boundary. `box` can restrict the range of times."""
     if box is None:
         box = geometry.box
@@ -101,7 +105,7 @@ def edge_samples(geometry: Geometry, box: Array | None = None) -> Edge:
     if geometry.region is None:
         faces = [np.flatnonzero(part_indices == k) for k in range(len(labels))]
         opposite_faces = list(zip(faces[::2], faces[1::2], strict=True))
-    return Edge(
+    return BoundarySample(
         np.vstack([np.empty((0, len(box))), *(part.points for part in parts)]),
         np.vstack([np.empty((0, len(geometry.space))), *(part.normals for part in parts)]),
         part_indices,
@@ -117,7 +121,9 @@ def _sample_faces(geometry: Geometry, grid_lines: list[Array]) -> list[_Boundary
         if axis in geometry.periodic:
             continue
         for sign, end in zip((-1, 1), geometry.box[axis], strict=True):
-            points = product(np.array([end]) if other == axis else line for other, line in enumerate(grid_lines))
+            points = cartesian_product(
+                np.array([end]) if other == axis else line for other, line in enumerate(grid_lines)
+            )
             normals = np.zeros((len(points), len(geometry.space)))
             normals[:, k] = sign
             parts.append(_BoundaryPart(points, normals, _face_label(geometry, axis, end)))
@@ -134,7 +140,7 @@ def _sample_surfaces(geometry: Geometry, grid_lines: list[Array], fractions: Arr
         fractions = _BOUNDARY_FRACTIONS[1]
     parts = []
     for surface in geometry.surfaces:
-        points, normals, _ = geometry.on_boundary(surface, product([fractions] * (dimension - 1)))
+        points, normals, _ = geometry.on_boundary(surface, cartesian_product([fractions] * (dimension - 1)))
         off_seam = ~geometry.on_seam(points)
         points, normals = points[off_seam], normals[off_seam]
         if not len(points):
@@ -152,10 +158,10 @@ def _surface_label(geometry: Geometry, points: Array) -> str:
     """Return the key by which a condition could name the part of the boundary that these spatial points are on."""
     for k, axis in enumerate(geometry.space):
         for end in geometry.box[axis]:
-            if (np.abs(points[:, k] - end) <= geometry.gap).all():
+            if (np.abs(points[:, k] - end) <= geometry.tolerance).all():
                 return _face_label(geometry, axis, end)
     for name, shape in geometry.shapes.items():
-        if (np.abs(shape.level(points)) < geometry.gap).all():
+        if (np.abs(shape.level(points)) < geometry.tolerance).all():
             return name
     return "the boundary"
 

@@ -20,10 +20,10 @@ from kapi_sym.arrays import Array
 from kapi_sym.geometry.domain import Geometry
 
 
-class Narrowing(NamedTuple):
+class SiteRestriction(NamedTuple):
     """The comparisons that restrict a site to a part of itself. The functions take spatial points."""
 
-    holds: Callable[[Array], Array]  # returns which points satisfy all the comparisons
+    contains: Callable[[Array], Array]  # returns which points satisfy all the comparisons
     levels: Callable[[Array], Array]  # returns (comparison, point) values that change sign where the part ends
     extent: float  # the part's fraction of the whole boundary, which decides precedence
     points: Array  # sample points in the part; in 2D also one in each other segment of the boundary
@@ -37,25 +37,25 @@ class Site:
     fixed: tuple[tuple[int, float], ...] = ()  # the axis and the value of each fixed coordinate
     shape: str | None = None  # the name of the shape on whose boundary the site lies
     face: bool = False  # whether exactly one spatial coordinate is fixed, at an end of its range
-    narrowing: Narrowing | None = None
-    rivals: tuple["Site", ...] = ()  # the sites of higher precedence, whose points are taken out of this one
+    restriction: SiteRestriction | None = None
+    overriding_sites: tuple["Site", ...] = ()  # the sites of higher precedence, whose points are taken out of this one
 
-    def among(self, sites: "list[Site]") -> "Site":
+    def with_overrides(self, sites: "list[Site]") -> "Site":
         """Return this site without the points of those among a problem's `sites` that have higher precedence."""
-        return replace(self, rivals=tuple(other for other in sites if other._precedence > self._precedence))
+        return replace(self, overriding_sites=tuple(other for other in sites if other._precedence > self._precedence))
 
     @property
     def is_remainder(self) -> bool:
         """Whether this is the site "boundary", which takes what the others leave."""
         return not self.fixed and self.shape is None
 
-    def claims(self, geometry: Geometry, points: Array) -> Array:
+    def contains(self, geometry: Geometry, points: Array) -> Array:
         """Return which spatial boundary points belong to this site.
 
         Only the sites in `overriding_sites` are taken out. To allow for all of a problem's sites, use `covers`.
         """
         if self.shape is not None:
-            applies = np.abs(geometry.shapes[self.shape].level(points)) < geometry.gap
+            applies = np.abs(geometry.shapes[self.shape].level(points)) < geometry.tolerance
         elif self.face:
             ((axis, value),) = self.fixed
             applies = np.abs(points[:, geometry.space.index(axis)] - value) <= geometry.face_tolerance
@@ -63,18 +63,18 @@ class Site:
             applies = ~(geometry.on_seam(points) | geometry.on_axis(points))
         else:  # An initial time, a point or an inner section is not a part of the boundary.
             applies = np.zeros(len(points), bool)
-        for other in self.rivals:
-            applies &= ~other.claims(geometry, points)
-        if self.narrowing:
-            return applies & self.narrowing.holds(points)
+        for other in self.overriding_sites:
+            applies &= ~other.contains(geometry, points)
+        if self.restriction:
+            return applies & self.restriction.contains(points)
         return applies
 
     def covers(self, geometry: Geometry, sites: "list[Site]", points: Array) -> Array:
         """Return the spatial boundary points at which this site applies, as a mask, given all the problem's sites."""
-        return self.among(sites).claims(geometry, points)
+        return self.with_overrides(sites).contains(geometry, points)
 
     @property
     def _precedence(self) -> tuple[bool, float]:
         """A sort key that is lowest for "boundary", and otherwise higher for a smaller restricted part."""
-        extent = self.narrowing.extent if self.narrowing else np.inf
+        extent = self.restriction.extent if self.restriction else np.inf
         return not self.is_remainder, -extent

@@ -29,7 +29,7 @@ def is_angle(value: float, angle: float) -> bool:
     return abs(value - angle) < _ANGLE_TOLERANCE
 
 
-def in_system(geometry: Geometry, system: str) -> Geometry:
+def with_coordinate_system(geometry: Geometry, system: str) -> Geometry:
     """Return the geometry with a coordinate system and its poles. Raise ProblemError if a range does not suit it."""
     geometry = dataclasses.replace(geometry, system=system)
     radial_axis = geometry.space[0]

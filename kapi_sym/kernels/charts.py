@@ -38,7 +38,7 @@ def orders_up_to(dimension: int, order: int) -> tuple[Orders, ...]:
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
+class LevelSetChart:
     """The chart (x, y, phi), where phi is a polynomial that vanishes on a curve and has a slope of about 1 there.
 
     Calling it evaluates phi as an implicit function (see `geometry.contours`).
@@ -93,7 +93,7 @@ class Level:
 
     def __reduce__(self) -> tuple[type, tuple[Array, Array]]:
         """Pickle the fields only. The cached function cannot be pickled."""
-        return Level, (self.box, self.series)
+        return LevelSetChart, (self.box, self.series)
 
 
 class LogPolar(NamedTuple):
@@ -157,7 +157,7 @@ class LogPolar(NamedTuple):
         return offsets + (self.x, self.y), np.repeat(sizes[:, None], 2, axis=1)
 
 
-Chart = Level | LogPolar
+Chart = LevelSetChart | LogPolar
 
 
 class Family(NamedTuple):

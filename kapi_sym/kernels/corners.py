@@ -61,7 +61,7 @@ class Corner(NamedTuple):
         return self[:5]
 
     @property
-    def is_rough(self) -> bool:
+    def has_singular_gradient(self) -> bool:
         """Whether the function has a degree in r from 0 to 1, so that its gradient is discontinuous at the corner."""
         return 0 <= self.power + self.mirror <= 1
 
@@ -83,13 +83,15 @@ class Corner(NamedTuple):
             if ((box - np.array([[self.x], [self.y]])) * quadrant[:, None] >= 0).all():
                 return True
         angles = self.heading + _PROBE_ANGLES
-        probes = np.array([self.x, self.y]) + _PROBE_RADIUS * cell.geometry.gap * np.c_[np.cos(angles), np.sin(angles)]
+        probes = (
+            np.array([self.x, self.y]) + _PROBE_RADIUS * cell.geometry.tolerance * np.c_[np.cos(angles), np.sin(angles)]
+        )
         ahead = probes[:2]
         points_into_box = ((box[:, 0] < ahead) & (ahead < box[:, 1])).all(axis=1).any()
-        return bool(points_into_box and not cell.holds(probes).all())
+        return bool(points_into_box and not cell.contains(probes).all())
 
 
-def corners_of(cell: Cell, corners: Sequence[Corner]) -> list[Corner]:
+def corners_for_cell(cell: Cell, corners: Sequence[Corner]) -> list[Corner]:
     """Return the corner functions that apply to a cell. That depends only on the frame, so each is tested once."""
     applies: dict[tuple[float, ...], bool] = {}
     for corner in corners:

@@ -18,16 +18,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, product
+from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.geometry.cells import Cell
-from kapi_sym.geometry.contours import contour_lines, distances, project_onto_levels
-from kapi_sym.kernels.charts import Family, Level
+from kapi_sym.geometry.contours import contour_lines, project_onto_levels, signed_distances
+from kapi_sym.kernels.charts import Family, LevelSetChart
 from kapi_sym.kernels.density import GHOST_MARGIN, Density, sharpening
 from kapi_sym.kernels.grid import offsets_in_cell
 
 # The family has kernels only where its levels are closer than this fraction of the lattice's spacing. Further out, the
 # lattice resolves the solution.
-HANDOVER = 0.4
+MAX_LEVEL_SPACING_RATIO = 0.4
 # Round a tight bend, the spacing along a level grows by this fraction of the distance from the curve.
 _TANGENTIAL_GROWTH = 0.5
 # A row's weight is this power of how much finer the levels are than the lattice. The value is empirical: with 0 or with
@@ -40,7 +40,7 @@ _TRACING_LINES_PER_SPACING = 3
 class Curve(NamedTuple):
     """The hyperparameters of a layer along a curve."""
 
-    level: Level  # the chart, whose function phi vanishes on the curve
+    level: LevelSetChart  # the chart, whose function phi vanishes on the curve
     path: Array  # (m, 2): points along the curve
     spacing: float  # the finest spacing across the curve
     growth: float  # the rate at which that spacing grows with the distance from the curve
@@ -52,7 +52,7 @@ class Curve(NamedTuple):
         spacing = self.spacing / sharpening(factor, self.singular)
         return self._replace(spacing=spacing, growth=self.growth / factor, along=self.along / factor)
 
-    def levels_to(self, phi: Array) -> Array:
+    def level_index(self, phi: Array) -> Array:
         """Return the signed, fractional number of levels between the curve and these values of phi."""
         return np.arcsinh(self.growth * phi / self.spacing) / self.growth
 
@@ -76,11 +76,11 @@ class Curve(NamedTuple):
         per_segment = np.maximum(np.hypot(*np.diff(indices)), np.hypot(*np.diff(self.path.T)) / self.along)
         levels = 0.0
         if near_box.any():
-            levels = 2 * math.acosh(max(HANDOVER * lattice_spacing / self.spacing, 1)) / self.growth
+            levels = 2 * math.acosh(max(MAX_LEVEL_SPACING_RATIO * lattice_spacing / self.spacing, 1)) / self.growth
         return levels, float(per_segment @ near_box[1:])
 
 
-class Ribbon:
+class CurveFamilyBuilder:
     """Builds a curve's family of kernels, and the collocation points that it needs, in one cell.
 
     `densities` describes the cell's lattice along x and y. The builder is a `Guide` for the cell's grid.
@@ -94,8 +94,8 @@ class Ribbon:
         self.box = cell.box[cell.geometry.space]
         self._tracing_lines = self._make_tracing_lines()
         # Levels are needed only where phi takes them on this grid, and only while they are finer than the lattice.
-        grid = product(self._tracing_lines)
-        indices = curve.levels_to(curve.level(grid)[0])
+        grid = cartesian_product(self._tracing_lines)
+        indices = curve.level_index(curve.level(grid)[0])
         max_index = math.acosh(max(self._phi_per_lattice_spacing(grid).max() / curve.spacing, 1)) / curve.growth
         self._index_range = max(indices.min(), -max_index), min(indices.max(), max_index)
 
@@ -123,7 +123,7 @@ class Ribbon:
         centers, phi = self._points_on_levels(step=1.0, across=0.0, along=0.0)
         phi_spacings = self.curve.phi_spacing(phi)
         points, phi_at_points = self._collocation_points
-        kept = phi_spacings < HANDOVER * self._phi_per_lattice_spacing(centers)
+        kept = phi_spacings < MAX_LEVEL_SPACING_RATIO * self._phi_per_lattice_spacing(centers)
         if not (kept.any() and len(points)):
             return None
         tree = KDTree(self._index_coordinates(points, phi_at_points))
@@ -142,20 +142,20 @@ class Ribbon:
     def cells_crossed(self, starts: Array, middles: Array, ends: Array) -> Array:
         """Return how many of the family's collocation cells each short segment of an edge crosses."""
         phi = self.curve.level(np.vstack([starts, middles, ends]))[0].reshape(3, -1)
-        indices = np.clip(self.curve.levels_to(phi), *self._index_range)
+        indices = np.clip(self.curve.level_index(phi), *self._index_range)
         spacings_across = np.abs(np.diff(indices, axis=0)).sum(axis=0)
         lengths = np.linalg.norm(ends - starts, axis=1)
         # This bounds the finest tangential spacing anywhere on the segment.
         finest = np.maximum(self._tangential_spacing(middles) - _TANGENTIAL_GROWTH * lengths, self.curve.along)
         return np.asarray(2 * np.maximum(spacings_across, lengths / finest))  # There are two cells per spacing.
 
-    def emphasis(self, points: Array) -> Array:
+    def row_weights(self, points: Array) -> Array:
         """Return an extra weight, at least 1, for the least-squares rows at spatial points.
 
         Rows on fine levels weigh more, because a misfit there can change the solution all over the cell.
         """
         phi_spacings = self.curve.phi_spacing(self.curve.level(points)[0])
-        fineness = HANDOVER * self._phi_per_lattice_spacing(points) / phi_spacings
+        fineness = MAX_LEVEL_SPACING_RATIO * self._phi_per_lattice_spacing(points) / phi_spacings
         return np.asarray(np.maximum(fineness, 1) ** _ROW_WEIGHT_EXPONENT)
 
     def cell_sizes(self, points: Array, directions: Array) -> Array:
@@ -185,7 +185,7 @@ class Ribbon:
         `across` and `along` are the position of each point in its collocation cell, as fractions.
         """
         points, phi = self._points_on_levels(0.5, across, along)
-        kept = self.cell.holds(points) & (self.curve.phi_spacing(phi) < self._phi_per_lattice_spacing(points))
+        kept = self.cell.contains(points) & (self.curve.phi_spacing(phi) < self._phi_per_lattice_spacing(points))
         return points[kept], phi[kept]
 
     def _lattice_spacings(self, points: Array) -> Array:
@@ -205,7 +205,7 @@ class Ribbon:
 
     def _tangential_spacing(self, points: Array) -> Array:
         """Return the largest spacing allowed along the level through each point, whatever the lattice's spacing is."""
-        to_curve = np.nan_to_num(np.abs(distances(self.curve.level(points))))
+        to_curve = np.nan_to_num(np.abs(signed_distances(self.curve.level(points))))
         return np.asarray(self.curve.along + _TANGENTIAL_GROWTH * to_curve)
 
     def _index_coordinates(self, points: Array, phi: Array) -> Array:
@@ -213,7 +213,7 @@ class Ribbon:
         indices = [
             density.count(x, low) for density, x, low in zip(self.densities, points.T, self.box[:, 0], strict=True)
         ]
-        return np.stack([*indices, self.curve.levels_to(phi)], axis=1)
+        return np.stack([*indices, self.curve.level_index(phi)], axis=1)
 
     @cached_property
     def _trace_level(self) -> Callable[[float], list[Array]]:

@@ -50,7 +50,7 @@ class Axis(NamedTuple):
     layers: tuple[Layer, ...] = ()
 
 
-class Line(NamedTuple):
+class AxisLayout(NamedTuple):
     """The kernels and the collocation cells along one axis."""
 
     centers: Array  # including the ghost kernels
@@ -132,7 +132,9 @@ class Density:
             x = x - (self.count(x, low) - wanted) / self(x)
         return x
 
-    def line(self, low: float, high: float, ghosts: int, extra_cells: int, crowding: float = END_CROWDING) -> Line:
+    def line(
+        self, low: float, high: float, ghosts: int, extra_cells: int, crowding: float = END_CROWDING
+    ) -> AxisLayout:
         """Lay out kernels from `low` to `high`, with one on each end and `ghosts` more beyond each end.
 
         The collocation cells are those of `cell_edge_fractions`, which explains the last two arguments.
@@ -144,7 +146,7 @@ class Density:
         places = self.quantiles(low, high, np.append(center_fractions, edge_fractions) * total)
         centers, edges = places[: len(center_fractions)], places[len(center_fractions) :]
         edges[[0, -1]] = low, high
-        return Line(centers, total / intervals / self(centers), edges)
+        return AxisLayout(centers, total / intervals / self(centers), edges)
 
 
 def cell_edge_fractions(intervals: int, ghosts: int, extra_cells: int, crowding: float = END_CROWDING) -> Array:

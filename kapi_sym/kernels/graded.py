@@ -20,19 +20,19 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from kapi_sym.arrays import Array, product
+from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.current_budget import check_time
 from kapi_sym.geometry.cells import Cell
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.kernels import naming
-from kapi_sym.kernels.curves import Curve, Ribbon
-from kapi_sym.kernels.density import GHOST_MARGIN, Axis, Density, Layer, Line, finest_spacing, sharpening
+from kapi_sym.kernels.curves import Curve, CurveFamilyBuilder
+from kapi_sym.kernels.density import GHOST_MARGIN, Axis, AxisLayout, Density, Layer, finest_spacing, sharpening
 from kapi_sym.kernels.grid import Grid, RefinementPoint
 from kapi_sym.kernels.layout import Hyperparameter, Layout
 from kapi_sym.kernels.peaks import Peak
 from kapi_sym.kernels.tiling import AxisDensity, CutConstraints, FeatureKernels, Split, apply_splits, tile_cell
 from kapi_sym.kernels.tuning import Tuning, tuning
-from kapi_sym.kernels.wedges import Fan, Wedge
+from kapi_sym.kernels.wedges import Wedge, WedgeFamilyBuilder
 
 _Feature = TypeVar("_Feature")
 
@@ -104,7 +104,7 @@ class Graded:
     max_ghosts: int = 12  # refinement adds ghost kernels up to this number
 
     @classmethod
-    def plain(cls, geometry: Geometry, tol: float) -> "Graded":
+    def for_smooth_solution(cls, geometry: Geometry, tol: float) -> "Graded":
         """Return a distribution with no features, which suits a smooth solution.
 
         In 1D it aims at full precision, which costs little. In more dimensions it aims only at `tol`.
@@ -129,7 +129,7 @@ class Graded:
         return tuning(len(self.axes))
 
     @property
-    def holds_peaks(self) -> bool:
+    def supports_peaks(self) -> bool:
         """Whether a point feature is represented by a peak. With one spatial axis it is a layer instead."""
         return len(self.geometry.space) > 1
 
@@ -168,12 +168,12 @@ class Graded:
         """Return a layer of one axis after refinement by `factor`, as far as floating point allows."""
         place, finest = layer
         length = self.geometry.lengths[axis]
-        at_focus = self.tuning.point_boundary and any(abs(x - place) < _SAME_PLACE * length for x, *_ in self.foci)
+        at_focus = self.tuning.boundary_is_points and any(abs(x - place) < _SAME_PLACE * length for x, *_ in self.foci)
         at_apex = self.geometry.has_apex and axis == self.geometry.space[0] and place == 0
         limit = min(finest, finest_spacing(place, length))
         return place, max(finest / sharpening(factor, at_focus or at_apex), limit)
 
-    def within(self, max_kernels: float, boxes: list[Array]) -> "Graded":
+    def coarsened_to(self, max_kernels: float, boxes: list[Array]) -> "Graded":
         """Return a copy that is coarsened evenly until it has at most `max_kernels` on the boxes, if possible."""
         graded = self
         for _ in range(_MAX_COARSENING_STEPS):
@@ -222,7 +222,7 @@ class Graded:
 
     def _densities(self, cell: Cell, axes: Iterable[int]) -> list[Density]:
         """Return the densities of a cell's lattice along some axes. They double each time that a tile is halved."""
-        box = cell.box if self.tuning.point_boundary else cell.material.box
+        box = cell.box if self.tuning.boundary_is_points else cell.material.box
         return [self.density(axis, np.ptp(box[axis])).scaled(2**cell.level) for axis in axes]
 
     def _lattice_spacings_at(self, cell: Cell, place: Iterable[float]) -> list[float]:
@@ -243,14 +243,14 @@ class Graded:
             spacing[:, space] = np.minimum(spacing[:, space], np.maximum(1, beyond_core / self.radius) * finest)
         return spacing
 
-    def across_curves(self, points: Array) -> Array:
+    def spacing_across_curves(self, points: Array) -> Array:
         """Return the finest spacing across any curve at spatial points, or infinity if there are no curves."""
         return np.min([np.full(len(points), np.inf), *(curve.spacing_at(points) for curve in self.curves)], axis=0)
 
     # Estimates of the number of kernels
 
     @property
-    def charted_size(self) -> float:
+    def family_size(self) -> float:
         """An estimate of the number of kernels in the families of all the curves and wedges."""
         space = self.geometry.space
         on_curves: float = 0
@@ -263,7 +263,7 @@ class Graded:
 
     def size(self, boxes: list[Array]) -> float:
         """Estimate how many kernels `place` would make on some boxes, without making them."""
-        total = self.charted_size
+        total = self.family_size
         for box in boxes:
             check_time()
             counts = [
@@ -301,10 +301,10 @@ class Graded:
             return list(cells)
         tiles = []
         for cell in cells:
-            tiles += self.tiles_of(cell, self._densities(cell, self.geometry.space), unknowns)
+            tiles += self.cut_into_tiles(cell, self._densities(cell, self.geometry.space), unknowns)
         return list(apply_splits(tiles, self.splits))
 
-    def tiles_of(
+    def cut_into_tiles(
         self, cell: Cell, densities: Sequence[AxisDensity], unknowns: int, uncut_axes: Sequence[int] = ()
     ) -> list[Cell]:
         """Cut one cell into the tiles that are cheapest for this distribution's features and a given lattice.
@@ -337,17 +337,19 @@ class Graded:
         check_time()
         space = self.geometry.space
         lines = self._axis_layouts(cell)
-        parts = [(product(line.centers for line in lines), product(line.spacings for line in lines))]
+        parts = [
+            (cartesian_product(line.centers for line in lines), cartesian_product(line.spacings for line in lines))
+        ]
         parts += [self._repeat_in_time(*lattice, lines) for lattice in self.peak_lattices(cell)]
         centers, spacings = map(np.vstack, zip(*parts, strict=True))
         if not cell.is_box:  # Drop the kernels that are too far outside the material to be its ghosts.
             near = cell.distances(centers[:, space]) < (self.ghosts + 0.5) * spacings[:, space].max(axis=1)
             centers, spacings = centers[near], spacings[near]
-        grid = Grid(tuple(line.edges for line in lines), tuple(self.spots(cell)))
+        grid = Grid(tuple(line.edges for line in lines), tuple(self.refinement_points(cell)))
         layout = Layout(centers, self.kappa * spacings, grid=grid, cell=cell)
-        return layout.with_families([*self.ribbons(cell), *self.fans(cell)], self.kappa)
+        return layout.with_families([*self.curve_builders(cell), *self.wedge_builders(cell)], self.kappa)
 
-    def _axis_layouts(self, cell: Cell) -> list[Line]:
+    def _axis_layouts(self, cell: Cell) -> list[AxisLayout]:
         """Return the lattice's kernels and collocation cells along each axis of a cell."""
         ghosts = round(self.ghosts)
         lines = []
@@ -361,21 +363,21 @@ class Graded:
             lines.append(density.line(low, high, ghosts, extra_cells, self.tuning.end_crowding))
         return lines
 
-    def added_to(self, layout: Layout, cell: Cell) -> Layout:
+    def add_corners_to(self, layout: Layout, cell: Cell) -> Layout:
         """Return another distribution's layout with this one's wedges added, and with points that crowd at its foci."""
         layout = layout.on(cell.box)
         assert layout.grid is not None
-        grid = dataclasses.replace(layout.grid, refinements=(*layout.grid.refinements, *self.spots(cell)))
-        return dataclasses.replace(layout, grid=grid).with_families(self.fans(cell), self.kappa)
+        grid = dataclasses.replace(layout.grid, refinements=(*layout.grid.refinements, *self.refinement_points(cell)))
+        return dataclasses.replace(layout, grid=grid).with_families(self.wedge_builders(cell), self.kappa)
 
-    def ribbons(self, cell: Cell) -> list[Ribbon]:
+    def curve_builders(self, cell: Cell) -> list[CurveFamilyBuilder]:
         """Return a builder for each curve's family in a cell."""
         if not self.curves:
             return []
         densities = self._densities(cell, self.geometry.space)
-        return [Ribbon(curve, cell, densities, round(self.ghosts)) for curve in self.curves]
+        return [CurveFamilyBuilder(curve, cell, densities, round(self.ghosts)) for curve in self.curves]
 
-    def fans(self, cell: Cell) -> Iterator[Fan]:
+    def wedge_builders(self, cell: Cell) -> Iterator[WedgeFamilyBuilder]:
         """Yield a builder for the family of each wedge that affects a cell."""
         for wedge in self.wedges:
             lattice_spacing = max(self._lattice_spacings_at(cell, wedge.place))
@@ -394,7 +396,7 @@ class Graded:
         low, high = cell.box[self.geometry.space].T
         for k, peak in enumerate(self.peaks):
             max_spacings_outside = self.ghosts + GHOST_MARGIN
-            if cell.whole is not None and not peak.core:
+            if cell.parent is not None and not peak.core:
                 max_spacings_outside += _EXTRA_PEAK_GHOSTS
             for level, spacing in self._peak_levels(peak, cell).items():
                 if any(peak.can_use_lattices_of(earlier, spacing) for earlier in self.peaks[:k]):
@@ -404,7 +406,7 @@ class Graded:
                 centers = centers[(outside_by < max_spacings_outside * spacing).all(axis=1)]
                 yield centers, np.broadcast_to(spacing, centers.shape)
 
-    def _repeat_in_time(self, centers: Array, spacings: Array, lines: list[Line]) -> tuple[Array, Array]:
+    def _repeat_in_time(self, centers: Array, spacings: Array, lines: list[AxisLayout]) -> tuple[Array, Array]:
         """Return the tensor product of spatial kernels with the lattice's kernels along the time, if there is one."""
         time = self.geometry.time
         if time is None:
@@ -415,7 +417,7 @@ class Graded:
 
         return combine(centers, lines[time].centers), combine(spacings, lines[time].spacings)
 
-    def spots(self, cell: Cell) -> Iterator[RefinementPoint]:
+    def refinement_points(self, cell: Cell) -> Iterator[RefinementPoint]:
         """Yield the points towards which a cell's collocation grid is refined: the peaks and, beyond 1D, the foci."""
         for peak in self.peaks:
             levels = self._peak_levels(peak, cell)
@@ -423,11 +425,11 @@ class Graded:
                 continue
             finest = levels.get(0, np.array(peak.spacing))
             refinement = peak.refinement_point(finest, self.radius, self.geometry.space, len(cell.box))
-            is_tile_beside_peak = cell.whole is not None and (np.clip(peak.place, *cell.box.T) != peak.place).any()
+            is_tile_beside_peak = cell.parent is not None and (np.clip(peak.place, *cell.box.T) != peak.place).any()
             if is_tile_beside_peak:
                 refinement = refinement._replace(growth=_TAIL_CELL_GROWTH * refinement.growth)
             yield refinement
-        if self.tuning.point_boundary:
+        if self.tuning.boundary_is_points:
             return
         foci = np.array(self.foci)
         for place in foci:

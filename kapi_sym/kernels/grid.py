@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from kapi_sym.arrays import Array, product
+from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.geometry.solids import Surface
 
 # A cell is bisected at most this many times, which is more than floating point can resolve.
@@ -178,8 +178,8 @@ class Grid:
     def _refined_product(self, fixed: Mapping[int, float]) -> GridCells:
         """Return the tensor-product cells of a section of the box, bisected towards the refinement points."""
         edges = [np.full(2, fixed[axis]) if axis in fixed else line for axis, line in enumerate(self.edges)]
-        middles = product((line[1:] + line[:-1]) / 2 for line in edges)
-        cells = GridCells(middles, product(line[1:] - line[:-1] for line in edges))
+        middles = cartesian_product((line[1:] + line[:-1]) / 2 for line in edges)
+        cells = GridCells(middles, cartesian_product(line[1:] - line[:-1] for line in edges))
         if not self.refinements:
             return cells
         cells = _bisect_until_fine(cells, lambda cells: cells.split(cells.sizes > self._allowed_sizes(cells)))
@@ -197,7 +197,7 @@ class Grid:
         """
         dimension = len(space) - 1
         count = _INITIAL_SURFACE_CELLS
-        middles = product([np.arange(1, 2 * count, 2) / (2 * count)] * dimension)
+        middles = cartesian_product([np.arange(1, 2 * count, 2) / (2 * count)] * dimension)
         initial = GridCells(middles, np.full(middles.shape, 1 / count))
         low, high = np.array([[self.edges[axis][0], self.edges[axis][-1]] for axis in space]).T
 

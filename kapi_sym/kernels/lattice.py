@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.kernels.density import Line, cell_edge_fractions, finest_spacing, round_up_count
+from kapi_sym.kernels.density import AxisLayout, cell_edge_fractions, finest_spacing, round_up_count
 
 # A sum of Gaussians loses digits at any kink in their spacing. So each centre is replaced by a Gaussian-weighted mean
 # of its neighbours. The filter's standard deviation and its radius are both counted in kernels.
@@ -36,7 +36,7 @@ class Targets(NamedTuple):
     """Target spacings along one axis. Within `half_widths[k]` of `places[k]`, the spacing is at most `spacings[k]`."""
 
     places: Array
-    reaches: Array
+    half_widths: Array
     spacings: Array
 
     @classmethod
@@ -63,7 +63,9 @@ class Grading:
     counts: Array  # the number of spacings from the first place to each place
 
     @classmethod
-    def under(cls, targets: Targets, low: float, high: float, coarsest: float, growth: float, wraps: bool) -> "Grading":
+    def from_targets(
+        cls, targets: Targets, low: float, high: float, coarsest: float, growth: float, wraps: bool
+    ) -> "Grading":
         """Return the coarsest grading from `low` to `high` that meets the targets. The module's docstring has h(x).
 
         `wraps` says that the axis is periodic, so that distances are measured round it.
@@ -108,7 +110,7 @@ class Grading:
         """The whole number of intervals between the kernels from one end to the other."""
         return round_up_count(self.counts[-1])
 
-    def line(self, ghosts: int, extra_cells: int, wraps: bool) -> Line:
+    def line(self, ghosts: int, extra_cells: int, wraps: bool) -> AxisLayout:
         """Lay out the kernels and the collocation cells, with `ghosts` kernels beyond each end.
 
         There are two cells per spacing, and `extra_cells` more. An axis that `wraps` round has neither ghost kernels
@@ -123,9 +125,9 @@ class Grading:
         edge_indices = count * cell_edge_fractions(count, ghosts, extra_cells)
         edges = np.interp(edge_indices, np.arange(-ghosts, count + ghosts + 1), centers)
         edges[[0, -1]] = self.places[[0, -1]]
-        return Line(centers, spacings, edges)
+        return AxisLayout(centers, spacings, edges)
 
-    def _periodic_layout(self) -> Line:
+    def _periodic_layout(self) -> AxisLayout:
         """Lay out the kernels and the collocation cells on an axis that wraps round."""
         count = self.intervals
         low, high = self.places[[0, -1]]
@@ -133,7 +135,7 @@ class Grading:
         centers, spacings = _smooth(self._equidistribute()[within_period] + periods * (high - low))
         edges = np.interp(np.arange(2 * count + 1) / 2, np.arange(count + 1), centers)
         shift = low - edges[0]  # The filter has moved the first centre a little.
-        return Line(centers[:-1] + shift, spacings[:-1], np.append(edges[:-1] + shift, high))
+        return AxisLayout(centers[:-1] + shift, spacings[:-1], np.append(edges[:-1] + shift, high))
 
     def _equidistribute(self) -> Array:
         """Return `intervals` + 1 places from end to end, with the same integral of 1/h between all neighbours."""

@@ -18,10 +18,10 @@ from kapi_sym.arrays import Array
 from kapi_sym.errors import ProblemError
 from kapi_sym.geometry.cells import Cell
 from kapi_sym.kernels.charts import Family
-from kapi_sym.kernels.curves import Ribbon
+from kapi_sym.kernels.curves import CurveFamilyBuilder
 from kapi_sym.kernels.grid import Grid
 from kapi_sym.kernels.tuning import tuning
-from kapi_sym.kernels.wedges import Fan
+from kapi_sym.kernels.wedges import WedgeFamilyBuilder
 
 # A layout that has neither a grid nor points gets this many random collocation points per kernel.
 _POINTS_PER_KERNEL = 2
@@ -134,7 +134,7 @@ class Layout:
         """The number of kernels, including those in families."""
         return len(self.centers) + sum(len(family.centers) for family in self.families)
 
-    def with_families(self, builders: Iterable[Ribbon | Fan], kappa: float) -> "Layout":
+    def with_families(self, builders: Iterable[CurveFamilyBuilder | WedgeFamilyBuilder], kappa: float) -> "Layout":
         """Return this layout with each builder's family added, and with a grid that has points for those families.
 
         The layout must have a grid. The new kernels are `kappa` spacings wide. A builder with none here is ignored.

@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from kapi_sym.arrays import Array, largest, product
-from kapi_sym.geometry.contours import distances
-from kapi_sym.kernels.charts import Level
+from kapi_sym.arrays import Array, cartesian_product, max_abs
+from kapi_sym.geometry.contours import signed_distances
+from kapi_sym.kernels.charts import LevelSetChart
 
 # These total degrees are tried in turn.
 _DEGREES = (1, 2, 4, 8, 14, 20, 26)
@@ -47,10 +47,10 @@ class _Fit(NamedTuple):
 
     miss: float  # the largest distance from a point of the curve to the polynomial's zeros
     degree: int
-    chart: Level
+    chart: LevelSetChart
 
 
-def level_through(points: Array, normals: Array, domain: Array, spacing: float) -> tuple[Level, float]:
+def fit_level_set_chart(points: Array, normals: Array, domain: Array, spacing: float) -> tuple[LevelSetChart, float]:
     """Return the chart whose phi vanishes at some points of a curve, and the largest distance by which it misses them.
 
     `points` and `normals` have shape (m, 2), and the normals all point to the side where phi is to be positive.
@@ -65,7 +65,7 @@ def level_through(points: Array, normals: Array, domain: Array, spacing: float) 
     on_curve = (points[::stride] - box.mean(axis=1)) / half_lengths
     unit_normals = normals[::stride] * half_lengths
     unit_normals /= np.linalg.norm(unit_normals, axis=1, keepdims=True)
-    far = product([np.cos(np.linspace(0, np.pi, _FAR_POINTS_PER_AXIS))] * 2)
+    far = cartesian_product([np.cos(np.linspace(0, np.pi, _FAR_POINTS_PER_AXIS))] * 2)
     nearest = KDTree(on_curve).query(far)[1]
     far_distances = ((far - on_curve[nearest]) * unit_normals[nearest]).sum(axis=1)
     right_side = np.concatenate([np.zeros(len(on_curve)), _GRADIENT_WEIGHT * unit_normals.T.ravel(), far_distances])
@@ -73,11 +73,11 @@ def level_through(points: Array, normals: Array, domain: Array, spacing: float) 
     fits = []
     for degree in _DEGREES:
         series = _solve_for_series(on_curve, far, right_side, degree)
-        values = Level(box, series)(points)
-        miss = largest(np.nan_to_num(distances(values), nan=np.inf))
+        values = LevelSetChart(box, series)(points)
+        miss = max_abs(np.nan_to_num(signed_distances(values), nan=np.inf))
         mean_slope = np.hypot(*values[1:]).mean()
-        fits.append(_Fit(miss, degree, Level(box, series / mean_slope)))
-        if miss < max(_MAX_MISS_PER_SPACING * spacing, _MAX_MISS_PER_COORDINATE * largest(box)):
+        fits.append(_Fit(miss, degree, LevelSetChart(box, series / mean_slope)))
+        if miss < max(_MAX_MISS_PER_SPACING * spacing, _MAX_MISS_PER_COORDINATE * max_abs(box)):
             break
     best = min(fits)
     return best.chart, best.miss

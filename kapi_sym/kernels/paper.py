@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, product
+from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.kernels.grid import Grid
 from kapi_sym.kernels.layout import Hyperparameter, Layout, reflect_into_box
@@ -39,7 +39,7 @@ def _baseline(dimension: int) -> tuple[int, float]:
 
 def _uniform_layout(box: Array, count: int, width: float) -> Layout:
     """Return `count` evenly spaced kernels per axis, all of one width, on a grid with twice as many cells per axis."""
-    centers = product(np.linspace(low, high, count) for low, high in box)
+    centers = cartesian_product(np.linspace(low, high, count) for low, high in box)
     return Layout(centers, np.tile(width * np.diff(box)[:, 0], (len(centers), 1)), grid=Grid.uniform(box, 2 * count))
 
 
@@ -150,7 +150,7 @@ class Wall:
     def layout(self, values: Mapping[str, float], box: Array) -> Layout:
         points_per_axis = max(math.floor(_MAX_CAVITY_POINTS * values["w1"]), 4)
         kernels_per_axis = max(math.floor(math.sqrt(values["w2"]) * (points_per_axis - 2)), 2)
-        unit_centers = product([(1 - np.cos(np.linspace(0, np.pi, kernels_per_axis))) / 2] * len(box))
+        unit_centers = cartesian_product([(1 - np.cos(np.linspace(0, np.pi, kernels_per_axis))) / 2] * len(box))
         to_wall = np.minimum(unit_centers, 1 - unit_centers).min(axis=1, keepdims=True)
         # These edges put each cell's middle on an interior Chebyshev-Lobatto point.
         angle = np.pi / (points_per_axis - 1)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, product
+from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.kernels.grid import RefinementPoint
 
 # If a peak has a core, one level in this many is enlarged to cover all of it.
@@ -99,5 +99,5 @@ class Peak(NamedTuple):
 @functools.lru_cache(maxsize=64)
 def _lattice_in_ball(radius: float, shifted: int, dimension: int) -> Array:
     """Return the integer points within `radius` of the origin, or the half-integer points if `shifted` is 1."""
-    lattice = product([np.arange(-math.ceil(radius), math.ceil(radius) + 1) + shifted / 2] * dimension)
+    lattice = cartesian_product([np.arange(-math.ceil(radius), math.ceil(radius) + 1) + shifted / 2] * dimension)
     return lattice[np.linalg.norm(lattice, axis=1) <= radius]

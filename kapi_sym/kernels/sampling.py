@@ -15,7 +15,7 @@ from kapi_sym.geometry.cells import Cell
 from kapi_sym.geometry.sites import Site
 from kapi_sym.geometry.solids import Surface
 from kapi_sym.kernels.grid import Grid, GridCells
-from kapi_sym.kernels.wedges import Fan
+from kapi_sym.kernels.wedges import WedgeFamilyBuilder
 
 # Extra interior points lie just inside an edge, at this fraction of the local grid cell's size. Validation points use
 # another depth, so that they test places that were not fitted.
@@ -34,11 +34,11 @@ class Sample(NamedTuple):
     points: Array  # (m, d)
     normals: Array  # outward from the cell, over the spatial axes; zero at interior points
     measures: Array  # the length, area or volume that each point stands for; zero for extra points
-    shrinks: Array  # 1, except where a point stands for one nearer to a corner (see `LogPolar.taylor`)
+    shrink_factors: Array  # 1, except where a point stands for one nearer to a corner (see `LogPolar.taylor`)
 
     def where(self, chosen: Array | slice) -> "Sample":
         """Return the points that a mask, an array of indices or a slice selects."""
-        return Sample(self.points[chosen], self.normals[chosen], self.measures[chosen], self.shrinks[chosen])
+        return Sample(self.points[chosen], self.normals[chosen], self.measures[chosen], self.shrink_factors[chosen])
 
 
 class Sampler:
@@ -59,7 +59,7 @@ class Sampler:
         if extra is not None:
             inside = ((extra >= self.box[:, 0]) & (extra <= self.box[:, 1])).all(axis=1)
             if not self.cell.is_box:
-                inside = inside & self.cell.holds(extra[:, self.space])
+                inside = inside & self.cell.contains(extra[:, self.space])
             parts.append(self._extra_points(extra[inside]))
         for guide in self.grid.guides:
             points, shrink_factors = guide.interior_points(self.seed)
@@ -85,7 +85,7 @@ class Sampler:
         inset = _COLLOCATION_INSET if self.seed is None else _VALIDATION_INSET
         points = edge.points[wanted]
         points[:, self.space] -= edge.normals[wanted] * sizes[wanted, None] * inset
-        return self._extra_points(points[self.cell.holds(points[:, self.space])])
+        return self._extra_points(points[self.cell.contains(points[:, self.space])])
 
     def section(self, fixed: dict[int, float]) -> Sample:
         """Return points in the part of the cell where the axes in `fixed` have the given values."""
@@ -94,14 +94,14 @@ class Sampler:
             return sample
         spatial = sample.points[:, self.space]
         if fixed.keys() <= {self.geometry.time}:
-            return sample.where(self.cell.holds(spatial))
+            return sample.where(self.cell.contains(spatial))
         # A section at a fixed spatial coordinate may lie along an edge, so points on the edge must count as inside.
         if self.cell.dividers is not None:
             sample = sample.where(self.cell.is_on_same_sides(spatial))
         is_single_place = set(self.space) <= fixed.keys()
         if is_single_place:
             return sample
-        _, in_domain = self.geometry.admit(sample.points)
+        _, in_domain = self.geometry.snap_to_domain(sample.points)
         return sample.where(in_domain)
 
     def at(self, site: Site, sites: list[Site]) -> Sample:
@@ -113,19 +113,19 @@ class Sampler:
             return self._concatenate([])
         has_region = self.geometry.region is not None
         parts = [self._on_region_boundary] if has_region else self._faces_for(site, sites)
-        if site.narrowing and len(self.space) > 1:
+        if site.restriction and len(self.space) > 1:
             # These points ensure that a restricted part has some, however small it is.
-            points, normals = site.narrowing.points, site.narrowing.normals
+            points, normals = site.restriction.points, site.restriction.normals
             guaranteed = Sample(points, normals, np.zeros(len(points)), np.ones(len(points)))
             parts.append(self._repeat_in_time(guaranteed.where(self.cell.borders(points, normals))))
         sample = self._concatenate(parts)
-        if has_region or any(other.narrowing for other in sites):
+        if has_region or any(other.restriction for other in sites):
             sample = sample.where(site.covers(self.geometry, sites, sample.points[:, self.space]))
-        return self.deepened(sample)
+        return self.extend_into_corners(sample)
 
     def _faces_for(self, site: Site, sites: list[Site]) -> list[Sample]:
         """Return the points on each face of the domain's box that this cell touches, and that a site may apply to."""
-        wholly_taken = {other.fixed[0] for other in sites if other.face and not other.narrowing}
+        wholly_taken = {other.fixed[0] for other in sites if other.face and not other.restriction}
         faces = []
         for axis in self.space:
             if axis in self.geometry.periodic:
@@ -169,13 +169,13 @@ class Sampler:
         to_box = np.abs(np.clip(path, *self.box[self.space].T) - path)
         return bool((to_box <= longest_step).all(axis=1).any())
 
-    def deepened(self, sample: Sample) -> Sample:
+    def extend_into_corners(self, sample: Sample) -> Sample:
         """Return a sample of some edges, continued into the tip of each wedge that the edges lead to.
 
         The grid's points on an edge stop at a small distance from the tip, but the wedge's kernels go much nearer.
         """
         for guide in self.grid.guides:
-            if not isinstance(guide, Fan):
+            if not isinstance(guide, WedgeFamilyBuilder):
                 continue
             spatial = sample.points[:, self.space]
             added = guide.continue_edges(spatial, self.seed)
@@ -227,14 +227,14 @@ class Sampler:
         """Return which points of a side of the 2D box border the cell, and are not at an end of the part that does."""
         normal = (np.array(self.space) == axis) * (2 * side - 1.0)
         spatial = points[:, self.space]
-        along_face = self.geometry.gap * normal[::-1]
+        along_face = self.geometry.tolerance * normal[::-1]
         return self.cell.borders(spatial + along_face, normal) & self.cell.borders(spatial - along_face, normal)
 
     def _is_on_curve(self, surface: Surface, parameters: Array) -> Array:
         """Return at which parameters a 2D curve has the cell on either side. An open curve's ends do not count."""
         points, normals = surface(parameters)
         beside_cell = self.cell.touches(points, normals)
-        is_closed = np.ptp(surface(np.array([[0.0], [1.0]]))[0], axis=0).max() < self.geometry.gap
+        is_closed = np.ptp(surface(np.array([[0.0], [1.0]]))[0], axis=0).max() < self.geometry.tolerance
         between_ends = np.abs(parameters[:, 0] - 0.5) < 0.5 - _PARAMETER_TOLERANCE
         return np.asarray(beside_cell & (is_closed | between_ends))
 

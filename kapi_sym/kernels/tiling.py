@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, product
+from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.geometry.cells import Cell
 from kapi_sym.kernels.density import Density
 from kapi_sym.kernels.lattice import Grading
@@ -23,7 +23,7 @@ from kapi_sym.kernels.lattice import Grading
 AxisDensity = Density | Grading
 
 # These lengths of a tile's side, in spacings, are compared. Infinity leaves the cell whole.
-_SIZES = (math.inf, 16, 12, 9, 7, 5, 4)
+_TILE_SIZES = (math.inf, 16, 12, 9, 7, 5, 4)
 
 # The bookkeeping for one tile takes as long as this many operations.
 _TILE_OVERHEAD = 2.5e8
@@ -96,7 +96,7 @@ def tile_cell(
     def cost(tiles_per_axis: Array) -> float:
         return _estimate_cost(spacings / tiles_per_axis, int(tiles_per_axis.prod()), ghosts, unknowns, features)
 
-    options = [np.where(is_uncut, 1, np.maximum(np.round(spacings / size), 1)).astype(int) for size in _SIZES]
+    options = [np.where(is_uncut, 1, np.maximum(np.round(spacings / size), 1)).astype(int) for size in _TILE_SIZES]
     tiles_per_axis = min(options, key=cost)
     if (tiles_per_axis == 1).all():
         return [cell]
@@ -112,8 +112,10 @@ def tile_cell(
 
 def _occupied_tiles(cell: Cell, cuts: list[Array], halvings: int) -> list[Cell]:
     """Return the tiles between the given cuts along each axis, without those that contain none of the material."""
-    boxes = np.stack([product(line[:-1] for line in cuts), product(line[1:] for line in cuts)], axis=2)
-    tiles = [cell.part(box, halvings) for box in boxes]
+    boxes = np.stack(
+        [cartesian_product(line[:-1] for line in cuts), cartesian_product(line[1:] for line in cuts)], axis=2
+    )
+    tiles = [cell.make_tile(box, halvings) for box in boxes]
     return [tile for tile in tiles if tile.is_occupied()]
 
 

@@ -15,7 +15,7 @@ class Tuning:
     # Whether a trial takes only milliseconds. If so, the solver aims at full precision and tries every feature.
     cheap_trials: bool
     # Whether the boundary and the singularities are single points, which can be counted and given a layer each.
-    point_boundary: bool
+    boundary_is_points: bool
 
     # --- The layout ---
 
@@ -62,24 +62,24 @@ class Tuning:
     # Each further degree of that polynomial has its weight multiplied by this, so that the flattest one is preferred.
     guess_decay: float
     # Refinement has stalled if the misfit does not halve in this many rounds.
-    patience: int
+    stall_rounds: int
     # While the residual is far above tol, each layout is finer than the last by this factor.
-    coarse_step: float
+    refinement_factor: float
     # The error of the finer of two layouts is taken to be at least this fraction of their difference.
-    least_fine_share: float
+    min_fine_error_fraction: float
     # The intermediate stages of a continuation need be solved only to this tolerance.
     stage_tol: float
     # If refinement misses tol, Bayesian optimisation gets this many trials.
-    polish_trials: int
+    optimizer_trials: int
     # These are the default budgets. The last is the time for a steady nonlinear problem.
     max_kernels: int
     max_seconds: float
-    max_seconds_iterated: float
+    max_seconds_nonlinear: float
 
 
 _TUNING_1D = Tuning(
     cheap_trials=True,
-    point_boundary=True,
+    boundary_is_points=True,
     base_intervals=16,
     min_ghost_digits=15,
     extra_ghosts=0.0,
@@ -98,18 +98,18 @@ _TUNING_1D = Tuning(
     source_smoothing=1.0,
     guess_cells=8,
     guess_decay=0.03,
-    patience=5,
-    coarse_step=1.5,
-    least_fine_share=1.0,
+    stall_rounds=5,
+    refinement_factor=1.5,
+    min_fine_error_fraction=1.0,
     stage_tol=1e-6,
-    polish_trials=40,
+    optimizer_trials=40,
     max_kernels=60_000,
     max_seconds=45,
-    max_seconds_iterated=45,
+    max_seconds_nonlinear=45,
 )
 _TUNING_2D = Tuning(
     cheap_trials=False,
-    point_boundary=False,
+    boundary_is_points=False,
     base_intervals=10,
     min_ghost_digits=4,
     extra_ghosts=0.5,
@@ -128,14 +128,14 @@ _TUNING_2D = Tuning(
     source_smoothing=1.6,
     guess_cells=8,
     guess_decay=1e-3,
-    patience=3,
-    coarse_step=1.3,
-    least_fine_share=0.2,
+    stall_rounds=3,
+    refinement_factor=1.3,
+    min_fine_error_fraction=0.2,
     stage_tol=3e-3,
-    polish_trials=12,
+    optimizer_trials=12,
     max_kernels=150_000,
     max_seconds=150,
-    max_seconds_iterated=450,
+    max_seconds_nonlinear=450,
 )
 _TUNING_3D = replace(
     _TUNING_2D,

@@ -18,16 +18,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, largest, product
+from kapi_sym.arrays import Array, cartesian_product, max_abs
 from kapi_sym.geometry.cells import Cell
 from kapi_sym.kernels.charts import Family, LogPolar
 from kapi_sym.kernels.density import GHOST_MARGIN, cell_edge_fractions
 from kapi_sym.kernels.grid import offsets_in_cell
 
 # Within this distance of the tip, relative to the domain's size, the cell is taken to look the same at every scale.
-NEAR = 1e-6
+SELF_SIMILAR_FRACTION = 1e-6
 # The outer radius is this many spacings of the lattice. Further out, the lattice resolves a singular function itself.
-REACH = 5.0
+OUTER_RADIUS_IN_SPACINGS = 5.0
 
 # When a wedge is refined by a factor, its innermost radius is divided by this power of the factor.
 _RADIUS_REFINEMENT_EXPONENT = 8
@@ -90,9 +90,11 @@ class Wedge(NamedTuple):
 
     def estimate_size(self, lattice_spacing: float, ghosts: int) -> float:
         """Estimate the number of kernels, for an opening of 180 degrees."""
-        return (self.row_count(REACH * lattice_spacing) + _OUTER_ROWS) * (math.pi / self.angular + 2 * ghosts)
+        return (self.row_count(OUTER_RADIUS_IN_SPACINGS * lattice_spacing) + _OUTER_ROWS) * (
+            math.pi / self.angular + 2 * ghosts
+        )
 
-    def builder_for(self, cell: Cell, lattice_spacing: float, ghosts: int, order: int) -> "Fan | None":
+    def builder_for(self, cell: Cell, lattice_spacing: float, ghosts: int, order: int) -> "WedgeFamilyBuilder | None":
         """Return the builder of this wedge's family in a cell, or None if the cell needs no such family.
 
         It needs one if it is near the tip, and its material fills exactly one sector there. `lattice_spacing` is the
@@ -100,18 +102,18 @@ class Wedge(NamedTuple):
         """
         to_box = np.clip(self.place, *cell.box[cell.geometry.space].T) - self.place
         # A tile that does not touch the tip has the sector of its whole material.
-        at_tip = cell if largest(to_box) == 0 else cell.material
+        at_tip = cell if max_abs(to_box) == 0 else cell.material
         sector = self._find_sector(at_tip)
         if sector is None:
             return None
         bisector, opening = sector
-        outer_radius = REACH * lattice_spacing
+        outer_radius = OUTER_RADIUS_IN_SPACINGS * lattice_spacing
         if opening > _SLIT_LIKE_OPENING:
             outer_radius = max(outer_radius, _domain_size(cell))
         if np.linalg.norm(to_box) > _MAX_TILE_DISTANCE * outer_radius:
             return None
         chart, outer_radius = self._make_chart(at_tip, bisector, outer_radius)
-        return Fan(self, cell, chart, opening, outer_radius, lattice_spacing, ghosts, order)
+        return WedgeFamilyBuilder(self, cell, chart, opening, outer_radius, lattice_spacing, ghosts, order)
 
     @property
     def _skewed_axes(self) -> tuple[complex, complex]:
@@ -125,7 +127,7 @@ class Wedge(NamedTuple):
         """
         angles = 2 * np.pi * (np.arange(_TEST_DIRECTIONS) + 0.5) / _TEST_DIRECTIONS
         directions = LogPolar(*self.place, *self._skewed_axes, 0.0).offsets(np.c_[np.zeros(_TEST_DIRECTIONS), angles])
-        inside = cell.holds(self.place + NEAR * _domain_size(cell) * directions)
+        inside = cell.contains(self.place + SELF_SIMILAR_FRACTION * _domain_size(cell) * directions)
         sector_starts = np.flatnonzero(inside & ~np.roll(inside, 1))
         if len(sector_starts) != 1 or inside.sum() < _MIN_ANGULAR_INTERVALS:
             return None
@@ -142,9 +144,11 @@ class Wedge(NamedTuple):
         along_x, along_y = self._skewed_axes
         chart = LogPolar(*self.place, along_x * rotation, along_y * rotation, 0.0)
         size = _domain_size(cell)
-        log_radii = np.log(np.geomspace(NEAR * size, _CUT_TEST_RANGE * size, _CUT_TEST_POINTS) / outer_radius)
+        log_radii = np.log(
+            np.geomspace(SELF_SIMILAR_FRACTION * size, _CUT_TEST_RANGE * size, _CUT_TEST_POINTS) / outer_radius
+        )
         on_cut = self.place + chart.offsets(np.c_[log_radii, np.full(len(log_radii), np.pi)])
-        in_cell = np.flatnonzero(cell.holds(on_cut))
+        in_cell = np.flatnonzero(cell.contains(on_cut))
         if not len(in_cell):
             return chart, outer_radius
         first_contact = math.exp(log_radii[in_cell[0]])  # in units of the outer radius
@@ -154,7 +158,7 @@ class Wedge(NamedTuple):
 
 
 def _domain_size(cell: Cell) -> float:
-    return largest(cell.geometry.lengths[cell.geometry.space])
+    return max_abs(cell.geometry.lengths[cell.geometry.space])
 
 
 class ContinuedEdges(NamedTuple):
@@ -165,7 +169,7 @@ class ContinuedEdges(NamedTuple):
     sources: Array  # for each new point, the index of the given point whose edge it continues
 
 
-class Fan:
+class WedgeFamilyBuilder:
     """Builds a wedge's family of kernels, and the collocation points that it needs, in one cell.
 
     The builder is a `Guide` for the cell's grid. Its methods work with indices (row, column), which may be fractional.
@@ -198,7 +202,7 @@ class Fan:
         min_log_radius = -(_MAX_LOG_DERIVATIVE / max(order, 2) + math.log(outer_radius))
         deepest_row = self._row_at(min_log_radius) - _INNER_POINT_ROWS
         self.last_row = min(math.ceil(wedge.row_count(outer_radius)), math.floor(deepest_row))
-        self.self_similar_radius = NEAR * _domain_size(cell)
+        self.self_similar_radius = SELF_SIMILAR_FRACTION * _domain_size(cell)
         # No collocation point is nearer to the tip than this.
         self.inner_radius = outer_radius * math.exp(self._log_radius(np.array(self.last_row + _INNER_POINT_ROWS)))
 
@@ -217,7 +221,7 @@ class Fan:
         outside = self._columns_to_cut + self.ghosts
         rows = np.arange(-_OUTER_ROWS, self.last_row + 1.0)
         columns = np.arange(-outside, self.angular_intervals + outside + 1.0)
-        indices = product([rows, columns])
+        indices = cartesian_product([rows, columns])
         # The cell may widen or narrow away from the tip, so each kernel is tested against the points in nearby rows.
         # This scaling allows `ghosts` columns between a kernel and a point, but only about two rows.
         scaling = [self.ghosts / 2, 1]
@@ -268,7 +272,7 @@ class Fan:
         candidates = np.flatnonzero((r > low) & (r < high))
         rays: list[int] = []  # the index of the nearest candidate in each distinct direction
         for k in candidates[np.argsort(r[candidates])].tolist():
-            if all(largest(offsets[k] / r[k] - offsets[ray] / r[ray]) > _SAME_DIRECTION for ray in rays):
+            if all(max_abs(offsets[k] / r[k] - offsets[ray] / r[ray]) > _SAME_DIRECTION for ray in rays):
                 rays.append(k)
         first_row = self._row_at(math.log(self.self_similar_radius / self.outer_radius))
         if seed is not None:
@@ -326,10 +330,10 @@ class Fan:
         edges = np.concatenate([np.arange(-outside, 0) / 2, in_sector, intervals + np.arange(1, outside + 1) / 2])
         columns = edges[:-1] + angular * np.diff(edges)
         half_rows = np.arange(-2 * (_OUTER_ROWS + _OUTER_POINT_ROWS), 2 * (self.last_row + _INNER_POINT_ROWS))
-        indices = product([(half_rows + radial) / 2, columns])
+        indices = cartesian_product([(half_rows + radial) / 2, columns])
         indices = indices[np.abs(self._chart_coordinates(indices)[:, 1]) < np.pi]
         offsets = self.chart.offsets(self._chart_coordinates(indices))
         # A point inside the self-similar radius is tested at that radius, where rounding cannot affect the answer.
         stretch = np.maximum(self.self_similar_radius / np.hypot(*offsets.T), 1)
-        kept = self.cell.holds(self.place + offsets * stretch[:, None])
+        kept = self.cell.contains(self.place + offsets * stretch[:, None])
         return indices[kept], offsets[kept]

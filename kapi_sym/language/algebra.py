@@ -18,7 +18,7 @@ import sympy as sp
 from kapi_sym.errors import ProblemError, shorten
 from kapi_sym.language import limits
 from kapi_sym.language.functions import EXACT_AT_INTEGERS, FUNCTIONS
-from kapi_sym.language.numeric import constant
+from kapi_sym.language.numeric import evaluate_constant
 
 Value = Any  # A value is a SymPy object or a tuple of values.
 
@@ -70,7 +70,7 @@ _COMPOSITE: dict[tuple[str, int], Callable[..., sp.Expr]] = {
     ("Heaviside", 1): lambda a: call("Heaviside", [a, sp.S.Half]),
     ("Mod", 2): lambda a, b: a - b * call("floor", [a / b]),
 }
-CALLABLE = sorted({*FUNCTIONS, *(name for name, _ in _COMPOSITE)})  # `call` accepts these names.
+FUNCTION_NAMES = sorted({*FUNCTIONS, *(name for name, _ in _COMPOSITE)})  # `call` accepts these names.
 
 
 def as_scalar(value: Value) -> sp.Expr:
@@ -163,8 +163,11 @@ def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
     if exponent.is_number:
         _require_in_range(exponent, "a power")
         coefficient, rest = base.as_coeff_Mul()
-        if coefficient.is_Rational and _bit_length(coefficient) * abs(constant(exponent, {})) > limits.NUMBER_BITS:
-            rounded = constant(sp.Pow(abs(coefficient), exponent, evaluate=False), {})
+        if (
+            coefficient.is_Rational
+            and _bit_length(coefficient) * abs(evaluate_constant(exponent, {})) > limits.NUMBER_BITS
+        ):
+            rounded = evaluate_constant(sp.Pow(abs(coefficient), exponent, evaluate=False), {})
             if rounded.imag or not 0 < rounded.real < math.inf:
                 raise ProblemError("a power exceeds the limit of floating point's range; rescale the problem")
             return parse_number(repr(rounded.real)) * (sp.sign(coefficient) * rest) ** exponent
@@ -177,7 +180,7 @@ def _require_moderate_exponents(base: sp.Expr, exponent: sp.Expr) -> None:
         combined = factor.as_base_exp()[1] * exponent
         if not combined.is_number or isinstance(factor, sp.exp):
             continue
-        if not abs(constant(combined, {})) <= limits.EXPONENT:  # This form also refuses NaN.
+        if not abs(evaluate_constant(combined, {})) <= limits.EXPONENT:  # This form also refuses NaN.
             raise ProblemError(f"an exponent exceeds the limit of {limits.EXPONENT}; write the power with exp and log")
 
 
@@ -189,14 +192,14 @@ def call(name: str, arguments: list[sp.Expr]) -> sp.Expr:
     if name == "exp":
         _check_implied_powers(arguments[0])
     if name in EXACT_AT_INTEGERS:
-        sizes = [abs(constant(argument, {})) if argument.is_number else 0.0 for argument in arguments]
+        sizes = [abs(evaluate_constant(argument, {})) if argument.is_number else 0.0 for argument in arguments]
         if len(arguments) == 2 and sizes[0] > limits.POLYNOMIAL_DEGREE:
             raise ProblemError(f"the order of {name} exceeds the limit of {limits.POLYNOMIAL_DEGREE}; lower it")
         if max(sizes) > limits.POLYNOMIAL_DEGREE:
             return getattr(sp, name)(*arguments, evaluate=False)
     if name in ("floor", "ceiling") and arguments[0].is_number and not arguments[0].is_Rational:
         # An irrational argument is evaluated in floating point, so that SymPy does not have to round it exactly.
-        rounded = parse_number(repr(constant(arguments[0], {}).real))
+        rounded = parse_number(repr(evaluate_constant(arguments[0], {}).real))
         return getattr(sp, name)(rounded)
     return getattr(sp, name)(*arguments)
 
@@ -231,7 +234,7 @@ def _check_implied_powers(exponent: sp.Expr) -> None:
 
 def _require_in_range(argument: sp.Expr, operation: str) -> None:
     """Refuse a number that overflows in floating point. `operation` names what it is the argument of."""
-    if cmath.isinf(constant(argument, {})):
+    if cmath.isinf(evaluate_constant(argument, {})):
         raise ProblemError(
             f"the argument of {operation} exceeds the limit of floating point's range; rescale the problem"
         )

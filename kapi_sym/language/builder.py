@@ -12,14 +12,14 @@ from typing import Any
 
 import sympy as sp
 
-from kapi_sym.errors import ProblemError, shorten, unknown_choice
+from kapi_sym.errors import ProblemError, describe_unknown_choice, shorten
 from kapi_sym.language import algebra, limits
 from kapi_sym.language.algebra import Value, as_condition, as_scalar
 from kapi_sym.language.branches import split_piecewise_comparisons
-from kapi_sym.language.calculus import FAR, INFINITY_NAMES, TIME_NAMES, Jet, Normal, Total, jets_of
+from kapi_sym.language.calculus import FAR_END, INFINITY_NAMES, TIME_NAMES, Jet, Normal, TotalIntegral, jets_of
 from kapi_sym.language.functions import ALIASES
-from kapi_sym.language.nonlocal_terms import Along, moved
-from kapi_sym.language.numeric import constant
+from kapi_sym.language.nonlocal_terms import AxisIntegral, substitute_coordinates
+from kapi_sym.language.numeric import evaluate_constant
 from kapi_sym.language.operators import Operators
 from kapi_sym.language.syntax import Tree
 from kapi_sym.language.tabulated import Table, restore_lookup
@@ -68,7 +68,7 @@ class ExpressionBuilder:
             name: sp.Symbol(name, real=True) if is_real else sp.Symbol(name) for name, is_real in parameters.items()
         }
         if infinite:
-            self.parameters[FAR.name] = FAR
+            self.parameters[FAR_END.name] = FAR_END
         self.periodic = periodic
         self.tables = tables
         self.names: dict[str, Value] = {**{x.name: x for x in self.coordinates}, **self.unknowns, **self.parameters}
@@ -141,9 +141,9 @@ class ExpressionBuilder:
 
     def _far_end(self) -> sp.Symbol:
         """Return the symbol that `inf` stands for, or raise a `ProblemError` if no range is infinite."""
-        if FAR not in self.parameters.values():
+        if FAR_END not in self.parameters.values():
             raise ProblemError("inf is not finite; use a finite number, unless it is the end of a range")
-        return FAR
+        return FAR_END
 
     def _resolve_name(self, name: str, constants: Mapping[str, Value]) -> Value:
         """Return the value of a declared name, one of `constants`, `inf`, a normal `n_x` or a derivative `u_xy`."""
@@ -163,7 +163,7 @@ class ExpressionBuilder:
             if derivative is not None:
                 return derivative
         derivatives = [f"{u}_{x.name * order}" for u in self.unknowns for x in self.coordinates for order in (1, 2)]
-        message = unknown_choice("name", name, self.names, [*derivatives, *constants])
+        message = describe_unknown_choice("name", name, self.names, [*derivatives, *constants])
         raise ProblemError(f"{message}; correct it, or declare it among the parameters or definitions")
 
     def _subscript_derivative(self, stem: str, suffix: str) -> Value | None:
@@ -202,8 +202,10 @@ class ExpressionBuilder:
         if kind != "applied" and name == "integral":
             return self._build_integral(trees)
         name = "delta" if name == "DiracDelta" else ALIASES.get(name, name)
-        if name not in _OPERATOR_NAMES and name not in algebra.CALLABLE:
-            raise ProblemError(unknown_choice("function", name, [*self.tables, *_OPERATOR_NAMES, *algebra.CALLABLE]))
+        if name not in _OPERATOR_NAMES and name not in algebra.FUNCTION_NAMES:
+            raise ProblemError(
+                describe_unknown_choice("function", name, [*self.tables, *_OPERATOR_NAMES, *algebra.FUNCTION_NAMES])
+            )
         arguments = [self._build(tree) for tree in trees]
         self.used.add(name)
         if name in _OPERATOR_NAMES:
@@ -292,7 +294,7 @@ class ExpressionBuilder:
             names = ", ".join(x.name for x in self.coordinates)
             raise ProblemError(f"{shorten(value)} takes a value for each coordinate; write it alone, or with ({names})")
         changes = {x: argument for x, argument in zip(axes, map(as_scalar, arguments), strict=True) if argument != x}
-        return moved(value, changes, self.coordinates) if changes else value
+        return substitute_coordinates(value, changes, self.coordinates) if changes else value
 
     @contextmanager
     def _bind_variable(self, tree: Tree) -> Iterator[sp.Symbol]:
@@ -324,7 +326,7 @@ class ExpressionBuilder:
             for _, variable, _ in pairs:
                 bindings.enter_context(self._bind_variable(variable))
             changes = {self._build(variable): self._build_scalar(value) for _, variable, value in pairs}
-            return moved(self._build_scalar(body), changes, self.coordinates)
+            return substitute_coordinates(self._build_scalar(body), changes, self.coordinates)
 
     def _build_integral(self, trees: Sequence[Tree]) -> sp.Expr:
         """Return an integral over all of space, or over one variable between limits.
@@ -335,7 +337,7 @@ class ExpressionBuilder:
         self.used.add("integral")
         clauses = _integration_clauses(trees)
         if not clauses:
-            return Total(self._build_scalar(trees[0]))
+            return TotalIntegral(self._build_scalar(trees[0]))
         ends_by_variable = {}  # The key is None for a variable that is not a declared name.
         for variable_tree, *end_trees in clauses:
             is_name = variable_tree[0] in ("name", "symbol")
@@ -343,7 +345,7 @@ class ExpressionBuilder:
             ends_by_variable[declared] = tuple(map(self._build_scalar, end_trees)) or self.ranges.get(declared)
         if ends_by_variable == {x: self.ranges.get(x) for x in self.space}:
             # An integral with explicit variables has no volume element, so cancel the one that `TotalIntegral` implies.
-            return Total(self._build_scalar(trees[0]) / self.system.measure)
+            return TotalIntegral(self._build_scalar(trees[0]) / self.system.measure)
         declared, ends = next(iter(ends_by_variable.items()))
         if len(clauses) > 1 or not ends:
             raise ProblemError(
@@ -352,8 +354,8 @@ class ExpressionBuilder:
             )
         with self._bind_variable(clauses[0][0]) as variable:
             changes = {} if declared is None else {declared: variable}
-            body = moved(self._build_scalar(trees[0]), changes, self.coordinates)
-        return Along(tuple(x.name for x in self.coordinates), body, variable, *ends)
+            body = substitute_coordinates(self._build_scalar(trees[0]), changes, self.coordinates)
+        return AxisIntegral(tuple(x.name for x in self.coordinates), body, variable, *ends)
 
     def _note_product_of_e_and_i(self, factors: list[Value]) -> None:
         """Record in `used` a product of E and I in which one is a parameter and the other is the built-in constant.
@@ -391,6 +393,6 @@ def _integration_clauses(trees: Sequence[Tree]) -> list[list[Tree]]:
 def _check_table_range(lookup: sp.Expr) -> sp.Expr:
     """Return a table lookup unchanged, or raise a `ProblemError` if its argument is a number that the table refuses."""
     (argument,) = lookup.args
-    if argument.is_number and not lookup.table.admits(constant(argument, {}).real):
+    if argument.is_number and not lookup.table.admits(evaluate_constant(argument, {}).real):
         raise ProblemError(f'{lookup} is beyond the rows of {lookup.table!r}; add rows, or set outside = "hold"')
     return lookup

@@ -78,7 +78,7 @@ class Normal(sp.Symbol):
     __slots__ = ()
 
 
-class Held(sp.Function):
+class HeldDerivative(sp.Function):
     """Represents the unevaluated derivative de/dx, with arguments (e, x), of an expression e that may not be smooth.
 
     The conditions at an interface are derived from this form. `expand_held` evaluates it away from the interface.
@@ -90,7 +90,7 @@ class Held(sp.Function):
         return f"diff({', '.join(map(printer._print, self.args))})"
 
 
-class Total(sp.Function):
+class TotalIntegral(sp.Function):
     """Represents the integral of its argument over the spatial domain, with the coordinate system's volume element."""
 
     nargs = 1
@@ -105,11 +105,11 @@ class Far(sp.Symbol):
     __slots__ = ()
 
 
-FAR = Far("inf", real=True)
+FAR_END = Far("inf", real=True)
 INFINITY_NAMES = ("inf", "oo")
 TIME_NAMES = ("t", "time", "tau", "τ")  # These names suggest a time, even if the coordinate is not declared as one.
-JUMPING = (sp.Piecewise, sp.Heaviside, sp.sign, sp.floor, sp.ceiling, DiscontinuousTabulated)
-KINKED = (sp.Abs, sp.Min, sp.Max, Tabulated)
+DISCONTINUOUS_FUNCTIONS = (sp.Piecewise, sp.Heaviside, sp.sign, sp.floor, sp.ceiling, DiscontinuousTabulated)
+KINKED_FUNCTIONS = (sp.Abs, sp.Min, sp.Max, Tabulated)
 _NOT_HOLOMORPHIC = (sp.Abs, sp.conjugate, sp.re, sp.im, sp.arg, sp.sign)
 
 # A switch is split into its branches only if it has at most this many kinks, since each at least doubles their number.
@@ -175,7 +175,7 @@ def _nonsmooth_nodes(node: sp.Basic) -> frozenset[sp.Basic]:
         # An even power of a modulus is smooth, since |z|**2 = z*conjugate(z).
         return _nonsmooth_nodes(node.base.args[0])
     inside = frozenset().union(*map(_nonsmooth_nodes, node.args))
-    return inside | {node} if isinstance(node, JUMPING + KINKED) else inside
+    return inside | {node} if isinstance(node, DISCONTINUOUS_FUNCTIONS + KINKED_FUNCTIONS) else inside
 
 
 @functools.lru_cache(maxsize=1024)
@@ -221,7 +221,11 @@ def _split_switch(switch: sp.Expr, coordinates: tuple[sp.Symbol, ...]) -> list[s
 
 def jumps_along(expression: sp.Expr, coordinate: sp.Symbol) -> bool:
     """Return whether the expression contains a discontinuous function whose switch depends on the coordinate."""
-    return any(coordinate in switch.free_symbols for node in expression.atoms(*JUMPING) for switch in switches(node))
+    return any(
+        coordinate in switch.free_symbols
+        for node in expression.atoms(*DISCONTINUOUS_FUNCTIONS)
+        for switch in switches(node)
+    )
 
 
 def differentiate(
@@ -235,8 +239,8 @@ def differentiate(
         raise ProblemError("a normal cannot be differentiated; move it outside the derivative")
     if not _must_hold_derivative(expression, coordinate, coordinates, periodic):
         return total_derivative(expression, coordinate)
-    derivative = Held(expression, coordinate)
-    opened(derivative)  # This applies the limits on order and size now, while an error can still name its source.
+    derivative = HeldDerivative(expression, coordinate)
+    expand_held(derivative)  # This applies the limits on order and size now, while an error can still name its source.
     return derivative
 
 
@@ -244,26 +248,26 @@ def _must_hold_derivative(
     expression: sp.Expr, coordinate: sp.Symbol, coordinates: Sequence[sp.Symbol], periodic: bool
 ) -> bool:
     """Return whether the expression may be nonsmooth along the coordinate, so that its derivative must be held."""
-    if expression.has(Held):
+    if expression.has(HeldDerivative):
         return True
     if periodic and coordinate in expression.free_symbols and jets_of(expression):
         return True  # A coefficient such as the x in x*u_x jumps where the two ends of the period meet.
-    for node in expression.atoms(*JUMPING, *KINKED):
+    for node in expression.atoms(*DISCONTINUOUS_FUNCTIONS, *KINKED_FUNCTIONS):
         for switch in switches(node):
             if sole_coordinate(switch, coordinates) is not None:
                 if coordinate in switch.free_symbols:
                     return True
-            elif isinstance(node, JUMPING) and (coordinate in switch.free_symbols or jets_of(switch)):
+            elif isinstance(node, DISCONTINUOUS_FUNCTIONS) and (coordinate in switch.free_symbols or jets_of(switch)):
                 return True  # Whether it really jumps there is decided later, once the parameters have values.
     return False
 
 
-def opened(expression: sp.Expr) -> sp.Expr:
+def expand_held(expression: sp.Expr) -> sp.Expr:
     """Return the expression with its held derivatives evaluated. The result is valid on either side of each jump."""
-    return expression.replace(Held, total_derivative) if expression.has(Held) else expression
+    return expression.replace(HeldDerivative, total_derivative) if expression.has(HeldDerivative) else expression
 
 
-def partial(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
+def partial_derivative(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
     """Return the partial derivative with respect to one symbol, without the delta functions that jumps would give."""
     derivative = _derivative(expression, symbol)
     if not derivative.has(sp.DiracDelta, sp.Derivative, sp.Subs):
@@ -299,7 +303,7 @@ def _derivative(node: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
     return node.diff(symbol)
 
 
-def lagged(expression: sp.Expr) -> list[sp.Expr]:
+def non_holomorphic_parts(expression: sp.Expr) -> list[sp.Expr]:
     """Return the parts that have no complex derivative with respect to the unknowns, such as |u| for a complex u.
 
     Newton's method lags these parts: it evaluates them at the previous iterate.
@@ -309,10 +313,10 @@ def lagged(expression: sp.Expr) -> list[sp.Expr]:
 
 def jacobian(expression: sp.Expr) -> dict[Jet, sp.Expr]:
     """Return the partial derivative with respect to each jet. The `non_holomorphic_parts` are treated as constants."""
-    placeholders = {node: sp.Dummy() for node in lagged(expression)}
+    placeholders = {node: sp.Dummy() for node in non_holomorphic_parts(expression)}
     originals = {placeholder: node for node, placeholder in placeholders.items()}
     holomorphic = expression.xreplace(placeholders)
-    return {jet: partial(holomorphic, jet).xreplace(originals) for jet in jets_of(holomorphic)}
+    return {jet: partial_derivative(holomorphic, jet).xreplace(originals) for jet in jets_of(holomorphic)}
 
 
 def total_derivative(expression: sp.Expr, coordinate: sp.Symbol) -> sp.Expr:
@@ -320,8 +324,8 @@ def total_derivative(expression: sp.Expr, coordinate: sp.Symbol) -> sp.Expr:
     _, derivative_size = _estimate_sizes(expression, coordinate, {})
     if derivative_size > _SIZE_ESTIMATE_MARGIN * limits.EXPANDED_NODES:
         raise ProblemError(f"a derivative expands past the limit of {limits.EXPANDED_NODES} terms; simplify it")
-    terms = [partial(expression, jet) * jet.along(coordinate.name) for jet in jets_of(expression)]
-    derivative = sp.Add(partial(expression, coordinate), *terms)
+    terms = [partial_derivative(expression, jet) * jet.along(coordinate.name) for jet in jets_of(expression)]
+    derivative = sp.Add(partial_derivative(expression, coordinate), *terms)
     if derivative.has(sp.Derivative):
         raise ProblemError(f"{shorten(expression)} has no derivative in closed form; write the derivative out")
     return derivative

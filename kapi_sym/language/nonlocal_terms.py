@@ -13,7 +13,16 @@ from typing import Any
 import sympy as sp
 
 from kapi_sym.errors import ProblemError, shorten
-from kapi_sym.language.calculus import Held, Jet, Total, all_switches, jets_of, opened, partial, total_derivative
+from kapi_sym.language.calculus import (
+    HeldDerivative,
+    Jet,
+    TotalIntegral,
+    all_switches,
+    expand_held,
+    jets_of,
+    partial_derivative,
+    total_derivative,
+)
 
 
 class Nonlocal(Jet):
@@ -65,7 +74,7 @@ class Nonlocal(Jet):
         raise NotImplementedError
 
     @property
-    def readings(self) -> list[sp.Expr]:
+    def integrand_forms(self) -> list[sp.Expr]:
         """Return the integrand, if any, as functions on the domain. Switches and narrow features are sought in them."""
         return []
 
@@ -98,13 +107,13 @@ class Elsewhere(Nonlocal):
         x = sp.Symbol(coordinate, real=True)
         terms = []
         for name, position in zip(self.coordinates, self.place, strict=True):
-            rate = partial(position, x)
+            rate = partial_derivative(position, x)
             if rate != 0:
                 terms.append(rate * Elsewhere(self.coordinates, self.jet.along(name), self.place))
         return sp.Add(*terms)
 
 
-class Along(Nonlocal):
+class AxisIntegral(Nonlocal):
     """Represents an integral over one variable between two limits, as in a Fredholm or Volterra equation.
 
     Its parts are the integrand `body`, the `variable` and the two `limits`. Every unknown in the body is an
@@ -131,7 +140,7 @@ class Along(Nonlocal):
         return set((in_body - {self.variable, *self.samples}) | in_limits)
 
     @property
-    def readings(self) -> list[sp.Expr]:
+    def integrand_forms(self) -> list[sp.Expr]:
         """Return the body, and a copy of it for each coordinate along which the variable samples an unknown.
 
         In a copy, that coordinate stands in place of the variable, and the original coordinates become dummies.
@@ -153,16 +162,16 @@ class Along(Nonlocal):
         lower, upper = self.limits
         terms = []
         for sign, limit in ((-1, lower), (1, upper)):
-            rate = sign * partial(limit, x)
+            rate = sign * partial_derivative(limit, x)
             if rate != 0:
-                boundary_term = rate * moved(self.body, {self.variable: limit}, ())
+                boundary_term = rate * substitute_coordinates(self.body, {self.variable: limit}, ())
                 terms.append(_restore_local_jets(boundary_term))
         if body_derivative != 0:
-            terms.append(Along(self.coordinates, body_derivative, self.variable, lower, upper))
+            terms.append(AxisIntegral(self.coordinates, body_derivative, self.variable, lower, upper))
         return sp.Add(*terms)
 
 
-class Over(Nonlocal):
+class OverSpaceIntegral(Nonlocal):
     """Represents an integral over the whole spatial domain. It is the form of `TotalIntegral` that is one symbol.
 
     Its parts are the integrand `body` and the tuple `space` of spatial coordinates. The jets in the body are local.
@@ -186,7 +195,7 @@ class Over(Nonlocal):
         return set(self.body.free_symbols - {*self.space, *jets_of(self.body)})
 
     @property
-    def readings(self) -> list[sp.Expr]:
+    def integrand_forms(self) -> list[sp.Expr]:
         return [self.body]
 
     def along(self, coordinate: str, times: int = 1) -> sp.Expr:
@@ -194,7 +203,7 @@ class Over(Nonlocal):
         x = sp.Symbol(coordinate, real=True)
         if x in self.space:
             return sp.S.Zero
-        return Over(self.coordinates, total_derivative(self.body, x), self.space)
+        return OverSpaceIntegral(self.coordinates, total_derivative(self.body, x), self.space)
 
 
 def _coordinate_symbols(term: Nonlocal) -> list[sp.Symbol]:
@@ -212,14 +221,16 @@ def sampled_jets(*expressions: sp.Basic) -> list[Jet]:
     return [jet for jet in jets_of(*expressions, *in_nonlocal_terms) if jet.is_local]
 
 
-def moved(expression: sp.Expr, values: Mapping[sp.Symbol, sp.Expr], coordinates: tuple[sp.Symbol, ...]) -> sp.Expr:
+def substitute_coordinates(
+    expression: sp.Expr, values: Mapping[sp.Symbol, sp.Expr], coordinates: tuple[sp.Symbol, ...]
+) -> sp.Expr:
     """Substitute values for some coordinates or variables of integration, including the unknowns' implicit arguments.
 
     For example, x*u with the value x/2 for x gives (x/2)*u(x/2). Every unknown in the result is an `Elsewhere`, even if
     `values` is empty. `coordinates` are the implicit arguments of the local jets, and are not used if there are none.
     """
-    expression = opened(expression)
-    if expression.has(Total):
+    expression = expand_held(expression)
+    if expression.has(TotalIntegral):
         raise _nesting_error(expression)
     substitutions = dict(values)
     for jet in jets_of(expression):
@@ -241,18 +252,20 @@ def _restore_local_jets(expression: sp.Expr) -> sp.Expr:
     return expression.xreplace(local)
 
 
-def as_terms(expression: sp.Expr, coordinates: tuple[sp.Symbol, ...], space: tuple[sp.Symbol, ...]) -> sp.Expr:
+def integrals_to_symbols(
+    expression: sp.Expr, coordinates: tuple[sp.Symbol, ...], space: tuple[sp.Symbol, ...]
+) -> sp.Expr:
     """Replace each `TotalIntegral`, which is a SymPy function, by the equivalent `OverSpaceIntegral` symbol."""
-    for integral in expression.atoms(Total):
+    for integral in expression.atoms(TotalIntegral):
         body = integral.args[0]
-        if body.has(Total) or nonlocal_terms(integral):
+        if body.has(TotalIntegral) or nonlocal_terms(integral):
             raise _nesting_error(integral)
-        if any(map(jets_of, body.atoms(Held))):
+        if any(map(jets_of, body.atoms(HeldDerivative))):
             raise ProblemError(
                 f"{shorten(integral)} contains the derivative of something that jumps; integrate it by parts"
             )
     names = tuple(x.name for x in coordinates)
-    return expression.replace(Total, lambda body: Over(names, opened(body), sp.Tuple(*space)))
+    return expression.replace(TotalIntegral, lambda body: OverSpaceIntegral(names, expand_held(body), sp.Tuple(*space)))
 
 
 def _nesting_error(expression: sp.Expr) -> ProblemError:

@@ -21,7 +21,7 @@ from kapi_sym.arrays import Array
 from kapi_sym.errors import ProblemError, shorten
 from kapi_sym.language.cancellation import ExpM1
 from kapi_sym.language.powers import clipped_power
-from kapi_sym.language.printing import Printer, with_temporaries
+from kapi_sym.language.printing import Printer, extract_temporaries
 from kapi_sym.language.tabulated import table_namespace
 
 Extended = tuple[Any, Any]  # This is a pair (mantissa, exponent) of numbers or arrays. The exponent is real.
@@ -54,7 +54,7 @@ def _lambdify(arguments: Sequence[sp.Symbol], expressions: Sequence[sp.Expr]) ->
     """
     safe_arguments = {symbol: sp.Symbol(f"a{k}", **symbol.assumptions0) for k, symbol in enumerate(arguments)}
     names = {symbol: str(safe) for symbol, safe in safe_arguments.items()}
-    temporaries, reduced = with_temporaries(list(expressions), names)
+    temporaries, reduced = extract_temporaries(list(expressions), names)
     printer = Printer(names)
     # The printers of `lambdify` neither enforce the whitelist nor avoid cancellation. So the code is printed here, and
     # each piece is handed over as the name of a symbol, which `lambdify` copies unchanged.
@@ -72,7 +72,7 @@ def _lambdify(arguments: Sequence[sp.Symbol], expressions: Sequence[sp.Expr]) ->
     )
 
 
-class Numeric:
+class NumericFunction:
     """Evaluates several expressions of the same symbols together, so that they share common subexpressions."""
 
     def __init__(self, arguments: Sequence[sp.Symbol], expressions: Sequence[sp.Expr]) -> None:
@@ -105,7 +105,7 @@ class Numeric:
             return [_to_float(_evaluate(expression, cache)) for expression in self.expressions]
 
 
-def constant(expression: sp.Expr, parameters: Mapping[str, complex]) -> complex:
+def evaluate_constant(expression: sp.Expr, parameters: Mapping[str, complex]) -> complex:
     """Return the value of an expression of parameters, given their values by name.
 
     The result is a float if its imaginary part is zero. It is NaN or infinite if the expression is undefined.
@@ -118,9 +118,9 @@ def constant(expression: sp.Expr, parameters: Mapping[str, complex]) -> complex:
     return value if value.imag else value.real
 
 
-def real_constant(expression: sp.Expr, parameters: Mapping[str, complex]) -> float:
+def evaluate_real_constant(expression: sp.Expr, parameters: Mapping[str, complex]) -> float:
     """Return the value of an expression of parameters, or raise a `ProblemError` unless it is real and finite."""
-    value = constant(expression, parameters)
+    value = evaluate_constant(expression, parameters)
     if value.imag or not math.isfinite(value.real):
         raise ProblemError(f"{shorten(expression)} is {value}; it must be a finite real number")
     return value.real

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 
 import sympy as sp
 
-from kapi_sym.errors import ProblemError, unknown_choice
+from kapi_sym.errors import ProblemError, describe_unknown_choice
 from kapi_sym.language import algebra, limits
 from kapi_sym.language.algebra import Value, as_scalar, map_components
-from kapi_sym.language.calculus import Held, differentiate, opened, partial, sole_coordinate
-from kapi_sym.language.nonlocal_terms import as_terms, moved
+from kapi_sym.language.calculus import HeldDerivative, differentiate, expand_held, partial_derivative, sole_coordinate
+from kapi_sym.language.nonlocal_terms import integrals_to_symbols, substitute_coordinates
 from kapi_sym.language.systems import CoordinateSystem
 
 
@@ -52,12 +52,12 @@ class Operators:
                 raise self.system.unsupported_error(f"a vector's derivative along {self.system.angle}")
             return tuple(self.diff(component, directions) for component in value)
         for x in directions:
-            value = as_terms(as_scalar(value), self.coordinates, self.space)
+            value = integrals_to_symbols(as_scalar(value), self.coordinates, self.space)
             if x in self.integration_variables:
                 # Give every unknown explicit arguments, so that the chain rule sees which of them depend on x.
-                value = moved(value, {}, self.coordinates)
+                value = substitute_coordinates(value, {}, self.coordinates)
             derivative = algebra.check_size(differentiate(value, x, self.coordinates, x.name in self._periodic))
-            self._work_limit.record(value, opened(derivative))
+            self._work_limit.record(value, expand_held(derivative))
             value = derivative
         return value
 
@@ -75,7 +75,7 @@ class Operators:
                 # The count is capped just above the limit, so that a huge one is refused without building a huge list.
                 directions += [repeated] * int(min(argument, limits.DERIVATIVE_ORDER + 1))
             else:
-                raise ProblemError(unknown_choice("coordinate", argument, [x.name for x in self.coordinates]))
+                raise ProblemError(describe_unknown_choice("coordinate", argument, [x.name for x in self.coordinates]))
         if len(directions) > limits.DERIVATIVE_ORDER:
             raise ProblemError(f"a derivative exceeds the limit of order {limits.DERIVATIVE_ORDER}; lower it")
         return directions
@@ -116,12 +116,16 @@ class Operators:
         the flux.
         """
         x = sole_coordinate(as_scalar(argument), self.coordinates)
-        if x is None or partial(argument, x).has(x) or any(call.has(x) for call in argument.atoms(sp.Function)):
+        if (
+            x is None
+            or partial_derivative(argument, x).has(x)
+            or any(call.has(x) for call in argument.atoms(sp.Function))
+        ):
             raise ProblemError(
                 f"delta({argument}) is not a point load at a fixed place; write delta(x - a), or a narrow Gaussian"
             )
-        step_derivative = Held(algebra.call("Heaviside", [argument]), x)
-        slope = partial(argument, x)
+        step_derivative = HeldDerivative(algebra.call("Heaviside", [argument]), x)
+        slope = partial_derivative(argument, x)
         if order is None:
             return step_derivative / slope
         return self.diff(step_derivative, self.parse_directions([x, order])) / slope ** (1 + order)

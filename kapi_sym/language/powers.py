@@ -65,7 +65,7 @@ def merge_powers(expression: sp.Expr) -> sp.Expr:
     return expression.replace(has_symbolic_power, lambda product: sp.powsimp(product, combine="exp"))
 
 
-def clipped(expression: sp.Expr, bases: Collection[sp.Expr]) -> sp.Expr:
+def clip_powers(expression: sp.Expr, bases: Collection[sp.Expr]) -> sp.Expr:
     """Replace every non-integer power of one of the `bases` by a `ClippedPower`.
 
     Negative exponents are included, because they arise in the derivatives of the powers that need clipping.
@@ -77,6 +77,6 @@ def clipped(expression: sp.Expr, bases: Collection[sp.Expr]) -> sp.Expr:
     for power in expression.atoms(sp.Pow):
         if power.base in bases and not power.exp.is_Integer:
             # The base may itself contain powers of the other bases.
-            clipped_base = clipped(power.base, set(bases) - {power.base})
+            clipped_base = clip_powers(power.base, set(bases) - {power.base})
             replacements[power] = ClippedPower(clipped_base, power.exp)
     return expression.xreplace(replacements)

@@ -155,7 +155,7 @@ def _is_reciprocal(node: sp.Basic) -> bool:
     return bool(node.is_Pow and node.exp.is_Number and node.exp.is_negative)
 
 
-def with_temporaries(
+def extract_temporaries(
     expressions: list[sp.Expr], names: dict[sp.Symbol, str], prefix: str = "t"
 ) -> tuple[list[tuple[sp.Symbol, sp.Basic]], list[sp.Expr]]:
     """Eliminate common subexpressions. Return the (temporary, value) pairs, and the expressions in terms of them.

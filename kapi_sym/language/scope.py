@@ -12,7 +12,7 @@ from types import MappingProxyType
 import sympy as sp
 
 from kapi_sym.current_budget import check_time
-from kapi_sym.errors import KapiError, ProblemError, located, shorten
+from kapi_sym.errors import KapiError, ProblemError, error_location, shorten
 from kapi_sym.language.algebra import Value, as_scalar
 from kapi_sym.language.builder import ExpressionBuilder
 from kapi_sym.language.symbol_names import NameClashChecker
@@ -104,17 +104,17 @@ class Scope(ExpressionBuilder):
         """Build the definitions in topological order, so that each comes after those it uses. Add them to `names`."""
         trees = {}
         for name, source in sources.items():
-            with located(f"definitions.{name}"):
+            with error_location(f"definitions.{name}"):
                 trees[name] = self._start_reading(source)
         declared = {*self.names, *self.tables, *trees}
-        dependencies = {name: sorted(mentions(tree, declared) & trees.keys()) for name, tree in trees.items()}
+        dependencies = {name: sorted(mentioned_names(tree, declared) & trees.keys()) for name, tree in trees.items()}
         try:
             order = list(graphlib.TopologicalSorter(dependencies).static_order())
         except graphlib.CycleError as cycle:
             path = shorten(" -> ".join(reversed(cycle.args[1])))
             raise ProblemError(f"definitions: {path} is a cycle; define one of them without the others") from None
         for name in order:
-            with located(f"definitions.{name}"):
+            with error_location(f"definitions.{name}"):
                 self.names[name] = self._build_or_refuse(trees[name])
 
     def _start_reading(self, source: object) -> Tree:
@@ -137,7 +137,7 @@ class Scope(ExpressionBuilder):
             raise ProblemError(f"not a valid expression ({reason}); check its arguments") from None
 
 
-def mentions(tree: Tree, names: Collection[str]) -> set[str]:
+def mentioned_names(tree: Tree, names: Collection[str]) -> set[str]:
     """Return those of the declared `names` that a syntax tree uses.
 
     A name such as `a_x` counts as a use of `a`, whose derivative it is, unless `a_x` is itself declared.
@@ -145,7 +145,7 @@ def mentions(tree: Tree, names: Collection[str]) -> set[str]:
     found = set()
     for part in tree[1:]:
         if isinstance(part, list) and part:
-            found |= mentions(part, names)
+            found |= mentioned_names(part, names)
     if tree[0] in ("name", "symbol", "call", "applied"):
         name = tree[1]
         if name not in names:

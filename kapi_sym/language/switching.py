@@ -22,7 +22,7 @@ from kapi_sym.rootfinding.zeros import distinct, passages, zeros
 Sampler = Callable[[tuple[sp.Expr, ...]], Callable[[Array], Array]]
 
 
-def switching_places(
+def find_switch_points(
     switches: Sequence[sp.Expr], x: sp.Symbol, sampler: Sampler, low: float, high: float, max_zeros: float = math.inf
 ) -> Array:
     """Return the sorted values of `x`, strictly between `low` and `high`, at which any of the switches changes sign.

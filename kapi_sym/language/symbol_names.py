@@ -13,7 +13,7 @@ from sympy.core.function import AppliedUndef
 from kapi_sym.errors import ProblemError, shorten
 
 
-def same_name(name: str) -> ProblemError:
+def name_clash_error(name: str) -> ProblemError:
     """Return the error to raise when two different SymPy objects have this name."""
     return ProblemError(
         f"two different SymPy symbols or functions are both named {shorten(name)}, and a problem knows them only by "
@@ -43,7 +43,7 @@ class NameClashChecker:
             objects_by_name[call.name].add(call.func)
         for name, functions in objects_by_name.items():
             if len(functions) > 1:
-                raise same_name(name)
+                raise name_clash_error(name)
         symbols = [symbol for symbol in source.free_symbols if isinstance(symbol, sp.Symbol)]
         for symbol in symbols:
             objects_by_name[symbol.name].add(symbol)
@@ -51,10 +51,10 @@ class NameClashChecker:
             if not isinstance(symbol, sp.Dummy):
                 continue
             if len(objects_by_name[symbol.name]) > 1:
-                raise same_name(symbol.name)
+                raise name_clash_error(symbol.name)
             first_of_that_name = self._dummies.setdefault(symbol.name, symbol)
             if first_of_that_name != symbol:
-                raise same_name(symbol.name)
+                raise name_clash_error(symbol.name)
 
 
 def rename_bound_variables(node: sp.Integral | sp.Subs) -> sp.Integral | sp.Subs:

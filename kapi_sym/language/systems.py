@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 
 import sympy as sp
 
-from kapi_sym.errors import ProblemError, unknown_choice
+from kapi_sym.errors import ProblemError, describe_unknown_choice
 
 # The spatial coordinates that each system expects, as a message describes them.
 _EXPECTED_COORDINATES = {"polar": "r or (r, angle)", "axisymmetric": "(r, z)", "spherical": "r or (r, polar angle)"}
@@ -121,7 +121,7 @@ class CoordinateSystem:
 def _require_valid_system(name: object, space: list[str]) -> None:
     """Refuse an unknown system, a wrong number of spatial coordinates, or a radius that is named second."""
     if not isinstance(name, str) or name not in _EXPECTED_COORDINATES:
-        raise ProblemError(f"domain.system: {unknown_choice('system', name, _EXPECTED_COORDINATES)}")
+        raise ProblemError(f"domain.system: {describe_unknown_choice('system', name, _EXPECTED_COORDINATES)}")
     is_swapped = len(space) == 2 and space[1].lower() in _RADIUS_NAMES and space[0].lower() not in _RADIUS_NAMES
     if len(space) not in (1, 2) or is_swapped:
         raise ProblemError(

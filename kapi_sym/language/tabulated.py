@@ -17,7 +17,7 @@ import numpy as np
 import sympy as sp
 
 from kapi_sym.arrays import EPSILON, Array
-from kapi_sym.errors import ProblemError, shorten, unknown_choice
+from kapi_sym.errors import ProblemError, describe_unknown_choice, shorten
 from kapi_sym.language import limits
 
 _INTERPOLATIONS = ("linear", "cubic")
@@ -246,7 +246,7 @@ def restore_lookup(record: dict[str, Any], order: int, argument: sp.Expr) -> sp.
     return Table(**record).function(valid_order)(argument)
 
 
-def lookups(*expressions: sp.Basic) -> list[type[Lookup]]:
+def lookup_classes_in(*expressions: sp.Basic) -> list[type[Lookup]]:
     """Return the classes of the table functions that the expressions call, sorted by name."""
     classes = {type(node) for expression in expressions for node in expression.atoms(Lookup)}
     return sorted(classes, key=lambda lookup_class: lookup_class.__name__)
@@ -254,12 +254,12 @@ def lookups(*expressions: sp.Basic) -> list[type[Lookup]]:
 
 def table_namespace(*expressions: sp.Basic) -> dict[str, PiecewisePolynomial]:
     """Return the table functions that the expressions' generated code needs, by the names under which it calls them."""
-    return {lookup_class.__name__: lookup_class.pieces for lookup_class in lookups(*expressions)}
+    return {lookup_class.__name__: lookup_class.pieces for lookup_class in lookup_classes_in(*expressions)}
 
 
 def _require_choice(key: str, value: object, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
-        raise ProblemError(f"{key}: {unknown_choice('choice', value, choices)}")
+        raise ProblemError(f"{key}: {describe_unknown_choice('choice', value, choices)}")
 
 
 def _as_real_columns(x: Any, y: Any) -> tuple[Array, Array]:

@@ -25,8 +25,8 @@ from sympy.core.function import AppliedUndef
 
 from kapi_sym.errors import ProblemError, shorten
 from kapi_sym.language import limits
-from kapi_sym.language.calculus import FAR, Held, Jet, Normal, Total
-from kapi_sym.language.nonlocal_terms import Along, Elsewhere, Over
+from kapi_sym.language.calculus import FAR_END, HeldDerivative, Jet, Normal, TotalIntegral
+from kapi_sym.language.nonlocal_terms import AxisIntegral, Elsewhere, OverSpaceIntegral
 from kapi_sym.language.symbol_names import rename_bound_variables
 from kapi_sym.language.syntax import Tree, parse
 from kapi_sym.language.tabulated import Lookup
@@ -49,19 +49,19 @@ _NODE_KINDS = {
     sp.Or: "or",
     sp.Not: "not",
 }
-_OPERATOR_NAMES = {Held: "diff", Total: "integral"}
+_OPERATOR_NAMES = {HeldDerivative: "diff", TotalIntegral: "integral"}
 # A SymPy Float between these magnitudes safely fits a Python float. Any other is written as an exponential.
 _MIN_FLOAT = 1e-300
 _MAX_FLOAT = 1e300
 
 
-class Stored(list[Any]):
+class StoredTree(list[Any]):
     """Marks a list as a syntax tree from a stored problem. An unmarked list is read as a vector."""
 
 
 def to_tree(source: object) -> Tree:
     """Return the syntax tree of text, a number, a SymPy object, or a tuple, list or matrix of these."""
-    if isinstance(source, Stored):
+    if isinstance(source, StoredTree):
         return source
     if isinstance(source, str):
         return parse(source)
@@ -88,13 +88,13 @@ def _atom_tree(node: sp.Basic) -> Tree:
     """Return the tree of a SymPy symbol, number or constant. Jets and nonlocal terms are symbols too."""
     if isinstance(node, Elsewhere):
         return ["elsewhere", *map(to_tree, (node.jet, *node.place))]
-    if isinstance(node, Along):
+    if isinstance(node, AxisIntegral):
         return ["builtin", "integral", to_tree(node.body), to_tree((node.variable, *node.limits))]
-    if isinstance(node, Over):
+    if isinstance(node, OverSpaceIntegral):
         return ["builtin", "integral", to_tree(node.body)]
     if isinstance(node, Jet):
         return ["jet", node.unknown, list(node.orders)]
-    if node in (FAR, sp.oo):
+    if node in (FAR_END, sp.oo):
         return ["infinity"]
     if node == -sp.oo:
         return ["negative", ["infinity"]]

@@ -47,7 +47,7 @@ from scipy.linalg import get_lapack_funcs
 from kapi_sym.arrays import Array
 from kapi_sym.linalg import lapack
 from kapi_sym.linalg.qr import column_ridges, panel_width
-from kapi_sym.linalg.threads import over_cores
+from kapi_sym.linalg.threads import run_in_parallel
 
 # This is added to the diagonal of the Schur complement, whose entries are at most of order 1. A function that the
 # equations leave undetermined then has a huge response to noise, and not an infinite one.
@@ -66,11 +66,11 @@ class PatchRows(NamedTuple):
     """The rows that involve one patch."""
 
     rows: Array  # their indices in the whole matrix: first the interior rows, and then the interface rows
-    own: int  # the number of interior rows
-    halves: slice  # where this patch's copies of its interface rows are, among the copies of all the patches
+    interior_count: int  # the number of interior rows
+    copies: slice  # where this patch's copies of its interface rows are, among the copies of all the patches
 
 
-class Sharing:
+class RowPartition:
     """Divides the rows into interior and interface rows, and defines the interface unknowns (step 1 of the method).
 
     `rows_by_patch[k]` holds the indices of the rows that involve patch k, each once. The copies of the interface rows
@@ -93,16 +93,16 @@ class Sharing:
         from scipy.sparse import csr_array
 
         patches_per_row = np.bincount(np.concatenate(rows_by_patch))
-        self.parts: list[PatchRows] = []
+        self.patches: list[PatchRows] = []
         copy_count = 0
         for rows in rows_by_patch:
             interior = rows[patches_per_row[rows] == 1]
             interface = rows[patches_per_row[rows] > 1]
             copies = slice(copy_count, copy_count + len(interface))
-            self.parts.append(PatchRows(np.concatenate([interior, interface]), len(interior), copies))
+            self.patches.append(PatchRows(np.concatenate([interior, interface]), len(interior), copies))
             copy_count += len(interface)
-        self.row_of_copy = np.concatenate([patch.rows[patch.own :] for patch in self.parts])
-        self.weights = np.sqrt(patches_per_row[self.row_of_copy])
+        self.row_of_copy = np.concatenate([patch.rows[patch.interior_count :] for patch in self.patches])
+        self.copy_weights = np.sqrt(patches_per_row[self.row_of_copy])
 
         # Sorting by row brings the copies of one row together. Each adjacent pair gets one interface unknown.
         by_row = np.argsort(self.row_of_copy, kind="stable")
@@ -112,13 +112,13 @@ class Sharing:
         unknown_count = len(pair_starts)
         signs = np.repeat([1.0, -1.0], unknown_count)
         positions = np.concatenate([earlier_copies, later_copies]), np.tile(np.arange(unknown_count), 2)
-        self.links = csr_array((signs, positions), shape=(copy_count, unknown_count))
+        self.incidence = csr_array((signs, positions), shape=(copy_count, unknown_count))
         self.holds_right_side = np.ones(copy_count, bool)
         self.holds_right_side[later_copies] = False
 
-    def places(self, k: int, rows: Array) -> Array:
+    def local_indices(self, k: int, rows: Array) -> Array:
         """Return the positions in patch k's list of rows of some rows, which are given by their global indices."""
-        patch_rows = self.parts[k].rows
+        patch_rows = self.patches[k].rows
         order = np.argsort(patch_rows)
         return order[np.searchsorted(patch_rows, rows, sorter=order)]
 
@@ -127,18 +127,20 @@ class Sharing:
 
         `column_counts` holds the number of columns in each patch.
         """
-        rows, copies = np.array([(len(patch.rows), len(patch.rows) - patch.own) for patch in self.parts], float).T
+        rows, copies = np.array(
+            [(len(patch.rows), len(patch.rows) - patch.interior_count) for patch in self.patches], float
+        ).T
         flops = 2 * rows * column_counts**2 + copies**2 * (4 * column_counts + 3 * copies)
         entries = ((rows + 2 * column_counts + copies) * column_counts + 8 * copies**2).sum()
         # A complex operation counts as four real ones.
         return flops * (dtype.itemsize / 8) ** 2, dtype.itemsize * float(entries)
 
-    def shares(self, right: Array) -> list[tuple[Array, Array]]:
+    def split_right_sides(self, right: Array) -> list[tuple[Array, Array]]:
         """Split right-hand sides (row, side) by patch: those of its interior rows, and those of its weighted copies."""
-        copies_right = right[self.row_of_copy] * (self.weights * self.holds_right_side)[:, None]
-        return [(right[patch.rows[: patch.own]], copies_right[patch.halves]) for patch in self.parts]
+        copies_right = right[self.row_of_copy] * (self.copy_weights * self.holds_right_side)[:, None]
+        return [(right[patch.rows[: patch.interior_count]], copies_right[patch.copies]) for patch in self.patches]
 
-    def edge_solver(self, local_complements: Sequence[Array]) -> Callable[[Array], Array]:
+    def factorize_schur_complement(self, local_complements: Sequence[Array]) -> Callable[[Array], Array]:
         """Assemble and factorise the Schur complement S, and return a function that solves S t = right.
 
         `local_complements[k]` is patch k's local Schur complement (copy, copy), such as E_k' E_k.
@@ -146,10 +148,10 @@ class Sharing:
         from scipy.sparse import block_diag, eye_array
         from scipy.sparse.linalg import splu
 
-        unknown_count = self.links.shape[1]
+        unknown_count = self.incidence.shape[1]
         if not unknown_count:
             return np.asarray  # The right-hand side is empty, and so is the solution.
-        schur_complement = self.links.T @ block_diag(local_complements, format="csr") @ self.links
+        schur_complement = self.incidence.T @ block_diag(local_complements, format="csr") @ self.incidence
         schur_complement = schur_complement + _SCHUR_DIAGONAL_SHIFT * eye_array(unknown_count)
         # The pattern is symmetric, so use a symmetric minimum-degree ordering and pivot on the diagonal.
         options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
@@ -160,7 +162,7 @@ class Sharing:
             raise np.linalg.LinAlgError(str(singular)) from None
 
 
-class Condensed:
+class CondensedPatch:
     """The QR factorisation that eliminates one patch's coefficients (step 2 of the method).
 
     `interior` (interior row, column) and `copies` (copy, column) are the patch's rows, and the copies are already
@@ -187,20 +189,22 @@ class Condensed:
 
         # Q is a product of three factors. The copies come last, so only the last factor acts on their identity block.
         first_panel = _SMALL_PATCH_PANEL_WIDTH if column_count < _LARGE_PATCH_COLUMNS else _LARGE_PATCH_PANEL_WIDTH
-        self.triangle, self._interior_q = lapack.factorized(interior, first_panel)
-        self._ridge_q = lapack.absorbed(self.triangle, ridge_rows, panel_width(column_count), trapezoid=column_count)
-        self._copies_q = lapack.absorbed(self.triangle, copies, panel_width(column_count))
+        self.r_factor, self._interior_q = lapack.factorize_block(interior, first_panel)
+        self._ridge_q = lapack.fold_in_rows(
+            self.r_factor, ridge_rows, panel_width(column_count), trapezoid=column_count
+        )
+        self._copies_q = lapack.fold_in_rows(self.r_factor, copies, panel_width(column_count))
 
-        self.above = np.zeros((column_count, len(copies)), interior.dtype, order="F")
-        self.below = np.eye(len(copies), dtype=interior.dtype, order="F")
-        self._copies_q.apply_qt(self.above, self.below)
+        self.coupling = np.zeros((column_count, len(copies)), interior.dtype, order="F")
+        self.schur_factor = np.eye(len(copies), dtype=interior.dtype, order="F")
+        self._copies_q.apply_qt(self.coupling, self.schur_factor)
 
-    def rotated(self, interior_right: Array, copies_right: Array, offset: Array | None = None) -> list[Array]:
+    def apply_qt(self, interior_right: Array, copies_right: Array, offset: Array | None = None) -> list[Array]:
         """Multiply the patch's right-hand sides by Q', and return c_k (column, side) and e_k (copy, side).
 
         With an `offset` (column, side), the ridge penalises the solution plus the offset. No argument is changed.
         """
-        top = np.zeros((len(self.triangle), interior_right.shape[1]), interior_right.dtype, order="F")
+        top = np.zeros((len(self.r_factor), interior_right.shape[1]), interior_right.dtype, order="F")
         bottom = np.array(copies_right, order="F")
         if offset is None:
             ridge_right = np.zeros_like(top)
@@ -213,14 +217,14 @@ class Condensed:
 
     def back_substitute(self, right: Array) -> Array:
         """Return the solution of R_k x = `right` (column, side)."""
-        return get_lapack_funcs("trtrs", dtype=right.dtype)(self.triangle, right)[0]
+        return get_lapack_funcs("trtrs", dtype=right.dtype)(self.r_factor, right)[0]
 
 
 # Such a function assembles patch k: it returns the arrays `interior` and `copies` that `CondensedPatch` takes.
-Blocks = Callable[[int], Any]
+PatchAssembler = Callable[[int], Any]
 
 
-class Condensation:
+class StaticCondensation:
     """The factorisation of a whole least-squares problem by static condensation, for any number of right-hand sides.
 
     `flops` holds the estimated cost of each patch, and schedules the patches over the cores. `checkpoint` is called
@@ -228,19 +232,24 @@ class Condensation:
     """
 
     def __init__(
-        self, partition: Sharing, assemble_patch: Blocks, flops: Array, ridge: float, checkpoint: Callable[[], None]
+        self,
+        partition: RowPartition,
+        assemble_patch: PatchAssembler,
+        flops: Array,
+        ridge: float,
+        checkpoint: Callable[[], None],
     ) -> None:
-        def condense(k: int) -> tuple[Condensed, Array]:
+        def condense(k: int) -> tuple[CondensedPatch, Array]:
             """Return patch k's factorisation and its local Schur complement."""
             checkpoint()
             interior, copies = assemble_patch(k)
-            patch = Condensed(interior, copies, ridge)
-            return patch, patch.below.conj().T @ patch.below
+            patch = CondensedPatch(interior, copies, ridge)
+            return patch, patch.schur_factor.conj().T @ patch.schur_factor
 
-        condensed = over_cores(condense, flops)
+        condensed = run_in_parallel(condense, flops)
         self.partition = partition
-        self.patches: list[Condensed] = [patch for patch, _ in condensed]
-        self._solve_schur = partition.edge_solver([complement for _, complement in condensed])
+        self.patches: list[CondensedPatch] = [patch for patch, _ in condensed]
+        self._solve_schur = partition.factorize_schur_complement([complement for _, complement in condensed])
 
     def solve(self, right: Array, noise_columns: int = 0) -> Array:
         """Return the least-squares solutions (column, side) for `right` (row, side), with the patches' columns in turn.
@@ -248,16 +257,18 @@ class Condensation:
         The result has `noise_columns` further columns. Each is the response to white noise, which shows how much errors
         are amplified.
         """
-        right = right.astype(self.patches[0].triangle.dtype)
+        right = right.astype(self.patches[0].r_factor.dtype)
         if len(self.patches) == 1 and not noise_columns:
             only_patch = self.patches[0]
-            top, _ = only_patch.rotated(right[self.partition.parts[0].rows], right[:0])
+            top, _ = only_patch.apply_qt(right[self.partition.patches[0].rows], right[:0])
             return only_patch.back_substitute(top)
 
         random = np.random.default_rng(0)
         tops, bottoms = [], []  # c_k and e_k
-        for patch, (interior_right, copies_right) in zip(self.patches, self.partition.shares(right), strict=True):
-            top, bottom = patch.rotated(interior_right, copies_right)
+        for patch, (interior_right, copies_right) in zip(
+            self.patches, self.partition.split_right_sides(right), strict=True
+        ):
+            top, bottom = patch.apply_qt(interior_right, copies_right)
             if noise_columns:
                 top = np.hstack([top, random.normal(size=(len(top), noise_columns))])
                 bottom = np.hstack([bottom, random.normal(size=(len(bottom), noise_columns))])
@@ -266,14 +277,14 @@ class Condensation:
 
         # The diagonal shift amounts to extra rows sqrt(shift)*t = 0. They get noise too, and this is their term in the
         # right-hand side of the normal equations.
-        unknown_count = self.partition.links.shape[1]
+        unknown_count = self.partition.incidence.shape[1]
         shift_noise = _SCHUR_DIAGONAL_SHIFT**0.5 * random.normal(size=(unknown_count, noise_columns))
         shift_right = np.hstack([np.zeros((unknown_count, right.shape[1]), right.dtype), shift_noise])
 
-        at_copies = self.partition.links @ self._solve_interface(bottoms, shift_right, right.dtype)
+        at_copies = self.partition.incidence @ self._solve_interface(bottoms, shift_right, right.dtype)
         solutions = []
-        for patch, patch_rows, top in zip(self.patches, self.partition.parts, tops, strict=True):
-            solutions.append(patch.back_substitute(top - patch.above @ at_copies[patch_rows.halves]))
+        for patch, patch_rows, top in zip(self.patches, self.partition.patches, tops, strict=True):
+            solutions.append(patch.back_substitute(top - patch.coupling @ at_copies[patch_rows.copies]))
         return np.vstack(solutions)
 
     def _solve_interface(self, bottoms: list[Array], shift_right: Array, dtype: np.dtype) -> Array:
@@ -281,13 +292,15 @@ class Condensation:
 
         Each residual is computed from the factors E_k and not from S, which is why refinement gains accuracy.
         """
-        incidence = self.partition.links
+        incidence = self.partition.incidence
         unknowns = np.zeros(shift_right.shape, dtype)
         for _ in range(1 + _REFINEMENT_STEPS):
             at_copies = incidence @ unknowns
             local_residuals = []
-            for patch, patch_rows, bottom in zip(self.patches, self.partition.parts, bottoms, strict=True):
-                local_residuals.append(patch.below.conj().T @ (bottom - patch.below @ at_copies[patch_rows.halves]))
+            for patch, patch_rows, bottom in zip(self.patches, self.partition.patches, bottoms, strict=True):
+                local_residuals.append(
+                    patch.schur_factor.conj().T @ (bottom - patch.schur_factor @ at_copies[patch_rows.copies])
+                )
             residual = incidence.T @ np.vstack(local_residuals) + shift_right - _SCHUR_DIAGONAL_SHIFT * unknowns
             unknowns = unknowns + self._solve_schur(residual)
         return unknowns

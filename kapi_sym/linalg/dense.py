@@ -11,7 +11,7 @@ from scipy.linalg import get_lapack_funcs
 
 from kapi_sym.arrays import Array
 from kapi_sym.current_budget import check_time
-from kapi_sym.linalg.qr import Factorization, Step, single_step
+from kapi_sym.linalg.qr import FrontalQR, FrontalStep, single_step
 
 
 class _StoredMatrix:
@@ -30,7 +30,7 @@ class _StoredMatrix:
             out[: len(rows)] = self.transposed[columns[:, None], rows].T
 
 
-def factorized(transposed: Array, ridge: float, steps: list[Step] | None = None) -> Factorization:
+def factorize_least_squares(transposed: Array, ridge: float, steps: list[FrontalStep] | None = None) -> FrontalQR:
     """Return the QR factorisation of a matrix that is given as its transpose (column, row).
 
     `ridge` is relative to each column's norm. If `steps` are given, the entries outside their fronts must be
@@ -39,9 +39,9 @@ def factorized(transposed: Array, ridge: float, steps: list[Step] | None = None)
     matrix = _StoredMatrix(transposed)
     row_count, column_count = matrix.shape
     steps = steps or [single_step(row_count, column_count)]
-    factorization = Factorization(matrix, steps, ridge, keep_q=True, checkpoint=check_time)
+    factorization = FrontalQR(matrix, steps, ridge, keep_q=True, checkpoint=check_time)
     # The factorisation is lazy. Force it with a dummy right-hand side, so that the array can be released.
-    factorization.rotated(np.zeros((row_count, 1), transposed.dtype))
+    factorization.apply_qt(np.zeros((row_count, 1), transposed.dtype))
     del matrix.transposed
     return factorization
 
@@ -52,7 +52,7 @@ def _lu_routines(dtype: np.dtype) -> Any:
     return get_lapack_funcs(("getrf", "getrs"), dtype=dtype)
 
 
-class Square:
+class LUFactorization:
     """The LU factorisation of a square matrix, with partial pivoting. The matrix is overwritten."""
 
     def __init__(self, matrix: Array) -> None:

@@ -111,7 +111,7 @@ class Reflectors(NamedTuple):
             _call("tpmqrt", b"L", transpose, *tpmqrt_sizes, self.vectors, self.block_factors, top, bottom, work)
 
 
-def factorized(block: Array, panel_width: int) -> tuple[Array, Reflectors]:
+def factorize_block(block: Array, panel_width: int) -> tuple[Array, Reflectors]:
     """Return R and Q of a block, which is overwritten. `panel_width` is LAPACK's block size.
 
     R is always square. If the block has fewer rows than columns, the last rows of R are zero.
@@ -127,7 +127,7 @@ def factorized(block: Array, panel_width: int) -> tuple[Array, Reflectors]:
     return r_factor, Reflectors(block, block_factors, None)
 
 
-def absorbed(r_factor: Array, block: Array, panel_width: int, trapezoid: int = 0) -> Reflectors:
+def fold_in_rows(r_factor: Array, block: Array, panel_width: int, trapezoid: int = 0) -> Reflectors:
     """Update `r_factor` in place to the R of [r_factor; block], and return the Q of that update.
 
     The block is overwritten. Its last `trapezoid` rows must be upper trapezoidal, which saves work.

@@ -23,7 +23,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from kapi_sym.arrays import Array
-from kapi_sym.linalg.threads import one_thread
+from kapi_sym.linalg.threads import single_blas_thread
 
 # A matrix with no more columns than this is always factorised as one block.
 _MAX_ALWAYS_DENSE_COLUMNS = 450
@@ -66,43 +66,43 @@ class SparseBlockMatrix(BlockMatrix, Protocol):
         """Return the indices of the columns that are not negligible in these rows."""
 
 
-class Step(NamedTuple):
+class FrontalStep(NamedTuple):
     """One step of the frontal QR, which folds in one block of rows."""
 
     rows: Array  # the indices of the block's rows
     front: Array  # the indices of the columns in the front, in the order in which they will be eliminated
-    leaving: int  # how many columns, from the start of `front`, this step eliminates
+    eliminated_count: int  # how many columns, from the start of `front`, this step eliminates
 
 
 class FrontalPlan(NamedTuple):
     """The steps of a factorisation, with estimates of what it will cost."""
 
-    steps: list[Step]
+    steps: list[FrontalStep]
     flops: float
     bytes_needed: float  # for R and the working arrays
     bytes_to_reuse: float  # the extra memory that keeps Q for further right-hand sides
 
 
-def plan(matrix: SparseBlockMatrix, memory: float) -> FrontalPlan:
+def plan_factorization(matrix: SparseBlockMatrix, memory: float) -> FrontalPlan:
     """Choose between one dense block and a moving front. The dense block must fit in `memory` bytes, unless small."""
     row_count, column_count = matrix.shape
     dense = _plan_with_costs([single_step(row_count, column_count)], matrix.dtype)
     if column_count <= _MAX_ALWAYS_DENSE_COLUMNS:
         return dense
-    frontal = _plan_with_costs(fronts(matrix.order(), matrix.touched, column_count), matrix.dtype)
+    frontal = _plan_with_costs(frontal_steps(matrix.order(), matrix.touched, column_count), matrix.dtype)
     if dense.flops < _MAX_DENSE_FLOPS_RATIO * frontal.flops and dense.bytes_needed < memory:
         return dense
     return frontal
 
 
-def single_step(row_count: int, column_count: int) -> Step:
+def single_step(row_count: int, column_count: int) -> FrontalStep:
     """Return the step that factorises a whole matrix as one block."""
-    return Step(np.arange(row_count), np.arange(column_count), column_count)
+    return FrontalStep(np.arange(row_count), np.arange(column_count), column_count)
 
 
-def fronts(
+def frontal_steps(
     row_order: Array, touched_by: Callable[[Array], Array], column_count: int, min_block_rows: int = _MIN_BLOCK_ROWS
-) -> list[Step]:
+) -> list[FrontalStep]:
     """Cut the rows into blocks, and return the step for each block.
 
     `row_order` holds the indices of all the rows, in the order in which to take them. `touched_by` maps the indices of
@@ -129,13 +129,13 @@ def fronts(
     for k, block in enumerate(blocks):
         start = eliminated_before[k]
         has_entered = first_block[start:] <= k
-        steps.append(Step(block, elimination_order[start:][has_entered], eliminated_before[k + 1] - start))
+        steps.append(FrontalStep(block, elimination_order[start:][has_entered], eliminated_before[k + 1] - start))
     return steps
 
 
-def _plan_with_costs(steps: list[Step], dtype: np.dtype) -> FrontalPlan:
+def _plan_with_costs(steps: list[FrontalStep], dtype: np.dtype) -> FrontalPlan:
     """Estimate the operations and the memory that some steps need."""
-    rows, front, eliminated = np.array([(len(s.rows), len(s.front), s.leaving) for s in steps], float).T
+    rows, front, eliminated = np.array([(len(s.rows), len(s.front), s.eliminated_count) for s in steps], float).T
     # The last factor counts a complex operation as four real ones.
     flops = 2 * (rows * front**2).sum() * (dtype.itemsize / 8) ** 2
     if len(steps) == 1:
@@ -155,7 +155,7 @@ class _StepReflectors(NamedTuple):
     block_factors: Array  # LAPACK's T
 
 
-class Factorization:
+class FrontalQR:
     """The frontal QR factorisation of one matrix with its ridge.
 
     The factorisation is lazy: it happens during the first call of `solve` or `apply_qt`. If `keep_q` is false, Q is
@@ -166,7 +166,7 @@ class Factorization:
     """
 
     def __init__(
-        self, matrix: BlockMatrix, steps: list[Step], ridge: float, keep_q: bool, checkpoint: Callable[[], None]
+        self, matrix: BlockMatrix, steps: list[FrontalStep], ridge: float, keep_q: bool, checkpoint: Callable[[], None]
     ) -> None:
         self.matrix = matrix
         self.steps = steps
@@ -187,14 +187,14 @@ class Factorization:
         largest_step_flops = 0.0
         if self._must_factorize():
             largest_step_flops = max(2.0 * len(step.rows) * len(step.front) ** 2 for step in self.steps)
-        with one_thread.unless_large(largest_step_flops):
-            transformed = self.rotated(right)
+        with single_blas_thread.unless_large(largest_step_flops):
+            transformed = self.apply_qt(right)
             if noise_columns:
                 noise = np.random.default_rng(0).normal(size=(len(transformed), noise_columns))
                 transformed = np.hstack([transformed, noise])
             return self._back_substitute(transformed)
 
-    def rotated(self, right: Array, offset: Array | None = None) -> Array:
+    def apply_qt(self, right: Array, offset: Array | None = None) -> Array:
         """Return Q' [right; 0], of shape (column, side), for `right` (row, side). Factorise the matrix if necessary.
 
         With an `offset` (column, side), return Q' [right; -D offset]. The ridge then penalises x + offset and not x,
@@ -219,9 +219,9 @@ class Factorization:
                 self.checkpoint()
                 triangle, reflectors = self._fold_in_block(step, triangle, triangle_columns, squared_norms)
                 # The copy lets the rest of the triangle be freed.
-                self._r_rows.append(triangle if len(self.steps) == 1 else triangle[: step.leaving].copy())
-                triangle = triangle[step.leaving :, step.leaving :]
-                triangle_columns = step.front[step.leaving :]
+                self._r_rows.append(triangle if len(self.steps) == 1 else triangle[: step.eliminated_count].copy())
+                triangle = triangle[step.eliminated_count :, step.eliminated_count :]
+                triangle_columns = step.front[step.eliminated_count :]
                 if self.keep_q:
                     self._reflectors.append(reflectors)
             else:
@@ -229,7 +229,7 @@ class Factorization:
             self._apply_reflectors(step, reflectors, right, offset, transformed)
         return transformed
 
-    def triangle(self) -> Array:
+    def r_factor(self) -> Array:
         """Return R as a square array, with its rows and its columns both in the order of the matrix's columns.
 
         With several steps, that is a symmetric permutation of a triangular matrix.
@@ -239,7 +239,7 @@ class Factorization:
         column_count = self.matrix.shape[1]
         r_factor = np.zeros((column_count, column_count), self.matrix.dtype, order="F")
         for step, r_rows in zip(self.steps, self._r_rows, strict=True):
-            r_factor[step.front[: step.leaving, None], step.front] = r_rows
+            r_factor[step.front[: step.eliminated_count, None], step.front] = r_rows
         return r_factor
 
     def _must_factorize(self) -> bool:
@@ -247,7 +247,7 @@ class Factorization:
         return len(self._reflectors) < len(self.steps)
 
     def _apply_reflectors(
-        self, step: Step, reflectors: _StepReflectors, right: Array, offset: Array | None, transformed: Array
+        self, step: FrontalStep, reflectors: _StepReflectors, right: Array, offset: Array | None, transformed: Array
     ) -> None:
         """Fold one block's right-hand sides into `transformed` (column, side), in place."""
         dtype = self.matrix.dtype
@@ -265,18 +265,18 @@ class Factorization:
     def _back_substitute(self, values: Array) -> Array:
         """Solve R x = `values` (column, side) in place, from the last step to the first, and return x."""
         for step, r_rows in zip(reversed(self.steps), reversed(self._r_rows), strict=True):
-            if not step.leaving:
+            if not step.eliminated_count:
                 continue
-            eliminated = step.front[: step.leaving]
-            already_solved = step.front[step.leaving :]
+            eliminated = step.front[: step.eliminated_count]
+            already_solved = step.front[step.eliminated_count :]
             right = values[eliminated]
             if len(already_solved):
-                right = right - r_rows[:, step.leaving :] @ values[already_solved]
-            values[eliminated] = self._trtrs(r_rows[:, : step.leaving], right)[0]
+                right = right - r_rows[:, step.eliminated_count :] @ values[already_solved]
+            values[eliminated] = self._trtrs(r_rows[:, : step.eliminated_count], right)[0]
         return values
 
     def _fold_in_block(
-        self, step: Step, old_triangle: Array, old_columns: Array, squared_norms: Array
+        self, step: FrontalStep, old_triangle: Array, old_columns: Array, squared_norms: Array
     ) -> tuple[Array, _StepReflectors]:
         """Assemble one block of rows and fold it into the front's triangle. Return the new triangle and the reflectors.
 
@@ -286,7 +286,7 @@ class Factorization:
         """
         front_size = len(step.front)
         is_only_step = len(self.steps) == 1
-        ridge_rows = 0 if is_only_step else step.leaving
+        ridge_rows = 0 if is_only_step else step.eliminated_count
         block = np.zeros((len(step.rows) + ridge_rows, front_size), self.matrix.dtype, order="F")
         self.matrix.fill(step.rows, step.front, block)
         real_parts: tuple[Array, ...] = (block.real, block.imag) if block.dtype.kind == "c" else (block,)
@@ -296,10 +296,10 @@ class Factorization:
         if len(old_columns):
             _embed_triangle(triangle, np.flatnonzero(np.isin(step.front, old_columns)), old_triangle)
 
-        eliminated = step.front[: step.leaving]
+        eliminated = step.front[: step.eliminated_count]
         ridges = column_ridges(squared_norms[eliminated], self.ridge)
         self._ridge_diagonal[eliminated] = ridges
-        diagonal = np.arange(step.leaving)
+        diagonal = np.arange(step.eliminated_count)
         if is_only_step:
             # The triangle is still empty, so it can hold the ridge, and no extra rows are needed.
             triangle[diagonal, diagonal] = ridges

@@ -18,7 +18,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from kapi_sym.arrays import Array
-from kapi_sym.machine import cores, idle_cores
+from kapi_sym.machine import cores_for_threads, idle_cores
 
 Result = TypeVar("Result")
 
@@ -173,25 +173,25 @@ class _SingleBlasThread:
         self._process_limit.leave(callers_in_other_threads)
 
 
-def over_cores(run_job: Callable[[int], Result], flops: Array) -> list[Result]:
+def run_in_parallel(run_job: Callable[[int], Result], flops: Array) -> list[Result]:
     """Return `[run_job(0), run_job(1), ...]`, computed in parallel threads. Job k costs about `flops[k]` operations.
 
     Each thread takes the most expensive job that is left (longest-processing-time scheduling). A job that outweighs all
     the others runs first and alone, so that BLAS can use the cores for it.
     """
     by_cost = np.argsort(-flops).tolist()
-    thread_count = cores() if flops.sum() > _MIN_FLOPS_FOR_PARALLEL_JOBS else 1
+    thread_count = cores_for_threads() if flops.sum() > _MIN_FLOPS_FOR_PARALLEL_JOBS else 1
     results: dict[int, Result] = {}
     queue = deque(by_cost)
     largest = by_cost[0]
     if flops[largest] > _DOMINANT_JOB_FRACTION * flops.sum():
-        with one_thread.unless_large(flops[largest]):
+        with single_blas_thread.unless_large(flops[largest]):
             results[largest] = run_job(queue.popleft())
     thread_count = min(thread_count, max(len(queue), 1))
 
     def run_queued_jobs() -> None:
         """Run jobs until none is left. A failure empties the queue, so that the other threads stop too."""
-        with np.errstate(all="ignore"), one_thread:
+        with np.errstate(all="ignore"), single_blas_thread:
             try:
                 while (job := _pop_job(queue)) is not None:
                     results[job] = run_job(job)
@@ -200,7 +200,7 @@ def over_cores(run_job: Callable[[int], Result], flops: Array) -> list[Result]:
                 raise
 
     # The calling thread works too, so the pool has one thread fewer.
-    with one_thread, ThreadPoolExecutor(max(thread_count - 1, 1)) as pool:
+    with single_blas_thread, ThreadPoolExecutor(max(thread_count - 1, 1)) as pool:
         workers = [pool.submit(run_queued_jobs) for _ in range(thread_count - 1)]
         run_queued_jobs()
         for worker in workers:
@@ -216,6 +216,6 @@ def _pop_job(queue: deque[int]) -> int | None:
         return None
 
 
-one_thread = _SingleBlasThread()
+single_blas_thread = _SingleBlasThread()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=one_thread.reset_after_fork)
+    os.register_at_fork(after_in_child=single_blas_thread.reset_after_fork)

@@ -13,8 +13,8 @@ import sympy as sp
 from kapi_sym.arrays import Array
 from kapi_sym.errors import ProblemError, shorten
 from kapi_sym.geometry.systems import is_angle
-from kapi_sym.language.calculus import TIME_NAMES, Held, Jet, jets_of
-from kapi_sym.model.discontinuities.jumps import Jumps
+from kapi_sym.language.calculus import TIME_NAMES, HeldDerivative, Jet, jets_of
+from kapi_sym.model.discontinuities.jumps import JumpFinder
 from kapi_sym.model.outputs import Output
 from kapi_sym.model.structure import Structure
 
@@ -113,7 +113,7 @@ def check_dropped_jumps(
     for equation in equations:
         if not equation.has(sp.Piecewise):
             continue
-        for coefficient, jet, x in _jumping_coefficients(equation, Jumps(structure, box, values)):
+        for coefficient, jet, x in _jumping_coefficients(equation, JumpFinder(structure, box, values)):
             order = jet.orders[structure.coordinates.index(x)]
             cause = f"{shorten(coefficient)} jumps and multiplies {jet}, as if SymPy's diff had dropped the jump"
             if order > 1:
@@ -131,16 +131,16 @@ class _JumpingCoefficient(NamedTuple):
     coordinate: sp.Symbol  # The coordinate along which it jumps.
 
 
-def _jumping_coefficients(equation: sp.Expr, finder: Jumps) -> Iterator[_JumpingCoefficient]:
+def _jumping_coefficients(equation: sp.Expr, finder: JumpFinder) -> Iterator[_JumpingCoefficient]:
     """Yield each Piecewise that multiplies a derivative and jumps along the direction of that derivative."""
     # A held derivative has kept its jump, so it is hidden behind a dummy symbol.
-    expanded_part = equation.xreplace({held: sp.Dummy() for held in equation.atoms(Held)})
+    expanded_part = equation.xreplace({held: sp.Dummy() for held in equation.atoms(HeldDerivative)})
     for jet in jets_of(expanded_part):
         for x, order in zip(finder.structure.coordinates, jet.orders, strict=True):
             if not order:
                 continue
             for coefficient in expanded_part.diff(jet).atoms(sp.Piecewise):
-                if not coefficient.has(sp.Dummy) and len(finder.along(coefficient, x)):
+                if not coefficient.has(sp.Dummy) and len(finder.find_along(coefficient, x)):
                     yield _JumpingCoefficient(coefficient, jet, x)
 
 

@@ -9,8 +9,8 @@ from typing import Any
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from kapi_sym.errors import ProblemError, located, shorten
-from kapi_sym.language.symbol_names import same_name
+from kapi_sym.errors import ProblemError, error_location, shorten
+from kapi_sym.language.symbol_names import name_clash_error
 from kapi_sym.language.trees import to_tree
 from kapi_sym.model.settings import read_mapping
 
@@ -36,7 +36,7 @@ def condition_pairs(conditions: Any) -> list[tuple[Any, Any]]:
         return []
     if isinstance(conditions, list | tuple) and all(isinstance(pair, tuple) and len(pair) == 2 for pair in conditions):
         return list(conditions)
-    with located("conditions"):
+    with error_location("conditions"):
         return list(read_mapping(conditions).items())
 
 
@@ -48,7 +48,7 @@ def key_by_name(table: Any, where: str) -> dict[str, Any]:
     """
     if table is None:
         return {}
-    with located(where):
+    with error_location(where):
         entries = read_mapping(table)
         first_symbols: dict[str, Any] = {}
         for key in entries:
@@ -59,7 +59,7 @@ def key_by_name(table: Any, where: str) -> dict[str, Any]:
                 continue
             has_dummy = isinstance(first, sp.Dummy) or isinstance(key, sp.Dummy)
             if has_dummy or to_tree(entries[first]) != to_tree(entries[key]):
-                raise same_name(name_of(key))
+                raise name_clash_error(name_of(key))
         return {name_of(key): value for key, value in entries.items()}
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from kapi_sym.errors import ProblemError, located, shorten
+from kapi_sym.errors import ProblemError, error_location, shorten
 from kapi_sym.language.calculus import Jet
 from kapi_sym.language.scope import Scope
 
@@ -38,7 +38,7 @@ def read_bounds(
     `sources` are the entries of `assume`, and `equations` are the problem's equations as the user gave them.
     """
     is_real = all(unknown.is_real for unknown in scope.unknowns.values())
-    with located("assume"):
+    with error_location("assume"):
         # SymPy turns c >= 0 into True if c was declared positive, and that bound is read from the equations.
         stated = [source for source in sources if source is not sp.true]
         if stated and is_eigenproblem:

@@ -11,7 +11,7 @@ from typing import Any
 import sympy as sp
 
 from kapi_sym.errors import ProblemError
-from kapi_sym.language.calculus import Held, Total, all_switches, jets_of
+from kapi_sym.language.calculus import HeldDerivative, TotalIntegral, all_switches, jets_of
 from kapi_sym.model.structure import Structure
 
 
@@ -89,7 +89,9 @@ def _geometry_fault(structure: Structure, symbol: sp.Symbol) -> str | None:
     return None
 
 
-def stretched(expression: sp.Expr, x: sp.Symbol, position: sp.Expr, stretch: sp.Expr, measure: sp.Expr) -> sp.Expr:
+def stretch_expression(
+    expression: sp.Expr, x: sp.Symbol, position: sp.Expr, stretch: sp.Expr, measure: sp.Expr
+) -> sp.Expr:
     """Apply an affine change of variable to a 1D expression. The new coordinate keeps the symbol `x`.
 
     `position` is the old coordinate as a function of the new one, and `stretch` is its derivative. `measure` is the
@@ -99,12 +101,12 @@ def stretched(expression: sp.Expr, x: sp.Symbol, position: sp.Expr, stretch: sp.
     substitutions[x] = position
 
     def transform(node: sp.Expr) -> sp.Expr:
-        if isinstance(node, Held):
-            return Held(transform(node.args[0]), x) / stretch
-        if isinstance(node, Total):
+        if isinstance(node, HeldDerivative):
+            return HeldDerivative(transform(node.args[0]), x) / stretch
+        if isinstance(node, TotalIntegral):
             # An integral applies the measure at the new coordinate, so replace that by the measure at the old one.
-            return stretch * Total(transform(node.args[0] * measure) / measure)
-        if node.has(Held, Total):
+            return stretch * TotalIntegral(transform(node.args[0] * measure) / measure)
+        if node.has(HeldDerivative, TotalIntegral):
             return node.func(*map(transform, node.args))
         return node.xreplace(substitutions)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import sympy as sp
 
-from kapi_sym.language.calculus import Held, Jet, Total
+from kapi_sym.language.calculus import HeldDerivative, Jet, TotalIntegral
 from kapi_sym.model.domain.coordinates import Domain
 from kapi_sym.model.domain.places import Place
 from kapi_sym.model.domain.shapes import Shape
@@ -23,7 +23,11 @@ def _make_readable(expression: sp.Expr) -> sp.Expr:
         if number.q > 1 and max(abs(number.p), number.q) > _MAX_FRACTION_PART:
             # A decimal is written as a symbol, because SymPy would evaluate the functions around a float.
             decimals[number] = sp.sign(number) * sp.Symbol(f"{abs(float(number)):.15g}")
-    return expression.xreplace(decimals).replace(Held, sp.Function("diff")).replace(Total, sp.Function("integral"))
+    return (
+        expression.xreplace(decimals)
+        .replace(HeldDerivative, sp.Function("diff"))
+        .replace(TotalIntegral, sp.Function("integral"))
+    )
 
 
 def _equation_text(expression: sp.Expr) -> str:
@@ -50,7 +54,7 @@ def _ranges_text(domain: Domain) -> str:
     return ", ".join(ranges)
 
 
-def lines(title: str, structure: Structure, parameters: Mapping[str, Any]) -> list[str]:
+def problem_lines(title: str, structure: Structure, parameters: Mapping[str, Any]) -> list[str]:
     """Return the lines of text that describe a problem, without its outputs."""
     domain = structure.domain
     text = []
@@ -69,7 +73,7 @@ def lines(title: str, structure: Structure, parameters: Mapping[str, Any]) -> li
     if domain.region:
         text.append(f"region: {_shape_text(domain.region)}")
 
-    given = [symbol.name for symbol in structure.parameters if symbol.name not in structure.found]
+    given = [symbol.name for symbol in structure.parameters if symbol.name not in structure.solver_parameters]
     if given:
         values = [f"{name} = {parameters.get(name, '(to fit)')}" for name in given]
         text.append(f"parameters: {', '.join(values)}")
@@ -113,14 +117,14 @@ def latex(structure: Structure, parameters: Mapping[str, Any]) -> str:
         for equation in condition.equations:
             rows.append(f"{_equation_latex(equation, structure)} && {_place_latex(condition.place, structure)}")
     for name, value in parameters.items():
-        if name not in structure.found:
+        if name not in structure.solver_parameters:
             rows.append(f"{sp.latex(sp.Symbol(name))} &= {value:g}")
     return r"$$\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$$"
 
 
 def _equation_latex(expression: sp.Expr, structure: Structure) -> str:
     jet_names = {jet: _jet_latex(jet, structure) for jet in expression.atoms(Jet) if any(jet.orders)}
-    shown = expression.replace(Held, lambda inner, x: sp.Derivative(inner, x, evaluate=False))
+    shown = expression.replace(HeldDerivative, lambda inner, x: sp.Derivative(inner, x, evaluate=False))
     return sp.latex(_make_readable(shown), symbol_names=jet_names) + " &= 0"
 
 

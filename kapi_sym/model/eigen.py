@@ -10,12 +10,19 @@ from typing import Any, NamedTuple
 import sympy as sp
 
 from kapi_sym.errors import ProblemError, shorten
-from kapi_sym.language.calculus import Total, all_switches, jacobian, jets_of, lagged, opened
-from kapi_sym.language.nonlocal_terms import Along, Over
+from kapi_sym.language.calculus import (
+    TotalIntegral,
+    all_switches,
+    expand_held,
+    jacobian,
+    jets_of,
+    non_holomorphic_parts,
+)
+from kapi_sym.language.nonlocal_terms import AxisIntegral, OverSpaceIntegral
 from kapi_sym.language.syntax import Tree
-from kapi_sym.language.trees import Stored, to_tree
+from kapi_sym.language.trees import StoredTree, to_tree
 from kapi_sym.model.arguments import name_of
-from kapi_sym.model.settings import read_table, whole
+from kapi_sym.model.settings import read_table, whole_number_reader
 from kapi_sym.model.structure import Structure
 
 # These are the largest number of modes that may be asked for, and the number that is found by default.
@@ -32,13 +39,15 @@ class EigenSettings(NamedTuple):
 
     def as_table(self) -> dict[str, Any]:
         """Return the settings in the form that `read_eigen` accepts."""
-        near = Stored(self.near) if self.near else self.near
+        near = StoredTree(self.near) if self.near else self.near
         return {"value": self.value, "count": self.number, "near": near}
 
 
 def read_eigen(table: Any) -> EigenSettings:
     """Read and check an `[eigen]` table."""
-    values = read_table(table, {"value": name_of, "count": whole(1, _MAX_MODE_COUNT), "near": to_tree}, "eigen")
+    values = read_table(
+        table, {"value": name_of, "count": whole_number_reader(1, _MAX_MODE_COUNT), "near": to_tree}, "eigen"
+    )
     if "count" in values:
         values["number"] = values.pop("count")
     return EigenSettings(**values)
@@ -57,7 +66,8 @@ def _eigenproblem_fault(structure: Structure, formulas: Mapping[str, sp.Expr]) -
     assert eigenvalue is not None
     # An integral constraint is tested through its integrands.
     expressions = [
-        opened(expression).replace(Total, lambda integrand: integrand) for expression in structure.expressions()
+        expand_held(expression).replace(TotalIntegral, lambda integrand: integrand)
+        for expression in structure.expressions()
     ]
     if structure.domain.time is not None or structure.constants or structure.singular:
         return "an eigenproblem has no time, unknown constants or singular functions; remove them"
@@ -77,10 +87,10 @@ def _eigenproblem_fault(structure: Structure, formulas: Mapping[str, sp.Expr]) -
             "an unknown constant"
         )
 
-    integrands = [term.body for term in structure.nonlocal_terms if isinstance(term, Along | Over)]
+    integrands = [term.body for term in structure.nonlocal_terms if isinstance(term, AxisIntegral | OverSpaceIntegral)]
     for expression in expressions + integrands:
         # A switch on an unknown, or a term such as abs(u) of a complex unknown, does not show in the Jacobian.
-        if jets_of(*jacobian(expression).values(), *all_switches(expression)) or lagged(expression):
+        if jets_of(*jacobian(expression).values(), *all_switches(expression)) or non_holomorphic_parts(expression):
             return f"{shorten(expression)} is not linear; linearise it, or list {eigenvalue} among the constants"
         if expression.xreplace(dict.fromkeys(jets_of(expression), sp.S.Zero)) != 0:
             return (

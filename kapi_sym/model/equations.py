@@ -9,9 +9,18 @@ from typing import Any
 
 import sympy as sp
 
-from kapi_sym.errors import ProblemError, located, shorten
-from kapi_sym.language.calculus import Held, Normal, Total, all_switches, jets_of, local_jets, opened, sole_coordinate
-from kapi_sym.language.nonlocal_terms import as_terms, nonlocal_terms, sampled_jets
+from kapi_sym.errors import ProblemError, error_location, shorten
+from kapi_sym.language.calculus import (
+    HeldDerivative,
+    Normal,
+    TotalIntegral,
+    all_switches,
+    expand_held,
+    jets_of,
+    local_jets,
+    sole_coordinate,
+)
+from kapi_sym.language.nonlocal_terms import integrals_to_symbols, nonlocal_terms, sampled_jets
 from kapi_sym.language.scope import Scope
 from kapi_sym.model.discontinuities.interfaces import Interface
 from kapi_sym.model.domain.coordinates import Domain
@@ -25,13 +34,13 @@ def read_equations(sources: Sequence[Any], scope: Scope) -> tuple[tuple[sp.Expr,
     constraints: list[sp.Expr] = []
     is_time_dependent = len(scope.space) < len(scope.coordinates)
     for number, source in enumerate(sources, 1):
-        with located(f"equation {number}"):
+        with error_location(f"equation {number}"):
             for equation in scope.equations(source):
                 _require_some_unknown(equation, scope)
                 if equation.has(Normal):
                     raise ProblemError("a normal exists only on the boundary; use it in a condition")
                 # In this form each integral over the domain is one symbol, a nonlocal term.
-                nonlocal_form = as_terms(equation, scope.coordinates, scope.space)
+                nonlocal_form = integrals_to_symbols(equation, scope.coordinates, scope.space)
                 if _is_pointwise(nonlocal_form, scope):
                     equations.append(_expand_at_smooth_seams(nonlocal_form, scope))
                 elif is_time_dependent:
@@ -52,20 +61,20 @@ def read_conditions(pairs: Sequence[tuple[Any, Any]], domain: Domain, scope: Sco
     """Read the conditions from (place, equations) pairs. Pairs that name the same place are merged."""
     equations_by_place: dict[Place, list[sp.Expr]] = {}
     for key, source in pairs:
-        with located(f"conditions.{shorten(key)}"):
+        with error_location(f"conditions.{shorten(key)}"):
             place = read_place(key, domain, scope)
             equations = scope.equations(source)
             if not equations:
                 raise ProblemError("the list is empty; give an equation or remove the key")
             for equation in equations:
                 _require_some_unknown(equation, scope)
-            nonlocal_forms = [as_terms(equation, scope.coordinates, scope.space) for equation in equations]
+            nonlocal_forms = [integrals_to_symbols(equation, scope.coordinates, scope.space) for equation in equations]
             equations_by_place.setdefault(place, []).extend(nonlocal_forms)
     return tuple(Condition(place, tuple(equations)) for place, equations in equations_by_place.items())
 
 
 def _require_some_unknown(equation: sp.Expr, scope: Scope) -> None:
-    if not sampled_jets(opened(equation)):
+    if not sampled_jets(expand_held(equation)):
         raise ProblemError(
             f"no unknown remains in {shorten(equation)} = 0; it must contain {' or '.join(scope.unknowns)}"
         )
@@ -91,11 +100,11 @@ def _require_equation_for_each_unknown(equations: Sequence[sp.Expr], scope: Scop
 
 def _require_interface_conditions(equations: Sequence[sp.Expr], scope: Scope) -> None:
     """Raise `ProblemError` if no flux can be matched across an axis-aligned jump or a periodic seam."""
-    with located("equations"):
+    with error_location("equations"):
         cut_coordinates = {sole_coordinate(switch, scope.coordinates) for switch in all_switches(*equations)}
         for x in scope.space:
             has_interface = x in cut_coordinates or x.name in scope.periodic
-            if has_interface and any(equation.has(Held) for equation in equations):
+            if has_interface and any(equation.has(HeldDerivative) for equation in equations):
                 # The result is not needed yet. The constructor raises the error.
                 Interface(equations, scope.coordinates.index(x), scope.coordinates)
 
@@ -111,7 +120,7 @@ def _is_linear_in_integrals(equation: sp.Expr) -> bool:
 
     Such a constraint becomes a single row of the least-squares system, and needs no nonlocal terms.
     """
-    placeholders = {integral: sp.Dummy() for integral in equation.atoms(Total)}
+    placeholders = {integral: sp.Dummy() for integral in equation.atoms(TotalIntegral)}
     outer = equation.xreplace(placeholders)
     if jets_of(outer):
         return False
@@ -124,10 +133,10 @@ def _expand_at_smooth_seams(equation: sp.Expr, scope: Scope) -> sp.Expr:
     def expand_if_smooth(inner: sp.Expr, x: sp.Symbol) -> sp.Expr:
         at_low_end, at_high_end = (inner.xreplace({x: end}) for end in scope.ranges[x])
         is_periodic = x.name in scope.periodic and at_low_end == at_high_end
-        if is_periodic and not inner.has(Held) and not all_switches(inner):
-            return opened(Held(inner, x))
-        return Held(inner, x)
+        if is_periodic and not inner.has(HeldDerivative) and not all_switches(inner):
+            return expand_held(HeldDerivative(inner, x))
+        return HeldDerivative(inner, x)
 
     if not scope.periodic:
         return equation
-    return equation.replace(Held, expand_if_smooth)
+    return equation.replace(HeldDerivative, expand_if_smooth)

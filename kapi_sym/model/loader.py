@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from kapi_sym.current_budget import reading_within
-from kapi_sym.errors import ProblemError, located, shorten, unknown_choice
+from kapi_sym.errors import ProblemError, describe_unknown_choice, error_location, shorten
 from kapi_sym.files import PathLike, read_text
 from kapi_sym.language import limits
 from kapi_sym.model import toml_errors
@@ -62,7 +62,7 @@ def load(path: PathLike) -> Problem:
     >>> print(ks.solve(ks.load("growth.toml"))(1).round(6))
     2.718282
     """
-    with located(str(path)):
+    with error_location(str(path)):
         table = _parse_toml(read_text(path, limits.FILE_BYTES, ProblemError, legacy="utf-8"))
         # Bytes that are not UTF-8 have become U+FFFD. That is harmless in a comment, which is not in the table.
         # Anywhere else, the file's code page would have to be guessed.
@@ -94,7 +94,7 @@ def _check_keys(table: dict[str, Any]) -> None:
     """Raise `ProblemError` if a top-level key is not known, or if a required one is missing."""
     for key in table:
         if key not in _KEYS:
-            raise ProblemError(unknown_choice("key", key, _KEYS))
+            raise ProblemError(describe_unknown_choice("key", key, _KEYS))
     for key, example in _REQUIRED_KEYS.items():
         if key not in table:
             raise ProblemError(f"'{key}' is missing; add {example}, keeping plain keys above the first [table]")
@@ -117,7 +117,7 @@ def _check_domain(domain: Any) -> None:
     for key, value in domain.items():
         is_range = isinstance(value, list) and len(value) == 2
         if key not in _DOMAIN_OPTIONS and not is_range:
-            choice = unknown_choice("option", key, _DOMAIN_OPTIONS)
+            choice = describe_unknown_choice("option", key, _DOMAIN_OPTIONS)
             raise ProblemError(f"domain.{key}: neither a range such as [0, 1] nor an option: {choice}")
 
 

@@ -16,7 +16,7 @@ import sympy as sp
 
 from kapi_sym.errors import ProblemError, shorten
 from kapi_sym.language.calculus import all_switches, jets_of
-from kapi_sym.language.nonlocal_terms import Along, Nonlocal, Over, nonlocal_terms
+from kapi_sym.language.nonlocal_terms import AxisIntegral, Nonlocal, OverSpaceIntegral, nonlocal_terms
 from kapi_sym.model.constants import has_free_end
 from kapi_sym.model.structure import Structure
 
@@ -40,7 +40,7 @@ def require_supported_nonlocal_terms(structure: Structure) -> None:
 def _general_fault(structure: Structure, term: Nonlocal) -> str | None:
     """Return why no problem can have this term, as the rest of a sentence that starts with the term. Else None."""
     positions = [coordinate for sample in term.samples for coordinate in sample.place]
-    if isinstance(term, Along):
+    if isinstance(term, AxisIntegral):
         positions += term.limits
     if jets_of(*positions):
         return "has an unknown in a place or a limit; write those with coordinates and parameters"
@@ -72,7 +72,7 @@ def _time_dependent_fault(structure: Structure, term: Nonlocal, time_axis: int) 
             return "is in an initial condition; give its value there"
 
     is_in_switch = term in nonlocal_terms(*all_switches(*structure.expressions()))
-    switches_on_unknown = isinstance(term, Over | Along) and jets_of(*all_switches(term.body))
+    switches_on_unknown = isinstance(term, OverSpaceIntegral | AxisIntegral) and jets_of(*all_switches(term.body))
     if is_in_switch or switches_on_unknown:
         return (
             "is in a switch (a change of formula) or contains one, and time integration cannot find when it "
@@ -86,18 +86,18 @@ def _quadrature_inputs(term: Nonlocal, time_axis: int) -> list[sp.Expr]:
     inputs = []
     for sample in term.samples:
         inputs += [coordinate for axis, coordinate in enumerate(sample.place) if axis != time_axis]
-    if isinstance(term, Along):
+    if isinstance(term, AxisIntegral):
         inputs += term.limits
         # The known functions of the variable of integration make up the integral's kernel.
         for node in term.body.atoms(sp.Function, sp.Pow):
             if node.has(term.variable) and not jets_of(node):
                 inputs.append(node)
-    if isinstance(term, Over | Along):
+    if isinstance(term, OverSpaceIntegral | AxisIntegral):
         inputs += [switch for switch in all_switches(term.body) if not jets_of(switch)]
     return inputs
 
 
-def singular_kernel(term: Nonlocal) -> ProblemError:
+def singular_integrand_error(term: Nonlocal) -> ProblemError:
     """Return the error for an integral whose integrand the quadrature has found to be singular."""
     return ProblemError(
         f"{shorten(term)} is an integral with a singular kernel, which the quadrature cannot integrate; remove the "
@@ -105,7 +105,7 @@ def singular_kernel(term: Nonlocal) -> ProblemError:
     )
 
 
-def outside(term: Nonlocal, place: Mapping[str, Any]) -> ProblemError:
+def outside_domain_error(term: Nonlocal, place: Mapping[str, Any]) -> ProblemError:
     """Return the error for a term that reads an unknown outside the domain. `place` holds the coordinates by name."""
     coordinates = ", ".join(f"{name} = {np.real(value):.6g}" for name, value in place.items())
     return ProblemError(

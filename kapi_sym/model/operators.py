@@ -2,7 +2,7 @@
 
 import sympy as sp
 
-from kapi_sym.language.calculus import Normal, Total
+from kapi_sym.language.calculus import Normal, TotalIntegral
 from kapi_sym.model.arguments import name_of
 
 
@@ -51,4 +51,4 @@ def integral(expression: sp.Expr) -> sp.Expr:
     >>> print(ks.solve(ramp)(1).round(6))
     0.5
     """
-    return Total(expression)
+    return TotalIntegral(expression)

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from kapi_sym.errors import ProblemError, located, shorten
+from kapi_sym.errors import ProblemError, error_location, shorten
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.geometry.samples import boundary_samples
 from kapi_sym.geometry.sites import Site
-from kapi_sym.language.calculus import Held, Normal, jets_of, opened
-from kapi_sym.language.nonlocal_terms import as_terms
-from kapi_sym.language.numeric import real_constant
+from kapi_sym.language.calculus import HeldDerivative, Normal, expand_held, jets_of
+from kapi_sym.language.nonlocal_terms import integrals_to_symbols
+from kapi_sym.language.numeric import evaluate_real_constant
 from kapi_sym.language.trees import to_tree
 from kapi_sym.model.arguments import key_by_name
 from kapi_sym.model.domain.places import END_TOLERANCE, Place, is_bare_comparison, read_place
@@ -50,7 +50,7 @@ class Output:
         if geometry.time is None:
             return None
         low, high = geometry.box[geometry.time]
-        time = (low, high)[last] if self.time is None else real_constant(self.time, values)
+        time = (low, high)[last] if self.time is None else evaluate_real_constant(self.time, values)
         tolerance = END_TOLERANCE * (high - low)
         has_no_end = (geometry.time, 1) in geometry.infinite
         if time < low - tolerance or (time > high + tolerance and not has_no_end):
@@ -76,21 +76,21 @@ class Output:
 
         site = self.place.resolve(geometry, structure.scope, values)
         points = boundary_samples(geometry)[0]
-        if site.narrowing:
-            points = np.vstack([points, site.narrowing.points])
-        if not site.claims(geometry, points).any():
+        if site.restriction:
+            points = np.vstack([points, site.restriction.points])
+        if not site.contains(geometry, points).any():
             raise ProblemError(f"no part of the boundary is at '{self.place.label(geometry.names)}'; correct the place")
         return site
 
 
 def _resolve_section(place: Place, geometry: Geometry, values: Mapping[str, Any]) -> Site:
     """Return the site of a place with fixed coordinates, which may be a face, a cross-section or a point."""
-    fixed = {axis: real_constant(value, values) for axis, value in place.fixed}
+    fixed = {axis: evaluate_real_constant(value, values) for axis, value in place.fixed}
     point = np.array([fixed.get(axis, ends.mean()) for axis, ends in enumerate(geometry.box)])
     # A point must lie in the region. The middle of a cross-section may be in a hole, so it need only lie in the box.
     is_point = len(fixed) == len(geometry.space)
     container = geometry if is_point else replace(geometry, region=None)
-    (admitted,), (is_inside,) = container.admit(point[None])
+    (admitted,), (is_inside,) = container.snap_to_domain(point[None])
     if not is_inside:
         raise ProblemError(f"'{place.label(geometry.names)}' is outside the domain; correct the place")
 
@@ -123,13 +123,13 @@ def read_output(table: Any, structure: Structure, where: str) -> Output:
     """Read one output, such as {"integral": "u_n", "over": "x = 0"}. `where` is its key in error messages."""
     scope, domain = structure.scope, structure.domain
     sources = read_table(table, dict.fromkeys([*KINDS, "over", "at"], lambda source: source), where)
-    with located(where):
+    with error_location(where):
         kinds = [kind for kind in KINDS if kind in sources]
         if len(kinds) != 1:
             raise ProblemError(f'give one of {", ".join(KINDS)}, as in {{integral = "u_n", over = "x = 0"}}')
         (kind,) = kinds
         expression = scope.expression(sources[kind])
-        if kind == "integral" and any(not jets_of(held) for held in expression.atoms(Held)):
+        if kind == "integral" and any(not jets_of(held) for held in expression.atoms(HeldDerivative)):
             raise ProblemError(f"{shorten(expression)} contains a point load (delta); ask for a value at that place")
 
         place, time = _read_place_and_time([sources[key] for key in ("over", "at") if key in sources], structure)
@@ -141,7 +141,7 @@ def read_output(table: Any, structure: Structure, where: str) -> Output:
             raise ProblemError('a normal exists only on the boundary; add over = "boundary"')
         if kind in ("maximum", "minimum") and not _is_real(expression):
             raise ProblemError(f"{shorten(expression)} is complex, and has no {kind}; take abs, re or im of it")
-        return Output(kind, as_terms(opened(expression), scope.coordinates, scope.space), place, time)
+        return Output(kind, integrals_to_symbols(expand_held(expression), scope.coordinates, scope.space), place, time)
 
 
 def _read_place_and_time(keys: list[Any], structure: Structure) -> tuple[Place | None, sp.Expr | None]:
@@ -179,6 +179,6 @@ def require_outputs_in_domain(
 ) -> None:
     """Raise `ProblemError` if the time or the place of an output is not valid at these parameter values."""
     for name, output in outputs.items():
-        with located(f"outputs.{name}"):
+        with error_location(f"outputs.{name}"):
             output.moment(geometry, values)
             output.site(structure, geometry, values)

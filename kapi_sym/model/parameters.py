@@ -12,10 +12,10 @@ from typing import Any
 
 import sympy as sp
 
-from kapi_sym.errors import ProblemError, located, shorten
-from kapi_sym.language.calculus import partial
-from kapi_sym.language.numeric import constant
-from kapi_sym.language.scope import Scope, mentions
+from kapi_sym.errors import ProblemError, error_location, shorten
+from kapi_sym.language.calculus import partial_derivative
+from kapi_sym.language.numeric import evaluate_constant
+from kapi_sym.language.scope import Scope, mentioned_names
 from kapi_sym.language.trees import to_tree
 
 Formulas = Mapping[str, sp.Expr]  # Each formula comes after those that it uses.
@@ -37,7 +37,7 @@ def read_parameters(
         expression = _read_self_contained(name, source, declared)
         if expression is None:
             scope = get_scope()
-            with located(f"parameters.{name}"):
+            with error_location(f"parameters.{name}"):
                 expression = scope.constant(source)
         entries[name] = expression if expression.free_symbols else _finite_value(name, expression, {})
     return entries
@@ -45,9 +45,9 @@ def read_parameters(
 
 def _read_self_contained(name: str, source: Any, declared: Collection[str]) -> sp.Expr | None:
     """Read a value such as "2*pi" in an empty scope. Return None if it needs the names that the problem declares."""
-    with located(f"parameters.{name}"):
+    with error_location(f"parameters.{name}"):
         # A parameter cannot refer to itself, so E = "E" still means Euler's number.
-        if mentions(to_tree(source), set(declared) - {name}):
+        if mentioned_names(to_tree(source), set(declared) - {name}):
             return None
     try:
         return Scope([], None, [], {}, {}, True).expression(source)
@@ -56,7 +56,7 @@ def _read_self_contained(name: str, source: Any, declared: Collection[str]) -> s
         return None
 
 
-def formulas_in(entries: Mapping[str, Any]) -> dict[str, sp.Expr]:
+def sorted_formulas(entries: Mapping[str, Any]) -> dict[str, sp.Expr]:
     """Return the entries that are formulas, each after those that it uses. Raise `ProblemError` for a cycle."""
     uses = {}
     for name, entry in entries.items():
@@ -69,10 +69,10 @@ def formulas_in(entries: Mapping[str, Any]) -> dict[str, sp.Expr]:
         raise ProblemError(f"parameters: {path} is a cycle; give one of them a number") from None
 
 
-def evaluated(entries: Mapping[str, Any]) -> dict[str, Any]:
+def evaluate_parameters(entries: Mapping[str, Any]) -> dict[str, Any]:
     """Return the numerical values, in the order given. A formula that uses a parameter with no value is left out."""
     values = {name: entry for name, entry in entries.items() if not isinstance(entry, sp.Expr)}
-    for name, formula in formulas_in(entries).items():
+    for name, formula in sorted_formulas(entries).items():
         if all(symbol.name in values for symbol in formula.free_symbols):
             values[name] = _finite_value(name, formula, values)
     return {name: values[name] for name in entries if name in values}
@@ -81,7 +81,7 @@ def evaluated(entries: Mapping[str, Any]) -> dict[str, Any]:
 def provisional_values(entries: Mapping[str, Any], fit_bounds: Mapping[str, tuple[float, float]]) -> dict[str, Any]:
     """Return a number for every parameter. One that has only bounds to fit takes the middle of those bounds."""
     middles = {name: middle_of_bounds(low, high) for name, (low, high) in fit_bounds.items()}
-    return evaluated(middles | dict(entries))
+    return evaluate_parameters(middles | dict(entries))
 
 
 def middle_of_bounds(low: float, high: float) -> float:
@@ -89,7 +89,7 @@ def middle_of_bounds(low: float, high: float) -> float:
     return math.sqrt(low * high) if low > 0 else (low + high) / 2
 
 
-def followers(formulas: Formulas, names: Collection[str]) -> list[str]:
+def dependent_parameters(formulas: Formulas, names: Collection[str]) -> list[str]:
     """Return the other parameters whose formulas depend, directly or indirectly, on those in `names`."""
     dependents: list[str] = []
     for name, formula in formulas.items():
@@ -98,16 +98,16 @@ def followers(formulas: Formulas, names: Collection[str]) -> list[str]:
     return dependents
 
 
-def rates(formulas: Formulas, values: Mapping[str, Any], name: str) -> dict[str, complex]:
+def parameter_derivatives(formulas: Formulas, values: Mapping[str, Any], name: str) -> dict[str, complex]:
     """Return the derivative, with respect to the parameter `name`, of itself and of each one that depends on it.
 
     The derivatives follow from the chain rule, at the given `values` of all the parameters.
     """
     derivatives: dict[str, complex] = {name: 1.0}
-    for dependent in followers(formulas, [name]):
+    for dependent in dependent_parameters(formulas, [name]):
         formula = formulas[dependent]
         derivatives[dependent] = sum(
-            constant(partial(formula, symbol), values) * derivatives.get(symbol.name, 0)
+            evaluate_constant(partial_derivative(formula, symbol), values) * derivatives.get(symbol.name, 0)
             for symbol in formula.free_symbols
         )
     return derivatives
@@ -115,7 +115,7 @@ def rates(formulas: Formulas, values: Mapping[str, Any], name: str) -> dict[str,
 
 def _finite_value(name: str, expression: sp.Expr, values: Mapping[str, Any]) -> complex:
     """Evaluate the expression of the parameter `name`, and raise `ProblemError` if the result is not finite."""
-    value = constant(expression, values)
+    value = evaluate_constant(expression, values)
     if not cmath.isfinite(value):
         raise ProblemError(f"parameters.{name}: {shorten(expression)} is not finite; give a finite number")
     return value

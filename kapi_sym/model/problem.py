@@ -14,26 +14,32 @@ from typing import Any
 
 import sympy as sp
 
-from kapi_sym.errors import ProblemError, located, unknown_choice
+from kapi_sym.errors import ProblemError, describe_unknown_choice, error_location
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.geometry.sites import Site
-from kapi_sym.language.calculus import FAR
+from kapi_sym.language.calculus import FAR_END
 from kapi_sym.language.tabulated import Table
-from kapi_sym.language.trees import Stored
+from kapi_sym.language.trees import StoredTree
 from kapi_sym.model import ambiguities, display, record
 from kapi_sym.model.arguments import key_by_name
 from kapi_sym.model.constants import require_supported_constants
-from kapi_sym.model.data.sensor_files import SENSORS
+from kapi_sym.model.data.sensor_files import SENSOR_LOG_KEY
 from kapi_sym.model.data.tables import table_key
 from kapi_sym.model.discontinuities.jumps import require_differentiable
-from kapi_sym.model.domain.infinite_ranges import least_cut_off, require_infinity_only_at_ends
+from kapi_sym.model.domain.infinite_ranges import minimum_cut_off, require_infinity_only_at_ends
 from kapi_sym.model.domain.sites import resolve_sites
 from kapi_sym.model.eigen import read_eigen, require_eigenproblem
 from kapi_sym.model.outputs import Output, read_outputs, require_outputs_in_domain
-from kapi_sym.model.parameters import evaluated, formulas_in, middle_of_bounds, provisional_values, read_parameters
+from kapi_sym.model.parameters import (
+    evaluate_parameters,
+    middle_of_bounds,
+    provisional_values,
+    read_parameters,
+    sorted_formulas,
+)
 from kapi_sym.model.quantities import read_curve
-from kapi_sym.model.reader import Arguments, ProblemReader, has_complex  # noqa: F401
-from kapi_sym.model.settings import FitSettings, Settings, names_curve, read_string
+from kapi_sym.model.reader import Arguments, ProblemReader
+from kapi_sym.model.settings import FitSettings, Settings, is_curve_feature, read_string
 from kapi_sym.model.structure import read_fields
 from kapi_sym.tables.timeline import Log, time_scales, timeline_notes
 
@@ -169,7 +175,7 @@ class Problem(record.RecordedMembers):
     def _set_symbolic_members(self, reader: ProblemReader, arguments: Arguments, title: str) -> None:
         """Set and check the members that do not depend on the values of the parameters."""
         structure = reader.read_structure(self._recorded_complex)
-        with located("title"):
+        with error_location("title"):
             title = read_string(title)
         vars(self).update(
             title=title,
@@ -182,12 +188,12 @@ class Problem(record.RecordedMembers):
             guess=() if reader.field_guess is None else read_fields(reader.field_guess, structure.scope, "guess"),
             _symbols_with_assumptions=reader.symbols_with_assumptions(),
         )
-        formulas = formulas_in(reader.parameter_entries)
+        formulas = sorted_formulas(reader.parameter_entries)
         if self.eigen:
             require_eigenproblem(structure, formulas)
-            with located("eigen.near"):
+            with error_location("eigen.near"):
                 # The value is not needed yet. Reading it checks that it is a constant.
-                structure.scope.constant(Stored(self.eigen.near or ["number", "0"]))
+                structure.scope.constant(StoredTree(self.eigen.near or ["number", "0"]))
         vars(self)["outputs"] = MappingProxyType(read_outputs(arguments.outputs, structure))
         if reader.is_infinite:
             require_infinity_only_at_ends(structure, formulas)
@@ -213,7 +219,7 @@ class Problem(record.RecordedMembers):
     @property
     def given(self) -> dict[str, Any]:
         """The values of the parameters, without the unknown constants, the eigenvalue and the cut-off of infinity."""
-        return {name: value for name, value in self.parameters.items() if name not in self.structure.found}
+        return {name: value for name, value in self.parameters.items() if name not in self.structure.solver_parameters}
 
     @property
     def tol(self) -> float:
@@ -253,9 +259,11 @@ class Problem(record.RecordedMembers):
         symbols = self.structure.scope.parameters
         merged = {**self.parameters, **self.formulas, **changes}
         entries = {name: merged[name] for name in symbols if name in merged}
-        if any(isinstance(value, complex) and symbols[name].is_real for name, value in evaluated(entries).items()):
+        if any(
+            isinstance(value, complex) and symbols[name].is_real for name, value in evaluate_parameters(entries).items()
+        ):
             # The expressions were simplified for a real parameter, so the problem must be read again.
-            return restored(record.of(self), self.settings, parameters=entries)
+            return restored(record.from_problem(self), self.settings, parameters=entries)
         changed = copy.copy(self)
         changed._set_parameters(entries)
         return changed
@@ -270,7 +278,7 @@ class Problem(record.RecordedMembers):
 
     def as_complex(self) -> "Problem":
         """Return a copy whose unknowns are complex."""
-        return restored(record.of(self) | {"complex": True}, self.settings)
+        return restored(record.from_problem(self) | {"complex": True}, self.settings)
 
     def with_settings(self, **settings: Any) -> "Problem":
         """Return a copy with other `settings`, which are the keys of a `[solver]` table.
@@ -306,7 +314,7 @@ class Problem(record.RecordedMembers):
             return self
         if read_eigen(table).value not in self.structure.scope.parameters:
             raise ProblemError('eigen: name the eigenvalue; add an [eigen] table with value = "lambda"')
-        return restored(record.of(self), self.settings, eigen=table)
+        return restored(record.from_problem(self), self.settings, eigen=table)
 
     def with_fit(self, fit: FitSettings) -> "Problem":
         """Return a copy with another `[fit]` table, which has already been checked."""
@@ -319,18 +327,18 @@ class Problem(record.RecordedMembers):
 
         If that moves the origin of time, the tables' times are counted again from the new origin.
         """
-        logs = {key: other for key, other in self.logs.items() if key != SENSORS}
+        logs = {key: other for key, other in self.logs.items() if key != SENSOR_LOG_KEY}
         if log is not None:
-            logs[SENSORS] = log
+            logs[SENSOR_LOG_KEY] = log
         old_scales, new_scales = time_scales(self.logs), time_scales(logs)
         replacements = []
         for name, table in self.structure.scope.tables.items():
             key = table_key(name)
             if old_scales.get(key) != new_scales.get(key):
-                times = new_scales[key].recount(table.x, old_scales[key])
+                times = new_scales[key].convert_from(table.x, old_scales[key])
                 replacements.append((table, Table(times, table.y, table.interpolation, table.outside, name)))
         if replacements:
-            changed = restored(record.replace_tables(record.of(self), replacements), self.settings)
+            changed = restored(record.replace_tables(record.from_problem(self), replacements), self.settings)
         else:
             changed = copy.copy(self)
         outdated_notes = timeline_notes(self.logs)
@@ -354,7 +362,7 @@ class Problem(record.RecordedMembers):
     def require_declared(self, name: str) -> None:
         """Raise `ProblemError` unless `name` is a parameter."""
         if name not in self.structure.scope.parameters:
-            raise ProblemError(unknown_choice("parameter", name, self.structure.scope.parameters))
+            raise ProblemError(describe_unknown_choice("parameter", name, self.structure.scope.parameters))
 
     def require_values(self) -> None:
         """Raise `ProblemError` if a parameter has bounds to fit but no value."""
@@ -371,14 +379,14 @@ class Problem(record.RecordedMembers):
         """
         structure = self.structure
         values = provisional_values(entries, self.fit.parameters)
-        if FAR in structure.parameters:
-            cut_off = max(values.get(FAR.name, 0.0), least_cut_off(structure, values))
+        if FAR_END in structure.parameters:
+            cut_off = max(values.get(FAR_END.name, 0.0), minimum_cut_off(structure, values))
             if not cut_off:  # The problem names no length, so start from a unit one.
                 cut_off = 1.0
-            values[FAR.name] = cut_off
-            entries = entries | {FAR.name: cut_off}
-        parameters = evaluated(entries)
-        formulas = formulas_in(entries)
+            values[FAR_END.name] = cut_off
+            entries = entries | {FAR_END.name: cut_off}
+        parameters = evaluate_parameters(entries)
+        formulas = sorted_formulas(entries)
 
         geometric_values = {symbol: values[symbol.name] for symbol in structure.geometric_parameters}
         geometry_changed = geometric_values != self._geometric_values
@@ -397,19 +405,21 @@ class Problem(record.RecordedMembers):
         settings = self.settings.updated(changes)
         declared = self.structure.scope.parameters
         if settings.curriculum and settings.curriculum.parameter not in declared:
-            choice = unknown_choice("parameter", settings.curriculum.parameter, declared)
+            choice = describe_unknown_choice("parameter", settings.curriculum.parameter, declared)
             raise ProblemError(f"solver.curriculum: {choice}")
         if isinstance(settings.stiffness, str) and settings.stiffness not in declared:
-            raise ProblemError(f"solver.stiffness: {unknown_choice('parameter', settings.stiffness, declared)}")
+            raise ProblemError(
+                f"solver.stiffness: {describe_unknown_choice('parameter', settings.stiffness, declared)}"
+            )
 
         curves = []
-        with located("solver.features"):
+        with error_location("solver.features"):
             for feature in settings.features:
-                valid_keys = ["curve", "width"] if names_curve(feature) else [*self.coordinates, "width"]
+                valid_keys = ["curve", "width"] if is_curve_feature(feature) else [*self.coordinates, "width"]
                 invalid_keys = feature.keys() - valid_keys
                 if invalid_keys:
-                    raise ProblemError(unknown_choice("key", min(invalid_keys), valid_keys))
-            for feature in filter(names_curve, settings.features):
+                    raise ProblemError(describe_unknown_choice("key", min(invalid_keys), valid_keys))
+            for feature in filter(is_curve_feature, settings.features):
                 curves.append((read_curve(feature["curve"], self.structure), feature["width"]))
         vars(self).update(settings=settings, named_curves=tuple(curves))
 
@@ -422,7 +432,7 @@ class Problem(record.RecordedMembers):
         return duplicate
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return restored, (record.of(self), self.settings)
+        return restored, (record.from_problem(self), self.settings)
 
     def __eq__(self, other: object) -> bool:
         """Equal problems state the same mathematics; titles and settings may differ."""
@@ -432,7 +442,7 @@ class Problem(record.RecordedMembers):
         return hash(self.structure)
 
     def __repr__(self) -> str:
-        description = display.lines(self.title, self.structure, self.parameters)
+        description = display.problem_lines(self.title, self.structure, self.parameters)
         return "\n".join([*description, *display.output_lines(self.outputs, self.structure)])
 
     def _repr_latex_(self) -> str:

@@ -8,18 +8,18 @@ from typing import Any
 
 import sympy as sp
 
-from kapi_sym.errors import ProblemError, located, shorten
-from kapi_sym.language.calculus import Normal, opened
-from kapi_sym.language.nonlocal_terms import as_terms
+from kapi_sym.errors import ProblemError, error_location, shorten
+from kapi_sym.language.calculus import Normal, expand_held
+from kapi_sym.language.nonlocal_terms import integrals_to_symbols
 from kapi_sym.language.syntax import Tree
-from kapi_sym.language.trees import Stored
+from kapi_sym.language.trees import StoredTree
 from kapi_sym.model.structure import Structure
 
 
 def read_curve(tree: Tree, structure: Structure) -> sp.Expr:
     """Return a function that vanishes on a curve. `tree` is that function, or the curve's equation."""
     space = structure.scope.space
-    functions = [opened(equation) for equation in structure.scope.equations(Stored(tree))]
+    functions = [expand_held(equation) for equation in structure.scope.equations(StoredTree(tree))]
     if len(functions) == 1 and len(space) == 2:
         (function,) = functions
         if function.free_symbols <= {*space, *structure.parameters} and function.has(*space):
@@ -31,10 +31,12 @@ def read_curve(tree: Tree, structure: Structure) -> sp.Expr:
 
 def read_quantity(structure: Structure, source: Any) -> tuple[tuple[sp.Expr, ...], bool]:
     """Return the components of a quantity, and whether it is a vector. A scalar has one component."""
-    with located(f"expression {shorten(source)}"):
+    with error_location(f"expression {shorten(source)}"):
         value = structure.scope.value(source)
         components = value if isinstance(value, tuple) else (value,)
         if not components or not all(isinstance(part, sp.Expr) and not part.has(Normal) for part in components):
             raise ProblemError("it has no value at a point; leave out comparisons and normals")
-        terms = (as_terms(opened(part), structure.coordinates, structure.scope.space) for part in components)
+        terms = (
+            integrals_to_symbols(expand_held(part), structure.coordinates, structure.scope.space) for part in components
+        )
         return tuple(terms), isinstance(value, tuple)

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from kapi_sym.errors import ProblemError, unknown_choice
+from kapi_sym.errors import ProblemError, describe_unknown_choice
 from kapi_sym.language import limits
 from kapi_sym.language.nonlocal_terms import nonlocal_terms
 from kapi_sym.language.scope import Scope
-from kapi_sym.language.trees import Stored
+from kapi_sym.language.trees import StoredTree
 from kapi_sym.model import ambiguities
 from kapi_sym.model.arguments import as_list, condition_pairs, infer_unknowns, key_by_name, name_of
 from kapi_sym.model.bounds import read_bounds
@@ -117,7 +117,7 @@ class ProblemReader:
         if not 1 <= len(self._ranges) <= limits.COORDINATES:
             raise ProblemError(f"domain: give from 1 to {limits.COORDINATES} coordinates, each as x = [0, 1]")
         if time is not None and time not in self._ranges:
-            raise ProblemError(f"domain.time: {unknown_choice('coordinate', time, self._ranges)}")
+            raise ProblemError(f"domain.time: {describe_unknown_choice('coordinate', time, self._ranges)}")
         return time
 
     def _read_unknowns(self) -> list[str]:
@@ -249,7 +249,7 @@ class ProblemReader:
         """Read again those equations that were given as SymPy objects, and not as text or from a record."""
         equations = []
         for source in self._equations:
-            if not isinstance(source, str | Stored):
+            if not isinstance(source, str | StoredTree):
                 equations += scope.equations(source)
         return equations
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import sympy as sp
 
-from kapi_sym.language.calculus import FAR
-from kapi_sym.language.tabulated import Table, lookups
-from kapi_sym.language.trees import Stored, to_tree
+from kapi_sym.language.calculus import FAR_END
+from kapi_sym.language.tabulated import Table, lookup_classes_in
+from kapi_sym.language.trees import StoredTree, to_tree
 from kapi_sym.model.eigen import EigenSettings
 from kapi_sym.model.outputs import Output
 from kapi_sym.model.settings import LOGGER_KEYS, FitSettings, Settings
@@ -36,7 +36,7 @@ class RecordedMembers:
     logs: Mapping[str, Log]  # One for each data set that had dates or clock times, under its key in the problem.
 
 
-def of(problem: RecordedMembers) -> dict[str, Any]:
+def from_problem(problem: RecordedMembers) -> dict[str, Any]:
     """Return the record of a problem."""
     structure = problem.structure
     domain = structure.domain
@@ -98,7 +98,7 @@ def _version_3_entries(problem: RecordedMembers) -> dict[str, Any]:
         "constants": [symbol.name for symbol in structure.constants],
         "eigen": None if problem.eigen is None else problem.eigen.as_table(),
         "assume": [to_tree(bound.comparison) for bound in structure.bounds],
-        "infinite": FAR in structure.parameters,
+        "infinite": FAR_END in structure.parameters,
         "system": structure.domain.system,
         "outputs": {name: output.table(structure) for name, output in problem.outputs.items()},
         "tables": {name: table.record() for name, table in structure.scope.tables.items()},
@@ -110,7 +110,7 @@ def needs_version_3(problem: RecordedMembers) -> bool:
     """Return whether a problem uses anything that format versions 1 and 2 cannot hold."""
     structure = problem.structure
     has_narrowed_place = any(condition.place.narrowing for condition in structure.conditions)
-    table_calls = lookups(
+    table_calls = lookup_classes_in(
         *structure.expressions(),
         *problem.formulas.values(),
         *(expression for _, expression in problem.exact + problem.guess),
@@ -159,11 +159,11 @@ def to_arguments(stored: dict[str, Any]) -> dict[str, Any]:
         "eigen": eigen,
         "outputs": {name: _mark_trees(table) for name, table in stored.get("outputs", {}).items()},
         "tables": {name: Table(**fields) for name, fields in stored.get("tables", {}).items()},
-        "assume": [Stored(tree) for tree in stored.get("assume", ())],
-        "equations": [Stored(tree) for tree in stored["equations"]],
-        "domain": {name: [Stored(end) for end in ends] for name, ends in stored["domain"].items()},
+        "assume": [StoredTree(tree) for tree in stored.get("assume", ())],
+        "equations": [StoredTree(tree) for tree in stored["equations"]],
+        "domain": {name: [StoredTree(end) for end in ends] for name, ends in stored["domain"].items()},
         "region": _mark_optional_tree(stored["region"]),
-        "conditions": [(Stored(place), Stored(tree)) for place, tree in stored["conditions"]],
+        "conditions": [(StoredTree(place), StoredTree(tree)) for place, tree in stored["conditions"]],
         "singular": [_mark_trees(table) for table in stored["singular"]],
     }
 
@@ -177,10 +177,10 @@ def _read_parameters(stored: dict[str, Any]) -> dict[str, Any]:
     return {name: values[name] for name in stored.get("declared", values) if name in values}
 
 
-def _mark_trees(table: dict[str, Any]) -> dict[str, Stored]:
+def _mark_trees(table: dict[str, Any]) -> dict[str, StoredTree]:
     """Mark each value as a syntax tree, so that it is not mistaken for a list that the user gave."""
-    return {name: Stored(tree) for name, tree in table.items()}
+    return {name: StoredTree(tree) for name, tree in table.items()}
 
 
 def _mark_optional_tree(tree: Any) -> Any:
-    return Stored(tree) if tree else tree
+    return StoredTree(tree) if tree else tree

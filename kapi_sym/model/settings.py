@@ -12,10 +12,10 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from kapi_sym.errors import DataError, ProblemError, located, shorten, unknown_choice
+from kapi_sym.errors import DataError, ProblemError, describe_unknown_choice, error_location, shorten
 from kapi_sym.language.trees import to_tree
 from kapi_sym.tables.timeline import TIME_UNITS, read_origin
-from kapi_sym.tables.timestamps import text_of
+from kapi_sym.tables.timestamps import timestamp_text
 
 DISTRIBUTIONS = ("graded", "mixture", "uniform", "wall")
 OPTIMIZERS = ("bayes", "random", "none")
@@ -100,13 +100,13 @@ def read_table(table: Any, readers: Mapping[str, Reader], where: str) -> dict[st
 
     A value of None counts as not given, and is left out. `where` is the table's key in error messages.
     """
-    with located(where):
+    with error_location(where):
         for key in read_mapping(table):
             if key not in readers:
-                raise ProblemError(unknown_choice("key", key, readers))
+                raise ProblemError(describe_unknown_choice("key", key, readers))
     values = {}
     for key, value in table.items():
-        with located(f"{where}.{key}"):
+        with error_location(f"{where}.{key}"):
             if value is not None:
                 values[key] = readers[key](value)
     return values
@@ -139,7 +139,7 @@ def _read_tolerance(value: Any) -> float:
     return float(value)
 
 
-def whole(least: int, most: float = math.inf) -> Reader:
+def whole_number_reader(least: int, most: float = math.inf) -> Reader:
     """Return a reader of whole numbers from `least` to `most`, inclusive."""
 
     def read(value: Any) -> int:
@@ -176,7 +176,7 @@ def _choice_reader(choices: Iterable[str], *attributes: str) -> Reader:
         else:
             is_valid = any(hasattr(value, attribute) for attribute in attributes)
         if not is_valid:
-            raise ProblemError(unknown_choice("choice", value, choices))
+            raise ProblemError(describe_unknown_choice("choice", value, choices))
         return value
 
     return read
@@ -202,14 +202,14 @@ def _table_reader(reader: Reader) -> Reader:
     def read(table: Any) -> dict[str, Any]:
         values = {}
         for key, value in read_mapping(table).items():
-            with located(_read_name(key)):
+            with error_location(_read_name(key)):
                 values[_read_name(key)] = reader(value)
         return values
 
     return read
 
 
-def names_curve(feature: Mapping[str, Any]) -> bool:
+def is_curve_feature(feature: Mapping[str, Any]) -> bool:
     """Return whether an entry of `features` describes a curve, and not a position.
 
     A number under the key "curve" is a position, along a coordinate that happens to have that name.
@@ -221,10 +221,10 @@ def _read_feature(table: Any) -> dict[str, Any]:
     """Read one feature, such as {x = 0.5, width = 1e-4} or {curve = "y = x**2", width = 1e-3}."""
     table = read_mapping(table)
     read_numbers = _table_reader(_read_finite)
-    if not names_curve(table):
+    if not is_curve_feature(table):
         return read_numbers(table)
     curve = table["curve"]
-    with located("curve"):
+    with error_location("curve"):
         # The settings of a stored problem hold the curve as a syntax tree already.
         is_tree = isinstance(curve, list) and len(curve) > 1 and isinstance(curve[0], str)
         tree = list(curve) if is_tree else to_tree(curve)
@@ -252,7 +252,7 @@ def _read_curriculum(value: Any) -> Curriculum:
 
 def _read_origin(value: Any) -> str:
     """Return the origin of time as text. It may be given as text, or as a date or a time of TOML, Python or NumPy."""
-    origin = text_of(value)
+    origin = timestamp_text(value)
     try:
         read_origin(origin)
     except DataError as failure:
@@ -287,19 +287,19 @@ LOGGER_KEYS: dict[str, Reader] = {
 }
 _SOLVER_KEYS: dict[str, Reader] = {
     "tol": _read_tolerance,
-    "seed": whole(0, 2**32 - 1),
-    "max_kernels": whole(1),
+    "seed": whole_number_reader(0, 2**32 - 1),
+    "max_kernels": whole_number_reader(1),
     "max_seconds": _read_positive,
     "max_memory_mb": _read_positive,
-    "max_trials": whole(1),
+    "max_trials": whole_number_reader(1),
     "distribution": _choice_reader(DISTRIBUTIONS, "layout"),
     "optimizer": _choice_reader(OPTIMIZERS, "__call__", "ask"),
-    "batch": whole(1, 1000),
+    "batch": whole_number_reader(1, 1000),
     "bounds": _table_reader(_interval_reader(strict=False)),
     "hyperparameters": _table_reader(_read_finite),
     "features": _read_features,
     "shrink": _read_flag,
-    "components": whole(1, 100),
+    "components": whole_number_reader(1, 100),
     "stiffness": _read_stiffness,
     "linearization": _choice_reader(("newton", "picard")),
     "curriculum": _read_curriculum,

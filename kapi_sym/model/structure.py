@@ -14,20 +14,20 @@ from typing import Any
 
 import sympy as sp
 
-from kapi_sym.errors import ProblemError, located, unknown_choice
+from kapi_sym.errors import ProblemError, describe_unknown_choice, error_location
 from kapi_sym.language.calculus import (
-    FAR,
+    FAR_END,
     Normal,
-    Total,
+    TotalIntegral,
     all_switches,
+    expand_held,
     jets_of,
-    opened,
     smooth_factors,
     sole_coordinate,
 )
 from kapi_sym.language.nonlocal_terms import Nonlocal, nonlocal_terms
 from kapi_sym.language.scope import Scope
-from kapi_sym.language.tabulated import Table, lookups
+from kapi_sym.language.tabulated import Table, lookup_classes_in
 from kapi_sym.model.bounds import Bound
 from kapi_sym.model.domain.coordinates import Domain
 from kapi_sym.model.domain.places import Place
@@ -100,7 +100,7 @@ class Structure:
 
         The kernels and the quadrature must resolve these, whether the term is in an equation or in a condition.
         """
-        return tuple(integrand for term in self.nonlocal_terms for integrand in term.readings)
+        return tuple(integrand for term in self.nonlocal_terms for integrand in term.integrand_forms)
 
     @cached_property
     def _interior_expressions(self) -> tuple[sp.Expr, ...]:
@@ -111,13 +111,13 @@ class Structure:
     def tables(self) -> list[Table]:
         """The distinct tables that the expressions call, including those inside nonlocal terms."""
         expressions = [*self.expressions(), *(term.parts[0] for term in self.nonlocal_terms)]
-        tables_by_key = {lookup.table.key: lookup.table for lookup in lookups(*expressions)}
+        tables_by_key = {lookup.table.key: lookup.table for lookup in lookup_classes_in(*expressions)}
         return list(tables_by_key.values())
 
     @property
-    def found(self) -> list[str]:
+    def solver_parameters(self) -> list[str]:
         """The names of the parameters whose values come from the solver: constants, the eigenvalue and the cut-off."""
-        return [symbol.name for symbol in self.parameters if symbol in (*self.constants, self.eigenvalue, FAR)]
+        return [symbol.name for symbol in self.parameters if symbol in (*self.constants, self.eigenvalue, FAR_END)]
 
     @property
     def is_local(self) -> bool:
@@ -176,7 +176,7 @@ class Structure:
         for switch in all_switches(*expressions):
             # Any other symbol is a variable of integration. A switch that contains one has no fixed place.
             if switch.free_symbols <= {*declared, *jets_of(switch)}:
-                factors += smooth_factors(opened(switch), self.coordinates)
+                factors += smooth_factors(expand_held(switch), self.coordinates)
         return factors
 
 
@@ -186,16 +186,16 @@ def read_fields(table: Any, scope: Scope, where: str) -> Fields:
     With a single unknown, `table` may be just the expression. `where` is the table's key in error messages.
     """
     fields = []
-    with located(where):
+    with error_location(where):
         if len(scope.unknowns) == 1 and not isinstance(table, Mapping):
             table = dict.fromkeys(scope.unknowns, table)
         for key, source in read_mapping(table).items():
             name = str(getattr(key, "name", key))
             if name not in scope.unknowns:
-                raise ProblemError(unknown_choice("key", name, scope.unknowns))
-            with located(name):
-                expression = opened(scope.expression(source))
-                if jets_of(expression) or expression.has(Normal, Total):
+                raise ProblemError(describe_unknown_choice("key", name, scope.unknowns))
+            with error_location(name):
+                expression = expand_held(scope.expression(source))
+                if jets_of(expression) or expression.has(Normal, TotalIntegral):
                     raise ProblemError("this must be a known function; use coordinates and parameters only")
             fields.append((name, expression))
     return tuple(fields)
@@ -216,7 +216,7 @@ def read_singular(tables: Any, scope: Scope) -> tuple[Singular, ...]:
             source = table.pop("coefficient", "free")
         coefficient = None
         if not (isinstance(source, str) and source == "free"):
-            with located(f"singular {number}.coefficient"):
+            with error_location(f"singular {number}.coefficient"):
                 coefficient = scope.constant(source)
         fields = read_fields(table, scope, f"singular {number}")
         if not fields:

@@ -10,14 +10,14 @@ import sympy as sp
 from kapi_sym.arrays import Array
 from kapi_sym.compiler.admissible import fractional_powers
 from kapi_sym.compiler.program import Instance
-from kapi_sym.discretization.ansatz.extrapolation import continued
+from kapi_sym.discretization.ansatz.extrapolation import with_extrapolation
 from kapi_sym.discretization.ansatz.trajectory import Ansatz
-from kapi_sym.discretization.nystrom import reached_by
+from kapi_sym.discretization.nystrom import evaluate_nonlocal_term
 from kapi_sym.language.calculus import local_jets
 from kapi_sym.language.cancellation import without_cancellation
 from kapi_sym.language.nonlocal_terms import nonlocal_terms
-from kapi_sym.language.numeric import Numeric
-from kapi_sym.language.powers import clipped, fractional_bases
+from kapi_sym.language.numeric import NumericFunction
+from kapi_sym.language.powers import clip_powers, fractional_bases
 from kapi_sym.model.structure import Structure
 from kapi_sym.outputs.rules import rules_of
 
@@ -25,11 +25,11 @@ from kapi_sym.outputs.rules import rules_of
 @functools.lru_cache(maxsize=256)
 def _numeric(
     structure: Structure, expressions: tuple[sp.Expr, ...], jets: tuple[Any, ...], bases: frozenset[sp.Expr]
-) -> Numeric:
+) -> NumericFunction:
     """The fractional powers of `bases` are continued by zero."""
     known = [*structure.coordinates, *structure.scope.normals.values(), *structure.parameters]
-    continued = [without_cancellation(clipped(each, bases & fractional_bases([each]))) for each in expressions]
-    return Numeric([*known, *jets], continued)
+    continued = [without_cancellation(clip_powers(each, bases & fractional_bases([each]))) for each in expressions]
+    return NumericFunction([*known, *jets], continued)
 
 
 def _never_negative(instance: Instance) -> frozenset[sp.Expr]:
@@ -52,12 +52,12 @@ def quantities(
 ) -> Array:
     """(expression, point) for points in the domain. `given` has the values of any other symbols in them."""
     structure, jets = ansatz.instance.problem.structure, tuple(local_jets(*expressions))
-    derivatives = ansatz.instance.program.holding(jet.orders for jet in jets)
-    values = continued(ansatz).jets(points, derivatives) if jets else np.empty(0)
+    derivatives = ansatz.instance.program.derivative_set_for(jet.orders for jet in jets)
+    values = with_extrapolation(ansatz).jets(points, derivatives) if jets else np.empty(0)
     arguments = [values[structure.unknowns.index(jet.unknown), derivatives.index(jet.orders)] for jet in jets]
     if terms := nonlocal_terms(*expressions):
         jets, rules = (*jets, *terms), rules_of(ansatz)
-        arguments += [reached_by(ansatz, term, points, rules) for term in terms]
+        arguments += [evaluate_nonlocal_term(ansatz, term, points, rules) for term in terms]
     if given:
         jets, arguments = (*jets, *given), [*arguments, *given.values()]
     if jets == expressions:

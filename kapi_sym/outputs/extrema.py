@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kapi_sym.arrays import Array, product
+from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.geometry.sites import Site
 from kapi_sym.outputs.partition import Part, Partition, panels
 from kapi_sym.outputs.probe import Probe
@@ -36,7 +36,7 @@ def maximum(probe: Probe, site: Site | None, sign: int) -> tuple[float, float]:
 def _climb(probe: Probe, sign: int, part: Part, middles: Array, sizes: Array) -> Array:
     """The largest value that is known after each round."""
     low, high = np.reshape([each[[0, -1]] for each in part.edges], (-1, 2)).T
-    stencil = product([_STENCIL] * len(low)) if len(low) else np.empty((1, 0))
+    stencil = cartesian_product([_STENCIL] * len(low)) if len(low) else np.empty((1, 0))
     reaches, bests = sizes / 2, np.full(_ROUNDS, -np.inf)
     for k in range(_ROUNDS):
         around = np.clip(middles[:, None] + reaches[:, None] * stencil, low, high)

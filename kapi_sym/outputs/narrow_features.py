@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, product
+from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.geometry.contours import Implicit, unit_normals, zero_paths
 from kapi_sym.kernels.tuning import tuning
-from kapi_sym.quadrature.cell_rules import Layers
+from kapi_sym.quadrature.cell_rules import CurveLayer
 from kapi_sym.quadrature.locator import critical_points
 
 _STEEP = 30  # times its least size: an argument with a smaller range hides nothing from the panels
@@ -27,7 +27,7 @@ class Argument(NamedTuple):
     def narrow_places(self) -> tuple[list[Array], Array]:
         """Where it is least: by axis if it varies along one alone, and else as points, of which many sample a curve."""
         box, count = self.box, tuning(len(self.box)).argument_samples
-        grid = self.sizes(product(np.linspace(low, high, count) for low, high in box))
+        grid = self.sizes(cartesian_product(np.linspace(low, high, count) for low, high in box))
         grid = grid[np.isfinite(grid)]
         if not len(grid) or grid.max() < _STEEP * max(grid.min(), not self.divides):
             return [np.empty(0)] * len(box), np.empty((0, len(box)))
@@ -40,7 +40,7 @@ class Argument(NamedTuple):
         reach = self.sizes(spots) + 2 * self._changes(spots, np.eye(len(self.box))[:, None])[1]
         return bool(np.nanmin(self.sizes(points), initial=np.inf) > reach.min())
 
-    def layers_along(self, core: Implicit) -> Layers | None:
+    def layers_along(self, core: Implicit) -> CurveLayer | None:
         """Where a part of it vanishes, with levels that double from the width of the feature there."""
         paths = zero_paths(core, self.box)
         points = np.vstack([np.empty((0, 2)), *paths])
@@ -52,7 +52,7 @@ class Argument(NamedTuple):
             return None
         distances = np.diff(self.box).max() * _RUNGS[: np.flatnonzero(changed)[-1] + 3]
         levels = np.median(np.hypot(*core(points)[1:])) * distances
-        return Layers(core, np.r_[-levels, 0, levels[::-1]], paths, distances[::2])
+        return CurveLayer(core, np.r_[-levels, 0, levels[::-1]], paths, distances[::2])
 
     def _changes(self, points: Array, directions: Array) -> tuple[Array, Array]:
         """By rung and point, whether it has changed in some direction; and by point, the change that counts."""

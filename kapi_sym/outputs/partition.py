@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, largest, product
+from kapi_sym.arrays import Array, cartesian_product, max_abs
 from kapi_sym.geometry.contours import surface_along
 from kapi_sym.geometry.outline import Piece
 from kapi_sym.geometry.sites import Site
 from kapi_sym.geometry.solids import Surface
-from kapi_sym.kernels.charts import Level
-from kapi_sym.model.domain.places import crossings
+from kapi_sym.kernels.charts import LevelSetChart
+from kapi_sym.model.domain.places import sign_changes_on_piece
 from kapi_sym.outputs.probe import Probe
 from kapi_sym.outputs.rules import layers_of, lines_of, spatial_patches, tips_of
 from kapi_sym.quadrature.cell_rules import box_rule
@@ -62,11 +62,15 @@ class Partition:
 
     def of(self, site: Site) -> list[Part]:
         """A section, a point, or a part of the boundary."""
-        geometry, claims = self.geometry, partial(site.claims, self.geometry)
+        geometry, claims = self.geometry, partial(site.contains, self.geometry)
         if site.fixed and not site.face:
             return [self._section(dict(site.fixed))]
         if len(self.box) == 2:
-            own = (piece for piece in geometry.pieces if site.narrowing or site.rivals or claims(piece.points[1:2])[0])
+            own = (
+                piece
+                for piece in geometry.pieces
+                if site.restriction or site.overriding_sites or claims(piece.points[1:2])[0]
+            )
             return [self._curve(self._own_side(piece), claims, site) for piece in own]
         if geometry.region is not None:
             return [self._surface(surface, claims) for surface in geometry.surfaces]
@@ -76,7 +80,7 @@ class Partition:
     def beside_curves(self) -> list[Part]:
         """Along and across each interface and curved layer, where a ridge is too thin to be followed in x and y."""
         dividers, found = self.probe.ansatz.instance.dividers, []
-        hair = _BESIDE * self.geometry.gap * np.array([-1.0, 0, 1])
+        hair = _BESIDE * self.geometry.tolerance * np.array([-1.0, 0, 1])
         curves = [(surface, hair) for own in (dividers.surfaces if dividers else ()) for surface in own]
         distinct = {
             np.concatenate([np.empty((0, 2)), *each.paths]).round(6).tobytes(): each
@@ -93,16 +97,18 @@ class Partition:
         return found
 
     @property
-    def _charts(self) -> list[Level]:
+    def _charts(self) -> list[LevelSetChart]:
         charts = (family.chart for _, kernels, _ in self.patches for family in kernels.families)
-        return [chart for chart in charts if isinstance(chart, Level)]
+        return [chart for chart in charts if isinstance(chart, LevelSetChart)]
 
     def samples(self) -> tuple[Array, Array]:
         """Two points a side in each panel of the domain, and about the volume that each stands for."""
         if not len(self.box):
             return np.empty((1, 0)), np.ones(1)
         rules = [box_rule(lines, 2) for lines in self.by_patch]
-        held = np.concatenate([patch[0].holds(points) for patch, (points, _) in zip(self.patches, rules, strict=True)])
+        held = np.concatenate(
+            [patch[0].contains(points) for patch, (points, _) in zip(self.patches, rules, strict=True)]
+        )
         points, weights = (np.concatenate(each)[held] for each in zip(*rules, strict=True))
         return points, weights * self.geometry.measure(points)
 
@@ -118,7 +124,7 @@ class Partition:
         def holds(points: Array) -> Array:
             if geometry.region is None:
                 return np.ones(len(points), bool)
-            return np.asarray(geometry.region.level(points) < geometry.gap)
+            return np.asarray(geometry.region.level(points) < geometry.tolerance)
 
         if len(self.box) != 2:
             return self._flat(fixed, 1, holds)
@@ -138,16 +144,16 @@ class Partition:
             return points, np.tile(normal * 1.0, (len(points), 1))
 
         edges = [self.lines[k] for k in free]
-        for j, k in enumerate(free if site and site.narrowing else ()):
-            assert site and site.narrowing
-            line = partial(_on_line, site.narrowing.levels, self.box.mean(axis=1), k)
+        for j, k in enumerate(free if site and site.restriction else ()):
+            assert site and site.restriction
+            line = partial(_on_line, site.restriction.levels, self.box.mean(axis=1), k)
             edges[j] = np.union1d(edges[j], zeros(line, *self.box[k]))
         return Part(at, edges, holds, True)
 
     def _surface(self, surface: Surface, claims: Callable[[Array], Array]) -> Part:
         def at(parameters: Array) -> tuple[Array, Array]:
             points, normals = surface(parameters)
-            return points, normals * self.geometry.outwardness(points, normals)[:, None]
+            return points, normals * self.geometry.outward_sign(points, normals)[:, None]
 
         count = _EVEN + max(map(len, self.lines))
         return Part(at, [np.linspace(0, 1, count + 1)] * (len(self.box) - 1), claims)
@@ -163,12 +169,12 @@ class Partition:
     def _curve(self, at: Surface, holds: Callable[[Array], Array], site: Site | None) -> Part:
         even, breaks = np.linspace(0, 1, 16 * _EVEN + 1), []
         for k, lines in enumerate(self.lines):
-            if np.ptp(at(even[:, None])[0][:, k]) > self.geometry.gap:
+            if np.ptp(at(even[:, None])[0][:, k]) > self.geometry.tolerance:
                 breaks.append(passages(partial(_coordinate, at, k), lines, even))
         marks = self._marks(at, site)
         # A rung must stay clear of the rounding of the coordinates themselves.
         ends = at(even[:, None])[0]
-        rungs = self.rungs - int(np.log(max(largest(ends) / largest(np.ptp(ends, axis=0)), 1)) / np.log(4))
+        rungs = self.rungs - int(np.log(max(max_abs(ends) / max_abs(np.ptp(ends, axis=0)), 1)) / np.log(4))
         shares = np.concatenate([even[::16], *breaks, ladders(marks, 1.0, rungs)])
         shares = np.unique(np.clip(shares, 0, 1))
         return Part(at, [shares[np.diff(shares, prepend=-1) > 4.0**-rungs / 2]], holds)
@@ -176,8 +182,8 @@ class Partition:
     def _marks(self, at: Surface, site: Site | None) -> Array:
         """The shares of a curve at which something may jump, or have a layer or a corner."""
         instance, piece = self.probe.ansatz.instance, Piece(at, *at(np.array([[0], [0.5], [1]])))
-        narrowings = (each.narrowing for each in (*instance.sites, site) if each and each.narrowing)
-        marks, shares = [crossings(piece, each.levels) for each in narrowings], np.linspace(0, 1, _SAMPLES)
+        narrowings = (each.restriction for each in (*instance.sites, site) if each and each.restriction)
+        marks, shares = [sign_changes_on_piece(piece, each.levels) for each in narrowings], np.linspace(0, 1, _SAMPLES)
         functions: list[Callable[[Array], Array]] = list(instance.dividers.functions if instance.dividers else ())
         functions += {chart.series.tobytes(): chart for chart in self._charts}.values()
         functions += [partial(self.probe.of, (switch,)) for switch in self.probe.switches]
@@ -188,7 +194,9 @@ class Partition:
             marks += [found] * (len(found) < _MOST_CROSSINGS)
         for tip in {tuple(tip) for _, kernels, own in self.patches for tip in tips_of(kernels, own)}:
             found = np.concatenate([passages(partial(_coordinate, at, k), np.array([tip[k]]), shares) for k in (0, 1)])
-            marks.append(found[np.abs(at(found[:, None])[0] - tip).max(axis=1, initial=0) < self.geometry.gap][:1])
+            marks.append(
+                found[np.abs(at(found[:, None])[0] - tip).max(axis=1, initial=0) < self.geometry.tolerance][:1]
+            )
         return np.concatenate([[0, 1], *marks])
 
 
@@ -213,4 +221,4 @@ def panels(edges: Sequence[Array]) -> tuple[Array, Array]:
     """Their middles and sizes. With no parameter there is one, a point."""
     if not edges:
         return np.empty((1, 0)), np.empty((1, 0))
-    return product((each[1:] + each[:-1]) / 2 for each in edges), product(map(np.diff, edges))
+    return cartesian_product((each[1:] + each[:-1]) / 2 for each in edges), cartesian_product(map(np.diff, edges))

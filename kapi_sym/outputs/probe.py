@@ -13,20 +13,20 @@ from kapi_sym.geometry.contours import Implicit, zero_paths
 from kapi_sym.language.calculus import (
     Normal,
     all_switches,
+    expand_held,
     jets_of,
-    lagged,
-    opened,
-    partial,
+    non_holomorphic_parts,
+    partial_derivative,
     sole_coordinate,
     total_derivative,
 )
 from kapi_sym.language.nonlocal_terms import nonlocal_terms
 from kapi_sym.language.steep_functions import arguments_in, cores
-from kapi_sym.language.switching import switching_places
+from kapi_sym.language.switching import find_switch_points
 from kapi_sym.outputs.expressions import quantities
 from kapi_sym.outputs.limits import WithLimits
 from kapi_sym.outputs.narrow_features import Argument
-from kapi_sym.quadrature.cell_rules import Layers
+from kapi_sym.quadrature.cell_rules import CurveLayer
 from kapi_sym.rootfinding.zeros import zeros
 
 _CHUNK = 1 << 15
@@ -45,7 +45,7 @@ class Probe:
         self.ansatz, self.expression, self.time = ansatz, expression, time
         self.geometry, self.structure = ansatz.instance.geometry, ansatz.instance.problem.structure
         self.box, self.space = self.geometry.box[self.geometry.space], self.structure.scope.space
-        self.switches = tuple(map(opened, all_switches(expression)))
+        self.switches = tuple(map(expand_held, all_switches(expression)))
 
     def __call__(self, points: Array, normals: Array | None = None) -> Array:
         return np.asarray(self.of((self.expression,), points, normals)[0])
@@ -75,7 +75,7 @@ class Probe:
         found = []
         for k, x in enumerate(self.space):
             own = [s for s in self._inner_switches if len(self.space) == 1 or sole_coordinate(s, self.space) == x]
-            found.append(switching_places(own, x, functools.partial(self._along, k, 0.5), *self.box[k]))
+            found.append(find_switch_points(own, x, functools.partial(self._along, k, 0.5), *self.box[k]))
             found[-1] = np.append(found[-1], self._by_phase(k))
         return found
 
@@ -97,7 +97,9 @@ class Probe:
             own = tuple(each for each in known if each.has(x) and each not in self.switches and not each.has(Normal))
             places = [np.empty(0)]
             for share in _LINES[: len(_LINES) if len(self.space) > 1 else 1] if own else ():
-                places.append(zeros(self._along(k, share, (*own, *(partial(each, x) for each in own))), *self.box[k]))
+                places.append(
+                    zeros(self._along(k, share, (*own, *(partial_derivative(each, x) for each in own))), *self.box[k])
+                )
                 ends = np.abs(self._along(k, share, own)(self.box[k]))
                 places.append(self.box[k][(ends <= _VANISHING * ends[:, ::-1]).any(axis=0)])
             places = [np.unique(np.concatenate(places))[:_MOST_MARKS]]
@@ -137,12 +139,12 @@ class Probe:
         return sizes
 
     @functools.cached_property
-    def curves(self) -> list[Layers]:
+    def curves(self) -> list[CurveLayer]:
         """In the plane, along which it changes formula and the equations do not, or has a narrow feature."""
         known = {sign * each for each in self.structure.curves for sign in (1, -1)}
         own = (s for s in self._inner_switches if sole_coordinate(s, self.space) is None and s not in known)
         functions = [self._implicit(each) for each in own if len(self.space) == 2]
-        found = [Layers(function, np.zeros(1), zero_paths(function, self.box)) for function in functions]
+        found = [CurveLayer(function, np.zeros(1), zero_paths(function, self.box)) for function in functions]
         for each, (argument, _, spots) in self._narrow.items() if len(self.space) == 2 else ():
             parts = [core for core in cores(each, self._varies) if len(spots) and not sole_coordinate(core, self.space)]
             found += filter(None, (argument.layers_along(self._implicit(core)) for core in dict.fromkeys(parts)))
@@ -157,7 +159,7 @@ class Probe:
         return lambda x: self.of(expressions, np.where(own, x[:, None], origin)).real
 
     def _implicit(self, function: sp.Expr) -> Implicit:
-        if lagged(function):
+        if non_holomorphic_parts(function):
             return functools.partial(self._with_differences, function)
         with_slopes = (function, *(total_derivative(function, x) for x in self.space))
         return lambda points: self.of(with_slopes, points).real

@@ -8,12 +8,12 @@ from kapi_sym.arrays import Array, distinct_rows
 from kapi_sym.discretization.ansatz.basis import Kernels
 from kapi_sym.discretization.ansatz.field import Field
 from kapi_sym.discretization.ansatz.trajectory import Ansatz
-from kapi_sym.discretization.nystrom import PANEL_ORDER, Rules
+from kapi_sym.discretization.nystrom import PANEL_ORDER, QuadratureRules
 from kapi_sym.geometry.cells import Cell
 from kapi_sym.geometry.contours import zero_paths
 from kapi_sym.geometry.domain import Geometry
-from kapi_sym.kernels.charts import Level, LogPolar
-from kapi_sym.quadrature.cell_rules import Layers, cell_rule
+from kapi_sym.kernels.charts import LevelSetChart, LogPolar
+from kapi_sym.quadrature.cell_rules import CurveLayer, cell_rule
 
 _PANEL = 1.0  # kernel widths
 _GAUSS_ORDERS = {1: PANEL_ORDER, 2: 5, 3: 4}
@@ -28,14 +28,17 @@ def spatial_patches(ansatz: Ansatz, time: float | None) -> list[tuple[Cell, Kern
         for patch in ansatz.patches:
             if time is None or patch.box[geometry.time, 0] == _slab_start(ansatz, time):
                 kernels = Kernels(patch.centers[:, space], patch.widths[:, space], patch.families)
-                dividers = None if patch.witness is None else instance.dividers
-                tips = [np.array(place) for place in {corner[:2] for corner in patch.corners if corner.is_rough}]
-                found.append((Cell(geometry, patch.box, dividers, patch.witness), kernels, tips))
+                dividers = None if patch.interior_point is None else instance.dividers
+                tips = [
+                    np.array(place)
+                    for place in {corner[:2] for corner in patch.corners if corner.has_singular_gradient}
+                ]
+                found.append((Cell(geometry, patch.box, dividers, patch.interior_point), kernels, tips))
         return found
     epochs = [each for each in ansatz.epochs if time is None or each.times.min() <= time <= each.times.max()]
     for basis, _, _ in epochs if time is None else epochs[:1]:
         for k, (box, kernels) in enumerate(zip(basis.boxes, basis.kernels, strict=True)):
-            witness = None if basis.witnesses is None else basis.witnesses[k]
+            witness = None if basis.interior_points is None else basis.interior_points[k]
             whole = np.insert(box, ansatz.time, geometry.box[ansatz.time], axis=0)
             found.append((Cell(geometry, whole, basis.dividers, witness), kernels, []))
     return found
@@ -60,11 +63,11 @@ def tips_of(kernels: Kernels, tips: list[Array]) -> list[Array]:
     return [*tips, *(np.array(chart[:2]) for chart, *_ in kernels.families if isinstance(chart, LogPolar))]
 
 
-def layers_of(kernels: Kernels, geometry: Geometry) -> list[Layers]:
+def layers_of(kernels: Kernels, geometry: Geometry) -> list[CurveLayer]:
     return [
-        Layers(chart, np.unique(centers[:, 2])[::2], zero_paths(chart, geometry.box[geometry.space]))
+        CurveLayer(chart, np.unique(centers[:, 2])[::2], zero_paths(chart, geometry.box[geometry.space]))
         for chart, centers, _ in kernels.families
-        if isinstance(chart, Level)
+        if isinstance(chart, LevelSetChart)
     ]
 
 
@@ -89,7 +92,7 @@ def over_space(
     more: int = 0,
     corner_panels: int = CORNER_PANELS,
     extra: Sequence[Array] = (),
-    curves: Sequence[Layers] = (),
+    curves: Sequence[CurveLayer] = (),
 ) -> tuple[Array, Array]:
     """Points and weights, with `more` Gauss points on each panel than usual. Panels also end on lines and curves."""
     geometry, rules = ansatz.instance.geometry, []
@@ -100,7 +103,7 @@ def over_space(
     return points if geometry.time is None else np.insert(points, geometry.time, time or 0.0, axis=1), weights
 
 
-def rules_of(ansatz: Ansatz) -> Rules:
+def rules_of(ansatz: Ansatz) -> QuadratureRules:
     """For nonlocal terms at any time. An integral over space takes the rule of the time with the most kernels."""
     geometry, patches = ansatz.instance.geometry, ansatz.patches
     centers, widths = (np.vstack(each) for each in zip(*((p.centers, p.widths) for p in patches), strict=True))
@@ -108,4 +111,4 @@ def rules_of(ansatz: Ansatz) -> Rules:
     edges = [np.union1d(line, [patch.box[k] for patch in patches]) for k, line in enumerate(edges)]
     finest = max(patches, key=lambda patch: len(patch.centers))
     time = None if geometry.time is None else float(finest.box[geometry.time].mean())
-    return Rules(edges, PANEL_ORDER, lambda: over_space(ansatz, time))
+    return QuadratureRules(edges, PANEL_ORDER, lambda: over_space(ansatz, time))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from kapi_sym.arrays import Array, product
+from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.discretization.ansatz.field import Patch
 from kapi_sym.discretization.ansatz.trajectory import Ansatz, Trajectory
 from kapi_sym.kernels.charts import LogPolar
@@ -19,10 +19,10 @@ def shown_range(ansatz: Ansatz, axis: int) -> Array:
     geometry = ansatz.instance.geometry
     ends = geometry.box[axis].copy()
     for side in (side for own, side in geometry.infinite if own == axis):
-        anchor = geometry.anchor(axis)
+        anchor = geometry.finite_end(axis)
         along = anchor + (ends[side] - anchor) * np.append(0, np.geomspace(1e-16, 1, 400))
         lines = [np.linspace(low, high, 5)[1:] if k != axis else along for k, (low, high) in enumerate(geometry.box)]
-        points = product(lines)
+        points = cartesian_product(lines)
         values = np.where(geometry.interior(points, closed=True), ansatz.values(points), np.nan)
         values = np.moveaxis(values.reshape(-1, *map(len, lines)), 1 + axis, -1).reshape(len(values), -1, len(along))
         slopes = (values[..., -1:] - values[..., -2:-1]) / (along[-1] - along[-2])
@@ -61,10 +61,10 @@ def grid_axes(ansatz: Ansatz, whole: bool = False) -> list[Array]:
 
 def dense_points(ansatz: Ansatz, whole: bool = False) -> Array:
     """The points of the sampling grid, and the places of kernels in charts, that are in the domain."""
-    points = product(grid_axes(ansatz, whole))
+    points = cartesian_product(grid_axes(ansatz, whole))
     if charted := [patch.footprints[0] for patch in ansatz.patches if patch.families]:
         points = np.vstack([points, *charted])
-    admitted, inside = ansatz.instance.geometry.admit(points)
+    admitted, inside = ansatz.instance.geometry.snap_to_domain(points)
     return admitted[inside]
 
 

@@ -23,14 +23,14 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
-from kapi_sym.arrays import Array, product
+from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.current_budget import check_memory, check_time
 from kapi_sym.geometry.cells import Cell
 from kapi_sym.geometry.contours import Implicit, surface_along
 from kapi_sym.geometry.solids import Primitive, primitives
-from kapi_sym.kernels.curves import Ribbon
+from kapi_sym.kernels.curves import CurveFamilyBuilder
 from kapi_sym.kernels.grid import Grid
-from kapi_sym.kernels.wedges import Fan
+from kapi_sym.kernels.wedges import WedgeFamilyBuilder
 from kapi_sym.quadrature.curve_breakpoints import SampledCurve, find_breakpoints, sample_curve, vertical_crossings
 
 # The lines along the last axis are processed this many at a time, with a check of the budgets for each batch.
@@ -50,7 +50,7 @@ _MIN_ANGLE_PANELS = np.union1d(np.linspace(0, 1, 9), [1 / 64, 1 / 24, 23 / 24, 6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Layers:
+class CurveLayer:
     """A layer along a curve in 2D, as a quadrature rule must resolve it."""
 
     function: Implicit  # vanishes on the curve
@@ -73,9 +73,9 @@ def quadrature(cell: Cell, grid: Grid, order: int) -> tuple[Array, Array]:
     if cell.is_box and not grid.guides:
         return _apply_volume_element(cell, *_tensor_rule(*grid.cells({}), order))
     layers = [
-        Layers(guide.curve.level, guide.levels(_LEVELS_PER_PANEL, 0.0), [guide.curve.path])
+        CurveLayer(guide.curve.level, guide.levels(_LEVELS_PER_PANEL, 0.0), [guide.curve.path])
         for guide in grid.guides
-        if isinstance(guide, Ribbon)
+        if isinstance(guide, CurveFamilyBuilder)
     ]
     return cell_rule(cell, _graded_panel_edges(grid), layers, order)
 
@@ -99,11 +99,13 @@ def box_rule(panel_edges: Sequence[Array], order: int) -> tuple[Array, Array]:
 
     The points are grouped by panel, and the last axis varies fastest. The weights have no volume element.
     """
-    middles = product((edges[1:] + edges[:-1]) / 2 for edges in panel_edges)
-    return _tensor_rule(middles, product(map(np.diff, panel_edges)), order)
+    middles = cartesian_product((edges[1:] + edges[:-1]) / 2 for edges in panel_edges)
+    return _tensor_rule(middles, cartesian_product(map(np.diff, panel_edges)), order)
 
 
-def cell_rule(cell: Cell, panel_edges: Sequence[Array], layers: Sequence[Layers], order: int) -> tuple[Array, Array]:
+def cell_rule(
+    cell: Cell, panel_edges: Sequence[Array], layers: Sequence[CurveLayer], order: int
+) -> tuple[Array, Array]:
     """Return the spatial points and the weights of a rule over a cell, including the volume element.
 
     Panels end at `panel_edges` along each spatial axis, at the edges of the cell, and on the levels of the `layers`.
@@ -153,8 +155,8 @@ def _tensor_rule(middles: Array, sizes: Array, order: int) -> tuple[Array, Array
     """Return the points and weights of a Gauss rule in each of some boxes. Both arguments have shape (box, axis)."""
     nodes, weights = leggauss(order)
     dimension = middles.shape[1]
-    points = middles[:, None] + sizes[:, None] * product([nodes / 2] * dimension)
-    box_weights = np.outer(sizes.prod(axis=1), product([weights / 2] * dimension).prod(axis=1))
+    points = middles[:, None] + sizes[:, None] * cartesian_product([nodes / 2] * dimension)
+    box_weights = np.outer(sizes.prod(axis=1), cartesian_product([weights / 2] * dimension).prod(axis=1))
     return points.reshape(-1, dimension), box_weights.ravel()
 
 
@@ -163,7 +165,7 @@ def _graded_panel_edges(grid: Grid) -> list[Array]:
     # Each grading is a place, and the distances (step, axis) from it at which panels end.
     gradings = [(point.place, np.outer(_PEAK_PANEL_DISTANCES, point.size)) for point in grid.refinements]
     for guide in grid.guides:
-        if isinstance(guide, Fan):
+        if isinstance(guide, WedgeFamilyBuilder):
             gradings.append((guide.place, np.outer(guide.outer_radius * _CORNER_PANEL_DISTANCES, [1, 1])))
     panel_edges = []
     for axis, edges in enumerate(grid.edges):
@@ -177,7 +179,7 @@ def _graded_panel_edges(grid: Grid) -> list[Array]:
 
 
 def _grade_towards_breakpoints(
-    panel_edges: Sequence[Array], breakpoints: Array, layers: Sequence[Layers]
+    panel_edges: Sequence[Array], breakpoints: Array, layers: Sequence[CurveLayer]
 ) -> Sequence[Array]:
     """Return the panel edges with more along x, at the layers' `breakpoint_offsets` from each breakpoint."""
     offsets = np.concatenate([np.empty(0), *(layer.breakpoint_offsets for layer in layers)])
@@ -188,7 +190,7 @@ def _grade_towards_breakpoints(
     return [np.union1d(x_edges, np.clip(added, *x_edges[[0, -1]])), *panel_edges[1:]]
 
 
-def _level_sets(cell: Cell, layers: Sequence[Layers]) -> list[tuple[Implicit, Array]]:
+def _level_sets(cell: Cell, layers: Sequence[CurveLayer]) -> list[tuple[Implicit, Array]]:
     """Return each implicit function whose level curves end panels, with its levels: the dividers, then the layers."""
     dividers = cell.dividers.functions if cell.dividers else ()
     return [(function, np.zeros(1)) for function in dividers] + [(layer.function, layer.levels) for layer in layers]
@@ -234,12 +236,12 @@ def _add_last_axis(
     # A shape's breaks are exact, so a panel is inside if its middle is. The crossings of a dividing curve are found by
     # sampling, which can miss some, so with such curves every point is tested.
     if cell.dividers is None:
-        inside = cell.holds(np.column_stack([leading[line], starts + lengths / 2]))
+        inside = cell.contains(np.column_stack([leading[line], starts + lengths / 2]))
         line, starts, lengths = line[inside], starts[inside], lengths[inside]
     places = (starts[:, None] + lengths[:, None] * (nodes + 1) / 2).ravel()
     points = np.column_stack([leading[line].repeat(order, axis=0), places])
     point_weights = np.outer(leading_weights[line] * lengths, weights / 2).ravel()
     if cell.dividers is None:
         return points, point_weights
-    inside = cell.holds(points)
+    inside = cell.contains(points)
     return points[inside], point_weights[inside]

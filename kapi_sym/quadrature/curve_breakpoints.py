@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, product
+from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.current_budget import check_time
 from kapi_sym.geometry.cells import Cell, Dividers
 from kapi_sym.geometry.contours import Implicit
@@ -118,7 +118,7 @@ def vertical_crossings(function: Implicit, levels: Array, xs: Array, ys: Array) 
     The result has one row per line, padded with NaN. The crossings are bracketed between neighbouring `ys`, so two
     crossings of one level within one such interval are missed.
     """
-    is_above = function(product([xs, ys]))[0].reshape(len(xs), len(ys), 1) > levels
+    is_above = function(cartesian_product([xs, ys]))[0].reshape(len(xs), len(ys), 1) > levels
     line, interval, level = np.nonzero(is_above[:, 1:] != is_above[:, :-1])
     starts_above = is_above[line, interval, level]
     y_below = ys[np.where(starts_above, interval + 1, interval)]

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kapi_sym.arrays import Array, product
+from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.current_budget import check_time
 from kapi_sym.kernels.tuning import tuning
 
@@ -27,7 +27,7 @@ def critical_points(function: Sampled, box: Array, on_curves: Sampled | None = N
     """
     dimension = len(box)
     count = tuning(dimension).argument_samples
-    points = product(np.linspace(low, high, count) for low, high in box)
+    points = cartesian_product(np.linspace(low, high, count) for low, high in box)
     cell = np.diff(box)[:, 0] / (count - 1)
     starts, owners, axes = [], [], []
     for k, values in enumerate(_magnitude(function(points))):
@@ -67,7 +67,7 @@ def _magnitude(values: Array) -> Array:
 def _descend(function: Sampled, points: Array, owners: Array, steps: Array, box: Array) -> Array:
     """Zoom in on every minimum at once, to the last digit."""
     reach, rounds = tuning(len(box)).zoom
-    stencil = product([np.array(sorted(range(-reach, reach + 1), key=abs)) / reach] * len(box))
+    stencil = cartesian_product([np.array(sorted(range(-reach, reach + 1), key=abs)) / reach] * len(box))
     every = np.arange(len(points))
     for _ in range(rounds):
         check_time()

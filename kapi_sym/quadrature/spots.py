@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from kapi_sym.arrays import Array, product
+from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.quadrature.locator import Sampled, distinct
 
 _DIFFERENCE = 1e-5  # of the box, as are the next two
@@ -73,13 +73,13 @@ def _groups(count: int, dimension: int) -> Array:
 def _equations(functions: Sampled, points: Array) -> tuple[Array, Array]:
     """By point, the functions and then their derivatives; and the gradient of each of those."""
     count, dimension = points.shape
-    around = points[:, None] + _DIFFERENCE * product([np.arange(-1.0, 2.0)] * dimension)
+    around = points[:, None] + _DIFFERENCE * cartesian_product([np.arange(-1.0, 2.0)] * dimension)
     sampled = functions(around.reshape(-1, dimension)).real
     sampled = np.where(np.isfinite(sampled), sampled, np.nan).reshape(-1, count, 3**dimension).swapaxes(0, 1)
     rules = np.array([[0, 1, 0], [-0.5, 0, 0.5], [1, -2, 1]]) / _DIFFERENCE ** np.arange(3)[:, None]
 
     def derivative(orders: Array) -> Array:
-        return np.asarray(sampled @ product(rules[orders]).prod(axis=1))
+        return np.asarray(sampled @ cartesian_product(rules[orders]).prod(axis=1))
 
     units = np.eye(dimension, dtype=int)
     first = np.stack([derivative(a) for a in units], axis=-1)

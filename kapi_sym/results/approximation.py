@@ -15,12 +15,12 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from kapi_sym.arrays import Array, largest
+from kapi_sym.arrays import Array, max_abs
 from kapi_sym.causes import Cause, Zone
 from kapi_sym.discretization.ansatz.trajectory import Ansatz
-from kapi_sym.errors import DataError, located, shorten
+from kapi_sym.errors import DataError, error_location, shorten
 from kapi_sym.geometry.domain import Geometry
-from kapi_sym.language.calculus import FAR
+from kapi_sym.language.calculus import FAR_END
 from kapi_sym.model.outputs import read_output
 from kapi_sym.model.problem import Problem
 from kapi_sym.model.quantities import read_quantity
@@ -64,7 +64,7 @@ class Approximation:
     def parameters(self) -> dict[str, Any]:
         """The parameter values of this solution by name, including any that were solved for or fitted."""
         # The cut-off of an infinite range is a parameter internally, but it is not one of the user's.
-        names = {symbol.name for symbol in self.problem.structure.parameters if symbol != FAR}
+        names = {symbol.name for symbol in self.problem.structure.parameters if symbol != FAR_END}
         return {name: value for name, value in self.problem.parameters.items() if name in names}
 
     @property
@@ -196,7 +196,7 @@ class Approximation:
         """Compute an "integral", "maximum" or "minimum" in the same way as an entry of `[outputs]`, but unchecked."""
         context = f"{kind} of {shorten(expression)}"
         output = read_output({kind: expression, "over": over, "at": at}, self.problem.structure, context)
-        with located(context):
+        with error_location(context):
             return measure(self.ansatz, output)[0]
 
     def _evaluate(self, expressions: tuple[sp.Expr, ...], points: Any, outside: str) -> Array:
@@ -207,7 +207,7 @@ class Approximation:
         batches = []
         # There is always at least one batch, so that an empty array of points gives an empty result.
         for start in range(0, max(len(flat_points), 1), _POINTS_PER_BATCH):
-            admitted, inside = geometry.admit(flat_points[start : start + _POINTS_PER_BATCH])
+            admitted, inside = geometry.snap_to_domain(flat_points[start : start + _POINTS_PER_BATCH])
             if outside == "raise" and not inside.all():
                 place = geometry.describe(flat_points[start + inside.argmin()])
                 raise DataError(f"the point {place} is outside the domain; move or remove it")
@@ -227,12 +227,14 @@ class Approximation:
             return None
         points = dense_points(self.ansatz, whole=True)
         values = dict(zip(self.problem.unknowns, self.ansatz.values(points), strict=True))
-        exact_values = self.ansatz.instance.known(tuple(expression for _, expression in self.problem.exact), points)
+        exact_values = self.ansatz.instance.evaluate_known(
+            tuple(expression for _, expression in self.problem.exact), points
+        )
         errors = []
         for (name, _), exact in zip(self.problem.exact, exact_values, strict=True):
             is_finite = np.isfinite(exact)
-            scale = largest(exact[is_finite]) or 1.0
-            errors.append(largest(values[name][is_finite] - exact[is_finite]) / scale)
+            scale = max_abs(exact[is_finite]) or 1.0
+            errors.append(max_abs(values[name][is_finite] - exact[is_finite]) / scale)
         return max(errors)
 
     def summary(self) -> dict[str, Any]:

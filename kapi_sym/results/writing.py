@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from kapi_sym.arrays import Array, product
-from kapi_sym.errors import StorageError, import_extra, unknown_choice
-from kapi_sym.files import PathLike, replacing, require_writable, write_text
+from kapi_sym.arrays import Array, cartesian_product
+from kapi_sym.errors import StorageError, describe_unknown_choice, import_extra
+from kapi_sym.files import PathLike, replacing_atomically, require_writable, write_text
 from kapi_sym.geometry.systems import to_section
 from kapi_sym.outputs.sampling import dense_points, grid_axes
 from kapi_sym.results.approximation import Approximation
@@ -39,7 +39,7 @@ def check_target(path: PathLike, formats: Sequence[str], dimension: int = 1) -> 
     """
     suffix = Path(path).suffix.lower()
     if suffix not in formats:
-        raise StorageError(f"{path}: {unknown_choice('file type', suffix, formats)}")
+        raise StorageError(f"{path}: {describe_unknown_choice('file type', suffix, formats)}")
     if not Path(path).absolute().parent.is_dir() or Path(path).is_dir():
         raise StorageError(f"{path}: cannot write there; name a file in an existing folder")
     require_writable(path)
@@ -115,9 +115,9 @@ def _write_vtu(solution: Approximation, path: PathLike) -> None:
     geometry = solution.problem.geometry
     axes = grid_axes(solution.ansatz)
     cell_type, corner_order = _VTK_CELLS[len(axes)]
-    grid_points = product(axes)
+    grid_points = cartesian_product(axes)
     cells = _grid_cells([len(axis) for axis in axes])[:, corner_order]
-    _, inside = geometry.admit(grid_points)
+    _, inside = geometry.snap_to_domain(grid_points)
     cells = cells[inside[cells].all(axis=1)]
     # Keep only the points that those cells use, and number them afresh.
     used, cells = np.unique(cells, return_inverse=True)
@@ -128,7 +128,7 @@ def _write_vtu(solution: Approximation, path: PathLike) -> None:
     positions = np.pad(points, ((0, 0), (0, 3 - len(axes))))
     positions[:, geometry.space] = to_section(geometry, positions[:, geometry.space])
     point_data = {_xml_safe(label): values for label, values in real_columns(solution, points).items()}
-    with replacing(path) as temporary_path:
+    with replacing_atomically(path) as temporary_path:
         mesh = meshio.Mesh(positions, [(cell_type, cells)], point_data=point_data)
         meshio.write(temporary_path, mesh, file_format="vtu")
 

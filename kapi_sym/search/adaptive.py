@@ -24,12 +24,12 @@ from kapi_sym.discretization.ansatz.field import Function
 from kapi_sym.discretization.steady.trial import Trial
 from kapi_sym.discretization.task import Task
 from kapi_sym.features.knots import cut_at_knots
-from kapi_sym.features.refinement import refined, split_tiles
+from kapi_sym.features.refinement import refine_locally, split_tiles
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.search.stopping import check_curve_spacings, check_time_to_converge, has_stalled, is_contradictory
 from kapi_sym.verdict import criteria, estimate
-from kapi_sym.verdict.conditioning import SINGULAR_GAIN
-from kapi_sym.verdict.status import NO_SOLUTION, NOT_UNIQUE, UNDER_RESOLVED, Outcome, better
+from kapi_sym.verdict.conditioning import SINGULAR_CONDITION
+from kapi_sym.verdict.status import NO_SOLUTION, NOT_UNIQUE, UNDER_RESOLVED, Outcome, better_outcome
 from kapi_sym.verdict.trial_log import TrialLog
 
 # A layout is confirmed by comparison with one whose spacings are smaller by this factor.
@@ -76,7 +76,9 @@ class _Assessment(NamedTuple):
     misfit: float  # Further rounds must lower this figure, or else the search has stalled.
 
 
-def solve_on(trial_log: TrialLog, step: str, task: Task, graded: Graded, guess: Function | None) -> Trial | None:
+def solve_on_distribution(
+    trial_log: TrialLog, step: str, task: Task, graded: Graded, guess: Function | None
+) -> Trial | None:
     """Lay out a distribution, solve on it, and log the trial under the label `step`. Return None if the trial fails."""
     task = cut_at_knots(task, guess)
     kernels = graded.size(task.boxes)
@@ -101,7 +103,7 @@ def adapt(
     misfits: list[float] = []
     imbalances: list[float] = []
     for round_number in range(1, _MAX_ROUNDS + 1):
-        trial = solve_on(trial_log, step, task, graded, guess)
+        trial = solve_on_distribution(trial_log, step, task, graded, guess)
         if trial is None:
             break
         current = _Round(step, graded, trial)
@@ -114,13 +116,13 @@ def adapt(
         if _is_worth_coarser_comparison(task, current):
             assessment = _compare_with_coarser(trial_log, task, current, assessment)
         misfits.append(assessment.misfit)
-        imbalances.append(trial.imbalance.share)
+        imbalances.append(trial.imbalance.fraction)
 
         outcome = _revise_diagnosis(assessment.outcome, current, previous_looked_singular, imbalances)
         trial_log.offer(outcome)
-        if better(best.outcome, outcome) is outcome:
+        if better_outcome(best.outcome, outcome) is outcome:
             best = SearchResult(outcome, assessment.graded)
-        if outcome.status != UNDER_RESOLVED or has_stalled(misfits, task.tuning.patience):
+        if outcome.status != UNDER_RESOLVED or has_stalled(misfits, task.tuning.stall_rounds):
             break
         if confirm:
             check_time_to_converge(trial_log, task, round_number)
@@ -138,7 +140,7 @@ def adapt(
 def _assess_by_residual(current: _Round) -> _Assessment:
     """Accept a round with its residual as the error, unless the solution breaks a bound or crosses a pole."""
     trial = current.trial
-    outcome = criteria.accepted(trial, trial.residual, current.graded.values())
+    outcome = criteria.accept(trial, trial.residual, current.graded.values())
     return _Assessment(outcome, current.graded, trial.residual)
 
 
@@ -160,9 +162,9 @@ def _assess_pair(coarse: _Round, fine: _Round) -> _Assessment:
     if any(curve.singular for curve in fine.graded.curves):
         min_fraction = 1.0
     else:
-        min_fraction = fine.trial.task.tuning.least_fine_share
+        min_fraction = fine.trial.task.tuning.min_fine_error_fraction
     # This fraction of the difference between the two solutions counts as the error of the finer one.
-    fraction = estimate.share_of_fine(coarse.trial, fine.trial, min_fraction)
+    fraction = estimate.fine_error_fraction(coarse.trial, fine.trial, min_fraction)
     comparison = estimate.compare(coarse.trial, fine.trial, fraction)
     # The coarser distribution is stored, because a search that starts from it gives the same pair again.
     outcome = criteria.judge(fine.trial, coarse.trial, comparison, coarse.graded.values())
@@ -173,7 +175,7 @@ def _is_worth_coarser_comparison(task: Task, current: _Round) -> bool:
     """Return whether a round is so accurate that a coarser layout may confirm it. In 1D a finer one is cheap enough."""
     if current.step == "finer" or task.tuning.cheap_trials:
         return False
-    return current.trial.settled and current.trial.residual < task.tol
+    return current.trial.iteration_converged and current.trial.residual < task.tol
 
 
 def coarsen_for_comparison(graded: Graded) -> Graded:
@@ -196,8 +198,8 @@ def _compare_with_coarser(trial_log: TrialLog, task: Task, current: _Round, asse
     """
     trial_log.offer(assessment.outcome)  # The result must survive if the budget runs out in the next trial.
     coarser = coarsen_for_comparison(current.graded)
-    coarse_trial = solve_on(trial_log, "coarser", task, coarser, current.trial.field)
-    if coarse_trial is None or not coarse_trial.settled:
+    coarse_trial = solve_on_distribution(trial_log, "coarser", task, coarser, current.trial.field)
+    if coarse_trial is None or not coarse_trial.iteration_converged:
         return assessment
     outcome = _assess(_Round("coarser", coarser, coarse_trial), current._replace(step="finer")).outcome
     if not outcome.converged:
@@ -218,10 +220,10 @@ def _revise_diagnosis(
     trial = current.trial
     # A coarse layout can mimic a singular problem. That verdict therefore stands only if it comes twice in a row, or if
     # the condition estimate supports it.
-    if _looks_singular(outcome) and not previous_looked_singular and trial.gain < SINGULAR_GAIN:
+    if _looks_singular(outcome) and not previous_looked_singular and trial.condition_estimate < SINGULAR_CONDITION:
         outcome = dataclasses.replace(outcome, status=UNDER_RESOLVED)
     if outcome.status == UNDER_RESOLVED and is_contradictory(trial, imbalances):
-        return criteria.contradiction(trial, current.graded.values())
+        return criteria.contradiction_outcome(trial, current.graded.values())
     return outcome
 
 
@@ -234,7 +236,7 @@ def _choose_next_layout(previous: _Round | None, current: _Round, round_number: 
     if not _needs_only_confirmation(previous, current):
         harmless_residual = 0.0 if _small_residuals_disagree(previous, current) else trial.task.tol
         if _should_refine_locally(previous, current, round_number):
-            sharpened = refined(current.graded, trial, harmless_residual)
+            sharpened = refine_locally(current.graded, trial, harmless_residual)
             if sharpened is not None:
                 return "refine", sharpened
         if _should_split_tiles(previous, current):
@@ -242,7 +244,7 @@ def _choose_next_layout(previous: _Round | None, current: _Round, round_number: 
             if split is not None:
                 return "split", split
     if trial.residual >= _LARGE_RESIDUAL_FACTOR * trial.task.tol:
-        return "finer", current.graded.finer(trial.task.tuning.coarse_step)
+        return "finer", current.graded.finer(trial.task.tuning.refinement_factor)
     return "finer", current.graded.finer(FINER_COMPARISON_FACTOR)
 
 

@@ -23,10 +23,10 @@ from kapi_sym.errors import ProblemError
 from kapi_sym.features.initial_distribution import base_distribution
 from kapi_sym.features.tracking import track_features
 from kapi_sym.kernels.graded import Graded
-from kapi_sym.model.parameters import followers
+from kapi_sym.model.parameters import dependent_parameters
 from kapi_sym.model.settings import Curriculum
 from kapi_sym.search.initial_guess import guess_from_conditions
-from kapi_sym.search.steady import PreparedTask, bare_task, prepare, search_for_layout, uses_graded_distribution
+from kapi_sym.search.steady import PreparedTask, make_task, prepare, search_for_layout, uses_graded_distribution
 from kapi_sym.verdict import criteria
 from kapi_sym.verdict.stage import Stage
 from kapi_sym.verdict.status import DIVERGED, Outcome
@@ -106,7 +106,7 @@ def parameter_path(task: Task, name: str) -> Path:
     )
 
 
-def homotopy_path(task: Task, kind: homotopy.Easing) -> Path:
+def homotopy_path(task: Task, kind: homotopy.Homotopy) -> Path:
     """Return the path along which a factor scales a part of the problem up to its stated size.
 
     `kind` is "terms" for the lower-order terms, or "data" for the sources and the boundary data. It may also be a
@@ -141,7 +141,7 @@ def _equivalent_parameter(instance: Instance) -> tuple[str, int] | None:
     for parameter in structure.parameters:
         if any(condition.has(parameter) for condition in conditions):
             continue
-        if followers(instance.problem.formulas, [parameter.name]):
+        if dependent_parameters(instance.problem.formulas, [parameter.name]):
             continue
         for power in (1, -1):
             if all(_is_same_scaling(equation, parameter, power) for equation in structure.equations):
@@ -152,9 +152,9 @@ def _equivalent_parameter(instance: Instance) -> tuple[str, int] | None:
 def _is_same_scaling(equation: sp.Expr, parameter: sp.Symbol, power: int) -> bool:
     """Return whether scaling the lower-order terms by s gives the same equation as scaling a parameter by s**power."""
     # A parameter that multiplies the highest derivatives gives the same equation divided by s.
-    multiplier = 1 if power == 1 else homotopy.EASE
-    with_scaled_parameter = equation.xreplace({parameter: parameter * homotopy.EASE**power})
-    difference = homotopy.ease_terms(equation) - multiplier * with_scaled_parameter
+    multiplier = 1 if power == 1 else homotopy.HOMOTOPY_PARAMETER
+    with_scaled_parameter = equation.xreplace({parameter: parameter * homotopy.HOMOTOPY_PARAMETER**power})
+    difference = homotopy.scale_lower_order_terms(equation) - multiplier * with_scaled_parameter
     return sp.count_ops(difference) < _MAX_OPERATIONS_TO_EXPAND and sp.expand_mul(difference) == 0
 
 
@@ -254,16 +254,16 @@ class Continuation:
         if is_final:
             task = self.task
         else:
-            task = bare_task(self.path.instance_at(value), self.intermediate_tol, self.task.budget)
+            task = make_task(self.path.instance_at(value), self.intermediate_tol, self.task.budget)
         if guess is None and not task.instance.program.linear:
             guess = guess_from_conditions(task)
-        self.trial_log.context = "" if is_final else self.path.label(value)
+        self.trial_log.stage_label = "" if is_final else self.path.label(value)
         try:
             prepared = prepare(task, guess, self._starting_distribution(task, value))
             start = self.last.outcome.hyperparameters if self.last else {}
             outcome, graded = search_for_layout(self.trial_log, prepared, guess, start, confirm=is_final)
         finally:
-            self.trial_log.context = ""
+            self.trial_log.stage_label = ""
         if outcome is None or not self._is_acceptable(outcome, task):
             return False
         self.last = _SolvedStage(value, outcome, graded)
@@ -295,4 +295,4 @@ class Continuation:
         ratio = abs(value / self.last.value) if value * self.last.value > 0 else _DEFAULT_STAGE_RATIO
         noise = float(np.clip(_NOISE_MARGIN * trial.residual, *_NOISE_RANGE))
         sharpening = _SHARPENING_MARGIN * min(max(ratio, 1 / ratio), _MAX_STAGE_RATIO)
-        return track_features(base, trial.field, task.box, trial.measured, noise, sharpening)
+        return track_features(base, trial.field, task.box, trial.magnitudes, noise, sharpening)

@@ -118,7 +118,7 @@ def _term_degrees(task: Task) -> Array:
     In 1D there are enough terms to meet every condition. In more dimensions the polynomial is linear.
     """
     max_degree = 1
-    if task.tuning.point_boundary:
+    if task.tuning.boundary_is_points:
         max_degree = int(task.instance.program.orders.max()) + 1
     combinations = itertools.product(range(max_degree + 1), repeat=len(task.box))
     return np.array([degrees for degrees in combinations if sum(degrees) <= max_degree])
@@ -153,7 +153,7 @@ def _determines_newton_step(rows: Rows, unknowns: int) -> bool:
     if rows.couplings:
         return True
     for block, span in rows.blocks():
-        if block.kind == "integral" and not rows.coefficients[..., rows.owners == span.start].any():
+        if block.kind == "integral" and not rows.coefficients[..., rows.entry_rows == span.start].any():
             return False
     return bool(rows.coefficients[:unknowns, 0].any(axis=1).all())
 
@@ -189,7 +189,7 @@ def _fit_to_conditions(conditions: Collocation, basis: Array, coefficients: Arra
         columns = []
         for selector in unknown_selectors:
             for term, weight in zip(basis, term_weights, strict=True):
-                columns.append(rows.applied(selector * term) * weight)
+                columns.append(rows.apply(selector * term) * weight)
         jacobian = np.array(columns).T
         row_norms = np.maximum(np.linalg.norm(jacobian, axis=1), 1e-300)
         right_side = -rows.residuals * jacobian.any(axis=1) / row_norms  # A row of zeros cannot be met, so it is left.

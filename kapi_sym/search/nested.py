@@ -17,20 +17,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.budget import Exhausted
+from kapi_sym.budget import BudgetExhausted
 from kapi_sym.discretization.ansatz.field import Function
-from kapi_sym.discretization.steady.trial import FAILURES, Trial
+from kapi_sym.discretization.steady.trial import TRIAL_FAILURES, Trial
 from kapi_sym.discretization.task import Task
-from kapi_sym.errors import KapiError, ProblemError, located, unknown_choice
+from kapi_sym.errors import KapiError, ProblemError, describe_unknown_choice, error_location
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.kernels.layout import Distribution, Hyperparameter, Layout
 from kapi_sym.kernels.paper import Mixture, Uniform, Wall
 from kapi_sym.model.problem import Problem
 from kapi_sym.model.settings import Settings
-from kapi_sym.search.adaptive import FINER_COMPARISON_FACTOR, solve_on
+from kapi_sym.search.adaptive import FINER_COMPARISON_FACTOR, solve_on_distribution
 from kapi_sym.search.optimizers import Optimizer, make_optimizer
 from kapi_sym.verdict import criteria, estimate
-from kapi_sym.verdict.status import DIVERGED, UNDER_RESOLVED, Outcome, better
+from kapi_sym.verdict.status import DIVERGED, UNDER_RESOLVED, Outcome, better_outcome
 from kapi_sym.verdict.trial_log import TrialLog
 
 Values = dict[str, float]  # These are the values of the hyperparameters, by name.
@@ -86,7 +86,7 @@ def search_space(
     for key, table in (("bounds", settings.bounds), ("hyperparameters", settings.hyperparameters)):
         for name in table:
             if name not in names:
-                raise ProblemError(f"solver.{key}: {unknown_choice('hyperparameter', name, names)}")
+                raise ProblemError(f"solver.{key}: {describe_unknown_choice('hyperparameter', name, names)}")
     space = []
     for hyperparameter in declared:
         name = hyperparameter.name
@@ -94,7 +94,7 @@ def search_space(
         low, high = settings.bounds.get(name, _bounds_including(hyperparameter, first_value))
         if first_value is not None:
             first_value = min(max(first_value, low), high)
-        with located("solver"):
+        with error_location("solver"):
             space.append(Hyperparameter(name, low, high, hyperparameter.log, first_value))
     return space
 
@@ -168,11 +168,11 @@ def _with_corner_kernels(task: Task, layouts: list[Layout], refinement: float = 
     if task.at_corners is None:
         return layouts
     pairs = zip(layouts, task.cells, strict=True)
-    return [task.at_corners.finer(refinement).added_to(layout, cell) for layout, cell in pairs]
+    return [task.at_corners.finer(refinement).add_corners_to(layout, cell) for layout, cell in pairs]
 
 
 def _score_of(trial: Trial) -> _Score:
-    return _Score(trial.kernels, trial.residual if trial.settled else math.inf)
+    return _Score(trial.kernels, trial.residual if trial.iteration_converged else math.inf)
 
 
 def _score_on_worker(task: Task, distribution: Distribution, guess: Function | None, values: Values) -> _Score:
@@ -180,7 +180,7 @@ def _score_on_worker(task: Task, distribution: Distribution, guess: Function | N
     try:
         with np.errstate(all="ignore"):
             trial = Trial(task, layouts_for(task, distribution, values), guess)
-    except (*FAILURES, BadLayout, Exhausted):
+    except (*TRIAL_FAILURES, BadLayout, BudgetExhausted):
         return _FAILED
     return _score_of(trial)
 
@@ -201,7 +201,9 @@ class NestedSearch:
         self.confirm = confirm
         self.settings = task.instance.problem.settings
         self.best: Outcome | None = None
-        self._budget_error: Exhausted | None = None  # This is why the last layout that was over budget was refused.
+        self._budget_error: BudgetExhausted | None = (
+            None  # This is why the last layout that was over budget was refused.
+        )
         self._lowest_residual = math.inf
         self._last_compared_residual = math.inf
 
@@ -225,7 +227,7 @@ class NestedSearch:
                 raise self._budget_error
             if isinstance(self.trial_log.failure, BadLayout):
                 raise KapiError(f"solver.distribution: every layout failed; the last raised {self.trial_log.failure}")
-        elif self.confirm and not self.best.converged and self.best.trial.settled:
+        elif self.confirm and not self.best.converged and self.best.trial.iteration_converged:
             # The comparison gives the result an error estimate.
             self.best = self._compare_with_finer(self.best.trial, self.best.hyperparameters)
         return self.best
@@ -254,7 +256,7 @@ class NestedSearch:
         A trial that a worker has scored is repeated here only if it could become the result.
         """
         if worker_score is not None and self._cannot_become_best(worker_score, shrink):
-            self.trial_log.note(self.task, "search", values, worker_score.kernels, worker_score.residual)
+            self.trial_log.record(self.task, "search", values, worker_score.kernels, worker_score.residual)
             return worker_score
         trial = self._run_trial(values)
         if trial is None:
@@ -265,9 +267,9 @@ class NestedSearch:
         if self.confirm:
             if self._is_worth_comparing(trial, shrink):
                 outcome = self._compare_with_finer(trial, values)
-        elif trial.settled and score.residual <= self.task.tol:
-            outcome = criteria.accepted(trial, outcome.error, values)
-        self.best = better(self.best, outcome)
+        elif trial.iteration_converged and score.residual <= self.task.tol:
+            outcome = criteria.accept(trial, outcome.error, values)
+        self.best = better_outcome(self.best, outcome)
         return score
 
     def _cannot_become_best(self, score: _Score, shrink: bool) -> bool:
@@ -281,12 +283,12 @@ class NestedSearch:
         try:
             layouts = layouts_for(self.task, self.distribution, values)
             return self.trial_log.run("search", self.task, layouts, self.guess, values)
-        except (BadLayout, Exhausted) as failure:
+        except (BadLayout, BudgetExhausted) as failure:
             self.task.budget.check_time()  # Another layout may be smaller, but none can bring back the time.
             self.trial_log.failure = failure
-            if isinstance(failure, Exhausted):
+            if isinstance(failure, BudgetExhausted):
                 self._budget_error = failure
-            self.trial_log.note(self.task, "search", values, 0, math.inf)
+            self.trial_log.record(self.task, "search", values, 0, math.inf)
             return None
 
     def _is_worth_comparing(self, trial: Trial, shrink: bool) -> bool:
@@ -302,11 +304,11 @@ class NestedSearch:
         self._last_compared_residual = trial.residual
         try:
             finer_trial = self._solve_finer(trial, values)
-        except Exhausted:
+        except BudgetExhausted:
             self.task.budget.check_time()
             finer_trial = None
         comparison = None
-        if finer_trial is not None and finer_trial.settled:
+        if finer_trial is not None and finer_trial.iteration_converged:
             comparison = estimate.compare(trial, finer_trial)
         return self.trial_log.offer(criteria.judge(trial, finer_trial, comparison, values))
 
@@ -314,7 +316,7 @@ class NestedSearch:
         """Solve on a layout that is finer everywhere than that of `trial`."""
         if isinstance(self.distribution, Graded):
             finer = self.distribution.with_values(values).finer(FINER_COMPARISON_FACTOR)
-            return solve_on(self.trial_log, "confirm", self.task, finer, trial.field)
+            return solve_on_distribution(self.trial_log, "confirm", self.task, finer, trial.field)
         layouts = [layout.companion(box) for layout, box in zip(trial.layouts, self.task.boxes, strict=True)]
         layouts = _with_corner_kernels(self.task, layouts, FINER_COMPARISON_FACTOR)
         return self.trial_log.run("confirm", self.task, layouts, trial.field, values)

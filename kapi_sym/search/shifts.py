@@ -44,12 +44,12 @@ class ModeRequest(NamedTuple):
 
     number: int
     near: complex | None  # This is the target. None asks for the lowest eigenvalues.
-    outline: SpectralBounds
+    bounds: SpectralBounds
 
     @property
     def first_shift(self) -> complex:
         """The shift to start from, which is just off the target or a little below the likely lowest eigenvalue."""
-        bounds = self.outline
+        bounds = self.bounds
         if self.near is not None:
             return self.near - _SHIFT_OFFSET * bounds.gap
         likely_lowest = min(max(bounds.lower_bound, 0.0), bounds.typical_lowest)
@@ -59,17 +59,17 @@ class ModeRequest(NamedTuple):
         """Return the modes with the lowest first, or with the nearest to the target first."""
         target = self.near
         if target is None:
-            return sorted(modes, key=lambda mode: self.outline.direction * mode.value.real)
+            return sorted(modes, key=lambda mode: self.bounds.direction * mode.value.real)
         return sorted(modes, key=lambda mode: abs(mode.value - target))
 
-    def shortfall(self, sorted_modes: list[Mode], shift: complex) -> float:
+    def required_radius_factor(self, sorted_modes: list[Mode], shift: complex) -> float:
         """Return the factor by which the disc round the shift must grow, so that no lower eigenvalue lies outside it.
 
         The disc must reach the real part of the last requested mode, at the largest imaginary part that a low
         eigenvalue may have. A factor of 1 or less means that it already does.
         """
         last_requested = sorted_modes[: self.number][-1]
-        needed_radius = np.hypot(last_requested.value.real - shift.real, self.outline.max_imaginary)
+        needed_radius = np.hypot(last_requested.value.real - shift.real, self.bounds.max_imaginary)
         radius = max(abs(mode.value - shift) for mode in sorted_modes)
         return float(needed_radius / radius)
 
@@ -109,7 +109,7 @@ def _adjust_for_lowest(
     lower_shift = _shift_below_lowest(pencil, request, sorted_modes, distances.max())
     if lower_shift is not None:
         return _Disc(lower_shift, disc.size)
-    needed = _modes_in_wider_disc(pencil, len(sorted_modes), request.shortfall(sorted_modes, disc.shift))
+    needed = _modes_in_wider_disc(pencil, len(sorted_modes), request.required_radius_factor(sorted_modes, disc.shift))
     if needed > disc.size:
         return _Disc(disc.shift, needed)
     return None
@@ -146,7 +146,7 @@ def _shift_below_lowest(pencil: Pencil, request: ModeRequest, sorted_modes: list
     The modes lie within `radius` of the shift. Rough solves at ever lower shifts search from there down to the
     estimated lower bound. All the values in this function are signed real parts.
     """
-    bounds = request.outline
+    bounds = request.bounds
     direction = bounds.direction
     shift = direction * pencil.shift.real
     found = [direction * mode.value.real for mode in sorted_modes]

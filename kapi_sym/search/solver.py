@@ -17,12 +17,12 @@ their layers can be found before a large layout is built.
 
 from collections.abc import Callable, Mapping
 
-from kapi_sym.budget import Exhausted
+from kapi_sym.budget import BudgetExhausted
 from kapi_sym.discretization.ansatz.field import Clipped, Function
 from kapi_sym.discretization.task import Task
 from kapi_sym.features.initial_distribution import base_distribution
 from kapi_sym.kernels.graded import Graded
-from kapi_sym.search.adaptive import solve_on
+from kapi_sym.search.adaptive import solve_on_distribution
 from kapi_sym.search.continuation import Continuation, Path, homotopy_path, parameter_path
 from kapi_sym.search.initial_guess import guess_from_conditions
 from kapi_sym.search.steady import PreparedTask, prepare, search_for_layout, tune_distribution, uses_graded_distribution
@@ -67,7 +67,7 @@ class SteadySolver:
         self.task = task
         self.guess = guess
         self.start = start
-        self.stalled: Outcome | None = None
+        self.stalled_outcome: Outcome | None = None
 
     def run(self) -> None:
         """Try the strategies in order, until one of them finishes the solve."""
@@ -94,7 +94,7 @@ class SteadySolver:
 
     def _solve_directly(self) -> bool:
         """Solve the problem as it is stated. A problem with redundant conditions gets no pilot solve."""
-        return self._solve_from(self.guess, allow_pilot=not self.task.surplus)
+        return self._solve_from(self.guess, allow_pilot=not self.task.redundant_conditions)
 
     def _solve_without_pilot(self) -> bool:
         """Solve the problem as it is stated, on a full layout, in case the pilot's layout was too small."""
@@ -104,11 +104,11 @@ class SteadySolver:
         """Solve roughly by Picard iteration, which converges from further away, and finish by Newton's method."""
         loose_task = self.task.replace(linearization="picard", tol=max(self.task.tol, _PICARD_TOL))
         guess = self.guess or guess_from_conditions(loose_task)
-        self.trial_log.context = "Picard"
+        self.trial_log.stage_label = "Picard"
         try:
             outcome = search_for_layout(self.trial_log, prepare(loose_task, guess), guess, {}, confirm=False).outcome
         finally:
-            self.trial_log.context = ""
+            self.trial_log.stage_label = ""
         if outcome is None or not outcome.converged:
             return False
         return self._solve_from(outcome.trial.field, allow_pilot=False)
@@ -165,9 +165,9 @@ class SteadySolver:
     def _pilot_solve(self, guess: Function) -> Function | None:
         """Return the solution on one small layout, or None if it is too rough for Newton's method to start from."""
         task, graded = prepare(self.task, guess)
-        small = graded.within(min(task.budget.kernels, _MAX_PILOT_KERNELS), task.boxes)
-        trial = solve_on(self.trial_log, "pilot", task, small, guess)
-        if trial is None or not trial.settled:
+        small = graded.coarsened_to(min(task.budget.kernels, _MAX_PILOT_KERNELS), task.boxes)
+        trial = solve_on_distribution(self.trial_log, "pilot", task, small, guess)
+        if trial is None or not trial.iteration_converged:
             return None
         max_residual = _MAX_PILOT_RESIDUAL if trial.steps <= _MAX_QUICK_PILOT_STEPS else _MAX_SLOW_PILOT_RESIDUAL
         if not trial.residual < max_residual:
@@ -191,27 +191,27 @@ class SteadySolver:
                 continuation.run_automatically(self.guess)
             else:
                 continuation.run_curriculum(curriculum, self.guess)
-        except (Exhausted, KeyboardInterrupt):
+        except (BudgetExhausted, KeyboardInterrupt):
             self._record_stall(continuation, _CUT_SHORT_MESSAGE)
             raise
         if continuation.final is None:
             if report_fold:
                 self._record_stall(continuation, _FOLD_MESSAGE)
             return False
-        self.stalled = None
+        self.stalled_outcome = None
         self._finish(continuation.final.outcome, continuation.final.prepared)
         return True
 
     def _record_stall(self, continuation: Continuation, reason: str) -> None:
         """Keep the last good stage of a continuation, unless that of an earlier one is already kept."""
-        if self.stalled is None:
-            self.stalled = continuation.last_good_outcome(reason)
+        if self.stalled_outcome is None:
+            self.stalled_outcome = continuation.last_good_outcome(reason)
 
     def _finish(self, outcome: Outcome | None, prepared: PreparedTask) -> bool:
         """If no other strategy could improve on an outcome, tune it, log it as the result, and return True."""
         if outcome is None or not _is_final(outcome, prepared.task):
             return False
-        self.stalled = None
+        self.stalled_outcome = None
         self.trial_log.best = outcome  # The result must survive if the budget runs out during tuning.
         self.trial_log.best = tune_distribution(self.trial_log, prepared.task, prepared.graded, outcome)
         return True
@@ -223,6 +223,6 @@ def _is_final(outcome: Outcome, task: Task) -> bool:
         return False
     if outcome.converged or task.instance.program.linear or not uses_graded_distribution(task):
         return True
-    if outcome.status == NO_SOLUTION and task.surplus:  # Redundant conditions contradict each other.
+    if outcome.status == NO_SOLUTION and task.redundant_conditions:  # Redundant conditions contradict each other.
         return True
     return outcome.trial.residual < _NEARLY_SOLVED_RESIDUAL and criteria.is_balanced(outcome.trial)

@@ -18,7 +18,7 @@ from kapi_sym.discretization.steady.pencil import Mode, Pencil
 from kapi_sym.discretization.task import Task
 from kapi_sym.features.initial_distribution import initial_distribution
 from kapi_sym.features.operator.spectral_bounds import estimate_spectral_bounds
-from kapi_sym.features.refinement import refined, split_tiles
+from kapi_sym.features.refinement import refine_locally, split_tiles
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.search.adaptive import FINER_COMPARISON_FACTOR, NO_PROGRESS_RATIO, coarsen_for_comparison
 from kapi_sym.search.shifts import MAX_GENUINE_RESIDUAL, SPARE_MODES, ModeRequest, find_requested_modes
@@ -54,7 +54,7 @@ class ComputedModes(NamedTuple):
     value_errors: Sequence[float] = ()  # These are the absolute errors of the eigenvalues.
 
     @property
-    def worst(self) -> Mode:
+    def worst_mode(self) -> Mode:
         """The requested mode with the largest residual."""
         return max(self.modes[: self.requested_count], key=lambda mode: mode.residual)
 
@@ -75,13 +75,13 @@ class SpectrumSearch:
         self.task, graded = prepare(task, None, with_operator=False)
         graded = _with_room_for_modes(graded, count + SPARE_MODES)
         self._analyzed_values: list[complex] = []
-        self._first_graded = graded.within(task.budget.kernels, task.boxes)
+        self._first_graded = graded.coarsened_to(task.budget.kernels, task.boxes)
         self._first_pencil: Pencil | None = Pencil(self.task, self.task.lay_out(self._first_graded))
-        bounds = estimate_spectral_bounds(self._first_pencil.fitted)
+        bounds = estimate_spectral_bounds(self._first_pencil.collocation)
         if near is None and bounds.direction == 0:
             near = 0.0
-        self.wanted = ModeRequest(count, near, bounds)
-        self._shift = self.wanted.first_shift
+        self.request = ModeRequest(count, near, bounds)
+        self._shift = self.request.first_shift
 
     def run(self) -> None:
         """Refine until the modes meet the tolerance, or the search stalls."""
@@ -90,7 +90,7 @@ class SpectrumSearch:
         previous: ComputedModes | None = None
         misfits: list[float] = []
         for _ in range(_MAX_ROUNDS):
-            if misfits and has_stalled(misfits, self.task.tuning.patience):
+            if misfits and has_stalled(misfits, self.task.tuning.stall_rounds):
                 return
             current = self._solve(step, graded)
             is_promising = self._is_promising(current)
@@ -99,30 +99,30 @@ class SpectrumSearch:
             self._keep_if_best(current)
             if current.error <= self.task.tol:
                 return
-            misfits.append(current.error if is_promising else current.worst.residual)
+            misfits.append(current.error if is_promising else current.worst_mode.residual)
             step, graded = self._choose_next_layout(step, previous, current)
             previous = current
 
-    def sketch(self) -> None:
+    def solve_first_layout(self) -> None:
         """Solve on the first layout only, so that there is something to look at when `run` gave no result."""
         self._keep_if_best(self._solve("last resort", self._first_graded))
 
     def _starting_distribution(self) -> Graded:
         """Return the first distribution, with the operator's features at the expected eigenvalues."""
-        target = self.wanted.near
-        expected = [self._shift, *self.wanted.outline.outliers] if target is None else [target]
+        target = self.request.near
+        expected = [self._shift, *self.request.bounds.outliers] if target is None else [target]
         graded = self._with_operator_features(self._first_graded, expected)
-        return graded.within(self.task.budget.kernels, self.task.boxes)
+        return graded.coarsened_to(self.task.budget.kernels, self.task.boxes)
 
     def _is_promising(self, computed: ComputedModes) -> bool:
         """Return whether the residuals are small enough for a second layout to confirm the modes."""
-        return computed.worst.residual <= RESIDUAL_MARGIN * self.task.tol
+        return computed.worst_mode.residual <= RESIDUAL_MARGIN * self.task.tol
 
     def _try_to_confirm(self, step: str, previous: ComputedModes | None, current: ComputedModes) -> ComputedModes:
         """Return `current` with an error estimate, if a coarser layout is at hand or is worth solving on."""
         if previous is not None and step == "finer":
             return self._with_error_estimate(previous, current)
-        is_accurate = current.worst.residual < _COARSER_COMPARISON_RESIDUAL * self.task.tol
+        is_accurate = current.worst_mode.residual < _COARSER_COMPARISON_RESIDUAL * self.task.tol
         if is_accurate and not self.task.tuning.cheap_trials:
             self._keep_if_best(current)  # The result must survive if the budget runs out in the next solve.
             coarse = self._solve("coarser", coarsen_for_comparison(current.graded))
@@ -143,12 +143,12 @@ class SpectrumSearch:
             return "refine", graded
 
         if not _local_step_failed(step, previous, current):
-            local = refined(graded, current.worst, self.task.tol)
+            local = refine_locally(graded, current.worst_mode, self.task.tol)
             if local is None and not self.task.tuning.cheap_trials:
-                local = split_tiles(graded, current.worst, self.task.tol)
+                local = split_tiles(graded, current.worst_mode, self.task.tol)
             if local is not None:
                 return "refine", local
-        return "finer", graded.finer(self.task.tuning.coarse_step)
+        return "finer", graded.finer(self.task.tuning.refinement_factor)
 
     def _solve(self, step: str, graded: Graded) -> ComputedModes:
         """Compute the modes on one layout, and log the trial under the label `step`."""
@@ -158,12 +158,12 @@ class SpectrumSearch:
         else:
             pencil = Pencil(self.task, self.task.lay_out(graded))
         self._first_pencil = None
-        modes, self._shift = find_requested_modes(pencil, self.wanted, self._shift)
+        modes, self._shift = find_requested_modes(pencil, self.request, self._shift)
         computed = ComputedModes(modes, graded, self.count, self._shift)
-        if self.wanted.near is None and computed.worst.residual < MAX_GENUINE_RESIDUAL:
+        if self.request.near is None and computed.worst_mode.residual < MAX_GENUINE_RESIDUAL:
             # Finer layouts of the same features hide no lower mode. An infinite bound turns off the probes for one.
-            self.wanted = self.wanted._replace(outline=self.wanted.outline._replace(lower_bound=math.inf))
-        self.trial_log.note(self.task, step, graded.values(), pencil.placed.kernels, computed.worst.residual)
+            self.request = self.request._replace(bounds=self.request.bounds._replace(lower_bound=math.inf))
+        self.trial_log.record(self.task, step, graded.values(), pencil.placement.kernels, computed.worst_mode.residual)
         return computed
 
     def _with_error_estimate(self, coarse: ComputedModes, fine: ComputedModes) -> ComputedModes:
@@ -175,13 +175,19 @@ class SpectrumSearch:
             *mode_errors(coarse.modes, fine.modes[: self.count]),
         ]
         # This fraction of the difference between the two layouts counts as the error of the finer one.
-        fraction = estimate.share_of_fine(coarse.worst, fine.worst, self.task.tuning.least_fine_share)
+        fraction = estimate.fine_error_fraction(
+            coarse.worst_mode, fine.worst_mode, self.task.tuning.min_fine_error_fraction
+        )
         error = fraction * float(np.nan_to_num(differences, nan=np.inf).max())
         return fine._replace(error=error, value_errors=absolute_errors(coarse_values, fine_values, self.count).tolist())
 
     def _keep_if_best(self, computed: ComputedModes) -> None:
         """Store the modes in `best` if they meet the tolerance, or have the smallest residual so far."""
-        if self.best is None or computed.error <= self.task.tol or computed.worst.residual <= self.best.worst.residual:
+        if (
+            self.best is None
+            or computed.error <= self.task.tol
+            or computed.worst_mode.residual <= self.best.worst_mode.residual
+        ):
             self.best = computed
 
     def _with_operator_features(self, graded: Graded, eigenvalues: Sequence[complex]) -> Graded:
@@ -201,7 +207,7 @@ def _local_step_failed(step: str, previous: ComputedModes | None, current: Compu
     """Return whether this round refined locally, and the worst residual hardly fell."""
     if previous is None or step == "finer":
         return False
-    return current.worst.residual > NO_PROGRESS_RATIO * previous.worst.residual
+    return current.worst_mode.residual > NO_PROGRESS_RATIO * previous.worst_mode.residual
 
 
 def _with_room_for_modes(graded: Graded, count: int) -> Graded:

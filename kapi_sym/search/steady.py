@@ -23,7 +23,7 @@ from kapi_sym.features.wedges import with_wedge
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.search.adaptive import SearchResult, adapt
 from kapi_sym.search.nested import NestedSearch, chosen_distribution
-from kapi_sym.verdict.status import UNDER_RESOLVED, Outcome, better
+from kapi_sym.verdict.status import UNDER_RESOLVED, Outcome, better_outcome
 from kapi_sym.verdict.trial_log import TrialLog
 
 # The tolerance does not apply within this radius of a jump in the boundary data. The radius is a fraction of the
@@ -52,7 +52,7 @@ class PreparedTask(NamedTuple):
     graded: Graded
 
 
-def bare_task(instance: Instance, tol: float, budget: Budget) -> Task:
+def make_task(instance: Instance, tol: float, budget: Budget) -> Task:
     """Return a task with one cell for each material. It holds no features until it has been through `prepare`."""
     return Task(instance, patch_cells(instance), tol, budget, instance.problem.settings.linearization)
 
@@ -79,7 +79,7 @@ def prepare(
     graded = initial.graded
     for point in singularities.data_jumps:
         graded = with_peak(graded, point, graded.axis_spacing_at(point[None])[0] / _JUMP_SHARPENING)
-    if task.tuning.point_boundary:
+    if task.tuning.boundary_is_points:
         foci = list(initial.singular)
     else:
         foci = [*singularities.data_jumps, *singularities.condition_changes]
@@ -90,7 +90,9 @@ def prepare(
     exclusions = tuple(
         Exclusion(point, np.full(2, _EXCLUDED_RADIUS * geometry.lengths.min())) for point in singularities.data_jumps
     )
-    at_corners = Graded.plain(geometry, task.tol).replace(wedges=graded.wedges, foci=graded.foci, order=graded.order)
+    at_corners = Graded.for_smooth_solution(geometry, task.tol).replace(
+        wedges=graded.wedges, foci=graded.foci, order=graded.order
+    )
     task = task.replace(probes=initial.probes, singular=tuple(initial.singular), exclusions=exclusions)
     task = task.replace(corners=singularities.corner_functions, at_corners=at_corners)
     return PreparedTask(task, graded)
@@ -118,7 +120,7 @@ def search_for_layout(
         search = NestedSearch(trial_log, task, graded, guess)
         return SearchResult(search.run({}, _NESTED_SEARCH_TRIALS), graded)
     if graded.size(task.boxes) < _MAX_EXCESS_TO_COARSEN * task.budget.kernels:
-        graded = graded.within(task.budget.kernels / _CONFIRMATION_HEADROOM ** len(task.box), task.boxes)
+        graded = graded.coarsened_to(task.budget.kernels / _CONFIRMATION_HEADROOM ** len(task.box), task.boxes)
     return adapt(trial_log, task, graded, guess, confirm)
 
 
@@ -134,15 +136,15 @@ def _with_user_values(graded: Graded, values: Mapping[str, float]) -> Graded:
 
 def tune_distribution(trial_log: TrialLog, task: Task, graded: Graded, outcome: Outcome) -> Outcome:
     """Optimise the hyperparameters near those of `outcome` if that is worthwhile, and return the better result."""
-    trial_log.gaining = False  # Refinement has ended by itself, and not for lack of budget.
+    trial_log.is_improving = False  # Refinement has ended by itself, and not for lack of budget.
     if not _is_worth_tuning(task, outcome):
         return outcome
     search = NestedSearch(trial_log, task, graded.with_values(outcome.hyperparameters), outcome.trial.field)
-    trials = _SHRINKING_TRIALS if task.instance.problem.settings.shrink else task.tuning.polish_trials
+    trials = _SHRINKING_TRIALS if task.instance.problem.settings.shrink else task.tuning.optimizer_trials
     tuned = search.run(outcome.hyperparameters, trials, shrink=outcome.converged)
     if tuned is None:
         return outcome
-    return better(outcome, tuned)
+    return better_outcome(outcome, tuned)
 
 
 def _is_worth_tuning(task: Task, outcome: Outcome) -> bool:

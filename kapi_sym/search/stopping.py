@@ -7,7 +7,7 @@ would take too long. The rules read two figures, which are recorded in each roun
 - The *imbalance* is the mean residual of the worst equation, as a fraction of the mean size of its terms.
 """
 
-from kapi_sym.budget import Exhausted
+from kapi_sym.budget import BudgetExhausted
 from kapi_sym.causes import Kind
 from kapi_sym.compiler.arguments import has_curved_jump
 from kapi_sym.discretization.steady.trial import Trial
@@ -54,9 +54,9 @@ def is_contradictory(trial: Trial, imbalances: list[float]) -> bool:
         return False
     if not _can_blame_problem(trial.task):
         return False
-    if trial.task.tuning.point_boundary:
-        return criteria.has_spare_conditions(trial) and _is_resolution_ruled_out(trial, imbalances)
-    has_redundant_conditions = bool(trial.task.surplus)
+    if trial.task.tuning.boundary_is_points:
+        return criteria.has_redundant_conditions(trial) and _is_resolution_ruled_out(trial, imbalances)
+    has_redundant_conditions = bool(trial.task.redundant_conditions)
     return has_redundant_conditions or _breaks_compatibility(trial)
 
 
@@ -74,7 +74,7 @@ def _can_blame_problem(task: Task) -> bool:
     if task.instance.program.linear:
         return True
     # In 1D, continuation is cheap enough to be tried before a nonlinear problem is given up.
-    return bool(task.surplus) and not task.tuning.cheap_trials
+    return bool(task.redundant_conditions) and not task.tuning.cheap_trials
 
 
 def _is_resolution_ruled_out(trial: Trial, imbalances: list[float]) -> bool:
@@ -87,10 +87,10 @@ def _breaks_compatibility(trial: Trial) -> bool:
 
     The residual of such a problem has mostly one sign, whereas that of a coarse layout oscillates.
     """
-    has_one_sign = trial.imbalance.net > criteria.ONE_SIGNED * trial.imbalance.share
+    has_one_sign = trial.imbalance.signed_fraction > criteria.ONE_SIGNED_FRACTION * trial.imbalance.fraction
     if not has_one_sign:
         return False
-    return criteria.has_spare_conditions(trial) or trial.gain > _NEARLY_SINGULAR_CONDITION
+    return criteria.has_redundant_conditions(trial) or trial.condition_estimate > _NEARLY_SINGULAR_CONDITION
 
 
 def check_time_to_converge(trial_log: TrialLog, task: Task, rounds: int) -> None:
@@ -107,12 +107,12 @@ def check_time_to_converge(trial_log: TrialLog, task: Task, rounds: int) -> None
     seconds_needed = seconds_spent * best_residual / (criteria.RESIDUAL_MARGIN * task.tol)
     if seconds_spent > _MIN_FRACTION_TO_PREDICT * task.budget.seconds and seconds_needed > task.budget.seconds:
         reason = "the equations jump across a curve, where refinement is too slow for the time budget"
-        raise Exhausted(Kind.RESOLUTION, reason, False)
+        raise BudgetExhausted(Kind.RESOLUTION, reason, False)
 
 
 def check_curve_spacings(task: Task, graded: Graded) -> None:
     """Raise `Exhausted` if the kernels beside a singular curve are finer than the geometry can represent."""
     for curve in graded.curves:
-        if curve.singular and curve.spacing < _MIN_CURVE_SPACING * task.instance.geometry.gap:
+        if curve.singular and curve.spacing < _MIN_CURVE_SPACING * task.instance.geometry.tolerance:
             reason = "a term is singular along a curve, and the kernels beside that curve cannot be made any finer"
-            raise Exhausted(Kind.RESOLUTION, reason, False)
+            raise BudgetExhausted(Kind.RESOLUTION, reason, False)

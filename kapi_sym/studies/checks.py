@@ -14,14 +14,14 @@ from typing import Any
 from kapi_sym.causes import Cause, Kind
 from kapi_sym.discretization.ansatz.trajectory import Trajectory
 from kapi_sym.language.calculus import jets_of
-from kapi_sym.language.tabulated import Tabulated, lookups
+from kapi_sym.language.tabulated import Tabulated, lookup_classes_in
 from kapi_sym.model.problem import Problem
 from kapi_sym.studies.guesses import notes_on_guess
 from kapi_sym.studies.solved import Solved
-from kapi_sym.verdict.admissibility import is_restricted, violation_in_time
+from kapi_sym.verdict.admissibility import find_violation_in_time, is_restricted
 from kapi_sym.verdict.integrands import stepped_over
 from kapi_sym.verdict.status import CONVERGED, DIVERGED, OUTSIDE_TABLE, UNDER_RESOLVED
-from kapi_sym.verdict.table_ranges import beyond_tables
+from kapi_sym.verdict.table_ranges import describe_table_overrun
 
 
 def apply_final_checks(solved: Solved, guess: Any) -> Solved:
@@ -43,7 +43,7 @@ def _check_between_points(solved: Solved) -> Solved:
     tol = solution.problem.tol
     if isinstance(ansatz, Trajectory):
         if is_restricted(ansatz.instance):
-            violation = violation_in_time(ansatz, tol, solution.promised)
+            violation = find_violation_in_time(ansatz, tol, solution.promised)
             if violation:
                 return solved.as_unconverged(violation.status, violation.cause)
         return solved
@@ -58,10 +58,10 @@ def _check_tables(solved: Solved) -> Solved:
     solution = solved.solution
     problem = solution.problem
     formulas_and_outputs = [*problem.formulas.values(), *(output.expression for output in problem.outputs.values())]
-    if not (problem.structure.tables or lookups(*formulas_and_outputs)):
+    if not (problem.structure.tables or lookup_classes_in(*formulas_and_outputs)):
         return solved
     if solution.status in (CONVERGED, UNDER_RESOLVED):
-        out_of_range = beyond_tables(solution.ansatz, problem.tol)
+        out_of_range = describe_table_overrun(solution.ansatz, problem.tol)
         if out_of_range:
             text = "; besides, ".join(filter(None, [out_of_range, solution.message]))
             return solved.as_unconverged(OUTSIDE_TABLE, Cause(Kind.TABLE, text))

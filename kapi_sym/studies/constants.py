@@ -23,15 +23,15 @@ import sympy as sp
 from kapi_sym.arrays import Array
 from kapi_sym.causes import Cause, Kind
 from kapi_sym.compiler.program import Instance, program_of
-from kapi_sym.discretization.ansatz.extrapolation import Continued
+from kapi_sym.discretization.ansatz.extrapolation import Extrapolated
 from kapi_sym.discretization.ansatz.field import Field, Patch
 from kapi_sym.discretization.ansatz.trajectory import Ansatz
 from kapi_sym.features.data.known_terms import known_terms
-from kapi_sym.language.calculus import FAR
-from kapi_sym.language.trees import Stored, to_tree
+from kapi_sym.language.calculus import FAR_END
+from kapi_sym.language.trees import StoredTree, to_tree
 from kapi_sym.model import record
-from kapi_sym.model.constants import has_free_end, split_guess, stretched
-from kapi_sym.model.domain.infinite_ranges import least_cut_off
+from kapi_sym.model.constants import has_free_end, split_guess, stretch_expression
+from kapi_sym.model.domain.infinite_ranges import minimum_cut_off
 from kapi_sym.model.problem import Problem, restored
 from kapi_sym.model.structure import read_fields
 from kapi_sym.results.solution import Solution
@@ -54,7 +54,7 @@ def solve_with_constants(solve: SolveFunction, problem: Problem, guess: Any) -> 
     if not constants:
         return solve(problem, guess)
     start_values, guess = split_guess(guess, [symbol.name for symbol in constants])
-    if isinstance(guess, Solution | Field | Continued):
+    if isinstance(guess, Solution | Field | Extrapolated):
         earlier_problem = guess.problem if isinstance(guess, Solution) else guess.instance.problem
         earlier_values = earlier_problem.parameters
         start_values = {c.name: earlier_values[c.name] for c in constants if c.name in earlier_values}
@@ -99,7 +99,7 @@ def _solve_on_fixed_range(solve: SolveFunction, problem: Problem, guess: Any) ->
     fixed_problem, symbolic_ends = _map_to_fixed_range(problem)
     if isinstance(guess, Solution):
         guess = guess.ansatz
-    elif guess is not None and not isinstance(guess, Field | Continued):
+    elif guess is not None and not isinstance(guess, Field | Extrapolated):
         guess = dict(read_fields(guess, problem.structure.scope, "guess"))
     solved = solve(fixed_problem, guess)
 
@@ -133,27 +133,29 @@ def _map_to_fixed_range(problem: Problem) -> tuple[Problem, tuple[sp.Expr, ...]]
     low, high = (sp.Rational(repr(end)) for end in current_range.tolist())
     fixed_end_of = dict(zip(stated_ends, (low, high), strict=True))
     # The cut-off of an infinite range is not solved for, so it stays at its current value.
-    ends = tuple(fixed_end_of[end] if end.has(FAR) else end for end in stated_ends)
+    ends = tuple(fixed_end_of[end] if end.has(FAR_END) else end for end in stated_ends)
     stretch = (ends[1] - ends[0]) / (high - low)
     true_position = ends[0] + (x - low) * stretch
 
-    def transform(expressions: tuple[sp.Expr, ...]) -> list[Stored]:
+    def transform(expressions: tuple[sp.Expr, ...]) -> list[StoredTree]:
         """Apply the change of variable, and return the syntax trees from which a problem is built."""
         measure = structure.scope.system.measure
-        return [Stored(to_tree(stretched(term, x, true_position, stretch, measure))) for term in expressions]
+        return [
+            StoredTree(to_tree(stretch_expression(term, x, true_position, stretch, measure))) for term in expressions
+        ]
 
     conditions = []
     for condition in structure.conditions:
         fixed = tuple((0, fixed_end_of[end]) for _, end in condition.place.fixed)
         place = dataclasses.replace(condition.place, fixed=fixed)
-        conditions.append((Stored(place.tree(problem.coordinates)), transform(condition.equations)))
+        conditions.append((StoredTree(place.tree(problem.coordinates)), transform(condition.equations)))
     equations = transform(structure.equations + structure.constraints)
     # This factor is undefined on a reversed range, which makes Newton's method shorten any step that would go there.
-    equations[0] = Stored(["product", equations[0], to_tree(sp.Piecewise((1, stretch > 0)))])
+    equations[0] = StoredTree(["product", equations[0], to_tree(sp.Piecewise((1, stretch > 0)))])
 
-    stored = record.of(problem)
+    stored = record.from_problem(problem)
     if problem.geometry.infinite:
-        stored["declared"] = [name for name in stored["declared"] if name != FAR.name]
+        stored["declared"] = [name for name in stored["declared"] if name != FAR_END.name]
     changes = {
         "equations": equations,
         "conditions": conditions,
@@ -168,7 +170,7 @@ def _end_is_within_cut_off(problem: Problem, field: Ansatz) -> bool:
     """Return whether the solved end is still well inside the cut-off, if the other end of the range is infinite."""
     if not problem.geometry.infinite:
         return True
-    return least_cut_off(problem.structure, field.instance.problem.parameters) <= problem.parameters[FAR.name]
+    return minimum_cut_off(problem.structure, field.instance.problem.parameters) <= problem.parameters[FAR_END.name]
 
 
 def _map_from_fixed_range(problem: Problem, field: Ansatz, use_solved_constants: bool) -> Field:

@@ -8,9 +8,9 @@ equations far beyond the cut-off.
 
 import numpy as np
 
-from kapi_sym.arrays import Array, largest, product
+from kapi_sym.arrays import Array, cartesian_product, max_abs
 from kapi_sym.compiler.statement import Inputs
-from kapi_sym.discretization.ansatz.extrapolation import Continued
+from kapi_sym.discretization.ansatz.extrapolation import Extrapolated
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.outputs.sampling import axis_samples
 from kapi_sym.results.solution import Solution
@@ -34,8 +34,8 @@ def difference_between_cut_offs(near: Solution, far: Solution) -> float:
     difference is relative to each unknown's largest value. Where an unknown grows without bound, it is relative to the
     local value instead. The result is infinite if any difference is NaN.
     """
-    near_function = Continued(near.ansatz)
-    far_function = Continued(far.ansatz)
+    near_function = Extrapolated(near.ansatz)
+    far_function = Extrapolated(far.ansatz)
     points = _comparison_points(near, far)
     values = far_function.values(points)
 
@@ -45,7 +45,7 @@ def difference_between_cut_offs(near: Solution, far: Solution) -> float:
     full_sizes = far_function.sizes[:, None]
     sizes = np.maximum(np.where(bounded_sizes < full_sizes / 2, bounded_sizes, full_sizes), np.abs(values))
 
-    differences = [largest((near_function.values(points) - values) / np.maximum(sizes, 1e-300))]
+    differences = [max_abs((near_function.values(points) - values) / np.maximum(sizes, 1e-300))]
     for constant in far.problem.structure.constants:
         far_value = far.parameters[constant.name]
         differences.append(abs(near.parameters[constant.name] - far_value) / max(abs(far_value), 1e-300))
@@ -57,7 +57,7 @@ def _comparison_points(near: Solution, far: Solution) -> Array:
     geometry = far.problem.geometry
     dimension = len(geometry.box)
     max_samples = _SAMPLES_PER_AXIS.get(dimension, _SAMPLES_PER_AXIS_ABOVE_3D)
-    points = product([axis_samples(far.ansatz, axis, max_samples, whole=True) for axis in range(dimension)])
+    points = cartesian_product([axis_samples(far.ansatz, axis, max_samples, whole=True) for axis in range(dimension)])
     points = points[geometry.interior(points)]
     return points[near.promised(points) & far.promised(points)]
 
@@ -67,12 +67,12 @@ def _just_beyond_cut_off(geometry: Geometry, points: Array) -> Array:
     moved = points.copy()
     for axis, side in geometry.infinite:
         outward = 2 * side - 1
-        on_this_side = outward * (points[:, axis] - geometry.anchor(axis)) >= 0
+        on_this_side = outward * (points[:, axis] - geometry.finite_end(axis)) >= 0
         moved[on_this_side, axis] = np.nextafter(geometry.box[axis, side], outward * np.inf)
     return moved
 
 
-def _linear_growth(function: Continued, ends: Array, points: Array) -> Array:
+def _linear_growth(function: Extrapolated, ends: Array, points: Array) -> Array:
     """Return each unknown's slope beyond the cut-off times the distance of each point from the anchor.
 
     `ends` holds the point just beyond the cut-off for each of `points`. The result is summed over the infinite axes,
@@ -81,7 +81,7 @@ def _linear_growth(function: Continued, ends: Array, points: Array) -> Array:
     geometry = function.instance.geometry
     growth = np.zeros((1, len(points)))
     for axis in dict(geometry.infinite):
-        anchor = geometry.anchor(axis)
+        anchor = geometry.finite_end(axis)
         twice_as_far = ends.copy()
         twice_as_far[:, axis] = 2 * ends[:, axis] - anchor
         fractions = (points[:, axis] - anchor) / (ends[:, axis] - anchor)
@@ -99,7 +99,7 @@ def satisfies_equations_beyond_cut_off(solution: Solution) -> bool:
     instance = solution.ansatz.instance
     if instance.problem.structure.nonlocal_terms:
         return True
-    function = Continued(solution.ansatz)
+    function = Extrapolated(solution.ansatz)
     geometry = instance.geometry
     derivatives = instance.program.derivatives
     for axis, side in geometry.infinite:
@@ -123,6 +123,6 @@ def _points_beyond_cut_off(geometry: Geometry, axis: int, side: int) -> Array:
     """Return (points, coordinates) samples of the domain beyond the lower (0) or upper (1) cut-off of an axis."""
     lines = [low + (high - low) * _TRANSVERSE_FRACTIONS for low, high in geometry.box]
     lines[axis] = geometry.box[axis, side] * _CUT_OFF_MULTIPLES
-    points = product(lines)
-    _, inside = geometry.admit(points)
+    points = cartesian_product(lines)
+    _, inside = geometry.snap_to_domain(points)
     return points[inside]

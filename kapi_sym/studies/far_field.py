@@ -16,16 +16,16 @@ from typing import Any, NamedTuple
 from kapi_sym.budget import Budget
 from kapi_sym.causes import INTERRUPTED, Cause, Kind
 from kapi_sym.compiler.program import Instance, program_of
-from kapi_sym.discretization.ansatz.extrapolation import Continued
-from kapi_sym.features.far_field import data_reach, operator_reach
+from kapi_sym.discretization.ansatz.extrapolation import Extrapolated
+from kapi_sym.features.far_field import cut_off_from_data, cut_off_from_operator
 from kapi_sym.features.operator.natural_scales import natural_scales
-from kapi_sym.language.calculus import FAR
-from kapi_sym.model.domain.infinite_ranges import least_cut_off
+from kapi_sym.language.calculus import FAR_END
+from kapi_sym.model.domain.infinite_ranges import minimum_cut_off
 from kapi_sym.model.problem import Problem
 from kapi_sym.results.solution import Solution
 from kapi_sym.studies.cut_off_checks import difference_between_cut_offs, satisfies_equations_beyond_cut_off
 from kapi_sym.studies.solved import Solved, SolveFunction
-from kapi_sym.verdict.outputs import Witness
+from kapi_sym.verdict.outputs import ComparisonSolution
 from kapi_sym.verdict.status import UNDER_RESOLVED
 
 # The cut-off grows by this factor until two differences are known. The power law never asks for less.
@@ -84,7 +84,7 @@ def solve_on_infinite_range(
             result = search.record_failure(solved)
         else:
             result = search.record_success(solved)
-            guess = Continued(solved.solution.ansatz) if problem.geometry.time is None else None
+            guess = Extrapolated(solved.solution.ansatz) if problem.geometry.time is None else None
         if result is not None:
             return result
 
@@ -112,7 +112,7 @@ class _CutOffSearch:
             nearer = self.best.solution
             compare = self.compare or difference_between_cut_offs
             self.differences.append(_Difference(_cut_off_of(nearer), compare(nearer, solved.solution)))
-            comparisons = [*solved.comparisons, Witness(nearer.ansatz, _ERROR_FRACTION)]
+            comparisons = [*solved.comparisons, ComparisonSolution(nearer.ansatz, _ERROR_FRACTION)]
             solved = solved.with_history_of(self.best)._replace(comparisons=comparisons)
             agree = _differences_have_converged(self.differences, self.problem.tol)
             if agree and (self.compare is not None or satisfies_equations_beyond_cut_off(solved.solution)):
@@ -166,7 +166,7 @@ class _CutOffSearch:
 
 def _cut_off_of(solution: Solution) -> Any:
     """Return the cut-off at which a solution was computed."""
-    return solution.problem.parameters[FAR.name]
+    return solution.problem.parameters[FAR_END.name]
 
 
 def _first_cut_off(problem: Problem, has_guess: bool) -> float:
@@ -180,7 +180,7 @@ def _first_cut_off(problem: Problem, has_guess: bool) -> float:
     layer.
     """
     lengths = natural_scales(problem).lengths
-    min_cut_off = least_cut_off(problem.structure, problem.parameters)
+    min_cut_off = minimum_cut_off(problem.structure, problem.parameters)
     has_known_modes = program_of(problem).linear or problem.geometry.time is not None
     default = float(max(lengths[axis] for axis, _ in problem.geometry.infinite))
     if problem.structure.constraints and not problem.structure.constants:
@@ -189,15 +189,15 @@ def _first_cut_off(problem: Problem, has_guess: bool) -> float:
     elif has_known_modes or has_guess:
         default *= _FIRST_CUT_OFF_LENGTHS
 
-    problem = problem.with_parameters({FAR.name: default})
+    problem = problem.with_parameters({FAR_END.name: default})
     instance = Instance.of(problem)
     geometry = problem.geometry
     data_distance = 0.0
     decay_distance = 0.0
     for axis, side in geometry.infinite:
-        data_distance = max(data_distance, data_reach(instance, axis, side, lengths[axis]))
+        data_distance = max(data_distance, cut_off_from_data(instance, axis, side, lengths[axis]))
         if has_known_modes and axis != geometry.time:
-            decay_distance = max(decay_distance, operator_reach(instance, axis, side, lengths[axis]))
+            decay_distance = max(decay_distance, cut_off_from_operator(instance, axis, side, lengths[axis]))
     return max(data_distance, min_cut_off, decay_distance or default)
 
 
@@ -209,8 +209,8 @@ def _truncate(problem: Problem, cut_off: float, first_cut_off: float) -> Problem
         for axis in dict(geometry.infinite):
             if axis != geometry.time:
                 width = _NEAR_FIELD_WIDTH * first_cut_off
-                features.append({geometry.names[axis]: geometry.anchor(axis), "width": width})
-    truncated = problem.with_parameters({FAR.name: cut_off})
+                features.append({geometry.names[axis]: geometry.finite_end(axis), "width": width})
+    truncated = problem.with_parameters({FAR_END.name: cut_off})
     return truncated.with_settings(tol=_SOLVE_TOL_FRACTION * problem.tol, features=features)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kapi_sym.arrays import Array, largest
+from kapi_sym.arrays import Array, max_abs
 from kapi_sym.discretization.ansatz.trajectory import Ansatz
 from kapi_sym.model.constants import split_guess
 from kapi_sym.results.solution import Solution
@@ -66,4 +66,4 @@ def _is_far(values: Array, guess_values: Array) -> bool:
     if (guess_values != guess_values[0]).any():
         offset = guess_values[np.abs(guess_values).argmin()]
     distance = np.sqrt(np.mean(np.abs(values - guess_values) ** 2))
-    return bool(distance > _FAR_FRACTION * largest(np.append(values, guess_values) - offset))
+    return bool(distance > _FAR_FRACTION * max_abs(np.append(values, guess_values) - offset))

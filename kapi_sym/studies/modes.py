@@ -12,24 +12,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, largest
-from kapi_sym.budget import Budget, Exhausted
+from kapi_sym.arrays import Array, max_abs
+from kapi_sym.budget import Budget, BudgetExhausted
 from kapi_sym.causes import INTERRUPTED, Cause, Kind, verdict_fields
 from kapi_sym.compiler.program import Instance
 from kapi_sym.current_budget import enforcing
-from kapi_sym.discretization.ansatz.field import Field, values_of
+from kapi_sym.discretization.ansatz.field import Field, evaluate_fields
 from kapi_sym.discretization.steady.pencil import Mode
-from kapi_sym.discretization.steady.trial import FAILURES
+from kapi_sym.discretization.steady.trial import TRIAL_FAILURES
 from kapi_sym.errors import ProblemError
-from kapi_sym.language.trees import Stored
-from kapi_sym.model.posedness.check import census
+from kapi_sym.language.trees import StoredTree
+from kapi_sym.model.posedness.check import check_well_posedness
 from kapi_sym.model.problem import Problem
 from kapi_sym.outputs.rules import over_space
 from kapi_sym.results.solution import Solution, Spectrum
 from kapi_sym.search.spectrum import ComputedModes, SpectrumSearch
-from kapi_sym.search.steady import bare_task
+from kapi_sym.search.steady import make_task
 from kapi_sym.studies.solved import Solved
-from kapi_sym.verdict.advice import advice, cut_short
+from kapi_sym.verdict.advice import advice, cause_after_early_stop
 from kapi_sym.verdict.posedness import cause_of, status_of
 from kapi_sym.verdict.spectra import notes_on_values, value_errors
 from kapi_sym.verdict.status import CONVERGED, UNDER_RESOLVED
@@ -54,7 +54,7 @@ class _SearchResult(NamedTuple):
 
     search: SpectrumSearch
     best: ComputedModes
-    exhausted: Exhausted | None  # The budget error that stopped the search, if any did.
+    exhausted: BudgetExhausted | None  # The budget error that stopped the search, if any did.
     interrupted: bool  # Whether Ctrl-C stopped it.
 
 
@@ -67,11 +67,11 @@ def solve_modes(problem: Problem, budget: Budget) -> Solved:
     name, count, near = problem.eigen
     target = None
     if near is not None:
-        target = Instance.of(problem).constant(problem.structure.scope.constant(Stored(near)))
+        target = Instance.of(problem).constant(problem.structure.scope.constant(StoredTree(near)))
     # The eigenvalue is a parameter of the problem. It is zero during the search, and each mode gets its value later.
     base_problem = problem.as_complex() if isinstance(target, complex) else problem
     base_problem = base_problem.with_parameters({name: 0.0})
-    fault = census(base_problem.with_trial_values()).fault
+    fault = check_well_posedness(base_problem.with_trial_values()).fault
     trial_log = TrialLog()
     result = _search_with_fallback(trial_log, base_problem, budget, count, target, is_well_posed=fault is None)
     best = result.best
@@ -114,15 +114,15 @@ def _search_with_fallback(
     interrupted = False
     for attempt_budget in attempts:
         try:
-            task = bare_task(Instance.of(problem), problem.tol, attempt_budget)
+            task = make_task(Instance.of(problem), problem.tol, attempt_budget)
             search = SpectrumSearch(trial_log, task, count, target)
             if attempt_budget is fallback_budget:
-                search.sketch()
+                search.solve_first_layout()
             else:
                 search.run()
-        except Exhausted as exhausted:
+        except BudgetExhausted as exhausted:
             first_exhausted = first_exhausted or exhausted
-        except FAILURES as failure:
+        except TRIAL_FAILURES as failure:
             trial_log.failure = failure
         except KeyboardInterrupt:
             if not (search and search.best):
@@ -132,7 +132,7 @@ def _search_with_fallback(
             return _SearchResult(search, search.best, first_exhausted, interrupted)
     if first_exhausted:
         raise ProblemError(f"eigen: {first_exhausted}")
-    raise trial_log.undefined(bare_task(Instance.of(problem), 1.0, budget))
+    raise trial_log.undefined_error(make_task(Instance.of(problem), 1.0, budget))
 
 
 def _cause_of_inaccuracy(problem: Problem, name: str, result: _SearchResult) -> Cause:
@@ -140,15 +140,15 @@ def _cause_of_inaccuracy(problem: Problem, name: str, result: _SearchResult) -> 
 
     `name` is the name of the eigenvalue.
     """
-    worst = result.best.worst
-    point = worst.checks.points[worst.local.argmax()]
+    worst = result.best.worst_mode
+    point = worst.validation_rows.points[worst.local_errors.argmax()]
     place = problem.geometry.describe(point)
     text = f"the mode at {name} = {_as_python_number(worst.value):.6g} has its largest error near {place}"
-    cause = Cause(Kind.RESOLUTION, text, problem.geometry.named(point))
+    cause = Cause(Kind.RESOLUTION, text, problem.geometry.coordinates_by_name(point))
     if result.interrupted:
-        return cut_short(INTERRUPTED, cause)
+        return cause_after_early_stop(INTERRUPTED, cause)
     if result.exhausted:
-        cause = cut_short(result.exhausted.cause, cause)
+        cause = cause_after_early_stop(result.exhausted.cause, cause)
     return cause.followed_by(advice(result.exhausted, result.exhausted is not None, result.best.error, ()))
 
 
@@ -159,7 +159,7 @@ def _make_mode_solutions(
 
     All modes have the same verdict, and the error estimate and residual of the worst mode.
     """
-    residual = best.worst.residual
+    residual = best.worst_mode.residual
     error = best.error
     if not math.isfinite(error):
         error = max(residual, _MIN_UNCONFIRMED_ERROR * problem.tol)
@@ -185,16 +185,16 @@ def _as_python_number(value: complex) -> complex:
 
 def _notes_on_order(search: SpectrumSearch, wants_lowest: bool, eigenvalues: Array) -> list[str]:
     """Return a note if the user asked for the lowest eigenvalues and those that were found may not be the lowest."""
-    wanted = search.wanted
+    wanted = search.request
     best = search.best
-    if best and wanted.near is None and wanted.shortfall(best.modes, best.shift) > 1:
+    if best and wanted.near is None and wanted.required_radius_factor(best.modes, best.shift) > 1:
         return ["a lower eigenvalue could lie far from the real axis, where none was sought; give near to look there"]
     # The direction is the sign of the infinity to which the real parts of the eigenvalues tend. It is zero if they
     # tend to both or to neither.
-    direction = wanted.outline.direction
+    direction = wanted.bounds.direction
     if not wants_lowest or direction > 0:
         return []
-    if wanted.outline.lower_bound > -np.inf and not eigenvalues.imag.any() and (eigenvalues.real >= 0).all():
+    if wanted.bounds.lower_bound > -np.inf and not eigenvalues.imag.any() and (eigenvalues.real >= 0).all():
         return []
     which = "highest" if direction else "nearest to zero"
     return [f"the spectrum has no known lower end, so these eigenvalues are the {which}; give near to choose others"]
@@ -210,9 +210,9 @@ def _normalize_modes(modes: list[Mode], extra_modes: list[Mode], problem: Proble
     eigenvalues = np.array([mode.value for mode in all_modes])
     is_real_problem = Instance.of(problem).program.real
     points, weights = over_space(modes[0].field, None, corner_panels=_CORNER_PANELS)
-    samples = values_of([mode.field for mode in all_modes], points).reshape(len(all_modes), -1)
+    samples = evaluate_fields([mode.field for mode in all_modes], points).reshape(len(all_modes), -1)
     sample_weights = np.tile(weights, len(problem.unknowns))
-    tolerances = problem.tol * np.maximum(np.abs(eigenvalues), _EIGENVALUE_SIZE_FLOOR * largest(eigenvalues))
+    tolerances = problem.tol * np.maximum(np.abs(eigenvalues), _EIGENVALUE_SIZE_FLOOR * max_abs(eigenvalues))
 
     normalized: dict[int, tuple[complex, Field]] = {}
     for k in range(len(modes)):
@@ -267,6 +267,6 @@ def difference_between_spectra(near: Solution, far: Solution) -> float:
     tail_sizes = []
     for mode in far.modes:
         values = mode.ansatz.values(points)
-        tail_sizes.append(largest(values[:, in_tail]) / largest(values))
+        tail_sizes.append(max_abs(values[:, in_tail]) / max_abs(values))
     eigenvalue_changes = value_errors(near.eigenvalues, far.eigenvalues, len(far.modes), far.problem.tol)
     return float(max(*eigenvalue_changes, *tail_sizes))

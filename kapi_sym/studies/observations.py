@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.errors import DataError, ProblemError, located, shorten
+from kapi_sym.errors import DataError, ProblemError, error_location, shorten
 from kapi_sym.files import PathLike
 from kapi_sym.geometry.domain import Geometry
-from kapi_sym.model.data.sensor_files import SENSORS, chosen_headings
+from kapi_sym.model.data.sensor_files import SENSOR_LOG_KEY, chosen_headings
 from kapi_sym.model.problem import Problem
 from kapi_sym.model.quantities import read_quantity
 from kapi_sym.results.fit_statistics import Series
@@ -28,10 +28,10 @@ from kapi_sym.studies.sensor_columns import (
     time_column_name,
     uncertainty_headings,
 )
-from kapi_sym.tables.csv_files import read_table
-from kapi_sym.tables.sheets import Table
-from kapi_sym.tables.timeline import NOT_RESCALED, Log, TimeScale, scale_of_points, time_scales
-from kapi_sym.tables.timestamps import Kind
+from kapi_sym.tables.csv_files import read_named_columns
+from kapi_sym.tables.sheets import DataTable
+from kapi_sym.tables.timeline import NOT_RESCALED_NOTE, Log, TimeScale, scale_of_points, time_scales
+from kapi_sym.tables.timestamps import TimestampKind
 
 # A function that returns the geometries that a problem may take on while its parameters are fitted.
 Geometries = Callable[[Problem], Sequence[Geometry]]
@@ -56,11 +56,13 @@ class _Readings(NamedTuple):
     headings: set[Any]  # These are the headings of the quantities and of their uncertainties.
 
 
-def read_point_table(path: PathLike, problem: Problem, decimal: str | None) -> Table:
+def read_point_table(path: PathLike, problem: Problem, decimal: str | None) -> DataTable:
     """Read a file that has a column for each coordinate. `decimal` is its decimal mark, or None to detect that."""
-    with located(str(path)):
+    with error_location(str(path)):
         declared = problem.structure.scope.names
-        return read_table(path, problem.coordinates, decimal=decimal, declared=declared, time=time_column_name(problem))
+        return read_named_columns(
+            path, problem.coordinates, decimal=decimal, declared=declared, time=time_column_name(problem)
+        )
 
 
 def read_points(path: PathLike, problem: Problem, decimal: str | None = None) -> tuple[Array, int]:
@@ -69,7 +71,7 @@ def read_points(path: PathLike, problem: Problem, decimal: str | None = None) ->
     Raise `DataError` if a point is outside the domain.
     """
     table = read_point_table(path, problem, decimal)
-    with located(str(path)):
+    with error_location(str(path)):
         if table.timestamps is not None:
             table = _add_time_column(table, problem, scale_of_points(Log.of(table.timestamps), problem.logs))
         points = np.column_stack([table.columns[name] for name in problem.coordinates])
@@ -85,26 +87,26 @@ def read_observations(source: Any, problem: Problem, geometries: Geometries) -> 
     returned too, because sensors with dates or clock times can move the origin of time in its tables.
     """
     fit = problem.fit
-    with located("fit.observe"):
+    with error_location("fit.observe"):
         for text in fit.observe.values():
             read_quantity(problem.structure, text)  # This raises the parser's error if the text is no expression.
             if measured_expression(problem.structure, text) is None:
                 raise ProblemError(f"{shorten(text)} is not one quantity of the unknowns; write one such as -k*u_x")
     chosen = chosen_headings(fit, problem.coordinates, problem.unknowns)
     is_file = isinstance(source, str | os.PathLike)
-    with located(str(source)) if is_file else nullcontext():
+    with error_location(str(source)) if is_file else nullcontext():
         table = table_from_file(source, problem, chosen) if is_file else table_from_arrays(source, problem, chosen)
         if table.timestamps is None:
             problem = problem.with_sensor_log(None)
         else:
             problem = problem.with_sensor_log(Log.of(table.timestamps, fit.time_unit, fit.origin))
-            table = _add_time_column(table, problem, time_scales(problem.logs)[SENSORS])
+            table = _add_time_column(table, problem, time_scales(problem.logs)[SENSOR_LOG_KEY])
         # A file, or a table from which columns were chosen, may well have columns that are not meant for the fit.
         forbid_unused = not is_file and not chosen
         return problem, _observations_from_table(table, problem, geometries, forbid_unused)
 
 
-def _add_time_column(table: Table, problem: Problem, scale: TimeScale) -> Table:
+def _add_time_column(table: DataTable, problem: Problem, scale: TimeScale) -> DataTable:
     """Convert the table's dates or clock times to numbers by `scale`, and add them as the time coordinate's column."""
     time = time_column_name(problem)
     assert time is not None and table.timestamps is not None
@@ -112,7 +114,7 @@ def _add_time_column(table: Table, problem: Problem, scale: TimeScale) -> Table:
 
 
 def _observations_from_table(
-    table: Table, problem: Problem, geometries: Geometries, forbid_unused: bool
+    table: DataTable, problem: Problem, geometries: Geometries, forbid_unused: bool
 ) -> Observations:
     """Sort the table into series and experiments. A column that means nothing is an error if `forbid_unused` is set."""
     columns = table.columns
@@ -134,7 +136,7 @@ def _observations_from_table(
     for index, (values, experiment) in enumerate(zip(distinct_values, experiments, strict=True)):
         rows = is_used & (parameter_values == values).all(axis=1)
         experiment_of_row[rows] = index
-        with located(f"row {table.lines[rows][0]}"):
+        with error_location(f"row {table.lines[rows][0]}"):
             possible_geometries = geometries(problem.with_parameters(experiment))
         _require_inside(points[rows], table.lines[rows], possible_geometries, "sensor")
     all_series = readings.series
@@ -145,11 +147,11 @@ def _observations_from_table(
 
     notes = table._replace(ignored=[*table.ignored, *map(str, unused)]).notes
     if table.timestamps is None and (problem.fit.time_unit or problem.fit.origin):
-        notes.append(f"fit: {NOT_RESCALED}")
+        notes.append(f"fit: {NOT_RESCALED_NOTE}")
     return Observations(all_series, int(is_used.sum()), int((~is_used).sum()), notes, experiments)
 
 
-def _collect_readings(table: Table, problem: Problem, points: Array, is_located: Array) -> _Readings:
+def _collect_readings(table: DataTable, problem: Problem, points: Array, is_located: Array) -> _Readings:
     """Make a `Series` of each column that measures a quantity and has at least one usable row.
 
     `points` has the coordinates of every row. `is_located` says which rows have all their coordinates and parameter
@@ -197,7 +199,7 @@ def _require_positive(sigma: Array, lines: Array) -> None:
         raise DataError(f"row {lines[first]}: the uncertainty is {sigma[first]:g}; it must be above zero")
 
 
-def _require_valid_columns(table: Table, problem: Problem, all_series: list[Series], forbidden: list[Any]) -> None:
+def _require_valid_columns(table: DataTable, problem: Problem, all_series: list[Series], forbidden: list[Any]) -> None:
     """Raise an error if the columns cannot be fitted. `forbidden` lists unused headings that count as mistakes."""
     for name in problem.fit.observe:
         if name not in table.columns:
@@ -217,13 +219,13 @@ def _require_valid_columns(table: Table, problem: Problem, all_series: list[Seri
         raise DataError("some quantities have an uncertainty and some do not; give one for all, or for none")
 
 
-def _require_common_start(table: Table, problem: Problem, experiment_rows: list[Array]) -> None:
+def _require_common_start(table: DataTable, problem: Problem, experiment_rows: list[Array]) -> None:
     """Raise `DataError` if the dates or clock times show that one experiment began after another had ended.
 
     All times are counted from one origin, which would be wrong for experiments that ran one after another.
     `experiment_rows` has a mask of the table's rows for each experiment.
     """
-    if table.timestamps is None or table.timestamps.kind == Kind.ELAPSED or problem.fit.origin is not None:
+    if table.timestamps is None or table.timestamps.kind == TimestampKind.ELAPSED or problem.fit.origin is not None:
         return
     times = table.timestamps.microseconds
     earliest_end = min(times[rows].max() for rows in experiment_rows)
@@ -237,7 +239,7 @@ def _require_common_start(table: Table, problem: Problem, experiment_rows: list[
 
 def _require_inside(points: Array, lines: Array, geometries: Sequence[Geometry], noun: str) -> None:
     """Raise `DataError` if a point is in none of the geometries. The message calls it `noun`, and names its row."""
-    inside = np.any([geometry.admit(points)[1] for geometry in geometries], axis=0)
+    inside = np.any([geometry.snap_to_domain(points)[1] for geometry in geometries], axis=0)
     if not inside.all():
         first = inside.argmin()
         place = geometries[0].describe(points[first])

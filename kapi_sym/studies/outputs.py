@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from kapi_sym.budget import Budget, Exhausted
+from kapi_sym.budget import Budget, BudgetExhausted
 from kapi_sym.causes import INTERRUPTED, Cause, Kind
 from kapi_sym.model.problem import Problem
 from kapi_sym.studies.solved import Solved, SolveFunction
 from kapi_sym.studies.unfinished import mark_outputs_missing
-from kapi_sym.verdict.advice import looser_tol
-from kapi_sym.verdict.outputs import Estimate, estimated, note_on
+from kapi_sym.verdict.advice import advise_looser_tol
+from kapi_sym.verdict.outputs import OutputEstimate, estimate_output, note_on_output
 from kapi_sym.verdict.status import UNDER_RESOLVED
 
 # The problem is solved at most this many times, including the first.
@@ -53,23 +53,28 @@ def solve_with_outputs(solve: SolveFunction, problem: Problem, guess: Any, budge
     if not problem.outputs:
         return solved
     started = time.perf_counter() - solved.solution.seconds
-    estimates: dict[str, Estimate] = {}
+    estimates: dict[str, OutputEstimate] = {}
     try:
         # They are stored one by one, so that the finished ones are kept if the budget runs out.
         for name, output in problem.outputs.items():
-            estimates[name] = estimated(solved.solution.ansatz, solved.comparisons, output, problem.tol)
-    except Exhausted as exhausted:
+            estimates[name] = estimate_output(solved.solution.ansatz, solved.comparisons, output, problem.tol)
+    except BudgetExhausted as exhausted:
         return mark_outputs_missing(_store_estimates(solved, estimates, started), exhausted)
     if solved.solution.converged:
         solved, estimates = _tighten_until_accurate(solve, problem, guess, budget, solved, estimates)
-    notes = [note_on(name, estimate, problem.tol) for name, estimate in estimates.items()]
+    notes = [note_on_output(name, estimate, problem.tol) for name, estimate in estimates.items()]
     solved = _store_estimates(solved, estimates, started)
     return solved.with_fields(notes=[*solved.solution.notes, *filter(None, notes)])
 
 
 def _tighten_until_accurate(
-    solve: SolveFunction, problem: Problem, guess: Any, budget: Budget, solved: Solved, estimates: dict[str, Estimate]
-) -> tuple[Solved, dict[str, Estimate]]:
+    solve: SolveFunction,
+    problem: Problem,
+    guess: Any,
+    budget: Budget,
+    solved: Solved,
+    estimates: dict[str, OutputEstimate],
+) -> tuple[Solved, dict[str, OutputEstimate]]:
     """Solve again at tighter tolerances until every output meets `tol`. Return the last solution and its estimates.
 
     If an output cannot meet `tol`, the last converged solution is returned, marked as not converged.
@@ -94,20 +99,20 @@ def _tighten_until_accurate(
         finer = finer.with_history_of(solved).with_settings(problem.settings)
         try:
             estimates = _estimate_outputs(finer, problem)
-        except Exhausted as exhausted:
+        except BudgetExhausted as exhausted:
             return _mark_output_inaccurate(solved, estimates, exhausted.cause), estimates
         solved = finer
         errors.append(_worst_estimate(estimates).relative)
     return solved, estimates
 
 
-def _reason_to_give_up(estimates: dict[str, Estimate], errors: list[float], solve_tol: float) -> Cause | None:
+def _reason_to_give_up(estimates: dict[str, OutputEstimate], errors: list[float], solve_tol: float) -> Cause | None:
     """Return why no tighter solve should be tried, or None if one should.
 
     `errors` holds the largest relative error of an output after each solve. `solve_tol` is the last solve's tolerance.
     """
     worst = _worst_estimate(estimates)
-    is_irreducible = worst.own >= _MAX_IRREDUCIBLE_FRACTION * worst.relative
+    is_irreducible = worst.evaluation_error >= _MAX_IRREDUCIBLE_FRACTION * worst.relative
     has_stalled = len(errors) > 2 and errors[-1] > _MAX_ERROR_RATIO * errors[-3]
     if is_irreducible or has_stalled:
         return _NO_LIMIT
@@ -125,7 +130,7 @@ def _cause_of_failed_solve(failed: Solved, budget: Budget) -> Cause:
     return _NO_FINER_SOLUTION
 
 
-def _mark_output_inaccurate(solved: Solved, estimates: dict[str, Estimate], reason: Cause) -> Solved:
+def _mark_output_inaccurate(solved: Solved, estimates: dict[str, OutputEstimate], reason: Cause) -> Solved:
     """Mark the solution as not converged. The message names the worst output, and gives `reason` and a remedy."""
     name = _worst_name(estimates)
     worst = estimates[name]
@@ -133,11 +138,11 @@ def _mark_output_inaccurate(solved: Solved, estimates: dict[str, Estimate], reas
         finding = f"the output {name} is known only to {worst.relative:.1g} of its size; "
     else:
         finding = f"the output {name} has no finite value; "
-    cause = reason.preceded_by(finding).followed_by(looser_tol(worst.relative))
+    cause = reason.preceded_by(finding).followed_by(advise_looser_tol(worst.relative))
     return solved.as_unconverged(UNDER_RESOLVED, cause, solved.solution.error_estimate)
 
 
-def _store_estimates(solved: Solved, estimates: dict[str, Estimate], started: float) -> Solved:
+def _store_estimates(solved: Solved, estimates: dict[str, OutputEstimate], started: float) -> Solved:
     """Put the outputs' values and absolute errors into the solution, and set its time to the time since `started`."""
     return solved.with_fields(
         outputs={name: estimate.value for name, estimate in estimates.items()},
@@ -146,19 +151,19 @@ def _store_estimates(solved: Solved, estimates: dict[str, Estimate], started: fl
     )
 
 
-def _estimate_outputs(solved: Solved, problem: Problem) -> dict[str, Estimate]:
+def _estimate_outputs(solved: Solved, problem: Problem) -> dict[str, OutputEstimate]:
     """Return the value and the error of every output, by name."""
     return {
-        name: estimated(solved.solution.ansatz, solved.comparisons, output, problem.tol)
+        name: estimate_output(solved.solution.ansatz, solved.comparisons, output, problem.tol)
         for name, output in problem.outputs.items()
     }
 
 
-def _worst_name(estimates: dict[str, Estimate]) -> str:
+def _worst_name(estimates: dict[str, OutputEstimate]) -> str:
     """Return the name of the output with the largest relative error."""
     return max(estimates, key=lambda name: estimates[name].relative)
 
 
-def _worst_estimate(estimates: dict[str, Estimate]) -> Estimate:
+def _worst_estimate(estimates: dict[str, OutputEstimate]) -> OutputEstimate:
     """Return the estimate of the output with the largest relative error."""
     return estimates[_worst_name(estimates)]

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from kapi_sym.budget import silent
+from kapi_sym.budget import discard_progress
 
 # Nothing is shown on the terminal until the work has taken this long.
 _QUIET_SECONDS = 1.0
@@ -26,7 +26,7 @@ def progress_reporter(progress: Callable[[str], None] | bool) -> Iterator[Callab
         yield progress
         return
     if not (progress and sys.stderr and sys.stderr.isatty()):
-        yield silent
+        yield discard_progress
         return
     started = time.monotonic()
 

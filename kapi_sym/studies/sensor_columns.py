@@ -17,17 +17,17 @@ import numpy as np
 import sympy as sp
 
 from kapi_sym.arrays import Array
-from kapi_sym.errors import DataError, KapiError, located, unknown_choice
+from kapi_sym.errors import DataError, KapiError, describe_unknown_choice, error_location
 from kapi_sym.files import PathLike
 from kapi_sym.language.calculus import jets_of
 from kapi_sym.model.data.sensor_files import time_coordinate
 from kapi_sym.model.problem import Problem
 from kapi_sym.model.quantities import read_quantity
 from kapi_sym.model.structure import Structure
-from kapi_sym.tables.csv_files import read_table
-from kapi_sym.tables.headings import is_time
-from kapi_sym.tables.sheets import Table
-from kapi_sym.tables.timestamps import holds_timestamps, timestamps_in
+from kapi_sym.tables.csv_files import read_named_columns
+from kapi_sym.tables.headings import is_headed_time
+from kapi_sym.tables.sheets import DataTable
+from kapi_sym.tables.timestamps import holds_timestamps, timestamps_from_values
 
 _UNCERTAINTY_WORDS = ("sigma", "uncertainty", "std")
 
@@ -54,7 +54,12 @@ def experiment_parameters(problem: Problem) -> list[str]:
 
     These exclude the parameters that are fitted or solved for, and those whose name already means another column.
     """
-    reserved = {*problem.fit.parameters, *problem.structure.found, *problem.fit.observe, *_UNCERTAINTY_WORDS}
+    reserved = {
+        *problem.fit.parameters,
+        *problem.structure.solver_parameters,
+        *problem.fit.observe,
+        *_UNCERTAINTY_WORDS,
+    }
     return [name for name in problem.structure.scope.parameters if name not in reserved]
 
 
@@ -71,7 +76,7 @@ def _without_uncertainty_words(heading: str) -> set[str]:
     return {heading, *stripped}
 
 
-def table_from_file(path: PathLike, problem: Problem, chosen: Mapping[str, str]) -> Table:
+def table_from_file(path: PathLike, problem: Problem, chosen: Mapping[str, str]) -> DataTable:
     """Read the columns of a sensor file that mean something in the problem.
 
     `chosen` maps some coordinates and unknowns to the headings that the user chose for them under `fit.columns`.
@@ -86,7 +91,7 @@ def table_from_file(path: PathLike, problem: Problem, chosen: Mapping[str, str])
     candidates = [*problem.unknowns, *structure.scope.definitions, *first_derivatives]
     quantities = [*problem.fit.observe, *filter(is_quantity_or_uncertainty, candidates)]
     uncertainties = [heading for quantity in quantities for heading in uncertainty_headings(quantity)]
-    return read_table(
+    return read_named_columns(
         path,
         problem.coordinates,
         list(dict.fromkeys([*quantities, *uncertainties])),
@@ -99,7 +104,7 @@ def table_from_file(path: PathLike, problem: Problem, chosen: Mapping[str, str])
     )
 
 
-def table_from_arrays(source: Any, problem: Problem, chosen: Mapping[str, str]) -> Table:
+def table_from_arrays(source: Any, problem: Problem, chosen: Mapping[str, str]) -> DataTable:
     """Make a table from a mapping of headings to arrays, a data frame, or a structured array.
 
     The arrays are broadcast against each other and flattened. `chosen` is as for `table_from_file`.
@@ -123,9 +128,9 @@ def table_from_arrays(source: Any, problem: Problem, chosen: Mapping[str, str]) 
         # The other coordinates and the parameters say which sensor and experiment each row belongs to.
         identifying = (*problem.coordinates, *experiment_parameters(problem))
         identifiers = [column.real for key, column in columns.items() if key in identifying]
-        with located("data"):
-            timestamps = timestamps_in(dates, np.column_stack(identifiers) if identifiers else None)
-    return Table(columns, row_numbers, [], timestamps=timestamps)
+        with error_location("data"):
+            timestamps = timestamps_from_values(dates, np.column_stack(identifiers) if identifiers else None)
+    return DataTable(columns, row_numbers, [], timestamps=timestamps)
 
 
 def _broadcast_to_columns(arrays: Mapping[Any, Any]) -> dict[Any, Array]:
@@ -156,13 +161,13 @@ def _arrays_by_name(source: Any, problem: Problem, chosen: Mapping[str, str]) ->
     arrays = {key.name if isinstance(key, sp.Symbol) else key: value for key, value in source.items()}
     for heading in chosen.values():
         if heading not in arrays:
-            raise DataError(f"fit.columns: {unknown_choice('heading', heading, map(str, arrays))}")
+            raise DataError(f"fit.columns: {describe_unknown_choice('heading', heading, map(str, arrays))}")
     renamed = {name: arrays.pop(heading) for name, heading in chosen.items()}
     arrays |= renamed
 
     time = time_column_name(problem)
     declared = problem.structure.scope.names
-    time_headings = [key for key in arrays if isinstance(key, str) and is_time(key) and key not in declared]
+    time_headings = [key for key in arrays if isinstance(key, str) and is_headed_time(key) and key not in declared]
     if time is not None and time not in arrays and len(time_headings) == 1:
         arrays[time] = arrays.pop(time_headings[0])
     return arrays

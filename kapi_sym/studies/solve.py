@@ -20,19 +20,19 @@ from typing import Any
 
 import numpy as np
 
-from kapi_sym.budget import Budget, Exhausted, silent
+from kapi_sym.budget import Budget, BudgetExhausted, discard_progress
 from kapi_sym.compiler.assembly import assembler
 from kapi_sym.compiler.program import Instance, Program, program_of
 from kapi_sym.current_budget import enforcing, reading_within
 from kapi_sym.errors import ConvergenceWarning, ProblemError
 from kapi_sym.kernels.tuning import tuning
-from kapi_sym.linalg.threads import one_thread
-from kapi_sym.model.discontinuities.point_loads import require_honoured
+from kapi_sym.linalg.threads import single_blas_thread
+from kapi_sym.model.discontinuities.point_loads import check_point_loads
 from kapi_sym.model.loader import load
-from kapi_sym.model.posedness.check import census
+from kapi_sym.model.posedness.check import check_well_posedness
 from kapi_sym.model.problem import Problem
 from kapi_sym.results.solution import Solution
-from kapi_sym.search.steady import bare_task
+from kapi_sym.search.steady import make_task
 from kapi_sym.studies.checks import apply_final_checks
 from kapi_sym.studies.constants import solve_with_constants
 from kapi_sym.studies.far_field import solve_on_infinite_range
@@ -44,7 +44,7 @@ from kapi_sym.studies.steady import solve_ill_posed, solve_steady
 from kapi_sym.studies.time_dependent import march
 from kapi_sym.studies.unfinished import mark_outputs_missing, mark_unchecked, nan_solution
 from kapi_sym.studies.warm_start import promote_to_complex, warm_start
-from kapi_sym.verdict.posedness import cause_of, recount, status_of
+from kapi_sym.verdict.posedness import cause_of, check_posedness_of_solution, status_of
 from kapi_sym.verdict.trial_log import TrialLog
 
 # The memory budget of a solve when `max_memory_mb` is not set.
@@ -98,7 +98,7 @@ def solve(
     """
     problem = configure_problem(problem, parameters, settings)
     with progress_reporter(progress) as report:
-        solution = run(problem, guess, report, executor).solution
+        solution = solve_within_budget(problem, guess, report, executor).solution
     if not solution.converged:
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=2)
     return solution
@@ -126,7 +126,7 @@ def budget_for(problem: Problem, report: Callable[[str], None], megabytes: float
     settings = problem.settings
     defaults = tuning(len(problem.coordinates))
     is_steady_nonlinear = problem.geometry.time is None and not program_of(problem).linear
-    base_seconds = defaults.max_seconds_iterated if is_steady_nonlinear else defaults.max_seconds
+    base_seconds = defaults.max_seconds_nonlinear if is_steady_nonlinear else defaults.max_seconds
     table_rows = sum(len(table.x) for table in problem.structure.tables)
     default_kernels = defaults.max_kernels + _KERNELS_PER_TABLE_ROW * table_rows
     default_seconds = base_seconds + table_rows // _TABLE_ROWS_PER_SECOND
@@ -134,10 +134,10 @@ def budget_for(problem: Problem, report: Callable[[str], None], megabytes: float
     return Budget(settings.max_kernels or default_kernels, settings.max_seconds or default_seconds, megabytes, report)
 
 
-def run(
+def solve_within_budget(
     problem: Problem,
     guess: Any = None,
-    report: Callable[[str], None] = silent,
+    report: Callable[[str], None] = discard_progress,
     executor: Executor | None = None,
     wrt: tuple[str, ...] = (),
     megabytes: float = math.inf,
@@ -157,7 +157,7 @@ def run(
     budget.deadline -= symbolic_seconds
 
     def solve_once(problem: Problem, guess: Any) -> Solved:
-        with one_thread:
+        with single_blas_thread:
             if problem.eigen:
                 return solve_modes(problem, budget)
             return _solve_steady_or_time_dependent(problem, guess, budget, executor, wrt)
@@ -189,13 +189,13 @@ def _run_outer_iterations(solve_once: SolveFunction, problem: Problem, guess: An
 
     try:
         solved = solve_with_outputs(solve_on_whole_domain, problem, guess, budget)
-    except Exhausted as exhausted:
+    except BudgetExhausted as exhausted:
         solved = nan_solution(problem, exhausted) if best is None else best.with_settings(problem.settings)
         solved = mark_outputs_missing(solved, exhausted) if problem.outputs else mark_unchecked(solved, exhausted)
         return solved.with_fields(seconds=time.perf_counter() - started)
     try:
         return apply_final_checks(solved, guess)
-    except Exhausted as exhausted:
+    except BudgetExhausted as exhausted:
         return mark_unchecked(solved, exhausted)
 
 
@@ -206,7 +206,7 @@ def _compile_assemblers(program: Program) -> None:
     """
     for derivatives in (program.derivatives, program.derivatives[:1]):
         if program.structure.domain.time is not None:
-            derivatives = program.spatial_set(derivatives)
+            derivatives = program.spatial_derivative_set_for(derivatives)
         if derivatives[0]:  # The tuple of orders is empty if there is no spatial coordinate, and so no kernel.
             assembler(derivatives)
 
@@ -217,10 +217,10 @@ def _solve_steady_or_time_dependent(
     """Solve once, on a fixed finite domain, with a well-posedness check before the solve and another after it."""
     problem = promote_to_complex(problem, guess)
     instance = Instance.of(problem)
-    notes = [*problem.notes, *require_honoured(problem)]
+    notes = [*problem.notes, *check_point_loads(problem)]
     trial_log = TrialLog(executor)
-    posedness = census(problem)
-    task = bare_task(instance, problem.tol, budget).replace(surplus=tuple(posedness.surplus))
+    posedness = check_well_posedness(problem)
+    task = make_task(instance, problem.tol, budget).replace(redundant_conditions=tuple(posedness.redundant))
     start = warm_start(instance, guess)
     if problem.geometry.time is not None:
         solved = Solved(*march(trial_log, task, wrt, posedness.fault))
@@ -236,8 +236,8 @@ def _solve_steady_or_time_dependent(
 def _check_posedness_at_solution(solved: Solved) -> Solved:
     """Count the conditions again, because the number that a nonlinear problem needs can depend on its solution."""
     try:
-        fault = recount(solved.solution.ansatz)
-    except Exhausted as exhausted:
+        fault = check_posedness_of_solution(solved.solution.ansatz)
+    except BudgetExhausted as exhausted:
         return mark_unchecked(solved, exhausted)
     if fault:
         return solved.as_unconverged(status_of(fault), cause_of(fault))

@@ -14,7 +14,7 @@ from kapi_sym.discretization.ansatz.trajectory import Ansatz
 from kapi_sym.model.problem import Problem
 from kapi_sym.model.settings import Settings
 from kapi_sym.results.solution import Solution, Spectrum
-from kapi_sym.verdict.outputs import Witness
+from kapi_sym.verdict.outputs import ComparisonSolution
 
 _VERDICT_FIELDS = ("status", "cause", "message", "error_estimate")
 
@@ -24,11 +24,11 @@ class Solved(NamedTuple):
 
     solution: Solution
     # The forward sensitivities: the derivative of the solution by each parameter that the caller named in `wrt`.
-    tangents: Sequence[Ansatz]
+    sensitivities: Sequence[Ansatz]
     # Whether Ctrl-C stopped the solve.
     interrupted: bool
     # The less accurate solutions that this one was compared with. An output's error is estimated from them.
-    comparisons: Sequence[Witness] = ()
+    comparisons: Sequence[ComparisonSolution] = ()
 
     def with_fields(self, **changes: Any) -> "Solved":
         """Replace fields of the solution. For an eigenproblem, a change of the verdict is copied to every mode."""

@@ -11,7 +11,7 @@ import time
 
 import numpy as np
 
-from kapi_sym.budget import Exhausted
+from kapi_sym.budget import BudgetExhausted
 from kapi_sym.causes import INTERRUPTED, Cause, Kind, Zone, verdict_fields
 from kapi_sym.compiler.program import Instance
 from kapi_sym.current_budget import enforcing
@@ -19,7 +19,7 @@ from kapi_sym.discretization.ansatz.field import Field, Function
 from kapi_sym.discretization.task import Task
 from kapi_sym.model.posedness.findings import Fault
 from kapi_sym.results.solution import Solution
-from kapi_sym.search.adaptive import solve_on
+from kapi_sym.search.adaptive import solve_on_distribution
 from kapi_sym.search.initial_guess import guess_from_conditions
 from kapi_sym.search.solver import SteadySolver
 from kapi_sym.search.steady import prepare
@@ -27,8 +27,8 @@ from kapi_sym.studies.solved import Solved
 from kapi_sym.studies.unfinished import nan_solution
 from kapi_sym.studies.warm_start import WarmStart
 from kapi_sym.verdict import criteria
-from kapi_sym.verdict.advice import advice, cut_short
-from kapi_sym.verdict.outputs import Witness
+from kapi_sym.verdict.advice import advice, cause_after_early_stop
+from kapi_sym.verdict.outputs import ComparisonSolution
 from kapi_sym.verdict.posedness import cause_of, status_of
 from kapi_sym.verdict.status import DIVERGED, NO_SOLUTION, UNDER_RESOLVED, Outcome
 from kapi_sym.verdict.trial_log import TrialLog
@@ -57,20 +57,20 @@ def solve_steady(trial_log: TrialLog, task: Task, start: WarmStart, wrt: tuple[s
     """
     solver = SteadySolver(trial_log, task, *start)
     exhausted, interrupted = _run_until_stopped(solver, trial_log, task)
-    outcome = solver.stalled or trial_log.best
+    outcome = solver.stalled_outcome or trial_log.best
     if outcome is None:
         try:
             outcome = _solve_fallback_layout(trial_log, task, solver.guess, _MAX_FALLBACK_COLUMNS)
-        except Exhausted as exhausted_again:
+        except BudgetExhausted as exhausted_again:
             empty = nan_solution(task.instance.problem, exhausted or exhausted_again)
             seconds = time.perf_counter() - trial_log.started
             return empty.with_fields(notes=[], history=trial_log.history, seconds=seconds)
-    outcome = _explain_outcome(outcome, exhausted, interrupted, trial_log.gaining, task.surplus)
+    outcome = _explain_outcome(outcome, exhausted, interrupted, trial_log.is_improving, task.redundant_conditions)
     with enforcing(None):  # This is little work, and a stop during it would lose the result.
         comparisons = []
-        if outcome.witness:
-            other_field, error_fraction = outcome.witness
-            comparisons.append(Witness(_move_constants_to_parameters(other_field), error_fraction))
+        if outcome.comparison_solution:
+            other_field, error_fraction = outcome.comparison_solution
+            comparisons.append(ComparisonSolution(_move_constants_to_parameters(other_field), error_fraction))
         sensitivities = []
         if outcome.status != DIVERGED:
             sensitivities = [outcome.trial.sensitivity(name) for name in wrt]
@@ -86,17 +86,17 @@ def solve_ill_posed(trial_log: TrialLog, task: Task, guess: Function | None, fau
     cause = cause_of(fault)
     try:
         outcome = _solve_fallback_layout(trial_log, task, guess, _MAX_ILL_POSED_COLUMNS)
-    except Exhausted as exhausted:
+    except BudgetExhausted as exhausted:
         return nan_solution(task.instance.problem, exhausted).as_unconverged(status, cause)
     with enforcing(None):
-        if fault.free and criteria.is_resonant(outcome.trial):
+        if fault.is_underdetermined and criteria.is_resonant(outcome.trial):
             status = NO_SOLUTION
-            cause = Cause(Kind.RESONANCE, f"{criteria.RESONANCE}; besides, {fault.text}")
+            cause = Cause(Kind.RESONANCE, f"{criteria.RESONANCE_MESSAGE}; besides, {fault.text}")
         outcome = dataclasses.replace(outcome, status=status, error=max(outcome.error, 1.0), cause=cause)
         return Solved(_make_solution(outcome, trial_log), [], False)
 
 
-def _run_until_stopped(solver: SteadySolver, trial_log: TrialLog, task: Task) -> tuple[Exhausted | None, bool]:
+def _run_until_stopped(solver: SteadySolver, trial_log: TrialLog, task: Task) -> tuple[BudgetExhausted | None, bool]:
     """Run the search. Return the budget error that stopped it, if any, and whether Ctrl-C stopped it.
 
     Ctrl-C is raised again if the search has no result yet.
@@ -104,14 +104,14 @@ def _run_until_stopped(solver: SteadySolver, trial_log: TrialLog, task: Task) ->
     try:
         with enforcing(task.budget):
             solver.run()
-    except Exhausted as exhausted:
+    except BudgetExhausted as exhausted:
         # The frames of the traceback would keep the arrays of the unfinished trial alive.
         return exhausted.with_traceback(None), False
     except MemoryError:
         text = "the machine's memory ran out (lower max_memory_mb)"
-        return Exhausted(Kind.MEMORY_BUDGET, text, raisable=False), False
+        return BudgetExhausted(Kind.MEMORY_BUDGET, text, raisable=False), False
     except KeyboardInterrupt:
-        if not (trial_log.best or solver.stalled):
+        if not (trial_log.best or solver.stalled_outcome):
             raise
         return None, True
     return None, False
@@ -119,7 +119,7 @@ def _run_until_stopped(solver: SteadySolver, trial_log: TrialLog, task: Task) ->
 
 def _explain_outcome(
     outcome: Outcome,
-    exhausted: Exhausted | None,
+    exhausted: BudgetExhausted | None,
     interrupted: bool,
     was_improving: bool,
     redundant_conditions: tuple[str, ...],
@@ -141,7 +141,7 @@ def _explain_outcome(
     if stop and status in (UNDER_RESOLVED, DIVERGED):
         # An iteration that was stopped early has not diverged, so its cause, which asks for a guess, is dropped.
         status = UNDER_RESOLVED
-        cause = cut_short(stop, None if cause.kind == Kind.ITERATION else cause)
+        cause = cause_after_early_stop(stop, None if cause.kind == Kind.ITERATION else cause)
     if status == UNDER_RESOLVED and not interrupted:
         cause = cause.followed_by(advice(exhausted, was_improving, outcome.error, redundant_conditions))
     elif status == DIVERGED:
@@ -157,7 +157,7 @@ def _solve_fallback_layout(trial_log: TrialLog, task: Task, guess: Function | No
     problem = task.instance.problem
     max_kernels = task.budget.kernels
     budget = task.budget.with_grace()
-    columns_by_memory = (budget.room(budget.memory) / _BYTES_PER_SQUARED_COLUMN) ** 0.5
+    columns_by_memory = (budget.memory_allowance(budget.memory) / _BYTES_PER_SQUARED_COLUMN) ** 0.5
     columns_by_time = _BASE_FALLBACK_COLUMNS + _FALLBACK_COLUMNS_PER_SECOND * budget.seconds
     columns = min(max_columns, columns_by_memory, columns_by_time)
     if len(task.cells) > columns:
@@ -172,16 +172,16 @@ def _solve_fallback_layout(trial_log: TrialLog, task: Task, guess: Function | No
             guess = guess_from_conditions(task)
         task, distribution = prepare(task, guess)
         while True:
-            distribution = distribution.within(min(max_kernels, columns / len(problem.unknowns)), task.boxes)
+            distribution = distribution.coarsened_to(min(max_kernels, columns / len(problem.unknowns)), task.boxes)
             try:
-                trial = solve_on(trial_log, "last resort", task, distribution, guess)
+                trial = solve_on_distribution(trial_log, "last resort", task, distribution, guess)
                 break
-            except Exhausted:  # A layout that is refused before it is solved leaves time for a smaller one.
+            except BudgetExhausted:  # A layout that is refused before it is solved leaves time for a smaller one.
                 columns /= 2
                 if columns < _MIN_FALLBACK_COLUMNS or budget.seconds_left < 0:
                     raise
         if trial is None:
-            raise trial_log.undefined(task)
+            raise trial_log.undefined_error(task)
         return criteria.judge(trial, None, None, distribution.values())
 
 
@@ -205,7 +205,7 @@ def _make_solution(outcome: Outcome, trial_log: TrialLog) -> Solution:
     zones = []
     for place, (radius, _), cause in task.exclusions:
         notes.append(f"{cause} at {geometry.describe(place)}; within {radius:.3g} of it tol is not promised")
-        zones.append(Zone(geometry.named(place), float(radius)))
+        zones.append(Zone(geometry.coordinates_by_name(place), float(radius)))
     return Solution(
         field.instance.problem,
         field,

@@ -18,18 +18,18 @@ import numpy as np
 
 from kapi_sym.budget import free_megabytes
 from kapi_sym.causes import Kind
-from kapi_sym.errors import ConvergenceWarning, KapiError, ProblemError, located, shorten
+from kapi_sym.errors import ConvergenceWarning, KapiError, ProblemError, error_location, shorten
 from kapi_sym.files import PathLike, require_writable
 from kapi_sym.machine import usable_cores
-from kapi_sym.model.parameters import evaluated, followers, formulas_in
+from kapi_sym.model.parameters import dependent_parameters, evaluate_parameters, sorted_formulas
 from kapi_sym.model.problem import Problem
-from kapi_sym.model.settings import whole
+from kapi_sym.model.settings import whole_number_reader
 from kapi_sym.results.solution import Solution
 from kapi_sym.results.sweep import Sweep
 from kapi_sym.studies.progress import progress_reporter
-from kapi_sym.studies.solve import DEFAULT_MEMORY_MB, configure_problem, run
+from kapi_sym.studies.solve import DEFAULT_MEMORY_MB, configure_problem, solve_within_budget
 from kapi_sym.studies.sweep_folder import SUMMARY_NAME, file_name_for, load_if_reusable, make_folder, write_summary
-from kapi_sym.studies.workers import cluster, completed, dask_megabytes
+from kapi_sym.studies.workers import connect_to_dask, dask_thread_megabytes, run_as_completed
 
 # These limit the user's input: the number of points in the grid, and the argument `jobs`.
 _MAX_POINTS = 100_000
@@ -85,8 +85,8 @@ def sweep(
     """
     problem = configure_problem(problem, parameters, settings)
     points = _grid_points(problem, over)
-    with located("jobs"):
-        jobs = usable_cores() if jobs is None else whole(1, _MAX_JOBS)(jobs)
+    with error_location("jobs"):
+        jobs = usable_cores() if jobs is None else whole_number_reader(1, _MAX_JOBS)(jobs)
     result = Sweep(points, [None] * len(points), {})
     files = []  # This holds one path for each point, or none at all if there is no folder.
     if folder is not None:
@@ -96,7 +96,7 @@ def sweep(
     jobs = min(jobs, max(len(tasks), 1))
     if files and tasks:
         require_writable(files[0].with_name(SUMMARY_NAME))
-    with cluster(scheduler if tasks else None) as dask_executor, progress_reporter(progress) as report:
+    with connect_to_dask(scheduler if tasks else None) as dask_executor, progress_reporter(progress) as report:
         try:
             outcomes = _solve_points(problem, tasks, executor or dask_executor, jobs)
             for count, (index, outcome) in enumerate(outcomes, 1):
@@ -134,8 +134,8 @@ def _numeric_value(problem: Problem, name: str, source: Any, swept: Iterable[Any
     """
     definitions = {**problem.parameters, **problem.formulas, **problem.read_changes({name: source})}
     other_swept = {str(getattr(key, "name", key)) for key in swept} - {name}
-    values = evaluated(definitions)
-    if name not in values or name in followers(formulas_in(definitions), other_swept):
+    values = evaluate_parameters(definitions)
+    if name not in values or name in dependent_parameters(sorted_formulas(definitions), other_swept):
         raise ProblemError(
             f"over: {name} = {shorten(source)} follows another parameter; "
             f"give {name} that formula as a parameter, and sweep only the other"
@@ -178,18 +178,18 @@ def _solve_points(
         worker_megabytes = (stated_megabytes or free_megabytes()) / jobs
     gets_more_alone = worker_megabytes < (stated_megabytes or DEFAULT_MEMORY_MB)
     to_retry = {}
-    for index, outcome in completed(partial(_solve_point, megabytes=worker_megabytes), tasks, executor, jobs):
+    for index, outcome in run_as_completed(partial(_solve_point, megabytes=worker_megabytes), tasks, executor, jobs):
         cause = outcome.cause if isinstance(outcome, Solution) else None
         if gets_more_alone and cause and cause.kind == Kind.MEMORY_BUDGET:
             to_retry[index] = tasks[index]
         else:
             yield index, outcome
-    yield from completed(_solve_point, to_retry, None, 1)
+    yield from run_as_completed(_solve_point, to_retry, None, 1)
 
 
 def _solve_point(problem: Problem, megabytes: float = math.inf) -> Solution:
     """Solve one point with at most `megabytes` of memory. This is the function that runs on a worker."""
-    solved = run(problem, megabytes=min(megabytes, dask_megabytes()))
+    solved = solve_within_budget(problem, megabytes=min(megabytes, dask_thread_megabytes()))
     if solved.interrupted:  # The result must not be stored, so that a rerun solves this point again.
         raise KapiError("interrupted")
     return solved.solution

@@ -15,7 +15,7 @@ import sympy as sp
 from kapi_sym.errors import StorageError
 from kapi_sym.files import write_text
 from kapi_sym.language.algebra import cbrt
-from kapi_sym.language.calculus import opened
+from kapi_sym.language.calculus import expand_held
 from kapi_sym.model.problem import Problem
 from kapi_sym.results.solution import Solution, load_solution
 from kapi_sym.results.storage.archive import NewerFormat
@@ -98,7 +98,7 @@ def _identity_of(problem: Problem) -> _ProblemIdentity:
     structure = problem.structure
     expressions = []
     for expression in structure.expressions():
-        canonical = opened(expression).replace(cbrt, lambda base: base ** sp.Rational(1, 3))
+        canonical = expand_held(expression).replace(cbrt, lambda base: base ** sp.Rational(1, 3))
         expressions.append(str(canonical))
     return _ProblemIdentity(
         structure.unknowns,

@@ -10,7 +10,7 @@ from kapi_sym.errors import ProblemError
 from kapi_sym.model.posedness.findings import Fault
 from kapi_sym.results.solution import Solution
 from kapi_sym.time_stepping.driver import FINER_SHARE, Result, describe_stop, hyperparameters_of, run_until_agreed
-from kapi_sym.verdict.outputs import Witness
+from kapi_sym.verdict.outputs import ComparisonSolution
 from kapi_sym.verdict.posedness import cause_of, status_of
 from kapi_sym.verdict.trial_log import TrialLog
 
@@ -19,7 +19,7 @@ _STEADY_SETTINGS = ("distribution", "bounds", "hyperparameters", "curriculum", "
 
 def march(
     trial_log: TrialLog, task: Task, wrt: tuple[str, ...], fault: Fault | None
-) -> tuple[Solution, list[Trajectory], bool, list[Witness]]:
+) -> tuple[Solution, list[Trajectory], bool, list[ComparisonSolution]]:
     """The solution, its derivatives by the parameters `wrt`, whether Ctrl-C cut it short, and what confirmed it."""
     problem, geometry = task.instance.problem, task.instance.geometry
     for key in _STEADY_SETTINGS:
@@ -50,4 +50,9 @@ def march(
         seconds=clock.perf_counter() - trial_log.started,
     )
     tangents = [best.record.trajectory(k + 1) for k in range(len(best.wrt))] if best else []
-    return solution, tangents, interrupted, [Witness(looser.record.trajectory(), FINER_SHARE)] if looser else []
+    return (
+        solution,
+        tangents,
+        interrupted,
+        [ComparisonSolution(looser.record.trajectory(), FINER_SHARE)] if looser else [],
+    )

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from kapi_sym.budget import Exhausted
+from kapi_sym.budget import BudgetExhausted
 from kapi_sym.causes import Cause, verdict_fields
 from kapi_sym.compiler.program import Instance
 from kapi_sym.discretization.ansatz.field import Field, Patch
@@ -20,7 +20,7 @@ from kapi_sym.studies.solved import Solved
 from kapi_sym.verdict.status import UNDER_RESOLVED
 
 
-def nan_solution(problem: Problem, exhausted: Exhausted) -> Solved:
+def nan_solution(problem: Problem, exhausted: BudgetExhausted) -> Solved:
     """Return a solution that is NaN everywhere, for a budget that allowed no trial at all.
 
     For an eigenproblem, raise `ProblemError` instead.
@@ -42,7 +42,7 @@ def nan_solution(problem: Problem, exhausted: Exhausted) -> Solved:
     return Solved(solution, [], False)
 
 
-def mark_unchecked(solved: Solved, exhausted: Exhausted) -> Solved:
+def mark_unchecked(solved: Solved, exhausted: BudgetExhausted) -> Solved:
     """Mark a converged solution as not converged, because the checks that follow a solve were not finished."""
     if not solved.solution.converged:
         return solved
@@ -50,7 +50,7 @@ def mark_unchecked(solved: Solved, exhausted: Exhausted) -> Solved:
     return solved.as_unconverged(UNDER_RESOLVED, cause)
 
 
-def mark_outputs_missing(solved: Solved, exhausted: Exhausted) -> Solved:
+def mark_outputs_missing(solved: Solved, exhausted: BudgetExhausted) -> Solved:
     """Mark a solution as not converged, and give NaN with an infinite error for each output that was not computed."""
     solution = solved.solution
     missing = [name for name in solution.problem.outputs if name not in solution.outputs]
@@ -63,7 +63,7 @@ def mark_outputs_missing(solved: Solved, exhausted: Exhausted) -> Solved:
     )
 
 
-def _budget_cause(exhausted: Exhausted, consequence: str) -> Cause:
+def _budget_cause(exhausted: BudgetExhausted, consequence: str) -> Cause:
     """Return a cause that names the budget and the consequence, and advises a larger budget if that would help."""
     remedy = "raise that budget" if exhausted.raisable else ""
     return exhausted.cause.followed_by(consequence, remedy)

@@ -17,11 +17,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kapi_sym.compiler.program import Instance, program_of
-from kapi_sym.discretization.ansatz.extrapolation import Continued
-from kapi_sym.discretization.ansatz.field import Clipped, Function, Known
+from kapi_sym.discretization.ansatz.extrapolation import Extrapolated
+from kapi_sym.discretization.ansatz.field import Clipped, Function, KnownFunction
 from kapi_sym.discretization.ansatz.trajectory import Ansatz
 from kapi_sym.errors import ProblemError
-from kapi_sym.model.problem import Problem, has_complex
+from kapi_sym.model.problem import Problem
+from kapi_sym.model.reader import has_complex
 from kapi_sym.model.structure import read_fields
 from kapi_sym.results.solution import Solution
 from kapi_sym.results.sweep import Sweep
@@ -46,7 +47,7 @@ def promote_to_complex(problem: Problem, guess: Any) -> Problem:
         guess = guess.nearest(problem.parameters)
     if isinstance(guess, Solution):
         guess = guess.ansatz
-    if isinstance(guess, Ansatz | Continued):
+    if isinstance(guess, Ansatz | Extrapolated):
         is_complex = not (guess.instance.program.real or program_of(problem).linear)
     else:
         is_complex = has_complex(expression for _, expression in read_fields(guess, problem.structure.scope, "guess"))
@@ -63,7 +64,7 @@ def warm_start(instance: Instance, guess: Any) -> WarmStart:
         return WarmStart(nearest.function, guess.predict(problem.parameters))
     if isinstance(guess, Solution):
         return _start_from_solution(problem, guess)
-    if isinstance(guess, Continued):
+    if isinstance(guess, Extrapolated):
         return WarmStart(guess, {})
     if isinstance(guess, Ansatz):
         return WarmStart(_extend_to_domain(problem, guess), {})
@@ -72,7 +73,7 @@ def warm_start(instance: Instance, guess: Any) -> WarmStart:
         return WarmStart(None, {})
     if problem.geometry.time is not None:
         raise ProblemError("guess: a time-dependent problem starts from its initial conditions; remove the guess")
-    return WarmStart(Known(instance, expressions), {})
+    return WarmStart(KnownFunction(instance, expressions), {})
 
 
 def _start_from_solution(problem: Problem, solution: Solution) -> WarmStart:
@@ -111,5 +112,5 @@ def _extend_to_domain(problem: Problem, field: Ansatz) -> Function:
     if (geometry.box == problem.geometry.box).all():
         return field
     if geometry.infinite:
-        return Continued(field)
+        return Extrapolated(field)
     return Clipped(field, geometry.box)

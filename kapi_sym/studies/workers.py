@@ -28,7 +28,7 @@ from typing import Any, NamedTuple
 
 from kapi_sym.budget import MEMORY_FRACTION, free_megabytes
 from kapi_sym.errors import KapiError, import_extra, shorten
-from kapi_sym.machine import cores, usable_cores
+from kapi_sym.machine import cores_for_threads, usable_cores
 
 # These environment variables limit the threads of the numerical libraries in a local worker.
 _THREAD_LIMIT_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -52,7 +52,7 @@ class KilledWorker(Exception):
     """A task's worker died. Dask raises an error of the same name, but by default only at the fourth death."""
 
 
-def completed(
+def run_as_completed(
     work: Callable[[Any], Any], tasks: Mapping[int, Any], executor: Executor | None, jobs: int
 ) -> Iterator[tuple[int, Any]]:
     """Call `work` on every value of `tasks`. As each call ends, yield its key with its result or its exception.
@@ -157,7 +157,7 @@ def _start_local_pool(jobs: int) -> Any:
     """
     import loky
 
-    threads = max(min(usable_cores() // jobs, cores()), 1)
+    threads = max(min(usable_cores() // jobs, cores_for_threads()), 1)
     environment = dict.fromkeys(_THREAD_LIMIT_VARIABLES, str(threads))
     return loky.ProcessPoolExecutor(
         jobs, timeout=_IDLE_WORKER_SECONDS, initializer=_exit_with_parent, initargs=(os.getpid(),), env=environment
@@ -176,7 +176,7 @@ def _exit_with_parent(parent_pid: int) -> None:
 
 
 @contextmanager
-def cluster(address: str | None) -> Iterator[Executor | None]:
+def connect_to_dask(address: str | None) -> Iterator[Executor | None]:
     """Yield an executor for the Dask scheduler at `address`, and disconnect on exit. Yield None for no address."""
     if address is None:
         yield None
@@ -269,7 +269,7 @@ def _call_at_most_once(token: str, work: Callable[..., Any], /, *arguments: Any,
     return work(*arguments, **keywords)
 
 
-def dask_megabytes() -> float:
+def dask_thread_megabytes() -> float:
     """Return the memory that one thread of the current Dask worker may use. Outside a Dask worker it is infinite."""
     distributed = sys.modules.get("distributed")
     if distributed is None:

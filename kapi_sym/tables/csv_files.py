@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 from kapi_sym.errors import DataError, shorten
 from kapi_sym.files import PathLike
-from kapi_sym.tables.headings import HeadingMatcher, find_chosen_column, is_time, mentions_time
+from kapi_sym.tables.headings import HeadingMatcher, find_chosen_column, is_headed_time, mentions_time
 from kapi_sym.tables.rows import MAX_TEXT_ROWS, read_rows
-from kapi_sym.tables.sheets import MAX_HEADER_LINE, Table, TableNotFound, read_first_table
+from kapi_sym.tables.sheets import MAX_HEADER_LINE, DataTable, TableNotFound, read_first_table
 from kapi_sym.tables.splitting import SEPARATORS, Header, is_value, sample_rows, split_line
 from kapi_sym.tables.time_columns import find_time_columns, only_time_group, refuse_partial_time, time_group_of
 from kapi_sym.tables.timestamp_cells import is_timestamp
@@ -38,7 +38,7 @@ class _Request(NamedTuple):
         return list(self.required) == [self.time]
 
 
-def read_table(
+def read_named_columns(
     path: PathLike,
     required: Sequence[str],
     optional: Sequence[str] = (),
@@ -48,7 +48,7 @@ def read_table(
     exact: Collection[str] = (),
     time: str | None = None,
     chosen: Mapping[str, str] = MappingProxyType({}),
-) -> Table:
+) -> DataTable:
     """Find a file's header, and read the columns that it names.
 
     Parameters
@@ -74,7 +74,7 @@ def read_table(
     """
     matcher = HeadingMatcher([*required, *optional], accept, declared, exact)
 
-    def read(needs_readings: bool) -> Table:
+    def read(needs_readings: bool) -> DataTable:
         request = _Request(required, matcher, time, chosen, needs_readings)
         return read_first_table(path, decimal, lambda lines: _read_from_lines(lines, request, decimal))
 
@@ -85,7 +85,7 @@ def read_table(
     return read(needs_readings=False)
 
 
-def _read_from_lines(lines: list[str], request: _Request, decimal: str | None) -> Table:
+def _read_from_lines(lines: list[str], request: _Request, decimal: str | None) -> DataTable:
     """Find the header in the lines of one text file or sheet, and read the columns that it names."""
     header = _find_header(lines, request)
     rows = sample_rows(lines, header)
@@ -130,7 +130,7 @@ def _names_of_columns(headings: list[str], request: _Request) -> list[str | None
             names[column] = name
     if request.time is not None and request.time not in [*names, *chosen_columns]:
         for k, heading in enumerate(headings):
-            if names[k] is None and is_time(heading):
+            if names[k] is None and is_headed_time(heading):
                 names[k] = request.time
     return names
 

@@ -8,7 +8,7 @@ import math
 import re
 from typing import NamedTuple
 
-from kapi_sym.current_budget import checking_time
+from kapi_sym.current_budget import with_time_checks
 from kapi_sym.errors import DataError, shorten
 from kapi_sym.tables.headings import UNIT_PATTERN
 
@@ -81,7 +81,7 @@ def read_columns(columns: dict[str, list[Cell]], separator: str, stated_mark: st
     numbers = {}
     for name, cells in columns.items():
         mark = stated_mark or _decimal_mark_of_column(cells, evidence[name], default_mark)
-        numbers[name] = [_parse_number(cell, mark, name) for cell in checking_time(cells)]
+        numbers[name] = [_parse_number(cell, mark, name) for cell in with_time_checks(cells)]
         _refuse_missing_codes(cells, numbers[name], name)
     return numbers
 
@@ -96,7 +96,7 @@ def _possible_marks(text: str) -> list[str]:
 def _evidence_for_marks(cells: list[Cell]) -> dict[str, Cell]:
     """Return, for each decimal mark that has one, the first cell that is a number under that mark only."""
     evidence = {}
-    for cell in checking_time(reversed(cells)):
+    for cell in with_time_checks(reversed(cells)):
         marks = _possible_marks(cell.text)
         if len(marks) == 1:
             evidence[marks[0]] = cell

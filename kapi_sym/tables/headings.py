@@ -97,14 +97,14 @@ def _interpretations(heading: str, declared: Collection[str] = ()) -> list[tuple
     return [whole]
 
 
-def is_time(heading: str) -> bool:
+def is_headed_time(heading: str) -> bool:
     """Return whether the heading is the word "time", with or without a unit."""
     return any(_WORD_TIME.fullmatch(text) for text, _ in _interpretations(heading))
 
 
 def means_elapsed_time(heading: str) -> bool:
     """Return whether plain numbers under this heading are elapsed time, as under "time" or "hours"."""
-    return is_time(heading) or any(_ELAPSED_TIME.fullmatch(text) for text, _ in _interpretations(heading))
+    return is_headed_time(heading) or any(_ELAPSED_TIME.fullmatch(text) for text, _ in _interpretations(heading))
 
 
 def may_mean_elapsed_time(heading: str) -> bool:

@@ -11,11 +11,11 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from kapi_sym.errors import DataError, shorten, unknown_choice
+from kapi_sym.errors import DataError, describe_unknown_choice, shorten
 from kapi_sym.tables.headings import (
     HeadingMatcher,
     find_chosen_column,
-    is_time,
+    is_headed_time,
     may_mean_elapsed_time,
     means_elapsed_time,
     mentions_time,
@@ -32,7 +32,7 @@ _MAX_LISTED_HEADINGS = 8
 _MAX_QUOTED_LENGTH = 40
 
 
-class Sought(NamedTuple):
+class TableRequest(NamedTuple):
     """What the problem says about a tabulated function, before its file is read."""
 
     name: str
@@ -93,14 +93,16 @@ def find_chosen_columns(header: Header, chosen_headings: Sequence[str]) -> tuple
     for heading in chosen_headings:
         column = find_chosen_column(heading, header.headings)
         if column is None:
-            raise TableNotFound(f"columns: {unknown_choice('heading', heading, filter(None, header.headings))}")
+            raise TableNotFound(
+                f"columns: {describe_unknown_choice('heading', heading, filter(None, header.headings))}"
+            )
         columns.append(column)
     if columns[0] == columns[1]:
         raise DataError("columns: both name the same column; give the argument's heading, and then the value's")
     return columns[0], columns[1]
 
 
-def infer_columns(survey: ColumnSurvey, request: Sought) -> tuple[int, int]:
+def infer_columns(survey: ColumnSurvey, request: TableRequest) -> tuple[int, int]:
     """Return the columns of the argument and of the values, where the user has not chosen them.
 
     The values are under the function's name, or else in the only column of numbers that is left beside the argument.
@@ -124,7 +126,7 @@ def infer_columns(survey: ColumnSurvey, request: Sought) -> tuple[int, int]:
     return argument_column, remaining[0]
 
 
-def _infer_argument_column(survey: ColumnSurvey, request: Sought, value_column: int | None) -> int:
+def _infer_argument_column(survey: ColumnSurvey, request: TableRequest, value_column: int | None) -> int:
     """Return the column of the argument. `value_column` is the one that has the function's name, if there is one."""
     number_columns = [k for k in survey.number_columns if k != value_column]
     # If no heading names the values, the last column of numbers is reserved for them.
@@ -162,7 +164,7 @@ def _infer_argument_column(survey: ColumnSurvey, request: Sought, value_column: 
     raise _ambiguity_error("the argument", options, example, survey, request)
 
 
-def _holds_values_despite_name(column: int, survey: ColumnSurvey, request: Sought) -> bool:
+def _holds_values_despite_name(column: int, survey: ColumnSurvey, request: TableRequest) -> bool:
     """Return whether a column holds the values, although its heading is a name that the function may be called with.
 
     That is possible only for the last of one or two columns of numbers, as with T in a file that is headed "time, T".
@@ -177,7 +179,7 @@ def _holds_values_despite_name(column: int, survey: ColumnSurvey, request: Sough
 
 
 def _find_time_argument(
-    survey: ColumnSurvey, request: Sought, value_column: int | None, candidates: list[int]
+    survey: ColumnSurvey, request: TableRequest, value_column: int | None, candidates: list[int]
 ) -> int | None:
     """Return the column that gives the time, or None if no single column does.
 
@@ -185,7 +187,7 @@ def _find_time_argument(
     `candidates` are the columns of numbers that are available for the argument.
     """
     headings = survey.header.headings
-    headed_time = [k for k, heading in enumerate(headings) if k != value_column and is_time(heading)]
+    headed_time = [k for k, heading in enumerate(headings) if k != value_column and is_headed_time(heading)]
     elapsed = [k for k in survey.number_columns if k != value_column and means_elapsed_time(headings[k])]
     if len(candidates) == 1 and not elapsed:
         elapsed = [k for k in candidates if may_mean_elapsed_time(headings[k]) and survey.is_increasing(k)]
@@ -200,7 +202,7 @@ def _find_time_argument(
 
 
 def _ambiguity_error(
-    subject: str, options: list[int], example: list[int], survey: ColumnSurvey, request: Sought
+    subject: str, options: list[int], example: list[int], survey: ColumnSurvey, request: TableRequest
 ) -> DataError:
     """Return the error that `subject` could be any of the columns `options`. It suggests the two in `example`."""
     if any(survey.header.headings):

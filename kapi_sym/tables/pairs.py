@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kapi_sym.errors import located
+from kapi_sym.errors import error_location
 from kapi_sym.files import PathLike
 from kapi_sym.language import limits
 from kapi_sym.tables.blocks import Block, find_blocks
@@ -16,13 +16,13 @@ from kapi_sym.tables.headings import find_chosen_column, mentions_time
 from kapi_sym.tables.pair_columns import (
     ROW_NUMBER_HEADING,
     ColumnSurvey,
-    Sought,
+    TableRequest,
     columns_named,
     find_chosen_columns,
     infer_columns,
 )
 from kapi_sym.tables.rows import read_rows
-from kapi_sym.tables.sheets import Table, read_first_table, refuse_too_many_rows
+from kapi_sym.tables.sheets import DataTable, read_first_table, refuse_too_many_rows
 from kapi_sym.tables.splitting import Header, is_value, sample_rows
 from kapi_sym.tables.time_columns import find_time_columns, refuse_partial_time, time_group_of
 
@@ -43,7 +43,7 @@ class _HeaderScore(NamedTuple):
     familiar: int  # how many headings name a coordinate, an unknown, a time or a row number
 
 
-def read_pairs(path: PathLike, request: Sought, decimal: str | None = None) -> Pairs:
+def read_pairs(path: PathLike, request: TableRequest, decimal: str | None = None) -> Pairs:
     """Read a tabulated function from a text file or a workbook. Rows that lack an argument or a value are skipped.
 
     `decimal` is the decimal mark, if the user has stated it.
@@ -66,7 +66,7 @@ def read_pairs(path: PathLike, request: Sought, decimal: str | None = None) -> P
     return Pairs(arguments, y[is_complete], table.lines[is_complete], notes)
 
 
-def _read_two_columns(lines: list[str], request: Sought, decimal: str | None) -> Table:
+def _read_two_columns(lines: list[str], request: TableRequest, decimal: str | None) -> DataTable:
     """Read the argument and then the values from one text file or sheet. The argument may be the table's timestamps."""
     block = _choose_block(lines, request)
     refuse_too_many_rows(lines[block.first_line - 1 :], limits.TABLE_ROWS)
@@ -75,7 +75,7 @@ def _read_two_columns(lines: list[str], request: Sought, decimal: str | None) ->
     if request.columns is not None:
         argument_column, value_column = find_chosen_columns(header, request.columns)
     else:
-        with located(f"row {header.line or block.first_line}"):
+        with error_location(f"row {header.line or block.first_line}"):
             argument_column, value_column = infer_columns(survey, request)
             refuse_partial_time(argument_column, [value_column], header.headings, survey.rows, survey.time_groups)
     time_group = time_group_of(argument_column, survey.time_groups)
@@ -86,7 +86,7 @@ def _read_two_columns(lines: list[str], request: Sought, decimal: str | None) ->
     return read_rows(lines, header, columns, decimal)
 
 
-def _score_header(header: Header, request: Sought) -> _HeaderScore:
+def _score_header(header: Header, request: TableRequest) -> _HeaderScore:
     """Count the headings in a row that suggest that it is the header."""
     headings = header.headings
     if request.columns is None:
@@ -98,7 +98,7 @@ def _score_header(header: Header, request: Sought) -> _HeaderScore:
     return _HeaderScore(requested, familiar)
 
 
-def _choose_block(lines: list[str], request: Sought) -> Block:
+def _choose_block(lines: list[str], request: TableRequest) -> Block:
     """Return the block of data whose header scores best. In a tie, the expected block wins.
 
     A shorter run of rows wins only by having more of the requested headings. Familiar headings are not enough.
@@ -112,7 +112,7 @@ def _choose_block(lines: list[str], request: Sought) -> Block:
     return max([best, *candidates.others], key=lambda block: score(block).requested)
 
 
-def _choose_header(block: Block, request: Sought) -> Header:
+def _choose_header(block: Block, request: TableRequest) -> Header:
     """Return the row above a block that scores best as its header. The other rows there are titles or units.
 
     If no row is the header, return one with empty headings, on the line before the first row to be read.

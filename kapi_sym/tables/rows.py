@@ -15,10 +15,10 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from kapi_sym.current_budget import checking_time
+from kapi_sym.current_budget import with_time_checks
 from kapi_sym.errors import DataError, shorten
 from kapi_sym.tables.decimals import MISSING_TEXTS, Cell, is_number, read_columns
-from kapi_sym.tables.sheets import Table
+from kapi_sym.tables.sheets import DataTable
 from kapi_sym.tables.splitting import (
     Header,
     Row,
@@ -30,7 +30,7 @@ from kapi_sym.tables.splitting import (
 )
 from kapi_sym.tables.time_columns import TimeColumns
 from kapi_sym.tables.timestamp_cells import DAY
-from kapi_sym.tables.timestamps import Kind, Timestamps, read_timestamps
+from kapi_sym.tables.timestamps import TimestampKind, Timestamps, read_timestamps
 
 # At most this many rows of text, such as units, may lie between a header and its data, and as many after the data.
 MAX_TEXT_ROWS = 8
@@ -60,7 +60,7 @@ def read_rows(
     decimal: str | None,
     time_columns: TimeColumns | None = None,
     sensor_key_names: Sequence[str] = (),
-) -> Table:
+) -> DataTable:
     """Read some columns of the rows under a header.
 
     `number_columns` maps each name in the result to the index of its column. `decimal` is the decimal mark, if the user
@@ -92,12 +92,12 @@ def read_rows(
         sensor_keys = np.column_stack([columns[name] for name in sensor_key_names]) if sensor_key_names else None
         time_cells = [Cell(row.line, time_columns.joined_text(row.cells)) for row in rows]
         timestamps = read_timestamps(time_cells, time_heading, sensor_keys)
-        if timestamps.kind == Kind.CLOCK:
+        if timestamps.kind == TimestampKind.CLOCK:
             _refuse_unseen_midnight(rows, header, time_columns, timestamps)
 
     unused_headings = [heading for k, heading in enumerate(header.headings) if heading and k not in used_columns]
     summaries = tuple(f"{line} ({label})" for line, label in sorted(skipped_labels.items()))
-    return Table(columns, np.array([row.line for row in rows]), unused_headings, summaries, timestamps=timestamps)
+    return DataTable(columns, np.array([row.line for row in rows]), unused_headings, summaries, timestamps=timestamps)
 
 
 def _refuse_unseen_midnight(rows: list[Row], header: Header, time_columns: TimeColumns, timestamps: Timestamps) -> None:
@@ -169,7 +169,7 @@ def _find_summary_rows(rows: list[Row], used_columns: list[int]) -> dict[int, st
     A label that more than half of the rows have describes the readings themselves, and does not count.
     """
     labels = {}
-    for line, cells in checking_time(rows):
+    for line, cells in with_time_checks(rows):
         label_cells = (cell for k, cell in enumerate(cells) if k == 0 or k not in used_columns)
         label = next(filter(_SUMMARY_LABEL.fullmatch, label_cells), None)
         if label is not None:
@@ -190,7 +190,7 @@ def _clean_rows(lines: list[str], header: Header, used_columns: list[int]) -> It
     rows = [row for row in split_rows(lines, header.line, header.separator) if any(row.cells)]
     all_start_with_hash = all(row.cells[0].startswith("#") for row in rows)
     cells_above: list[str] = []
-    for line, cells in checking_time(rows):
+    for line, cells in with_time_checks(rows):
         if _repeats_header(cells, header) or (line == header.line + 1 and _is_rdb_format_row(cells)):
             continue
         _refuse_swallowed_rows(line, cells, header)

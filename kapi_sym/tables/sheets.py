@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kapi_sym.arrays import Array
-from kapi_sym.errors import DataError, located, shorten
+from kapi_sym.errors import DataError, error_location, shorten
 from kapi_sym.files import PathLike, read_text
 from kapi_sym.language import limits
 from kapi_sym.tables.decimals import UNCALCULATED, uncalculated_formula_error
@@ -28,7 +28,7 @@ _TO_ASCII_PUNCTUATION = str.maketrans("−–\xa0\u202f\u2009’", "--   '", "\u
 _POSSIBLE_DATA_LINE = re.compile(r"(?![#%])[^0-9]*[0-9]")
 
 
-class Table(NamedTuple):
+class DataTable(NamedTuple):
     """The columns that were read from a file, with a record of what was left out."""
 
     columns: dict[str, Array]  # the numbers (row,) by name, with NaN where a cell is empty
@@ -58,12 +58,12 @@ class TableNotFound(DataError):
     """These lines do not hold the table that is sought. In a workbook, the next sheet is then tried."""
 
 
-TableReader = Callable[[list[str]], Table]
+TableReader = Callable[[list[str]], DataTable]
 
 
 def read_first_table(
     path: PathLike, decimal: str | None, read: TableReader, preferred_sheet: str = "", max_rows: int | None = None
-) -> Table:
+) -> DataTable:
     """Apply `read` to the lines of a text file, or to the first visible sheet of a workbook in which it finds a table.
 
     A sheet that is named `preferred_sheet`, in any letter case, is tried first. `decimal` is the decimal mark that
@@ -100,13 +100,13 @@ def _refuse_long_file(path: PathLike, max_rows: int) -> None:
                 refuse_too_many_rows(stream, max_rows, MAX_HEADER_LINE)
 
 
-def _read_workbook(workbook: Workbook, decimal_mark: str, read: TableReader, preferred_sheet: str) -> Table:
+def _read_workbook(workbook: Workbook, decimal_mark: str, read: TableReader, preferred_sheet: str) -> DataTable:
     """Return the table of the first sheet that has one. If none has, raise the failure of the first that was tried."""
     failures = []
     preferred_first = sorted(workbook.visible_titles, key=lambda title: title.casefold() != preferred_sheet.casefold())
     for title in preferred_first:
         try:
-            with located(f"sheet {shorten(title)}"):
+            with error_location(f"sheet {shorten(title)}"):
                 table = _read_sheet(workbook.lines(title, decimal_mark), read)
         except TableNotFound as failure:
             failures.append(str(failure))
@@ -119,7 +119,7 @@ def _read_workbook(workbook: Workbook, decimal_mark: str, read: TableReader, pre
     raise TableNotFound(message)
 
 
-def _read_sheet(lines: list[str], read: TableReader) -> Table:
+def _read_sheet(lines: list[str], read: TableReader) -> DataTable:
     """Apply `read` to one sheet. If it finds no table, report any uncalculated formula that may be the cause."""
     try:
         return read([line.translate(_TO_ASCII_PUNCTUATION) for line in lines])

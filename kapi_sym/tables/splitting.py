@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from kapi_sym.current_budget import checking_time
+from kapi_sym.current_budget import with_time_checks
 from kapi_sym.errors import DataError
 from kapi_sym.tables.decimals import MISSING_TEXTS, UNCALCULATED, is_number, strip_unit
 from kapi_sym.tables.time_columns import CLOCK_SUFFIX
@@ -77,7 +77,7 @@ def split_rows(lines: list[str], start: int, separator: str) -> Iterator[Row]:
     reader = csv.reader(remaining_lines, delimiter=separator, skipinitialspace=separator != "\t")
     last_line = start
     try:
-        for cells in checking_time(reader):
+        for cells in with_time_checks(reader):
             first_line = last_line + 1
             last_line = start + reader.line_num
             if last_line > first_line + 1 and "".join(lines[first_line - 1 : last_line]).count('"') % 2:

@@ -17,14 +17,14 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.errors import DataError, located, shorten
+from kapi_sym.errors import DataError, error_location, shorten
 from kapi_sym.tables.decimals import Cell
 from kapi_sym.tables.timestamp_cells import DAY, EPOCH, HOUR, MINUTE, SECOND
-from kapi_sym.tables.timestamps import Kind, Timestamps, read_timestamps
+from kapi_sym.tables.timestamps import TimestampKind, Timestamps, read_timestamps
 
 TIME_UNITS = {"s": SECOND, "min": MINUTE, "h": HOUR, "d": DAY}
 # This is the note for a file that has no timestamps, although the user gave it a time_unit or an origin.
-NOT_RESCALED = "its times are numbers, which time_unit and origin do not change"
+NOT_RESCALED_NOTE = "its times are numbers, which time_unit and origin do not change"
 _UNIT_NAMES = {SECOND: "seconds", MINUTE: "minutes", HOUR: "hours", DAY: "days"}
 
 
@@ -54,7 +54,7 @@ class TimeScale(NamedTuple):
         """Return the problem's time for each row."""
         return (timestamps.microseconds - self.zero) / self.unit
 
-    def recount(self, times: Array, old_scale: "TimeScale") -> Array:
+    def convert_from(self, times: Array, old_scale: "TimeScale") -> Array:
         """Convert times from another scale to this one.
 
         Rounding to whole microseconds makes the result exactly what `times_of` would give for the original timestamps.
@@ -73,11 +73,11 @@ def read_origin(text: str) -> Log:
 def time_scales(logs: Mapping[str, Log]) -> dict[str, TimeScale]:
     """Return the time scale of each of a problem's files. The keys are those in the problem, such as tables.air."""
     # Elapsed times have their own zero, so they neither take an origin nor affect that of other files.
-    absolute_logs = {key: log for key, log in logs.items() if log.kind != Kind.ELAPSED}
+    absolute_logs = {key: log for key, log in logs.items() if log.kind != TimestampKind.ELAPSED}
     scales = {}
     for key, log in logs.items():
-        with located(key):
-            if log.kind == Kind.ELAPSED:
+        with error_location(key):
+            if log.kind == TimestampKind.ELAPSED:
                 zero = 0.0
             elif log.origin is None:
                 zero = _default_zero(log, absolute_logs)
@@ -93,7 +93,7 @@ def timeline_notes(logs: Mapping[str, Log]) -> list[str]:
     for key, scale in time_scales(logs).items():
         log = logs[key]
         note = f"{key}: its times are counted in {_UNIT_NAMES[scale.unit]}"
-        if log.kind == Kind.ELAPSED:
+        if log.kind == TimestampKind.ELAPSED:
             if log.time_unit is None:
                 notes.append(f"{note}; set time_unit to change that")
             continue
@@ -125,7 +125,7 @@ def scale_of_points(points: Log, logs: Mapping[str, Log]) -> TimeScale:
             "one origin and one time_unit; give the time as numbers"
         )
     (scale,) = matching_scales
-    if points.kind == Kind.CLOCK:
+    if points.kind == TimestampKind.CLOCK:
         # The first point is taken to be the first occurrence of its clock time at or after the origin.
         return scale._replace(zero=points.first - (points.first - scale.zero) % DAY)
     return scale
@@ -144,7 +144,7 @@ def _default_zero(log: Log, logs: Mapping[str, Log]) -> float:
                 f"of this file and {key}, only one has an offset from UTC, so neither is known to begin first; "
                 "give each an origin, or add the offset to the other's heading, as in time (UTC+01:00)"
             )
-    if log.kind == Kind.DATED:
+    if log.kind == TimestampKind.DATED:
         return min(other.first for other in logs.values())
     # Clock times are known only modulo a day, so this file is taken to begin within a day after the earliest one.
     earliest = _first_to_begin(list(logs.values()))
@@ -184,15 +184,17 @@ def _stated_zero(log: Log, origin: Log, logs: Mapping[str, Log]) -> float:
                     'add its offset, as in "2025-03-01 00:00+01:00"'
                 )
         zero -= log.offset
-    if log.kind == origin.kind == Kind.DATED:
+    if log.kind == origin.kind == TimestampKind.DATED:
         return zero
 
     # The origin or the file has no date, so only the origin's time of day is used. It is put on the local day of the
     # first row, or on the day before if all the rows would precede it. Dated files with one origin share that row.
     offset = log.offset or 0
     first = log.first
-    if log.kind == Kind.DATED:
-        first = min(other.first for other in logs.values() if other.kind == Kind.DATED and other.origin == log.origin)
+    if log.kind == TimestampKind.DATED:
+        first = min(
+            other.first for other in logs.values() if other.kind == TimestampKind.DATED and other.origin == log.origin
+        )
     local_midnight = math.floor((first + offset) / DAY) * DAY - offset
     zero = local_midnight + (zero + offset) % DAY
     return zero - DAY if zero > log.last else zero
@@ -203,4 +205,4 @@ def _format_origin(zero: float, log: Log) -> str:
     moment = EPOCH + datetime.timedelta(microseconds=zero + (log.offset or 0))
     if log.offset is not None:
         moment = moment.replace(tzinfo=datetime.timezone(datetime.timedelta(microseconds=log.offset)))
-    return str(moment if log.kind == Kind.DATED else moment.timetz())
+    return str(moment if log.kind == TimestampKind.DATED else moment.timetz())

@@ -17,13 +17,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.current_budget import checking_time
+from kapi_sym.current_budget import with_time_checks
 from kapi_sym.errors import DataError, shorten
 from kapi_sym.tables.dates import day_numbers
 from kapi_sym.tables.decimals import MISSING_TEXTS, Cell
 from kapi_sym.tables.timestamp_cells import (
     DAY,
-    EPOCH,  # noqa: F401
     HOUR,
     MINUTE,
     SECOND,
@@ -43,7 +42,7 @@ _MINUTES_IN_HEADING = re.compile(r"(?<!:)\b(?:mm?|min):s", re.IGNORECASE)  # as 
 _ELAPSED_IN_HEADING = re.compile(r"elapsed|duration|relative", re.IGNORECASE)
 
 
-class Kind(enum.StrEnum):
+class TimestampKind(enum.StrEnum):
     """What a column of timestamps holds, which determines the zero of its microseconds."""
 
     DATED = "dated"  # dates, with or without clock times, counted from 1970
@@ -57,12 +56,12 @@ class Timestamps(NamedTuple):
     microseconds: Array  # (row,), in UTC if the offset is known, and NaN where a cell is empty
     first: float  # the earliest time, which is kept even if its row is later dropped for lacking a reading
     last: float  # the latest time, which is kept likewise
-    kind: Kind
+    kind: TimestampKind
     offset: int | None  # the earliest row's offset from UTC, or None if the file states none
     notes: tuple[str, ...] = ()  # for the user
 
 
-def text_of(value: Any) -> str:
+def timestamp_text(value: Any) -> str:
     """Return a date, a time or a duration of Python or NumPy as the text that a cell would have.
 
     None, NaN and NaT give an empty text. Any other value gives its `str`.
@@ -90,14 +89,14 @@ def holds_timestamps(values: Any) -> bool:
     dtype = getattr(values, "dtype", None)
     if getattr(dtype, "kind", None) in ("f", "i", "u", "c"):
         return False
-    first_text = next(filter(None, map(text_of, values)), "")
+    first_text = next(filter(None, map(timestamp_text, values)), "")
     return is_timestamp(first_text)
 
 
-def timestamps_in(values: Sequence[Any], sensor_keys: Array | None = None) -> Timestamps:
+def timestamps_from_values(values: Sequence[Any], sensor_keys: Array | None = None) -> Timestamps:
     """Read a column that is given from Python, and not from a file. `sensor_keys` is as in `read_timestamps`."""
     is_duration = any(isinstance(value, datetime.timedelta | np.timedelta64) for value in values)
-    cells = [Cell(row, text_of(value)) for row, value in enumerate(values, 1)]
+    cells = [Cell(row, timestamp_text(value)) for row, value in enumerate(values, 1)]
     return read_timestamps(cells, "elapsed time" if is_duration else "time", sensor_keys)
 
 
@@ -112,20 +111,20 @@ def read_timestamps(cells: Sequence[Cell], heading: str, sensor_keys: Array | No
         raise DataError(f"there is no date or time under {shorten(heading)}; add the data")
     heading_says_minutes = bool(_MINUTES_IN_HEADING.search(heading))
     heading_says_hours = bool(_HOURS_IN_HEADING.search(heading))
-    rows = [parse_timestamp(cells[k], heading_says_minutes, heading_says_hours) for k in checking_time(filled)]
+    rows = [parse_timestamp(cells[k], heading_says_minutes, heading_says_hours) for k in with_time_checks(filled)]
     offsets = _utc_offsets(rows, heading)
     shift_to_utc = 0 if offsets is None else offsets
     clocks = np.array([row.clock or 0 for row in rows], float)
 
     notes: tuple[str, ...] = ()
     if any(row.date for row in rows):
-        kind = Kind.DATED
+        kind = TimestampKind.DATED
         times = _dated_times(rows, clocks, heading) - shift_to_utc
     elif heading_says_minutes or _ELAPSED_IN_HEADING.search(heading):
-        kind = Kind.ELAPSED
+        kind = TimestampKind.ELAPSED
         times = clocks
     else:
-        kind = Kind.CLOCK
+        kind = TimestampKind.CLOCK
         times = clocks - shift_to_utc
         if clocks.max() < _MIN_UNWRAPPED_CLOCK:
             days = _count_midnights(times, rows, None if sensor_keys is None else sensor_keys[filled])

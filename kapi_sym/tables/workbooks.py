@@ -17,12 +17,12 @@ from contextlib import ExitStack, closing, contextmanager
 from typing import IO, Any, NamedTuple
 from xml.etree import ElementTree
 
-from kapi_sym.current_budget import checking_time
+from kapi_sym.current_budget import with_time_checks
 from kapi_sym.errors import DataError, KapiError, import_extra, shorten
 from kapi_sym.files import PathLike
 from kapi_sym.language import limits
 from kapi_sym.tables.decimals import UNCALCULATED
-from kapi_sym.tables.timestamps import text_of
+from kapi_sym.tables.timestamps import timestamp_text
 
 # A sheet is refused if its filled rows times its columns exceed this, which bounds the memory that its text takes.
 _MAX_CELLS = 20_000_000
@@ -208,7 +208,7 @@ def _asks_for_calculation(workbook_xml: bytes) -> bool:
 def _iterate_rows(sheet: Any) -> Iterator[tuple[int, tuple[Any, ...]]]:
     """Yield the index, counted from 0, and the cells of each row that has any cells."""
     sheet.reset_dimensions()  # Some writers state no dimensions, or wrong ones.
-    for row, cells in enumerate(checking_time(sheet.iter_rows())):
+    for row, cells in enumerate(with_time_checks(sheet.iter_rows())):
         if row >= _MAX_SHEET_ROWS:
             raise too_many_rows_error(_MAX_SHEET_ROWS)
         if cells:
@@ -238,7 +238,7 @@ def _cell_text(cell: Any, decimal_mark: str) -> str:
 
         value = datetime.timedelta(days=to_excel(value, cell.parent.parent.epoch))
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
-        return text_of(value)
+        return timestamp_text(value)
     # Tabs, line breaks and quotation marks would disturb the splitting. A lone quotation mark is a ditto, and stays.
     return re.sub(r'[\t\r\n]|(?<=.)"|"(?=.)', " ", str(value))
 

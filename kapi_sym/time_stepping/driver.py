@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.budget import Exhausted
+from kapi_sym.budget import BudgetExhausted
 from kapi_sym.causes import INTERRUPTED, Cause, Kind
 from kapi_sym.discretization.radau import radau
 from kapi_sym.discretization.rows import Undefined
@@ -23,8 +23,8 @@ from kapi_sym.time_stepping.layout.adaptation import plain_shape
 from kapi_sym.time_stepping.record import Record, Stopped
 from kapi_sym.time_stepping.run import March
 from kapi_sym.verdict import estimate
-from kapi_sym.verdict.advice import looser_tol
-from kapi_sym.verdict.posedness import cause_of, recount, status_of
+from kapi_sym.verdict.advice import advise_looser_tol
+from kapi_sym.verdict.posedness import cause_of, check_posedness_of_solution, status_of
 from kapi_sym.verdict.status import CONVERGED, DIVERGED, UNDER_RESOLVED
 from kapi_sym.verdict.trial_log import TrialLog
 
@@ -79,10 +79,10 @@ def run_until_agreed(trial_log: TrialLog, task: Task, wrt: tuple[str, ...]) -> R
             continue
         passes += 1
         residual = math.inf if failure else current.record.residual
-        trial_log.note(task, "pass", hyperparameters_of(current), current.record.kernels, residual)
+        trial_log.record(task, "pass", hyperparameters_of(current), current.record.kernels, residual)
         if failure and best:
             cause = failure.cause.preceded_by(f"a tighter pass, to check this one, {describe_stop(current)}: ")
-            if amplified and not looser_tol(error) and cause.kind != Kind.INTERRUPTED:  # they share no digit
+            if amplified and not advise_looser_tol(error) and cause.kind != Kind.INTERRUPTED:  # they share no digit
                 cause = _disagreement(error, amplified).followed_by(f"a tighter pass {describe_stop(current)}")
             return Result(best, UNDER_RESOLVED, error, cause)
         if failure:
@@ -110,7 +110,7 @@ def run_until_agreed(trial_log: TrialLog, task: Task, wrt: tuple[str, ...]) -> R
 
 def _disagreement(error: float, amplified: bool) -> Cause:
     """Of passes that all reached the end."""
-    looser = looser_tol(error)
+    looser = advise_looser_tol(error)
     if amplified:
         cause = Cause(Kind.ERROR_GROWTH, "errors grow with time faster than shorter steps reduce them")
         return cause.followed_by(", or ".join(filter(None, ["shorten the time span", looser])))
@@ -164,13 +164,13 @@ def _run(trial_log: TrialLog, current: March, best: March | None, error: float) 
         current.run(checkpoint)
     except Undefined as undefined:
         trial_log.failure = undefined
-        raise trial_log.undefined(task) from None
+        raise trial_log.undefined_error(task) from None
     except Stopped as stopped:
         fault = _fault(record) if record.steps else None
-        return fault or Stopped(stopped.status, stopped.cause.followed_by(*task.surplus[:1]))
-    except Exhausted as spent:
-        mends = ["raise that budget"] * bool(spent.raisable) + [looser_tol(error) or "loosen tol"]
-        cause = spent.cause.followed_by(*(task.surplus[:1] or [", or ".join(mends)]))
+        return fault or Stopped(stopped.status, stopped.cause.followed_by(*task.redundant_conditions[:1]))
+    except BudgetExhausted as spent:
+        mends = ["raise that budget"] * bool(spent.raisable) + [advise_looser_tol(error) or "loosen tol"]
+        cause = spent.cause.followed_by(*(task.redundant_conditions[:1] or [", or ".join(mends)]))
         fault = _fault(record) if record.steps else None
         return fault or Stopped(UNDER_RESOLVED, cause)
     except MemoryError:
@@ -188,7 +188,7 @@ def _fault(record: Record) -> Stopped | None:
         return None
     latest, box = record.latest(), record.instance.geometry.box.copy()
     box[latest.time] = np.sort(latest.times)
-    fault = recount(latest, box)
+    fault = check_posedness_of_solution(latest, box)
     return Stopped(status_of(fault), cause_of(fault)) if fault else None
 
 
@@ -197,7 +197,7 @@ def _gap(coarse: March, fine: March, tol: float) -> float:
     sizes, beside = fine.magnitudes.largest, fine.magnitudes.beside_others
     if fine.record.now != coarse.record.now:  # the finer pass is under way, and has yet to reach its largest values
         sizes = np.maximum(sizes, coarse.magnitudes.largest)
-    scales = estimate.magnitudes(sizes, np.where(beside > 0, beside, 1), gaps, tol)
+    scales = estimate.error_scales(sizes, np.where(beside > 0, beside, 1), gaps, tol)
     return float(np.nan_to_num(np.where(gaps == 0, 0, gaps / scales), nan=np.inf).max())
 
 

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from kapi_sym.arrays import Array, largest
+from kapi_sym.arrays import Array, max_abs
 from kapi_sym.causes import Cause, Kind
 from kapi_sym.discretization.radau import Radau
 from kapi_sym.discretization.transient.semidiscrete import Discretization
@@ -103,7 +103,7 @@ class March:
         vars(self).pop("stepper", None)  # its factors are the most memory that a march holds
         self.own = Discretization(space)
         if self.record.steps:  # carrying the state over is a factorisation too
-            self.task.budget.check_time(self.own.work[0])
+            self.task.budget.check_time(self.own.operation_counts[0])
         self.state = self._carry(self.own)
         if not self.record.steps:
             self.magnitudes.seed(np.abs(self.own.values(self.state.series[0, 0])).max(axis=1), self.forcing)
@@ -274,9 +274,11 @@ class March:
         tried = self._refinements = [*self._refinements, residual]
         if len(tried) > _PATIENCE + 2 and min(tried[-_PATIENCE:]) > max(min(tried[:-_PATIENCE]) / 2, 1):
             place = np.insert(own.points[own.row_points[errors.by_row.argmax()]], own.time, step.now)
-            status, kind = (NO_SOLUTION, Kind.CONDITIONS) if self.task.surplus else (UNDER_RESOLVED, Kind.RESOLUTION)
+            status, kind = (
+                (NO_SOLUTION, Kind.CONDITIONS) if self.task.redundant_conditions else (UNDER_RESOLVED, Kind.RESOLUTION)
+            )
             text = f"no kernels resolve the state near {self.geometry.describe(place)}"
-            raise Stopped(status, Cause(kind, text, self.geometry.named(place)))
+            raise Stopped(status, Cause(kind, text, self.geometry.coordinates_by_name(place)))
         if short <= REJECT or (len(tried) > 1 and residual > 1):
             factor = min(max(residual ** (0.25 if len(tried) < 3 else 0.7), 1.3), 8)
             adaptation.sharpen(own.space, own.points[own.row_points], errors.by_row, factor)
@@ -294,7 +296,7 @@ class March:
         rows = [final[0] / scales[:, None]]
         for u, order in enumerate(self.initial.orders):
             for k in range(1, order):
-                size = max(largest(step.stages.jets[k, :, u, 0]), scales[u] / age**k)
+                size = max(max_abs(step.stages.jets[k, :, u, 0]), scales[u] / age**k)
                 rows.append(final[k, [u]] / (_RATES_ALLOWANCE * size))
         return np.vstack(rows)
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from kapi_sym.arrays import Array
 from kapi_sym.discretization.radau import Radau
-from kapi_sym.discretization.scales import Balance, balancing
+from kapi_sym.discretization.scales import Balance, balance_from_term_sizes
 from kapi_sym.discretization.transient.kernel_tables import Term
 from kapi_sym.discretization.transient.semidiscrete import Discretization
 from kapi_sym.discretization.transient.shifted_systems import Columns, TiledProjection, WholeProjection
@@ -75,7 +75,9 @@ class Jacobian:
     def row_weights(self, units: Array) -> Array:
         """The same, for any size of each derivative in time of each unknown."""
         sizes = self.responses(units)
-        return np.where(self.discretization.inside, 1.0, _CONDITION_WEIGHT) / np.where(sizes > 1e-290, sizes, np.inf)
+        return np.where(self.discretization.is_interior_row, 1.0, _CONDITION_WEIGHT) / np.where(
+            sizes > 1e-290, sizes, np.inf
+        )
 
     def excess_stiffness(self, terms: list[Term], rate: float, scales: Array) -> float:
         """The most by which a row responds more strongly here than with these coefficients, at any of their times."""
@@ -95,9 +97,9 @@ class Jacobian:
 
     def balance(self, rate: float) -> Balance:
         if self.unknowns == 1:
-            return Balance.plain(1)
+            return Balance.uniform(1)
         rates = rate ** np.arange(self.orders)
-        return balancing(np.einsum("beku,k->beu", self.term_sizes(self.terms), rates))
+        return balance_from_term_sizes(np.einsum("beku,k->beu", self.term_sizes(self.terms), rates))
 
     def term_sizes(self, terms: list[Term]) -> Array:
         """(part of the domain, equation, order in time, unknown): the mean response to a smooth function of size 1."""
@@ -124,12 +126,14 @@ class Factors:
         own, rate, dtype = jacobian.discretization, scheme.real_shift / length, jacobian.matrices[0].dtype
         self.real, budget = dtype.kind != "c", own.space.task.budget
         count = scheme.stages // 2 + 1 if self.real else scheme.stages
-        budget.check_memory(dtype.itemsize * (jacobian.entries * (jacobian.orders + 3.0) + own.squares * (count + 5)))
-        budget.check_time(2.0 * own.work[0])
+        budget.check_memory(
+            dtype.itemsize * (jacobian.entries * (jacobian.orders + 3.0) + own.square_system_entries * (count + 5))
+        )
+        budget.check_time(2.0 * own.operation_counts[0])
         self._to, self._back = scheme.inverse[:count], scheme.vectors[:, :count].copy()
         self._back[:, :-1] *= 2 if self.real else 1
         self._weights = jacobian.weights(abs(rate), scales) * np.select(
-            [own.inside, own.stitched], [1.0, _STITCH_EMPHASIS], _CONDITION_EMPHASIS
+            [own.is_interior_row, own.is_tile_join_row], [1.0, _STITCH_EMPHASIS], _CONDITION_EMPHASIS
         )
         ratios = scheme.shifts[:count] / scheme.real_shift
         ratios[scheme.stages // 2] = 1
@@ -141,11 +145,11 @@ class Factors:
             return sum(parts.values(), matrices[0] * weights), parts
 
         self._projection: WholeProjection | TiledProjection
-        if own.sharing is None:
+        if own.row_partition is None:
             self._projection = WholeProjection(columns(0), ratios, ridge, own.fronts)
         else:
             kernels = [part.kernels for part in own.parts]
-            self._projection = TiledProjection(own.sharing, kernels, columns, own.tile_work, ratios, ridge)
+            self._projection = TiledProjection(own.row_partition, kernels, columns, own.tile_work, ratios, ridge)
 
     def correction(self, residuals: Array, coefficients: Array) -> Array:
         """To the stages' coefficients (stage, unknown, kernel)."""

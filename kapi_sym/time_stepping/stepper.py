@@ -29,11 +29,11 @@ class Stepper:
     def __init__(self, discretization: Discretization, scheme: Radau, tol: float, magnitudes: Magnitudes) -> None:
         self.discretization, self.scheme, self.tol, self.magnitudes = discretization, scheme, tol, magnitudes
         program = discretization.instance.program
-        self.constant = program.constant_in_time
-        (factorizing, solving), entries = discretization.work, discretization.entries
+        self.constant = program.has_constant_jacobian
+        (factorizing, solving), entries = discretization.operation_counts, discretization.entries
         # What a factorisation costs, in iterations.
         self.price = 1.5 + (factorizing + 60 * entries) / (
-            1.2e6 + 25 * solving + 30 * discretization.squares + 3 * entries
+            1.2e6 + 25 * solving + 30 * discretization.square_system_entries + 3 * entries
         )
         self._near = _NEAR if self.price > _CHEAP else 1 + _SAME
         self.steps_price = self.price / _ITERATIONS_A_STEP[self.constant]
@@ -152,7 +152,7 @@ class Stepper:
             return 0.1 * self.tol * np.maximum((sizes / factors.scales).max() * factors.scales, 1e-300)
 
         def residuals(jets: Array) -> Array:
-            return own.applied(terms, jets) + forcing
+            return own.apply(terms, jets) + forcing
 
         changes = np.zeros_like(stages.coefficients[0])
         found = iterate(factors, self.scheme, length, state, changes, residuals, goal, exact)

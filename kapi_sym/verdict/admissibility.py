@@ -21,7 +21,7 @@ from kapi_sym.discretization.ansatz.trajectory import Trajectory
 from kapi_sym.errors import shorten
 from kapi_sym.geometry.sites import Site
 from kapi_sym.language.calculus import jets_of
-from kapi_sym.verdict.status import DIVERGED, NO_SOLUTION, PROMISE, UNDER_RESOLVED
+from kapi_sym.verdict.status import DIVERGED, ERROR_BOUND_FACTOR, NO_SOLUTION, UNDER_RESOLVED
 from kapi_sym.verdict.table_ranges import effective_site, samples_in_time
 
 # Each order of derivative multiplies the relative error by this, since it loses about two digits.
@@ -49,7 +49,7 @@ def is_restricted(instance: Instance) -> bool:
     return any(divisors(statement) or fractional_powers(statement) for statement in instance.program.statements)
 
 
-def violation(instance: Instance, samples: Iterable[Sampled], sizes: Array, tol: float) -> Violation | None:
+def find_violation(instance: Instance, samples: Iterable[Sampled], sizes: Array, tol: float) -> Violation | None:
     """Return the first violation in the samples, or None if there is none.
 
     `sizes` are the magnitudes to which the unknowns' errors are relative.
@@ -64,7 +64,7 @@ def violation(instance: Instance, samples: Iterable[Sampled], sizes: Array, tol:
     return None
 
 
-def violation_in_time(
+def find_violation_in_time(
     trajectory: Trajectory, tol: float, tolerance_applies: Callable[[Array], Array]
 ) -> Violation | None:
     """Return the first violation in a time-dependent solution, which is sampled at several times in every step.
@@ -88,7 +88,7 @@ def violation_in_time(
         jets = trajectory.jets(points, program.derivatives)
         samples.append(Sampled(statement, Inputs(points, instance.values, jets, normals)))
         sizes = np.maximum(sizes, np.nanmax(np.abs(jets[:, 0]), axis=1, initial=0))
-    return violation(instance, samples, sizes, tol)
+    return find_violation(instance, samples, sizes, tol)
 
 
 def _connected_parts(instance: Instance, sample: Sampled) -> list[Sampled]:
@@ -106,7 +106,7 @@ def _jet_errors(instance: Instance, samples: list[Sampled], sizes: Array, tol: f
     """
     orders = np.array(instance.program.derivatives)
     growth = np.prod((_ERROR_GROWTH_PER_ORDER / instance.geometry.lengths) ** orders, axis=1)
-    errors = PROMISE * tol * np.outer(sizes, growth)
+    errors = ERROR_BOUND_FACTOR * tol * np.outer(sizes, growth)
     largest_by_sample = [
         np.nanmax(np.abs(sample.inputs.jets), axis=2) for sample in samples if sample.inputs.jets is not None
     ]
@@ -193,4 +193,6 @@ def _base_errors(restriction: Restriction, sample: Sampled, errors: Array) -> Ar
 
 def _cause_at(instance: Instance, kind: Kind, text: str, point: Array, remedy: str) -> Cause:
     """Return a cause that says what is wrong, at which point, and what to try."""
-    return Cause(kind, f"{text} at {instance.geometry.describe(point)}; {remedy}", instance.geometry.named(point))
+    return Cause(
+        kind, f"{text} at {instance.geometry.describe(point)}; {remedy}", instance.geometry.coordinates_by_name(point)
+    )

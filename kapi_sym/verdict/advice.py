@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from kapi_sym.budget import Exhausted
+from kapi_sym.budget import BudgetExhausted
 from kapi_sym.causes import Cause
 
 # An error or a scaled residual below this is little more than rounding, and is no sign of an unresolved feature.
@@ -13,14 +13,16 @@ _ADVISED_TOL_FACTOR = 3
 _MAX_ADVISED_TOL = 0.02
 
 
-def advice(exhausted: Exhausted | None, is_improving: bool, error: float, redundant_conditions: Sequence[str]) -> str:
+def advice(
+    exhausted: BudgetExhausted | None, is_improving: bool, error: float, redundant_conditions: Sequence[str]
+) -> str:
     """Return what the user could try, or an empty string.
 
     `exhausted` is the budget that ended the search, if one did, and the advice follows the text that names it.
     `is_improving` says whether more work was still lowering the error then. `redundant_conditions` has a sentence on
     each set of conditions beyond those that the equations need.
     """
-    tolerance_advice = looser_tol(error)
+    tolerance_advice = advise_looser_tol(error)
     budget_would_help = exhausted is not None and is_improving and exhausted.raisable
     remedies = []
     # With redundant conditions and a large error, a contradiction is the likelier cause.
@@ -35,7 +37,7 @@ def advice(exhausted: Exhausted | None, is_improving: bool, error: float, redund
     return ", or ".join(remedies)
 
 
-def cut_short(stop: Cause, shortfall: Cause | None) -> Cause:
+def cause_after_early_stop(stop: Cause, shortfall: Cause | None) -> Cause:
     """Return the cause for a search that a budget or Ctrl-C stopped.
 
     `stop` says what stopped it. `shortfall`, if there is one, says why its best result is not converged, and where.
@@ -45,7 +47,7 @@ def cut_short(stop: Cause, shortfall: Cause | None) -> Cause:
     return stop.followed_by(shortfall.text)._replace(place=shortfall.place)
 
 
-def looser_tol(error: float) -> str:
+def advise_looser_tol(error: float) -> str:
     """Return the advice to use a tol that this error would meet, or an empty string if that tol would be useless."""
     advised = _ADVISED_TOL_FACTOR * error
     if advised < _MAX_ADVISED_TOL:

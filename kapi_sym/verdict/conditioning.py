@@ -7,7 +7,7 @@ Neumann problem. Any multiple of it can be added to a solution, and only the rid
 
 import numpy as np
 
-from kapi_sym.arrays import EPSILON, Array, largest
+from kapi_sym.arrays import EPSILON, Array, max_abs
 from kapi_sym.discretization.ansatz.field import Function
 from kapi_sym.discretization.steady.newton import WEIGHT_FLOOR
 from kapi_sym.discretization.steady.trial import Trial
@@ -15,7 +15,7 @@ from kapi_sym.discretization.steady.trial import Trial
 # Below this condition estimate, amplified rounding is too small to be worth measuring.
 AMPLIFYING_CONDITION = 1e3
 # Above this one the system counts as singular with no further test, since only the ridge determines its solution.
-SINGULAR_GAIN = 1e11
+SINGULAR_CONDITION = 1e11
 # Well-posed problems stay below this condition estimate, except in 1D with very narrow kernels.
 _MAX_USUAL_CONDITION = 3e4
 # There they may reach this multiple of the domain's length over the narrowest kernel's width.
@@ -39,18 +39,18 @@ def rounding_error(trial: Trial) -> float:
 
     Two layouts can agree by chance when rounding is amplified along a single function, so this is bounded separately.
     """
-    from_epsilon = _ROUNDING_FRACTION * EPSILON * trial.gain
+    from_epsilon = _ROUNDING_FRACTION * EPSILON * trial.condition_estimate
     from_residual = 0.0
-    if trial.gain > AMPLIFYING_CONDITION:
+    if trial.condition_estimate > AMPLIFYING_CONDITION:
         from_residual = _NOISE_FRACTION * _response_to_residual_noise(trial)
     return max(from_epsilon, from_residual)
 
 
 def is_singular(coarse: Trial, fine: Trial) -> bool:
     """Return whether the problem leaves some function free, or as good as free, judging by two trials of it."""
-    if fine.gain > SINGULAR_GAIN:
+    if fine.condition_estimate > SINGULAR_CONDITION:
         return True
-    return fine.gain > _max_well_posed_condition(fine) and _has_free_function(coarse, fine)
+    return fine.condition_estimate > _max_well_posed_condition(fine) and _has_free_function(coarse, fine)
 
 
 def _response_to_residual_noise(trial: Trial) -> float:
@@ -58,9 +58,9 @@ def _response_to_residual_noise(trial: Trial) -> float:
     rows = trial.system.rows
     points = trial.subsampled_points
     residuals = rows.residuals_at(rows.collocation.jets(trial.field))
-    scales = trial.balance.floored(trial.measured, WEIGHT_FLOOR)[:, None]
+    scales = trial.balance.apply_floor(trial.magnitudes, WEIGHT_FLOOR)[:, None]
     draws = np.random.default_rng(0).choice([-1.0, 1.0], (_SIGN_DRAWS, rows.count))
-    return max(largest(trial.system.response_to(signs * residuals).values(points) / scales) for signs in draws)
+    return max(max_abs(trial.system.response_to(signs * residuals).values(points) / scales) for signs in draws)
 
 
 def _max_well_posed_condition(trial: Trial) -> float:
@@ -68,7 +68,7 @@ def _max_well_posed_condition(trial: Trial) -> float:
 
     In 1D, an error in the slope at the narrowest kernel acts over the whole length of the domain.
     """
-    if not trial.task.tuning.point_boundary:
+    if not trial.task.tuning.boundary_is_points:
         return _MAX_USUAL_CONDITION
     length_over_width = np.diff(trial.task.box).max() / min(layout.widths.min() for layout in trial.layouts)
     return max(_MAX_USUAL_CONDITION, _CONDITION_PER_WIDTH_RATIO * length_over_width)
@@ -87,12 +87,12 @@ def _has_free_function(coarse: Trial, fine: Trial) -> bool:
     fine_response = fine.system.response_to(fine_source)
 
     rows = fine.system.rows
-    unmet = (rows.applied(rows.collocation.jets(fine_response)) - fine_source) * rows.weights
+    unmet = (rows.apply(rows.collocation.jets(fine_response)) - fine_source) * rows.weights
     is_solvable = np.linalg.norm(unmet) < _RESPONSE_TOLERANCE * np.linalg.norm(fine_source * rows.weights)
 
     coarse_values = coarse_response.values(fine.points) / rows.scales[:, None]
     fine_values = fine_response.values(fine.points) / rows.scales[:, None]
-    responses_agree = largest(coarse_values - fine_values) < _RESPONSE_TOLERANCE * largest(fine_values)
+    responses_agree = max_abs(coarse_values - fine_values) < _RESPONSE_TOLERANCE * max_abs(fine_values)
     return not (is_solvable and responses_agree)
 
 

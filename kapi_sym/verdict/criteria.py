@@ -12,22 +12,30 @@ A trial is converged if all of these hold:
 import math
 from collections.abc import Iterator
 
-from kapi_sym.arrays import EPSILON, largest
+from kapi_sym.arrays import EPSILON, max_abs
 from kapi_sym.causes import Cause, Kind
 from kapi_sym.discretization.ansatz.field import Field
 from kapi_sym.discretization.steady.newton import WEIGHT_FLOOR
 from kapi_sym.discretization.steady.trial import ROUNDING_RESIDUAL, Trial
-from kapi_sym.verdict.admissibility import Sampled, is_restricted, violation
-from kapi_sym.verdict.advice import NEAR_ROUNDING, looser_tol
+from kapi_sym.verdict.admissibility import Sampled, find_violation, is_restricted
+from kapi_sym.verdict.advice import NEAR_ROUNDING, advise_looser_tol
 from kapi_sym.verdict.conditioning import AMPLIFYING_CONDITION
 from kapi_sym.verdict.estimate import Comparison, relative_differences
-from kapi_sym.verdict.status import CONVERGED, DIVERGED, NO_SOLUTION, NOT_UNIQUE, PROMISE, UNDER_RESOLVED, Outcome
+from kapi_sym.verdict.status import (
+    CONVERGED,
+    DIVERGED,
+    ERROR_BOUND_FACTOR,
+    NO_SOLUTION,
+    NOT_UNIQUE,
+    UNDER_RESOLVED,
+    Outcome,
+)
 
 # The scaled residual may be this multiple of tol, because it is typically 5 to 20 times the error that goes with it.
 RESIDUAL_MARGIN = 30
 # A residual has mostly one sign if this fraction of its integral survives cancellation. Contradictory conditions leave
 # such a residual, whereas that of a discretisation error oscillates.
-ONE_SIGNED = 0.5
+ONE_SIGNED_FRACTION = 0.5
 # An equation's imbalance may be this multiple of sqrt(tol), since derivatives keep at least half the values' digits.
 _IMBALANCE_FACTOR = 3
 # However loose tol is, the imbalance may not exceed this fraction of the equation's terms.
@@ -40,7 +48,7 @@ _RESONANT_FRACTION = 1e-4
 # It must also be amplified by more than this, because a well-posed problem may show less.
 _MIN_RESONANT_AMPLIFICATION = 1e5
 
-RESONANCE = (
+RESONANCE_MESSAGE = (
     "the data excites a function that the equations leave free, as an unbalanced flux or a resonance does; "
     "balance the data, or declare time if the solution only grows very large"
 )
@@ -51,13 +59,13 @@ def is_balanced(trial: Trial) -> bool:
     imbalance = trial.imbalance
     tol = trial.task.tol
     # If there are redundant conditions, even a small residual of one sign means that they disagree.
-    is_one_signed = imbalance.net > max(PROMISE * tol, ONE_SIGNED * imbalance.share)
-    if is_one_signed and has_spare_conditions(trial):
+    is_one_signed = imbalance.signed_fraction > max(ERROR_BOUND_FACTOR * tol, ONE_SIGNED_FRACTION * imbalance.fraction)
+    if is_one_signed and has_redundant_conditions(trial):
         return False
-    return imbalance.share <= min(_MAX_IMBALANCE, _IMBALANCE_FACTOR * math.sqrt(tol))
+    return imbalance.fraction <= min(_MAX_IMBALANCE, _IMBALANCE_FACTOR * math.sqrt(tol))
 
 
-def has_spare_conditions(trial: Trial) -> bool:
+def has_redundant_conditions(trial: Trial) -> bool:
     """Return whether the problem has conditions that could contradict the rest of it.
 
     Those are any beyond the number that the equations need. A condition at a single point and an integral constraint
@@ -65,15 +73,15 @@ def has_spare_conditions(trial: Trial) -> bool:
     """
     task = trial.task
     instance = task.instance
-    if task.tuning.point_boundary and not instance.geometry.periodic:
-        return bool(task.surplus)
+    if task.tuning.boundary_is_points and not instance.geometry.periodic:
+        return bool(task.redundant_conditions)
     has_point_condition = any(len(site.fixed) == len(task.box) for site in instance.sites)
-    return bool(task.surplus or has_point_condition or instance.program.constraints)
+    return bool(task.redundant_conditions or has_point_condition or instance.program.constraints)
 
 
 def is_promising(trial: Trial) -> bool:
     """Return whether the iteration converged, with a residual so small that a second layout could confirm the trial."""
-    return trial.settled and trial.residual <= max(RESIDUAL_MARGIN * trial.task.tol, ROUNDING_RESIDUAL)
+    return trial.iteration_converged and trial.residual <= max(RESIDUAL_MARGIN * trial.task.tol, ROUNDING_RESIDUAL)
 
 
 def judge(
@@ -85,26 +93,26 @@ def judge(
     case `other`, which may be any earlier trial, contributes to a rough estimate of the error.
     """
     tol = trial.task.tol
-    if not trial.settled:
+    if not trial.iteration_converged:
         text = f"the {trial.task.linearization.title()} iteration did not converge; give a guess or a curriculum"
         return Outcome(trial, DIVERGED, max(1.0, trial.update_norm), hyperparameters, Cause(Kind.ITERATION, text))
 
     if comparison is None:
-        difference = largest(relative_differences(other, trial)) if other else 0.0
-        rounding = EPSILON * trial.gain
-        error = max(difference, trial.residual, trial.imbalance.share, rounding, _UNCONFIRMED_ERROR_FACTOR * tol)
+        difference = max_abs(relative_differences(other, trial)) if other else 0.0
+        rounding = EPSILON * trial.condition_estimate
+        error = max(difference, trial.residual, trial.imbalance.fraction, rounding, _UNCONFIRMED_ERROR_FACTOR * tol)
         status, cause = _diagnose(trial, None, error)
         return Outcome(trial, status, error, hyperparameters, cause)
 
     if comparison.error <= tol and is_promising(trial) and is_balanced(trial):
-        return accepted(trial, comparison.error, hyperparameters, comparison.comparison_solution)
-    imbalance = 0 if is_balanced(trial) else trial.imbalance.share
+        return accept(trial, comparison.error, hyperparameters, comparison.comparison_solution)
+    imbalance = 0 if is_balanced(trial) else trial.imbalance.fraction
     error = max(comparison.error, trial.residual / RESIDUAL_MARGIN, imbalance)
     status, cause = _diagnose(trial, comparison, error)
     return Outcome(trial, status, error, hyperparameters, cause, comparison.comparison_solution)
 
 
-def accepted(
+def accept(
     trial: Trial,
     error: float,
     hyperparameters: dict[str, float],
@@ -113,8 +121,8 @@ def accepted(
     """Return the verdict on a trial that is accurate enough. It is converged, unless it is inadmissible."""
     instance = trial.task.instance
     if is_restricted(instance):
-        sizes = trial.balance.floored(trial.measured, WEIGHT_FLOOR)
-        found = violation(instance, _validation_samples(trial), sizes, trial.task.tol)
+        sizes = trial.balance.apply_floor(trial.magnitudes, WEIGHT_FLOOR)
+        found = find_violation(instance, _validation_samples(trial), sizes, trial.task.tol)
         if found is not None:
             return Outcome(trial, found.status, math.inf, hyperparameters, found.cause)
     return Outcome(trial, CONVERGED, error, hyperparameters, None, comparison_solution)
@@ -122,23 +130,23 @@ def accepted(
 
 def _validation_samples(trial: Trial) -> Iterator[Sampled]:
     """Yield the solution at each statement's validation points, wherever the tolerance applies."""
-    collocation = trial.checks.collocation
+    collocation = trial.validation_rows.collocation
     for block in collocation.blocks:
         inputs = collocation.inputs(block, block.at, trial.jets)
-        yield Sampled(block.statement, inputs.at(trial.task.promised(inputs.points)))
+        yield Sampled(block.statement, inputs.at(trial.task.tolerance_applies(inputs.points)))
 
 
 def _diagnose(trial: Trial, comparison: Comparison | None, error: float) -> tuple[str, Cause]:
     """Return the status and the cause for a trial whose iteration converged, but that fails another criterion."""
-    amplification = f"errors are amplified about {trial.gain:.0e} times"
+    amplification = f"errors are amplified about {trial.condition_estimate:.0e} times"
     if comparison and comparison.is_singular and is_balanced(trial):
         if is_resonant(trial):
-            return NO_SOLUTION, Cause(Kind.RESONANCE, RESONANCE)
+            return NO_SOLUTION, Cause(Kind.RESONANCE, RESONANCE_MESSAGE)
         remedy = "add a missing condition, or fix a free constant by a value at a point or by an integral"
         return NOT_UNIQUE, Cause(Kind.CONDITIONS, f"{amplification}; {remedy}")
 
-    if comparison and trial.residual < NEAR_ROUNDING < error and trial.gain > AMPLIFYING_CONDITION:
-        remedy = looser_tol(error) or "look for a missing condition"
+    if comparison and trial.residual < NEAR_ROUNDING < error and trial.condition_estimate > AMPLIFYING_CONDITION:
+        remedy = advise_looser_tol(error) or "look for a missing condition"
         return NOT_UNIQUE, Cause(Kind.ROUNDING, f"rounding {amplification}; {remedy}")
 
     if trial.residual < ROUNDING_RESIDUAL and error < NEAR_ROUNDING:
@@ -148,11 +156,11 @@ def _diagnose(trial: Trial, comparison: Comparison | None, error: float) -> tupl
         # The residual is small everywhere, so only the comparison shows where the error is.
         place = comparison.place
     else:
-        worst_row = trial.local.argmax()
-        place = trial.checks.points[worst_row]
+        worst_row = trial.local_errors.argmax()
+        place = trial.validation_rows.points[worst_row]
     geometry = trial.task.instance.geometry
     text = f"the error is largest near {geometry.describe(place)}"
-    return UNDER_RESOLVED, Cause(Kind.RESOLUTION, text, geometry.named(place))
+    return UNDER_RESOLVED, Cause(Kind.RESOLUTION, text, geometry.coordinates_by_name(place))
 
 
 def is_resonant(trial: Trial) -> bool:
@@ -160,17 +168,17 @@ def is_resonant(trial: Trial) -> bool:
     if not trial.task.instance.program.linear:
         return False
     rows = trial.system.rows
-    data_size = largest(rows.residuals * rows.weights)  # A linear problem's rows hold its residual at zero.
-    solution_size = largest(trial.measured / rows.scales)
-    resonant_amplification = max(_RESONANT_FRACTION * trial.gain, _MIN_RESONANT_AMPLIFICATION)
+    data_size = max_abs(rows.residuals * rows.weights)  # A linear problem's rows hold its residual at zero.
+    solution_size = max_abs(trial.magnitudes / rows.scales)
+    resonant_amplification = max(_RESONANT_FRACTION * trial.condition_estimate, _MIN_RESONANT_AMPLIFICATION)
     return solution_size > resonant_amplification * data_size > 0
 
 
-def contradiction(trial: Trial, hyperparameters: dict[str, float]) -> Outcome:
+def contradiction_outcome(trial: Trial, hyperparameters: dict[str, float]) -> Outcome:
     """Return the verdict "no solution", for a problem whose imbalance no refinement reduces."""
     fraction, _, label = trial.imbalance
     remedy = "look for conditions that contradict each other or the sources"
-    if trial.task.surplus:
-        remedy = f"{trial.task.surplus[0]}, so {remedy}"
+    if trial.task.redundant_conditions:
+        remedy = f"{trial.task.redundant_conditions[0]}, so {remedy}"
     text = f"the relative residual of {label} stays at about {fraction:.1g} however the kernels are refined; {remedy}"
     return Outcome(trial, NO_SOLUTION, max(fraction, 1.0), hyperparameters, Cause(Kind.CONDITIONS, text))

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, largest
+from kapi_sym.arrays import Array, max_abs
 from kapi_sym.discretization.ansatz.field import Field
-from kapi_sym.discretization.steady.trial import Checked, Trial
+from kapi_sym.discretization.steady.trial import Trial, ValidatedField
 from kapi_sym.verdict.conditioning import is_singular, rounding_error
 
 # An unknown or an eigenvalue that is no larger than this multiple of its error has no correct digit.
@@ -34,7 +34,7 @@ class Comparison(NamedTuple):
     comparison_solution: tuple[Field, float]  # the coarser solution, and the fraction of the difference that counted
 
 
-def magnitudes(measured: Array, implied: Array, errors: Array, tol: float) -> Array:
+def error_scales(measured: Array, implied: Array, errors: Array, tol: float) -> Array:
     """Return the magnitude to which each unknown's error is relative.
 
     That is its largest value, `measured`. If the unknown is zero to within its absolute error in `errors`, it is
@@ -48,12 +48,12 @@ def magnitudes(measured: Array, implied: Array, errors: Array, tol: float) -> Ar
 def relative_differences(coarse: Trial, fine: Trial) -> Array:
     """Return, at each of the second trial's points, the largest relative difference in any unknown."""
     differences = np.abs(fine.values - coarse.field.values(fine.points))
-    implied = fine.balance.floored(fine.measured, 1.0)
-    scales = magnitudes(fine.measured, implied, differences.max(axis=1), fine.task.tol)
+    implied = fine.balance.apply_floor(fine.magnitudes, 1.0)
+    scales = error_scales(fine.magnitudes, implied, differences.max(axis=1), fine.task.tol)
     return np.nan_to_num(differences / scales[:, None], nan=np.inf).max(axis=0)
 
 
-def share_of_fine(coarse: Checked, fine: Checked, minimum: float) -> float:
+def fine_error_fraction(coarse: ValidatedField, fine: ValidatedField, minimum: float) -> float:
     """Return the fraction, between `minimum` and 1, of two solutions' difference that counts as the finer one's error.
 
     The difference is about the coarse layout's error. The fine one's is smaller by about the ratio of their residuals.
@@ -66,5 +66,5 @@ def compare(coarse: Trial, fine: Trial, error_fraction: float = 1.0) -> Comparis
     """Estimate the error of `fine`, counting `error_fraction` of its difference from `coarse`."""
     errors = error_fraction * relative_differences(coarse, fine)
     singular = is_singular(coarse, fine)
-    error = max(largest(errors), rounding_error(fine), fine.update_norm, 1.0 if singular else 0.0)
+    error = max(max_abs(errors), rounding_error(fine), fine.update_norm, 1.0 if singular else 0.0)
     return Comparison(error, fine.points[errors.argmax()], singular, (coarse.field, error_fraction))

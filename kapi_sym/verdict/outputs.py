@@ -21,7 +21,7 @@ from kapi_sym.outputs.integrals import rule_for
 from kapi_sym.outputs.measuring import located, measure
 from kapi_sym.outputs.partition import Partition
 from kapi_sym.outputs.probe import Probe
-from kapi_sym.verdict.status import PROMISE
+from kapi_sym.verdict.status import ERROR_BOUND_FACTOR
 
 # The fraction of a difference that counts as error is this many times a field's, up to 1. The error of a single number
 # falls less regularly than the largest error of a field.
@@ -34,20 +34,22 @@ _OUTPUT_NOISE_FACTOR = 3
 _MAX_SIZE_SAMPLES = 4000
 
 
-class Witness(NamedTuple):
+class ComparisonSolution(NamedTuple):
     """Another solution of the same problem, against which the returned solution was checked."""
 
     ansatz: Ansatz
     error_fraction: float  # the fraction of their difference that counts as the returned solution's error
 
 
-class Estimate(NamedTuple):
+class OutputEstimate(NamedTuple):
     """The value of an output, with its estimated error."""
 
     value: complex
     error: float  # absolute
     relative: float  # the error in a form that can be compared with tol
-    own: float  # the part of `relative` that comes from the quadrature or search, which no finer solution would lower
+    evaluation_error: (
+        float  # the part of `relative` that comes from the quadrature or search, which no finer solution would lower
+    )
 
 
 class TermSizes(NamedTuple):
@@ -57,11 +59,13 @@ class TermSizes(NamedTuple):
     natural: Array  # its change if each unknown varied by its whole magnitude across the domain
 
 
-def estimated(ansatz: Ansatz, comparisons: Sequence[Witness], output: Output, tol: float) -> Estimate:
+def estimate_output(
+    ansatz: Ansatz, comparisons: Sequence[ComparisonSolution], output: Output, tol: float
+) -> OutputEstimate:
     """Evaluate an output of a solution, and estimate its error. With no comparison solution, the error is infinite."""
     value, evaluation_error, limit_error = measure(ansatz, output)
     if not np.isfinite(value) or not comparisons:
-        return Estimate(value, np.inf, np.inf, np.inf)
+        return OutputEstimate(value, np.inf, np.inf, np.inf)
     solution_errors = []
     for comparison in comparisons:
         difference = abs(measure(comparison.ansatz, output).value - value)
@@ -73,7 +77,7 @@ def estimated(ansatz: Ansatz, comparisons: Sequence[Witness], output: Output, to
         actual_size, natural_size = _mean_term_sizes(ansatz, output, tol)
         is_zero = scale <= min(_OUTPUT_NOISE_FACTOR * error, tol * max(actual_size, natural_size))
         scale = max(scale, actual_size, natural_size) if is_zero else max(scale, _MIN_SCALE_FRACTION * actual_size)
-    return Estimate(value, error, _relative_error(error, scale), _relative_error(evaluation_error, scale))
+    return OutputEstimate(value, error, _relative_error(error, scale), _relative_error(evaluation_error, scale))
 
 
 def _relative_error(error: float, scale: float) -> float:
@@ -83,13 +87,13 @@ def _relative_error(error: float, scale: float) -> float:
     return np.inf if error else 0.0
 
 
-def note_on(name: str, estimate: Estimate, tol: float) -> str:
+def note_on_output(name: str, estimate: OutputEstimate, tol: float) -> str:
     """Return a note if an output meets tol only relative to its terms, and not to its value. Otherwise return ""."""
     size = abs(estimate.value)
     meets_tol = estimate.relative <= tol
-    if not meets_tol or estimate.error < PROMISE * tol * size:
+    if not meets_tol or estimate.error < ERROR_BOUND_FACTOR * tol * size:
         return ""
-    if size <= PROMISE * estimate.error:
+    if size <= ERROR_BOUND_FACTOR * estimate.error:
         return (
             f"the output {name} cannot be told from zero, since its error is about {estimate.error:.1g}; "
             "if it should not be zero, tighten tol, or solve for the unknown's logarithm or its ratio to a known decay"

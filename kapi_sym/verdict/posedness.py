@@ -18,7 +18,7 @@ _MIN_RELATIVE_NOISE = 1e-4
 
 def status_of(fault: Fault) -> str:
     """Return the status of a problem that is ill-posed in this way."""
-    return NOT_UNIQUE if fault.free else NO_SOLUTION
+    return NOT_UNIQUE if fault.is_underdetermined else NO_SOLUTION
 
 
 def cause_of(fault: Fault) -> Cause:
@@ -26,7 +26,7 @@ def cause_of(fault: Fault) -> Cause:
     return Cause(Kind.CONDITIONS, fault.text)
 
 
-def recount(ansatz: Ansatz, box: Array | None = None) -> Fault | None:
+def check_posedness_of_solution(ansatz: Ansatz, box: Array | None = None) -> Fault | None:
     """Check that the problem is well-posed when it is linearised about its solution. Return the fault, if any.
 
     In a nonlinear problem, only the solution shows where the flow enters, and whether diffusion runs backwards. If

@@ -9,11 +9,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kapi_sym.arrays import Array, largest
-from kapi_sym.discretization.ansatz.field import values_of
+from kapi_sym.arrays import Array, max_abs
+from kapi_sym.discretization.ansatz.field import evaluate_fields
 from kapi_sym.discretization.steady.pencil import Mode
 from kapi_sym.verdict.estimate import NOISE_FACTOR
-from kapi_sym.verdict.status import PROMISE
+from kapi_sym.verdict.status import ERROR_BOUND_FACTOR
 
 # An eigenvalue below this fraction of tol times the largest one counts as zero, whatever its error is.
 _ZERO_FRACTION_OF_TOL = 1e-3
@@ -37,7 +37,7 @@ def value_errors(coarse: Array, fine: Array, count: int, tol: float) -> Array:
         return np.full(count, np.inf)
     errors = absolute_errors(coarse, fine, count)
     sizes = np.abs(fine[:count])
-    largest_size = largest(fine)
+    largest_size = max_abs(fine)
     noise_level = np.maximum(NOISE_FACTOR * errors, _ZERO_FRACTION_OF_TOL * tol * largest_size)
     is_zero = (sizes <= tol * largest_size) & (sizes <= noise_level)
     scales = np.where(is_zero, largest_size, sizes)
@@ -71,13 +71,13 @@ def notes_on_values(name: str, values: Array, errors: Sequence[float], tol: floa
     """
     notes = []
     for number, (value, error) in enumerate(zip(values, errors, strict=False), 1):
-        error = max(error, _ROUNDING_FRACTION * largest(values))
-        if abs(value) <= PROMISE * error:
+        error = max(error, _ROUNDING_FRACTION * max_abs(values))
+        if abs(value) <= ERROR_BOUND_FACTOR * error:
             notes.append(
                 f"{name}_{number} cannot be told from zero, since its error is about {error:.1g}; "
                 "unless its mode is a rigid motion or a constant, tighten tol"
             )
-        elif error > PROMISE * tol * abs(value):
+        elif error > ERROR_BOUND_FACTOR * tol * abs(value):
             notes.append(
                 f"{name}_{number} is near zero compared with the other eigenvalues, "
                 f"and its relative error is about {error / abs(value):.1g}"
@@ -92,17 +92,17 @@ def mode_errors(coarse: Sequence[Mode], fine: Sequence[Mode]) -> Array:
     """
     points = fine[0].points
     coarse_eigenvalues = np.array([mode.value for mode in coarse])
-    largest_eigenvalue = largest(np.array([mode.value for mode in fine]))
-    coarse_shapes = values_of([mode.field for mode in coarse], points)
-    fine_shapes = values_of([mode.field for mode in fine], points)
+    largest_eigenvalue = max_abs(np.array([mode.value for mode in fine]))
+    coarse_shapes = evaluate_fields([mode.field for mode in coarse], points)
+    fine_shapes = evaluate_fields([mode.field for mode in fine], points)
     errors = []
     for mode, shape in zip(fine, fine_shapes, strict=True):
         distances = np.abs(coarse_eigenvalues - mode.value)
         # An eigenvalue near zero takes its size from the largest, so that a cluster round zero is recognised too.
         size = max(abs(mode.value), _CLUSTER_WIDTH * largest_eigenvalue)
         cluster = np.flatnonzero(distances <= 2 * distances.min() + _CLUSTER_WIDTH * size).tolist()
-        scales = mode.checks.scales[:, None]
+        scales = mode.validation_rows.scales[:, None]
         span = np.transpose([(coarse_shapes[k] / scales).ravel() for k in cluster])
         target = (shape / scales).ravel()
-        errors.append(largest(target - span @ np.linalg.lstsq(span, target)[0]))
+        errors.append(max_abs(target - span @ np.linalg.lstsq(span, target)[0]))
     return _MODE_ERROR_FRACTION * np.array(errors)

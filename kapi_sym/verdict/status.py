@@ -14,7 +14,7 @@ DIVERGED = "diverged"
 OUTSIDE_TABLE = "outside a table"
 
 # The status "converged" claims that the true error is at most this multiple of tol.
-PROMISE = 10
+ERROR_BOUND_FACTOR = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +28,14 @@ class Outcome:
     cause: Cause | None = None  # why it is not converged, if it is not
     # This is the solution with which the trial was compared, and the fraction of their difference that counts as the
     # trial's error.
-    witness: tuple[Field, float] | None = None
+    comparison_solution: tuple[Field, float] | None = None
 
     @property
     def converged(self) -> bool:
         return self.status == CONVERGED
 
 
-def better(first: Outcome | None, second: Outcome) -> Outcome:
+def better_outcome(first: Outcome | None, second: Outcome) -> Outcome:
     """Return the outcome that is more useful to the user. A tie goes to the second."""
     if first is None or _rank(second) <= _rank(first):
         return second
@@ -57,4 +57,4 @@ def _rank(outcome: Outcome) -> tuple[int, float]:
     else:
         group = 2
     # The imbalance is held to about sqrt(tol), so its square is comparable with the residual.
-    return group, max(outcome.trial.residual, outcome.trial.imbalance.share**2)
+    return group, max(outcome.trial.residual, outcome.trial.imbalance.fraction**2)

@@ -14,8 +14,8 @@ from kapi_sym.arrays import Array
 from kapi_sym.discretization.ansatz.trajectory import Ansatz, Trajectory
 from kapi_sym.geometry.sites import Site
 from kapi_sym.language.branches import only_where, parts_in_use
-from kapi_sym.language.calculus import opened
-from kapi_sym.language.nonlocal_terms import Along, Over, moved
+from kapi_sym.language.calculus import expand_held
+from kapi_sym.language.nonlocal_terms import AxisIntegral, OverSpaceIntegral, substitute_coordinates
 from kapi_sym.language.tabulated import Table, Tabulated
 from kapi_sym.outputs.expressions import quantities
 from kapi_sym.outputs.extrema import maximum
@@ -44,14 +44,14 @@ class _Use(NamedTuple):
     time: float | None  # None stands for all times.
 
 
-def beyond_tables(ansatz: Ansatz, tol: float) -> str:
+def describe_table_overrun(ansatz: Ansatz, tol: float) -> str:
     """Return a message on the first table that the answer needs beyond its rows, or "" if there is none."""
     if isinstance(ansatz, Trajectory) and not ansatz.epochs:
         return ""
     structure = ansatz.instance.problem.structure
     known_symbols = {*structure.coordinates, *structure.parameters}
     for use in _uses(ansatz):
-        for table, argument in dict.fromkeys(_table_arguments(opened(use.expression), sp.true)):
+        for table, argument in dict.fromkeys(_table_arguments(expand_held(use.expression), sp.true)):
             values = _argument_values(ansatz, argument, use.site, use.time)
             slack = _ROUNDING_SLACK if argument.free_symbols <= known_symbols else _SLACK_PER_TOL * tol
             beyond = values[np.isfinite(values) & ~table.admits(values, slack)]
@@ -89,7 +89,7 @@ def effective_site(site: Site, all_sites: list[Site]) -> Site:
     """Return where a condition holds. A part of the boundary loses whatever more specific sites take from it."""
     if site.fixed and not site.face:
         return site
-    return site.among(all_sites)
+    return site.with_overrides(all_sites)
 
 
 def _table_arguments(expression: sp.Basic, where: sp.Basic) -> Iterator[tuple[Table, sp.Expr]]:
@@ -100,12 +100,12 @@ def _table_arguments(expression: sp.Basic, where: sp.Basic) -> Iterator[tuple[Ta
     for node, condition in parts_in_use(expression, where):
         if isinstance(node, Tabulated) and node.table.outside == "refuse":
             yield node.table, only_where(node.args[0], condition)
-        elif isinstance(node, Over):
+        elif isinstance(node, OverSpaceIntegral):
             yield from _table_arguments(node.body, condition)
-        elif isinstance(node, Along) and node.body.has(Tabulated):
+        elif isinstance(node, AxisIntegral) and node.body.has(Tabulated):
             low, high = node.limits
             for fraction in _INTEGRAL_FRACTIONS:
-                integrand = moved(node.body, {node.variable: low + fraction * (high - low)}, ())
+                integrand = substitute_coordinates(node.body, {node.variable: low + fraction * (high - low)}, ())
                 yield from _table_arguments(integrand, condition)
 
 

@@ -7,12 +7,12 @@ from typing import Any
 
 from kapi_sym.discretization.ansatz.field import Function
 from kapi_sym.discretization.rows import Undefined
-from kapi_sym.discretization.steady.trial import FAILURES, Trial
+from kapi_sym.discretization.steady.trial import TRIAL_FAILURES, Trial
 from kapi_sym.discretization.task import Task
 from kapi_sym.errors import ProblemError
 from kapi_sym.kernels.layout import Layout
 from kapi_sym.verdict.stage import Stage
-from kapi_sym.verdict.status import Outcome, better
+from kapi_sym.verdict.status import Outcome, better_outcome
 
 
 class TrialLog:
@@ -36,10 +36,10 @@ class TrialLog:
         self.stages: list[Stage] = []
         self.best: Outcome | None = None
         self.started = time.perf_counter()
-        self.context = ""
+        self.stage_label = ""
         self.failure: Exception | None = None
         self.narrow_state: tuple[complex, ...] | None = None
-        self.gaining = True
+        self.is_improving = True
 
     def run(
         self,
@@ -52,31 +52,31 @@ class TrialLog:
         """Run a trial and record it under the label `step`. A trial that fails is recorded too, and gives None."""
         try:
             trial = Trial(task, layouts, guess)
-        except FAILURES as failure:
+        except TRIAL_FAILURES as failure:
             self.failure = failure
-            self.note(task, step, hyperparameters, 0, float("inf"))
+            self.record(task, step, hyperparameters, 0, float("inf"))
             return None
         self.narrow_state = self.narrow_state or trial.narrow_state
-        residual = trial.residual if trial.settled else float("inf")
-        self.note(task, step, hyperparameters, trial.kernels, residual)
+        residual = trial.residual if trial.iteration_converged else float("inf")
+        self.record(task, step, hyperparameters, trial.kernels, residual)
         return trial
 
-    def note(self, task: Task, step: str, hyperparameters: dict[str, float], kernels: int, residual: float) -> None:
+    def record(self, task: Task, step: str, hyperparameters: dict[str, float], kernels: int, residual: float) -> None:
         """Add a trial to the history, and report it as progress."""
         self.history.append(
             {
                 "step": step,
-                "stage": self.context,
+                "stage": self.stage_label,
                 "hyperparameters": hyperparameters,
                 "kernels": kernels,
                 "residual": residual,
                 "seconds": time.perf_counter() - self.started,
             }
         )
-        prefix = f"{self.context}: " if self.context else ""
+        prefix = f"{self.stage_label}: " if self.stage_label else ""
         task.budget.report(f"{prefix}trial {len(self.history)} ({step}), {kernels} kernels, residual {residual:.1e}")
 
-    def undefined(self, task: Task) -> ProblemError:
+    def undefined_error(self, task: Task) -> ProblemError:
         """Return the error to raise for a problem on which no trial gave a finite answer."""
         if not isinstance(self.failure, Undefined):
             return ProblemError("the equations overflow on every layout; rescale the problem")
@@ -88,6 +88,6 @@ class TrialLog:
 
     def offer(self, outcome: Outcome) -> Outcome:
         """Keep an outcome if it is the best so far, unless it belongs to an auxiliary stage. Return it unchanged."""
-        if not self.context:
-            self.best = better(self.best, outcome)
+        if not self.stage_label:
+            self.best = better_outcome(self.best, outcome)
         return outcome

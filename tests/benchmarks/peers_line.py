@@ -9,11 +9,11 @@ from scipy.integrate import solve_bvp
 from support.closed_forms import layer_points, single_layer
 
 import kapi_sym as ks
-from kapi_sym.budget import Budget, silent
+from kapi_sym.budget import Budget, discard_progress
 from kapi_sym.compiler.program import Instance
 from kapi_sym.language.calculus import Normal
 from kapi_sym.search.initial_guess import guess_from_conditions
-from kapi_sym.search.steady import bare_task
+from kapi_sym.search.steady import make_task
 
 CLASSIC_NODES = 20_000  # past which its sparse solves take minutes
 
@@ -49,7 +49,7 @@ def as_first_order(problem):
         constants = np.array([constant for _, constant, _ in pieces])
         matrices = [np.array([np.multiply(weights, side == end) for side, _, weights in pieces]) for end in (0, 1)]
         mesh = np.linspace(*ends, 41)
-        guess = guess_from_conditions(bare_task(instance, tol, Budget(1, 1, 1, silent)))
+        guess = guess_from_conditions(make_task(instance, tol, Budget(1, 1, 1, discard_progress)))
         start = np.array(
             [guess.jets(mesh[:, None], (jet.orders,))[problem.unknowns.index(jet.unknown), 0] for jet in state]
         )

@@ -10,7 +10,7 @@ from common import header, row
 from support import manufactured, manufactured_fields
 from threadpoolctl import threadpool_limits
 
-from kapi_sym.machine import cores
+from kapi_sym.machine import cores_for_threads
 
 KINDS = {
     "line": (manufactured.case, manufactured.outcome, 600),
@@ -39,7 +39,7 @@ def judged(kind, seed):
 
 
 def tally(kind, count, first=0, listing=False):
-    with ProcessPoolExecutor(cores(), mp_context=get_context("spawn")) as pool:
+    with ProcessPoolExecutor(cores_for_threads(), mp_context=get_context("spawn")) as pool:
         results = list(pool.map(judged, [kind] * count, range(first, first + count)))
     for each in results:
         if each.wrong or (listing and not each.converged):

@@ -31,7 +31,10 @@ def strict(text):
 
 
 def test_the_starter_checks_solves_stores_and_evaluates(run, tmp_path):
-    assert all(words in run("check", "p.toml")[1] for words in ("order 2, linear", "x = 1: 0 needed, and 2 here or"))
+    assert all(
+        words in run("check", "p.toml")[1]
+        for words in ("order 2, linear", "x = 0 and x = 1: 2 boundary conditions needed, 2 given")
+    )
     code, out, err = run(
         "solve",
         "p.toml",
@@ -102,7 +105,7 @@ def test_bad_input_exits_2_with_one_line(run, arguments, words):
 def test_an_unwritable_output_is_found_before_the_solve(run, tmp_path, monkeypatch):
     (tmp_path / "s.npz").touch()
     monkeypatch.setattr(os, "access", lambda *_: False)  # modes do not bind root
-    monkeypatch.setattr("kapi_sym.studies.solve.run", pytest.fail)
+    monkeypatch.setattr("kapi_sym.studies.solve.solve_within_budget", pytest.fail)
     assert "read-only" in run("solve", "p.toml", "-o", "s.npz")[2]
 
 

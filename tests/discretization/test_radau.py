@@ -15,7 +15,7 @@ def test_three_stages_are_the_published_ones():
 
 @pytest.mark.parametrize("stages", [5, 7])
 def test_the_check_sees_the_first_degree_that_the_stages_cannot_integrate(stages):
-    nodes, moments = radau(stages).check
+    nodes, moments = radau(stages).defect_rule
     powers = (2 * np.append(nodes, radau(stages).nodes)[:, None] - 1) ** np.arange(2 * stages)
     mean, slope = np.abs(moments @ powers) > 1e-12
     assert mean.argmax() == 2 * stages - 1 and slope.argmax() == 2 * stages - 2
@@ -33,6 +33,6 @@ def test_no_decaying_mode_grows_in_a_step(stages, decay, frequency):
 def test_a_lattice_meets_its_target_and_grows_smoothly(place, digits, wraps):
     spacing = 10**digits
     targets = Targets(np.array([place]), np.array([3 * spacing]), np.array([spacing]))
-    line = Grading.under(targets, 0, 1, 0.1, 0.15, wraps).line(4, 8, wraps)
+    line = Grading.from_targets(targets, 0, 1, 0.1, 0.15, wraps).line(4, 8, wraps)
     assert line.spacings.min() < 1.1 * spacing and line.spacings.max() < 0.101
     assert np.abs(np.diff(np.log(line.spacings))).max() < 0.16 and (np.diff(line.edges) > 0).all()

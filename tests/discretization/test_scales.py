@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from support.problems import LINE, SQUARE, marched, stated
 
 import kapi_sym as ks
-from kapi_sym.discretization.scales import balancing
+from kapi_sym.discretization.scales import balance_from_term_sizes
 
 FAINT = ["1e-20*u", "1e-30*u*v", "exp(-100/(2 + u))"]
 
@@ -86,5 +86,5 @@ def test_a_field_that_starts_from_nothing_and_hardly_feeds_another():
 def test_a_pressure_and_velocities_keep_their_ratios_in_any_units(powers, order):
     stokes = np.array([[9.0, 0, 3], [0, 9, 3], [3, 3, 0]])
     units, factors = 10 ** np.reshape(powers, (2, 3))
-    balance = balancing((factors[:, None] * stokes / units)[None, order])
-    assert balance.floored(units * [1, 0, 0], 1.0) == pytest.approx(units * [1, 1, 3], rel=1e-6, abs=0)
+    balance = balance_from_term_sizes((factors[:, None] * stokes / units)[None, order])
+    assert balance.apply_floor(units * [1, 0, 0], 1.0) == pytest.approx(units * [1, 1, 3], rel=1e-6, abs=0)

@@ -19,7 +19,7 @@ GEOMETRIES = [stated("laplacian(u)", domain, region=region).geometry for region,
 def test_a_rounded_boundary_point_is_moved_into_the_closed_region_and_no_further(geometry, seed):
     shares = np.random.default_rng(seed).uniform(size=(20, len(geometry.names) - 1))
     typed = np.vstack([geometry.on_boundary(surface, shares)[0] for surface in geometry.surfaces]).round(6)
-    admitted, inside = geometry.admit(typed)
+    admitted, inside = geometry.snap_to_domain(typed)
     assert inside.all()
     assert geometry.region.level(admitted).max() < 1e-13
     assert np.abs(admitted - typed).max() < 1e-6

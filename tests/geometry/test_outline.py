@@ -15,5 +15,7 @@ def test_the_outline_of_a_union_has_exact_corners_and_normals():
 
 
 def test_edges_that_a_notch_removes_are_not_boundary():
-    inside = bundled("l_shape").geometry.admit(np.array([[0.5, 0], [1, -0.5], [1, -1], [0, -1], [0.5, -0.5]]))[1]
+    inside = bundled("l_shape").geometry.snap_to_domain(np.array([[0.5, 0], [1, -0.5], [1, -1], [0, -1], [0.5, -0.5]]))[
+        1
+    ]
     assert inside.tolist() == [True, False, False, True, False]

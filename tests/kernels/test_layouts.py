@@ -30,7 +30,7 @@ def test_quantiles_hold_one_kernel_each(layers):
 
 def test_hyperparameters_name_a_graded_layout_completely():
     graded = Graded(PLANE, (Axis(0.1, ((1.0, 1e-3),)), Axis(0.2)), (Peak((0.3, 0.4), (1e-3, 2e-3), 4.0),), ghosts=3)
-    again = Graded.plain(PLANE, 1e-5).layout(graded.values(), PLANE.box)
+    again = Graded.for_smooth_solution(PLANE, 1e-5).layout(graded.values(), PLANE.box)
     assert np.array_equal(again.centers, graded.place(Cell(PLANE, PLANE.box)).centers)
     assert len(again.centers) <= graded.size([PLANE.box]) < 1.1 * len(again.centers)
     assert all(each.low <= each.start <= each.high for each in graded.hyperparameters)

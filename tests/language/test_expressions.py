@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kapi_sym as ks
-from kapi_sym.language.numeric import Numeric, constant
+from kapi_sym.language.numeric import NumericFunction, evaluate_constant
 from kapi_sym.language.scope import Scope
 
 SCOPE = Scope(["x", "y"], None, ["u"], {"E": True, "lambda": True, "gamma": True, "a": True}, {"v": "(u, x*y)"}, True)
@@ -58,13 +58,15 @@ def test_only_the_whitelist_parses(text):
 
 
 def test_overflow_on_the_way_is_survived():
-    assert constant(SCOPE.expression("log(cosh(1/a))"), {"a": 1e-6}) == pytest.approx(1e6 - math.log(2), rel=1e-15)
-    layer = Numeric([x, SCOPE.parameters["a"]], [SCOPE.expression("(exp(x/a) - 1)/(exp(1/a) - 1)")])
+    assert evaluate_constant(SCOPE.expression("log(cosh(1/a))"), {"a": 1e-6}) == pytest.approx(
+        1e6 - math.log(2), rel=1e-15
+    )
+    layer = NumericFunction([x, SCOPE.parameters["a"]], [SCOPE.expression("(exp(x/a) - 1)/(exp(1/a) - 1)")])
     assert layer([np.array([0, 1 - 1e-4, 1]), np.float64(1e-4)], 3)[0] == pytest.approx([0, 1 / math.e, 1])
 
 
 def test_a_shift_keeps_its_digits():
-    steep = Numeric([x], [SCOPE.expression("(x - 0.75)/3e-12")])
+    steep = NumericFunction([x], [SCOPE.expression("(x - 0.75)/3e-12")])
     assert steep([np.array([0.75 + 2.0**-45])], 1)[0, 0] == pytest.approx(2.0**-45 / 3e-12, rel=1e-14)
 
 
@@ -81,4 +83,6 @@ ARITHMETIC = st.recursive(
 @given(ARITHMETIC)
 def test_parsing_and_printing_agree_with_python(text):
     expected = eval(text, {"x": 0.7, "sin": math.sin, "cos": math.cos})
-    assert Numeric([x], [SCOPE.expression(text)])([np.array([0.7])], 1)[0, 0] == pytest.approx(expected, abs=1e-11)
+    assert NumericFunction([x], [SCOPE.expression(text)])([np.array([0.7])], 1)[0, 0] == pytest.approx(
+        expected, abs=1e-11
+    )

@@ -11,7 +11,7 @@ from support.problems import LINE, solves, stated
 from kapi_sym.language.algebra import call
 from kapi_sym.language.cancellation import without_cancellation
 from kapi_sym.language.functions import FUNCTIONS
-from kapi_sym.language.numeric import Numeric
+from kapi_sym.language.numeric import NumericFunction
 
 REAL = [-30.5, -7.3, -3.0, -2.5, -1.0, -0.4, 0.0, 1e-3, 0.3, 1.0, 1.7, 4.0, 11.1, 25.2]
 COMPLEX = [0.3 + 0.4j, -1.5 + 0.7j, -2 - 3j, 4 - 1j]
@@ -45,7 +45,7 @@ MPMATH = {
 def test_a_function_is_right_wherever_it_has_a_value(name):
     arity, compared = FUNCTIONS[name].arity, 0
     symbols = sp.symbols("a z", real=name in ORDERED or None)[-arity:]
-    function, reference = Numeric(symbols, [call(name, list(symbols))]), MPMATH.get(name) or getattr(mp, name)
+    function, reference = NumericFunction(symbols, [call(name, list(symbols))]), MPMATH.get(name) or getattr(mp, name)
     for *order, z in itertools.product(*[ORDERS][: arity - 1], REAL + COMPLEX * (name not in ORDERED)):
         got = function([*map(np.float64, order), np.array([z])], 1)[0, 0]
         try:
@@ -70,6 +70,6 @@ def test_a_function_off_its_usual_range_is_integrated(source, integral):
 def test_a_difference_from_one_keeps_its_digits_and_its_range(x, w, wanted):
     a, b = sp.symbols("a b", real=True)
     quotient = without_cancellation((sp.exp(a / b) - 1) / (sp.exp(1 / b) - 1))
-    assert Numeric([a, b], [quotient])([np.array([x]), np.float64(w)], 1)[0, 0] == pytest.approx(
+    assert NumericFunction([a, b], [quotient])([np.array([x]), np.float64(w)], 1)[0, 0] == pytest.approx(
         wanted, rel=1e-10, abs=0
     )

@@ -7,7 +7,7 @@ from support.problems import marched, stated
 
 import kapi_sym as ks
 from kapi_sym.language import limits
-from kapi_sym.language.calculus import partial
+from kapi_sym.language.calculus import partial_derivative
 from kapi_sym.rootfinding.zeros import TooManyZeros, zeros
 
 x, a = sp.symbols("x a", real=True)
@@ -22,7 +22,7 @@ x, a = sp.symbols("x a", real=True)
     ],
 )
 def test_a_derivative_is_the_one_that_sympy_gives(expression):
-    assert partial(expression, x) == expression.diff(x)
+    assert partial_derivative(expression, x) == expression.diff(x)
 
 
 def test_a_chain_of_derivatives_is_bounded_as_a_whole(monkeypatch):

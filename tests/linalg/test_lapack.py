@@ -10,16 +10,16 @@ from kapi_sym.linalg import lapack
 def test_each_type_goes_to_its_own_routine(dtype):
     real, imaginary = np.random.default_rng(0).normal(size=(2, 9, 4))
     matrix = (real + 1j * imaginary if np.dtype(dtype).kind == "c" else real).astype(dtype)
-    triangle, _ = lapack.factorized(np.array(matrix[:6], order="F"), 2)
-    lapack.absorbed(triangle, np.array(matrix[6:], order="F"), 2)
+    triangle, _ = lapack.factorize_block(np.array(matrix[:6], order="F"), 2)
+    lapack.fold_in_rows(triangle, np.array(matrix[6:], order="F"), 2)
     assert triangle.conj().T @ triangle == pytest.approx(matrix.conj().T @ matrix, abs=200 * float(np.finfo(dtype).eps))
 
 
 def test_a_wrong_type_or_size_is_not_passed_over():
     with pytest.raises(TypeError, match="float16"):
-        lapack.factorized(np.ones((3, 2), np.float16, order="F"), 2)
+        lapack.factorize_block(np.ones((3, 2), np.float16, order="F"), 2)
     with pytest.raises(ValueError, match="(?i)dtpqrt"):
-        lapack.absorbed(np.eye(2, order="F"), np.ones((3, 2), order="F"), 2, trapezoid=3)
+        lapack.fold_in_rows(np.eye(2, order="F"), np.ones((3, 2), order="F"), 2, trapezoid=3)
 
 
 @pytest.mark.parametrize("integer", [ctypes.c_int32, ctypes.c_int64])

@@ -2,17 +2,17 @@ import numpy as np
 import pytest
 from support.problems import LINE, SQUARE, bundled, manufactured, stated
 
-from kapi_sym.budget import Budget, silent
+from kapi_sym.budget import Budget, discard_progress
 from kapi_sym.compiler.program import Instance
 from kapi_sym.discretization.steady.trial import Trial
 from kapi_sym.kernels.density import Axis
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.linalg import qr
-from kapi_sym.search.steady import bare_task
+from kapi_sym.search.steady import make_task
 
 
 def trial(problem, graded, guess=None, tol=1e-8):
-    task = bare_task(Instance.of(problem), tol, Budget(10**5, 100, 2000, silent))
+    task = make_task(Instance.of(problem), tol, Budget(10**5, 100, 2000, discard_progress))
     with np.errstate(all="ignore"):
         return Trial(task, [graded.place(cell) for cell in task.cells], guess)
 
@@ -23,7 +23,7 @@ def test_the_error_falls_as_the_layer_is_resolved_and_the_residual_shows_it():
         solved = trial(problem, Graded(problem.geometry, (Axis(0.05, ((1.0, finest),)),)))
         errors.append(np.abs(solved.values[0] - np.exp((solved.points[:, 0] - 1) / 1e-4)).max())
         assert solved.residual > 0.1 * errors[-1]
-        assert not np.isin(solved.checks.points, solved.system.rows.points).all()
+        assert not np.isin(solved.validation_rows.points, solved.system.rows.points).all()
     assert errors[2] < 1e-12 < 1e-3 * errors[0] and errors[1] < 0.1 * errors[0]
 
 
@@ -47,10 +47,10 @@ def test_the_error_falls_as_the_layer_is_resolved_and_the_residual_shows_it():
 def test_the_banded_factorisation_equals_the_dense_one(problem, spacing, keep):
     graded = Graded(problem.geometry, (Axis(spacing),) * len(problem.coordinates), kappa=1.0, ghosts=1)
     matrix = trial(problem, graded).system.matrix
-    (m, n), steps = matrix.shape, qr.plan(matrix, 1e9).steps
+    (m, n), steps = matrix.shape, qr.plan_factorization(matrix, 1e9).steps
     dense, right = np.zeros((m, n), matrix.dtype, order="F"), np.random.default_rng(0).normal(size=(m, 2))
     matrix.fill(np.arange(m), np.arange(n), dense)
-    factorization = qr.Factorization(matrix, steps, 1e-15, keep, lambda: None)
+    factorization = qr.FrontalQR(matrix, steps, 1e-15, keep, lambda: None)
     assert len(steps) > 3
     for column in right.T:
         assert dense @ factorization.solve(column[:, None])[:, 0] == pytest.approx(
@@ -60,7 +60,7 @@ def test_the_banded_factorisation_equals_the_dense_one(problem, spacing, keep):
 
 def test_a_sensitivity_equals_a_finite_difference():
     problem = stated("u_xx + a*exp(u) = 0", LINE, {"x = 0": "u = 0", "x = 1": "u = a/10"}, {"a": 2})
-    graded, x = Graded.plain(problem.geometry, 1e-8), np.linspace(0, 1, 9)[:, None]
+    graded, x = Graded.for_smooth_solution(problem.geometry, 1e-8), np.linspace(0, 1, 9)[:, None]
     above, below = (
         trial(problem.with_parameters({"a": 2 + h}), graded, tol=1e-12).field.values(x) for h in (1e-4, -1e-4)
     )

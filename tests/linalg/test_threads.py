@@ -6,7 +6,7 @@ import pytest
 import threadpoolctl
 
 from kapi_sym.linalg import threads
-from kapi_sym.linalg.threads import one_thread, over_cores
+from kapi_sym.linalg.threads import run_in_parallel, single_blas_thread
 
 
 def blas_threads():
@@ -27,19 +27,19 @@ def two_blas_threads():
 
 def test_solves_that_overlap_in_two_threads_give_the_blas_threads_back(two_blas_threads):
     with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
-        first.submit(one_thread.__enter__).result()
-        second.submit(one_thread.__enter__).result()
-        first.submit(one_thread.__exit__).result()
+        first.submit(single_blas_thread.__enter__).result()
+        second.submit(single_blas_thread.__enter__).result()
+        first.submit(single_blas_thread.__exit__).result()
         assert second.submit(blas_threads).result() == {1}
-        second.submit(one_thread.__exit__).result()
+        second.submit(single_blas_thread.__exit__).result()
         assert blas_threads() == {2}
 
 
 def test_a_large_job_has_the_idle_cores_within_the_users_limit(monkeypatch):
     monkeypatch.setattr(threads, "idle_cores", lambda: 8)
     with threadpoolctl.threadpool_limits(2):
-        with one_thread:
-            with one_thread.unless_large(1e12):
+        with single_blas_thread:
+            with single_blas_thread.unless_large(1e12):
                 assert blas_threads() == {2}
             assert blas_threads() == {1}
         assert blas_threads() == {2}
@@ -58,11 +58,11 @@ def test_a_limit_for_each_thread_reaches_the_helpers(monkeypatch):
     library, both_working = LimitedPerThread(), threading.Barrier(2, timeout=30)
     assert threads._has_limit_per_thread(library)
     monkeypatch.setattr(threads, "_libraries", lambda: threads._Libraries([], [library]))
-    monkeypatch.setattr(threads, "cores", lambda: 2)
+    monkeypatch.setattr(threads, "cores_for_threads", lambda: 2)
 
     def work(job):
         both_working.wait()
         return library.num_threads
 
-    assert over_cores(work, np.array([1e9, 1e9])) == [1, 1]
+    assert run_in_parallel(work, np.array([1e9, 1e9])) == [1, 1]
     assert library.num_threads == 4

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from support.problems import ROOT, SQUARE, python, stated
 
 import kapi_sym as ks
-from kapi_sym.language.algebra import CALLABLE
-from kapi_sym.tables.csv_files import read_table
+from kapi_sym.language.algebra import FUNCTION_NAMES
+from kapi_sym.tables.csv_files import read_named_columns
 
 DOUBLING = {"d0": "x + 1", **{f"d{k + 1}": f"sin(d{k}) + cos(d{k})" for k in range(40)}}
 BOMBS = [
@@ -71,7 +71,7 @@ def test_a_huge_file_is_refused(tmp_path):
 ATOMS = st.sampled_from(
     ["x", "y", "u", "u_x", "u_n", "0", "1", "-1", "0.5", "1e300", "999", "I", "pi", "True", "(x, y)"]
 )
-NAMES = st.sampled_from([*CALLABLE, "diff", "grad", "div", "dot", "laplacian", "integral", "Piecewise", ""])
+NAMES = st.sampled_from([*FUNCTION_NAMES, "diff", "grad", "div", "dot", "laplacian", "integral", "Piecewise", ""])
 EXPRESSIONS = st.recursive(
     ATOMS,
     lambda inner: (
@@ -123,7 +123,7 @@ def test_fuzzed_tables(tmp_path_factory, content):
     path = tmp_path_factory.getbasetemp() / "fuzzed.csv"
     path.write_bytes(content)
     with contextlib.suppress(ks.KapiError):
-        table = read_table(path, ["x"], ["u"])
+        table = read_named_columns(path, ["x"], ["u"])
         assert len(table.columns["x"]) == len(table.lines)
 
 

@@ -87,10 +87,13 @@ HONOURED = {
     ),
 }
 REFUSED = {
-    "in the plane": ({"equations": "laplacian(u) = delta(x - 0.5)*delta(y - 0.5)", "domain": SQUARE}, "of the plane"),
+    "in the plane": (
+        {"equations": "laplacian(u) = delta(x - 0.5)*delta(y - 0.5)", "domain": SQUARE},
+        "at a point in 2D or 3D",
+    ),
     "the same, nested": (
         {"equations": "laplacian(u) = diff(Heaviside(x - 0.5)*Heaviside(y - 0.5), x, y)", "domain": SQUARE},
-        "of the plane",
+        "at a point in 2D or 3D",
     ),
     "slanted": ({"equations": "laplacian(u) = delta(x - y)", "domain": SQUARE}, "fixed place"),
     "at a tip": ({"equations": "u_xxxx = delta(x - 1)", "conditions": BEAM}, "on the boundary, at x = 1"),

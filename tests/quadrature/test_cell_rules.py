@@ -9,7 +9,7 @@ import kapi_sym as ks
 from kapi_sym.geometry.cells import Cell
 from kapi_sym.geometry.contours import zero_paths
 from kapi_sym.language.calculus import all_switches
-from kapi_sym.quadrature.cell_rules import Layers, cell_rule
+from kapi_sym.quadrature.cell_rules import CurveLayer, cell_rule
 
 LINES = [np.linspace(-1, 1, 5)] * 2
 
@@ -27,7 +27,7 @@ def test_a_polygon_with_the_most_vertices_has_its_area():
 
 
 def test_one_vertex_too_many_is_refused_with_the_limit():
-    with pytest.raises(ks.ProblemError, match="201 vertices passes the limit of 200"):
+    with pytest.raises(ks.ProblemError, match="201 vertices exceeds the limit of 200"):
         stated("laplacian(u)", CENTRED, region=regular_polygon(201))
 
 
@@ -39,7 +39,7 @@ def test_panels_end_on_a_curve_with_few_evaluations_of_it():
         return np.vstack([(points**2).sum(axis=1) - 0.49, 2 * points.T])
 
     geometry = stated("laplacian(u)", CENTRED).geometry
-    layers = Layers(circle, np.zeros(1), zero_paths(circle, geometry.box))
+    layers = CurveLayer(circle, np.zeros(1), zero_paths(circle, geometry.box))
     calls.clear()
     points, weights = cell_rule(Cell(geometry, geometry.box), LINES, [layers], 6)
     assert weights[(points**2).sum(axis=1) < 0.49].sum() == pytest.approx(0.49 * np.pi, rel=1e-9)

@@ -9,7 +9,7 @@ from support.problems import LINE, ends, marched, misses, solves, stated
 import kapi_sym as ks
 from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Inputs
-from kapi_sym.verdict.admissibility import Sampled, violation
+from kapi_sym.verdict.admissibility import Sampled, find_violation
 
 X = np.linspace(0, 1, 41)
 
@@ -58,7 +58,7 @@ def test_the_verdict_tells_a_pole_from_a_removable_singularity(divisor, kind):
     instance = Instance.of(stated(f"u_xx = u/({divisor})"))
     jets = np.array([[np.linspace(-1, 2, 41), 0 * X]])
     sample = Sampled(instance.program.interior, Inputs(X[:, None], instance.values, jets))
-    found = violation(instance, [sample], np.ones(1), 1e-8)
+    found = find_violation(instance, [sample], np.ones(1), 1e-8)
     assert (found and found.cause.kind) == kind
 
 
@@ -100,7 +100,7 @@ def test_a_pole_is_one_even_where_its_term_happens_to_vanish(factor):
     instance = Instance.of(stated(f"u_xx = 1 + {factor}*u/(1e-4 + u)"))
     jets = np.array([[np.linspace(-1, 2, 41), 0 * X]])
     sample = Sampled(instance.program.interior, Inputs(X[:, None], instance.values, jets))
-    assert violation(instance, [sample], np.ones(1), 1e-8).cause.kind == "singularity"
+    assert find_violation(instance, [sample], np.ones(1), 1e-8).cause.kind == "singularity"
 
 
 @pytest.mark.parametrize(("highest", "crosses"), [(3, False), (4, True)])
@@ -108,7 +108,7 @@ def test_each_zero_of_a_periodic_divisor_is_judged(highest, crosses):
     instance = Instance.of(stated("u_xx = u/sin(u)"))
     jets = np.array([[np.linspace(-1.001, highest, 41), 0 * X]])
     sample = Sampled(instance.program.interior, Inputs(X[:, None], instance.values, jets))
-    assert bool(violation(instance, [sample], np.ones(1), 1e-8)) == crosses
+    assert bool(find_violation(instance, [sample], np.ones(1), 1e-8)) == crosses
 
 
 def test_a_root_of_a_negative_slope_is_declined_whatever_the_offset():
@@ -120,7 +120,7 @@ def test_a_divisor_may_have_another_sign_at_each_end():
 
 
 def test_a_constant_cannot_stand_in_a_bound():
-    with pytest.raises(ks.ProblemError, match="stands in a bound"):
+    with pytest.raises(ks.ProblemError, match="is in a bound"):
         stated("u_xx = c", conditions={"boundary": "u = 0", "x = 0.5": "u = 1"}, constants=["c"], assume=["u <= c"])
 
 

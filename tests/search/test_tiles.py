@@ -14,18 +14,24 @@ from kapi_sym.search import adaptive, steady
 
 @pytest.fixture
 def small_tiles(monkeypatch):
-    monkeypatch.setattr(tiling, "_SIZES", (2.5,))
+    monkeypatch.setattr(tiling, "_TILE_SIZES", (2.5,))
 
 
 def test_tiles_are_split_along_a_feature_that_nothing_finds(monkeypatch):
-    monkeypatch.setattr(adaptive, "refined", lambda *_: None)
+    monkeypatch.setattr(adaptive, "refine_locally", lambda *_: None)
     found = steady.initial_distribution
     monkeypatch.setattr(
         steady, "initial_distribution", lambda *given, **_: found(*given)._replace(graded=given[-1].finer(3))
     )
     solution = ks.solve(manufactured("exp(-(x + y - 0.3)^2/0.02^2) + x", domain=SQUARE), tol=1e-3)
     assert solution.converged and solution.true_error() < 1e-3 and "split0.level" in solution.hyperparameters
-    assert Graded.plain(solution.problem.geometry, 1e-3).with_values(solution.hyperparameters).splits[0].level == 1
+    assert (
+        Graded.for_smooth_solution(solution.problem.geometry, 1e-3)
+        .with_values(solution.hyperparameters)
+        .splits[0]
+        .level
+        == 1
+    )
 
 
 @pytest.mark.parametrize(

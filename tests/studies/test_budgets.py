@@ -37,11 +37,11 @@ def time_runs_out_in(monkeypatch):
 
 
 def test_outside_a_solve_nothing_is_limited():
-    spent = budget.Budget(1, -1, 1, budget.silent)
+    spent = budget.Budget(1, -1, 1, budget.discard_progress)
     with current_budget.enforcing(spent):
-        with pytest.raises(budget.Exhausted, match="max_seconds"):
+        with pytest.raises(budget.BudgetExhausted, match="max_seconds"):
             current_budget.check_time()
-        with pytest.raises(budget.Exhausted, match="max_memory_mb"):
+        with pytest.raises(budget.BudgetExhausted, match="max_memory_mb"):
             current_budget.check_memory(2**21)
     current_budget.check_time()
     current_budget.check_memory(2**60)
@@ -57,7 +57,7 @@ def test_time_that_runs_out_in_preparation_gives_a_solution_without_values(time_
 
 
 def test_the_grace_period_is_not_spent_on_more_cells_than_it_could_solve(monkeypatch):
-    monkeypatch.setattr("kapi_sym.studies.solve.prepare", lambda *_: pytest.fail("it was prepared again"))
+    monkeypatch.setattr("kapi_sym.studies.steady.prepare", lambda *_: pytest.fail("it was prepared again"))
     rows = [[k / 500, k % 2] for k in range(501)]
     assert misses(stated("u_xx = k(x)", tables={"k": rows}), max_seconds=1e-9).cause.kind == "time budget"
 
@@ -79,7 +79,7 @@ def test_an_ill_posed_problem_keeps_its_cause_when_time_runs_out(time_runs_out_i
     ],
 )
 def test_time_that_runs_out_in_an_output_keeps_the_solution(problem, point, value, time_runs_out_in):
-    time_runs_out_in("results.measuring", "integral")
+    time_runs_out_in("outputs.measuring", "integral")
     solution = misses(problem)
     assert solution.cause.kind == "time budget" and "mean" in solution.message
     assert np.isclose(solution(*point), value) and math.isnan(solution.outputs["mean"])
@@ -110,9 +110,9 @@ def test_reserved_memory_counts_for_as_long_as_its_owner_lives():
     class Owner:
         pass
 
-    limited, owner = budget.Budget(1, 1, 10, budget.silent), Owner()
+    limited, owner = budget.Budget(1, 1, 10, budget.discard_progress), Owner()
     limited.reserve(owner, 6 * 2**20)
-    with pytest.raises(budget.Exhausted, match="12 MB would pass"):
+    with pytest.raises(budget.BudgetExhausted, match="12 MB would exceed"):
         limited.with_grace().check_memory(6 * 2**20)
     del owner
     limited.check_memory(6 * 2**20)
@@ -120,7 +120,7 @@ def test_reserved_memory_counts_for_as_long_as_its_owner_lives():
 
 def test_untimed_work_postpones_the_deadline_and_the_grace_period(monkeypatch):
     monkeypatch.setattr(current_budget, "time", SimpleNamespace(monotonic=iter([0, 100]).__next__))
-    limited = budget.Budget(1, -50, 1, budget.silent)
+    limited = budget.Budget(1, -50, 1, budget.discard_progress)
     with current_budget.enforcing(limited.with_grace()):
         with current_budget.untimed():
             pass
@@ -169,7 +169,7 @@ def test_reading_a_file_is_held_to_the_time_budget(monkeypatch):
 
 
 def test_outputs_that_were_computed_in_time_are_kept(time_runs_out_in):
-    time_runs_out_in("results.measuring", "integral")
+    time_runs_out_in("outputs.measuring", "integral")
     outputs = {"middle": {"value": "u", "at": "x = 0.5"}, "mean": {"integral": "u"}}
     solution = misses(stated("u_xx = -8", outputs=outputs))
     assert solution.outputs["middle"] == pytest.approx(1) and math.isnan(solution.outputs["mean"])

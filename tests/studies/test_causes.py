@@ -5,7 +5,7 @@ import pytest
 from support.problems import ROOT, SQUARE, ends, marched, misses, stated
 
 import kapi_sym as ks
-from kapi_sym.budget import Budget, Exhausted, silent
+from kapi_sym.budget import Budget, BudgetExhausted, discard_progress
 
 LAYER = stated("u_x = 1e-6*u_xx", conditions=ends(0, 1))
 
@@ -34,8 +34,8 @@ def test_an_iteration_that_runs_out_of_time_is_not_called_diverged():
 
 
 def test_work_that_would_pass_the_time_budget_is_not_said_to_have_used_it():
-    with pytest.raises(Exhausted, match=r"would take at least .* s, and .* s of the time budget"):
-        Budget(10, 150, 10, silent).check_time(flops=1e15)
+    with pytest.raises(BudgetExhausted, match=r"would take at least .* s, and .* s of the time budget"):
+        Budget(10, 150, 10, discard_progress).check_time(flops=1e15)
 
 
 def test_a_converged_solution_has_no_cause_and_no_excluded_zone():

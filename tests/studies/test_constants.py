@@ -73,11 +73,11 @@ def test_two_constants_that_only_their_sum_shows_are_not_unique():
 @pytest.mark.parametrize(
     ("make", "words"),
     [
-        (lambda: marched("u_t = c", 1, {"t = 0": "u = 0"}, {}, constants=["c"]), "in a march"),
+        (lambda: marched("u_t = c", 1, {"t = 0": "u = 0"}, {}, constants=["c"]), "in a time-dependent problem"),
         (lambda: stated("u_xx = 1", constants=["c"]), "in no equation"),
         (lambda: stated("u_xx = k", parameters={"k": "2*c"}, constants=["c"]), "used by the parameter k"),
         (lambda: stated("u_xx = Heaviside(x - c/2)", constants=["c"]), "moves a shape, a place or a jump"),
-        (lambda: stated("laplacian(u)", {"x": (0, "c"), "y": (0, 1)}, constants=["c"]), "only of a line"),
+        (lambda: stated("laplacian(u)", {"x": (0, "c"), "y": (0, 1)}, constants=["c"]), "only in 1D"),
     ],
 )
 def test_where_a_constant_cannot_stand_it_is_refused_by_name(make, words):

@@ -14,7 +14,7 @@ from support.problems import ROOT, bundled, python, solves, stated
 
 import kapi_sym as ks
 from kapi_sym.studies import workers
-from kapi_sym.studies.workers import completed
+from kapi_sym.studies.workers import run_as_completed
 
 LAYER = bundled("single_layer")
 
@@ -68,7 +68,7 @@ def test_a_worker_that_dies_costs_only_its_own_task():
     tasks = dict(
         enumerate(["1", "__import__('os')._exit(3)", "1/0", "__import__('os').environ['OMP_NUM_THREADS']", "5"])
     )
-    results = dict(completed(eval, tasks, None, os.cpu_count()))
+    results = dict(run_as_completed(eval, tasks, None, os.cpu_count()))
     assert [results[k] for k in (0, 3, 4)] == [1, "1", 5]
     assert isinstance(results[1], Exception) and isinstance(results[2], ZeroDivisionError)
 
@@ -111,11 +111,11 @@ def local_cluster(**more):
 @pytest.mark.slow
 def test_dask_threads_share_their_workers_memory_and_a_cluster_with_no_workers_is_told(monkeypatch):
     monkeypatch.setattr(workers, "_NEXT_WORKER_SECONDS", 1)
-    with local_cluster(memory_limit="2000 MiB") as local, workers.cluster(local.scheduler_address) as remote:
-        assert remote.submit(workers.dask_megabytes).result() == pytest.approx(700)
+    with local_cluster(memory_limit="2000 MiB") as local, workers.connect_to_dask(local.scheduler_address) as remote:
+        assert remote.submit(workers.dask_thread_megabytes).result() == pytest.approx(700)
         local.scale(0)
         with pytest.raises(ks.KapiError, match="no workers"):
-            dict(completed(time.sleep, {0: 3, 1: 3, 2: 3}, remote, 1))
+            dict(run_as_completed(time.sleep, {0: 3, 1: 3, 2: 3}, remote, 1))
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -123,20 +123,22 @@ def test_dask_threads_share_their_workers_memory_and_a_cluster_with_no_workers_i
 def test_on_dask_a_killer_costs_only_itself_and_a_lost_cluster_is_told(tmp_path):
     killer = f"__import__('tempfile').mkstemp(dir={str(tmp_path)!r}) and __import__('os')._exit(3)"
     tasks = dict(enumerate(["__import__('time').sleep(1) or 1", killer, "1/0"]))
-    with local_cluster() as local, workers.cluster(local.scheduler_address) as remote:
-        results = dict(completed(eval, tasks, remote, 1))
+    with local_cluster() as local, workers.connect_to_dask(local.scheduler_address) as remote:
+        results = dict(run_as_completed(eval, tasks, remote, 1))
         assert results[0] == 1 and isinstance(results[1], Exception) and "division by zero" in str(results[2])
         assert len(list(tmp_path.iterdir())) == 2  # once beside the others, and once alone
         threading.Timer(0.5, local.close).start()
         with pytest.raises(ks.KapiError, match="went away"):
-            dict(completed(time.sleep, {0: 3, 1: 3, 2: 3}, remote, 1))
+            dict(run_as_completed(time.sleep, {0: 3, 1: 3, 2: 3}, remote, 1))
 
 
 def test_workers_end_when_their_sweep_is_killed(tmp_path):
     task = (
         f"open({str(tmp_path / 'pid')!r}, 'w').write(str(__import__('os').getpid())) and __import__('time').sleep(60)"
     )
-    script = f"from kapi_sym.studies.workers import completed; list(completed(eval, {{0: {task!r}}}, None, 1))"
+    script = (
+        f"from kapi_sym.studies.workers import run_as_completed; list(run_as_completed(eval, {{0: {task!r}}}, None, 1))"
+    )
     parent = subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
     while parent.poll() is None and not ((tmp_path / "pid").exists() and (tmp_path / "pid").read_text()):
         time.sleep(0.05)
@@ -151,13 +153,13 @@ def test_workers_are_no_more_than_the_points_and_share_the_memory(monkeypatch):
         calls.append((len(tasks), jobs, getattr(work, "keywords", {}).get("megabytes")))
         return ((k, work(task)) for k, task in tasks.items())
 
-    monkeypatch.setattr("kapi_sym.studies.sweep.completed", in_turn)
+    monkeypatch.setattr("kapi_sym.studies.sweep.run_as_completed", in_turn)
     assert ks.sweep(LAYER, {"nu": [0.1, 1e-8]}, jobs=16, max_memory_mb=4).converged
     assert calls == [(2, 2, 2), (1, 1, None)]
 
 
 def test_a_remote_failure_keeps_its_cause(monkeypatch, threads):
-    monkeypatch.setattr("kapi_sym.studies.sweep.run", lambda *_, **__: __import__("absent_module"))
+    monkeypatch.setattr("kapi_sym.studies.sweep.solve_within_budget", lambda *_, **__: __import__("absent_module"))
     with pytest.warns(ks.ConvergenceWarning, match="No module named 'absent_module'"):
         ks.sweep(LAYER, {"nu": [0.1]}, executor=threads)
 

@@ -92,7 +92,7 @@ def outcome(made):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ks.ConvergenceWarning)
         solution = ks.solve(made.problem, progress=False)
-    points = made.points[made.problem.geometry.admit(made.points)[1]]
+    points = made.points[made.problem.geometry.snap_to_domain(made.points)[1]]
     wanted = made.problem.structure.scope.definitions["ue"]
-    wanted = solution.ansatz.instance.known((wanted,), points)[0]
+    wanted = solution.ansatz.instance.evaluate_known((wanted,), points)[0]
     return solution, np.nan_to_num(np.abs(solution(points) - wanted).max(), nan=np.inf) / np.abs(wanted).max()

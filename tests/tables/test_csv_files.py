@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kapi_sym as ks
-from kapi_sym.tables.csv_files import read_table
+from kapi_sym.tables.csv_files import read_named_columns
 from kapi_sym.tables.decimals import MISSING_CODES
 
 CLEAN = "x,u\n0.25,-1.5\n0.5,0.002\n"
@@ -29,7 +29,7 @@ SAVED = {
 
 def read(tmp_path, content, required=("x",), **options):
     (tmp_path / "t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_table(tmp_path / "t.csv", required, ["u"], **options)
+    return read_named_columns(tmp_path / "t.csv", required, ["u"], **options)
 
 
 @pytest.mark.parametrize("name", SAVED)
@@ -96,7 +96,7 @@ def test_summaries_and_rows_commented_out_are_counted_and_not_used(tmp_path):
 )
 def test_a_time_is_not_a_temperature(tmp_path, header, wanted):
     (tmp_path / "t.csv").write_text(f"{header}\n1,2,3\n", encoding="utf-8")
-    assert read_table(tmp_path / "t.csv", ["x"], ["T"]).columns.get("T", [None])[0] == wanted
+    assert read_named_columns(tmp_path / "t.csv", ["x"], ["T"]).columns.get("T", [None])[0] == wanted
 
 
 def test_an_expression_may_have_a_unit_and_a_declared_name_is_none(tmp_path):

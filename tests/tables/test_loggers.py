@@ -8,7 +8,8 @@ from support.data_files import probe, rows_of, workbook, written
 import kapi_sym as ks
 from kapi_sym import current_budget
 from kapi_sym.studies.observations import read_observations
-from kapi_sym.tables.pairs import Sought, read_pairs
+from kapi_sym.tables.pair_columns import TableRequest
+from kapi_sym.tables.pairs import read_pairs
 
 HOURS, DEGREES = [0, 0.5, 1], [5.6, 5.0, 4.7]
 STAMPS = ["2025-03-14 23:30:00", "2025-03-15 00:00:00", "2025-03-15 00:30:00"]
@@ -234,4 +235,4 @@ def test_reading_a_long_file_stops_when_the_time_is_spent(suffix, tmp_path, monk
         written(path, "\n".join(f"{time},{value}" for time, value in rows))
     monkeypatch.setattr(current_budget, "GRACE_SECONDS", 0)
     with current_budget.reading_within(1e-6), pytest.raises(ks.KapiError, match="max_seconds"):
-        read_pairs(path, Sought("air"))
+        read_pairs(path, TableRequest("air"))

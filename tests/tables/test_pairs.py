@@ -6,9 +6,10 @@ from support.data_files import workbook
 from support.problems import stated
 
 import kapi_sym as ks
-from kapi_sym.tables.pairs import Sought, read_pairs
+from kapi_sym.tables.pair_columns import TableRequest
+from kapi_sym.tables.pairs import read_pairs
 
-AIR = Sought("air", ["t"], ["t"])
+AIR = TableRequest("air", ["t"], ["t"])
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 import kapi_sym as ks
 from kapi_sym.tables.decimals import Cell
-from kapi_sym.tables.timestamps import EPOCH, HOUR, SECOND, Kind, is_timestamp, read_timestamps
+from kapi_sym.tables.timestamp_cells import EPOCH, HOUR, SECOND, is_timestamp
+from kapi_sym.tables.timestamps import TimestampKind, read_timestamps
 
 MICROSECOND = datetime.timedelta(microseconds=1)
 FORMATS = [
@@ -60,7 +61,7 @@ def test_an_offset_may_change_from_row_to_row(moments, quarters):
 def test_a_clock_passes_any_number_of_midnights(start, steps, form):
     seconds = np.cumsum([start, *steps]).tolist()
     found = read([(EPOCH + datetime.timedelta(seconds=count)).strftime(form) for count in seconds])
-    assert (found.kind, (found.microseconds / SECOND).tolist()) == (Kind.CLOCK, seconds)
+    assert (found.kind, (found.microseconds / SECOND).tolist()) == (TimestampKind.CLOCK, seconds)
 
 
 @pytest.mark.parametrize(

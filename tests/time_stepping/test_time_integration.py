@@ -9,7 +9,7 @@ from support.problems import CENTRED, SQUARE, ZERO, bundled, manufactured_march,
 import kapi_sym as ks
 from kapi_sym.causes import Kind
 from kapi_sym.outputs.sampling import dense_points
-from kapi_sym.studies.solve import run
+from kapi_sym.studies.solve import solve_within_budget
 
 CLOSED_FORMS = {
     "a stiff decay": marched(
@@ -258,7 +258,7 @@ def test_an_interrupted_march_keeps_its_steps():
 )
 def test_sensitivities_come_through_the_steps(equation, start, exact):
     more = {"space": {"x": (0, "2*pi")}, "periodic": "x"} if "x" in exact else {"space": {}}
-    solved = run(marched(equation, 1, {"t = 0": start}, parameters={"k": 30}, **more), wrt=("k",))
+    solved = solve_within_budget(marched(equation, 1, {"t = 0": start}, parameters={"k": 30}, **more), wrt=("k",))
     points = dense_points(solved.solution.ansatz)
     wanted = solved.solution.evaluate(str(sp.diff(sp.sympify(exact), "k")), points)
-    assert solved.tangents[0].values(points)[0] == pytest.approx(wanted, abs=1e-5 * np.abs(wanted).max())
+    assert solved.sensitivities[0].values(points)[0] == pytest.approx(wanted, abs=1e-5 * np.abs(wanted).max())

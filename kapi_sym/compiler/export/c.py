@@ -14,7 +14,7 @@ from sympy.logic.boolalg import Boolean
 from kapi_sym.compiler.export import c_stored
 from kapi_sym.compiler.export.listing import Listing, Routine, RoutineBody, printable
 from kapi_sym.compiler.export.tables import c_tables
-from kapi_sym.compiler.gaussian import entry
+from kapi_sym.compiler.gaussian import entry_source
 from kapi_sym.compiler.source import indented
 from kapi_sym.errors import ExportError
 from kapi_sym.language.functions import FUNCTIONS
@@ -214,7 +214,7 @@ def _declarations(listing: Listing, header_name: str | None) -> str:
 
 def _derivatives_source(listing: Listing) -> str:
     """Return the C function that evaluates one kernel's derivatives, in the variables of `compiler/gaussian.py`."""
-    gaussian = entry(listing.program.derivatives, CPrinter)
+    gaussian = entry_source(listing.program.derivatives, CPrinter)
     axes = range(len(listing.problem.coordinates))
     lines = [f"const double r{k} = 1.0/width[{k}], s{k} = (point[{k}] - center[{k}])*r{k};" for k in axes]
     lines += [f"const double {name} = {value};" for name, value in gaussian.temporaries]

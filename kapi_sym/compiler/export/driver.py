@@ -9,9 +9,9 @@ from pathlib import Path
 from kapi_sym.compiler.export.c import c_files
 from kapi_sym.compiler.export.listing import Listing
 from kapi_sym.compiler.export.python import python_file
-from kapi_sym.errors import ExportError, shorten, unknown_choice
+from kapi_sym.errors import ExportError, describe_unknown_choice, shorten
 from kapi_sym.files import PathLike, write_text
-from kapi_sym.model.discontinuities.point_loads import require_honoured
+from kapi_sym.model.discontinuities.point_loads import check_point_loads
 from kapi_sym.model.loader import load
 from kapi_sym.model.problem import Problem
 
@@ -46,10 +46,10 @@ def export(problem: Problem, path: PathLike | None = None, language: str | None 
         is_c_file = path is not None and Path(path).suffix == ".c"
         language = "c" if is_c_file else "numba"
     if language not in LANGUAGES:
-        raise ExportError(unknown_choice("language", language, LANGUAGES))
+        raise ExportError(describe_unknown_choice("language", language, LANGUAGES))
     if isinstance(problem, str | os.PathLike):
         problem = load(problem)
-    require_honoured(problem.with_trial_values())
+    check_point_loads(problem.with_trial_values())
     nonlocal_terms = problem.structure.nonlocal_terms
     if nonlocal_terms:
         raise ExportError(

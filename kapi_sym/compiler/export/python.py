@@ -11,7 +11,7 @@ import sympy as sp
 from kapi_sym.compiler.export import python_assembly, python_stored
 from kapi_sym.compiler.export.listing import Listing, Routine, RoutineBody, printable
 from kapi_sym.compiler.export.tables import python_tables
-from kapi_sym.compiler.gaussian import entry, gaussian_source
+from kapi_sym.compiler.gaussian import entry_source, gaussian_source
 from kapi_sym.compiler.source import indented
 from kapi_sym.language.printing import Printer
 
@@ -192,7 +192,7 @@ def _numpy_fill(listing: Listing) -> str:
 
     On axis k, the source has rk = 1/width and sk = (x - center)*rk, as in `compiler/gaussian.py`.
     """
-    gaussian = entry(listing.program.derivatives)
+    gaussian = entry_source(listing.program.derivatives)
     axes = range(len(listing.problem.coordinates))
     lines = [f"r{k} = 1.0/widths[:, {k}:{k + 1}]" for k in axes]
     lines += [f"s{k} = (points[{k}] - centers[:, {k}:{k + 1}])*r{k}" for k in axes]
@@ -208,7 +208,7 @@ def _fill(points, centers, widths, weights, out, first):
 
 def _numba_fill(listing: Listing) -> str:
     """Return `_fill` for Numba, which loops over kernels and points. The variables are as in `_numpy_fill`."""
-    gaussian = entry(listing.program.derivatives)
+    gaussian = entry_source(listing.program.derivatives)
     axes = range(len(listing.problem.coordinates))
     kernel_lines = [f"c{k}, r{k} = centers[j, {k}], 1.0/widths[j, {k}]" for k in axes]
     point_lines = [f"s{k} = (points[{k}, i] - c{k})*r{k}" for k in axes]

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, Orders, grouped
+from kapi_sym.arrays import Array, Orders, indices_by_label
 from kapi_sym.compiler.assembly import assembler
 from kapi_sym.discretization.ansatz.gaussians import Gaussians
-from kapi_sym.geometry.cells import Dividers, Locator
+from kapi_sym.geometry.cells import Dividers, PatchLocator
 from kapi_sym.kernels.charts import Family, LogPolar
 
 # An image that is farther than this many of its widths from the patch is below rounding error there, and is dropped.
@@ -84,7 +84,7 @@ class Basis:
         self.kernels = kernels
         self.periods = periods
         self.dividers = dividers
-        self.witnesses = interior_points
+        self.interior_points = interior_points
         # Patch k has the basis functions from starts[k] up to starts[k + 1].
         self.starts = np.cumsum([0, *(patch_kernels.size for patch_kernels in kernels)])
         self.size = int(self.starts[-1])
@@ -100,9 +100,9 @@ class Basis:
         return self.locator(points)
 
     @cached_property
-    def locator(self) -> Locator:
+    def locator(self) -> PatchLocator:
         """The search structure that finds the patch of a point."""
-        return Locator(self.boxes, self.dividers, self.witnesses)
+        return PatchLocator(self.boxes, self.dividers, self.interior_points)
 
     def matrix(
         self,
@@ -137,7 +137,7 @@ class Basis:
             return
         if owners is None:
             owners = self.owners(points)
-        for patch, in_patch in enumerate(grouped(owners, len(self.kernels))):
+        for patch, in_patch in enumerate(indices_by_label(owners, len(self.kernels))):
             if len(in_patch):
                 patch_shrinks = None if shrinks is None else shrinks[in_patch]
                 block = self.block(patch, points[in_patch], derivatives, which, patch_shrinks)

@@ -11,13 +11,13 @@ import numpy as np
 
 from kapi_sym.arrays import Array, Orders
 from kapi_sym.discretization.ansatz.trajectory import Ansatz
-from kapi_sym.model.domain.infinite_ranges import held_at_infinity
+from kapi_sym.model.domain.infinite_ranges import unknowns_fixed_at_infinity
 
 # The magnitudes of the unknowns are sampled at no more than this many kernel centres, and at the corners of the box.
 _MAX_SAMPLED_CENTERS = 400
 
 
-class Continued:
+class Extrapolated:
     """A `Function` that equals an ansatz inside the truncated domain, and extrapolates it linearly outside."""
 
     def __init__(self, ansatz: Ansatz) -> None:
@@ -70,14 +70,14 @@ class Continued:
         # The slope of the value itself comes first, and is used only to decide which slopes are kept.
         multi_indices = [(0,) * orders.shape[1], *orders.tolist()]
         wanted = [(*multi_index[:axis], 1, *multi_index[axis + 1 :]) for multi_index in multi_indices]
-        derivatives = self.instance.program.holding(wanted)
+        derivatives = self.instance.program.derivative_set_for(wanted)
         slopes = self.ansatz.jets(points, derivatives)[:, list(map(derivatives.index, wanted))]
         change_over_domain = np.abs(slopes[:, :1]) * self.instance.geometry.lengths[axis]
-        change_over_domain[held_at_infinity(self.instance.problem.structure, axis)] = 0
+        change_over_domain[unknowns_fixed_at_infinity(self.instance.problem.structure, axis)] = 0
         is_significant = change_over_domain > self.instance.problem.tol**0.5 * self.sizes[:, None, None]
         return slopes[:, 1:] * is_significant
 
 
-def continued(ansatz: Ansatz) -> Ansatz | Continued:
+def with_extrapolation(ansatz: Ansatz) -> Ansatz | Extrapolated:
     """Return the ansatz, extrapolated beyond its cut-off if the problem has an infinite range."""
-    return Continued(ansatz) if ansatz.instance.geometry.infinite else ansatz
+    return Extrapolated(ansatz) if ansatz.instance.geometry.infinite else ansatz

@@ -19,12 +19,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from kapi_sym.arrays import EPSILON, Array, Orders, grouped
+from kapi_sym.arrays import EPSILON, Array, Orders, indices_by_label
 from kapi_sym.compiler.program import Instance
 from kapi_sym.current_budget import check_time
 from kapi_sym.discretization.ansatz.basis import Kernels
 from kapi_sym.discretization.ansatz.gaussians import Gaussians
-from kapi_sym.geometry.cells import Locator
+from kapi_sym.geometry.cells import PatchLocator
 from kapi_sym.kernels.charts import Family
 from kapi_sym.kernels.corners import Corner, corner_jets
 from kapi_sym.model.structure import Fields
@@ -87,7 +87,9 @@ class Patch:
     widths: Array  # (kernel, coordinate), of the Cartesian kernels
     corners: tuple[Corner, ...] = ()
     families: tuple[Family, ...] = ()
-    witness: Array | None = None  # If curves cut the domain, this point tells on which side of each the patch lies.
+    interior_point: Array | None = (
+        None  # If curves cut the domain, this point tells on which side of each the patch lies.
+    )
 
     @cached_property
     def starts(self) -> list[int]:
@@ -108,7 +110,9 @@ class Patch:
         structure = instance.problem.structure
         return len(structure.unknowns) * self.starts[-1] + len(self.corners) + len(structure.singular)
 
-    def at(self, points: Array, derivatives: tuple[Orders, ...], shrinks: Array | None = None) -> list[Gaussians]:
+    def gaussians_at(
+        self, points: Array, derivatives: tuple[Orders, ...], shrinks: Array | None = None
+    ) -> list[Gaussians]:
         """Return the Cartesian kernels and then each family, prepared for evaluation at the points."""
         cartesian = Gaussians(None, self.centers, self.widths, points, derivatives, shrinks)
         return [cartesian, *(Gaussians(*family, points, derivatives, shrinks) for family in self.families)]
@@ -146,7 +150,7 @@ class Patch:
         """
         unknown_count = len(instance.problem.unknowns)
         kernel_count = self.starts[-1]
-        kernel_sets = gaussians or self.at(points, derivatives)
+        kernel_sets = gaussians or self.gaussians_at(points, derivatives)
         ranges = list(zip(kernel_sets, self.starts, self.starts[1:], strict=False))
         by_unknown = []
         for unknown in range(unknown_count):
@@ -185,7 +189,7 @@ def move_into_patches(instance: Instance, points: Array, boxes: Array, sides: Ar
     offsets = _INWARD_OFFSET * sizes
     points = np.clip(points, boxes[:, :, 0] + offsets, boxes[:, :, 1] - offsets)
     if instance.dividers is not None and sides.shape[1]:
-        points[:, geometry.space] = instance.dividers.moved_onto(sides, points[:, geometry.space])
+        points[:, geometry.space] = instance.dividers.move_to_sides(sides, points[:, geometry.space])
     return points
 
 
@@ -223,12 +227,12 @@ class Field:
         return Field, (self.instance, self.patches, self.coefficients, self.constants)
 
     @cached_property
-    def owners(self) -> Locator:
+    def owners(self) -> PatchLocator:
         """A callable that returns the index of the patch that holds each of some points."""
         interior_points = None
-        if self.patches[0].witness is not None:
-            interior_points = np.array([patch.witness for patch in self.patches])
-        return Locator(np.array([patch.box for patch in self.patches]), self.instance.dividers, interior_points)
+        if self.patches[0].interior_point is not None:
+            interior_points = np.array([patch.interior_point for patch in self.patches])
+        return PatchLocator(np.array([patch.box for patch in self.patches]), self.instance.dividers, interior_points)
 
     def jets(self, points: Array, derivatives: tuple[Orders, ...]) -> Array:
         """Return the jets (unknown, derivative, point). Any unknown constants follow the unknowns."""
@@ -261,14 +265,14 @@ class Field:
         return move_into_patches(self.instance, points, self.owners.boxes[owners], self.owners.sides[owners])
 
 
-def values_of(fields: Sequence[Field], points: Array) -> Array:
+def evaluate_fields(fields: Sequence[Field], points: Array) -> Array:
     """Return the values (field, unknown, point) of fields on the same patches, evaluating the basis only once."""
     first = fields[0]
     value_only = ((0,) * points.shape[1],)
     unknown_count = len(first.instance.problem.unknowns)
     dtype = np.result_type(*(field.coefficients[0] for field in fields))
     values = np.empty((len(fields), unknown_count, len(points)), dtype)
-    points_by_patch = grouped(first.owners(points), len(first.patches))
+    points_by_patch = indices_by_label(first.owners(points), len(first.patches))
     for index, (patch, in_patch) in enumerate(zip(first.patches, points_by_patch, strict=True)):
         if not len(in_patch):
             continue
@@ -277,7 +281,7 @@ def values_of(fields: Sequence[Field], points: Array) -> Array:
         for batch in np.split(in_patch, range(_POINTS_PER_BATCH, len(in_patch), _POINTS_PER_BATCH)):
             kernel_values = [
                 gaussians.rows(slice(None), np.ones((1, len(batch))), slice(None))
-                for gaussians in patch.at(points[batch], value_only)
+                for gaussians in patch.gaussians_at(points[batch], value_only)
             ]
             extras = patch.extras(first.instance, points[batch], value_only)
             extra_values = np.stack(
@@ -289,7 +293,7 @@ def values_of(fields: Sequence[Field], points: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Known:
+class KnownFunction:
     """A `Function` given by formulas for some of the unknowns. The other unknowns are zero."""
 
     instance: Instance

@@ -100,7 +100,7 @@ class Trajectory:
         """Return the jets (unknown, derivative, point) at points in space and time."""
         shape = len(self.instance.problem.unknowns), len(derivatives), len(points)
         jets = np.full(shape, np.nan, float if self.instance.program.real else complex)
-        spatial_derivatives = self.instance.program.spatial_set(derivatives)
+        spatial_derivatives = self.instance.program.spatial_derivative_set_for(derivatives)
         for epoch, indices, steps in self._group_by_epoch(points[:, self.time]):
             batch_size = max(_ENTRIES_PER_BATCH // epoch.series[0].size, _MIN_POINTS_PER_BATCH)
             for start in range(0, len(indices), batch_size):
@@ -118,7 +118,7 @@ class Trajectory:
         """Return the values (unknown, moment, point) at the same spatial points at each of the times `moments`."""
         shape = len(self.instance.problem.unknowns), len(moments), len(points)
         values = np.full(shape, np.nan, float if self.instance.program.real else complex)
-        value_only = self.instance.program.spatial_set(((0,) * (len(self.space) + 1),))
+        value_only = self.instance.program.spatial_derivative_set_for(((0,) * (len(self.space) + 1),))
         for epoch, indices, steps in self._group_by_epoch(moments):
             coefficients = epoch.coefficients(steps, moments[indices], 0)
             values[:, indices] = epoch.basis.sums(coefficients, points, value_only).transpose(1, 0, 2)

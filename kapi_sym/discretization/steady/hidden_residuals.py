@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, product
+from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.compiler.arguments import spot_functions, state_arguments
 from kapi_sym.compiler.statement import Inputs
 from kapi_sym.discretization.ansatz.field import Field
 from kapi_sym.discretization.collocation import Collocation
-from kapi_sym.discretization.nystrom import reached_by
+from kapi_sym.discretization.nystrom import evaluate_nonlocal_term
 from kapi_sym.discretization.rows import Rows
-from kapi_sym.language.numeric import Numeric
+from kapi_sym.language.numeric import NumericFunction
 from kapi_sym.quadrature.spots import spots
 from kapi_sym.rootfinding.zeros import dips
 
@@ -77,7 +77,9 @@ def _spots(field: Field, box: Array, points: Array) -> Iterator[_Dip]:
 def _lines(box: Array, points: Array) -> Iterator[tuple[int, Array]]:
     for axis, (low, high) in enumerate(box):
         along = np.union1d(points, box) if len(box) == 1 else np.linspace(low, high, _SAMPLES)
-        for origin in product(np.zeros(1) if k == axis else a + (b - a) * _ACROSS for k, (a, b) in enumerate(box)):
+        for origin in cartesian_product(
+            np.zeros(1) if k == axis else a + (b - a) * _ACROSS for k, (a, b) in enumerate(box)
+        ):
             yield axis, origin + np.outer(along, np.arange(len(box)) == axis)
 
 
@@ -85,11 +87,11 @@ def _inputs(field: Field, points: Array) -> Inputs:
     return Inputs(points, field.instance.values, field.jets(points, field.instance.program.derivatives))
 
 
-def _sampled(field: Field, function: Numeric, points: Array) -> Array:
+def _sampled(field: Field, function: NumericFunction, points: Array) -> Array:
     return function(field.instance.program.interior.arguments(_inputs(field, points)), len(points))
 
 
-def _dips(field: Field, arguments: Numeric, axis: int, line: Array) -> tuple[Array, Array]:
+def _dips(field: Field, arguments: NumericFunction, axis: int, line: Array) -> tuple[Array, Array]:
     """The points of a line at which an argument is least, and those that it falls steeply to, the steepest first."""
 
     def at(places: Array) -> Array:
@@ -121,8 +123,8 @@ def _mean_residuals(field: Field, collocation: Collocation, dip: _Dip, cell: flo
     within = ((ladder > box[:, 0]) & (ladder < box[:, 1])).all(axis=1)
     ladder, rungs = ladder[within], _RUNGS[within]
     interior = field.instance.program.interior
-    reached = [reached_by(field, term, ladder, collocation.rules) for term in interior.nonlocal_terms]
-    residuals = np.abs(interior.evaluate(_inputs(field, ladder)._replace(reached=reached))[0])
+    reached = [evaluate_nonlocal_term(field, term, ladder, collocation.rules) for term in interior.nonlocal_terms]
+    residuals = np.abs(interior.evaluate(_inputs(field, ladder)._replace(nonlocal_values=reached))[0])
     residuals = np.where(np.isfinite(residuals) & field.instance.geometry.interior(ladder), residuals, 0)
     shells = np.diff(np.sign(rungs) * np.abs(rungs) ** dip.rank)
     return np.minimum(residuals[:, 1:], residuals[:, :-1]) @ shells / max(shells.sum(), 1e-300)

@@ -18,7 +18,7 @@ from kapi_sym.discretization.rows import Rows
 from kapi_sym.discretization.steady.matrix import Matrix
 from kapi_sym.discretization.task import Task
 from kapi_sym.linalg import qr
-from kapi_sym.linalg.condensation import Blocks, Condensation, Sharing
+from kapi_sym.linalg.condensation import PatchAssembler, RowPartition, StaticCondensation
 
 # The ridge, which is relative to each column's norm, is never below the level of rounding error.
 _MIN_RIDGE = 1e-15
@@ -63,15 +63,15 @@ class LinearSystem:
         self.is_reusable = True
         self.noise_responses: list[Field] = []
         dense_bytes = 16.0 * self.matrix.shape[0] * self.matrix.shape[1]
-        memory = task.budget.room(dense_bytes) / _LIVE_SYSTEMS
+        memory = task.budget.memory_allowance(dense_bytes) / _LIVE_SYSTEMS
         self._factorization = self._factorize(task, ridge, memory)
         # Singular functions whose coefficients are given contribute this to the rows. It moves to the right-hand side.
         self._known_terms = np.zeros(rows.count)
         if self.matrix.fixed_coefficients.any():
             known_field = self.matrix.field(np.zeros(self.matrix.shape[1]))
-            self._known_terms = rows.applied(rows.collocation.jets(known_field))
+            self._known_terms = rows.apply(rows.collocation.jets(known_field))
 
-    def _factorize(self, task: Task, ridge: float, memory: float) -> qr.Factorization | Condensation:
+    def _factorize(self, task: Task, ridge: float, memory: float) -> qr.FrontalQR | StaticCondensation:
         """Choose condensation or the frontal method, for a system that may use `memory` bytes.
 
         Condensation is not considered in 1D, or if nonlocal terms couple the patches.
@@ -80,23 +80,25 @@ class LinearSystem:
         budget = task.budget
         frontal_plan = None
         if task.instance.problem.structure.is_local and not task.tuning.cheap_trials:
-            row_partition = Sharing([np.unique(self.rows.owners[entries]) for entries in self.rows.entries_by_patch])
+            row_partition = RowPartition(
+                [np.unique(self.rows.entry_rows[entries]) for entries in self.rows.entries_by_patch]
+            )
             flops_by_patch, bytes_needed = row_partition.cost(np.diff(matrix.starts), matrix.dtype)
             flops = flops_by_patch.sum()
-            is_tiled = any(cell.whole for cell in self.rows.collocation.cells)
+            is_tiled = any(cell.parent for cell in self.rows.collocation.cells)
             if flops > _MIN_FLOPS_TO_COMPARE and not is_tiled:
-                frontal_plan = qr.plan(matrix, memory)
+                frontal_plan = qr.plan_factorization(matrix, memory)
             fits_in_memory = bytes_needed < _CONDENSATION_MEMORY_FACTOR * memory
             if frontal_plan is None or (flops < _CONDENSATION_SPEEDUP * frontal_plan.flops and fits_in_memory):
                 self._charge_budget(budget, bytes_needed, float(flops))
                 blocks = _patch_block_builder(matrix, row_partition)
-                return Condensation(row_partition, blocks, flops_by_patch, ridge, budget.check_time)
+                return StaticCondensation(row_partition, blocks, flops_by_patch, ridge, budget.check_time)
         if frontal_plan is None:
-            frontal_plan = qr.plan(matrix, memory)
+            frontal_plan = qr.plan_factorization(matrix, memory)
         self.is_reusable = frontal_plan.bytes_to_reuse < _REUSE_MEMORY_FRACTION * memory
         bytes_for_q = frontal_plan.bytes_to_reuse if self.is_reusable else 0.0
         self._charge_budget(budget, frontal_plan.bytes_needed + bytes_for_q, frontal_plan.flops)
-        return qr.Factorization(matrix, frontal_plan.steps, ridge, self.is_reusable, budget.check_time)
+        return qr.FrontalQR(matrix, frontal_plan.steps, ridge, self.is_reusable, budget.check_time)
 
     def _charge_budget(self, budget: Budget, memory: float, flops: float) -> None:
         """Reserve the factorisation's memory and record its cost. Raise if the budget cannot cover either."""
@@ -122,7 +124,7 @@ class LinearSystem:
         return self._factorization.solve(right)
 
 
-def _patch_block_builder(matrix: Matrix, row_partition: Sharing) -> Blocks:
+def _patch_block_builder(matrix: Matrix, row_partition: RowPartition) -> PatchAssembler:
     """Return the function that assembles one patch's part of the matrix for condensation.
 
     It returns two dense blocks: the rows that involve that patch alone, and its weighted parts of the interface rows.
@@ -132,13 +134,13 @@ def _patch_block_builder(matrix: Matrix, row_partition: Sharing) -> Blocks:
     _ = collocation.gaussians, collocation.extras, collocation.index_in_patch
 
     def build_blocks(patch: int) -> tuple[Array, Array]:
-        part = row_partition.parts[patch]
-        local_count = part.own
+        part = row_partition.patches[patch]
+        local_count = part.interior_count
         column_count = int(matrix.starts[patch + 1] - matrix.starts[patch])
         columns = np.arange(column_count)
         # Each entry's position is that of its row among the patch's rows, of which the local ones come first.
         entries = matrix.rows.entries_by_patch[patch]
-        positions = row_partition.places(patch, matrix.rows.owners[entries])
+        positions = row_partition.local_indices(patch, matrix.rows.entry_rows[entries])
         order = np.argsort(positions, kind="stable")
         positions, entries = positions[order], entries[order]
         split = int((positions < local_count).sum())
@@ -149,7 +151,7 @@ def _patch_block_builder(matrix: Matrix, row_partition: Sharing) -> Blocks:
             matrix.fill_patch(patch, positions[:split], entries[:split], columns, local_block)
         if len(interface_block):
             matrix.fill_patch(patch, positions[split:] - local_count, entries[split:], columns, interface_block)
-        np.multiply(interface_block, row_partition.weights[part.halves, None], out=interface_block)
+        np.multiply(interface_block, row_partition.copy_weights[part.copies, None], out=interface_block)
         return local_block, interface_block
 
     return build_blocks

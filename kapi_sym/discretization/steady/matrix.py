@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, grouped
+from kapi_sym.arrays import Array, indices_by_label
 from kapi_sym.current_budget import check_time, reserve
 from kapi_sym.discretization.ansatz.field import Field
 from kapi_sym.discretization.rows import Rows
@@ -56,7 +56,7 @@ class Matrix:
         self.starts = np.cumsum([0, *(patch.size(instance) for patch in self.collocation.patches)])
         constant_count = len(rows.scales) - self._unknown_count
         self.shape = rows.count, int(self.starts[-1]) + constant_count
-        self._weighted_coefficients = rows.coefficients * rows.weights[rows.owners]
+        self._weighted_coefficients = rows.coefficients * rows.weights[rows.entry_rows]
         is_real = instance.program.real and not np.iscomplexobj(self._weighted_coefficients)
         self.dtype = np.dtype(float if is_real else complex)
 
@@ -110,8 +110,8 @@ class Matrix:
         rows = self.rows
         entries = rows.entries_by_patch[patch]
         entries = entries[rows.coefficients[:, :, entries].any(axis=(0, 1))]
-        entries = entries[np.argsort(rows.owners[entries], kind="stable")]
-        stored_rows, positions = np.unique(rows.owners[entries], return_inverse=True)
+        entries = entries[np.argsort(rows.entry_rows[entries], kind="stable")]
+        stored_rows, positions = np.unique(rows.entry_rows[entries], return_inverse=True)
         column_count = self.starts[patch + 1] - self.starts[patch]
         block = np.zeros((len(stored_rows), column_count), dtype, order="F")
         if len(stored_rows):
@@ -128,9 +128,9 @@ class Matrix:
         """
         patches = self.collocation.patches
         lengths_in_widths = sum((1 / patch.widths).mean(axis=0) * np.diff(patch.box)[:, 0] for patch in patches)
-        entry_coordinates = self.collocation.points[self.rows.where, np.argmax(lengths_in_widths)]
+        entry_coordinates = self.collocation.points[self.rows.entry_points, np.argmax(lengths_in_widths)]
         row_coordinates = np.full(self.rows.count, -np.inf)
-        np.maximum.at(row_coordinates, self.rows.owners, entry_coordinates)
+        np.maximum.at(row_coordinates, self.rows.entry_rows, entry_coordinates)
         # The widths of the two possible fronts are estimated in units of one unknown's columns.
         live_fraction = min(2 * self._support_widths / np.max(lengths_in_widths), 1)
         front_along_axis = self._unknown_count * live_fraction
@@ -152,7 +152,7 @@ class Matrix:
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
         unknowns, entries = np.nonzero(self._holds_unknown)
-        rows = self.rows.owners[entries]
+        rows = self.rows.entry_rows[entries]
         incidence = csr_array((np.ones(len(rows)), (unknowns, rows)), shape=(self._unknown_count, self.rows.count))
         ordering = reverse_cuthill_mckee((incidence @ incidence.T).tocsr(), symmetric_mode=True)
         ranks = np.argsort(ordering)[unknowns]
@@ -182,7 +182,7 @@ class Matrix:
             first_column = self.starts[patch]
             offsets = self.collocation.patches[patch].starts
             kernel_count = offsets[-1]
-            where = self.collocation.index_in_patch[self.rows.where[entries]]
+            where = self.collocation.index_in_patch[self.rows.entry_points[entries]]
             unknowns = np.flatnonzero(self._holds_unknown[:, entries].any(axis=1))
             kernel_sets = zip(self.collocation.gaussians[patch], offsets, self._squared_supports[patch], strict=False)
             for gaussians, offset, squared_supports in kernel_sets:
@@ -217,7 +217,7 @@ class Matrix:
             dense = np.zeros((right.shape[0], self.shape[1]), right.dtype)
             sampled_points = np.unique(right.indices)
             right = right.tocsc()
-            by_patch = grouped(self.collocation.owners[sampled_points], len(self.collocation.patches))
+            by_patch = indices_by_label(self.collocation.owners[sampled_points], len(self.collocation.patches))
             for patch, in_patch in enumerate(by_patch):
                 for start in range(0, len(in_patch), _POINTS_PER_BATCH):
                     check_time()
@@ -249,7 +249,7 @@ class Matrix:
         Entry `entries[i]` goes to row `positions[i]` of `out`, and the entries of one row must be adjacent. Column j of
         `out` is the patch's column `columns[j]`, counted from its first. Columns of other patches are skipped.
         """
-        where = self.collocation.index_in_patch[self.rows.where[entries]]
+        where = self.collocation.index_in_patch[self.rows.entry_points[entries]]
         self._fill_kernel_columns(patch, positions, entries, where, columns, out)
         self._fill_extra_columns(patch, positions, entries, where, columns, out)
 
@@ -298,19 +298,19 @@ class Matrix:
         check_time()
         rows = self.rows
         batches = [(np.arange(len(chosen)), chosen)]
-        if len(rows.owners) > rows.count:
+        if len(rows.entry_rows) > rows.count:
             position_of_row = np.full(rows.count, -1)
             position_of_row[chosen] = np.arange(len(chosen))
-            further = rows.count + np.flatnonzero(position_of_row[rows.owners[rows.count :]] >= 0)
+            further = rows.count + np.flatnonzero(position_of_row[rows.entry_rows[rows.count :]] >= 0)
             for start in range(0, len(further), _POINTS_PER_BATCH):
                 batch = further[start : start + _POINTS_PER_BATCH]
-                batches.append((position_of_row[rows.owners[batch]], batch))
+                batches.append((position_of_row[rows.entry_rows[batch]], batch))
         for positions, entries in batches:
             if len(self.collocation.patches) == 1:
                 if len(entries):
                     yield _EntryGroup(0, positions, entries)
                 continue
-            owners = self.collocation.owners[rows.where[entries]]
+            owners = self.collocation.owners[rows.entry_points[entries]]
             for patch in np.unique(owners):
                 in_patch = owners == patch
                 yield _EntryGroup(patch, positions[in_patch], entries[in_patch])

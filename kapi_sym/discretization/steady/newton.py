@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, largest
+from kapi_sym.arrays import Array, max_abs
 from kapi_sym.discretization.ansatz.field import Field
 from kapi_sym.discretization.collocation import Collocation
 from kapi_sym.discretization.rows import Rows, Undefined
@@ -117,7 +117,7 @@ def solve_collocation(task: Task, collocation: Collocation, jets: Array | None) 
 
     A linear problem takes a single solve, and uses the jets only for the magnitudes of the unknowns.
     """
-    counted = task.promised(collocation.points)
+    counted = task.tolerance_applies(collocation.points)
     if task.instance.program.linear:
         rows = Rows(collocation, None)
         system = _scale_and_factorize(task, rows, balance_from_rows(rows), jets, counted)
@@ -139,7 +139,7 @@ def _scale_and_factorize(task: Task, rows: Rows, balance: Balance, jets: Array |
     if jets is not None and len(scales) > 1:
         measured = largest_values(jets, counted)
         if measured.all():
-            scales = balance.floored(measured, WEIGHT_FLOOR)
+            scales = balance.apply_floor(measured, WEIGHT_FLOOR)
         elif measured.any():
             # A guess of zero says nothing about an unknown's size, however weakly the others drive it. So the estimated
             # ratios are kept, and only their common factor is measured.
@@ -254,26 +254,26 @@ class _Iteration:
         rows = Rows(self.collocation, jets, self.task.linearization, self.limits.overshot)
         balance = balance_from_rows(rows)
         system = _scale_and_factorize(self.task, rows, balance, jets, self.counted)
-        field = system.solve(rows.applied(jets) - rows.residuals)
+        field = system.solve(rows.apply(jets) - rows.residuals)
         target = self.limits.limit_step(jets, self.collocation.jets(field))
 
         measured = np.maximum(largest_values(jets, self.counted), largest_values(target, self.counted))
-        self.magnitudes = balance.floored(measured, WEIGHT_FLOOR)
+        self.magnitudes = balance.apply_floor(measured, WEIGHT_FLOOR)
         update = target - jets
         update_norm = self._max_norm(update)
 
         # The scaled residual of the linearised equations measures the layout's discretisation error. It is relative to
         # the rows' scales, and `unit_ratio` makes it comparable with the update norm.
-        linear_residuals = (rows.applied(update) + rows.residuals) * rows.weights
+        linear_residuals = (rows.apply(update) + rows.residuals) * rows.weights
         unit_ratio = (rows.scales / self.magnitudes).max()
         error_allowance = _FRACTION_OF_MEDIAN_ERROR * float(np.median(np.abs(linear_residuals))) * unit_ratio
         tolerance = max(_FRACTION_OF_TOL * self.task.tol, min(error_allowance, _MAX_ERROR_ALLOWANCE))
-        attainable_norm = min(largest(linear_residuals) * unit_ratio, _MAX_ERROR_ALLOWANCE)
+        attainable_norm = min(max_abs(linear_residuals) * unit_ratio, _MAX_ERROR_ALLOWANCE)
         return _Step(system, field, target, update_norm, tolerance, attainable_norm)
 
     def _max_norm(self, change: Array) -> float:
         """Return the update norm of a change in the jets."""
-        return largest(change[:, 0, self.counted] / self.magnitudes[:, None])
+        return max_abs(change[:, 0, self.counted] / self.magnitudes[:, None])
 
     def _two_norm(self, change: Array) -> float:
         """Return the 2-norm of the relative change in the values, which the monotonicity test uses."""
@@ -281,7 +281,7 @@ class _Iteration:
 
     def _simplified_step(self, system: LinearSystem, jets: Array) -> tuple[Field, Array]:
         """Take a step from `jets` with an earlier factorisation. Return its field, and its jets after the limits."""
-        field = system.solve(system.rows.applied(jets) - system.rows.residuals_at(jets))
+        field = system.solve(system.rows.apply(jets) - system.rows.residuals_at(jets))
         return field, self.limits.limit_step(jets, self.collocation.jets(field))
 
     def _damp(self, step: _Step, jets: Array, damping: float) -> _DampedStep | None:

@@ -24,7 +24,7 @@ from typing import Any
 
 import numpy as np
 
-from kapi_sym.arrays import Array, largest
+from kapi_sym.arrays import Array, max_abs
 from kapi_sym.compiler.program import Instance
 from kapi_sym.discretization.ansatz.field import Field
 from kapi_sym.discretization.collocation import Collocation
@@ -32,11 +32,11 @@ from kapi_sym.discretization.rows import Rows
 from kapi_sym.discretization.scales import balance_from_rows
 from kapi_sym.discretization.steady.linear_system import LinearSystem, ridge_for
 from kapi_sym.discretization.steady.matrix import Matrix
-from kapi_sym.discretization.steady.trial import Checked, Placement, place_layouts
+from kapi_sym.discretization.steady.trial import Placement, ValidatedField, place_layouts
 from kapi_sym.discretization.task import Task
 from kapi_sym.kernels.layout import Layout
-from kapi_sym.linalg.dense import factorized
-from kapi_sym.linalg.threads import one_thread
+from kapi_sym.linalg.dense import factorize_least_squares
+from kapi_sym.linalg.threads import single_blas_thread
 
 # Arnoldi's iteration converges to this fraction of tol.
 _ARNOLDI_TOL_FRACTION = 1e-4
@@ -62,24 +62,25 @@ _RIDGE_RANGE = (1e-10, 1e-7)
 
 def _rows_by_power(collocation: Collocation) -> list[Rows]:
     """Return the rows of T_0, T_1, ...: the Taylor coefficients about the eigenvalue in the collocation's instance."""
-    degree = max(block.statement.degree for block in collocation.blocks)
+    degree = max(block.statement.eigenvalue_degree for block in collocation.blocks)
     rows_by_power = []
     for power in range(degree + 1):
         of_power = copy.copy(collocation)
         of_power.blocks = [
-            dataclasses.replace(block, statement=block.statement.power(power)) for block in collocation.blocks
+            dataclasses.replace(block, statement=block.statement.eigenvalue_coefficient(power))
+            for block in collocation.blocks
         ]
         rows_by_power.append(Rows(of_power, None))
     return rows_by_power
 
 
-class Mode(Checked):
+class Mode(ValidatedField):
     """An eigenvalue `value` and its eigenfunction `field`, with their residual at the validation points."""
 
     def __init__(self, pencil: "Pencil", value: complex, field: Field) -> None:
         self.task = pencil.task
-        self.layouts = pencil.placed.layouts
-        self.kernels = pencil.placed.kernels
+        self.layouts = pencil.placement.layouts
+        self.kernels = pencil.placement.kernels
         self.value = value
         self.field = field
 
@@ -94,7 +95,7 @@ class Mode(Checked):
             for coupling in term.couplings
         ]
         jets = rows.collocation.jets(field)
-        rows.residuals = rows.applied(jets)
+        rows.residuals = rows.apply(jets)
         self._validate(rows, jets)
 
 
@@ -110,20 +111,20 @@ class Pencil:
     _to_coefficients: Callable[[Array], Array]
 
     def __init__(self, task: Task, layouts: Sequence[Layout]) -> None:
-        self.placed: Placement = place_layouts(task, layouts)
-        self.task = self.placed.task
-        self.fitted = self.placed.collocation()
-        self._validation = self.placed.collocation(validating=True)
+        self.placement: Placement = place_layouts(task, layouts)
+        self.task = self.placement.task
+        self.collocation = self.placement.collocation()
+        self._validation = self.placement.collocation(validating=True)
 
     def shift_to(self, shift: complex) -> None:
         """Expand the rows about a new shift, and factorise T_0."""
         self.shift = shift
         shifted = self._instance_at(shift)
-        self.fitted.instance = shifted
+        self.collocation.instance = shifted
         self._validation.instance = shifted
         vars(self).pop("validation_rows_by_power", None)  # The cached rows belong to the previous shift.
 
-        constant_term, *higher_terms = _rows_by_power(self.fitted)
+        constant_term, *higher_terms = _rows_by_power(self.collocation)
         constant_term.scale_to(balance_from_rows(constant_term).scales)
         constant_term.apply_emphasis()
         ridge = ridge_for(self.task)
@@ -152,10 +153,10 @@ class Pencil:
         constant_term, *higher_terms = [
             self._matrix.assemble_with_same_scaling(rows, dense=True) for rows in rows_by_power
         ]
-        with one_thread.unless_large(4.0 * constant_term.size * constant_term.shape[1]):
-            factors = factorized(constant_term.T, ridge)
-            solve_with_r = functools.partial(solve_triangular, factors.triangle(), check_finite=False)
-            self._terms = [solve_with_r(factors.rotated(term).T, trans="T").T for term in higher_terms]
+        with single_blas_thread.unless_large(4.0 * constant_term.size * constant_term.shape[1]):
+            factors = factorize_least_squares(constant_term.T, ridge)
+            solve_with_r = functools.partial(solve_triangular, factors.r_factor(), check_finite=False)
+            self._terms = [solve_with_r(factors.apply_qt(term).T, trans="T").T for term in higher_terms]
         self._solve = np.asarray
         self._to_coefficients = solve_with_r
 
@@ -192,9 +193,9 @@ class Pencil:
         for power, term in enumerate(self._terms, 1):
             vector = np.random.default_rng(0).normal(size=term.shape[0]).astype(self._matrix.dtype)
             for _ in range(_POWER_STEPS):
-                vector = term @ self._solve(vector[:, None] / (largest(vector) or 1.0))[:, 0]
-            if 0 < largest(vector) < np.inf:
-                units.append(largest(vector) ** (-1 / power))
+                vector = term @ self._solve(vector[:, None] / (max_abs(vector) or 1.0))[:, 0]
+            if 0 < max_abs(vector) < np.inf:
+                units.append(max_abs(vector) ** (-1 / power))
         return 2.0 ** round(math.log2(min(units, default=1.0)))
 
     def _arnoldi(self, apply: Callable[[Array], Array], count: int, accuracy: float, seed: int) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ import numpy as np
 from kapi_sym.arrays import Array
 from kapi_sym.compiler.integrands import integrand_of
 from kapi_sym.compiler.program import Instance
-from kapi_sym.geometry.samples import spread
+from kapi_sym.geometry.samples import low_discrepancy_points
 from kapi_sym.language.nonlocal_terms import Elsewhere
 
 # The starting points are chosen among this many samples of the box.
@@ -49,7 +49,7 @@ def _place_in_unit_cube(instance: Instance, place_function: Callable[..., Array]
     parameters = instance.values[: len(instance.problem.structure.parameters)]
     coordinates = (low + points * (high - low)).T
     places = place_function([*coordinates, np.zeros(1), *parameters], len(points)).real.T
-    admitted = instance.geometry.admit(np.nan_to_num(places))[0]
+    admitted = instance.geometry.snap_to_domain(np.nan_to_num(places))[0]
     return np.asarray((admitted - low) / (high - low))
 
 
@@ -58,7 +58,7 @@ def _invert(mapping: Callable[[Array], Array], targets: Array) -> Array:
     from scipy.spatial import KDTree
 
     dimension = targets.shape[1]
-    samples = spread(_SAMPLE_COUNT, dimension)
+    samples = low_discrepancy_points(_SAMPLE_COUNT, dimension)
     nearest = KDTree(mapping(samples)).query(targets, _STARTS_PER_PLACE)[1]
     points = samples[nearest.ravel()]
     targets = targets.repeat(_STARTS_PER_PLACE, axis=0)

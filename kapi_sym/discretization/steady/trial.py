@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, largest, product
+from kapi_sym.arrays import Array, cartesian_product, max_abs
 from kapi_sym.discretization.ansatz.field import Field, Function, Patch
 from kapi_sym.discretization.collocation import Block, Collocation
 from kapi_sym.discretization.rows import Rows, Undefined
@@ -21,11 +21,11 @@ from kapi_sym.discretization.steady.preimages import preimages
 from kapi_sym.discretization.task import Task
 from kapi_sym.geometry.cells import Cell
 from kapi_sym.kernels.charts import LogPolar
-from kapi_sym.kernels.corners import corners_of
+from kapi_sym.kernels.corners import corners_for_cell
 from kapi_sym.kernels.layout import Layout
 
 # A trial may raise these if its layout is merely unsuitable. The search then goes on with another.
-FAILURES = (Undefined, np.linalg.LinAlgError, FloatingPointError)
+TRIAL_FAILURES = (Undefined, np.linalg.LinAlgError, FloatingPointError)
 
 # A scaled residual below this is rounding error, on which no layout improves.
 ROUNDING_RESIDUAL = 1e-12
@@ -45,8 +45,8 @@ _MAX_SENSITIVITY_CORRECTIONS = 25
 class Imbalance(NamedTuple):
     """How badly the worst equation is met on average, relative to the size of its terms."""
 
-    share: float  # integral of |residual| over the integral of (|terms| + |residual|), so between 0 and 1
-    net: float  # the same with |integral of the residual| as the numerator, so that opposite signs cancel
+    fraction: float  # integral of |residual| over the integral of (|terms| + |residual|), so between 0 and 1
+    signed_fraction: float  # the same with |integral of the residual| as the numerator, so that opposite signs cancel
     label: str  # describes the statement to which that equation belongs
 
 
@@ -84,19 +84,20 @@ def place_layouts(task: Task, layouts: Sequence[Layout]) -> Placement:
     cells = [layout.cell or task.cells[k] for k, layout in enumerate(layouts)]
     materials = dict.fromkeys(cell.material for cell in cells)
     corners_by_material = {
-        material: task.corners if len(materials) == 1 else corners_of(material, task.corners) for material in materials
+        material: task.corners if len(materials) == 1 else corners_for_cell(material, task.corners)
+        for material in materials
     }
     patches = []
     for layout, cell in zip(layouts, cells, strict=True):
         corners = tuple(corners_by_material[cell.material])
-        if cell.whole is not None:  # A tile takes only the corner functions that are near it.
+        if cell.parent is not None:  # A tile takes only the corner functions that are near it.
             corners = tuple(corner for corner in corners if corner.is_near(cell.box))
-        patches.append(Patch(cell.box, layout.centers, layout.widths, corners, layout.families, cell.witness))
+        patches.append(Patch(cell.box, layout.centers, layout.widths, corners, layout.families, cell.interior_point))
     layouts_with_grids = [layout.on(cell.box) for layout, cell in zip(layouts, cells, strict=True)]
     return Placement(task, layouts_with_grids, cells, patches, kernel_count)
 
 
-class Checked:
+class ValidatedField:
     """A field on a layout, with its residual at validation points. This is the base of `Trial` and of `Mode`.
 
     A subclass sets the four attributes that are declared below, and then calls `_validate`, which sets these:
@@ -120,17 +121,17 @@ class Checked:
     def _validate(self, rows: Rows, jets: Array) -> None:
         """Scale the rows at the validation points, and record their residuals. `jets` are the field's there."""
         self.jets = jets
-        self.checks = rows
-        is_counted_point = self.task.promised(rows.collocation.points)
-        self.measured = largest_values(jets, is_counted_point)
+        self.validation_rows = rows
+        is_counted_point = self.task.tolerance_applies(rows.collocation.points)
+        self.magnitudes = largest_values(jets, is_counted_point)
         self.balance = balance_from_rows(rows)
-        rows.scale_to(self.balance.floored(self.measured, WEIGHT_FLOOR))
-        self._is_counted_row = is_counted_point[rows.where[: rows.count]]
+        rows.scale_to(self.balance.apply_floor(self.magnitudes, WEIGHT_FLOOR))
+        self._is_counted_row = is_counted_point[rows.entry_points[: rows.count]]
         # A narrow feature between the points is charged to the nearest row.
         between_points, self.narrow_state = hidden_residuals(self.field, rows)
         self._residuals = np.where(between_points > np.abs(rows.residuals), between_points, rows.residuals)
-        self.local = np.abs(self._residuals) * rows.weights * self._is_counted_row
-        self.residual = largest(self.local)
+        self.local_errors = np.abs(self._residuals) * rows.weights * self._is_counted_row
+        self.residual = max_abs(self.local_errors)
 
     @cached_property
     def points(self) -> Array:
@@ -138,14 +139,14 @@ class Checked:
 
         They are the validation points, and the corners of the domain if it is a box, wherever the tolerance applies.
         """
-        collocation = self.checks.collocation
-        corners = product(self.task.box)
+        collocation = self.validation_rows.collocation
+        corners = cartesian_product(self.task.box)
         if self.task.instance.geometry.region is not None:
             corners = corners[:0]
         # A point on a dividing curve is moved to its side of it, so that both trials evaluate the same material.
         points = collocation.anchors if self.task.instance.dividers else collocation.points
         points = np.vstack([points, corners])
-        return points[self.task.promised(points)]
+        return points[self.task.tolerance_applies(points)]
 
     @property
     def subsampled_points(self) -> Array:
@@ -158,7 +159,7 @@ class Checked:
         return self.field.values(self.points)
 
 
-class Trial(Checked):
+class Trial(ValidatedField):
     """The solution of a task on one layout for each patch. Constructing it solves and validates.
 
     Attributes:
@@ -183,7 +184,7 @@ class Trial(Checked):
         self.field = result.field
         self.system = result.system
         self.update_norm = result.update_norm
-        self.settled = result.converged
+        self.iteration_converged = result.converged
         self.steps = result.steps
 
         validation = placement.collocation(validating=True)
@@ -191,11 +192,11 @@ class Trial(Checked):
         self._validate(Rows(validation, jets), jets)
 
     @cached_property
-    def gain(self) -> float:
+    def condition_estimate(self) -> float:
         """A randomised estimate of the condition number: the largest relative response to unit noise in the rows."""
         points = self.subsampled_points
         scales = self.system.rows.scales[:, None]
-        return max(largest(response.values(points) / scales) for response in self.system.noise_responses)
+        return max(max_abs(response.values(points) / scales) for response in self.system.noise_responses)
 
     @cached_property
     def imbalance(self) -> Imbalance:
@@ -205,7 +206,7 @@ class Trial(Checked):
         """
         residuals, terms = self._residuals_and_term_sizes()
         worst = Imbalance(0.0, 0.0, "")
-        for block, span in self.checks.blocks():
+        for block, span in self.validation_rows.blocks():
             absolute = _integrate_by_equation(block, np.abs(residuals[span]))
             signed = _integrate_by_equation(block, residuals[span])
             total = np.maximum(_integrate_by_equation(block, terms[span]) + absolute, 1e-300)
@@ -217,7 +218,7 @@ class Trial(Checked):
 
     def _residuals_and_term_sizes(self) -> tuple[Array, Array]:
         """Return each validation row's unscaled residual and the size of its terms, weighted for the imbalance."""
-        rows = self.checks
+        rows = self.validation_rows
         lengths = np.diff(self.task.box)[:, 0]
         # Each derivative counts as at least that of a function that varies by its magnitude across the domain.
         derivative_sizes = np.prod(lengths ** -np.array(self.task.instance.program.derivatives, float), axis=1)
@@ -229,7 +230,7 @@ class Trial(Checked):
                 if block.kind == "interior":
                     jet_sizes[:, 0, block.at] = 0
         terms = rows.magnitudes(jet_sizes) * self._is_counted_row
-        is_above_rounding = (self.local > ROUNDING_RESIDUAL) | (rows.weights == 0)
+        is_above_rounding = (self.local_errors > ROUNDING_RESIDUAL) | (rows.weights == 0)
         residuals = self._residuals * (self._is_counted_row & is_above_rounding)
 
         for place in self.task.singular:  # The terms need not be integrable at a singular point.
@@ -254,7 +255,7 @@ class Trial(Checked):
         jets = collocation.jets(self.field)
 
         def derivative_by_parameter(block: Block, at: slice) -> Array:
-            return block.statement.slope(collocation.inputs(block, at, jets), parameter)
+            return block.statement.parameter_derivative(collocation.inputs(block, at, jets), parameter)
 
         forcing = -rows.assemble(derivative_by_parameter)
         sensitivity = self.system.response_to(forcing)
@@ -265,9 +266,9 @@ class Trial(Checked):
         previous = 0 * jets
         for _ in range(_MAX_SENSITIVITY_CORRECTIONS):
             current = collocation.jets(sensitivity)
-            if largest((current - previous)[:, 0]) <= self.task.tol * largest(current[:, 0]):
+            if max_abs((current - previous)[:, 0]) <= self.task.tol * max_abs(current[:, 0]):
                 break
-            sensitivity = self.system.response_to(forcing + rows.applied(current) - exact_rows.applied(current))
+            sensitivity = self.system.response_to(forcing + rows.apply(current) - exact_rows.apply(current))
             previous = current
         return sensitivity
 

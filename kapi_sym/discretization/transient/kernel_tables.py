@@ -12,9 +12,9 @@ import numpy as np
 
 from kapi_sym.arrays import Array, Orders
 from kapi_sym.discretization.ansatz.basis import Basis
-from kapi_sym.linalg.condensation import Sharing
-from kapi_sym.linalg.dense import factorized
-from kapi_sym.linalg.qr import Factorization
+from kapi_sym.linalg.condensation import RowPartition
+from kapi_sym.linalg.dense import factorize_least_squares
+from kapi_sym.linalg.qr import FrontalQR
 
 # This ridge, relative to each column's norm, regularises the fit of the kernels to given values.
 _FIT_RIDGE = 1e-13
@@ -96,9 +96,9 @@ class WholeTable:
         return _apply_real_map(lambda rows: self._value_factorization.solve(rows.T).T, values)
 
     @cached_property
-    def _value_factorization(self) -> Factorization:
+    def _value_factorization(self) -> FrontalQR:
         """The QR factorisation of the kernels' values at the points."""
-        return factorized(self.matrices[:, 0], _FIT_RIDGE)
+        return factorize_least_squares(self.matrices[:, 0], _FIT_RIDGE)
 
 
 class TileTable(WholeTable):
@@ -114,15 +114,15 @@ class TileTable(WholeTable):
         in_tile: Array,
         derivatives: tuple[Orders, ...],
         shrinks: Array,
-        row_partition: Sharing,
+        row_partition: RowPartition,
     ) -> None:
         """`points` and `shrinks` cover the whole domain, and `in_tile` has the sorted indices of this tile's points."""
         self._tile = tile
         self._row_partition = row_partition
         self.kernels = slice(basis.starts[tile], basis.starts[tile + 1])
         self.points = in_tile
-        self.rows = row_partition.parts[tile].rows
-        self.row_count = len(row_partition.parts[tile].rows)
+        self.rows = row_partition.patches[tile].rows
+        self.row_count = len(row_partition.patches[tile].rows)
         blocks = [
             basis.block(tile, points[in_tile], derivatives, which, shrinks[in_tile])
             for which in range(len(derivatives))
@@ -132,7 +132,7 @@ class TileTable(WholeTable):
     def _locate(self, term: Term) -> _TermIndices:
         points = slice(*np.searchsorted(self.points, [term.at.start, term.at.stop]))
         values = self.points[points] - term.at.start
-        rows = self._row_partition.places(self._tile, term.rows.start + values)
+        rows = self._row_partition.local_indices(self._tile, term.rows.start + values)
         if len(rows) and (np.diff(rows) == 1).all():  # A slice is faster than an array of indices.
             return _TermIndices(slice(rows[0], rows[-1] + 1), points, values)
         return _TermIndices(rows, points, values)

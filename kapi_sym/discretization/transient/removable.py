@@ -16,7 +16,7 @@ import sympy as sp
 from kapi_sym.arrays import Array
 from kapi_sym.compiler.statement import Statement
 from kapi_sym.language.calculus import jets_of
-from kapi_sym.language.numeric import Numeric
+from kapi_sym.language.numeric import NumericFunction
 
 # These values of h, relative to each argument's size, are tried in turn. If h is too small, cancellation leaves only
 # rounding error.
@@ -34,7 +34,7 @@ _CANCELLATION_THRESHOLD = 1e-7
 class CancellingDivisors(NamedTuple):
     """Those divisors of a statement that are sums with exp, cos or cosh in them, and so may cancel."""
 
-    ratios: Numeric  # gives each divisor over the sum of its terms' magnitudes
+    ratios: NumericFunction  # gives each divisor over the sum of its terms' magnitudes
     parameters: frozenset[sp.Symbol]  # the parameters of divisors that hold no unknown, such as a clamped voltage
 
 
@@ -66,7 +66,7 @@ def find_unreliable_values(statement: Statement, values: Array, arguments: Seque
 
 
 def with_limits(
-    values: Array, is_unreliable: Array, function: Numeric, arguments: Sequence[Any], sizes: Sequence[float]
+    values: Array, is_unreliable: Array, function: NumericFunction, arguments: Sequence[Any], sizes: Sequence[float]
 ) -> Array:
     """Return the `values` of a function, with each unreliable one replaced by its two-sided limit if that exists.
 

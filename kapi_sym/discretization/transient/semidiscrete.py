@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, grouped
+from kapi_sym.arrays import Array, indices_by_label
 from kapi_sym.compiler.statement import Inputs, Statement
 from kapi_sym.discretization.ansatz.field import Patch
 from kapi_sym.discretization.collocation import Block, Collocation, SampledTerm
@@ -23,10 +23,10 @@ from kapi_sym.discretization.rows import Undefined
 from kapi_sym.discretization.transient.kernel_tables import Term, TileTable, WholeTable
 from kapi_sym.discretization.transient.removable import cancelling_divisors, find_unreliable_values, with_limits
 from kapi_sym.discretization.transient.space import Space
-from kapi_sym.language.numeric import Numeric
-from kapi_sym.linalg.condensation import Condensation, Sharing
-from kapi_sym.linalg.dense import factorized
-from kapi_sym.linalg.qr import Step, fronts
+from kapi_sym.language.numeric import NumericFunction
+from kapi_sym.linalg.condensation import RowPartition, StaticCondensation
+from kapi_sym.linalg.dense import factorize_least_squares
+from kapi_sym.linalg.qr import FrontalStep, frontal_steps
 
 # In the frontal QR, a kernel is left out of a row where it is below this fraction of its largest value.
 _NEGLIGIBLE_KERNEL_VALUE = 1e-15
@@ -95,7 +95,7 @@ class Discretization:
             Patch(cell.box, kernels.centers, kernels.widths)
             for cell, kernels in zip(space.cells, self.basis.kernels, strict=True)
         ]
-        instance = self.instance.tiled() if space.is_tiled else self.instance
+        instance = self.instance.with_tile_continuity() if space.is_tiled else self.instance
         collocation = Collocation(
             instance, space.cells, patches, space.layouts, seamless=space.wrapped, interior=statement
         )
@@ -105,21 +105,21 @@ class Discretization:
         self.shrinks = collocation.shrinks
         self.blocks = collocation.blocks
         self._quadratures = collocation.quadratures
-        self._stitch_statements = list(instance.program.stitches.values())
+        self._stitch_statements = list(instance.program.tile_continuity.values())
 
         multi_indices = [jet.orders for block in self.blocks for jet in block.statement.jets]
-        self.derivatives = self.instance.program.spatial_set(multi_indices)
+        self.derivatives = self.instance.program.spatial_derivative_set_for(multi_indices)
         self._jet_indices = {block: list(map(self._index_of, block.statement.jets)) for block in self.blocks}
         self._row_counts = [block.points * len(block.statement.residuals) for block in self.blocks]
         ends = np.cumsum([0, *self._row_counts]).tolist()
         self.spans = list(map(slice, ends, ends[1:]))
         self.rows = ends[-1]
 
-        self.sharing: Sharing | None = None
+        self.row_partition: RowPartition | None = None
         self.parts: Sequence[WholeTable]
         if space.is_tiled:
-            self.sharing = self._partition_rows()
-            self.parts = self._tabulate_tiles(list(map(np.asarray, collocation.members)), self.sharing)
+            self.row_partition = self._partition_rows()
+            self.parts = self._tabulate_tiles(list(map(np.asarray, collocation.members)), self.row_partition)
         else:
             self.parts = [self._tabulate_whole()]
         self.norms = self._derivative_norms()
@@ -130,14 +130,14 @@ class Discretization:
         in_space = self.derivatives.index(tuple(jet.orders[axis] for axis in self.space.axes))
         return _JetIndex(jet.orders[self.time], unknown, in_space, bool(jet.is_real))
 
-    def _partition_rows(self) -> Sharing:
+    def _partition_rows(self) -> RowPartition:
         """Work out which rows involve each tile. The row of a join involves the tiles on both its sides."""
         tile_count = len(self.space.cells)
-        near_rows = grouped(self.owners[self.row_points], tile_count)
-        far_rows = grouped(self.owners[self._opposite_points], tile_count)
-        return Sharing(list(map(np.union1d, near_rows, far_rows)))
+        near_rows = indices_by_label(self.owners[self.row_points], tile_count)
+        far_rows = indices_by_label(self.owners[self._opposite_points], tile_count)
+        return RowPartition(list(map(np.union1d, near_rows, far_rows)))
 
-    def _tabulate_tiles(self, points_by_tile: list[Array], row_partition: Sharing) -> list[TileTable]:
+    def _tabulate_tiles(self, points_by_tile: list[Array], row_partition: RowPartition) -> list[TileTable]:
         """Return a table for each tile, if the budget has room for them."""
         sizes = np.diff(self.basis.starts) * [len(in_tile) for in_tile in points_by_tile]
         self.space.task.budget.check_memory(8.0 * len(self.derivatives) * sizes.sum())
@@ -156,7 +156,7 @@ class Discretization:
         norms = np.empty((len(self.derivatives), len(self.points)))
         for part in self.parts:
             norms[:, part.points] = np.sqrt(np.einsum("nap,nap->ap", part.matrices, part.matrices))
-        if self.space.shape.wedges:
+        if self.space.distribution.wedges:
             corner_norms = self.basis.corner_row_norms(self.points, self.derivatives, self.owners, self.shrinks)
             norms = np.maximum(norms, corner_norms)
         return norms
@@ -175,17 +175,17 @@ class Discretization:
         return self.row_points + np.repeat(offsets, self._row_counts)
 
     @cached_property
-    def inside(self) -> Array:
+    def is_interior_row(self) -> Array:
         """A mask of the rows that are the equations, and not conditions or joins."""
         return np.repeat([block.kind == "interior" for block in self.blocks], self._row_counts)
 
     @cached_property
-    def stitched(self) -> Array:
+    def is_tile_join_row(self) -> Array:
         """A mask of the rows that join two tiles of one material."""
         return np.repeat([block.statement in self._stitch_statements for block in self.blocks], self._row_counts)
 
     @cached_property
-    def fronts(self) -> list[Step] | None:
+    def fronts(self) -> list[FrontalStep] | None:
         """The blocks of a frontal QR of the rows, or None if a dense QR is better. It is used only without tiles."""
         kernel_count = self.basis.size
         unknown_count = len(self.instance.problem.unknowns)
@@ -204,7 +204,7 @@ class Discretization:
         kernels_by_axis = [sum(len(line.centers) for line in lines) for lines in self.space.lines]
         coordinates = self.points[:, np.argmax(kernels_by_axis)]
         order = np.argsort(np.maximum(coordinates[self.row_points], coordinates[self._opposite_points]), kind="stable")
-        steps = fronts(order, touched_columns, column_count, _MIN_ROWS_PER_FRONT)
+        steps = frontal_steps(order, touched_columns, column_count, _MIN_ROWS_PER_FRONT)
         if _frontal_operations(steps) < _MAX_FRONTAL_WORK_FRACTION * self.rows * column_count**2:
             return steps
         return None
@@ -215,7 +215,7 @@ class Discretization:
         return len(self.instance.problem.unknowns) * np.array([len(part.matrices) for part in self.parts], float)
 
     @property
-    def squares(self) -> float:
+    def square_system_entries(self) -> float:
         """The total number of entries in the parts' square systems, for one Radau shift."""
         return float(self._column_counts @ self._column_counts)
 
@@ -227,14 +227,14 @@ class Discretization:
     @property
     def tile_work(self) -> Array:
         """The number of operations that the condensation of each tile takes."""
-        assert self.sharing is not None
-        return self.sharing.cost(self._column_counts, np.dtype(float))[0]
+        assert self.row_partition is not None
+        return self.row_partition.cost(self._column_counts, np.dtype(float))[0]
 
     @cached_property
-    def work(self) -> OperationCounts:
+    def operation_counts(self) -> OperationCounts:
         """The estimated cost of factorising the systems of a time step, and of using the factors once."""
         columns = self._column_counts
-        if self.sharing is not None or self.fronts is None:
+        if self.row_partition is not None or self.fronts is None:
             rows = np.array([part.row_count for part in self.parts])
             return OperationCounts(float(3 * rows @ columns**2 + (columns**3).sum()), float(rows @ columns))
         q_entries = sum(len(step.rows) * len(step.front) for step in self.fronts)
@@ -251,7 +251,7 @@ class Discretization:
 
     def _evaluate_tables(self, coefficients: Array, derivatives: slice) -> Array:
         """Return a range of the spatial derivatives, as (..., derivative, point), gathered from all the parts."""
-        if self.sharing is None:
+        if self.row_partition is None:
             return self.parts[0].jets(coefficients, derivatives)
         shape = *coefficients.shape[:-1], len(self.derivatives[derivatives]), len(self.points)
         jets = np.empty(shape, coefficients.dtype)
@@ -270,17 +270,17 @@ class Discretization:
         """
         function_count = len(columns[0])
         transposed = [matrix.reshape(-1, matrix.shape[-1]) for matrix in columns]
-        row_partition = self.sharing
+        row_partition = self.row_partition
         if row_partition is None:
-            return factorized(transposed[0], ridge).solve(right[:, None]).reshape(function_count, -1)
+            return factorize_least_squares(transposed[0], ridge).solve(right[:, None]).reshape(function_count, -1)
 
         def tile_blocks(tile: int) -> list[Array]:
-            part = row_partition.parts[tile]
-            local_block, interface_block = np.split(transposed[tile].T, [part.own])
-            weighted = interface_block * row_partition.weights[part.halves, None]
+            part = row_partition.patches[tile]
+            local_block, interface_block = np.split(transposed[tile].T, [part.interior_count])
+            weighted = interface_block * row_partition.copy_weights[part.copies, None]
             return [np.asfortranarray(local_block), np.asfortranarray(weighted)]
 
-        condensation = Condensation(
+        condensation = StaticCondensation(
             row_partition, tile_blocks, self.tile_work, ridge, self.space.task.budget.check_time
         )
         by_tile = np.split(condensation.solve(right[:, None]), np.cumsum(list(map(len, transposed)))[:-1])
@@ -291,7 +291,9 @@ class Discretization:
         residuals = np.zeros((len(times), self.rows), jets.dtype)
         for block, span, sign, _, arguments in self._block_sides(jets, times):
             statement = block.statement
-            function = statement.residual_function if parameter is None else statement.slope_function(parameter)
+            function = (
+                statement.residual_function if parameter is None else statement.parameter_derivative_function(parameter)
+            )
             values = self._evaluate_with_limits(block, function, arguments, len(times))
             by_row = values.transpose(1, 0, 2).reshape(len(times), -1)
             residuals[:, span] += by_row if sign > 0 else -by_row
@@ -313,7 +315,9 @@ class Discretization:
                 terms.append(Term(rows, at, index.in_time, index.unknown, index.in_space, coefficients))
         return terms
 
-    def _evaluate_with_limits(self, block: Block, function: Numeric, arguments: list[Any], time_count: int) -> Array:
+    def _evaluate_with_limits(
+        self, block: Block, function: NumericFunction, arguments: list[Any], time_count: int
+    ) -> Array:
         """Evaluate a function of a block's statement, as (expression, time, point). A removable 0/0 takes its limit."""
         statement = block.statement
         values = function(arguments, (time_count, block.points))
@@ -358,7 +362,9 @@ class Discretization:
                 samples.append(jets[index.in_time, :, index.unknown, index.in_space][:, points])
             yield SampledTerm(quadrature, sources, samples)
 
-    def of_block(self, block: Block, function: Numeric, jets: Array, times: Array, chosen: Array | slice) -> Array:
+    def evaluate_on_block(
+        self, block: Block, function: NumericFunction, jets: Array, times: Array, chosen: Array | slice
+    ) -> Array:
         """Evaluate a function of a block's statement at some of its points, as (expression, time, point).
 
         `chosen` selects among the block's points, and `jets` are those at the chosen points alone. Any nonlocal terms
@@ -384,7 +390,7 @@ class Discretization:
         normals = None if block.normals is None else np.tile(block.normals, (len(times), 1))
         return Inputs(points, self.instance.values, values, normals)
 
-    def applied(self, terms: Sequence[Term], jets: Array) -> Array:
+    def apply(self, terms: Sequence[Term], jets: Array) -> Array:
         """Apply the linear operator that `terms` make up to other jets, and return (time, row)."""
         rows = np.zeros((jets.shape[1], self.rows), jets.dtype)
         for term in terms:
@@ -427,6 +433,6 @@ class Discretization:
         return arguments
 
 
-def _frontal_operations(steps: list[Step]) -> float:
+def _frontal_operations(steps: list[FrontalStep]) -> float:
     """Return about how many multiplications a frontal QR with these blocks takes."""
-    return sum((len(step.rows) + step.leaving / 2) * len(step.front) ** 2 for step in steps)
+    return sum((len(step.rows) + step.eliminated_count / 2) * len(step.front) ** 2 for step in steps)

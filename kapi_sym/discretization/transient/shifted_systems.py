@@ -18,10 +18,10 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.linalg.condensation import Condensed, Sharing
-from kapi_sym.linalg.dense import Square, factorized
-from kapi_sym.linalg.qr import Step
-from kapi_sym.linalg.threads import one_thread, over_cores
+from kapi_sym.linalg.condensation import CondensedPatch, RowPartition
+from kapi_sym.linalg.dense import LUFactorization, factorize_least_squares
+from kapi_sym.linalg.qr import FrontalStep
+from kapi_sym.linalg.threads import run_in_parallel, single_blas_thread
 
 # This is the matrix A and its parts A_k, keyed by k. All are transposed, so they are (column, row).
 Columns = tuple[Array, Mapping[int, Array]]
@@ -40,15 +40,15 @@ def _shifted_matrix(base: Array | float, parts: Mapping[int, Array], ratio: comp
 class WholeProjection:
     """The factorised systems of all the shifts, on a domain without tiles."""
 
-    def __init__(self, columns: Columns, ratios: Array, ridge: float, fronts: list[Step] | None) -> None:
+    def __init__(self, columns: Columns, ratios: Array, ridge: float, fronts: list[FrontalStep] | None) -> None:
         """`ratios` has each shift over the real one. `fronts` has the blocks of a frontal QR, or is None."""
         matrix, parts = columns
         dense_flops = 0 if fronts else 2.0 * matrix.size * len(matrix)
-        with one_thread.unless_large(dense_flops):
-            self._qr = factorized(matrix, ridge, fronts)
-            projected_parts = {order: self._qr.rotated(part.T) for order, part in parts.items()}
-            triangle = self._qr.triangle()
-            self._systems = [Square(_shifted_matrix(triangle, projected_parts, ratio)) for ratio in ratios]
+        with single_blas_thread.unless_large(dense_flops):
+            self._qr = factorize_least_squares(matrix, ridge, fronts)
+            projected_parts = {order: self._qr.apply_qt(part.T) for order, part in parts.items()}
+            triangle = self._qr.r_factor()
+            self._systems = [LUFactorization(_shifted_matrix(triangle, projected_parts, ratio)) for ratio in ratios]
 
     def solve(self, right: Array, coefficients: Array, to_shifts: Array) -> Array:
         """Return the Newton correction for each shift, as (shift, column).
@@ -58,7 +58,7 @@ class WholeProjection:
         that the coefficients cannot grow from step to step in ways that the rows do not see.
         """
         current = coefficients.reshape(len(coefficients), -1).T
-        solutions = to_shifts @ self._qr.rotated(right, current).T
+        solutions = to_shifts @ self._qr.apply_qt(right, current).T
         for shift, system in enumerate(self._systems):
             solutions[shift] = system.solve(solutions[shift])
         return solutions
@@ -87,27 +87,29 @@ class _Tile:
             return np.asfortranarray(local_block), np.asfortranarray(interface_block)
 
         matrix, parts = columns
-        self.condensed = Condensed(*split_rows(matrix), ridge)
-        self.to_interface = self.condensed.below.conj().T
+        self.condensed = CondensedPatch(*split_rows(matrix), ridge)
+        self.to_interface = self.condensed.schur_factor.conj().T
         upper_parts = {}
         interface_parts = {}
         for order, part in parts.items():
-            upper, lower = self.condensed.rotated(*split_rows(part))
+            upper, lower = self.condensed.apply_qt(*split_rows(part))
             upper_parts[order] = upper
             interface_parts[order] = self.to_interface @ lower
-        self.systems = [Square(_shifted_matrix(self.condensed.triangle, upper_parts, ratio)) for ratio in ratios]
-        zero = np.zeros(self.condensed.above.T.shape)
+        self.systems = [
+            LUFactorization(_shifted_matrix(self.condensed.r_factor, upper_parts, ratio)) for ratio in ratios
+        ]
+        zero = np.zeros(self.condensed.coupling.T.shape)
         self.interface_couplings = [_shifted_matrix(zero, interface_parts, ratio) for ratio in ratios]
 
     def schur_complements(self, ratios: Array) -> list[Array]:
         """Return the tile's contribution to the interface system, for each shift."""
-        of_real_shift = self.to_interface @ self.condensed.below
+        of_real_shift = self.to_interface @ self.condensed.schur_factor
         complements = []
         for ratio, coupling, system in zip(ratios, self.interface_couplings, self.systems, strict=True):
             if ratio == 1:
                 complements.append(of_real_shift)
             else:
-                complements.append(of_real_shift - coupling @ system.solve(self.condensed.above))
+                complements.append(of_real_shift - coupling @ system.solve(self.condensed.coupling))
         return complements
 
 
@@ -116,7 +118,7 @@ class TiledProjection:
 
     def __init__(
         self,
-        row_partition: Sharing,
+        row_partition: RowPartition,
         kernels: Sequence[slice],
         columns: Callable[[int], Columns],
         work: Array,
@@ -126,17 +128,19 @@ class TiledProjection:
         """For tile k, `kernels[k]` is its range of kernels, `columns(k)` its matrices, and `work[k]` their cost."""
 
         def condense_tile(k: int) -> tuple[_Tile, list[Array]]:
-            part = row_partition.parts[k]
-            tile = _Tile(columns(k), part.own, row_partition.weights[part.halves], ratios, ridge)
+            part = row_partition.patches[k]
+            tile = _Tile(columns(k), part.interior_count, row_partition.copy_weights[part.copies], ratios, ridge)
             return tile, tile.schur_complements(ratios)
 
         self._row_partition = row_partition
         self._kernels = kernels
-        condensed_tiles = over_cores(condense_tile, work)
+        condensed_tiles = run_in_parallel(condense_tile, work)
         self._tiles: list[_Tile] = [tile for tile, _ in condensed_tiles]
         complements_by_shift = list(zip(*(complements for _, complements in condensed_tiles), strict=True))
         self._is_real = [complements[0].dtype.kind != "c" for complements in complements_by_shift]
-        self._interface_solvers = [row_partition.edge_solver(complements) for complements in complements_by_shift]
+        self._interface_solvers = [
+            row_partition.factorize_schur_complement(complements) for complements in complements_by_shift
+        ]
 
     def solve(self, right: Array, coefficients: Array, to_shifts: Array) -> Array:
         """Return the Newton correction for each shift. The arguments are those of `WholeProjection.solve`."""
@@ -145,7 +149,7 @@ class TiledProjection:
         # Back substitution gives each tile's coefficients.
         solutions = np.empty((len(to_shifts), *coefficients.shape[1:]), complex)
         for k, (tile, upper) in enumerate(zip(self._tiles, upper_sides, strict=True)):
-            upper -= interface_values[:, self._row_partition.parts[k].halves] @ tile.condensed.above.T
+            upper -= interface_values[:, self._row_partition.patches[k].copies] @ tile.condensed.coupling.T
             for shift, system in enumerate(tile.systems):
                 solutions[shift, :, self._kernels[k]] = system.solve(upper[shift]).reshape(solutions.shape[1], -1)
         return solutions.reshape(len(solutions), -1)
@@ -155,10 +159,10 @@ class TiledProjection:
         upper_sides = []
         interface_sides = []
         for tile, kernels, tile_right in zip(
-            self._tiles, self._kernels, self._row_partition.shares(right), strict=True
+            self._tiles, self._kernels, self._row_partition.split_right_sides(right), strict=True
         ):
             current = coefficients[..., kernels].reshape(len(coefficients), -1).T
-            upper, lower = tile.condensed.rotated(*tile_right, current)
+            upper, lower = tile.condensed.apply_qt(*tile_right, current)
             upper = to_shifts @ upper.T
             interface_side = to_shifts @ (tile.to_interface @ lower).T
             for shift, is_real in enumerate(self._is_real):
@@ -170,7 +174,7 @@ class TiledProjection:
 
     def _solve_interfaces(self, interface_sides: list[Array]) -> Array:
         """Solve for the interface unknowns, and return what they add to the tiles' interface rows, as (shift, row)."""
-        links = self._row_partition.links
+        links = self._row_partition.incidence
         right_sides = links.T @ np.hstack(interface_sides).T
         solutions = [
             solver(right.real if is_real else right)

@@ -13,28 +13,28 @@ from functools import cached_property
 
 import numpy as np
 
-from kapi_sym.arrays import Array, product
+from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.discretization.ansatz.basis import Basis, Kernels
 from kapi_sym.discretization.task import Task
 from kapi_sym.geometry.cells import Cell
-from kapi_sym.kernels.curves import HANDOVER, Ribbon
-from kapi_sym.kernels.density import Axis, Line
+from kapi_sym.kernels.curves import MAX_LEVEL_SPACING_RATIO, CurveFamilyBuilder
+from kapi_sym.kernels.density import Axis, AxisLayout
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.kernels.grid import Grid
 from kapi_sym.kernels.lattice import Grading, Targets
 from kapi_sym.kernels.layout import Layout
-from kapi_sym.kernels.wedges import REACH, Fan
-from kapi_sym.language.calculus import Held
+from kapi_sym.kernels.wedges import OUTER_RADIUS_IN_SPACINGS, WedgeFamilyBuilder
+from kapi_sym.language.calculus import HeldDerivative
 from kapi_sym.model.structure import Structure
 
 # For the check of the budget before any kernel is placed, a shape is assumed to fill this fraction of its box.
 _MIN_FILL_FRACTION = 0.4
 # A corner's family resolves the state within this many of the lattice's coarsest spacings from the corner.
-_CORNER_ZONE_SPACINGS = 0.6 * REACH
+_CORNER_ZONE_SPACINGS = 0.6 * OUTER_RADIUS_IN_SPACINGS
 # That zone's radius is at most this fraction of the domain's longest side.
 _MAX_CORNER_ZONE_FRACTION = 0.3
 # A curve's family resolves the state where its spacing across the curve is below this many coarsest spacings.
-_CURVE_ZONE_SPACINGS = 0.7 * HANDOVER
+_CURVE_ZONE_SPACINGS = 0.7 * MAX_LEVEL_SPACING_RATIO
 # A family's kernels are wider than the lattice's by this many spacings.
 _FAMILY_EXTRA_WIDTH = 0.4
 # A curve's family follows this quantile of the lattice's spacings, which ignores the lattice's thin layers.
@@ -68,7 +68,7 @@ def _is_smooth_around(structure: Structure, axis: int) -> bool:
             continue
         if equation.xreplace({coordinate: low}) != equation.xreplace({coordinate: high}):
             return False
-        if any(held.args[1] == coordinate for held in equation.atoms(Held)):
+        if any(held.args[1] == coordinate for held in equation.atoms(HeldDerivative)):
             return False
     return True
 
@@ -86,7 +86,7 @@ class Space:
         `wrapped` is the result of `wrapped_axes`. `targets` has the spacings that are wanted along each spatial axis.
         """
         self.task = task
-        self.shape = distribution
+        self.distribution = distribution
         self.wrapped = wrapped
         self.axes = task.instance.geometry.space
         self.ghosts = round(distribution.ghosts)
@@ -102,8 +102,10 @@ class Space:
     def _grading(self, k: int, low: float, high: float) -> Grading:
         """Return the spacing, as a function of position, that meets the targets on a range of one spatial axis."""
         axis = self.axes[k]
-        coarsest = self.shape.axes[axis].spacing
-        return Grading.under(self._targets[k], low, high, coarsest, self.shape.growth, axis in self.wrapped)
+        coarsest = self.distribution.axes[axis].spacing
+        return Grading.from_targets(
+            self._targets[k], low, high, coarsest, self.distribution.growth, axis in self.wrapped
+        )
 
     @property
     def count(self) -> float:
@@ -112,7 +114,7 @@ class Space:
         for axis, gradings in zip(self.axes, self._gradings, strict=True):
             beyond_intervals = 0 if axis in self.wrapped else 1 + 2 * self.ghosts
             counts_by_axis.append(sum(grading.intervals + beyond_intervals for grading in gradings))
-        return math.prod(counts_by_axis) + self.shape.charted_size
+        return math.prod(counts_by_axis) + self.distribution.family_size
 
     def check_budget(self) -> None:
         """Raise if the time has run out or there are too many kernels. They are placed only if the estimate fits."""
@@ -123,11 +125,11 @@ class Space:
         budget.check_kernels(self.basis.size)
 
     @cached_property
-    def lines(self) -> list[list[Line]]:
+    def lines(self) -> list[list[AxisLayout]]:
         """For each spatial axis, a line of kernels for each range that a material has along it."""
         return [[self._line(k, grading) for grading in gradings] for k, gradings in enumerate(self._gradings)]
 
-    def _line(self, k: int, grading: Grading) -> Line:
+    def _line(self, k: int, grading: Grading) -> AxisLayout:
         """Return the kernels and the collocation cells along one spatial axis.
 
         The line has spare collocation cells, which provide points for the ghost kernels.
@@ -151,7 +153,7 @@ class Space:
         tiles = []
         for material in self.task.cells:
             gradings = [self._grading(k, *material.box[axis]) for k, axis in enumerate(self.axes)]
-            tiles += self.shape.tiles_of(material, gradings, unknown_count, self.wrapped)
+            tiles += self.distribution.cut_into_tiles(material, gradings, unknown_count, self.wrapped)
         return tiles
 
     @property
@@ -159,34 +161,36 @@ class Space:
         """Whether some material is cut into tiles."""
         return len(self.cells) > len(self.task.cells)
 
-    def _lines_by_cell(self) -> Iterable[Sequence[Line]]:
+    def _lines_by_cell(self) -> Iterable[Sequence[AxisLayout]]:
         """Return, for each cell, its line along each spatial axis."""
         if self.task.instance.dividers is None and not self.is_tiled:
             return itertools.product(*self.lines)
 
         @functools.cache
-        def line_on_range(k: int, low: float, high: float) -> Line:
+        def line_on_range(k: int, low: float, high: float) -> AxisLayout:
             return self._line(k, self._grading(k, low, high))
 
         return [[line_on_range(k, *cell.box[axis]) for k, axis in enumerate(self.axes)] for cell in self.cells]
 
-    def _family_builders(self, cell: Cell, lines: Sequence[Line]) -> list[Ribbon | Fan]:
+    def _family_builders(
+        self, cell: Cell, lines: Sequence[AxisLayout]
+    ) -> list[CurveFamilyBuilder | WedgeFamilyBuilder]:
         """Return the objects that place a cell's families: first those along curves, and then those at corners."""
-        if self.wrapped or not (self.shape.curves or self.shape.wedges):
+        if self.wrapped or not (self.distribution.curves or self.distribution.wedges):
             return []
-        uniform = self.shape
+        uniform = self.distribution
         for axis, line in zip(self.axes, lines, strict=True):
             typical_spacing = float(np.quantile(line.spacings, _TYPICAL_SPACING_QUANTILE))
             uniform = uniform.with_axis(axis, Axis(typical_spacing))
-        return [*uniform.ribbons(cell), *self.shape.fans(cell)]
+        return [*uniform.curve_builders(cell), *self.distribution.wedge_builders(cell)]
 
     def in_families(self, points: Array) -> Array:
         """Return a mask of the spatial points at which a family resolves the state, so that the lattice need not."""
-        lattice_spacing = min(self.shape.axes[axis].spacing for axis in self.axes)
+        lattice_spacing = min(self.distribution.axes[axis].spacing for axis in self.axes)
         longest_side = self.task.instance.geometry.lengths[self.axes].max()
         corner_radius = min(_CORNER_ZONE_SPACINGS * lattice_spacing, _MAX_CORNER_ZONE_FRACTION * longest_side)
-        near_corners = [np.hypot(*(points - wedge.place).T) < corner_radius for wedge in self.shape.wedges]
-        near_curve = self.shape.across_curves(points) < _CURVE_ZONE_SPACINGS * lattice_spacing
+        near_corners = [np.hypot(*(points - wedge.place).T) < corner_radius for wedge in self.distribution.wedges]
+        near_curve = self.distribution.spacing_across_curves(points) < _CURVE_ZONE_SPACINGS * lattice_spacing
         return np.any([*near_corners, near_curve], axis=0)
 
     @cached_property
@@ -194,11 +198,14 @@ class Space:
         """The layout of each cell. Its kernels have only spatial coordinates, and its grid has no extent in time."""
         return [self._lay_out(cell, lines) for cell, lines in zip(self.cells, self._lines_by_cell(), strict=True)]
 
-    def _lay_out(self, cell: Cell, lines: Sequence[Line]) -> Layout:
+    def _lay_out(self, cell: Cell, lines: Sequence[AxisLayout]) -> Layout:
         """Return the layout of one cell, given its line along each spatial axis."""
         if lines:
-            lattice = product(line.centers for line in lines), product(line.spacings for line in lines)
-            lattices = [lattice, *self.shape.peak_lattices(cell)]
+            lattice = (
+                cartesian_product(line.centers for line in lines),
+                cartesian_product(line.spacings for line in lines),
+            )
+            lattices = [lattice, *self.distribution.peak_lattices(cell)]
             centers = np.vstack([lattice_centers for lattice_centers, _ in lattices])
             spacings = np.vstack([lattice_spacings for _, lattice_spacings in lattices])
         else:  # An ODE has one basis function, of no coordinates.
@@ -210,9 +217,9 @@ class Space:
         time = self.task.instance.geometry.time
         edges = [line.edges for line in lines]
         edges.insert(time or 0, np.full(2, cell.box[time, 0]))
-        grid = Grid(tuple(edges), tuple(self.shape.spots(cell)))
-        layout = Layout(centers, self.shape.kappa * spacings, grid=grid)
-        return layout.with_families(self._family_builders(cell, lines), self.shape.kappa + _FAMILY_EXTRA_WIDTH)
+        grid = Grid(tuple(edges), tuple(self.distribution.refinement_points(cell)))
+        layout = Layout(centers, self.distribution.kappa * spacings, grid=grid)
+        return layout.with_families(self._family_builders(cell, lines), self.distribution.kappa + _FAMILY_EXTRA_WIDTH)
 
     @cached_property
     def basis(self) -> Basis:
@@ -222,7 +229,7 @@ class Space:
         kernels = [Kernels(layout.centers, layout.widths, layout.families) for layout in self.layouts]
         boxes = np.array([cell.box for cell in self.cells])[:, self.axes]
         dividers = self.task.instance.dividers
-        interior_points = np.array([cell.witness for cell in self.cells]) if dividers else None
+        interior_points = np.array([cell.interior_point for cell in self.cells]) if dividers else None
         return Basis(boxes, kernels, periods, dividers, interior_points)
 
     def spacing_at(self, k: int, x: Array) -> Array:

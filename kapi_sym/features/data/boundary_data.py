@@ -86,7 +86,9 @@ def scan_boundary_data(
     boundary = _Parametrization(segment, graded)
     is_curve = len(segment.axes) == 1
     arguments = inner_arguments(terms, instance.problem.structure.coordinates)
-    interior_sizes = np.nan_to_num(np.abs(instance.known(terms, interior_points)), posinf=0).max(axis=1, initial=0)
+    interior_sizes = np.nan_to_num(np.abs(instance.evaluate_known(terms, interior_points)), posinf=0).max(
+        axis=1, initial=0
+    )
     features = detect_features(
         parametrized(instance, terms, boundary.points_at),
         parametrized(instance, arguments, boundary.points_at) if arguments else None,
@@ -116,7 +118,9 @@ def _find_kinks(instance: Instance, terms: tuple[sp.Expr, ...], boundary: _Param
     switches = tuple(all_switches(*terms))
     if not switches:
         return np.empty((0, 1))
-    return zeros(lambda x: instance.known(switches, boundary.points_at(x[:, None])), *boundary.segment.box[0])[:, None]
+    return zeros(lambda x: instance.evaluate_known(switches, boundary.points_at(x[:, None])), *boundary.segment.box[0])[
+        :, None
+    ]
 
 
 def _with_boundary_features(graded: Graded, features: Features, boundary: _Parametrization) -> Graded:
@@ -169,8 +173,8 @@ def _with_streamlines(
     layers = grade_axis(uniform, features.targets[0], 0, segment.box[0], graded.growth, features.anchors[0]).layers
     for place, finest in layers[:_MAX_STREAMLINES]:
         points, normals = segment.at(np.array([[place]]))
-        needs_curve = graded.across_curves(points)[0] > _SPACING_SLACK * finest * speed
+        needs_curve = graded.spacing_across_curves(points)[0] > _SPACING_SLACK * finest * speed
         if needs_curve and normals.any():
-            orientation = graded.geometry.outwardness(points, normals)[0] or 1
+            orientation = graded.geometry.outward_sign(points, normals)[0] or 1
             graded = with_streamline(operator, graded, points[0], normals[0] * orientation, finest * speed)
     return graded

@@ -82,8 +82,8 @@ def _test_points_on_face(middle: Array, normal: Array, sites: list[Site]) -> Arr
     """Return the middle of a face, and a point in each part into which the inequalities of the sites divide it."""
     points = [middle]
     for site in sites:
-        if site.narrowing:
-            points.append(site.narrowing.points[site.narrowing.normals @ normal > _SAME_FACE_COSINE])
+        if site.restriction:
+            points.append(site.restriction.points[site.restriction.normals @ normal > _SAME_FACE_COSINE])
     return np.vstack(points)
 
 
@@ -92,7 +92,7 @@ def _segments_on_shape(instance: Instance, statement: Statement, site: Site, box
     geometry = instance.geometry
     surface_dimension = len(geometry.space) - 1
     time_axes = [] if geometry.time is None else [geometry.time]
-    has_partial_site = any(other.narrowing for other in instance.sites)
+    has_partial_site = any(other.restriction for other in instance.sites)
     fractions = _DENSE_TEST_FRACTIONS if has_partial_site else _SINGLE_TEST_FRACTION
     test_parameters = np.repeat(fractions[:, None], surface_dimension, axis=1)
     for surface in geometry.surfaces:

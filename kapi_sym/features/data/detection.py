@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, product
+from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.features.data.chebyshev_scan import LineScan, scan_lines
 from kapi_sym.features.spacing import SINGULAR_GRADING, TargetSpacings, concatenate_targets, without_targets_of
 from kapi_sym.kernels.tuning import tuning
@@ -176,7 +176,7 @@ def _find_critical_places(
         return _CriticalPlaces([np.append(by_axis[0], hints)], points)
     # A product such as f(x)*g(y) has its peak where a critical coordinate of each axis meets.
     if 0 < math.prod(map(len, by_axis)) <= _MAX_POINTS:
-        points = np.vstack([points, product(by_axis)])
+        points = np.vstack([points, cartesian_product(by_axis)])
     return _CriticalPlaces(by_axis, distinct(np.vstack([points, hints]), box))
 
 
@@ -218,7 +218,7 @@ def _regular_line_origins(box: Array, critical: _CriticalPlaces, axis: int) -> A
         else:
             fixed = box[other, 0] + lengths[other] * fractions
             coordinates.append(np.append(fixed, critical.by_axis[other][:_MAX_CRITICAL_LINES]))
-    return product(coordinates)
+    return cartesian_product(coordinates)
 
 
 def _chosen_values(function: Sampled, is_chosen: Array, points: Array) -> Array:
@@ -247,7 +247,7 @@ def _largest_values(function: Sampled, points: Array, box: Array) -> Array:
 
     The rays are slanted, because a function may vanish on the lines through such a point that follow the axes.
     """
-    grid = product(np.linspace(low, high, tuning(len(box)).scale_samples) for low, high in box)
+    grid = cartesian_product(np.linspace(low, high, tuning(len(box)).scale_samples) for low, high in box)
     values = np.abs(function(np.vstack([grid, _rays(points, _slanted_direction(len(box)), box)])))
     return np.where(np.isfinite(values), values, 0).max(axis=1)
 

@@ -16,17 +16,17 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from kapi_sym.arrays import Array, largest
+from kapi_sym.arrays import Array, max_abs
 from kapi_sym.compiler.arguments import inner_arguments
 from kapi_sym.compiler.program import Instance
 from kapi_sym.features.curves import CURVE_GROWTH_FRACTION, CURVE_SAMPLES, with_curve, zero_curves
 from kapi_sym.features.data.chebyshev_scan import scan_lines
 from kapi_sym.features.data.known_terms import GENERIC_FRACTION, scan_tolerance
 from kapi_sym.features.spacing import TargetSpacings
-from kapi_sym.geometry.cells import NUDGE
-from kapi_sym.geometry.contours import distances
+from kapi_sym.geometry.cells import SIDE_TEST_OFFSET
+from kapi_sym.geometry.contours import signed_distances
 from kapi_sym.geometry.solids import Surface
-from kapi_sym.kernels.curves import HANDOVER
+from kapi_sym.kernels.curves import MAX_LEVEL_SPACING_RATIO
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.language.calculus import smooth_factors
 from kapi_sym.language.steep_functions import cores
@@ -91,8 +91,8 @@ def with_fronts(instance: Instance, graded: Graded, terms: tuple[sp.Expr, ...], 
     scanned_curves: list[Array] = []
     for argument in _curve_arguments(instance.problem.structure, terms):
         function = instance.implicit(argument)
-        separations = (largest(np.nan_to_num(distances(function(points)), nan=1)) for points in scanned_curves)
-        if any(separation < instance.geometry.gap for separation in separations):
+        separations = (max_abs(np.nan_to_num(signed_distances(function(points)), nan=1)) for points in scanned_curves)
+        if any(separation < instance.geometry.tolerance for separation in separations):
             continue
         for surface in zero_curves(instance, argument):
             scanned_curves.append(surface(_COMPARISON_SAMPLES)[0])
@@ -116,7 +116,7 @@ def partition_by_fronts(
     @functools.cache
     def vanishes_on_a_curve(argument: sp.Expr) -> bool:
         for curve in graded.curves:
-            is_on_curve = np.abs(distances(instance.implicit(argument)(curve.path))) < curve.spacing
+            is_on_curve = np.abs(signed_distances(instance.implicit(argument)(curve.path))) < curve.spacing
             if is_on_curve.mean() > _MIN_FRONT_FRACTION:
                 return True
         return False
@@ -145,7 +145,7 @@ def _curve_arguments(structure: Structure, terms: tuple[sp.Expr, ...]) -> tuple[
 
 
 def _domain_size(instance: Instance) -> float:
-    return largest(instance.geometry.lengths[instance.geometry.space])
+    return max_abs(instance.geometry.lengths[instance.geometry.space])
 
 
 def _min_spacing(instance: Instance) -> float:
@@ -174,7 +174,7 @@ def _targets_across(instance: Instance, terms: tuple[sp.Expr, ...], surface: Sur
         if finest_nearby > _FLANK_RATIO * at_curve:
             is_near = distance < _CURVE_RADIUS * targets.spacings
             belongs |= on_line & is_near & (targets.spacings < _MAX_TARGET_SPACING * size)
-    is_sharp = belongs & (targets.spacings < _TYPICAL_BASE_SPACING * HANDOVER * size)
+    is_sharp = belongs & (targets.spacings < _TYPICAL_BASE_SPACING * MAX_LEVEL_SPACING_RATIO * size)
     sharp_stations = np.unique(targets.lines[is_sharp] % lines.station_count)
     is_front = len(sharp_stations) > _MIN_FRONT_FRACTION * lines.station_count
     return targets.where(belongs & is_front)
@@ -186,7 +186,7 @@ def _choose_scan_lines(instance: Instance, surface: Surface) -> _ScanLines | Non
     Each side of a wall or an interface is scanned alone, because a jump there needs no kernels.
     """
     geometry = instance.geometry
-    offset = NUDGE * geometry.gap
+    offset = SIDE_TEST_OFFSET * geometry.tolerance
     points, normals = surface(CURVE_SAMPLES)
     side_is_inside = np.array([geometry.solid.level(points + side * offset * normals) < 0 for side in (1, -1)])
     inside = np.flatnonzero(side_is_inside.any(axis=0))
@@ -217,10 +217,10 @@ def _scan_across(instance: Instance, terms: tuple[sp.Expr, ...], lines: _ScanLin
         if geometry.time is not None:
             time = np.interp(GENERIC_FRACTION, [0, 1], geometry.box[geometry.time])
             points = np.insert(spatial_points, geometry.time, time, axis=1)
-        return np.where(geometry.solid.level(spatial_points) < 0, instance.known(terms, points), np.nan)
+        return np.where(geometry.solid.level(spatial_points) < 0, instance.evaluate_known(terms, points), np.nan)
 
     size = _domain_size(instance)
-    start = NUDGE * geometry.gap if lines.is_one_sided else -_SCAN_ASYMMETRY * _SCAN_LENGTH * size
+    start = SIDE_TEST_OFFSET * geometry.tolerance if lines.is_one_sided else -_SCAN_ASYMMETRY * _SCAN_LENGTH * size
     ends = np.array([start, _SCAN_LENGTH * size])
     indices = np.arange(len(lines.origins))
     sample_distances = np.clip(np.outer(ends, _SCALE_SAMPLE_FRACTIONS).ravel(), *ends)
@@ -240,7 +240,7 @@ def _choose_grading(targets: TargetSpacings, graded: Graded) -> _Grading | None:
     base_spacing = min(graded.axes[axis].spacing for axis in graded.geometry.space)
     spacings = graded.tuning.source_smoothing * targets.spacings
     finest_target = spacings.min(initial=np.inf)
-    if finest_target > HANDOVER * base_spacing:
+    if finest_target > MAX_LEVEL_SPACING_RATIO * base_spacing:
         return None
     distance = np.abs(targets.points[:, 1])
     growths = CURVE_GROWTH_FRACTION * graded.growth * _GROWTH_FRACTIONS

@@ -19,11 +19,11 @@ from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Statement
 from kapi_sym.features.data.detection import Features, detect_features
 from kapi_sym.features.spacing import SINGULAR_GRADING, TargetSpacings, concatenate_targets, grade_axis
-from kapi_sym.geometry.cells import NUDGE, Cell
-from kapi_sym.geometry.contours import distances
+from kapi_sym.geometry.cells import SIDE_TEST_OFFSET, Cell
+from kapi_sym.geometry.contours import signed_distances
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.kernels.peaks import Peak
-from kapi_sym.kernels.wedges import NEAR, REACH
+from kapi_sym.kernels.wedges import OUTER_RADIUS_IN_SPACINGS, SELF_SIMILAR_FRACTION
 from kapi_sym.language.calculus import Normal, jets_of, sole_coordinate, symbols_in
 from kapi_sym.language.cancellation import without_cancellation
 from kapi_sym.language.tabulated import Tabulated
@@ -112,7 +112,7 @@ def scan_tolerance(tol: float) -> float:
 
 def parametrized(instance: Instance, expressions: tuple[sp.Expr, ...], points_at: Sampled) -> Sampled:
     """Return known expressions as a function of parameters, which `points_at` maps to points."""
-    return lambda parameters: instance.known(expressions, points_at(parameters))
+    return lambda parameters: instance.evaluate_known(expressions, points_at(parameters))
 
 
 def detect_in_terms(instance: Instance, terms: tuple[sp.Expr, ...], cell: Cell, tol: float, graded: Graded) -> Features:
@@ -151,8 +151,8 @@ def detect_in_terms(instance: Instance, terms: tuple[sp.Expr, ...], cell: Cell, 
     if cell.dividers is not None and len(features.singular):
         # The scan ends on the curved edge of a cell, which it reports as singular although the terms need not be.
         points = spatial_points_at(features.singular)
-        to_interfaces = [np.abs(distances(function(points))) for function in cell.dividers.functions]
-        is_on_interface = np.min(to_interfaces, axis=0) < NUDGE * geometry.gap
+        to_interfaces = [np.abs(signed_distances(function(points))) for function in cell.dividers.functions]
+        is_on_interface = np.min(to_interfaces, axis=0) < SIDE_TEST_OFFSET * geometry.tolerance
         features = features._replace(singular=features.singular[~is_on_interface])
     speeds = (axes != geometry.time).astype(float)
     return without_resolved_features(features, graded, spatial_points_at, speeds)
@@ -164,12 +164,12 @@ def _values_in_cell(instance: Instance, terms: tuple[sp.Expr, ...], cell: Cell, 
     is_inside = geometry.interior(points, closed=True)
     if cell.dividers is not None:
         is_inside &= (cell.dividers.sides(points[:, geometry.space]) == cell.sides).all(axis=1)
-    return np.where(is_inside, instance.known(terms, points), np.nan)
+    return np.where(is_inside, instance.evaluate_known(terms, points), np.nan)
 
 
 def _is_on_curve(graded: Graded, points: Array) -> Array:
     """Return which spatial points lie within the finest levels of some curve of the distribution."""
-    levels = [np.abs(curve.levels_to(curve.level(points)[0])) for curve in graded.curves]
+    levels = [np.abs(curve.level_index(curve.level(points)[0])) for curve in graded.curves]
     return np.min([np.full(len(points), np.inf), *levels], axis=0) < _ON_CURVE_LEVELS
 
 
@@ -202,12 +202,14 @@ def without_resolved_features(
 def _is_resolved(graded: Graded, points: Array, spacings: Array | float) -> Array:
     """Return at which spatial points a curve or a wedge of the distribution supplies the target `spacings`."""
     # A point on a curve counts whatever its target is, because a term may be singular there.
-    is_resolved = _is_on_curve(graded, points) | (graded.across_curves(points) < _CURVE_SPACING_SLACK * spacings)
+    is_resolved = _is_on_curve(graded, points) | (
+        graded.spacing_across_curves(points) < _CURVE_SPACING_SLACK * spacings
+    )
     base_spacing = min(graded.axes[axis].spacing for axis in graded.geometry.space)
     for wedge in graded.wedges:
         radii = np.hypot(*(points - wedge.place).T)
-        is_due_to_corner = (spacings > SINGULAR_GRADING * radii) | (radii < NEAR * base_spacing)
-        is_resolved |= (radii < REACH * base_spacing) & is_due_to_corner
+        is_due_to_corner = (spacings > SINGULAR_GRADING * radii) | (radii < SELF_SIMILAR_FRACTION * base_spacing)
+        is_resolved |= (radii < OUTER_RADIUS_IN_SPACINGS * base_spacing) & is_due_to_corner
     return is_resolved
 
 
@@ -221,10 +223,10 @@ def with_features(graded: Graded, features: Features, axes: list[int], box: Arra
     targets = list(features.targets)
     for peak in features.peaks:
         for column, axis in enumerate(axes):
-            if not graded.holds_peaks or axis not in space:
+            if not graded.supports_peaks or axis not in space:
                 at_peak = TargetSpacings.at(peak.place[None], peak.spacing[column])
                 targets[column] = concatenate_targets([targets[column], at_peak])
-        if graded.holds_peaks:
+        if graded.supports_peaks:
             graded = with_peak(graded, peak.place[spatial_columns], peak.spacing[spatial_columns])
     for column, axis in enumerate(axes):
         anchors = features.anchors[column]

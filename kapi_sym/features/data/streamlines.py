@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, largest
+from kapi_sym.arrays import Array, max_abs
 from kapi_sym.features.curves import with_curve
 from kapi_sym.features.operator.characteristics import LinearizedOperator
-from kapi_sym.geometry.cells import NUDGE
+from kapi_sym.geometry.cells import SIDE_TEST_OFFSET
 from kapi_sym.geometry.solids import Surface
 from kapi_sym.kernels.graded import Graded
 
@@ -58,7 +58,7 @@ def with_streamline(
 
 def _find_inflow(operator: LinearizedOperator, graded: Graded, point: Array, outward_normal: Array) -> _Inflow | None:
     """Return the least diffusive flow that enters at a point and is dominated by advection, or None if none does."""
-    just_inside = point - NUDGE * graded.geometry.gap * outward_normal
+    just_inside = point - SIDE_TEST_OFFSET * graded.geometry.tolerance * outward_normal
     transport = operator.transport(just_inside[None])
     velocities = transport.velocities[..., 0]
     diffusion = transport.crosswind_diffusion[:, 0]
@@ -78,7 +78,7 @@ def _trace_streamline(operator: LinearizedOperator, graded: Graded, start: Array
     from scipy.integrate import solve_ivp
 
     geometry = graded.geometry
-    size = largest(geometry.lengths)
+    size = max_abs(geometry.lengths)
 
     def tangents_at(points: Array) -> Array:
         """Return the directions (point, axis) of the flow. They have unit length except near a stagnation point."""
@@ -87,7 +87,7 @@ def _trace_streamline(operator: LinearizedOperator, graded: Graded, start: Array
         return np.asarray(velocities / np.hypot(speeds, _STAGNATION_FRACTION * inflow.speed))
 
     def exit_event(_: float, point: Array) -> float:
-        return float(geometry.solid.level(point[None])[0]) - _EXIT_DISTANCE * geometry.gap
+        return float(geometry.solid.level(point[None])[0]) - _EXIT_DISTANCE * geometry.tolerance
 
     exit_event.terminal = True  # type: ignore[attr-defined]
     path = solve_ivp(

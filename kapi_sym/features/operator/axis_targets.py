@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from kapi_sym.arrays import Array, product
+from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.features.operator.characteristics import MIN_DECAY_FRACTION, MIN_LAYER_E_FOLDINGS, LinearizedOperator
 from kapi_sym.features.spacing import TargetSpacings, concatenate_targets
 from kapi_sym.kernels.tuning import tuning
@@ -94,7 +94,7 @@ def _sample_points(operator: LinearizedOperator, axis: int, count: int, is_const
     coordinates = [box[k, 0] + lengths[k] * fractions for k in range(len(box))]
     coordinates[axis] = np.linspace(box[axis, 0], box[axis, 1], count)
     inset = _INSET_FRACTION * lengths[:, None] + _INSET_ULPS * np.spacing(np.abs(box))
-    return np.clip(product(coordinates), *(box + inset * [1, -1]).T)
+    return np.clip(cartesian_product(coordinates), *(box + inset * [1, -1]).T)
 
 
 class _SampledRoots:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, largest, product
+from kapi_sym.arrays import Array, cartesian_product, max_abs
 from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Inputs
 from kapi_sym.current_budget import check_time
@@ -104,7 +104,7 @@ class LinearizedOperator:
         problem it varies as exp(time_rate*t).
         """
         geometry = self.instance.geometry
-        size = largest(geometry.lengths[geometry.space])
+        size = max_abs(geometry.lengths[geometry.space])
         orders = np.array(self.program.derivatives)
         spatial_orders = orders[:, geometry.space]
         time_orders = orders.sum(axis=1) - spatial_orders.sum(axis=1)
@@ -119,7 +119,7 @@ class LinearizedOperator:
                 symbols[:, k] = times_s * inward_normals[:, axis] + symbols[:, k] * tangential
         roots = self.roots_for_symbols(points, symbols)
         is_layer = (-roots.real > MIN_DECAY_FRACTION * np.abs(roots)) & (np.abs(roots) * size > MIN_LAYER_E_FOLDINGS)
-        return largest(roots[is_layer])
+        return max_abs(roots[is_layer])
 
     def transport(self, points: Array) -> Transport:
         """Return the velocity b and the crosswind diffusion of each pair, in the form -diffusion + b . grad(u).
@@ -152,12 +152,12 @@ class LinearizedOperator:
         a reaction cancel in that sum.
         """
         lengths = np.diff(self.box)[:, 0]
-        points = product(np.linspace(low, high, _PECLET_SAMPLES + 2)[1:-1] for low, high in self.box)
+        points = cartesian_product(np.linspace(low, high, _PECLET_SAMPLES + 2)[1:-1] for low, high in self.box)
         points = points[self.instance.geometry.interior(points)]
         numbers = []
         for axis, length in enumerate(lengths):
             scaled_roots = self.roots(points, axis, 2j / lengths) * length
-            numbers.append(largest(scaled_roots.real.sum(axis=1)))
+            numbers.append(max_abs(scaled_roots.real.sum(axis=1)))
         return max(numbers)
 
 

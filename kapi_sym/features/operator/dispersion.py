@@ -23,7 +23,9 @@ def coefficients_by_power(
     Any that is not finite is set to zero.
     """
     inputs = Inputs(points, instance.values, None, normals)
-    by_power = [statement.power(power).evaluate(inputs)[1] for power in range(statement.degree + 1)]
+    by_power = [
+        statement.eigenvalue_coefficient(power).evaluate(inputs)[1] for power in range(statement.eigenvalue_degree + 1)
+    ]
     return np.nan_to_num(np.array(by_power), posinf=0, neginf=0)
 
 

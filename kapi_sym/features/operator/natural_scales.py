@@ -15,11 +15,11 @@ import numpy as np
 import sympy as sp
 
 from kapi_sym.arrays import Array
-from kapi_sym.language.calculus import FAR, Held, Jet, Normal, Total
+from kapi_sym.language.calculus import FAR_END, HeldDerivative, Jet, Normal, TotalIntegral
 from kapi_sym.language.nonlocal_terms import Nonlocal
-from kapi_sym.language.numeric import constant
+from kapi_sym.language.numeric import evaluate_constant
 from kapi_sym.language.tabulated import Lookup
-from kapi_sym.model.domain.infinite_ranges import farthest_named
+from kapi_sym.model.domain.infinite_ranges import farthest_named_distance
 from kapi_sym.model.problem import Problem
 
 # The rows that come from an equation have the weight 1. Those of a condition or a constraint weigh more, because they
@@ -95,7 +95,7 @@ class _ScalingSystem:
         geometry = self.geometry
         axes = len(geometry.names)
         finite_lengths = [geometry.lengths[axis] for axis in geometry.space if axis not in self._infinite_axes]
-        farthest_place = farthest_named(self.problem.structure, self.problem.parameters)
+        farthest_place = farthest_named_distance(self.problem.structure, self.problem.parameters)
         rows = list(self._unit_vectors[axes : len(self._names)])
         for axis in range(axes):
             length = geometry.lengths[axis]
@@ -124,7 +124,7 @@ class _ScalingSystem:
             return self._log_size_of_table(node)
         arguments = [self._log_size(argument) for argument in node.args]
         nonzero = [argument for argument in arguments if argument is not None]
-        if node.is_Mul or isinstance(node, (Held, Total, *_SIZE_PRESERVING)):
+        if node.is_Mul or isinstance(node, (HeldDerivative, TotalIntegral, *_SIZE_PRESERVING)):
             if len(nonzero) < len(arguments):
                 return None
             return self._log_size_of_product(node, nonzero)
@@ -132,7 +132,7 @@ class _ScalingSystem:
             base = arguments[0]
             if base is None:
                 return None
-            return base * constant(node.exp, self.problem.parameters).real
+            return base * evaluate_constant(node.exp, self.problem.parameters).real
         # Any other function has the size 1. So should its arguments, unless only their signs matter.
         if isinstance(node, sp.Expr) and not isinstance(node, sp.sign | sp.Heaviside):
             self._rows += [self._weight * argument for argument in nonzero if argument[:-1].any()]
@@ -148,10 +148,10 @@ class _ScalingSystem:
 
     def _log_size_of_product(self, node: sp.Basic, factors: list[Array]) -> Array:
         """Return the log size of a product, of a derivative (`Held`), or of an integral over the domain (`Total`)."""
-        if isinstance(node, Held):
+        if isinstance(node, HeldDerivative):
             axis = self._names.index(node.args[1].name)
             return np.asarray(factors[0] - self._log_length(axis))
-        if isinstance(node, Total):
+        if isinstance(node, TotalIntegral):
             factors = [*factors, *map(self._log_length, self.geometry.space)]
             volume_element = self._log_size(sp.sympify(self.problem.structure.scope.system.measure))
             if volume_element is not None:
@@ -197,11 +197,11 @@ class _ScalingSystem:
 
     def _is_constant(self, expression: sp.Expr) -> bool:
         """Return whether an expression depends only on the parameters, and not on the cut-off of an infinite range."""
-        parameters = {*self.problem.structure.parameters} - {FAR}
-        return expression.free_symbols <= parameters and not expression.has(Total)
+        parameters = {*self.problem.structure.parameters} - {FAR_END}
+        return expression.free_symbols <= parameters and not expression.has(TotalIntegral)
 
     def _log_size_of_constant(self, expression: sp.Expr) -> Array | None:
-        magnitude = abs(constant(expression, self.problem.parameters))
+        magnitude = abs(evaluate_constant(expression, self.problem.parameters))
         return self._log_size_of_number(magnitude) if 0 < magnitude < math.inf else None
 
     def _log_size_of_number(self, magnitude: float) -> Array:

@@ -41,7 +41,7 @@ def cancel_harmless_poles(
     for end, inward_sign in zip(geometry.box[axis], (1, -1), strict=True):
         point = geometry.box.mean(axis=1)
         point[axis] = end
-        is_infinite = ~np.isfinite(instance.known(terms, point[None])[:, 0])
+        is_infinite = ~np.isfinite(instance.evaluate_known(terms, point[None])[:, 0])
         point[axis] += inward_sign * _END_OFFSET * geometry.lengths[axis]
         if is_infinite.any() and _has_integer_exponents(instance, state, point, axis, point[axis] - end):
             factor = (instance.problem.structure.coordinates[axis] - sp.Rational(end)) ** order

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, largest
+from kapi_sym.arrays import Array, max_abs
 from kapi_sym.compiler.program import Instance
 from kapi_sym.discretization.collocation import Collocation
 from kapi_sym.features.operator.dispersion import local_eigenvalues
@@ -73,7 +73,7 @@ def estimate_spectral_bounds(collocation: Collocation) -> SpectralBounds:
     if not instance.program.real:  # The outliers of a complex problem may lie as far out in any direction.
         imaginary_parts = np.append(imaginary_parts, signed_outliers)
     outliers = [direction * outlier for outlier in signed_outliers]
-    return SpectralBounds(direction, float(lower_bound), float(typical_lowest), gap, outliers, largest(imaginary_parts))
+    return SpectralBounds(direction, float(lower_bound), float(typical_lowest), gap, outliers, max_abs(imaginary_parts))
 
 
 def _direction(instance: Instance, points: Array, longest_wave: Array) -> int:
@@ -82,6 +82,6 @@ def _direction(instance: Instance, points: Array, longest_wave: Array) -> int:
     signs = np.sign(eigenvalues.real) * (np.abs(eigenvalues.real) > _MIN_REAL_FRACTION * np.abs(eigenvalues))
     if signs.min() != signs.max():
         return 0
-    if instance.program.interior.power(1).nonlocal_terms:
+    if instance.program.interior.eigenvalue_coefficient(1).nonlocal_terms:
         return 0  # The eigenvalue multiplies a nonlocal term, whose weight may have either sign.
     return int(signs.min())

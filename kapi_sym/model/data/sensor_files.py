@@ -6,13 +6,13 @@ That is the file's time column. If it holds dates or clock times, it may set the
 import os
 from collections.abc import Collection, Sequence
 
-from kapi_sym.errors import ProblemError, located
+from kapi_sym.errors import ProblemError, error_location
 from kapi_sym.model.settings import FitSettings
-from kapi_sym.tables.csv_files import read_table
+from kapi_sym.tables.csv_files import read_named_columns
 from kapi_sym.tables.timeline import Log
 
 # This is the key of the sensor file among a problem's logs, which describe its data that has dates or clock times.
-SENSORS = "fit"
+SENSOR_LOG_KEY = "fit"
 
 
 def time_coordinate(coordinates: Collection[str], time: str | None) -> str | None:
@@ -60,9 +60,9 @@ def read_sensor_log(
     if fit.data is None or time is None or not os.path.exists(fit.data):
         return None
     chosen = chosen_headings(fit, coordinates, unknowns)
-    with located(fit.data):
+    with error_location(fit.data):
         quantities = [*fit.observe, *unknowns]
-        table = read_table(
+        table = read_named_columns(
             fit.data, coordinates, quantities, decimal=fit.decimal, exact=parameters, time=time, chosen=chosen
         )
     if table.timestamps is None:

@@ -10,14 +10,15 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from kapi_sym.errors import ProblemError, located, shorten
+from kapi_sym.errors import ProblemError, error_location, shorten
 from kapi_sym.language.tabulated import Lookup, Table
 from kapi_sym.model.arguments import key_by_name
-from kapi_sym.model.data.sensor_files import SENSORS
+from kapi_sym.model.data.sensor_files import SENSOR_LOG_KEY
 from kapi_sym.model.settings import LOGGER_KEYS, read_string, read_table
-from kapi_sym.tables.pairs import Pairs, Sought, read_pairs
-from kapi_sym.tables.timeline import NOT_RESCALED, Log, TimeScale, time_scales, timeline_notes
-from kapi_sym.tables.timestamps import Kind, Timestamps, holds_timestamps, timestamps_in
+from kapi_sym.tables.pair_columns import TableRequest
+from kapi_sym.tables.pairs import Pairs, read_pairs
+from kapi_sym.tables.timeline import NOT_RESCALED_NOTE, Log, TimeScale, time_scales, timeline_notes
+from kapi_sym.tables.timestamps import TimestampKind, Timestamps, holds_timestamps, timestamps_from_values
 
 
 class TableContext(NamedTuple):
@@ -79,8 +80,8 @@ def table(
     """
     options = read_table({"time_unit": time_unit, "origin": origin}, LOGGER_KEYS, "table")
     if holds_timestamps(x):
-        timestamps = timestamps_in(x)
-        if time_unit is None or (origin is None and timestamps.kind != Kind.ELAPSED):
+        timestamps = timestamps_from_values(x)
+        if time_unit is None or (origin is None and timestamps.kind != TimestampKind.ELAPSED):
             raise ProblemError('a table of times needs its time_unit and origin, such as "h" and "2025-03-01 00:00"')
         x = time_scales({"table": Log.of(timestamps, **options)})["table"].times_of(timestamps)
     return Table(x, y, interpolation, outside, "table")
@@ -105,23 +106,23 @@ def read_tables(sources: Any, context: TableContext) -> Tables:
         key = table_key(name)
         long_form = source if isinstance(source, Mapping) else {"data": source}
         options[name] = read_table(long_form, readers, key)
-        with located(key):
+        with error_location(key):
             rows[name] = _read_rows(name, options[name], context)
         arguments = rows[name].x
         if isinstance(arguments, Timestamps):
             logs[key] = Log.of(arguments, options[name].get("time_unit"), options[name].get("origin"))
 
     # A table with no origin of its own counts from the earliest row of any file, which may be in the sensor file.
-    if any(log.origin is None and log.kind != Kind.ELAPSED for log in logs.values()):
+    if any(log.origin is None and log.kind != TimestampKind.ELAPSED for log in logs.values()):
         sensor_log = context.read_sensor_log()
         if sensor_log is not None:
-            logs[SENSORS] = sensor_log
+            logs[SENSOR_LOG_KEY] = sensor_log
 
     scales = time_scales(logs)
     functions = {}
     notes = []
     for name, pairs in rows.items():
-        with located(table_key(name)):
+        with error_location(table_key(name)):
             functions[name] = _make_table(name, pairs, scales.get(table_key(name)), options[name])
         notes += [f"the table {name}: {note}" for note in pairs.notes]
     return Tables(functions, logs, notes + timeline_notes(logs))
@@ -166,7 +167,7 @@ def _read_rows(name: str, options: Mapping[str, Any], context: TableContext) -> 
     else:
         pairs = _read_listed_rows(data)
     if wants_timestamps and not isinstance(pairs.x, Timestamps):
-        return pairs._replace(notes=[*pairs.notes, NOT_RESCALED])
+        return pairs._replace(notes=[*pairs.notes, NOT_RESCALED_NOTE])
     return pairs
 
 
@@ -180,8 +181,8 @@ def _read_file_rows(name: str, options: Mapping[str, Any], context: TableContext
     columns = options.get("columns")
     if columns is not None and len(columns) != 2:
         raise ProblemError('columns: give two headings, the argument\'s and the value\'s, as in ["TIMESTAMP", "AirC"]')
-    sought = Sought(name, arguments, context.variables, context.time in arguments, wants_timestamps, columns)
-    with located(str(options["data"])):
+    sought = TableRequest(name, arguments, context.variables, context.time in arguments, wants_timestamps, columns)
+    with error_location(str(options["data"])):
         return read_pairs(options["data"], sought, options.get("decimal"))
 
 
@@ -195,7 +196,7 @@ def _read_listed_rows(data: Any) -> Pairs:
         ) from None
     if not holds_timestamps(x):
         return Pairs(x, y, None, [])
-    timestamps = timestamps_in(x)
+    timestamps = timestamps_from_values(x)
     return Pairs(timestamps, y, None, list(timestamps.notes))
 
 
@@ -207,7 +208,7 @@ def _make_table(name: str, pairs: Pairs, scale: TimeScale | None, options: Mappi
     outside = options.get("outside", data.outside if isinstance(data, Table) else "refuse")
     if not _is_path(data):
         return Table(x, pairs.y, interpolation, outside, name)
-    with located(str(data)):
+    with error_location(str(data)):
         function = Table(x, pairs.y, interpolation, outside, name, pairs.lines)
     function.file = os.fspath(data)
     return function

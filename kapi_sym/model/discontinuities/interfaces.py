@@ -16,7 +16,16 @@ from typing import NamedTuple
 import sympy as sp
 
 from kapi_sym.errors import ProblemError, shorten
-from kapi_sym.language.calculus import Held, Jet, differentiate, jets_of, jumps_along, local_jets, opened, partial
+from kapi_sym.language.calculus import (
+    HeldDerivative,
+    Jet,
+    differentiate,
+    expand_held,
+    jets_of,
+    jumps_along,
+    local_jets,
+    partial_derivative,
+)
 
 
 class DerivativeTerm(NamedTuple):
@@ -26,22 +35,22 @@ class DerivativeTerm(NamedTuple):
     inner: sp.Expr
 
 
-def orders_along(equations: Sequence[sp.Expr], axis: int) -> dict[Jet, int]:
+def highest_orders_along(equations: Sequence[sp.Expr], axis: int) -> dict[Jet, int]:
     """Return the order of the highest derivative of each unknown along one axis, keyed by the unknown's symbol."""
     orders: dict[Jet, int] = {}
-    for jet in local_jets(*map(opened, equations)):
+    for jet in local_jets(*map(expand_held, equations)):
         unknown = Jet(jet.unknown, (0,) * len(jet.orders), jet.coordinates, bool(jet.is_real))
         orders[unknown] = max(orders.get(unknown, 0), jet.orders[axis])
     return orders
 
 
-def smooth_across(equations: Sequence[sp.Expr], axis: int) -> list[sp.Expr]:
+def derivatives_to_match(equations: Sequence[sp.Expr], axis: int) -> list[sp.Expr]:
     """Return the derivatives to match across a cut at which the equations are smooth, such as the edge of a tile.
 
     An unknown of order n along the axis has its derivatives up to order n - 1 matched. If another unknown has a higher
     order, derivative n is matched too. For the pressure in a flow, that gains two digits of accuracy.
     """
-    orders = orders_along(equations, axis)
+    orders = highest_orders_along(equations, axis)
     matched = []
     for unknown, order in orders.items():
         if order > 0:
@@ -50,16 +59,16 @@ def smooth_across(equations: Sequence[sp.Expr], axis: int) -> list[sp.Expr]:
     return matched
 
 
-def without_loads(equation: sp.Expr) -> sp.Expr:
+def remove_point_loads(equation: sp.Expr) -> sp.Expr:
     """Return an equation without its point loads, as it holds at a periodic seam.
 
     A point load is the derivative of a step. That step differs between the two ends of the range, so it would
     otherwise act as an opposite load on the seam.
     """
-    return equation.xreplace({held: opened(held) for held in equation.atoms(Held) if not jets_of(held)})
+    return equation.xreplace({held: expand_held(held) for held in equation.atoms(HeldDerivative) if not jets_of(held)})
 
 
-def across_curve(
+def continuous_across_curve(
     equations: Sequence[sp.Expr], coordinates: Sequence[sp.Symbol], normals: Sequence[sp.Symbol]
 ) -> list[sp.Expr]:
     """Return the quantities that are continuous across any curve in 2D, in terms of the symbols of its normal.
@@ -82,27 +91,27 @@ def across_curve(
 
     def rotate(node: sp.Basic) -> sp.Basic:
         """Express a part of an equation in the rotated axes. Held derivatives stay held."""
-        if isinstance(node, Held):
+        if isinstance(node, HeldDerivative):
             inner, direction = rotate(node.args[0]), node.args[1]
             if direction == x:
-                return cosine * Held(inner, x) - sine * Held(inner, y)
+                return cosine * HeldDerivative(inner, x) - sine * HeldDerivative(inner, y)
             if direction == y:
-                return sine * Held(inner, x) + cosine * Held(inner, y)
-            return Held(inner, direction)
-        if node.has(Held):
+                return sine * HeldDerivative(inner, x) + cosine * HeldDerivative(inner, y)
+            return HeldDerivative(inner, direction)
+        if node.has(HeldDerivative):
             return node.func(*map(rotate, node.args))
         positions = {x: origin_x + cosine * x - sine * y, y: origin_y + sine * x + cosine * y}
         return node.xreplace(positions | {jet: rotate_jet(jet, 1) for jet in local_jets(node)})
 
     rotated_equations = []
     for equation in equations:
-        if equation.has(Held):
+        if equation.has(HeldDerivative):
             equation = _restore_flux_form(equation, x, y)
         rotated_equations.append(rotate(equation))
 
     at_origin = {x: sp.S.Zero, y: sp.S.Zero, origin_x: x, origin_y: y, cosine: normals[0], sine: normals[1]}
     quantities = []
-    for quantity in Interface(rotated_equations, coordinates.index(x), coordinates).quantities:
+    for quantity in Interface(rotated_equations, coordinates.index(x), coordinates).continuous_quantities:
         rotated_back = quantity.xreplace({jet: rotate_jet(jet, -1) for jet in local_jets(quantity)})
         quantities.append(rotated_back.xreplace(at_origin))
     return quantities
@@ -124,7 +133,7 @@ def _restore_flux_form(node: sp.Expr, x: sp.Symbol, y: sp.Symbol) -> sp.Expr:
             jumping = [part for part in parts if jumps_along(part, across) and not jumps_along(part, along)]
             if jumping and jet.orders[jet.coordinates.index(along.name)]:
                 others = [part for part in parts if part is not jet and part not in jumping]
-                return sp.Mul(*others, Held(sp.Mul(*jumping, jet.along(along.name, -1)), along))
+                return sp.Mul(*others, HeldDerivative(sp.Mul(*jumping, jet.along(along.name, -1)), along))
     return node.func(*parts)
 
 
@@ -150,7 +159,7 @@ class Interface:
         self.axis = axis
         self.x = coordinates[axis]
         self.coordinates = coordinates
-        highest_orders = orders_along(equations, axis)
+        highest_orders = highest_orders_along(equations, axis)
         self.orders = {unknown.unknown: order for unknown, order in highest_orders.items()}
         self.flux_terms: list[list[DerivativeTerm]] = []
         self.is_inexact = False
@@ -159,12 +168,12 @@ class Interface:
         self._propagate_impulses(equations)
 
         fluxes, replaced = self._integrate_equations(equations)
-        self.quantities: list[sp.Expr] = []
+        self.continuous_quantities: list[sp.Expr] = []
         for unknown, highest in highest_orders.items():
             for order in range(highest):
                 if (unknown.unknown, order) not in replaced:
-                    self.quantities.append(unknown.along(self.x.name, order))
-        self.quantities += [flux for flux in fluxes if jets_of(flux)]
+                    self.continuous_quantities.append(unknown.along(self.x.name, order))
+        self.continuous_quantities += [flux for flux in fluxes if jets_of(flux)]
 
     def may_jump(self, jet: Jet) -> bool:
         """Return whether a derivative of an unknown may be discontinuous across the interface."""
@@ -177,7 +186,7 @@ class Interface:
         derivative then carries the impulse into the other equations in which it occurs.
         """
         held_depths = [self._held_depth(equation) for equation in equations]
-        derivatives = [[jet for jet in local_jets(opened(e)) if jet.orders[self.axis]] for e in equations]
+        derivatives = [[jet for jet in local_jets(expand_held(e)) if jet.orders[self.axis]] for e in equations]
         previous = None
         while previous != self._impulse_depths:
             previous = dict(self._impulse_depths)
@@ -204,7 +213,9 @@ class Interface:
                 fluxes = []
             if not fluxes:
                 # The derivatives in this equation have no impulse, so those of one order less are continuous.
-                still_continuous |= {(jet.unknown, jet.orders[self.axis] - 1) for jet in local_jets(opened(equation))}
+                still_continuous |= {
+                    (jet.unknown, jet.orders[self.axis] - 1) for jet in local_jets(expand_held(equation))
+                }
             for integrations, flux in enumerate(fluxes, 1):
                 for jet in local_jets(flux):
                     if jet.orders[self.axis] == self.orders[jet.unknown] - integrations:
@@ -215,7 +226,7 @@ class Interface:
     def _held_depth(self, node: sp.Basic) -> int:
         """Return the greatest number of nested held derivatives along x."""
         depth = 0
-        for held in node.atoms(Held):
+        for held in node.atoms(HeldDerivative):
             inner, direction = held.args
             depth = max(depth, self._held_depth(inner) + int(direction == self.x))
         return depth
@@ -233,7 +244,7 @@ class Interface:
         fluxes = []
         while self._may_have_impulse(expression):
             expression = self._antiderivative(expression)
-            fluxes.append(opened(expression))
+            fluxes.append(expand_held(expression))
         return fluxes
 
     def _antiderivative(self, expression: sp.Expr) -> sp.Expr:
@@ -257,7 +268,7 @@ class Interface:
             # Integrate by parts: c*G' = (c*G)' - c'*G. The last term matters only if G has an impulse too.
             if self._may_have_impulse(inner):
                 self.is_inexact |= bool(jets_of(coefficient))
-                pending += self._derivative_terms(-partial(opened(coefficient), self.x) * inner)
+                pending += self._derivative_terms(-partial_derivative(expand_held(coefficient), self.x) * inner)
         return flux
 
     def _derivative_terms(self, node: sp.Expr) -> list[DerivativeTerm]:
@@ -266,7 +277,7 @@ class Interface:
             return []
         if isinstance(node, Jet):
             return [DerivativeTerm(sp.S.One, node.along(self.x.name, -1))]
-        if isinstance(node, Held):
+        if isinstance(node, HeldDerivative):
             inner, direction = node.args
             if direction == self.x:
                 return [DerivativeTerm(sp.S.One, inner)]

@@ -19,8 +19,16 @@ from kapi_sym.arrays import Array
 from kapi_sym.current_budget import check_time
 from kapi_sym.errors import ProblemError, shorten
 from kapi_sym.language import limits
-from kapi_sym.language.calculus import JUMPING, Held, jets_of, opened, smooth_factors, sole_coordinate, switches
-from kapi_sym.language.numeric import Numeric
+from kapi_sym.language.calculus import (
+    DISCONTINUOUS_FUNCTIONS,
+    HeldDerivative,
+    expand_held,
+    jets_of,
+    smooth_factors,
+    sole_coordinate,
+    switches,
+)
+from kapi_sym.language.numeric import NumericFunction
 from kapi_sym.model.structure import Structure
 from kapi_sym.rootfinding.zeros import TooManyZeros, zeros
 
@@ -44,10 +52,10 @@ _DISTANT_RANGE_FACTOR = 100
 # A segment on which a switch changes sign is bisected this often, which is enough to reach rounding error.
 _BISECTIONS = 100
 
-_compile = functools.lru_cache(maxsize=1024)(Numeric)
+_compile = functools.lru_cache(maxsize=1024)(NumericFunction)
 
 
-class Jumps:
+class JumpFinder:
     """A finder of the jumps of expressions, on one bounding box and at one set of parameter values.
 
     In its methods, an array of points has the shape (variable, point). The variables are the coordinates, followed by
@@ -59,12 +67,12 @@ class Jumps:
         self.box = box
         self.parameter_values = [np.asarray(parameters[symbol.name])[()] for symbol in structure.parameters]
 
-    def along(self, expression: sp.Expr, x: sp.Symbol) -> Array:
+    def find_along(self, expression: sp.Expr, x: sp.Symbol) -> Array:
         """Return the values of the coordinate `x` at which an expression jumps. The ends of the range are tested too.
 
         Only the switches that depend on no other coordinate, and on no unknown, are considered.
         """
-        expression = opened(expression)
+        expression = expand_held(expression)
         coordinates = self.structure.coordinates
         axis = coordinates.index(x)
         aligned = tuple(switch for _, switch in _switches(expression) if sole_coordinate(switch, coordinates) == x)
@@ -175,7 +183,7 @@ def _length_scale(low: float, high: float) -> float:
 
 def _switches(expression: sp.Expr) -> list[tuple[sp.Basic, sp.Expr]]:
     """Return the switches at which an expression may jump, each after the function call that it belongs to."""
-    calls = sorted(expression.atoms(*JUMPING), key=sp.default_sort_key)
+    calls = sorted(expression.atoms(*DISCONTINUOUS_FUNCTIONS), key=sp.default_sort_key)
     return [(call, switch) for call in calls for switch in switches(call)]
 
 
@@ -195,11 +203,11 @@ def _unsupported_switches(structure: Structure) -> list[_UnsupportedSwitch]:
     There are two kinds. One is a switch in time, under a time derivative in an equation. The other is a switch that is
     not aligned with an axis, unless it is in an equation and lies on a curve whose interface conditions can be derived.
     """
-    in_equations = {held for equation in structure.equations for held in equation.atoms(Held)}
-    everywhere = {held for expression in structure.expressions() for held in expression.atoms(Held)}
+    in_equations = {held for equation in structure.equations for held in equation.atoms(HeldDerivative)}
+    everywhere = {held for expression in structure.expressions() for held in expression.atoms(HeldDerivative)}
     unsupported = []
     for held in sorted(everywhere, key=sp.default_sort_key):
-        inner, x = opened(held.args[0]), held.args[1]
+        inner, x = expand_held(held.args[0]), held.args[1]
         for call, switch in _switches(inner):
             aligned_with = sole_coordinate(switch, structure.coordinates)
             if aligned_with is not None:
@@ -213,23 +221,23 @@ def _unsupported_switches(structure: Structure) -> list[_UnsupportedSwitch]:
     return unsupported
 
 
-def _has_interface_conditions(structure: Structure, held: Held, switch: sp.Expr) -> bool:
+def _has_interface_conditions(structure: Structure, held: HeldDerivative, switch: sp.Expr) -> bool:
     """Return whether interface conditions can be derived on the zeros of a switch that is not aligned with an axis.
 
     The zeros must be a fixed curve in 2D. Under two derivatives it must also be straight, because the fluxes would
     otherwise depend on its curvature.
     """
     coordinates = structure.coordinates
-    factors = smooth_factors(opened(switch), coordinates)
+    factors = smooth_factors(expand_held(switch), coordinates)
     is_straight = all(not factor.diff(x).has(*coordinates) for factor in factors for x in coordinates)
-    is_under_two_derivatives = held.args[0].has(Held) and jets_of(held)
+    is_under_two_derivatives = held.args[0].has(HeldDerivative) and jets_of(held)
     return structure.is_plane_curve(switch) and (is_straight or not is_under_two_derivatives)
 
 
 def require_differentiable(structure: Structure, box: Array, parameters: Mapping[str, Any]) -> None:
     """Raise `ProblemError` if a differentiated expression jumps where the solver cannot treat the jump."""
     for expression, x, call, switch in _unsupported_switches(structure):
-        finder = Jumps(structure, box, parameters)
+        finder = JumpFinder(structure, box, parameters)
         if sole_coordinate(switch, structure.coordinates) is None:
             if finder.may_jump_across(expression, switch):
                 raise ProblemError(
@@ -237,7 +245,7 @@ def require_differentiable(structure: Structure, box: Array, parameters: Mapping
                     "lie on an axis-aligned line or face, or on a fixed curve in 2D (a straight one, under two "
                     "derivatives); smooth it (with tanh, say) or move it outside the derivative"
                 )
-        elif len(finder.along(expression, x)):
+        elif len(finder.find_along(expression, x)):
             raise ProblemError(
                 f"equations: {shorten(call)} jumps inside a time derivative, which makes an impulse (delta), and time "
                 "integration does not support impulses; write a short, smooth pulse, or, if the impulse is at the "

@@ -13,9 +13,9 @@ import sympy as sp
 
 from kapi_sym.arrays import Array
 from kapi_sym.errors import ProblemError
-from kapi_sym.language.calculus import Held, jets_of, opened
+from kapi_sym.language.calculus import HeldDerivative, expand_held, jets_of
 from kapi_sym.model.discontinuities.interfaces import Interface
-from kapi_sym.model.discontinuities.jumps import Jumps
+from kapi_sym.model.discontinuities.jumps import JumpFinder
 from kapi_sym.model.problem import Problem
 
 _GAUSSIAN_REMEDY = "replace it with a narrow Gaussian of the same integral"
@@ -23,9 +23,9 @@ _GAUSSIAN_REMEDY = "replace it with a narrow Gaussian of the same integral"
 _SAME_PLACE_TOLERANCE = 1e-9
 
 
-def require_honoured(problem: Problem) -> list[str]:
+def check_point_loads(problem: Problem) -> list[str]:
     """Raise `ProblemError` for a point load that cannot be solved for. Return a note on each one outside the domain."""
-    if not any(expression.has(Held) for expression in problem.structure.expressions()):
+    if not any(expression.has(HeldDerivative) for expression in problem.structure.expressions()):
         return []
     checker = _LoadChecker(problem)
     checker.require_none_in_conditions()
@@ -41,10 +41,10 @@ class _LoadChecker:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.structure = problem.structure
-        self.jump_finder = Jumps(problem.structure, problem.geometry.box, problem.parameters)
-        self._locations: dict[Held, Array] = {}
+        self.jump_finder = JumpFinder(problem.structure, problem.geometry.box, problem.parameters)
+        self._locations: dict[HeldDerivative, Array] = {}
 
-    def locations(self, held: Held) -> Array:
+    def locations(self, held: HeldDerivative) -> Array:
         """Return the values of a held derivative's coordinate at which it has a delta, even with all unknowns zero."""
         if held in self._locations:
             return self._locations[held]
@@ -54,26 +54,28 @@ class _LoadChecker:
             # A load along another axis would expand to zero. Keep its step, because its strength may jump along x.
             if direction != x and not jets_of(inner):
                 return inner
-            return Held(inner, direction)
+            return HeldDerivative(inner, direction)
 
-        differentiated = opened(held.args[0].replace(Held, drop_other_load))
+        differentiated = expand_held(held.args[0].replace(HeldDerivative, drop_other_load))
         known_part = differentiated.xreplace(dict.fromkeys(jets_of(differentiated), sp.S.Zero))
         if known_part.has(sp.nan, sp.zoo):
             self._locations[held] = np.empty(0)
         else:
-            self._locations[held] = self.jump_finder.along(known_part, x)
+            self._locations[held] = self.jump_finder.find_along(known_part, x)
         return self._locations[held]
 
     def loaded_coordinates(self, expression: sp.Expr) -> set[sp.Symbol]:
         """Return the coordinates along which an expression has point loads."""
-        return {held.args[1] for held in expression.atoms(Held) if not jets_of(held) and len(self.locations(held))}
+        return {
+            held.args[1] for held in expression.atoms(HeldDerivative) if not jets_of(held) and len(self.locations(held))
+        }
 
     def require_none_in_conditions(self) -> None:
         """Refuse a delta function in an initial or boundary condition, if it lies where the condition holds."""
         names = self.problem.coordinates
         for condition, site in zip(self.structure.conditions, self.problem.sites, strict=True):
             fixed = dict(site.fixed)
-            for held in (held for equation in condition.equations for held in equation.atoms(Held)):
+            for held in (held for equation in condition.equations for held in equation.atoms(HeldDerivative)):
                 axis = names.index(held.args[1].name)
                 locations = self.locations(held)
                 if axis in fixed:
@@ -88,7 +90,7 @@ class _LoadChecker:
     def require_none_on_boundary(self) -> None:
         """Refuse a point load in an equation at either end of its coordinate's range."""
         geometry = self.problem.geometry
-        for held in (held for equation in self.structure.equations for held in equation.atoms(Held)):
+        for held in (held for equation in self.structure.equations for held in equation.atoms(HeldDerivative)):
             x = held.args[1]
             axis = geometry.names.index(x.name)
             ends = np.intersect1d(self.locations(held), geometry.box[axis])
@@ -104,7 +106,7 @@ class _LoadChecker:
 
     def require_single_coordinate(self) -> None:
         """Refuse a load that is concentrated in two coordinates, by a product of deltas or by nested derivatives."""
-        for node in (node for equation in self.structure.equations for node in equation.atoms(sp.Mul, Held)):
+        for node in (node for equation in self.structure.equations for node in equation.atoms(sp.Mul, HeldDerivative)):
             parts = node.args if node.is_Mul else (node, node.args[0])
             loaded = [self.loaded_coordinates(part) for part in parts]
             if any(first and second and len(first | second) > 1 for first, second in itertools.combinations(loaded, 2)):
@@ -123,7 +125,9 @@ class _LoadChecker:
     def _require_balanced_at(self, interface: Interface) -> None:
         x = interface.x
         for terms in interface.flux_terms:
-            loads = [term for term in terms if not jets_of(term.inner) and len(self.locations(Held(term.inner, x)))]
+            loads = [
+                term for term in terms if not jets_of(term.inner) and len(self.locations(HeldDerivative(term.inner, x)))
+            ]
             if loads and not any(jets_of(term.inner) for term in terms):
                 raise ProblemError(
                     f"equations: no derivative along {x} is high enough to balance a point load (delta), so the "
@@ -138,7 +142,7 @@ class _LoadChecker:
 
     def outside_notes(self) -> list[str]:
         """Return a note on each point load that lies outside the domain."""
-        derivatives = {held for equation in self.structure.equations for held in equation.atoms(Held)}
+        derivatives = {held for equation in self.structure.equations for held in equation.atoms(HeldDerivative)}
         notes = []
         for held in sorted(derivatives, key=sp.default_sort_key):
             step = held.args[0]

@@ -7,12 +7,12 @@ import numpy as np
 import sympy as sp
 
 from kapi_sym.arrays import Array
-from kapi_sym.errors import ProblemError, located, unknown_choice
+from kapi_sym.errors import ProblemError, describe_unknown_choice, error_location
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.geometry.samples import boundary_samples
-from kapi_sym.geometry.systems import in_system
-from kapi_sym.language.calculus import FAR
-from kapi_sym.language.numeric import real_constant
+from kapi_sym.geometry.systems import with_coordinate_system
+from kapi_sym.language.calculus import FAR_END
+from kapi_sym.language.numeric import evaluate_real_constant
 from kapi_sym.language.scope import Scope
 from kapi_sym.model.domain.shapes import Shape, read_shape
 
@@ -40,13 +40,13 @@ class Domain:
         geometry = self._resolve_cartesian(parameters)
         if self.system is None:
             return geometry
-        return in_system(geometry, self.system)
+        return with_coordinate_system(geometry, self.system)
 
     def _resolve_cartesian(self, parameters: Mapping[str, complex]) -> Geometry:
         """Return the geometry without its coordinate system. If there is a region, its bounds become the box."""
         box = self._resolve_ranges(parameters)
         infinite_ends = tuple(
-            (axis, side) for axis, ends in enumerate(self.ranges) for side in (0, 1) if ends[side].has(FAR)
+            (axis, side) for axis, ends in enumerate(self.ranges) for side in (0, 1) if ends[side].has(FAR_END)
         )
         if self.region is None:
             return Geometry(self.names, box, self.time, self.periodic, infinite=infinite_ends)
@@ -54,13 +54,13 @@ class Domain:
         space = [axis for axis in range(len(box)) if axis != self.time]
         solids = {}
         for name, shape in self.shapes:
-            with located(f"shapes.{name}"):
+            with error_location(f"shapes.{name}"):
                 solids[name] = shape.solid(box[space], parameters)
-        with located("domain.region"):
+        with error_location("domain.region"):
             region = self.region.solid(box[space], parameters)
             box[space] = region.bounds()
             # An end is still infinite only if the region extends to the cut-off there.
-            infinite_ends = tuple(end for end in infinite_ends if abs(box[end]) == parameters[FAR.name])
+            infinite_ends = tuple(end for end in infinite_ends if abs(box[end]) == parameters[FAR_END.name])
             geometry = Geometry(self.names, box, self.time, self.periodic, region, solids, infinite_ends)
             if (geometry.lengths <= 0).any() or not len(boundary_samples(geometry)[0]):
                 raise ProblemError("the region is empty; check the shapes and the operators between them")
@@ -70,8 +70,8 @@ class Domain:
         """Return the ends of the ranges as numbers, in an array of shape (axis, 2)."""
         box = np.empty((len(self.names), 2))
         for axis, name in enumerate(self.names):
-            with located(f"domain.{name}"):
-                low, high = (real_constant(end, parameters) for end in self.ranges[axis])
+            with error_location(f"domain.{name}"):
+                low, high = (evaluate_real_constant(end, parameters) for end in self.ranges[axis])
                 if low > high:
                     raise ProblemError(f"the range [{low:g}, {high:g}] is reversed; write [{high:g}, {low:g}]")
                 shortest = max(_MIN_RELATIVE_LENGTH * max(abs(low), abs(high)), _MIN_LENGTH)
@@ -87,7 +87,7 @@ def read_domain(
     """Read and check the user's domain. The ranges are also recorded in `scope.ranges`, for expressions to use."""
     names = tuple(ranges)
     for x, (name, ends) in zip(scope.coordinates, ranges.items(), strict=True):
-        with located(f"domain.{name}"):
+        with error_location(f"domain.{name}"):
             if not isinstance(ends, tuple | list | sp.Tuple) or len(ends) != 2:
                 raise ProblemError(f"a range is two ends; write {name} = [0, 1]")
             scope.ranges[x] = (scope.constant(ends[0]), scope.constant(ends[1]))
@@ -95,7 +95,7 @@ def read_domain(
     spatial_names = [x.name for x in scope.space]
     for name in periodic:
         if name not in spatial_names:
-            raise ProblemError(f"domain.periodic: {unknown_choice('spatial coordinate', name, spatial_names)}")
+            raise ProblemError(f"domain.periodic: {describe_unknown_choice('spatial coordinate', name, spatial_names)}")
 
     region_shape, named_shapes = _read_region(region, shapes, scope)
     return Domain(
@@ -113,7 +113,7 @@ def _read_region(region: object, shapes: Mapping[str, object], scope: Scope) -> 
     """Return the region and the named shapes. Each named shape must be a part of the region."""
     named_shapes: dict[str, Shape] = {}
     for name, source in shapes.items():
-        with located(f"shapes.{name}"):
+        with error_location(f"shapes.{name}"):
             if name in ("box", "boundary"):
                 raise ProblemError("this name is reserved; choose another")
             named_shapes[name] = read_shape(source, named_shapes, scope)
@@ -121,7 +121,7 @@ def _read_region(region: object, shapes: Mapping[str, object], scope: Scope) -> 
     region_shape = None
     primitives = []
     if region is not None:
-        with located("domain.region"):
+        with error_location("domain.region"):
             region_shape = read_shape(region, named_shapes, scope)
         primitives = region_shape.primitives()
 

@@ -11,10 +11,10 @@ from typing import Any
 import sympy as sp
 
 from kapi_sym.errors import ProblemError
-from kapi_sym.language.calculus import FAR, INFINITY_NAMES, jets_of
-from kapi_sym.language.nonlocal_terms import Along
-from kapi_sym.language.numeric import constant
-from kapi_sym.language.scope import mentions
+from kapi_sym.language.calculus import FAR_END, INFINITY_NAMES, jets_of
+from kapi_sym.language.nonlocal_terms import AxisIntegral
+from kapi_sym.language.numeric import evaluate_constant
+from kapi_sym.language.scope import mentioned_names
 from kapi_sym.language.trees import to_tree
 from kapi_sym.model.structure import Structure
 
@@ -35,27 +35,27 @@ def has_infinite_end(ranges: Mapping[str, Any], declared: Collection[str]) -> bo
         except ProblemError:  # The error is reported when the range itself is read.
             return False
         # In minus infinity, the infinity is the last branch of the tree.
-        return ["infinity"] in (tree, tree[-1]) or bool(mentions(tree, infinity_names))
+        return ["infinity"] in (tree, tree[-1]) or bool(mentioned_names(tree, infinity_names))
 
     return any(isinstance(ends, list | tuple | sp.Tuple) and any(map(is_infinite, ends)) for ends in ranges.values())
 
 
 def require_infinity_only_at_ends(structure: Structure, formulas: Mapping[str, sp.Expr]) -> None:
     """Raise `ProblemError` if infinity is used as a number, or if an infinite range is malformed or periodic."""
-    integrands = [term.body for term in structure.nonlocal_terms if isinstance(term, Along)]
-    if any(expression.has(FAR) for expression in (*structure.expressions(), *integrands, *formulas.values())):
+    integrands = [term.body for term in structure.nonlocal_terms if isinstance(term, AxisIntegral)]
+    if any(expression.has(FAR_END) for expression in (*structure.expressions(), *integrands, *formulas.values())):
         raise ProblemError("inf is not a number; it can only be an end of a range, a place, or a limit of an integral")
     for axis, name in enumerate(structure.domain.names):
         low, high = structure.domain.ranges[axis]
-        if (low.has(FAR) and low != -FAR) or (high.has(FAR) and high != FAR):
+        if (low.has(FAR_END) and low != -FAR_END) or (high.has(FAR_END) and high != FAR_END):
             raise ProblemError(
                 f'domain.{name}: an infinite range is written [a, "inf"], ["-inf", b] or ["-inf", "inf"]'
             )
-        if axis in structure.domain.periodic and (low.has(FAR) or high.has(FAR)):
+        if axis in structure.domain.periodic and (low.has(FAR_END) or high.has(FAR_END)):
             raise ProblemError(f"domain.periodic: {name} is infinite, so it has no ends to join; give it a period")
 
 
-def held_at_infinity(structure: Structure, axis: int) -> list[int]:
+def unknowns_fixed_at_infinity(structure: Structure, axis: int) -> list[int]:
     """Return the indices of the unknowns that have a Dirichlet condition at every infinite end of an axis.
 
     A condition that contains the axis's coordinate, such as u = x, gives no finite value there and does not count.
@@ -63,7 +63,7 @@ def held_at_infinity(structure: Structure, axis: int) -> list[int]:
     x = structure.coordinates[axis]
     fixed_unknowns = set(structure.unknowns)
     for end in structure.domain.ranges[axis]:
-        if not end.has(FAR):
+        if not end.has(FAR_END):
             continue
         conditions = [condition for condition in structure.conditions if (axis, end) in condition.place.fixed]
         if not conditions:
@@ -79,19 +79,19 @@ def held_at_infinity(structure: Structure, axis: int) -> list[int]:
     return [structure.unknowns.index(name) for name in fixed_unknowns]
 
 
-def least_cut_off(structure: Structure, values: Mapping[str, Any]) -> float:
+def minimum_cut_off(structure: Structure, values: Mapping[str, Any]) -> float:
     """Return the smallest allowed cut-off. It is zero if the problem names no position other than the origin."""
-    return _MIN_CUT_OFF_FACTOR * farthest_named(structure, values)
+    return _MIN_CUT_OFF_FACTOR * farthest_named_distance(structure, values)
 
 
-def farthest_named(structure: Structure, values: Mapping[str, Any]) -> float:
+def farthest_named_distance(structure: Structure, values: Mapping[str, Any]) -> float:
     """Return the largest distance from the origin that the problem names, given the `values` of the parameters.
 
     The distances are the finite ends and the places of conditions on the infinite axes, and all the numbers that
     define the region's shapes.
     """
     domain = structure.domain
-    infinite_axes = [axis for axis, ends in enumerate(domain.ranges) if sp.Tuple(*ends).has(FAR)]
+    infinite_axes = [axis for axis, ends in enumerate(domain.ranges) if sp.Tuple(*ends).has(FAR_END)]
     positions = [end for axis in infinite_axes for end in domain.ranges[axis]]
     for condition in structure.conditions:
         positions += [value for axis, value in condition.place.fixed if axis in infinite_axes]
@@ -102,5 +102,5 @@ def farthest_named(structure: Structure, values: Mapping[str, Any]) -> float:
                 positions += [side for side in comparison.args if not side.has(*coordinates)]
     if domain.region:
         positions += domain.region.dimensions()
-    distances = [abs(constant(position, values)) for position in positions if not position.has(FAR)]
+    distances = [abs(evaluate_constant(position, values)) for position in positions if not position.has(FAR_END)]
     return max(filter(math.isfinite, distances), default=0.0)

@@ -14,16 +14,16 @@ import numpy as np
 import sympy as sp
 
 from kapi_sym.arrays import Array
-from kapi_sym.errors import ProblemError, shorten, unknown_choice
+from kapi_sym.errors import ProblemError, describe_unknown_choice, shorten
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.geometry.outline import Piece
 from kapi_sym.geometry.samples import boundary_samples
-from kapi_sym.geometry.sites import Narrowing, Site
+from kapi_sym.geometry.sites import Site, SiteRestriction
 from kapi_sym.language.calculus import all_switches
-from kapi_sym.language.numeric import Numeric, real_constant
+from kapi_sym.language.numeric import NumericFunction, evaluate_real_constant
 from kapi_sym.language.scope import Scope
 from kapi_sym.language.syntax import Tree
-from kapi_sym.language.trees import Stored, to_tree
+from kapi_sym.language.trees import StoredTree, to_tree
 from kapi_sym.model.domain.coordinates import Domain
 from kapi_sym.model.domain.shapes import Shape, read_shape
 from kapi_sym.rootfinding.zeros import zeros
@@ -50,7 +50,7 @@ _ZERO_TOLERANCE = 1e-12
 # These kinds of syntax tree are comparisons, or logical combinations of them. An "and" is split into its parts first.
 _COMPARISON_KINDS = ("compare", "or", "not")
 
-_compile = functools.lru_cache(maxsize=256)(Numeric)
+_compile = functools.lru_cache(maxsize=256)(NumericFunction)
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class Place:
             raise ProblemError(
                 "comparisons narrow only a face, a shape or boundary; put them in a Piecewise in the condition"
             )
-        return dataclasses.replace(site, narrowing=self._resolve_narrowing(site, geometry, scope, parameters))
+        return dataclasses.replace(site, restriction=self._resolve_narrowing(site, geometry, scope, parameters))
 
     def _resolve_without_narrowing(self, geometry: Geometry, parameters: Mapping[str, complex]) -> Site:
         """Return the site of the whole face, point or outline."""
@@ -103,7 +103,7 @@ class Place:
         if geometry.region is not None and len(fixed) >= len(geometry.space):
             point = geometry.box[:, 0].copy()
             point[list(fixed)] = list(fixed.values())
-            _, (is_inside,) = geometry.admit(point[None])
+            _, (is_inside,) = geometry.snap_to_domain(point[None])
             if not is_inside:
                 raise ProblemError("this point is outside the region; choose one inside it or on its boundary")
         return Site(tuple(fixed.items()), self.shape, is_face)
@@ -115,7 +115,7 @@ class Place:
 
         Only a point, which fixes every spatial coordinate, may lie inside the range.
         """
-        value = real_constant(expression, parameters)
+        value = evaluate_real_constant(expression, parameters)
         name = geometry.names[axis]
         ends = geometry.box[axis]
         nearest_end = float(ends[np.abs(ends - value).argmin()])
@@ -142,7 +142,7 @@ class Place:
 
     def _resolve_narrowing(
         self, site: Site, geometry: Geometry, scope: Scope, parameters: Mapping[str, complex]
-    ) -> Narrowing:
+    ) -> SiteRestriction:
         """Compile the comparisons, and measure the fraction of the whole boundary at which they hold on `site`."""
         symbols = sorted(sp.Tuple(*self.narrowing).free_symbols - set(scope.space), key=str)
         values = [np.asarray(parameters[symbol.name])[()] for symbol in symbols]
@@ -156,21 +156,21 @@ class Place:
 
         def holds(points: Array) -> Array:
             inside, *residuals = evaluate((indicator, *equality_residuals), points)
-            return (inside > 0) & (np.abs(residuals) <= geometry.gap).all(axis=0)
+            return (inside > 0) & (np.abs(residuals) <= geometry.tolerance).all(axis=0)
 
         levels = functools.partial(evaluate, tuple(all_switches(indicator)))
         points, normals, weights = _sample_boundary(geometry, levels)
-        is_in_place = site.claims(geometry, points) & holds(points)
+        is_in_place = site.contains(geometry, points) & holds(points)
         extent = round(float(weights[is_in_place].sum() / weights.sum()), _EXTENT_DIGITS)
         if len(geometry.space) < 3:
             kept = np.arange(len(points))
         else:
             kept = np.flatnonzero(is_in_place)
             kept = kept[:: 1 + len(kept) // _MAX_KEPT_SAMPLES]
-        return Narrowing(holds, levels, extent, points[kept], normals[kept])
+        return SiteRestriction(holds, levels, extent, points[kept], normals[kept])
 
 
-def crossings(piece: Piece, levels: Callable[[Array], Array]) -> Array:
+def sign_changes_on_piece(piece: Piece, levels: Callable[[Array], Array]) -> Array:
     """Return where some functions change sign along a piece of a 2D boundary, as fractions of the piece from 0 to 1.
 
     `levels` takes points of shape (point, 2), and returns values of shape (function, point). A function that is zero
@@ -212,7 +212,7 @@ def _sample_boundary(geometry: Geometry, levels: Callable[[Array], Array]) -> _B
         return _BoundarySamples(points, normals, np.ones(len(points)))
     by_piece = []
     for piece in geometry.pieces:
-        cuts = np.concatenate([[0], crossings(piece, levels), [1]])
+        cuts = np.concatenate([[0], sign_changes_on_piece(piece, levels), [1]])
         piece_length = np.linalg.norm(np.diff(piece.points, axis=0), axis=1).sum()
         points, normals = piece.at((cuts[:-1] + _SEGMENT_SAMPLE_FRACTION * np.diff(cuts))[:, None])
         by_piece.append(_BoundarySamples(points, normals, piece_length * np.diff(cuts)))
@@ -250,7 +250,7 @@ def read_place(key: object, domain: Domain, scope: Scope) -> Place:
             axis, value_tree = _split_equality(part, key, domain)
             if axis in fixed:
                 raise ProblemError(f"{shorten(domain.names[axis])} is fixed twice; give each face its own key")
-            fixed[axis] = scope.constant(Stored(value_tree))
+            fixed[axis] = scope.constant(StoredTree(value_tree))
         elif part[0] in _COMPARISON_KINDS:
             narrowing.append(_read_comparison(part, scope))
         else:
@@ -300,13 +300,13 @@ def _split_equality(equality: Tree, key: object, domain: Domain) -> tuple[int, T
     coordinate, value = sorted(equality[1:], key=lambda side: side[-1] not in domain.names)
     if coordinate[0] not in ("name", "symbol") or coordinate[1] not in domain.names:
         typed = coordinate[1] if len(coordinate) == 2 else key
-        raise ProblemError(unknown_choice("coordinate", typed, domain.names))
+        raise ProblemError(describe_unknown_choice("coordinate", typed, domain.names))
     return domain.names.index(coordinate[1]), value
 
 
 def _read_comparison(tree: Tree, scope: Scope) -> sp.Basic:
     """Read a comparison, and put its coordinates on the left, so that 1 < x and x > 1 are the same place."""
-    comparison: sp.Basic = scope.value(Stored(tree))
+    comparison: sp.Basic = scope.value(StoredTree(tree))
     if comparison.is_Relational and not comparison.lhs.has(*scope.coordinates):
         return comparison.reversed
     return comparison
@@ -318,7 +318,7 @@ def _require_place_name(name: str, domain: Domain) -> None:
     if name == "boundary" or name in shapes:
         return
     faces = [f"{x} = {_format_value(end)}" for x, ends in zip(domain.names, domain.ranges, strict=True) for end in ends]
-    raise ProblemError(unknown_choice("place", name, ["boundary", *shapes, *faces]))
+    raise ProblemError(describe_unknown_choice("place", name, ["boundary", *shapes, *faces]))
 
 
 def _require_spatial(comparison: sp.Basic, scope: Scope) -> None:

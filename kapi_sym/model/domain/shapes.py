@@ -12,13 +12,13 @@ import numpy as np
 import sympy as sp
 
 from kapi_sym.arrays import Array
-from kapi_sym.errors import ProblemError, unknown_choice
+from kapi_sym.errors import ProblemError, describe_unknown_choice
 from kapi_sym.geometry.solids import Block, Combination, Ellipsoid, Polygon, Solid
 from kapi_sym.language import limits
-from kapi_sym.language.numeric import real_constant
+from kapi_sym.language.numeric import evaluate_real_constant
 from kapi_sym.language.scope import Scope
 from kapi_sym.language.syntax import Tree
-from kapi_sym.language.trees import Stored, to_tree
+from kapi_sym.language.trees import StoredTree, to_tree
 
 # This is how each primitive other than the box is written, for use in messages.
 _FORMS = {
@@ -90,7 +90,7 @@ class Shape:
         if self.is_combination:
             return Combination(self.kind, *(part.solid(box, parameters) for part in self.parts))
 
-        arguments = np.array([[real_constant(value, parameters) for value in part] for part in self.parts])
+        arguments = np.array([[evaluate_real_constant(value, parameters) for value in part] for part in self.parts])
         if self.kind == "polygon":
             differs_from_previous = (arguments != np.roll(arguments, 1, axis=0)).any(axis=1)
             polygon = Polygon(arguments[differs_from_previous])
@@ -186,7 +186,7 @@ def _read_tree(tree: Tree, named: Mapping[str, Shape], scope: Scope) -> Shape:
     kind, *parts = tree
     if kind in ("name", "symbol"):
         if parts[0] not in named:
-            raise ProblemError(unknown_choice("shape", parts[0], named))
+            raise ProblemError(describe_unknown_choice("shape", parts[0], named))
         return named[parts[0]]
     if kind == "call":
         return _read_primitive(parts[0], parts[1:], scope)
@@ -207,7 +207,7 @@ def _read_tree(tree: Tree, named: Mapping[str, Shape], scope: Scope) -> Shape:
 def _read_primitive(kind: str, arguments: list[Tree], scope: Scope) -> Shape:
     """Build a primitive from the trees of its arguments. Each argument becomes a tuple with one value for each axis."""
     if kind not in _FORMS:
-        raise ProblemError(unknown_choice("shape", kind, _FORMS))
+        raise ProblemError(describe_unknown_choice("shape", kind, _FORMS))
     dimension = len(scope.space)
     if kind == "ellipse" and len(arguments) == 3:
         # The two semi-axes were given as separate arguments.
@@ -227,5 +227,5 @@ def _read_primitive(kind: str, arguments: list[Tree], scope: Scope) -> Shape:
         has_right_count = len(arguments) == 2
     if not has_right_count or any(argument[0] != "tuple" or len(argument) != dimension + 1 for argument in arguments):
         raise ProblemError(f"wrong arguments for {dimension} spatial coordinates; the form is {_FORMS[kind]}")
-    parts = [tuple(scope.constant(Stored(value)) for value in argument[1:]) for argument in arguments]
+    parts = [tuple(scope.constant(StoredTree(value)) for value in argument[1:]) for argument in arguments]
     return Shape(kind, tuple(parts))

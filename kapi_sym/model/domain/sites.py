@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from kapi_sym.errors import ProblemError, located
+from kapi_sym.errors import ProblemError, error_location
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.geometry.samples import boundary_samples
 from kapi_sym.geometry.sites import Site
@@ -22,7 +22,7 @@ def resolve_sites(structure: Structure, geometry: Geometry, values: Mapping[str,
     keys = [f"conditions.'{condition.place.label(geometry.names)}'" for condition in structure.conditions]
     sites = []
     for key, condition in zip(keys, structure.conditions, strict=True):
-        with located(key):
+        with error_location(key):
             sites.append(condition.place.resolve(geometry, structure.scope, values))
     for key, condition, site in zip(keys, structure.conditions, sites, strict=True):
         fault = _placement_fault(geometry, sites, site, condition.equations)
@@ -45,7 +45,7 @@ def _placement_fault(geometry: Geometry, sites: list[Site], site: Site, equation
         return "there is no outward normal here; use a derivative along a coordinate"
 
     # A narrowed site may be too small for the regular samples to hit, so each brings points of its own.
-    narrowed_points = [other.narrowing.points for other in sites if other.narrowing]
+    narrowed_points = [other.restriction.points for other in sites if other.restriction]
     # A face of a box is never empty, unless a region cuts it away or narrower sites take all of it.
     may_be_empty = not site.fixed or (site.face and (geometry.region is not None or narrowed_points))
     if may_be_empty:

@@ -17,8 +17,8 @@ import numpy as np
 import sympy as sp
 
 from kapi_sym.arrays import Array
-from kapi_sym.geometry.samples import Edge
-from kapi_sym.language.calculus import opened
+from kapi_sym.geometry.samples import BoundarySample
+from kapi_sym.language.calculus import expand_held
 from kapi_sym.language.nonlocal_terms import sampled_jets
 from kapi_sym.model.posedness.algebra import drop_cancelled, eliminate
 from kapi_sym.model.posedness.consistency import find_contradiction
@@ -58,7 +58,9 @@ class BoundaryCount:
         The groups, from the smallest to the one that has all the unknowns.
     """
 
-    def __init__(self, problem: Problem, state: State, blocks: list[Block], edge: Edge, covered: list[Array]) -> None:
+    def __init__(
+        self, problem: Problem, state: State, blocks: list[Block], edge: BoundarySample, covered: list[Array]
+    ) -> None:
         """`covered` has a mask for each condition, which marks the samples in `edge` at which it holds."""
         self.problem = problem
         self.state = state
@@ -86,7 +88,7 @@ class BoundaryCount:
         allowed = self.modes.inward.sum(axis=0) + self.modes.neutral.sum(axis=0)
         has_too_many = (self.given > allowed) & self.is_counted
         for stretch in range(len(self.edge.labels)):
-            points = np.flatnonzero(self.edge.stretches == stretch)
+            points = np.flatnonzero(self.edge.part_indices == stretch)
             for point in points.tolist():
                 fault = self._find_missing(point)
                 if fault:
@@ -96,7 +98,7 @@ class BoundaryCount:
                 first = points[has_too_many[points]][0]
                 place = f"at {self._describe_place(first)}"
                 findings.redundant.append(_redundancy_message(self.given[first], allowed[first], place))
-        for low_face, high_face in self.edge.opposite:
+        for low_face, high_face in self.edge.opposite_faces:
             findings |= self._check_opposite_faces(low_face, high_face)
         findings.counts = self._count_lines()
         findings.excess_conditions = self._count_excess_conditions()
@@ -178,12 +180,12 @@ class BoundaryCount:
 
     def _label(self, point: int) -> str:
         """Return the label of the stretch that a point lies on."""
-        return self.edge.labels[self.edge.stretches[point]]
+        return self.edge.labels[self.edge.part_indices[point]]
 
     def _describe_place(self, point: int) -> str:
         """Name the stretch of a point. Add its coordinates, unless it is on a box face with one count throughout."""
         geometry = self.problem.geometry
-        needed_on_stretch = self.modes.inward.sum(axis=0)[self.edge.stretches == self.edge.stretches[point]]
+        needed_on_stretch = self.modes.inward.sum(axis=0)[self.edge.part_indices == self.edge.part_indices[point]]
         if geometry.region is None and not np.ptp(needed_on_stretch):
             return self._label(point)
         return f"{self._label(point)} (near {geometry.describe(self.edge.points[point])})"
@@ -199,7 +201,7 @@ class BoundaryCount:
         equations: list[sp.Expr] = []
         for condition, holds in zip(self.problem.structure.conditions, self.covered, strict=True):
             if holds[first]:
-                equations.extend(map(opened, condition.equations))
+                equations.extend(map(expand_held, condition.equations))
                 points = points[holds[points]]
         positions, normals = self.edge.points[points], self.edge.normals[points]
         if find_contradiction(self.problem, tuple(equations), positions, normals) is None:
@@ -287,18 +289,18 @@ class BoundaryCount:
     def _count_lines(self) -> list[str]:
         """Return a line of text for each stretch. Opposite faces with neutral modes in common get a single line."""
         lines = {stretch: self._stretch_line(stretch) for stretch in range(len(self.edge.labels))}
-        for low_face, high_face in self.edge.opposite:
+        for low_face, high_face in self.edge.opposite_faces:
             has_neutral = self.modes.neutral.sum(axis=0) > 0
             have_common_modes = (has_neutral[low_face] & has_neutral[high_face]).any()
             if have_common_modes and self.is_counted[low_face].all() and self.is_counted[high_face].all():
-                lines[self.edge.stretches[low_face[0]]] = self._opposite_faces_line(low_face, high_face)
-                del lines[self.edge.stretches[high_face[0]]]
+                lines[self.edge.part_indices[low_face[0]]] = self._opposite_faces_line(low_face, high_face)
+                del lines[self.edge.part_indices[high_face[0]]]
         return list(lines.values())
 
     def _stretch_line(self, stretch: int) -> str:
         """Return the count on one stretch, such as "x = 0: 1 boundary condition needed, 1 given"."""
         label = self.edge.labels[stretch]
-        on_stretch = self.edge.stretches == stretch
+        on_stretch = self.edge.part_indices == stretch
         given = _number_range(self.given[on_stretch])
         if not self.is_counted[on_stretch].any():
             return f"{label}: the number of boundary conditions needed is unknown here, {given} given"

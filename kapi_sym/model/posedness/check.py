@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.geometry.samples import edge_samples, interior_samples
+from kapi_sym.geometry.samples import interior_samples, labelled_boundary_sample
 from kapi_sym.language.calculus import Jet
 from kapi_sym.model.posedness.boundary import BoundaryCount
 from kapi_sym.model.posedness.findings import Fault, Findings, count_phrase, join_names
@@ -32,7 +32,7 @@ class WellPosednessReport(NamedTuple):
 
     counts: list[str]  # Lines that say how many conditions are needed and given at each place.
     fault: Fault | None  # The first fault that was found in every state.
-    surplus: list[str]  # Messages about redundant conditions, which may or may not agree with the rest.
+    redundant: list[str]  # Messages about redundant conditions, which may or may not agree with the rest.
 
     def lines(self) -> list[str]:
         """Return the report as `kapi-sym check` prints it."""
@@ -43,11 +43,11 @@ class WellPosednessReport(NamedTuple):
         if self.fault:
             lines.append(f"NOT well posed: {self.fault.text}")
         else:
-            lines.extend(f"{message}; the solve will tell whether they agree" for message in self.surplus)
+            lines.extend(f"{message}; the solve will tell whether they agree" for message in self.redundant)
         return lines
 
 
-def census(problem: Problem) -> WellPosednessReport:
+def check_well_posedness(problem: Problem) -> WellPosednessReport:
     """Check whether a problem is well posed, before solving it."""
     return _check_generic_states(problem, problem.tol)
 
@@ -123,7 +123,7 @@ def _check_state(problem: Problem, state: State, before_solve: bool, box: Array 
     geometry = problem.geometry
     linearization = linearize(problem.structure, problem.structure.equations)
     points = interior_samples(geometry, box)
-    edge = edge_samples(geometry, box)
+    edge = labelled_boundary_sample(geometry, box)
     values = linearization.evaluate(problem, state, points)
     is_finite = np.isfinite(values).all(axis=0)
     if not is_finite.any():

@@ -13,8 +13,8 @@ import numpy as np
 import sympy as sp
 
 from kapi_sym.arrays import Array
-from kapi_sym.language.calculus import Jet, jets_of, partial
-from kapi_sym.language.numeric import Numeric
+from kapi_sym.language.calculus import Jet, jets_of, partial_derivative
+from kapi_sym.language.numeric import NumericFunction
 from kapi_sym.model.posedness.algebra import eliminate
 from kapi_sym.model.posedness.operator_symbol import parameter_values
 from kapi_sym.model.problem import Problem
@@ -73,7 +73,7 @@ def find_contradiction(
 @functools.lru_cache(maxsize=256)
 def _compile_linear_equations(
     structure: Structure, expressions: tuple[sp.Expr, ...], known: tuple[Jet, ...]
-) -> tuple[list[Jet], Numeric]:
+) -> tuple[list[Jet], NumericFunction]:
     """Select the expressions that are linear in the jets that are not yet `known`.
 
     Return the free jets of those expressions, and a function of the coordinates, normals, parameters and known jets.
@@ -84,7 +84,7 @@ def _compile_linear_equations(
     constant_terms = []
     for expression in expressions:
         jets = [jet for jet in jets_of(expression) if jet not in known]
-        coefficients = {jet: partial(expression, jet) for jet in jets}
+        coefficients = {jet: partial_derivative(expression, jet) for jet in jets}
         # A step function of a jet has a zero derivative, so function calls are tested as well as the coefficients.
         is_nonlinear = any(part.has(*jets) for part in (*coefficients.values(), *expression.atoms(sp.Function)))
         if not is_nonlinear:
@@ -98,7 +98,7 @@ def _compile_linear_equations(
         table += [coefficients.get(jet, sp.S.Zero) for jet in free_jets]
         table += [constant, magnitude]
     arguments = [*structure.coordinates, *structure.scope.normals.values(), *structure.parameters, *known]
-    return free_jets, Numeric(arguments, table)
+    return free_jets, NumericFunction(arguments, table)
 
 
 def _solve_at_point(table: Array, perturbed_magnitudes: Array) -> _PointSolution:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 class Fault(NamedTuple):
     """A reason why a problem does not have exactly one solution."""
 
-    free: bool  # True if the problem has many solutions, and False if it has none.
+    is_underdetermined: bool  # True if the problem has many solutions, and False if it has none.
     text: str  # The message for the user, with the cause and the remedy.
 
 

@@ -16,7 +16,7 @@ import sympy as sp
 from kapi_sym.arrays import Array
 from kapi_sym.errors import ProblemError
 from kapi_sym.geometry.samples import interior_samples
-from kapi_sym.language.calculus import Jet, jets_of, opened, total_derivative
+from kapi_sym.language.calculus import Jet, expand_held, jets_of, total_derivative
 from kapi_sym.model.posedness.algebra import eliminate
 from kapi_sym.model.posedness.consistency import find_contradiction
 from kapi_sym.model.posedness.degeneracy import generic_direction
@@ -224,13 +224,16 @@ def equations_at_start(problem: Problem) -> tuple[sp.Expr, ...]:
     finite_values = np.nan_to_num(values[:, 0], nan=1, posinf=1, neginf=1)
     array = _DerivativeArray(problem, time_axis, linearization.entries, finite_values)
     differentiations, _ = array.reveal_constraints()
-    return (*map(opened, problem.initial_conditions), *_differentiate_equations(problem, time_axis, differentiations))
+    return (
+        *map(expand_held, problem.initial_conditions),
+        *_differentiate_equations(problem, time_axis, differentiations),
+    )
 
 
 def _differentiate_equations(problem: Problem, time_axis: int, differentiations: int) -> tuple[sp.Expr, ...]:
     """Return the equations, followed by their time derivatives up to the order `differentiations`."""
     time = problem.structure.coordinates[time_axis]
-    equations = tuple(map(opened, problem.structure.equations))
+    equations = tuple(map(expand_held, problem.structure.equations))
     latest = equations
     for _ in range(differentiations):
         latest = tuple(total_derivative(equation, time) for equation in latest)
@@ -242,7 +245,7 @@ def _differentiate_initial_conditions(problem: Problem, time_axis: int, equation
     """Return the initial conditions, each with those spatial derivatives that the equations take of its unknowns."""
     coordinates = problem.structure.coordinates
     derivatives = []
-    for condition in map(opened, problem.initial_conditions):
+    for condition in map(expand_held, problem.initial_conditions):
         unknowns = {jet.unknown for jet in jets_of(condition)}
         spatial_orders = {(0,) * len(coordinates)}
         for jet in jets_of(*equations):

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.geometry.components import part_of
+from kapi_sym.geometry.components import component_labels
 from kapi_sym.geometry.domain import Geometry
-from kapi_sym.geometry.samples import Edge
-from kapi_sym.language.calculus import Total
+from kapi_sym.geometry.samples import BoundarySample
+from kapi_sym.language.calculus import TotalIntegral
 from kapi_sym.model.posedness.algebra import Polynomial, eliminate, leading_terms, newton_polygon_branches
 from kapi_sym.model.posedness.degeneracy import generic_direction
 from kapi_sym.model.posedness.findings import Fault, Findings, join_names
@@ -112,7 +112,9 @@ class _SampledStatement(NamedTuple):
     component_groups: list[list[int]]
 
 
-def find_free_constants(problem: Problem, state: State, points: Array, edge: Edge, covered: list[Array]) -> Findings:
+def find_free_constants(
+    problem: Problem, state: State, points: Array, edge: BoundarySample, covered: list[Array]
+) -> Findings:
     """Report each unknown to which a constant can be added on some connected component of the domain.
 
     One constant for each component and unknown is substituted into the linearised problem. That gives a homogeneous
@@ -121,7 +123,7 @@ def find_free_constants(problem: Problem, state: State, points: Array, edge: Edg
     """
     geometry = problem.geometry
     unknown_count = len(problem.unknowns)
-    components = part_of(geometry, edge.points)
+    components = component_labels(geometry, edge.points)
     component_count = components.max(initial=0) + 1
     column_count = component_count * unknown_count
 
@@ -154,7 +156,7 @@ def find_free_constants(problem: Problem, state: State, points: Array, edge: Edg
 
 
 def _sample_statements(
-    problem: Problem, points: Array, edge: Edge, covered: list[Array], components: Array
+    problem: Problem, points: Array, edge: BoundarySample, covered: list[Array], components: Array
 ) -> Iterator[_SampledStatement]:
     """Yield the conditions, then the equations, and then the integral constraints, each with its sample points.
 
@@ -171,7 +173,7 @@ def _sample_statements(
         if is_point_condition:
             point = points[:1].copy()
             point[0, list(fixed)] = list(fixed.values())
-            yield _SampledStatement(linearization, point, no_normals[:1], [part_of(geometry, point).tolist()])
+            yield _SampledStatement(linearization, point, no_normals[:1], [component_labels(geometry, point).tolist()])
         for component in set(components[holds].tolist()):
             selected = holds & (components == component)
             yield _SampledStatement(linearization, edge.points[selected], edge.normals[selected], [[component]])
@@ -180,7 +182,7 @@ def _sample_statements(
     yield _SampledStatement(linearize(structure, structure.equations), points, no_normals, separately)
 
     for constraint in structure.constraints:
-        without_integrals = constraint.replace(Total, lambda integrand: integrand)
+        without_integrals = constraint.replace(TotalIntegral, lambda integrand: integrand)
         yield _SampledStatement(linearize(structure, (without_integrals,)), points, no_normals, [all_components])
 
 

@@ -20,9 +20,9 @@ import numpy as np
 import sympy as sp
 
 from kapi_sym.arrays import Array, Orders
-from kapi_sym.language.calculus import Jet, jacobian, jets_of, opened
+from kapi_sym.language.calculus import Jet, expand_held, jacobian, jets_of
 from kapi_sym.language.nonlocal_terms import Nonlocal
-from kapi_sym.language.numeric import Numeric
+from kapi_sym.language.numeric import NumericFunction
 from kapi_sym.model.posedness.algebra import Polynomial, TrackedPolynomial, add_product, determinant, track
 from kapi_sym.model.posedness.degeneracy import is_attainable
 from kapi_sym.model.problem import Problem
@@ -84,7 +84,7 @@ class Linearization:
 
         nonlocal_terms = []
         for row, expression in enumerate(expressions):
-            for jet, coefficient in jacobian(opened(expression)).items():
+            for jet, coefficient in jacobian(expand_held(expression)).items():
                 if coefficient == 0:
                     continue
                 if isinstance(jet, Nonlocal):
@@ -103,7 +103,7 @@ class Linearization:
         self.is_varying = [coefficient.has(*structure.coordinates, *self.jets) for coefficient in self.coefficients]
         self.is_uniform = not any(self.is_varying)
         arguments = [*structure.coordinates, *structure.scope.normals.values(), *structure.parameters, *self.jets]
-        self._function = Numeric(arguments, self.coefficients)
+        self._function = NumericFunction(arguments, self.coefficients)
 
     def evaluate(self, problem: Problem, state: State, points: Array, normals: Array | None = None) -> Array:
         """Return the coefficients at some points, as (entry, point). Only conditions need the outward `normals`."""

@@ -8,7 +8,7 @@ characteristic is followed with the explicit midpoint rule until it leaves the d
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.geometry.samples import Edge
+from kapi_sym.geometry.samples import BoundarySample
 from kapi_sym.model.posedness.findings import Fault, Findings
 from kapi_sym.model.posedness.operator_symbol import State, linearize
 from kapi_sym.model.problem import Problem
@@ -23,7 +23,7 @@ _TANGENTIAL_FLOW_TOLERANCE = 1e-6
 _EXIT_BISECTIONS = 50
 
 
-def find_missing_inflow(problem: Problem, state: State, edge: Edge, has_no_condition: Array) -> Findings:
+def find_missing_inflow(problem: Problem, state: State, edge: BoundarySample, has_no_condition: Array) -> Findings:
     """Report each characteristic that has no condition at either end.
 
     `edge` holds the boundary samples, and `has_no_condition` is a mask over them. Only a single real equation of first
@@ -40,7 +40,7 @@ def find_missing_inflow(problem: Problem, state: State, edge: Edge, has_no_condi
     def flow_directions(points: Array) -> Array:
         """Return the velocities as (point, axis), scaled to unit length in units of the bounding box."""
         # The velocity along an axis is the coefficient of the first derivative along it.
-        velocities = linearization.evaluate(problem, state, geometry.admit(points)[0]).real.T @ orders
+        velocities = linearization.evaluate(problem, state, geometry.snap_to_domain(points)[0]).real.T @ orders
         return np.nan_to_num(velocities / np.linalg.norm(velocities / geometry.lengths, axis=1, keepdims=True))
 
     directions = flow_directions(edge.points)
@@ -55,11 +55,11 @@ def find_missing_inflow(problem: Problem, state: State, edge: Edge, has_no_condi
         if not len(starts):
             break
         steps = _STEP_LENGTH * flow_directions(points + _STEP_LENGTH / 2 * flow_directions(points))
-        next_points, is_inside = geometry.admit(points + steps)
+        next_points, is_inside = geometry.snap_to_domain(points + steps)
         leaves = ~is_inside
         for start, last_point, step in zip(starts[leaves], points[leaves], steps[leaves], strict=True):
             if not _exit_has_condition(problem, last_point, step):
-                place = f"{edge.labels[edge.stretches[start]]} (near {geometry.describe(edge.points[start])})"
+                place = f"{edge.labels[edge.part_indices[start]]} (near {geometry.describe(edge.points[start])})"
                 text = (
                     f"the flow enters at {place}, and there is no condition there or where it leaves; "
                     "add a condition at the inflow"
@@ -83,6 +83,6 @@ def _exit_has_condition(problem: Problem, last_point: Array, step: Array) -> boo
     exit_point = np.clip(last_point + outside * step, *geometry.box.T)
     # A condition on a face needs the exact coordinate. Make two copies of the point: one is snapped onto any low face
     # that it touches, and the other onto any high face.
-    touches_face = np.abs(exit_point[:, None] - geometry.box) < geometry.gap
+    touches_face = np.abs(exit_point[:, None] - geometry.box) < geometry.tolerance
     snapped = np.where(touches_face, geometry.box, exit_point[:, None]).T
     return any(site.covers(geometry, problem.sites, snapped).any() for site in problem.sites)

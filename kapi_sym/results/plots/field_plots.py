@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from kapi_sym.arrays import Array, largest, product
+from kapi_sym.arrays import Array, cartesian_product, max_abs
 from kapi_sym.errors import KapiError
 from kapi_sym.geometry.systems import from_section
-from kapi_sym.language.calculus import opened
+from kapi_sym.language.calculus import expand_held
 from kapi_sym.outputs.sampling import axis_samples, narrow_places, shown_range
 from kapi_sym.results.approximation import Approximation
 from kapi_sym.results.plots.figures import add_legend, use_plain_log_ticks
@@ -71,7 +71,7 @@ def draw_residual(figure: Any, solution: Approximation) -> None:
 
     def sample(points: Array) -> dict[str, Array]:
         return {
-            f"|residual| of equation {number}": np.abs(solution.evaluate(opened(equation), points, "nan"))
+            f"|residual| of equation {number}": np.abs(solution.evaluate(expand_held(equation), points, "nan"))
             for number, equation in enumerate(solution.problem.structure.equations, 1)
         }
 
@@ -169,7 +169,7 @@ def _color_limits(solution: Approximation, values: Array, logarithmic: bool) -> 
     Where the boundary data jumps, an unknown may be infinite, and that spike would take up the whole scale. A solution
     with such a jump has a note, so spikes are clipped only if there are notes.
     """
-    if solution.notes and largest(values) > _SPIKE_RATIO * np.quantile(np.abs(values), _SPIKE_QUANTILE):
+    if solution.notes and max_abs(values) > _SPIKE_RATIO * np.quantile(np.abs(values), _SPIKE_QUANTILE):
         return np.quantile(values, _COLOR_QUANTILES_WITH_SPIKE)
     if logarithmic:
         return np.quantile(values, _COLOR_QUANTILES_OF_LOGARITHM)
@@ -186,7 +186,7 @@ def _draw_streamlines(panel: Any, solution: Approximation) -> None:
     ranges = [shown_range(solution.ansatz, axis) for axis in geometry.space]
     extent = map_positions(geometry, *(np.linspace(low, high, _EXTENT_SAMPLES) for low, high in ranges))
     x, y = (np.linspace(positions.min(), positions.max(), _STREAMLINE_SAMPLES) for positions in extent)
-    points, unit_vectors = from_section(geometry, product([x, y]))
+    points, unit_vectors = from_section(geometry, cartesian_product([x, y]))
     if geometry.time is not None:
         points = np.insert(points, geometry.time, geometry.box[geometry.time, 1], axis=1)
 

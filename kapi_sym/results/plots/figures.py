@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from kapi_sym.errors import import_extra
-from kapi_sym.files import PathLike, replacing
+from kapi_sym.files import PathLike, replacing_atomically
 
 STILL_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _DOTS_PER_INCH = 120
@@ -44,7 +44,7 @@ def finish_figure(figure: Any, path: PathLike | None) -> None:
     for text in figure.findobj(import_extra("matplotlib.text", "plot").Text):
         text.set_text(_replace_unprintable(text.get_text()))
     if path is not None:
-        with replacing(path) as temporary_path:
+        with replacing_atomically(path) as temporary_path:
             figure.savefig(temporary_path, format=Path(path).suffix[1:].lower(), dpi=_DOTS_PER_INCH)
 
 

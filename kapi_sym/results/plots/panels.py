@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from kapi_sym.arrays import Array, product
+from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.geometry.systems import to_section
 from kapi_sym.results.approximation import Approximation
@@ -57,7 +57,7 @@ def map_points(solution: Approximation, x: Array, y: Array) -> tuple[Array, str]
     geometry = solution.problem.geometry
     shown = map_axes(solution)
     points = np.empty((len(x) * len(y), len(geometry.names)))
-    points[:, shown] = product([x, y])
+    points[:, shown] = cartesian_product([x, y])
     title_suffix = ""
     for axis, ends in enumerate(geometry.box):
         if axis not in shown:
@@ -74,7 +74,7 @@ def map_positions(geometry: Geometry, x: Array, y: Array) -> list[Array]:
     """
     if len(geometry.space) != 2:
         return list(np.meshgrid(x, y))
-    horizontal, vertical = to_section(geometry, product([x, y])).T.reshape(2, len(x), len(y))
+    horizontal, vertical = to_section(geometry, cartesian_product([x, y])).T.reshape(2, len(x), len(y))
     return [add_mirror_image(geometry, horizontal.T, sign=-1), add_mirror_image(geometry, vertical.T)]
 
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from kapi_sym.errors import KapiError, import_extra, unknown_choice
-from kapi_sym.files import PathLike, replacing
+from kapi_sym.errors import KapiError, describe_unknown_choice, import_extra
+from kapi_sym.files import PathLike, replacing_atomically
 from kapi_sym.model.problem import Problem
 from kapi_sym.results.approximation import Approximation
 from kapi_sym.results.fit_statistics import FitStatistics
@@ -31,7 +31,7 @@ def check_picture(problem: Problem, kind: str, path: PathLike | None) -> str | N
     The command line calls this before it solves, so that a mistake does not waste the solve.
     """
     if kind not in _DRAW_FUNCTIONS:
-        raise KapiError(unknown_choice("kind of picture", kind, _DRAW_FUNCTIONS))
+        raise KapiError(describe_unknown_choice("kind of picture", kind, _DRAW_FUNCTIONS))
     suffix = None if path is None else check_target(path, PICTURE_FORMATS)
     if suffix == ".gif":
         check_film(problem, kind)
@@ -49,7 +49,7 @@ def plot(solution: Approximation, kind: str | None, path: PathLike | None) -> An
         title += " (NOT converged)"
     with new_figure(title, path) as figure:
         if suffix == ".gif" and path is not None:
-            with replacing(path) as temporary_path:
+            with replacing_atomically(path) as temporary_path:
                 write_film(figure, solution, temporary_path)
         else:
             _DRAW_FUNCTIONS[kind](figure, solution)

@@ -26,9 +26,9 @@ import numpy as np
 from kapi_sym.arrays import Array
 from kapi_sym.causes import Cause, Kind, Zone
 from kapi_sym.discretization.ansatz.field import Field
-from kapi_sym.errors import KapiError, StorageError, located, shorten
-from kapi_sym.files import PathLike, replacing
-from kapi_sym.language.trees import Stored, to_tree
+from kapi_sym.errors import KapiError, StorageError, error_location, shorten
+from kapi_sym.files import PathLike, replacing_atomically
+from kapi_sym.language.trees import StoredTree, to_tree
 from kapi_sym.model import record
 from kapi_sym.model.problem import Problem, restored
 from kapi_sym.results.approximation import Approximation
@@ -41,7 +41,7 @@ from kapi_sym.verdict.stage import Stage
 FORMAT_VERSION = 4
 # An archive may unpack to at most this size, so that a small file cannot fill the memory. Saving has the same limit,
 # so that every saved file can be loaded.
-_MOST_BYTES = 2 << 30
+_MAX_UNPACKED_BYTES = 2 << 30
 # This is an upper bound on the size of the header that NumPy puts before each array.
 _HEADER_BYTES = 1024
 # These fields of a solution go into the description as they are. Each is converted to its type on saving and loading.
@@ -68,12 +68,12 @@ def save(solution: Approximation, path: PathLike) -> None:
     arrays = _pack_solution(solution)
     version = _earliest_version(solution, arrays)
     size = sum(np.asarray(array).nbytes + _HEADER_BYTES for array in [version, *arrays.values()])
-    if size > _MOST_BYTES:
+    if size > _MAX_UNPACKED_BYTES:
         raise StorageError(
             f"{path}: the solution takes {size / 2**30:.3g} GB, and the limit of a stored one is "
-            f"{_MOST_BYTES / 2**30:g} GB; loosen tol, shorten the time span, or save samples as .csv or .vtu"
+            f"{_MAX_UNPACKED_BYTES / 2**30:g} GB; loosen tol, shorten the time span, or save samples as .csv or .vtu"
         )
-    with replacing(path) as temporary_path, open(temporary_path, "wb") as stream:
+    with replacing_atomically(path) as temporary_path, open(temporary_path, "wb") as stream:
         np.savez_compressed(stream, format_version=version, **arrays)  # type: ignore[arg-type]
 
 
@@ -111,7 +111,7 @@ def _pack_solution(solution: Approximation) -> dict[str, Array]:
 def _describe(solution: Approximation) -> dict[str, Any]:
     """Return everything about a solution that is stored as JSON. Named tuples, such as its cause, become lists."""
     description = {name: convert(getattr(solution, name)) for name, convert in _PLAIN_FIELDS.items()}
-    description["problem"] = record.of(solution.problem)
+    description["problem"] = record.from_problem(solution.problem)
     description["cause"] = solution.cause
     description["excluded"] = list(solution.excluded)
     if solution.outputs:
@@ -168,7 +168,7 @@ def load(path: PathLike) -> dict[str, Any]:
     The extra entry "members" lists the same arguments for each mode or experiment. Any fault in the file raises
     `StorageError`.
     """
-    with located(str(path)):
+    with error_location(str(path)):
         try:
             with open(path, "rb") as stream:
                 return _unpack_solution(_read_arrays(stream))
@@ -187,9 +187,9 @@ def load(path: PathLike) -> dict[str, Any]:
 def _read_arrays(stream: Any) -> dict[str, Array]:
     """Return the arrays of an open archive by name, after checking its unpacked size and its version."""
     with zipfile.ZipFile(stream) as archive:
-        if sum(entry.file_size for entry in archive.infolist()) > _MOST_BYTES:
+        if sum(entry.file_size for entry in archive.infolist()) > _MAX_UNPACKED_BYTES:
             raise StorageError(
-                f"it unpacks to more than the limit of {_MOST_BYTES / 2**30:g} GB; "
+                f"it unpacks to more than the limit of {_MAX_UNPACKED_BYTES / 2**30:g} GB; "
                 "solve it again with a looser tol or a shorter time span"
             )
     stream.seek(0)
@@ -279,7 +279,7 @@ def _unpack_series(problem: Problem, description: dict[str, Any], arrays: Mappin
         all_series.append(
             Series(
                 label,
-                problem.structure.scope.expression(Stored(tree)),
+                problem.structure.scope.expression(StoredTree(tree)),
                 arrays[prefix + "points"],
                 arrays[prefix + "values"],
                 arrays.get(prefix + "sigma"),

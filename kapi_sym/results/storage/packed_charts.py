@@ -19,9 +19,9 @@ from typing import Any
 
 import numpy as np
 
-from kapi_sym.arrays import Array, product
+from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.compiler.program import Instance
-from kapi_sym.kernels.charts import Chart, Family, Level, LogPolar
+from kapi_sym.kernels.charts import Chart, Family, LevelSetChart, LogPolar
 
 # An ansatz that uses any array of this module has the array `families`, even if it is empty.
 FAMILIES_KEY = "families"
@@ -146,17 +146,17 @@ def _is_grid(boxes: Array) -> bool:
     edges_by_axis = _edges_by_axis(boxes)
     if np.prod([len(edges) - 1 for edges in edges_by_axis]) != len(boxes):
         return False
-    return np.array_equal(boxes[:, :, 0], product(edges[:-1] for edges in edges_by_axis))
+    return np.array_equal(boxes[:, :, 0], cartesian_product(edges[:-1] for edges in edges_by_axis))
 
 
 def _chebyshev_terms(chart: Chart) -> int:
     """Return the number of Chebyshev terms of phi along each axis, or `_LOG_POLAR` for a corner's chart."""
-    return len(chart.series) if isinstance(chart, Level) else _LOG_POLAR
+    return len(chart.series) if isinstance(chart, LevelSetChart) else _LOG_POLAR
 
 
 def _pack_chart(chart: Chart) -> Array:
     """Return the numbers that define a chart, as a flat real array. A complex number takes two entries."""
-    if isinstance(chart, Level):
+    if isinstance(chart, LevelSetChart):
         return np.append(chart.box, chart.series)
     linear_map = np.array([chart.along_x, chart.along_y], complex).view(float)
     return np.array([chart.x, chart.y, *linear_map, chart.bend])
@@ -167,7 +167,7 @@ def _unpack_chart(terms: int, numbers: Array) -> Chart:
     if terms != _LOG_POLAR:
         box = numbers[:_BOX_SIZE].reshape(2, 2)
         require_consistent((box[:, 0] < box[:, 1]).all())
-        return Level(box, numbers[_BOX_SIZE:].reshape(terms, terms))
+        return LevelSetChart(box, numbers[_BOX_SIZE:].reshape(terms, terms))
     x, y, a, b, c, d, bend = numbers.tolist()
     require_consistent(a * d != b * c)  # The linear map (dx, dy) -> (a + ib) dx + (c + id) dy must be invertible.
     return LogPolar(x, y, complex(a, b), complex(c, d), bend)

@@ -58,8 +58,8 @@ def pack_field(field: Field, prefix: str) -> dict[str, Array]:
         "extra_coefficients": np.concatenate(extra_coefficients),
     }
     interior_points = None
-    if patches[0].witness is not None:
-        interior_points = np.array([patch.witness for patch in patches])
+    if patches[0].interior_point is not None:
+        interior_points = np.array([patch.interior_point for patch in patches])
     arrays |= pack_charts(field.instance, arrays["boxes"], [patch.families for patch in patches], interior_points)
     return {prefix + name: array for name, array in arrays.items()}
 
@@ -120,8 +120,8 @@ def pack_trajectory(trajectory: Trajectory) -> dict[str, Array]:
         stored_bases = bases if boxes_vary else bases[:1]
         boxes = np.vstack([basis.boxes for basis in stored_bases])
         interior_points = None
-        if bases[0].witnesses is not None:
-            interior_points = np.vstack([np.array(basis.witnesses) for basis in stored_bases])
+        if bases[0].interior_points is not None:
+            interior_points = np.vstack([np.array(basis.interior_points) for basis in stored_bases])
         families = [kernels.families for kernels in kernels_by_patch]
         arrays = pack_charts(trajectory.instance, boxes, families, interior_points)
         if boxes_vary:

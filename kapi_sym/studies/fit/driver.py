@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import product
-from kapi_sym.budget import Budget, Exhausted
+from kapi_sym.arrays import cartesian_product
+from kapi_sym.budget import Budget, BudgetExhausted
 from kapi_sym.causes import INTERRUPTED, Cause, Kind, verdict_fields
 from kapi_sym.errors import ConvergenceWarning, DataError, KapiError, ProblemError
 from kapi_sym.geometry.domain import Geometry
@@ -151,7 +151,7 @@ def _possible_geometries(problem: Problem) -> list[Geometry]:
     """
     geometries = [problem.geometry]
     names = list(problem.fit.parameters)[:_MAX_VARIED_PARAMETERS]
-    for corner in product(np.array(problem.fit.parameters[name]) for name in names):
+    for corner in cartesian_product(np.array(problem.fit.parameters[name]) for name in names):
         try:
             geometries.append(problem.with_parameters(dict(zip(names, corner.tolist(), strict=True))).geometry)
         except KapiError:
@@ -181,7 +181,7 @@ def _search_parameters(model: ForwardModel, outputs: Mapping[str, Output]) -> _S
                 model.solve(solution.problem.with_outputs(outputs), solution.ansatz).solution for solution in solutions
             ]
         return _SearchResult(solutions, assessment, faults)
-    except (KeyboardInterrupt, Exhausted) as stop:
+    except (KeyboardInterrupt, BudgetExhausted) as stop:
         interrupted = isinstance(stop, KeyboardInterrupt)
         if model.best is None:
             if interrupted:

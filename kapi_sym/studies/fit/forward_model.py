@@ -21,22 +21,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.budget import Budget, silent
+from kapi_sym.budget import Budget, discard_progress
 from kapi_sym.compiler.arguments import state_arguments
 from kapi_sym.compiler.program import program_of
 from kapi_sym.discretization.ansatz.trajectory import Ansatz
 from kapi_sym.errors import KapiError, ProblemError
 from kapi_sym.kernels.layout import Hyperparameter
-from kapi_sym.language.calculus import jets_of, lagged, partial
+from kapi_sym.language.calculus import jets_of, non_holomorphic_parts, partial_derivative
 from kapi_sym.language.nonlocal_terms import nonlocal_terms
-from kapi_sym.model.parameters import followers, rates
-from kapi_sym.model.posedness.check import census
+from kapi_sym.model.parameters import dependent_parameters, parameter_derivatives
+from kapi_sym.model.posedness.check import check_well_posedness
 from kapi_sym.model.problem import Problem
 from kapi_sym.outputs.expressions import quantities
 from kapi_sym.results.fit_statistics import Series
 from kapi_sym.results.solution import Solution
 from kapi_sym.studies.observations import Observations
-from kapi_sym.studies.solve import budget_for, run
+from kapi_sym.studies.solve import budget_for, solve_within_budget
 from kapi_sym.studies.solved import Solved
 from kapi_sym.verdict.status import DIVERGED
 
@@ -141,7 +141,7 @@ class ForwardModel:
 
         # These are the fitted parameters, followed by the parameters whose formulas depend on them.
         formulas = problem.with_parameters(self.experiments[0]).formulas
-        self.varying_names = (*self.names, *followers(formulas, self.names))
+        self.varying_names = (*self.names, *dependent_parameters(formulas, self.names))
         self.has_sensitivities = self._can_compute_sensitivities()
 
     def _can_compute_sensitivities(self) -> bool:
@@ -154,7 +154,7 @@ class ForwardModel:
             return False
         if any(symbol.name in self.varying_names for symbol in structure.geometric_parameters):
             return False  # A parameter moves the domain, a condition or a jump.
-        if any(lagged(expression) for expression in [*structure.expressions(), *measured]):
+        if any(non_holomorphic_parts(expression) for expression in [*structure.expressions(), *measured]):
             return False  # A term such as |u| of a complex unknown has no complex derivative.
         if self.problem.geometry.time is not None:
             # A parameter would also move the time at which the solution reaches a switch or a steep function.
@@ -236,7 +236,7 @@ class ForwardModel:
                 self.record(step, fractions, None, [solution])
                 return None
             solutions.append(solution)
-            sensitivities.append(solved.tangents)
+            sensitivities.append(solved.sensitivities)
         evaluation = self.compare_with_readings(fractions, solutions, sensitivities)
         self.record(step, fractions, evaluation, solutions)
         return evaluation
@@ -248,13 +248,15 @@ class ForwardModel:
         """
         if self.best:
             self.budget.check_time()
-        fault = census(problem).fault
+        fault = check_well_posedness(problem).fault
         if fault:
             raise ProblemError(fault.text)
-        seconds = min(budget_for(problem, silent).seconds, max(self.budget.seconds_left, _MIN_SOLVE_SECONDS))
+        seconds = min(budget_for(problem, discard_progress).seconds, max(self.budget.seconds_left, _MIN_SOLVE_SECONDS))
         if program_of(problem).linear:
             guess = None
-        solved = run(problem.with_settings(max_seconds=seconds), guess, wrt=wrt).with_settings(problem.settings)
+        solved = solve_within_budget(problem.with_settings(max_seconds=seconds), guess, wrt=wrt).with_settings(
+            problem.settings
+        )
         if solved.interrupted:
             raise KeyboardInterrupt
         if not solved.solution.converged:
@@ -296,7 +298,7 @@ class ForwardModel:
             table = np.zeros((row_count, len(series.values)), complex)
             for index, solution in enumerate(solutions):
                 in_experiment = series.of(index)
-                points, inside = solution.problem.geometry.admit(series.points[in_experiment])
+                points, inside = solution.problem.geometry.snap_to_domain(series.points[in_experiment])
                 if not inside.all():
                     return None
                 if not in_experiment.any():
@@ -325,7 +327,7 @@ class ForwardModel:
             by_varying[name] = self._derivative_by(name, solution.ansatz, sensitivity, series, points)
         totals = []
         for fitted_name in self.names:
-            chain_factors = rates(solution.problem.formulas, solution.parameters, fitted_name)
+            chain_factors = parameter_derivatives(solution.problem.formulas, solution.parameters, fitted_name)
             totals.append(np.sum([factor * by_varying[name] for name, factor in chain_factors.items()], axis=0))
         return totals
 
@@ -333,7 +335,7 @@ class ForwardModel:
         """Return dq/dp at `points` for the one parameter `name`, by the formula in the module's docstring."""
         jets = tuple(jets_of(series.expression))
         parameter = self.problem.structure.scope.parameters[name]
-        partial_expressions = tuple(partial(series.expression, symbol) for symbol in (parameter, *jets))
+        partial_expressions = tuple(partial_derivative(series.expression, symbol) for symbol in (parameter, *jets))
         partials = quantities(ansatz, partial_expressions, points)
         return partials[0] + (partials[1:] * quantities(sensitivity, jets, points)).sum(axis=0)
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from kapi_sym.arrays import Array
 from kapi_sym.errors import ProblemError
-from kapi_sym.geometry.samples import spread
+from kapi_sym.geometry.samples import low_discrepancy_points
 from kapi_sym.kernels.tuning import tuning
 from kapi_sym.studies.fit.forward_model import Evaluation, ForwardModel, Optimum
 
@@ -111,7 +111,9 @@ def _choose_samples(model: ForwardModel, plan: _SamplingPlan) -> Array:
     if dimension == 1:
         samples = ((np.arange(count) + 0.5) / count)[:, None]
     else:
-        samples = spread(count, dimension, np.random.default_rng(problem.settings.seed).random(dimension))
+        samples = low_discrepancy_points(
+            count, dimension, np.random.default_rng(problem.settings.seed).random(dimension)
+        )
     if all(name in problem.parameters for name in model.names):
         pairs = zip(model.names, model.ranges, strict=True)
         stated = [parameter_range.fraction(problem.parameters[name].real) for name, parameter_range in pairs]

@@ -16,16 +16,16 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.budget import Budget, Exhausted
+from kapi_sym.budget import Budget, BudgetExhausted
 from kapi_sym.compiler.program import Instance
-from kapi_sym.discretization.steady.trial import FAILURES, Trial
+from kapi_sym.discretization.steady.trial import TRIAL_FAILURES, Trial
 from kapi_sym.errors import KapiError, ProblemError
 from kapi_sym.kernels.layout import Hyperparameter
 from kapi_sym.model.problem import Problem
 from kapi_sym.results.solution import Solution
 from kapi_sym.search import nested
 from kapi_sym.search.initial_guess import guess_from_conditions
-from kapi_sym.search.steady import bare_task
+from kapi_sym.search.steady import make_task
 from kapi_sym.studies.fit.forward_model import ForwardModel, Optimum
 from kapi_sym.verdict.status import UNDER_RESOLVED
 
@@ -85,9 +85,9 @@ def _optimize(model: ForwardModel, problem: Problem) -> list[_Candidate]:
         hyperparameters = {variable.name: values[variable.name] for variable in layout_variables}
         try:
             loss = _run_trial(model, problem, budget, fractions, hyperparameters)
-        except (*FAILURES, KapiError, nested.BadLayout):
+        except (*TRIAL_FAILURES, KapiError, nested.BadLayout):
             loss = math.inf
-        except Exhausted:
+        except BudgetExhausted:
             break
         candidates.append(_Candidate(loss, fractions, hyperparameters))
         proposals.tell(values, math.log10(loss + 1e-300))
@@ -99,7 +99,7 @@ def _run_trial(
 ) -> float:
     """Solve on the layout that `hyperparameters` describe, record the trial in the history, and return its loss."""
     problem = problem.with_parameters(model.parameter_values(fractions))
-    task = bare_task(Instance.of(problem), problem.tol, budget)
+    task = make_task(Instance.of(problem), problem.tol, budget)
     guess = None if task.instance.program.linear else guess_from_conditions(task)
     trial = Trial(task, nested.layouts_for(task, nested.chosen_distribution(problem), hyperparameters), guess)
     solution = Solution(problem, trial.field, UNDER_RESOLVED, math.inf, trial.residual, "under-resolved: unconfirmed")
@@ -108,7 +108,7 @@ def _run_trial(
     if evaluation is None:
         return math.inf
     # The trial's residuals are relative. The largest value of the unknowns converts them to the units of the solution.
-    squared_residual = np.sum((trial.local * trial.measured.max()) ** 2)
+    squared_residual = np.sum((trial.local_errors * trial.magnitudes.max()) ** 2)
     loss = float(np.sum(evaluation.misfits**2) + problem.fit.lambda_pde * squared_residual)
     model.history[-1]["loss"] = loss  # The history shows this loss in place of the model's weighted cost.
     return loss

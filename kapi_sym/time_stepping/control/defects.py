@@ -12,7 +12,7 @@ from kapi_sym.arrays import Array
 from kapi_sym.compiler.arguments import state_arguments
 from kapi_sym.discretization.collocation import Block
 from kapi_sym.discretization.radau import legendre_at
-from kapi_sym.language.numeric import Numeric
+from kapi_sym.language.numeric import NumericFunction
 from kapi_sym.rootfinding.zeros import dips
 from kapi_sym.time_stepping.stages import Step
 
@@ -42,12 +42,14 @@ class Interpolant:
     def jets(self, shares: Array, at: Array | slice) -> Array:
         return np.tensordot(legendre_at(shares, self.step.scheme.stages), self._series[..., at], 1).swapaxes(0, 1)
 
-    def sizes(self, block: Block, arguments: Numeric, shares: Array, chosen: Array | slice) -> Array:
+    def sizes(self, block: Block, arguments: NumericFunction, shares: Array, chosen: Array | slice) -> Array:
         """(argument, share, point), at some of the block's points."""
         jets = self.jets(shares, np.arange(block.at.start, block.at.stop)[chosen])
-        return np.abs(self.own.of_block(block, arguments, jets, self.step.now + self.step.length * shares, chosen))
+        return np.abs(
+            self.own.evaluate_on_block(block, arguments, jets, self.step.now + self.step.length * shares, chosen)
+        )
 
-    def dips(self, block: Block, arguments: Numeric) -> Array:
+    def dips(self, block: Block, arguments: NumericFunction) -> Array:
         """Shares at which an argument is least at some point."""
         values = self.sizes(block, arguments, _SAMPLES, slice(None))
         lowest = (values[:, 1:-1] < (1 - _FLAT) * values[:, :-2]) & (values[:, 1:-1] <= values[:, 2:])
@@ -68,7 +70,7 @@ class Interpolant:
 
 def impulses(step: Step) -> Array:
     """By row, how far the mean and the slope of the defect are from what the stages make of them."""
-    inside, (nodes, moments) = Interpolant(step), step.scheme.check
+    inside, (nodes, moments) = Interpolant(step), step.scheme.defect_rule
     between = inside.own.residuals(inside.jets(nodes, slice(None)), step.now + step.length * nodes)
     return np.nan_to_num(np.abs(moments @ np.vstack([between, step.stages.residuals])).max(axis=0), nan=0.0)
 

@@ -61,13 +61,13 @@ class GrowthControl:
         try:
             self.latest = self._growth(linearization, sizes, ridge)
             instance = self.task.instance
-            if instance.geometry.space and not instance.program.constant_in_time:
+            if instance.geometry.space and not instance.program.has_constant_jacobian:
                 self._resonance = linearization.parametric_growth(self._moved)
         except Undefined:  # a stage lies exactly where a coefficient is infinite, which no step could resolve
             self.latest = NO_GROWTH
 
     def _growth(self, linearization: Linearization, sizes: Array, ridge: float) -> Growth:
-        constant = self.task.instance.program.constant_in_time
+        constant = self.task.instance.program.has_constant_jacobian
         if self._discrete_is_known:
             return self.latest
         local = self._bound = self._constant_local or linearization.local_growth(self._moved)
@@ -113,7 +113,7 @@ class GrowthControl:
             return
         step, program = linearization.step, self.task.instance.program
         exponent = self._exponent(linearization, small)
-        if not program.constant_in_time:
+        if not program.has_constant_jacobian:
             exponent = max(exponent, linearization.parametric_growth(small).rate * abs(step.length))
         self._regrowth = self._regrowth + exponent if exponent else 0.0
         if self._regrowth > _REGROWTH:

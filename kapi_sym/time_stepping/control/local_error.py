@@ -49,7 +49,7 @@ def errors_of(step: Step, scales: Array, allowed: Array | float, usual: float, w
     crossings, defects = passage(step) if watch_events else (np.empty(0), 0.0)
     if len(crossings):
         weights = step.jacobian.weights(scheme.real_shift / length, scales, scheme.real_shift / usual) / by_row
-    elif watch_events and own.instance.program.driven:
+    elif watch_events and own.instance.program.depends_on_time:
         # Two passes share the steps that the data dictates, so their comparison would not show this error.
         span = own.instance.geometry.lengths[own.time]
         leverage = scheme.real_shift * step.jacobian.persistence(scheme.real_shift / length, 1 / span, scales)

@@ -29,7 +29,7 @@ class Magnitudes:
         self.clearances = np.full(unknowns, np.inf)  # their distances from the poles of the equations
         self.tol, self._ceiling = tol, np.full(unknowns, np.inf) if earlier is None else earlier
         self.largest, self.beside_others, self._expected = np.zeros((3, unknowns))
-        self._balance = self._unloaded = Balance.plain(unknowns)
+        self._balance = self._unloaded = Balance.uniform(unknowns)
         self._unseeded, self._given = np.zeros((2, unknowns), bool)
         self._loaded = frozenset[int]()
         self._most_ahead = 1.0
@@ -48,16 +48,16 @@ class Magnitudes:
 
     def floored(self, sizes: Array, floor: float) -> Array:
         """A source that has yet to act gives no size, so its unknowns lean on the others until a pass has found one."""
-        floored = self._unloaded.floored(sizes, floor)
+        floored = self._unloaded.apply_floor(sizes, floor)
         if not self._loaded or np.isinf(self._ceiling).any():
             return floored
-        found = self._balance.floored(np.maximum(sizes, self._ceiling), 1.0)
+        found = self._balance.apply_floor(np.maximum(sizes, self._ceiling), 1.0)
         return np.clip(floor * found, sizes, floored)
 
     @property
     def typical(self) -> Array:
         """The largest values so far. An unknown that is still only rounding error takes its size from the others."""
-        beside_others = self._balance.with_data((), np.zeros(len(self.largest), bool)).floored(self.largest, 1.0)
+        beside_others = self._balance.with_data((), np.zeros(len(self.largest), bool)).apply_floor(self.largest, 1.0)
         return np.where(self.largest > _NOTHING * beside_others, self.largest, beside_others)
 
     def expect(self, sizes: Array) -> None:
@@ -95,4 +95,4 @@ class Magnitudes:
     def reach(self, measured: Array) -> None:
         self.largest = np.maximum(self.largest, measured)
         if self.largest.any():
-            self.beside_others = np.maximum(self.beside_others, self._balance.floored(self.largest, 1.0))
+            self.beside_others = np.maximum(self.beside_others, self._balance.apply_floor(self.largest, 1.0))

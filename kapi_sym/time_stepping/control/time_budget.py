@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.budget import Budget, Exhausted
+from kapi_sym.budget import Budget, BudgetExhausted
 from kapi_sym.causes import Kind
 from kapi_sym.time_stepping.record import Record
 
@@ -61,7 +61,7 @@ class Pace:
         self._slow_spells = self._slow_spells + 1 if needed > _HOPELESS * self.budget.seconds else 0
         if self._slow_spells >= _SLOW_SPELLS:
             text = self._evidence(record, before, now, needed)
-            raise Exhausted(Kind.TIME_BUDGET, text, needed < _ENDLESS * self.budget.seconds)
+            raise BudgetExhausted(Kind.TIME_BUDGET, text, needed < _ENDLESS * self.budget.seconds)
 
     def _seconds_needed(self, before: _Mark, now: _Mark) -> float:
         """For this pass at its recent pace, and for the next if there must be one."""

@@ -6,7 +6,7 @@ from kapi_sym.arrays import Array
 from kapi_sym.causes import Cause, Kind
 from kapi_sym.compiler.program import Instance
 from kapi_sym.discretization.rows import Undefined
-from kapi_sym.discretization.scales import balancing
+from kapi_sym.discretization.scales import balance_from_term_sizes
 from kapi_sym.discretization.transient.semidiscrete import Discretization
 from kapi_sym.model.bounds import Bound
 from kapi_sym.time_stepping.record import Stopped
@@ -96,7 +96,7 @@ def _solve(
         free = [each for each in np.ndindex(sizes.shape) if each not in given]
         if settled or not free:
             scales = np.maximum(
-                sizes, linear.balance(1 / span).floored(sizes[0], _WEAK) / span ** np.arange(len(sizes))[:, None]
+                sizes, linear.balance(1 / span).apply_floor(sizes[0], _WEAK) / span ** np.arange(len(sizes))[:, None]
             )
             shares = (np.abs(residuals[0]) / (linear.responses(scales) + 1e-300))[rows].reshape(-1, block.points)
             return float(np.percentile(shares, _MOST_POINTS, axis=1).max())
@@ -112,8 +112,8 @@ def _gauss_newton_step(linear: Jacobian, residuals: Array, free: list[Series]) -
     discretization = linear.discretization
     orders, unknowns = np.transpose(free)
     units = np.zeros((linear.orders, linear.unknowns))
-    units[orders, unknowns] = balancing(linear.term_sizes(linear.terms)[:, :, orders, unknowns]).scales
-    weights = linear.row_weights(units) * np.where(discretization.inside, 1.0, _WEAK)
+    units[orders, unknowns] = balance_from_term_sizes(linear.term_sizes(linear.terms)[:, :, orders, unknowns]).scales
+    weights = linear.row_weights(units) * np.where(discretization.is_interior_row, 1.0, _WEAK)
     columns = [
         (matrices * units[:, :, None, None])[orders, unknowns] * weights[part.rows]
         for matrices, part in zip(linear.matrices, discretization.parts, strict=True)
@@ -127,7 +127,7 @@ def _is_negligible(change: Array, series: Array, watched: list[Series], linear: 
     span = discretization.instance.geometry.lengths[discretization.time]
     sizes = np.abs(discretization.values(series)).max(axis=2)
     changes = np.abs(discretization.values(change)).max(axis=2)
-    driven = linear.balance(1 / span).with_data((), np.ones(linear.unknowns, bool)).floored(sizes[0], 1.0)
+    driven = linear.balance(1 / span).with_data((), np.ones(linear.unknowns, bool)).apply_floor(sizes[0], 1.0)
     return all(
         changes[order, unknown] <= _NEWTON_FRACTION * tol * max(sizes[order, unknown], driven[unknown] / span**order)
         for order, unknown in watched

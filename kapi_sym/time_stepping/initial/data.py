@@ -7,7 +7,8 @@ import sympy as sp
 
 from kapi_sym.arrays import Array, Orders
 from kapi_sym.compiler.arguments import steep_arguments
-from kapi_sym.compiler.program import Instance, known_functions
+from kapi_sym.compiler.known_data import known_functions
+from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Signature, Statement
 from kapi_sym.discretization.rows import Undefined
 from kapi_sym.discretization.task import Task
@@ -19,10 +20,10 @@ from kapi_sym.geometry.cells import Cell
 from kapi_sym.geometry.samples import interior_samples
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.kernels.lattice import Targets
-from kapi_sym.language.calculus import Jet, jacobian, jets_of, opened, sole_coordinate
+from kapi_sym.language.calculus import Jet, expand_held, jacobian, jets_of, sole_coordinate
 from kapi_sym.language.nonlocal_terms import sampled_jets
 from kapi_sym.language.tabulated import Tabulated
-from kapi_sym.model.discontinuities.jumps import Jumps
+from kapi_sym.model.discontinuities.jumps import JumpFinder
 from kapi_sym.model.posedness.initial import equations_at_start
 from kapi_sym.time_stepping.initial.consistency import completed
 from kapi_sym.time_stepping.initial.jumps import Jump, jump_at
@@ -40,7 +41,7 @@ class InitialData:
         problem, geometry = task.instance.problem, task.instance.geometry
         self.time, self.space, self.orders = geometry.time or 0, geometry.space, task.instance.program.orders_in_time
         self.given: dict[tuple[int, int], sp.Expr] = {}
-        for condition in map(opened, problem.initial_conditions):
+        for condition in map(expand_held, problem.initial_conditions):
             if said := _outright(condition, self.time):
                 series = said[0].orders[self.time], problem.unknowns.index(said[0].unknown)
                 if series[0] < max(self.orders[series[1]], 1):
@@ -124,10 +125,10 @@ class InitialData:
         problem, geometry, found = self.instance.problem, self.instance.geometry, []
         points = interior_samples(geometry)[:, self.space]
         sizes = np.abs(np.nan_to_num(self.exact(points), posinf=0, neginf=0)).max(axis=2, keepdims=True)
-        finder = Jumps(problem.structure, geometry.box, problem.parameters)
+        finder = JumpFinder(problem.structure, geometry.box, problem.parameters)
         for k, axis in enumerate(self.space):
             places = {
-                p for data in self.given.values() for p in finder.along(data, problem.structure.coordinates[axis])
+                p for data in self.given.values() for p in finder.find_along(data, problem.structure.coordinates[axis])
             }
             places = places - {*geometry.box[axis]} | ({geometry.box[axis, 0]} if axis in geometry.periodic else set())
             for place in sorted(places):
@@ -140,7 +141,7 @@ class InitialData:
                     point[axis] = place
                     found.append(jump_at(self.task, self, point, k, float(shares.max())))
             for place in self._knots(axis):
-                if all(jump.axis != k or abs(jump.place - place) > geometry.gap for jump, _ in found):
+                if all(jump.axis != k or abs(jump.place - place) > geometry.tolerance for jump, _ in found):
                     point = np.insert(self._beside(points[:1], k, place)[0][0], self.time, self.start)
                     jump, length = jump_at(self.task, self, point, k, 1.0)
                     found.append((jump._replace(place=place, kink=True), length))

@@ -146,7 +146,7 @@ def _value_misses(own: Discretization, state: Array, marched: Array, time: float
 def _slope_misses(own: Discretization, state: Array, known: Array, time: float) -> tuple[Array, Array, Array]:
     """Of each condition or join on slopes: its residual, (unknown, row) its response to a kernel, and its order."""
     jets, times = own.jets(np.concatenate([state, 0 * state[:1]])[:, None]), np.array([time])
-    slopes, orders, usable = np.zeros((len(known), own.rows)), np.zeros(own.rows), ~own.inside
+    slopes, orders, usable = np.zeros((len(known), own.rows)), np.zeros(own.rows), ~own.is_interior_row
     for term in own.terms(jets, times):
         absent = term.values[0] == 0
         slopes[term.unknown, term.rows] += np.abs(term.values[0]) * own.norms[term.in_space, term.at]

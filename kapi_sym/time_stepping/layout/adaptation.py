@@ -65,7 +65,7 @@ class Adaptation:
     def _space(self, lead: float) -> Space:
         targets = []
         for own, floor, fixed in zip(self.wanted, self._floors, self.window.targets, strict=True):
-            reaches = own.reaches + lead * own.spacings.min() if len(own.reaches) else own.reaches
+            reaches = own.half_widths + lead * own.spacings.min() if len(own.half_widths) else own.half_widths
             targets.append(Targets.joined([Targets(own.places, reaches, own.spacings / self._margin), floor, fixed]))
         return Space(self.task, self.families.beside(self.window.graded), self.wrapped, targets)
 
@@ -119,7 +119,7 @@ class Adaptation:
 def shortfall(space: Space, wanted: list[Targets]) -> float:
     """The most that a spacing exceeds its target."""
     return max(
-        float((space.spacing_at(k, own.places + side * own.reaches / 2) / own.spacings).max(initial=0))
+        float((space.spacing_at(k, own.places + side * own.half_widths / 2) / own.spacings).max(initial=0))
         for k, own in enumerate(wanted)
         for side in (-1, 1)
     )

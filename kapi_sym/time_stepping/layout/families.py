@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, largest
+from kapi_sym.arrays import Array, max_abs
 from kapi_sym.discretization.task import Task
-from kapi_sym.features.curves import walls, with_curve
+from kapi_sym.features.curves import walls_and_interfaces, with_curve
 from kapi_sym.features.wedges import with_wedge
-from kapi_sym.kernels.curves import HANDOVER, Curve
+from kapi_sym.kernels.curves import MAX_LEVEL_SPACING_RATIO, Curve
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.kernels.lattice import Targets
 
@@ -46,13 +46,17 @@ class Families:
         for wedge in shape.wedges:
             self.shape = with_wedge(instance, self.shape, np.array(wedge.place), tol)
         self._plain = min((shape.axes[axis].spacing for axis in geometry.space), default=0.0)
-        self._walls = [surface for surface, _ in walls(instance)] if len(geometry.space) == 2 else []
+        self._walls = [surface for surface, _ in walls_and_interfaces(instance)] if len(geometry.space) == 2 else []
         self._layers: dict[int, _Layer] = {}  # by wall
         self._sharper, self._span = 1.0, float(geometry.lengths[geometry.time])  # than the data's own curves
-        for surface, sides in walls(instance) if self._walls else ():
+        for surface, sides in walls_and_interfaces(instance) if self._walls else ():
             points = surface(np.linspace(0, 1, 101)[:, None])[0]
             size = float(np.ptp(points, axis=0).min())
-            if len(sides) > 1 and largest(points[0] - points[-1]) < geometry.gap and size < _SMALL_LOOP * self._plain:
+            if (
+                len(sides) > 1
+                and max_abs(points[0] - points[-1]) < geometry.tolerance
+                and size < _SMALL_LOOP * self._plain
+            ):
                 self.hold(points[:1], _ROUND_LOOP * size, self._span)
 
     def beside(self, data: Graded) -> Graded:
@@ -69,7 +73,7 @@ class Families:
         for k in (k for k in range(len(self._walls)) if self._near(k, points, _ON_WALL).any()):
             layered = with_curve(self.shape, self._walls[k], spacing, self.shape.growth)
             for curve in layered.curves:
-                same = (j for j, each in self._layers.items() if largest(each.curve.level(curve.path)[0]) < spacing)
+                same = (j for j, each in self._layers.items() if max_abs(each.curve.level(curve.path)[0]) < spacing)
                 self._layers[next(same, k)] = _Layer(curve, self.now, age)
             places = ((j, place) for j, axis in enumerate(space) for place, _ in layered.axes[axis].layers)
             floors += [(j, Targets.at(np.array([place]), spacing)) for j, place in places]
@@ -85,18 +89,18 @@ class Families:
             )
             self.shape = self.shape.replace(wedges=tuple(finer))
             return True
-        if (data.across_curves(points) < HANDOVER * self._plain).mean() > _MOSTLY:
+        if (data.spacing_across_curves(points) < MAX_LEVEL_SPACING_RATIO * self._plain).mean() > _MOSTLY:
             self._sharper *= factor
             return True
         for k, (curve, born, age) in ((k, each.at(self.now)) for k, each in self._layers.items()):
-            if (curve.spacing_at(points) < HANDOVER * self._plain).mean() > _MOSTLY:
+            if (curve.spacing_at(points) < MAX_LEVEL_SPACING_RATIO * self._plain).mean() > _MOSTLY:
                 sharper = curve._replace(spacing=curve.spacing / factor, growth=curve.growth / factor**0.1)
                 self._layers[k] = _Layer(sharper, born, age)
                 return True
         before = dict(self._layers)
         for k, surface in enumerate(self._walls):
             own = self._near(k, points, _NEAR_WALL)
-            if own.mean() > _MOSTLY and largest(np.ptp(points[own], axis=0)) > _ALL_ALONG * self._plain:
+            if own.mean() > _MOSTLY and max_abs(np.ptp(points[own], axis=0)) > _ALL_ALONG * self._plain:
                 age = max(abs(self.now - self._start), 1e-3 * self._span)
                 self.hold(surface(np.array([[0.5]]))[0], self._plain / max(_NEW_CURVE, factor), age)
         return any(before.get(k) is not layer for k, layer in self._layers.items())

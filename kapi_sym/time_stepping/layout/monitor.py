@@ -6,10 +6,10 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from kapi_sym.arrays import Array, product
+from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.discretization.transient.space import Space
 from kapi_sym.geometry.cells import Cell
-from kapi_sym.kernels.density import Line
+from kapi_sym.kernels.density import AxisLayout
 from kapi_sym.kernels.lattice import Targets
 
 _NODES = (1 - np.cos(np.pi * (np.arange(40) + 0.5) / 40)) / 2
@@ -29,7 +29,7 @@ _MOST_EXCESS = 1e9  # a larger tail tells nothing more of the length that would 
 class Intervals:
     """Of one line. Each has three halves that overlap, since a polynomial sees a feature at its end too kindly."""
 
-    def __init__(self, line: Line, wraps: bool, spacings: float) -> None:
+    def __init__(self, line: AxisLayout, wraps: bool, spacings: float) -> None:
         self._spacings = spacings
         low, high = line.edges[[0, -1]]
         cells = np.arange(len(line.edges)) / 2
@@ -94,7 +94,7 @@ class Monitor:
             space.task.cells if space.task.instance.dividers else [Cell(space.task.instance.geometry, space.task.box)]
         )
         for k, own in enumerate(space.lines):
-            origins = product(np.zeros(1) if j == k else line for j, line in enumerate(across))
+            origins = cartesian_product(np.zeros(1) if j == k else line for j, line in enumerate(across))
             for line, cell in itertools.product(own, cells):
                 intervals = Intervals(line, space.axes[k] in space.wrapped, _SPACINGS[len(across) > 1])
                 points = np.tile(origins[None, :, None], (len(intervals.nodes), 1, len(_NODES), 1))
@@ -106,10 +106,10 @@ class Monitor:
 
     def _into_cell(self, cell: Cell, points: Array, k: int) -> Array:
         """Shorten each interval to its first stretch in the cell and clear of the families."""
-        flat, shape = points.reshape(-1, points.shape[-1]), self.space.shape
+        flat, shape = points.reshape(-1, points.shape[-1]), self.space.distribution
         if cell.is_box and not (shape.curves or shape.wedges):
             return np.ones(points.shape[:2], bool)
-        inside = (cell.holds(flat) & ~(self.space.in_families(flat) & (not self.space.wrapped))).reshape(
+        inside = (cell.contains(flat) & ~(self.space.in_families(flat) & (not self.space.wrapped))).reshape(
             points.shape[:-1]
         )
         first = inside.argmax(axis=2)[..., None]
@@ -133,7 +133,7 @@ class Monitor:
         return [Targets.joined(parts) for parts in found]
 
 
-def _crossings(line: Line) -> Array:
+def _crossings(line: AxisLayout) -> Array:
     """Where the lines along the other axes cross this one: about every second kernel, and near both ends."""
     middles = (line.edges[1:] + line.edges[:-1]) / 2
     return middles[np.linspace(0, len(middles) - 1, len(middles) // 4 + 2).astype(int)]

@@ -154,7 +154,7 @@ def test_rows_are_assembled_on_any_stored_solution_and_it_is_evaluated(tmp_path,
     own, patch = np.ascontiguousarray(points[module["owners"](points, stored) == k]), solution.ansatz.patches[k]
     derivatives = tuple(module["DERIVATIVES"])
     a = Listing(problem).program.interior.evaluate(Inputs(own, solution.ansatz.instance.values))[1][0, :, 0]
-    wanted = np.hstack([each.rows(slice(None), a, slice(None)) for each in patch.at(own, derivatives)])
+    wanted = np.hstack([each.rows(slice(None), a, slice(None)) for each in patch.gaussians_at(own, derivatives)])
     scale = np.abs(wanted).max(axis=1, keepdims=True)
     assert module["interior"](own, **patches[k])[0] / scale == pytest.approx(wanted / scale, abs=1e-8)
     parts = [(int((len(c) - 4) ** 0.5) * (len(c) != 7), len(m), c, m, w) for c, m, w in patches[k]["families"]]

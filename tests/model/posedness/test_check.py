@@ -9,7 +9,7 @@ from support.problems import CENTRED, LINE, SQUARE, ZERO, misses, stated
 
 import kapi_sym as ks
 from kapi_sym.model.posedness.algebra import eliminate
-from kapi_sym.model.posedness.check import census
+from kapi_sym.model.posedness.check import check_well_posedness
 
 DISK, CUBE = {"region": "disk((0, 0), 1)"}, {**SQUARE, "z": (0, 1)}
 STOKES = ["u_x + v_y", "p_x = laplacian(u)", "p_y = laplacian(v)"]
@@ -160,20 +160,20 @@ FAULTY = {
 
 @pytest.mark.parametrize("name", SOUND)
 def test_a_sound_problem_has_no_fault(name):
-    assert census(SOUND[name].with_trial_values()).fault is None
+    assert check_well_posedness(SOUND[name].with_trial_values()).fault is None
 
 
 @pytest.mark.parametrize("name", FAULTY)
 def test_a_fault_is_named_with_its_place(name):
     problem, words = FAULTY[name]
-    assert re.search(words, census(problem.with_trial_values()).fault.text)
+    assert re.search(words, check_well_posedness(problem.with_trial_values()).fault.text)
 
 
 def test_the_count_is_shown_stretch_by_stretch():
-    assert census(SOUND["a third derivative"]).counts == [
-        "t = 0: 1 needed, 1 given",
-        "x = 0: 1 needed, 1 given",
-        "x = 1: 2 needed, 2 given",
+    assert check_well_posedness(SOUND["a third derivative"]).counts == [
+        "t = 0: 1 initial condition needed, 1 given",
+        "x = 0: 1 boundary condition needed, 1 given",
+        "x = 1: 2 boundary conditions needed, 2 given",
     ]
 
 
@@ -229,7 +229,7 @@ def test_one_condition_removed_or_contradicted_is_never_converged(family, a, b, 
         return stated(equation(operator), ranges, conditions, values, definitions=definitions, **more)
 
     conditions = [(place, equation(what)) for place, what in places]
-    assert census(problem(conditions)).fault is None
+    assert check_well_posedness(problem(conditions)).fault is None
     k = data.draw(st.integers(0, len(places) - 1))
     changed = (
         conditions[:k] + conditions[k + 1 :] if remove else [*conditions, (places[k][0], equation(places[k][1], 1))]

@@ -39,7 +39,7 @@ def test_a_description_with_bare_infinities_still_opens(blown_up, tmp_path, monk
 
 def test_a_solution_too_large_to_open_is_not_saved(tmp_path, monkeypatch):
     solution = ks.solve(stated("u_xx = 1"))
-    monkeypatch.setattr(archive, "_MOST_BYTES", 2000)
+    monkeypatch.setattr(archive, "_MAX_UNPACKED_BYTES", 2000)
     with pytest.raises(ks.StorageError, match="limit of a stored one"):
         solution.save(tmp_path / "large.npz")
     assert not list(tmp_path.iterdir())

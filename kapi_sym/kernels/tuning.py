@@ -39,8 +39,6 @@ class Tuning:
 
     # --- Finding features ---
 
-    argument_samples: int  # per axis, on which the minima of an argument are bracketed
-    zoom: tuple[int, int]  # the factor and the rounds that take a bracket to the last digit
     # The data is scanned along each axis, on lines at these fractions of the other axes. They are unevenly spaced, so
     # that no symmetry hides a term.
     scan_lines: tuple[float, ...]
@@ -88,8 +86,6 @@ _TUNING_1D = Tuning(
     end_bisections=4,
     ridge_per_tol=0.0,
     gauss_order=5,
-    argument_samples=1025,
-    zoom=(16, 12),
     scan_lines=(),
     scale_samples=9,
     operator_samples=129,
@@ -118,8 +114,6 @@ _TUNING_2D = Tuning(
     end_bisections=1,
     ridge_per_tol=1e-6,
     gauss_order=2,
-    argument_samples=65,
-    zoom=(2, 48),
     scan_lines=(0.0, 0.13, 0.29, 0.41, 0.5, 0.63, 0.79, 0.91, 1.0),
     scale_samples=9,
     operator_samples=17,
@@ -142,13 +136,11 @@ _TUNING_3D = replace(
     base_intervals=3,
     min_ghost_digits=3,
     extra_ghosts=0.0,
-    argument_samples=17,
     scan_lines=(0.0, 0.27, 0.5, 0.77, 1.0),
 )
 _TUNING_HIGHER = replace(
     _TUNING_3D,
     base_intervals=2,
-    argument_samples=5,
     scan_lines=(0.1, 0.5, 0.9),
     scale_samples=3,
     guess_cells=3,

@@ -1,65 +1,86 @@
-"""The narrow features of an expression of a solution, which lie where an argument inside it is least."""
+"""The narrow features of an expression of a solution, such as the peak of exp(-((u - a)/w)**2).
+
+The solution's kernels do not show such a feature, so a rule that is built from them would step over it. This module has
+the locator find and measure the features of one argument, on the domain or on a part of its boundary.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
-from kapi_sym.arrays import Array, cartesian_product
+from kapi_sym.arrays import Array
 from kapi_sym.geometry.contours import Implicit, unit_normals, zero_paths
-from kapi_sym.kernels.tuning import tuning
+from kapi_sym.quadrature import locator
 from kapi_sym.quadrature.cell_rules import CurveLayer
-from kapi_sym.quadrature.locator import critical_points
+from kapi_sym.quadrature.panels import graded_distances
 
-_STEEP = 30  # times its least size: an argument with a smaller range hides nothing from the panels
-_RUNGS = 2.0 ** -np.arange(4, 44)  # of the domain: the distances at which an argument is read
-_NARROW = 3  # the rung within which a narrow feature's argument has changed
-_STATIONS = 9  # along a curve
+_NARROW = 2.0**-7  # of the domain; the panels of a rule follow a wider feature by themselves
+_WIDEST_LEVEL = 2.0**-4  # of the domain; the distance from a curve at which its graded panels begin
+_LEVELS_INSIDE = 3  # of those panels, beyond the ones that are wider than the feature
+_CURVE_SAMPLES = 9  # points along a curve at which the width of its feature is measured
 
 
-class Argument(NamedTuple):
-    """Of a function inside the expression."""
+class Argument:
+    """The argument of one steep function, as a function of the parameters in a `box`.
 
-    sizes: Callable[[Array], Array]  # its magnitude at points; NaN outside the domain
-    divides: bool  # a change then counts beside its least size, even if that is far under 1
-    box: Array
+    `function` takes points (m, d) and returns NaN outside the set. `is_divisor` says that the expression divides by it.
+    """
 
-    def narrow_places(self) -> tuple[list[Array], Array]:
-        """Where it is least: by axis if it varies along one alone, and else as points, of which many sample a curve."""
-        box, count = self.box, tuning(len(self.box)).argument_samples
-        grid = self.sizes(cartesian_product(np.linspace(low, high, count) for low, high in box))
-        grid = grid[np.isfinite(grid)]
-        if not len(grid) or grid.max() < _STEEP * max(grid.min(), not self.divides):
-            return [np.empty(0)] * len(box), np.empty((0, len(box)))
-        by_axis, spots = critical_points(lambda points: self.sizes(points)[None], box)
-        changed, units = self._changes(spots, np.eye(len(box))[:, None])
-        return by_axis, spots[changed[_NARROW] | np.isinf(units)]
+    def __init__(self, function: Callable[[Array], Array], is_divisor: bool, box: Array) -> None:
+        self.function = function
+        self.is_divisor = is_divisor
+        self.box = box
+        self._axes = np.diag(np.diff(box)[:, 0])[:, None]
 
-    def is_missed_by(self, points: Array, spots: Array) -> bool:
-        """Whether none of a rule's points lies in the feature at those spots."""
-        reach = self.sizes(spots) + 2 * self._changes(spots, np.eye(len(self.box))[:, None])[1]
-        return bool(np.nanmin(self.sizes(points), initial=np.inf) > reach.min())
+    @cached_property
+    def _minima(self) -> tuple[list[Array], Array]:
+        """Its steep minima: the places along each axis if it varies along one alone, and otherwise the points."""
+        found = locator.locate_on_box(lambda points: self.function(points)[None], self.box)
+        units = found.least if self.is_divisor else np.maximum(found.least, 1)
+        return locator.planes_and_points(found.where(found.largest >= locator.STEEP * units), self.box)
+
+    @property
+    def planes(self) -> list[Array]:
+        """By axis, the places of its features, if it varies along that axis alone."""
+        return self._minima[0]
+
+    @cached_property
+    def points(self) -> Array:
+        """Points in its narrow features and at its poles. Many of them sample a curve or a surface."""
+        points = self._minima[1]
+        if not len(points):
+            return points
+        widths, units = locator.feature_widths(self.function, points, self._axes, self.is_divisor)
+        return points[(widths <= _NARROW) | np.isinf(units)]
+
+    def missed_points(self, rule_points: Array) -> Array:
+        """The `points`, and one on each of the `planes`, if a rule has no point in any of those features."""
+        points = [self.points]
+        for axis, places in enumerate(self.planes):
+            points.append(np.where(np.arange(len(self.box)) == axis, places[:, None], rule_points[:1]))
+        features = np.vstack(points)
+        if not len(features):
+            return features
+        units = locator.feature_widths(self.function, features, self._axes, self.is_divisor).units
+        edge = np.fmin.reduce(np.abs(self.function(features)) + 2 * units)  # its magnitude at a feature's edge
+        is_missed = np.nanmin(np.abs(self.function(rule_points)), initial=np.inf) > edge
+        return features if is_missed else features[:0]
 
     def layers_along(self, core: Implicit) -> CurveLayer | None:
-        """Where a part of it vanishes, with levels that double from the width of the feature there."""
+        """In 2D, panels that are graded towards the curve on which `core` vanishes, if a narrow feature lies there."""
         paths = zero_paths(core, self.box)
         points = np.vstack([np.empty((0, 2)), *paths])
-        points = points[np.isfinite(self.sizes(points))]
-        if not len(points := points[:: 1 + len(points) // _STATIONS]):
+        points = points[np.isfinite(self.function(points))]
+        points = points[:: 1 + len(points) // _CURVE_SAMPLES]
+        if not len(points):
             return None
-        changed = np.asarray(self._changes(points, unit_normals(core(points))[None])[0].any(axis=1))
-        if not changed[_NARROW]:
+        lengths = np.diff(self.box)[:, 0]
+        normals = (unit_normals(core(points)) * lengths)[None]
+        width = locator.feature_widths(self.function, points, normals, self.is_divisor).widths.min()
+        if width > _NARROW:
             return None
-        distances = np.diff(self.box).max() * _RUNGS[: np.flatnonzero(changed)[-1] + 3]
+        count = round(np.log2(_WIDEST_LEVEL / width)) + _LEVELS_INSIDE
+        distances = graded_distances(_WIDEST_LEVEL * lengths.max(), 2, count)
         levels = np.median(np.hypot(*core(points)[1:])) * distances
         return CurveLayer(core, np.r_[-levels, 0, levels[::-1]], paths, distances[::2])
-
-    def _changes(self, points: Array, directions: Array) -> tuple[Array, Array]:
-        """By rung and point, whether it has changed in some direction; and by point, the change that counts."""
-        steps = np.multiply.outer(np.outer(_RUNGS, [1, -1]), directions * np.diff(self.box)[:, 0])
-        around, least = points + steps, self.sizes(points)
-        changes = np.abs(self.sizes(around.reshape(-1, len(self.box))).reshape(around.shape[:-1]) - least)
-        changes = np.nan_to_num(changes).max(axis=(1, 2))
-        # One that divides and vanishes is singular, which the rules see for themselves.
-        units = np.where(least > changes[-1], least, np.inf) if self.divides else np.maximum(least, 1)
-        return changes > units / 2, units

@@ -1,4 +1,8 @@
-"""An expression of a solution at one time, and where it has features that the solution's kernels do not show."""
+"""An expression of a solution at one time, with the places where a rule or a search must treat it with care.
+
+The solution's kernels show where the unknowns vary. They do not show what the expression adds: its switches (`cuts`
+and `curves`), its waves, and its narrow peaks and poles (`grading_places` and `feature_points`).
+"""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -29,144 +33,217 @@ from kapi_sym.outputs.narrow_features import Argument
 from kapi_sym.quadrature.cell_rules import CurveLayer
 from kapi_sym.rootfinding.zeros import zeros
 
-_CHUNK = 1 << 15
-_LINES = (0.23, 0.52, 0.81)  # as shares of the other axes, along which the arguments of steep functions are read
-_MOST_MARKS = 12  # on one axis; more are the turns of a wave, which the panels will follow
+_BATCH = 1 << 15  # points that are evaluated at a time
+_SCAN_LINES = (0.23, 0.52, 0.81)  # the fractions of the other axes at which a line along one axis runs
+_MAX_MARKS = 12  # on one axis; more are the turns of a wave, which the panels follow anyway
 _WAVES = (sp.sin, sp.cos, sp.tan, sp.sinc, sp.besselj, sp.bessely)
-_PHASE_SAMPLES, _RADIANS_A_PANEL, _MOST_PANELS = 1025, 2.0, 50_000
-_STEP = 1e-4  # of the domain; over less, rounding in the solution would show
-_VANISHING = 1e-9  # of an argument's size at the other end
+_PHASE_SAMPLES = 1025  # along an axis, to add up how far a wave's phase turns
+_RADIANS_PER_PANEL = 2.0
+_MAX_WAVE_PANELS = 50_000  # in the whole domain
+_DIFFERENCE_STEP = 1e-4  # of the domain; over a shorter step, rounding in the solution would show
+_VANISHING = 1e-9  # an argument vanishes at one end of an axis if it is this much smaller than at the other
 
 
 class Probe:
-    """Its points are spatial."""
+    """Evaluates an expression at spatial points, at the given `time`.
+
+    With a `time` of None, the points have all the coordinates. That is always so for a steady solution.
+    """
 
     def __init__(self, ansatz: Ansatz, expression: sp.Expr, time: float | None) -> None:
-        self.ansatz, self.expression, self.time = ansatz, expression, time
-        self.geometry, self.structure = ansatz.instance.geometry, ansatz.instance.problem.structure
-        self.box, self.space = self.geometry.box[self.geometry.space], self.structure.scope.space
+        self.ansatz = ansatz
+        self.expression = expression
+        self.time = time
+        self.geometry = ansatz.instance.geometry
+        self.structure = ansatz.instance.problem.structure
+        self.box = self.geometry.box[self.geometry.space]
+        self.space = self.structure.scope.space
         self.switches = tuple(map(expand_held, all_switches(expression)))
 
     def __call__(self, points: Array, normals: Array | None = None) -> Array:
         return np.asarray(self.of((self.expression,), points, normals)[0])
+
+    def of(self, expressions: tuple[sp.Expr, ...], points: Array, normals: Array | None = None) -> Array:
+        """The values of other expressions of the same solution, as (expression, point)."""
+        with np.errstate(all="ignore"):
+            return np.hstack([quantities(self.ansatz, expressions, *batch) for batch in self._batches(points, normals)])
 
     @functools.cached_property
     def limits(self) -> WithLimits:
         return WithLimits(self.ansatz, self.expression, self.time, self.ansatz.instance.problem.tol)
 
     def with_limits(self, points: Array, normals: Array | None = None) -> Array:
-        """Its values, with the limit in place of each removable 0/0. An integral's points keep clear of those."""
-        return np.concatenate([self.limits(*chunk) for chunk in self._chunks(points, normals)])
-
-    def _chunks(self, points: Array, normals: Array | None) -> Iterator[tuple[Array, Array | None]]:
-        """In all the coordinates."""
-        points = points if self.time is None else np.insert(points, self.geometry.time or 0, self.time, axis=1)
-        for start in range(0, max(len(points), 1), _CHUNK):
-            yield points[start : start + _CHUNK], None if normals is None else normals[start : start + _CHUNK]
-
-    def of(self, expressions: tuple[sp.Expr, ...], points: Array, normals: Array | None = None) -> Array:
-        """(expression, point)."""
-        with np.errstate(all="ignore"):
-            return np.hstack([quantities(self.ansatz, expressions, *chunk) for chunk in self._chunks(points, normals)])
+        """The values, with the limit in place of each removable 0/0. The points of a Gauss rule do not need this."""
+        return np.concatenate([self.limits(*batch) for batch in self._batches(points, normals)])
 
     @functools.cached_property
     def cuts(self) -> list[Array]:
-        """By axis, where it changes formula across it, and often enough for its own waves."""
-        found = []
-        for k, x in enumerate(self.space):
-            own = [s for s in self._inner_switches if len(self.space) == 1 or sole_coordinate(s, self.space) == x]
-            found.append(find_switch_points(own, x, functools.partial(self._along, k, 0.5), *self.box[k]))
-            found[-1] = np.append(found[-1], self._by_phase(k))
-        return found
-
-    def _by_phase(self, k: int) -> Array:
-        phases = tuple(node.args[-1] for node in self.expression.atoms(*_WAVES))
-        if not phases:
-            return np.empty(0)
-        x = np.linspace(self.box[k, 0], self.box[k, 1], _PHASE_SAMPLES)
-        turns = np.nan_to_num([np.abs(np.diff(self._along(k, share, phases)(x))) for share in _LINES], posinf=0)
-        passed = np.append(0, turns.sum(axis=1).max(axis=0).cumsum())
-        count = min(passed[-1] / _RADIANS_A_PANEL, _MOST_PANELS ** (1 / len(self.box)))
-        return np.asarray(np.interp(np.linspace(0, passed[-1], int(count) + 1), passed, x))
+        """By axis, the places where a panel must end: at each switch along it, and every few radians of a wave."""
+        cuts = []
+        for axis, x in enumerate(self.space):
+            switches = self._switches_inside
+            if len(self.space) > 1:
+                switches = [switch for switch in switches if sole_coordinate(switch, self.space) == x]
+            places = find_switch_points(switches, x, functools.partial(self._along, axis, 0.5), *self.box[axis])
+            cuts.append(np.append(places, self._wave_cuts(axis)))
+        return cuts
 
     @functools.cached_property
     def marks(self) -> list[Array]:
-        """By axis, where a function in it may be narrow or singular."""
-        known, found = inner_arguments((self.expression,), self.structure.coordinates), []
-        for k, x in enumerate(self.space):
-            own = tuple(each for each in known if each.has(x) and each not in self.switches and not each.has(Normal))
-            places = [np.empty(0)]
-            for share in _LINES[: len(_LINES) if len(self.space) > 1 else 1] if own else ():
-                places.append(
-                    zeros(self._along(k, share, (*own, *(partial_derivative(each, x) for each in own))), *self.box[k])
-                )
-                ends = np.abs(self._along(k, share, own)(self.box[k]))
-                places.append(self.box[k][(ends <= _VANISHING * ends[:, ::-1]).any(axis=0)])
-            places = [np.unique(np.concatenate(places))[:_MOST_MARKS]]
-            for _, by_axis, spots in self._narrow.values():
-                places += [by_axis[k], spots[:, k] if len(spots) <= _MOST_MARKS else np.empty(0)]
-            found.append(np.unique(np.concatenate(places)))
-        return found
-
-    @functools.cached_property
-    def _narrow(self) -> dict[sp.Expr, tuple[Argument, list[Array], Array]]:
-        """The arguments of its steep functions, with their narrow places."""
-        divisors, found = {node.base for node in self.expression.atoms(sp.Pow) if node.exp.is_negative}, {}
-        for each in arguments_in((self.expression,)):
-            is_apart = each in self.switches or each.has(Normal) or nonlocal_terms(each)
-            if self.space and not is_apart and self._varies(each):
-                argument = Argument(functools.partial(self._sizes, each), each in divisors, self.box)
-                found[each] = argument, *argument.narrow_places()
-        return found
+        """By axis, the places towards which panels must be graded, since a function may be narrow or singular there."""
+        marks = []
+        for axis in range(len(self.space)):
+            places = [self._singular_places(axis)]
+            for argument in self._arguments.values():
+                places.append(argument.planes[axis])
+                if len(argument.points) <= _MAX_MARKS:
+                    places.append(argument.points[:, axis])
+            marks.append(np.unique(np.concatenate(places)))
+        return marks
 
     @property
     def spots(self) -> Array:
-        """Points in those narrow features."""
-        return np.vstack([np.empty((0, len(self.box))), *(spots for _, _, spots in self._narrow.values())])
+        """Points in the narrow features that do not lie across one axis."""
+        return np.vstack([np.empty((0, len(self.box))), *(argument.points for argument in self._arguments.values())])
 
-    def is_missed_by(self, points: Array) -> bool:
-        """Whether a rule over the domain has no point in one of them."""
-        return any(len(spots) and own.is_missed_by(points, spots) for own, _, spots in self._narrow.values())
+    @functools.cached_property
+    def curves(self) -> list[CurveLayer]:
+        """In 2D, the curves along which the expression has a narrow feature, or switches where the equations do not."""
+        if len(self.space) != 2:
+            return []
+        curves = []
+        of_equations = {sign * curve for curve in self.structure.curves for sign in (1, -1)}
+        for switch in self._switches_inside:
+            if sole_coordinate(switch, self.space) is None and switch not in of_equations:
+                function = self._implicit(switch)
+                curves.append(CurveLayer(function, np.zeros(1), zero_paths(function, self.box)))
+        for expression, argument in self._arguments.items():
+            for core in dict.fromkeys(cores(expression, self._varies)):
+                if len(argument.points) and not sole_coordinate(core, self.space):
+                    layers = argument.layers_along(self._implicit(core))
+                    if layers:
+                        curves.append(layers)
+        return curves
+
+    @property
+    def has_steep_functions(self) -> bool:
+        return bool(self._steep_arguments)
+
+    def missed_in_domain(self, rule_points: Array) -> Array:
+        """Points in the narrow features in which a rule over the domain has no point."""
+        missed = [argument.missed_points(rule_points) for argument in self._arguments.values()]
+        return np.vstack([rule_points[:0], *missed])
+
+    def missed_on_part(self, place: Callable[[Array], Array], box: Array, rule_parameters: Array) -> Array:
+        """The same on a part of the boundary or a section, in its parameters.
+
+        `place` maps parameters in the `box` to points, and to NaN where they do not belong to the part.
+        """
+        missed = [rule_parameters[:0]]
+        for expression in self._steep_arguments:
+            function = functools.partial(self._on_part, expression, place)
+            missed.append(Argument(function, expression in self._divisors, box).missed_points(rule_parameters))
+        return np.vstack(missed)
+
+    def _batches(self, points: Array, normals: Array | None) -> Iterator[tuple[Array, Array | None]]:
+        """The points in all the coordinates, with their normals."""
+        if self.time is not None:
+            points = np.insert(points, self.geometry.time or 0, self.time, axis=1)
+        for start in range(0, max(len(points), 1), _BATCH):
+            batch = slice(start, start + _BATCH)
+            yield points[batch], None if normals is None else normals[batch]
+
+    @property
+    def _switches_inside(self) -> list[sp.Expr]:
+        """The switches that have a value inside the domain, because they hold no normal."""
+        return [switch for switch in self.switches if not switch.has(Normal)]
+
+    @functools.cached_property
+    def _divisors(self) -> set[sp.Expr]:
+        return {power.base for power in self.expression.atoms(sp.Pow) if power.exp.is_negative}
+
+    @functools.cached_property
+    def _steep_arguments(self) -> list[sp.Expr]:
+        """The arguments of its steep functions that vary in space. Switches are dealt with by cuts and curves."""
+        arguments = []
+        for argument in arguments_in((self.expression,)):
+            is_left_out = argument in self.switches or argument.has(Normal) or nonlocal_terms(argument)
+            if self.space and self._varies(argument) and not is_left_out:
+                arguments.append(argument)
+        return arguments
+
+    @functools.cached_property
+    def _arguments(self) -> dict[sp.Expr, Argument]:
+        """Each steep argument as a function on the domain."""
+        return {
+            argument: Argument(functools.partial(self._in_domain, argument), argument in self._divisors, self.box)
+            for argument in self._steep_arguments
+        }
 
     def _varies(self, expression: sp.Expr) -> bool:
         return bool(jets_of(expression) or expression.has(*self.space))
 
-    def _sizes(self, expression: sp.Expr, points: Array) -> Array:
+    def _in_domain(self, expression: sp.Expr, points: Array) -> Array:
+        """The magnitude of an expression, with NaN outside the domain."""
         inside = ((points >= self.box[:, 0]) & (points <= self.box[:, 1])).all(axis=1)
-        inside &= self.geometry.region is None or self.geometry.region.level(points) <= 0
-        sizes = np.full(len(points), np.nan)
-        sizes[inside] = np.abs(self.of((expression,), points[inside])[0])
-        return sizes
+        if self.geometry.region is not None:
+            inside &= self.geometry.region.level(points) <= 0
+        return self._magnitudes(expression, points, np.flatnonzero(inside))
 
-    @functools.cached_property
-    def curves(self) -> list[CurveLayer]:
-        """In the plane, along which it changes formula and the equations do not, or has a narrow feature."""
-        known = {sign * each for each in self.structure.curves for sign in (1, -1)}
-        own = (s for s in self._inner_switches if sole_coordinate(s, self.space) is None and s not in known)
-        functions = [self._implicit(each) for each in own if len(self.space) == 2]
-        found = [CurveLayer(function, np.zeros(1), zero_paths(function, self.box)) for function in functions]
-        for each, (argument, _, spots) in self._narrow.items() if len(self.space) == 2 else ():
-            parts = [core for core in cores(each, self._varies) if len(spots) and not sole_coordinate(core, self.space)]
-            found += filter(None, (argument.layers_along(self._implicit(core)) for core in dict.fromkeys(parts)))
-        return found
+    def _on_part(self, expression: sp.Expr, place: Callable[[Array], Array], parameters: Array) -> Array:
+        points = place(parameters)
+        return self._magnitudes(expression, points, np.flatnonzero(np.isfinite(points).all(axis=1)))
 
-    @property
-    def _inner_switches(self) -> list[sp.Expr]:
-        return [each for each in self.switches if not each.has(Normal)]
+    def _magnitudes(self, expression: sp.Expr, points: Array, wanted: Array) -> Array:
+        magnitudes = np.full(len(points), np.nan)
+        magnitudes[wanted] = np.abs(self.of((expression,), points[wanted])[0])
+        return magnitudes
 
-    def _along(self, k: int, share: float, expressions: tuple[sp.Expr, ...]) -> Callable[[Array], Array]:
-        origin, own = self.box[:, 0] + share * np.diff(self.box)[:, 0], np.arange(len(self.box)) == k
-        return lambda x: self.of(expressions, np.where(own, x[:, None], origin)).real
+    def _along(self, axis: int, fraction: float, expressions: tuple[sp.Expr, ...]) -> Callable[[Array], Array]:
+        """Some expressions as functions on a line along one axis, at a fraction of each other axis."""
+        origin = self.box[:, 0] + fraction * np.diff(self.box)[:, 0]
+        is_along = np.arange(len(self.box)) == axis
+        return lambda x: self.of(expressions, np.where(is_along, x[:, None], origin)).real
+
+    def _wave_cuts(self, axis: int) -> Array:
+        """Places along an axis between which the phases of its waves turn by a few radians in all."""
+        phases = tuple(node.args[-1] for node in self.expression.atoms(*_WAVES))
+        if not phases:
+            return np.empty(0)
+        x = np.linspace(self.box[axis, 0], self.box[axis, 1], _PHASE_SAMPLES)
+        by_line = [np.abs(np.diff(self._along(axis, fraction, phases)(x))) for fraction in _SCAN_LINES]
+        turned = np.append(0, np.nan_to_num(by_line, posinf=0).sum(axis=1).max(axis=0).cumsum())
+        count = min(turned[-1] / _RADIANS_PER_PANEL, _MAX_WAVE_PANELS ** (1 / len(self.box)))
+        return np.asarray(np.interp(np.linspace(0, turned[-1], int(count) + 1), turned, x))
+
+    def _singular_places(self, axis: int) -> Array:
+        """Where a known argument vanishes or turns along an axis. A root or a logarithm is singular there."""
+        x, ends = self.space[axis], self.box[axis]
+        arguments = tuple(
+            argument
+            for argument in inner_arguments((self.expression,), self.structure.coordinates)
+            if argument.has(x) and argument not in self.switches and not argument.has(Normal)
+        )
+        if not arguments:
+            return np.empty(0)
+        with_slopes = (*arguments, *(partial_derivative(argument, x) for argument in arguments))
+        places = []
+        for fraction in _SCAN_LINES if len(self.space) > 1 else _SCAN_LINES[:1]:
+            places.append(zeros(self._along(axis, fraction, with_slopes), *ends))
+            at_ends = np.abs(self._along(axis, fraction, arguments)(ends))
+            places.append(ends[(at_ends <= _VANISHING * at_ends[:, ::-1]).any(axis=0)])
+        return np.unique(np.concatenate(places))[:_MAX_MARKS]
 
     def _implicit(self, function: sp.Expr) -> Implicit:
+        """A function on the 2D domain with its two slopes, as the tracing of its zeros needs."""
         if non_holomorphic_parts(function):
             return functools.partial(self._with_differences, function)
         with_slopes = (function, *(total_derivative(function, x) for x in self.space))
         return lambda points: self.of(with_slopes, points).real
 
     def _with_differences(self, function: sp.Expr, points: Array) -> Array:
-        """In place of the slopes, which |u| of a complex unknown has in no closed form."""
-        steps = _STEP * np.diff(self.box)[:, 0]
-        around = np.vstack([points + each for each in (np.zeros(2), *np.diag(steps), *np.diag(-steps))])
+        """The values and central differences of a function such as |u| of a complex u, which has no derivative."""
+        steps = _DIFFERENCE_STEP * np.diff(self.box)[:, 0]
+        around = np.vstack([points + offset for offset in (np.zeros(2), *np.diag(steps), *np.diag(-steps))])
         here, *beside = self.of((function,), around)[0].real.reshape(5, -1)
         return np.vstack([here, np.subtract(beside[:2], beside[2:]) / (2 * steps[:, None])])

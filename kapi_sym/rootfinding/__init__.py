@@ -1,1 +1,4 @@
-"""Bisection, local minima and zeros of functions given by samples. Knows nothing of SymPy or of PDEs."""
+"""This package finds zeros and local minima of functions that can only be sampled. It knows nothing of PDEs.
+
+`bisection` and `minima` are the two basic searches. `zeros` combines them to find every zero in an interval.
+"""

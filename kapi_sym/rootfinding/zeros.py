@@ -1,119 +1,135 @@
-"""Every zero of some smooth functions of one variable, however close together two of them lie."""
+"""Every zero of some smooth functions of one variable, however close together two of them lie.
+
+Changes of sign are bracketed on a grid and then bisected. Two zeros within one cell of the grid show no change of sign,
+but they lie in a local minimum of the function's magnitude. Zooming in on each such minimum samples the function at
+every distance from it, and so brackets both.
+"""
 
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from kapi_sym.arrays import Array
 from kapi_sym.current_budget import check_time
+from kapi_sym.rootfinding.bisection import bisect
+from kapi_sym.rootfinding.minima import grid_minima, magnitudes, zoom
 
-_BRACKETS, _MOST_BRACKETS = 2048, 2**20  # cells in which a change of sign is sought
-_CELLS_PER_TURN = 8  # with fewer, the samples may be those of a slower wave
-_STENCIL, _ZOOMS = np.linspace(-1, 1, 33), 12  # each takes a dip's place a sixteenth of the way, to the last digit
-_AT_END = 1e-12  # of the range: a zero this near an end, or another zero, is the same place
-_AT_ZERO = 1e-21  # of the range: as near to the origin as halving gets
-_FLAT = 1e-12  # a relative change that is only rounding
-_BATCH = 4096  # dips or brackets that are refined at a time
+Functions = Callable[[Array], Array]  # takes places (m,) and returns values (function, m)
+
+_FIRST_CELLS, _MAX_CELLS = 2048, 2**20  # of the grid
+_CELLS_PER_MINIMUM = 8  # with fewer, the samples may be those of a slower wave, so the grid is refined by this factor
+_JITTER = 0.3  # of a cell; the nodes are moved by up to this much, so that no period is aliased
+_SAME_PLACE = 1e-12  # of the range; a zero this near to an end or to another zero is the same place
+_AT_ORIGIN = 1e-21  # of the range; bisection gets no nearer than this to a zero at the origin
+_BATCH = 4096  # minima or brackets that are refined at a time, to bound the memory
 
 
 class TooManyZeros(Exception):
     """There are more zeros than the caller has any use for."""
 
 
-def zeros(
-    function: Callable[[Array], Array], low: float, high: float, cells: int = _BRACKETS, most: float = math.inf
-) -> Array:
-    """Where any row of `function(x)` changes sign, inside the range. Each is the first number past the change.
+class _Brackets(NamedTuple):
+    """Intervals across which a function changes sign."""
 
-    Two zeros in one cell lie in a dip of the magnitude. Zooming in on a dip samples every distance from its bottom.
-    Raises `TooManyZeros` as soon as one row is seen to have more than `most`, before any is refined.
+    functions: Array  # the index of that function
+    positive_ends: Array
+    other_ends: Array  # where it is zero, negative or undefined
+
+
+def zeros(functions: Functions, low: float, high: float, cells: int = _FIRST_CELLS, most: float = math.inf) -> Array:
+    """The places inside (low, high) where any of the functions changes sign, in rising order.
+
+    Raises `TooManyZeros` as soon as one function is seen to have more than `most`, before any zero is refined.
     """
     while True:
-        x = np.linspace(low, high, cells + 1)
-        x[1:-1] += 0.3 * (high - low) / cells * np.sin(np.arange(1.0, cells) ** 2)  # so that no period is aliased
+        nodes = np.linspace(low, high, cells + 1)
+        nodes[1:-1] += _JITTER * (high - low) / cells * np.sin(np.arange(1.0, cells) ** 2)
         check_time()
-        values = function(x).real
+        values = functions(nodes).real
         if np.count_nonzero(np.diff(values[:, 1:-1] > 0), axis=1).max(initial=0) > most:
             raise TooManyZeros
-        sizes = np.pad(np.nan_to_num(np.abs(values), nan=np.inf), ((0, 0), (1, 1)), constant_values=np.inf)
-        dips = (sizes[:, 1:-1] < sizes[:, :-2]) & (sizes[:, 1:-1] <= sizes[:, 2:])
-        dips &= sizes[:, 1:-1] < (1 - _FLAT) * np.maximum(sizes[:, :-2], sizes[:, 2:])
-        if cells >= _MOST_BRACKETS or dips.sum(axis=1).max(initial=0) * _CELLS_PER_TURN < cells:
+        is_minimum, _ = grid_minima(magnitudes(values))
+        if cells >= _MAX_CELLS or is_minimum.sum(axis=1).max(initial=0) * _CELLS_PER_MINIMUM < cells:
             break
-        cells *= 8
-    owners, nearest = np.nonzero(dips)
-    brackets = [_changes(np.arange(len(values)), np.broadcast_to(x, values.shape), values)]
-    reach = 1.6 * (high - low) / cells
-    for start in range(0, len(owners), _BATCH):
-        some = slice(start, start + _BATCH)
-        brackets += _brackets_in_dips(function, owners[some], x[nearest[some]], reach, low, high)
-    owners, left, right, side = map(np.concatenate, zip(*brackets, strict=True))
-    roots = np.empty(len(owners))
-    for start in range(0, len(owners), _BATCH):
-        some = slice(start, start + _BATCH)
-        roots[some] = _bisected(partial(_is_positive, function, owners[some]), left[some], right[some], side[some])
+        cells *= _CELLS_PER_MINIMUM
+
+    brackets = [_sign_changes(np.arange(len(values)), np.broadcast_to(nodes, values.shape), values)]
+    indices, minima = np.nonzero(is_minimum)
+    longest_cell = (1 + 2 * _JITTER) * (high - low) / cells
+    for batch in _batches(len(indices)):
+        brackets += _brackets_near_minima(functions, indices[batch], nodes[minima[batch]], longest_cell, low, high)
+
+    indices, positive_ends, other_ends = map(np.concatenate, zip(*brackets, strict=True))
+    roots = np.empty(len(indices))
+    for batch in _batches(len(indices)):
+        test = partial(_is_positive, functions, indices[batch])
+        roots[batch] = bisect(test, positive_ends[batch], other_ends[batch])[1]
     return distinct(roots, low, high)
 
 
-def _brackets_in_dips(
-    function: Callable[[Array], Array], owners: Array, places: Array, reach: float, low: float, high: float
-) -> list[tuple[Array, Array, Array, Array]]:
-    brackets, every = [], np.arange(len(owners))
-    for _ in range(_ZOOMS):
-        check_time()
-        around = np.clip(places[:, None] + reach * _STENCIL, low, high)
-        values = function(around.ravel()).real.reshape(-1, *around.shape)[owners, every]
-        brackets.append(_changes(owners, around, values))
-        places = around[every, np.nan_to_num(np.abs(values), nan=np.inf).argmin(axis=1)]
-        reach *= _STENCIL[1] - _STENCIL[0]
-    return brackets
-
-
-def _is_positive(function: Callable[[Array], Array], owners: Array, x: Array) -> Array:
-    return np.asarray(function(x).real[owners, np.arange(len(owners))] > 0)
-
-
 def passages(function: Callable[[Array], Array], levels: Array, stops: Array) -> Array:
-    """Where a function that is monotonic from each stop to the next takes any of some rising levels."""
-    hair = _AT_END * (stops[-1] - stops[0]) + 4 * np.spacing(np.abs(stops).max())
-    ends = np.sort(np.append(stops[:-1] + hair, stops[1:] - hair))  # it may jump at a stop
-    passed = np.searchsorted(levels, function(ends))
-    left, right, first, last = ends[:-1], ends[1:], passed[:-1], passed[1:]
-    stretch = np.repeat(np.arange(len(left)), np.abs(last - first))
-    own = levels[np.minimum(first, last)[stretch] + np.arange(len(stretch)) - np.searchsorted(stretch, stretch)]
-    return _bisected(lambda x: function(x) > own, left[stretch], right[stretch], (first > last)[stretch])
+    """The places where a function crosses any of some rising `levels`. It must be monotonic between the `stops`."""
+    # The function may jump at a stop, so it is sampled just to each side.
+    margin = _SAME_PLACE * (stops[-1] - stops[0]) + 4 * np.spacing(np.abs(stops).max())
+    ends = np.sort(np.append(stops[:-1] + margin, stops[1:] - margin))
+    levels_below = np.searchsorted(levels, function(ends))
+    rises = np.diff(levels_below)
 
+    # One bracket for each level that each interval crosses.
+    intervals = np.repeat(np.arange(len(rises)), np.abs(rises))
+    lowest = np.minimum(levels_below[:-1], levels_below[1:])[intervals]
+    crossed = levels[lowest + np.arange(len(intervals)) - np.searchsorted(intervals, intervals)]
+    is_rising = rises[intervals] > 0
 
-def _bisected(is_above: Callable[[Array], Array], left: Array, right: Array, side: Array) -> Array:
-    for _ in range(64 if len(left) else 0):
-        check_time()
-        middle = (left + right) / 2
-        same = is_above(middle) == side
-        left, right = np.where(same, middle, left), np.where(same, right, middle)
-    return np.where(side, right, left)
+    def is_above(places: Array) -> Array:
+        return np.asarray(function(places.ravel()).reshape(places.shape) > crossed)
+
+    return bisect(is_above, ends[intervals + is_rising], ends[intervals + ~is_rising])[1]
 
 
 def distinct(roots: Array, low: float, high: float) -> Array:
-    """In order, inside the range."""
-    margin = _AT_END * (high - low)
-    roots[np.abs(roots) < _AT_ZERO * (high - low)] = 0.0
+    """The roots that lie inside (low, high), in rising order and without repeats."""
+    margin = _SAME_PLACE * (high - low)
+    roots[np.abs(roots) < _AT_ORIGIN * (high - low)] = 0.0
     roots = np.sort(roots[(roots > low + margin) & (roots < high - margin)])
     return roots[np.diff(roots, prepend=-np.inf) > margin]
 
 
-def dips(sizes: Callable[[Array], Array], lefts: Array, rights: Array) -> Array:
-    """The place of the least size in each bracket. `sizes` takes a row of places for each."""
-    places, reaches, every = (lefts + rights) / 2, (rights - lefts) / 2, np.arange(len(lefts))
-    for _ in range(_ZOOMS):
-        around = places[:, None] + reaches[:, None] * _STENCIL
-        places = around[every, np.nan_to_num(sizes(around), nan=np.inf).argmin(axis=1)]
-        reaches = reaches * (_STENCIL[1] - _STENCIL[0])
-    return places
+def _batches(count: int) -> list[slice]:
+    return [slice(start, start + _BATCH) for start in range(0, count, _BATCH)]
 
 
-def _changes(owners: Array, x: Array, values: Array) -> tuple[Array, Array, Array, Array]:
-    positive = values > 0
-    rows, cells = np.nonzero(positive[:, 1:] != positive[:, :-1])
-    return owners[rows], x[rows, cells], x[rows, cells + 1], positive[rows, cells]
+def _brackets_near_minima(
+    functions: Functions, indices: Array, places: Array, radius: float, low: float, high: float
+) -> list[_Brackets]:
+    """The changes of sign that are seen while zooming in on a minimum of the magnitude of each indexed function."""
+    brackets = []
+
+    def recording_magnitudes(stencils: Array) -> Array:
+        values = _indexed_values(functions, indices, stencils[..., 0].T).T
+        brackets.append(_sign_changes(indices, stencils[..., 0], values))
+        return np.abs(values)
+
+    zoom(recording_magnitudes, places[:, None], np.array([radius]), np.array([[low, high]]))
+    return brackets
+
+
+def _indexed_values(functions: Functions, indices: Array, places: Array) -> Array:
+    """For `places` of shape (sample, k), the values of function `indices[k]` in column k."""
+    values = functions(places.ravel()).real.reshape(-1, *places.shape)
+    return values[indices, :, np.arange(len(indices))].T
+
+
+def _is_positive(functions: Functions, indices: Array, places: Array) -> Array:
+    return np.asarray(_indexed_values(functions, indices, places) > 0)
+
+
+def _sign_changes(indices: Array, places: Array, values: Array) -> _Brackets:
+    """The brackets between neighbouring samples. Row k holds the samples of function `indices[k]`."""
+    is_positive = values > 0
+    rows, cells = np.nonzero(is_positive[:, 1:] != is_positive[:, :-1])
+    falls = is_positive[rows, cells]
+    return _Brackets(indices[rows], places[rows, cells + ~falls], places[rows, cells + falls])

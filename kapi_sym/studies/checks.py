@@ -3,7 +3,7 @@
 The checks look for faults that a small residual at the solver's points does not reveal:
 
 - A time-dependent solution may break a bound under `assume`, or cross a pole of the equations.
-- The quadrature of a steady solve may have missed a peak or a switch of an integrand.
+- The collocation points may have missed a narrow peak or a switch that holds an unknown.
 - The solution may need values of a table beyond the table's first or last row.
 
 A fault makes the solution not converged. A solution that is far from the user's guess only gets a note.
@@ -19,7 +19,7 @@ from kapi_sym.model.problem import Problem
 from kapi_sym.studies.guesses import notes_on_guess
 from kapi_sym.studies.solved import Solved
 from kapi_sym.verdict.admissibility import find_violation_in_time, is_restricted
-from kapi_sym.verdict.integrands import stepped_over
+from kapi_sym.verdict.narrow_features import stepped_over
 from kapi_sym.verdict.status import CONVERGED, DIVERGED, OUTSIDE_TABLE, UNDER_RESOLVED
 from kapi_sym.verdict.table_ranges import describe_table_overrun
 
@@ -32,7 +32,7 @@ def apply_final_checks(solved: Solved, guess: Any) -> Solved:
 
 
 def _check_between_points(solved: Solved) -> Solved:
-    """Check a converged solution: its bounds and poles if it is time-dependent, and its integrands if it is steady.
+    """Check a converged solution for narrow features that went unseen, and for broken bounds and crossed poles.
 
     The bounds and poles of a steady solution are not checked here, because the steady search does that itself.
     """
@@ -41,15 +41,13 @@ def _check_between_points(solved: Solved) -> Solved:
         return solved
     ansatz = solution.ansatz
     tol = solution.problem.tol
-    if isinstance(ansatz, Trajectory):
-        if is_restricted(ansatz.instance):
-            violation = find_violation_in_time(ansatz, tol, solution.promised)
-            if violation:
-                return solved.as_unconverged(violation.status, violation.cause)
-        return solved
-    missed_feature = stepped_over(ansatz, tol)
-    if missed_feature:
-        return solved.as_unconverged(UNDER_RESOLVED, Cause(Kind.RESOLUTION, missed_feature))
+    if isinstance(ansatz, Trajectory) and is_restricted(ansatz.instance):
+        violation = find_violation_in_time(ansatz, tol, solution.promised)
+        if violation:
+            return solved.as_unconverged(violation.status, violation.cause)
+    cause = stepped_over(ansatz, tol, solution.promised)
+    if cause:
+        return solved.as_unconverged(UNDER_RESOLVED, cause)
     return solved
 
 

@@ -1,47 +1,51 @@
-"""Whether a steady solution's kernels follow each function of the unknowns that is integrated, or that a wall holds.
+"""Whether the quadrature inside a steady solve followed each function of the unknowns that the equations integrate.
 
-Both layouts can step over a narrow peak of such a function. The rule for an output does not, so the two are compared.
+The solve integrates on panels that follow the kernels. Both layouts of the verdict can step over the same narrow peak
+of an integrand, or misplace the same switch. The rule for an output is cut at switches and graded into peaks, so the
+two rules are compared on the finished solution.
 """
-
-from collections.abc import Iterator
 
 import numpy as np
 import sympy as sp
 
+from kapi_sym.compiler.arguments import arguments_with_unknowns
 from kapi_sym.discretization.ansatz.trajectory import Ansatz
-from kapi_sym.errors import shorten
 from kapi_sym.geometry.samples import interior_samples
-from kapi_sym.geometry.sites import Site
 from kapi_sym.language.calculus import TotalIntegral, expand_held, jets_of, local_jets
 from kapi_sym.language.nonlocal_terms import Elsewhere, nonlocal_terms
-from kapi_sym.language.steep_functions import arguments_in
+from kapi_sym.model.structure import Structure
 from kapi_sym.outputs.integrals import integral, rule_for
 from kapi_sym.outputs.probe import Probe
 from kapi_sym.verdict.outputs import term_sizes
 from kapi_sym.verdict.status import ERROR_BOUND_FACTOR
 
 
-def stepped_over(ansatz: Ansatz, tol: float) -> str:
-    """What they do not follow, in words; or nothing."""
-    for expression, site in _summed(ansatz):
-        if any(map(jets_of, arguments_in((expression,)))) and not nonlocal_terms(expression):
-            probe, plain = Probe(ansatz, expression, None), Probe(ansatz, sp.S.One, None)
-            (points, normals, weights), (true, _) = rule_for(plain, site), integral(probe, site, tol)
-            size = np.maximum(*term_sizes(probe, points, normals, interior_samples(probe.geometry), tol)) @ weights
-            if abs(probe(points, normals) @ weights - true) > ERROR_BOUND_FACTOR * tol * size:
-                return f"{shorten(expression)} has a peak or a switch that the kernels step over; widen it"
-    return ""
+def local_integrands(structure: Structure) -> list[sp.Expr]:
+    """The integrands of the nonlocal terms and the constraints, as functions of the unknowns at one point.
 
-
-def _summed(ansatz: Ansatz) -> Iterator[tuple[sp.Expr, Site | None]]:
-    instance, structure = ansatz.instance, ansatz.instance.problem.structure
+    A factor that depends on the variable of integration, such as a weight, is left out.
+    """
+    bodies = list(structure.integrands)
+    for constraint in structure.constraints:
+        bodies += [total.args[0] for total in constraint.atoms(TotalIntegral)]
     known = {*structure.coordinates, *structure.parameters}
-    for body in (
-        *structure.integrands,
-        *(t.args[0] for each in structure.constraints for t in each.atoms(TotalIntegral)),
-    ):
-        here = expand_held(body).xreplace({each: each.jet for each in jets_of(body) if isinstance(each, Elsewhere)})
-        yield sp.Mul(*(f for f in sp.Mul.make_args(here) if f.free_symbols <= {*known, *local_jets(f)})), None
-    for statement, site in zip(instance.program.conditions, instance.sites, strict=True):
-        if len(structure.coordinates) == 2:
-            yield from ((residual, site.with_overrides(instance.sites)) for residual in statement.residuals)
+    integrands = []
+    for body in bodies:
+        local = expand_held(body).xreplace({jet: jet.jet for jet in jets_of(body) if isinstance(jet, Elsewhere)})
+        factors = [factor for factor in sp.Mul.make_args(local) if factor.free_symbols <= {*known, *local_jets(factor)}]
+        integrands.append(sp.Mul(*factors))
+    return integrands
+
+
+def poorly_integrated(ansatz: Ansatz, tol: float) -> sp.Expr | None:
+    """An integrand for which the two rules differ by more than the promised error, if there is one."""
+    for integrand in local_integrands(ansatz.instance.problem.structure):
+        if not arguments_with_unknowns((integrand,)) or nonlocal_terms(integrand):
+            continue
+        probe = Probe(ansatz, integrand, None)
+        points, normals, weights = rule_for(Probe(ansatz, sp.S.One, None), None)
+        accurate, _ = integral(probe, None, tol)
+        size = np.maximum(*term_sizes(probe, points, normals, interior_samples(probe.geometry), tol)) @ weights
+        if abs(probe(points, normals) @ weights - accurate) > ERROR_BOUND_FACTOR * tol * size:
+            return integrand
+    return None

@@ -1,130 +1,108 @@
-"""Switches and narrow peaks that a steady solution runs through between its points, where no residual shows them.
+"""The residual of a steady solution at switches and narrow peaks that lie between its validation points.
 
-Their arguments are smooth along the solution, so their dips can be found on a few lines across each patch, and at
-its spots. The residual is then averaged round each dip, from samples at every distance.
+A conductivity such as 1 + 50*exp(-((u - a)/w)**2) may be 1 at every point of a layout, although u passes through a.
+The locator finds where it does. The residual is then averaged over one validation cell round that place, and the mean
+is assigned to the nearest validation point. Refinement and the verdict see it there like any other residual.
 """
 
-from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, cartesian_product
-from kapi_sym.compiler.arguments import spot_functions, state_arguments
+from kapi_sym.arrays import Array
+from kapi_sym.compiler.arguments import intersecting_functions, state_arguments
 from kapi_sym.compiler.statement import Inputs
 from kapi_sym.discretization.ansatz.field import Field
 from kapi_sym.discretization.collocation import Collocation
 from kapi_sym.discretization.nystrom import evaluate_nonlocal_term
 from kapi_sym.discretization.rows import Rows
 from kapi_sym.language.numeric import NumericFunction
-from kapi_sym.quadrature.spots import spots
-from kapi_sym.rootfinding.zeros import dips
+from kapi_sym.quadrature import locator
+from kapi_sym.quadrature.locator import Minima
 
-_RUNGS = np.concatenate([-(2.0 ** -np.arange(32)), 2.0 ** -np.arange(32)[::-1]])  # in cells
-_ACROSS = np.array([0.21, 0.52, 0.83])  # the shares of each other axis at which the lines run
-_SAMPLES = 200  # along a line, with more than one coordinate
-_STEEP = 50  # times its least size, or times 1: the largest size of an argument whose feature is narrow
-
-_MOST_DIPS = 24  # on one line
+# Minima of one argument that are examined. In 2D and 3D they mostly sample one curve or surface, so a few are enough.
+_MAX_MINIMA_1D, _MAX_MINIMA = 24, 6
 
 
 class Hidden(NamedTuple):
-    by_row: Array  # the mean residual round a dip, laid to the nearest row of each equation
-    narrow_state: tuple[complex, ...] | None  # the unknowns' values where an argument falls most steeply, if any does
+    """What the validation points of a trial do not show."""
 
-
-class _Dip(NamedTuple):
-    place: Array
-    direction: Array  # in which it is sampled
-    rank: int  # the number of directions in which it is narrow
+    by_row: Array  # the mean residual round a feature, at the nearest row of each equation; zero at the other rows
+    narrow_state: tuple[complex, ...] | None  # the unknowns' values at the steepest feature, if any is narrow
 
 
 def hidden_residuals(field: Field, checks: Rows) -> Hidden:
-    hidden, narrow = np.zeros(checks.count), None
-    if (arguments := state_arguments(field.instance.program.interior, False)) is None:
-        return Hidden(hidden, None)
+    """Examine the equations in each material. `checks` holds the rows at the validation points."""
+    by_row = np.zeros(checks.count)
+    narrow_state = None
+    arguments = state_arguments(field.instance.program.interior, False)
+    if arguments is None:
+        return Hidden(by_row, None)
+    collocation = checks.collocation
     for block, span in checks.blocks():
         if block.kind != "interior" or not block.measures.any():
             continue
-        box = checks.collocation.cells[checks.collocation.owners[block.at.start]].material.box
-        cells = np.flatnonzero(block.measures > 0)
-        points = checks.collocation.points[block.at][cells]
-        found = list(_spots(field, box, points))
-        for axis, line in _lines(box, points):
-            places, steep = _dips(field, arguments, axis, line)
-            if narrow is None and len(steep):
-                narrow = tuple(field.values(steep[:1])[:, 0].tolist())
-            found += [_Dip(place, np.eye(len(box))[axis], 1) for place in places]
-        for dip in found:
-            nearest = cells[(((points - dip.place) / np.diff(box)[:, 0]) ** 2).sum(axis=1).argmin()]
-            means = _mean_residuals(field, checks.collocation, dip, block.measures[nearest] ** (1 / len(box)), box)
-            rows = np.arange(span.start + nearest, span.stop, block.points)
-            hidden[rows] = np.maximum(hidden[rows], means)
-    return Hidden(hidden, narrow)
+        box = collocation.cells[collocation.owners[block.at.start]].material.box
+        in_cells = np.flatnonzero(block.measures > 0)  # the other points are extra, and stand for no cell
+        points = collocation.points[block.at][in_cells]
+        found = _locate(field, arguments, box, points)
+        narrow_state = narrow_state or _state_at_steepest(field, found[0])
+        for minima in found:
+            for place, codimension in zip(minima.points, minima.codimensions, strict=True):
+                nearest = in_cells[(((points - place) / np.diff(box)[:, 0]) ** 2).sum(axis=1).argmin()]
+                cell_size = block.measures[nearest] ** (1 / len(box))
+                means = _mean_residuals(field, collocation, place, codimension, cell_size, box)
+                rows = np.arange(span.start + nearest, span.stop, block.points)
+                by_row[rows] = np.maximum(by_row[rows], means)
+    return Hidden(by_row, narrow_state)
 
 
-def _spots(field: Field, box: Array, points: Array) -> Iterator[_Dip]:
-    if len(box) == 1:
-        return
-    functions = partial(_sampled, field, spot_functions(field.instance.program.interior))
-    # Slanted, since an axis may run along the edge of a spot whose corner was found.
-    slant = np.diff(box)[:, 0] * np.sqrt(np.arange(1, len(box) + 1))
-    for place, rank in spots(functions, points, box):
-        yield from (_Dip(place, way / np.linalg.norm(way), rank) for way in slant * (1 - 2 * np.tri(len(box))))
+def _locate(field: Field, arguments: NumericFunction, box: Array, points: Array) -> list[Minima]:
+    """The minima of the arguments in one material; and in 2D or 3D, the places where their features cross."""
+    if len(box) == 1:  # the validation points already follow the solution's layers
+        return [locator.locate(partial(_evaluate, field, arguments), [np.union1d(points, box)], _MAX_MINIMA_1D)]
+    grid = locator.default_grid(box)
+    intersecting = intersecting_functions(field.instance.program.interior)
+    return [
+        locator.locate(partial(_evaluate, field, arguments), grid, _MAX_MINIMA),
+        locator.locate_intersections(partial(_evaluate, field, intersecting), grid, _MAX_MINIMA),
+    ]
 
 
-def _lines(box: Array, points: Array) -> Iterator[tuple[int, Array]]:
-    for axis, (low, high) in enumerate(box):
-        along = np.union1d(points, box) if len(box) == 1 else np.linspace(low, high, _SAMPLES)
-        for origin in cartesian_product(
-            np.zeros(1) if k == axis else a + (b - a) * _ACROSS for k, (a, b) in enumerate(box)
-        ):
-            yield axis, origin + np.outer(along, np.arange(len(box)) == axis)
+def _state_at_steepest(field: Field, minima: Minima) -> tuple[complex, ...] | None:
+    steepness = minima.largest / np.maximum(minima.least, 1)
+    if not (steepness > locator.STEEP).any():
+        return None
+    return tuple(field.values(minima.points[[steepness.argmax()]])[:, 0].tolist())
 
 
 def _inputs(field: Field, points: Array) -> Inputs:
     return Inputs(points, field.instance.values, field.jets(points, field.instance.program.derivatives))
 
 
-def _sampled(field: Field, function: NumericFunction, points: Array) -> Array:
-    return function(field.instance.program.interior.arguments(_inputs(field, points)), len(points))
+def _evaluate(field: Field, function: NumericFunction, points: Array) -> Array:
+    """A function of the equations' arguments along the solution, with NaN outside the domain."""
+    values = function(field.instance.program.interior.arguments(_inputs(field, points)), len(points))
+    return np.where(field.instance.geometry.interior(points, closed=True), values, np.nan)
 
 
-def _dips(field: Field, arguments: NumericFunction, axis: int, line: Array) -> tuple[Array, Array]:
-    """The points of a line at which an argument is least, and those that it falls steeply to, the steepest first."""
-
-    def at(places: Array) -> Array:
-        points = np.tile(line[0], (places.size, 1))
-        points[:, axis] = np.clip(places.ravel(), *line[[0, -1], axis])
-        return points
-
-    def sizes(places: Array) -> Array:
-        points = at(places)
-        values = _sampled(field, arguments, points)
-        inside = field.instance.geometry.interior(points, closed=True)
-        return np.where(inside, np.abs(values), np.inf).reshape(len(values), *places.shape)
-
-    x = line[:, axis]
-    values = np.pad(sizes(x), ((0, 0), (1, 1)), constant_values=np.inf)
-    which, sample = np.nonzero((values[:, 1:-1] < values[:, :-2]) & (values[:, 1:-1] <= values[:, 2:]))
-    kept = np.argsort(values[which, sample + 1], kind="stable")[:_MOST_DIPS]
-    which, sample, x = which[kept], sample[kept], np.pad(x, 1, "edge")
-    if not len(kept):
-        return line[:0], line[:0]
-    every, highest = np.arange(len(kept)), np.where(np.isfinite(values), values, 0).max(axis=1)[which]
-    places = dips(lambda around: sizes(around)[which, every], x[sample], x[sample + 2])
-    falls = highest / np.maximum(sizes(places)[which, every], 1)
-    return at(np.unique(places)), at(places[np.argsort(-falls)[: (falls > _STEEP).sum()]])
-
-
-def _mean_residuals(field: Field, collocation: Collocation, dip: _Dip, cell: float, box: Array) -> Array:
-    ladder = dip.place + np.outer(cell * _RUNGS, dip.direction)
-    within = ((ladder > box[:, 0]) & (ladder < box[:, 1])).all(axis=1)
-    ladder, rungs = ladder[within], _RUNGS[within]
-    interior = field.instance.program.interior
-    reached = [evaluate_nonlocal_term(field, term, ladder, collocation.rules) for term in interior.nonlocal_terms]
-    residuals = np.abs(interior.evaluate(_inputs(field, ladder)._replace(nonlocal_values=reached))[0])
-    residuals = np.where(np.isfinite(residuals) & field.instance.geometry.interior(ladder), residuals, 0)
-    shells = np.diff(np.sign(rungs) * np.abs(rungs) ** dip.rank)
-    return np.minimum(residuals[:, 1:], residuals[:, :-1]) @ shells / max(shells.sum(), 1e-300)
+def _mean_residuals(
+    field: Field, collocation: Collocation, place: Array, codimension: int, radius: float, box: Array
+) -> Array:
+    """By equation, the largest mean of the residual's magnitude along a few lines through a place."""
+    interior, geometry = field.instance.program.interior, field.instance.geometry
+    means = []
+    for direction in locator.slanted_directions(len(box)) * np.diff(box)[:, 0]:
+        points = place + np.outer(radius * locator.NEAR_OFFSETS, direction / np.linalg.norm(direction))
+        in_box = ((points > box[:, 0]) & (points < box[:, 1])).all(axis=1)
+        if not in_box.any():
+            continue
+        points = points[in_box]
+        nonlocal_values = [
+            evaluate_nonlocal_term(field, term, points, collocation.rules) for term in interior.nonlocal_terms
+        ]
+        residuals = np.abs(interior.evaluate(_inputs(field, points)._replace(nonlocal_values=nonlocal_values))[0])
+        residuals = np.where(np.isfinite(residuals) & geometry.interior(points), residuals, 0)
+        means.append(locator.mean_near(residuals, locator.NEAR_OFFSETS[in_box], codimension))
+    return np.asarray(np.max([np.zeros(len(interior.residuals)), *means], axis=0))

@@ -1,10 +1,14 @@
-"""What happens between the stages of a step: bursts of the data, and switches or peaks that the solution runs into.
+"""The defect of a time step between its stages: what is left when its polynomial is put into the equations.
 
-The arguments of the latter are smooth along the step, so their zeros and dips can be found. The step's polynomial is
-put into the equations at every distance from those times, and any defect that the stages did not see is summed.
+Collocation makes the defect vanish at the stages, so they cannot show two things that happen in between:
+
+- A burst of the data. A Gauss rule between the stages measures it (`unseen_impulses`).
+- A switch or a narrow peak that holds an unknown. The locator finds when it is passed, and the defect is sampled at
+  every distance from that time (`crossed_features`).
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,85 +17,117 @@ from kapi_sym.compiler.arguments import state_arguments
 from kapi_sym.discretization.collocation import Block
 from kapi_sym.discretization.radau import legendre_at
 from kapi_sym.language.numeric import NumericFunction
-from kapi_sym.rootfinding.zeros import dips
+from kapi_sym.quadrature import locator
+from kapi_sym.quadrature.panels import graded_offsets
 from kapi_sym.time_stepping.stages import Step
 
-_BEYOND = 0.004  # of the step: samples outside it make a dip at either end an inner one
-_SAMPLES = np.concatenate([[-_BEYOND], (1 - np.cos(np.linspace(0, np.pi, 25))) / 2, [1 + _BEYOND]])
-_RUNGS = np.concatenate([-(3.0 ** -np.arange(1, 26)), [0], 3.0 ** -np.arange(1, 26)])
-_MOST_TIMES = 4  # of one step that are looked at; with more, the features are passing many points
-_DEEP = 0.5  # of an argument's largest size in the step: a shallower dip hides nothing narrow
-_FLAT = 1e-9  # a relative change that is only rounding
+_OVERHANG = 0.004  # of the step; with a sample this far outside each end, a minimum at that end is an inner one
+# The fractions of the step at which the arguments are sampled: Chebyshev points, and the two outside.
+_FRACTIONS = np.concatenate([[-_OVERHANG], (1 - np.cos(np.linspace(0, np.pi, 25))) / 2, [1 + _OVERHANG]])
+_OFFSETS = graded_offsets(1 / 3, 3, 25)  # fractions of the step from a crossing, at which the defect is sampled
+_INSIDE = 1e-12  # of the step; samples stay this far from its ends, where the data may switch
+_MAX_CROSSINGS = 4  # that are examined in one step; with more, a feature is passing many points in space
+
+
+class Crossings(NamedTuple):
+    """The switches and narrow peaks that one step passes."""
+
+    fractions: Array  # of the step, at which they are passed
+    defects: Array | float  # by row, the mean defect that the stages did not see
 
 
 class Interpolant:
-    """A step at any share of its length."""
+    """The polynomial of one step, to be evaluated at any fractions of its length."""
 
     def __init__(self, step: Step) -> None:
-        self.step, self.own = step, step.jacobian.discretization
+        self.step = step
+        self.discretization = step.jacobian.discretization
 
     @cached_property
     def _series(self) -> Array:
-        """Of the jets, (Legendre term, order in time, ...). Each order has its own, as differences would be noise."""
-        step, stages = self.step, self.step.stages.jets.swapaxes(0, 1)
-        starts = np.tensordot(step.scheme.start_from_stages, stages, 1)
-        held = np.arange(len(step.start))[:, None] < np.maximum(self.own.instance.program.orders_in_time, 1)
-        starts[:-1][held] = self.own.jets(step.start)[held]
-        return np.tensordot(step.scheme.series, np.concatenate([starts[None], stages]), 1)
+        """The Legendre coefficients of the jets, as (term, order in time, ...).
 
-    def jets(self, shares: Array, at: Array | slice) -> Array:
-        return np.tensordot(legendre_at(shares, self.step.scheme.stages), self._series[..., at], 1).swapaxes(0, 1)
+        Each order in time has a series of its own, because differentiating the values would amplify noise.
+        """
+        step, discretization = self.step, self.discretization
+        at_stages = step.stages.jets.swapaxes(0, 1)
+        at_start = np.tensordot(step.scheme.start_from_stages, at_stages, 1)
+        in_state = np.arange(len(step.start))[:, None] < np.maximum(discretization.instance.program.orders_in_time, 1)
+        at_start[:-1][in_state] = discretization.jets(step.start)[in_state]
+        return np.tensordot(step.scheme.series, np.concatenate([at_start[None], at_stages]), 1)
 
-    def sizes(self, block: Block, arguments: NumericFunction, shares: Array, chosen: Array | slice) -> Array:
-        """(argument, share, point), at some of the block's points."""
-        jets = self.jets(shares, np.arange(block.at.start, block.at.stop)[chosen])
-        return np.abs(
-            self.own.evaluate_on_block(block, arguments, jets, self.step.now + self.step.length * shares, chosen)
+    def jets(self, fractions: Array, points: Array | slice) -> Array:
+        """The jets at some of the collocation points, as (order in time, fraction, ...)."""
+        polynomials = legendre_at(fractions, self.step.scheme.stages)
+        return np.tensordot(polynomials, self._series[..., points], 1).swapaxes(0, 1)
+
+    def defects(self, fractions: Array) -> Array:
+        """The residuals of all the rows, as (fraction, row)."""
+        return self.discretization.residuals(self.jets(fractions, slice(None)), self._times(fractions))
+
+    def feature_times(self, block: Block, arguments: NumericFunction) -> Array:
+        """The fractions of the step at which one of the block's arguments is least at one of its points."""
+        values = self._evaluate(block, arguments, _FRACTIONS, slice(None))
+
+        # For the locator, each argument at each point is one function of time.
+        def indexed(functions: Array, fractions: Array) -> Array:
+            argument, point = np.divmod(functions, block.points)
+            sampled = self._evaluate(block, arguments, fractions.ravel(), point)
+            chosen = np.arange(len(functions))
+            return np.asarray(sampled.reshape(len(values), *fractions.shape[:2], -1)[argument, chosen, :, chosen])
+
+        found = locator.locate_in_samples(
+            values.transpose(0, 2, 1).reshape(-1, len(_FRACTIONS)),
+            indexed,
+            [_FRACTIONS],
+            limit=max(_MAX_CROSSINGS // len(values), 2),
+            groups=np.arange(len(values)).repeat(block.points),
+            with_ends=False,
         )
+        return found.points[:, 0]
 
-    def dips(self, block: Block, arguments: NumericFunction) -> Array:
-        """Shares at which an argument is least at some point."""
-        values = self.sizes(block, arguments, _SAMPLES, slice(None))
-        lowest = (values[:, 1:-1] < (1 - _FLAT) * values[:, :-2]) & (values[:, 1:-1] <= values[:, 2:])
-        lowest &= values[:, 1:-1] < _DEEP * values.max(axis=1, keepdims=True)
-        which, sample, point = np.nonzero(lowest)
-        kinds = np.unique(sample * len(values) + which, return_index=True)[1]
-        if not len(kinds):
-            return np.empty(0)
-        kept = kinds[np.unique(np.linspace(0, len(kinds) - 1, min(len(kinds), _MOST_TIMES)).astype(int))]
-        every = np.arange(len(kept))
+    def _evaluate(self, block: Block, function: NumericFunction, fractions: Array, chosen: Array | slice) -> Array:
+        """A function of the block's arguments at some of its points, as (value, fraction, point)."""
+        jets = self.jets(fractions, np.arange(block.at.start, block.at.stop)[chosen])
+        return self.discretization.evaluate_on_block(block, function, jets, self._times(fractions), chosen)
 
-        def own_sizes(around: Array) -> Array:
-            sizes = self.sizes(block, arguments, around.ravel(), point[kept]).reshape(len(values), *around.shape, -1)
-            return sizes[which[kept], every, :, every]
-
-        return dips(own_sizes, _SAMPLES[sample[kept]], _SAMPLES[sample[kept] + 2])
+    def _times(self, fractions: Array) -> Array:
+        return self.step.now + self.step.length * fractions
 
 
 def impulses(step: Step) -> Array:
-    """By row, how far the mean and the slope of the defect are from what the stages make of them."""
-    inside, (nodes, moments) = Interpolant(step), step.scheme.defect_rule
-    between = inside.own.residuals(inside.jets(nodes, slice(None)), step.now + step.length * nodes)
-    return np.nan_to_num(np.abs(moments @ np.vstack([between, step.stages.residuals])).max(axis=0), nan=0.0)
+    """By row, how far the defect's mean and first moment are from what the stages alone make of them."""
+    nodes, moments = step.scheme.defect_rule
+    defects = np.vstack([Interpolant(step).defects(nodes), step.stages.residuals])
+    return np.nan_to_num(np.abs(moments @ defects).max(axis=0), nan=0.0)
 
 
-def passage(step: Step) -> tuple[Array, Array | float]:
-    """The shares of the step at which a feature is passed, and by row the mean defect that the stages did not see."""
-    inside, scheme = Interpolant(step), step.scheme
-    watched = [(block, own) for block in inside.own.blocks if (own := state_arguments(block.statement))]
-    found = np.concatenate([np.empty(0), *(inside.dips(*each) for each in watched)])
-    if not len(found):
-        return found, 0.0
-    found = np.unique(np.clip(found, 0, 1))
-    nodes = np.unique(np.clip(np.append(0, found[:, None] + _RUNGS), 1e-12, 1 - 1e-12))
-    defects = inside.own.residuals(inside.jets(nodes, slice(None)), step.now + step.length * nodes)
-    means = []
-    # The start may defy a condition, which is no event; but it may also lie before one. So it counts only if it helps.
-    for known, residuals in (
-        (scheme.nodes, step.stages.residuals),
-        (np.append(nodes[0], scheme.nodes), np.vstack([defects[:1], step.stages.residuals])),
-    ):
-        seen = legendre_at(nodes, len(known) - 1) @ np.linalg.solve(legendre_at(known, len(known) - 1), residuals)
-        unseen = np.nan_to_num(np.abs(defects - seen), nan=np.inf)
-        means.append(np.diff(nodes) @ np.minimum(unseen[1:], unseen[:-1]))
-    return found, np.minimum(*means)
+def passage(step: Step) -> Crossings:
+    """Find the switches and narrow peaks that the step passes, and measure the defect that they leave."""
+    interpolant = Interpolant(step)
+    found = [np.empty(0)]
+    for block in interpolant.discretization.blocks:
+        arguments = state_arguments(block.statement)
+        if arguments:
+            found.append(interpolant.feature_times(block, arguments))
+    crossings = np.concatenate(found)
+    if not len(crossings):
+        return Crossings(crossings, 0.0)
+
+    crossings = np.unique(np.clip(crossings, 0, 1))
+    fractions = np.unique(np.clip(np.append(0, crossings[:, None] + _OFFSETS), _INSIDE, 1 - _INSIDE))
+    defects = interpolant.defects(fractions)
+    nodes, residuals = step.scheme.nodes, step.stages.residuals
+    # A defect at the start may be that of incompatible data, and then it is no event. But the start may also lie just
+    # before an event. So the start counts as a point that was seen only if that gives the smaller result.
+    without_start = _unseen_mean(fractions, defects, nodes, residuals)
+    with_start = _unseen_mean(fractions, defects, np.append(fractions[0], nodes), np.vstack([defects[:1], residuals]))
+    return Crossings(crossings, np.minimum(without_start, with_start))
+
+
+def _unseen_mean(fractions: Array, defects: Array, seen_fractions: Array, seen_defects: Array) -> Array:
+    """By row, the mean over the step of how far the defects are from the polynomial through those that were seen."""
+    degree = len(seen_fractions) - 1
+    seen = legendre_at(fractions, degree) @ np.linalg.solve(legendre_at(seen_fractions, degree), seen_defects)
+    unseen = np.nan_to_num(np.abs(defects - seen), nan=np.inf)
+    return np.asarray(locator.mean_near(unseen.T, fractions) * np.ptp(fractions))

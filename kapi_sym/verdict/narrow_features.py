@@ -1,0 +1,199 @@
+"""Whether a finished solution has stepped over a narrow feature that holds an unknown.
+
+A wall flux such as exp(-((u - a)/w)**2)/w may vanish at every collocation point of every layout. The layouts then
+agree, and all are wrong. So the locator searches the finished solution: in each condition on its part of the
+boundary, in each integrand, and in the equations of a time-dependent PDE. Time is one more parameter of the search. (A
+steady solve checks its equations in every trial, and each time step checks them at its collocation points.)
+
+Round each feature, the expression is sampled at every distance up to one kernel's width or one time step. The outer
+samples show what the solver saw. The part of the inner samples that lies far outside their range went unseen. If its
+mean over the whole set passes the promised error, the solution is not converged.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+
+import numpy as np
+import sympy as sp
+
+from kapi_sym.arrays import Array, cartesian_product
+from kapi_sym.causes import Cause, Kind
+from kapi_sym.compiler.arguments import arguments_with_unknowns, intersecting_parts
+from kapi_sym.discretization.ansatz.trajectory import Ansatz, Trajectory
+from kapi_sym.errors import shorten
+from kapi_sym.geometry.samples import interior_samples
+from kapi_sym.geometry.sites import Site
+from kapi_sym.language.calculus import expand_held
+from kapi_sym.language.nonlocal_terms import nonlocal_terms
+from kapi_sym.outputs.integrals import CANCELLING, parameter_box, points_on
+from kapi_sym.outputs.partition import Part, Partition
+from kapi_sym.outputs.probe import Probe
+from kapi_sym.quadrature import locator
+from kapi_sym.verdict.integrands import local_integrands, poorly_integrated
+from kapi_sym.verdict.outputs import term_sizes
+from kapi_sym.verdict.status import ERROR_BOUND_FACTOR
+
+_MAX_MINIMA = 8  # of one argument that are examined; mostly they sample one curve or surface
+# Fractions of a kernel's width or a time step. The solver has about three points in each, so it sees this much.
+_SEEN_OFFSETS = np.outer([-1, 1], [0.25, 0.5, 0.75, 1]).ravel()
+_SEEN_SPREAD = 3  # times the spread of the outer samples; a function that the solver resolves stays within this
+
+
+def stepped_over(ansatz: Ansatz, tol: float, is_promised: Callable[[Array], Array]) -> Cause | None:
+    """The cause to report if a feature went unseen. `is_promised` tells which points lie outside the excluded zones."""
+    if not isinstance(ansatz, Trajectory):
+        integrand = poorly_integrated(ansatz, tol)
+        if integrand is not None:
+            return Cause(Kind.RESOLUTION, _message(integrand))
+    for expression, site in _expressions_to_search(ansatz):
+        # A nonlocal term is smooth and costly to evaluate, and its size does not decide whether a peak was seen.
+        local = expression.xreplace(dict.fromkeys(nonlocal_terms(expression), sp.S.One))
+        if not arguments_with_unknowns((local,)):
+            continue
+        for index in range(len(_parts(ansatz, site, _start_time(ansatz)))):
+            point = _Search(ansatz, local, site, index, is_promised).unseen_feature(tol)
+            if point is not None:
+                return Cause(Kind.RESOLUTION, _message(expression), ansatz.instance.geometry.coordinates_by_name(point))
+    return None
+
+
+def _message(expression: sp.Expr) -> str:
+    return f"{shorten(expression)} has a peak or a switch that the kernels step over; widen it"
+
+
+def _expressions_to_search(ansatz: Ansatz) -> Iterator[tuple[sp.Expr, Site | None]]:
+    """Each expression with the site where it holds, which is None for the whole domain."""
+    instance = ansatz.instance
+    for integrand in local_integrands(instance.problem.structure):
+        yield integrand, None
+    if isinstance(ansatz, Trajectory) and ansatz.space:
+        for residual in instance.program.interior.residuals:
+            yield expand_held(residual), None
+    if len(instance.geometry.space) > 1:  # in 1D a wall is a point, and the solver collocates there
+        for statement, site in zip(instance.program.conditions, instance.sites, strict=True):
+            if instance.geometry.time not in dict(site.fixed):
+                for residual in statement.residuals:
+                    yield expand_held(residual), site.with_overrides(instance.sites)
+
+
+def _start_time(ansatz: Ansatz) -> float | None:
+    return float(ansatz.times[0]) if isinstance(ansatz, Trajectory) else None
+
+
+def _parts(ansatz: Ansatz, site: Site | None, time: float | None) -> list[Part]:
+    """The parametrised parts of a site, on panels that are as wide as the kernels at that time."""
+    partition = Partition(Probe(ansatz, sp.S.One, time), 0)
+    if site is None:
+        return [Part(lambda points: (points, 0 * points), partition.lines, partition.inside, True)]
+    return [part for part in partition.of(site) if part.edges]
+
+
+class _Search:
+    """The search of one expression on one part of its site. The parameters are the part's, and then the time."""
+
+    def __init__(
+        self, ansatz: Ansatz, expression: sp.Expr, site: Site | None, index: int, is_promised: Callable[[Array], Array]
+    ) -> None:
+        self.ansatz = ansatz
+        self.site = site
+        self.index = index
+        self.is_promised = is_promised
+        self.probe = Probe(ansatz, expression, None)
+        self.part = _parts(ansatz, site, _start_time(ansatz))[index]
+        self.box = parameter_box(self.part)
+        self.step_ends = np.sort(ansatz.times) if isinstance(ansatz, Trajectory) else None
+        if self.step_ends is not None:
+            self.box = np.vstack([self.box, self.step_ends[[0, -1]]])
+        self.grid = locator.default_grid(self.box)
+        if self.step_ends is not None:  # the steps are short where the solution changes
+            steps = np.linspace(0, len(self.step_ends) - 1, len(self.grid[-1]))
+            self.grid[-1] = np.interp(steps, np.arange(len(self.step_ends)), self.step_ends)
+
+    def unseen_feature(self, tol: float) -> Array | None:
+        """A point, in all the coordinates, of a feature whose unseen part matters."""
+        expressions = (self.probe.expression,)
+        arguments = partial(self._evaluate, arguments_with_unknowns(expressions))
+        found = [locator.locate(arguments, self.grid, _MAX_MINIMA)]
+        parts = intersecting_parts(expressions, self.probe.structure.coordinates)
+        if len(parts) > 1 and len(self.box) > 1:
+            found.append(locator.locate_intersections(partial(self._evaluate, parts), self.grid, _MAX_MINIMA))
+        for minima in found:
+            for place, function, codimension in zip(minima.points, minima.functions, minima.codimensions, strict=True):
+                radii = self._panel_sizes(place)
+                if codimension == 1:
+                    directions = self._axis_across(arguments, function, place, radii)
+                else:
+                    directions = locator.slanted_directions(len(place))
+                unseen = self._unseen_mean(place, directions * radii, codimension)
+                if unseen and unseen > ERROR_BOUND_FACTOR * tol * self._size:
+                    return np.asarray(self._points(place[None])[0][0])
+        return None
+
+    def _points(self, parameters: Array) -> tuple[Array, Array]:
+        """The points in all the coordinates, and their normals. A point is NaN outside the set that is searched."""
+        points, normals = points_on(self.part, parameters[:, : len(self.part.edges)])
+        if self.step_ends is not None:
+            times = parameters[:, -1]
+            in_span = (self.box[-1, 0] <= times) & (times <= self.box[-1, 1])
+            points = np.insert(points, self.probe.geometry.time or 0, np.where(in_span, times, np.nan), axis=1)
+        return points, normals
+
+    def _evaluate(self, expressions: tuple[sp.Expr, ...], parameters: Array) -> Array:
+        points, normals = self._points(parameters)
+        wanted = np.flatnonzero(np.isfinite(points).all(axis=1))
+        wanted = wanted[self.is_promised(points[wanted])]
+        known = self.probe.of(expressions, points[wanted], normals[wanted])
+        values = np.full((len(expressions), len(points)), np.nan, np.result_type(known, float))
+        values[:, wanted] = known
+        return values
+
+    def _axis_across(self, arguments: locator.Sampled, function: int, place: Array, radii: Array) -> Array:
+        """The axis along which an argument changes fastest, per unit of the box, as one row of a unit vector."""
+        steps = _SEEN_OFFSETS[:, None, None] * np.diag(radii)
+        sizes = np.abs(arguments((place + steps).reshape(-1, len(place)))[function]).reshape(steps.shape[:2])
+        changes = np.nan_to_num(np.abs(sizes - np.abs(arguments(place[None])[function]))).max(axis=0)
+        return np.eye(len(place))[[np.argmax(changes * np.diff(self.box)[:, 0] / radii)]]
+
+    def _unseen_mean(self, place: Array, lines: Array, codimension: int) -> float:
+        """The mean over the whole set of what the solver did not see of the feature at one place.
+
+        Each row of `lines` is a vector from that place to the edge of its panel.
+        """
+        offsets = np.append(_SEEN_OFFSETS, locator.NEAR_OFFSETS)
+        samples = place + offsets[:, None] * lines[:, None]
+        values = self._evaluate((self.probe.expression,), samples.reshape(-1, len(place))).reshape(len(lines), -1)
+
+        worst = 0.0
+        for line, along_line in zip(lines, values, strict=True):
+            seen, near = np.split(along_line, [len(_SEEN_OFFSETS)])
+            seen = seen[np.isfinite(seen)]
+            if not len(seen):
+                continue
+            middle = seen.mean()
+            unseen = np.abs(near - middle) - _SEEN_SPREAD * np.abs(seen - middle).max()
+            mean = locator.mean_near(np.nan_to_num(unseen, posinf=0).clip(0), locator.NEAR_OFFSETS, codimension)
+            fraction_of_set = (2 * np.linalg.norm(line / np.diff(self.box)[:, 0])) ** codimension
+            worst = max(worst, float(mean * fraction_of_set))
+        return worst
+
+    def _panel_sizes(self, place: Array) -> Array:
+        """Along each parameter, the width of the kernels or the length of the time step at a place."""
+        edges = list(self.part.edges)
+        if self.step_ends is not None:
+            edges = [*_parts(self.ansatz, self.site, float(place[-1]))[self.index].edges, self.step_ends]
+        sizes = []
+        for line, position in zip(edges, place, strict=True):
+            # The longest of the panels near by is taken, because the one at an end or a cut may be a sliver.
+            panel = int(np.searchsorted(line, position))
+            sizes.append(np.diff(line)[max(panel - 2, 0) : panel + 1].max())
+        return np.array(sizes)
+
+    @cached_property
+    def _size(self) -> float:
+        """The typical size of the expression's terms. If they are all near zero, a fraction of their natural size."""
+        points, normals = self._points(cartesian_product(locator.default_grid(self.box)))
+        inside = np.isfinite(points).all(axis=1)
+        everywhere = np.vstack([interior_samples(self.probe.geometry), points[inside]])
+        tol = self.ansatz.instance.problem.tol
+        terms, natural = term_sizes(self.probe, points[inside], normals[inside], everywhere, tol)
+        return float(np.median(np.maximum(terms, CANCELLING * natural))) if inside.any() else 0.0

@@ -1,0 +1,81 @@
+"""A narrow feature that holds an unknown is solved or declined wherever it stands. A harmless one is no obstacle."""
+
+import numpy as np
+import pytest
+from support.problems import LINE, SQUARE, marched, misses, stated
+
+import kapi_sym as ks
+
+CUBE = SQUARE | {"z": (0, 1)}
+# Each integrates to 1 over its argument.
+PEAKS = {
+    "Gaussian": "exp(-(({0})/1e-6)^2)/(1e-6*sqrt(pi))",
+    "rational": "2e-18/pi/(1e-12 + ({0})^2)^2",
+    "window": "Piecewise((1e6, 0 < {0} < 1e-6), (0, True))",
+}
+PEAK_OF_U = PEAKS["Gaussian"].format("u - 0.3137")
+
+
+def assert_stepped_over(problem):
+    solution = misses(problem, tol=1e-3)
+    assert "step over" in solution.message
+    return solution.cause.place
+
+
+def fed_through_a_wall(flux, domain, **more):
+    conditions = {"y = 0": ["u = x", f"v_n = {flux}"], "boundary": ["u = x", "v_n = 0"]}
+    return stated(["laplacian(u)", "v - laplacian(v) = 1"], domain, conditions, unknowns="uv", **more)
+
+
+@pytest.mark.parametrize("kind", PEAKS)
+@pytest.mark.parametrize("domain", [SQUARE, CUBE], ids=["2D", "3D"])
+def test_a_peak_in_a_wall_flux(kind, domain):
+    place = assert_stepped_over(fed_through_a_wall(PEAKS[kind].format("u - 0.3137"), domain))
+    assert (place["x"], place["y"]) == pytest.approx((0.3137, 0), abs=1e-2)
+
+
+def test_a_spot_on_a_wall_in_3d():
+    place = assert_stepped_over(fed_through_a_wall(f"{PEAK_OF_U}*{PEAKS['Gaussian'].format('u + z - 0.9')}", CUBE))
+    assert (place["x"], place["z"]) == pytest.approx((0.3137, 0.5863), abs=1e-2)
+
+
+@pytest.mark.parametrize(
+    "flux", ["Max(u - 5, 0)", PEAKS["Gaussian"].format("u - 1.2"), "exp(-((u - 0.3137)/1e-7)^2)"], ids=range(3)
+)
+def test_a_feature_that_is_never_reached_or_too_weak_is_no_obstacle(flux):
+    solution = ks.solve(fed_through_a_wall(flux, SQUARE), tol=1e-4)
+    assert solution.converged and solution.evaluate("v", [[0.5, 0.5]]) == pytest.approx(1, abs=1e-4)
+
+
+def driven_by_a_steady_field(source, space, wall="0"):
+    """u stays equal to x, and v gains the source and the flux through the wall."""
+    conditions = {"t = 0": ["u = x", "v = 1"], "boundary": ["u = x", f"v_n = {wall}"]}
+    return marched(["u_t = laplacian(u)", f"v_t = laplacian(v) + {source}"], 1, conditions, space, unknowns="uv")
+
+
+IN_TIME = {
+    "a source in 1D": driven_by_a_steady_field(PEAK_OF_U, LINE),
+    "a spot in 2D": driven_by_a_steady_field(f"{PEAK_OF_U}*{PEAKS['Gaussian'].format('u + y - 0.9')}", SQUARE),
+    "a wall in 2D": driven_by_a_steady_field("0", SQUARE, PEAK_OF_U),
+    "an integrand": driven_by_a_steady_field(f"integral({PEAK_OF_U})", LINE),
+    "an integrand that is narrow in time": marched(
+        ["u_t = u_xx + 1", f"v_t = v_xx + integral({PEAK_OF_U})"],
+        1,
+        {"t = 0": ["u = 0", "v = 1"], "boundary": ["u_x = 0", "v_x = 0"]},
+        unknowns="uv",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", IN_TIME)
+def test_a_peak_in_a_time_dependent_problem(name):
+    assert_stepped_over(IN_TIME[name])
+
+
+@pytest.mark.filterwarnings("ignore::kapi_sym.ConvergenceWarning")
+@pytest.mark.parametrize("argument", ["u - 0.3137", "u + z/2 - 0.75"])
+def test_an_output_over_a_wall_in_3d_is_right_or_declined(argument):
+    outputs = {"heat": {"integral": "1 + " + PEAKS["Gaussian"].format(argument), "over": "y = 0"}}
+    solution = ks.solve(stated("laplacian(u)", CUBE, {"boundary": "u = x"}, outputs=outputs), tol=1e-3)
+    assert np.isfinite(solution.outputs["heat"])
+    assert abs(solution.outputs["heat"] - 2) <= max(solution.output_errors["heat"], 1e-2)

@@ -43,3 +43,15 @@ def distinct_rows(rows: Array) -> tuple[Array, Array]:
 def max_abs(values: Array) -> float:
     """Return the largest absolute value in an array, or zero if the array is empty."""
     return float(np.abs(values).max(initial=0.0))
+
+
+def derivative_sizes(lengths: Array, derivatives: Any) -> Array:
+    """Return the size of each derivative of a function that varies by 1 over the given `lengths`.
+
+    That is the product over the axes of length**-order. `derivatives` holds multi-indices, as (derivative, axis).
+    `lengths` is (axis,) or (point, axis), and the result is (derivative,) or (derivative, point).
+    """
+    orders = np.array(derivatives, float)
+    if np.ndim(lengths) == 2:
+        orders = orders[:, None]
+    return np.asarray(np.prod(lengths**-orders, axis=-1))

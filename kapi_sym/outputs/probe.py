@@ -32,9 +32,9 @@ from kapi_sym.outputs.limits import WithLimits
 from kapi_sym.outputs.narrow_features import Argument
 from kapi_sym.quadrature.cell_rules import CurveLayer
 from kapi_sym.rootfinding.zeros import zeros
+from kapi_sym.tolerances import GENERIC_FRACTIONS
 
 _BATCH = 1 << 15  # points that are evaluated at a time
-_SCAN_LINES = (0.23, 0.52, 0.81)  # the fractions of the other axes at which a line along one axis runs
 _MAX_MARKS = 12  # on one axis; more are the turns of a wave, which the panels follow anyway
 _WAVES = (sp.sin, sp.cos, sp.tan, sp.sinc, sp.besselj, sp.bessely)
 _PHASE_SAMPLES = 1025  # along an axis, to add up how far a wave's phase turns
@@ -211,7 +211,7 @@ class Probe:
         if not phases:
             return np.empty(0)
         x = np.linspace(self.box[axis, 0], self.box[axis, 1], _PHASE_SAMPLES)
-        by_line = [np.abs(np.diff(self._along(axis, fraction, phases)(x))) for fraction in _SCAN_LINES]
+        by_line = [np.abs(np.diff(self._along(axis, fraction, phases)(x))) for fraction in GENERIC_FRACTIONS]
         turned = np.append(0, np.nan_to_num(by_line, posinf=0).sum(axis=1).max(axis=0).cumsum())
         count = min(turned[-1] / _RADIANS_PER_PANEL, _MAX_WAVE_PANELS ** (1 / len(self.box)))
         return np.asarray(np.interp(np.linspace(0, turned[-1], int(count) + 1), turned, x))
@@ -228,7 +228,8 @@ class Probe:
             return np.empty(0)
         with_slopes = (*arguments, *(partial_derivative(argument, x) for argument in arguments))
         places = []
-        for fraction in _SCAN_LINES if len(self.space) > 1 else _SCAN_LINES[:1]:
+        fractions = GENERIC_FRACTIONS if len(self.space) > 1 else GENERIC_FRACTIONS[:1]
+        for fraction in fractions:
             places.append(zeros(self._along(axis, fraction, with_slopes), *ends))
             at_ends = np.abs(self._along(axis, fraction, arguments)(ends))
             places.append(ends[(at_ends <= _VANISHING * at_ends[:, ::-1]).any(axis=0)])

@@ -11,8 +11,8 @@ import numpy as np
 
 from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.current_budget import check_time
+from kapi_sym.tolerances import ROUNDING
 
-_ROUNDING = 1e-12  # a relative difference of two samples that is only rounding error
 _FULL_PRECISION = 48  # halvings, which shrink a grid cell to the last digits of its coordinates
 # The factor by which a stencil shrinks in each round. A 1D stencil can afford many points, and so needs few rounds.
 _FACTOR_1D, _FACTOR = 16, 2
@@ -35,7 +35,7 @@ def grid_minima(values: Array) -> tuple[Array, Array]:
         lines = np.moveaxis(values, axis, -1)
         with np.errstate(invalid="ignore"):  # two infinite samples have no difference
             differences = np.diff(lines)
-            is_change = np.abs(differences) > _ROUNDING * np.minimum(np.abs(lines[..., 1:]), np.abs(lines[..., :-1]))
+            is_change = np.abs(differences) > ROUNDING * np.minimum(np.abs(lines[..., 1:]), np.abs(lines[..., :-1]))
         varies[:, axis - 1] = is_change.reshape(len(values), -1).any(axis=1)
         is_lowest = np.ones(lines.shape, bool)
         is_lowest[..., 1:] = is_change & (differences < 0)

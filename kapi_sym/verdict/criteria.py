@@ -17,19 +17,12 @@ from kapi_sym.causes import Cause, Kind
 from kapi_sym.discretization.ansatz.field import Field
 from kapi_sym.discretization.steady.newton import WEIGHT_FLOOR
 from kapi_sym.discretization.steady.trial import ROUNDING_RESIDUAL, Trial
+from kapi_sym.tolerances import ERROR_BOUND_FACTOR
 from kapi_sym.verdict.admissibility import Sampled, find_violation, is_restricted
 from kapi_sym.verdict.advice import NEAR_ROUNDING, advise_looser_tol
 from kapi_sym.verdict.conditioning import AMPLIFYING_CONDITION
 from kapi_sym.verdict.estimate import Comparison, relative_differences
-from kapi_sym.verdict.status import (
-    CONVERGED,
-    DIVERGED,
-    ERROR_BOUND_FACTOR,
-    NO_SOLUTION,
-    NOT_UNIQUE,
-    UNDER_RESOLVED,
-    Outcome,
-)
+from kapi_sym.verdict.status import CONVERGED, DIVERGED, NO_SOLUTION, NOT_UNIQUE, UNDER_RESOLVED, Outcome
 
 # The scaled residual may be this multiple of tol, because it is typically 5 to 20 times the error that goes with it.
 RESIDUAL_MARGIN = 30

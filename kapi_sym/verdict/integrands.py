@@ -16,8 +16,8 @@ from kapi_sym.language.nonlocal_terms import Elsewhere, nonlocal_terms
 from kapi_sym.model.structure import Structure
 from kapi_sym.outputs.integrals import integral, rule_for
 from kapi_sym.outputs.probe import Probe
+from kapi_sym.tolerances import ERROR_BOUND_FACTOR
 from kapi_sym.verdict.outputs import term_sizes
-from kapi_sym.verdict.status import ERROR_BOUND_FACTOR
 
 
 def local_integrands(structure: Structure) -> list[sp.Expr]:

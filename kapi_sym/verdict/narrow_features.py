@@ -29,9 +29,9 @@ from kapi_sym.outputs.integrals import CANCELLING, parameter_box, points_on
 from kapi_sym.outputs.partition import Part, Partition
 from kapi_sym.outputs.probe import Probe
 from kapi_sym.quadrature import locator
+from kapi_sym.tolerances import ERROR_BOUND_FACTOR
 from kapi_sym.verdict.integrands import local_integrands, poorly_integrated
 from kapi_sym.verdict.outputs import term_sizes
-from kapi_sym.verdict.status import ERROR_BOUND_FACTOR
 
 _MAX_MINIMA = 8  # of one argument that are examined; mostly they sample one curve or surface
 # Fractions of a kernel's width or a time step. The solver has about three points in each, so it sees this much.

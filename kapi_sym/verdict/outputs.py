@@ -21,7 +21,7 @@ from kapi_sym.outputs.integrals import rule_for
 from kapi_sym.outputs.measuring import located, measure
 from kapi_sym.outputs.partition import Partition
 from kapi_sym.outputs.probe import Probe
-from kapi_sym.verdict.status import ERROR_BOUND_FACTOR
+from kapi_sym.tolerances import ERROR_BOUND_FACTOR
 
 # The fraction of a difference that counts as error is this many times a field's, up to 1. The error of a single number
 # falls less regularly than the largest error of a field.

@@ -12,8 +12,8 @@ import numpy as np
 from kapi_sym.arrays import Array, max_abs
 from kapi_sym.discretization.ansatz.field import evaluate_fields
 from kapi_sym.discretization.steady.pencil import Mode
+from kapi_sym.tolerances import ERROR_BOUND_FACTOR
 from kapi_sym.verdict.estimate import NOISE_FACTOR
-from kapi_sym.verdict.status import ERROR_BOUND_FACTOR
 
 # An eigenvalue below this fraction of tol times the largest one counts as zero, whatever its error is.
 _ZERO_FRACTION_OF_TOL = 1e-3

@@ -13,9 +13,6 @@ NOT_UNIQUE = "not unique or ill-conditioned"
 DIVERGED = "diverged"
 OUTSIDE_TABLE = "outside a table"
 
-# The status "converged" claims that the true error is at most this multiple of tol.
-ERROR_BOUND_FACTOR = 10
-
 
 @dataclass(frozen=True, eq=False)
 class Outcome:

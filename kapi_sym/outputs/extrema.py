@@ -1,57 +1,104 @@
-"""The largest value of an expression of a solution: from the best sample of every panel, by zooming in."""
+"""Finds the global maximum or minimum of an expression of a solution, by a pattern search from many starting points.
+
+Each panel of the partition (`partition.py`) starts one candidate. In every round, a candidate is sampled on a stencil
+of five points along each parameter, moves to its best sample, and halves its stencil. Candidates that cannot beat the
+best value are dropped. The search needs no derivatives, so it also works at kinks and on boundaries.
+"""
 
 import numpy as np
 
 from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.geometry.sites import Site
-from kapi_sym.outputs.partition import Part, Partition, panels
+from kapi_sym.outputs.partition import Part, Partition, panel_boxes
 from kapi_sym.outputs.probe import Probe
 
+# These are the stencil's offsets along one parameter, in units of its half-width.
 _STENCIL = np.linspace(-1, 1, 5)
-_MOST_POINTS, _FEWEST_POINTS = 50_000, 3000  # of a round: after the first, and in the end
-_WORTH = 0.01  # of tol: a rival that could gain no more is dropped
-_HIDDEN = 0.5  # of a stencil's spread: what may lie between its samples
-_ROUNDS = 30  # each halves the reach
-_WATCHED = 6  # last rounds, whose gain is the error: at a singular point it never ends
+# The search takes this many rounds, which shrink the stencil to about 1e-9 of a panel.
+_NUM_ROUNDS = 30
+# The improvement over this many last rounds is the error estimate. At a singular point the improvement never ends.
+_ERROR_ROUNDS = 6
+# The second round has at most this many samples. The limit halves in each later round, down to _MIN_SAMPLE_LIMIT.
+_MAX_SAMPLES = 50_000
+_MIN_SAMPLE_LIMIT = 3000
+# Between a stencil's samples, the expression may exceed the best of them by this fraction of their range.
+_OVERSHOOT_FRACTION = 0.5
+# A candidate is dropped if it could improve the result by no more than this fraction of the user's tolerance.
+_MIN_IMPROVEMENT_FRACTION = 0.01
 
 
 def maximum(probe: Probe, site: Site | None, sign: int) -> tuple[float, float]:
-    """Of the expression times `sign`, with the error of the search."""
-    partition, geometry = Partition(probe, 0), probe.geometry
-    if site is not None:
-        parts = [(part, panels(part.edges)) for part in partition.of(site)]
+    """Returns the maximum (`sign` = 1) or the minimum (`sign` = -1) of the real part, and the search's absolute error.
+
+    The search covers `site`, or the whole domain if that is None. If the extremum is not finite, it is returned as NaN.
+    """
+    partition = Partition(probe, 0)
+    histories = []
+    if site is None:
+        histories.append(_search_interior(probe, sign, partition))
+        # A stencil along the axes cannot follow a curved boundary or a thin curved ridge, so those are searched in
+        # their own parameters.
+        parts = []
+        if probe.geometry.region is not None:
+            parts += partition.of(Site())
+        if len(probe.box) == 2:
+            parts += partition.strips_along_curves()
     else:
-        whole = Part(lambda points: (points, 0 * points), list(probe.box), partition.inside, True)
-        middles, sizes = map(np.vstack, zip(*map(panels, partition.by_patch), strict=True))
-        middles, sizes = np.vstack([middles, probe.spots]), np.vstack([sizes, 0 * probe.spots])
-        edges = partition.of(Site()) if geometry.region is not None else []
-        beside = partition.beside_curves() if len(probe.box) == 2 else []
-        parts = [(whole, (middles, sizes)), *((part, panels(part.edges)) for part in (*edges, *beside))]
-    bests = np.max([_climb(probe, sign, part, *own) for part, own in parts], axis=0)
-    if not np.isfinite(bests[-1]):
+        parts = partition.of(site)
+    for part in parts:
+        histories.append(_pattern_search(probe, sign, part, *panel_boxes(part.edges)))
+    best_by_round = np.max(histories, axis=0)
+    if not np.isfinite(best_by_round[-1]):
         return np.nan, np.inf
-    return sign * float(bests[-1]), float(bests[-1] - bests[-1 - _WATCHED])
+    return sign * float(best_by_round[-1]), float(best_by_round[-1] - best_by_round[-1 - _ERROR_ROUNDS])
 
 
-def _climb(probe: Probe, sign: int, part: Part, middles: Array, sizes: Array) -> Array:
-    """The largest value that is known after each round."""
-    low, high = np.reshape([each[[0, -1]] for each in part.edges], (-1, 2)).T
-    stencil = cartesian_product([_STENCIL] * len(low)) if len(low) else np.empty((1, 0))
-    reaches, bests = sizes / 2, np.full(_ROUNDS, -np.inf)
-    for k in range(_ROUNDS):
-        around = np.clip(middles[:, None] + reaches[:, None] * stencil, low, high)
-        points, normals = part.at(around.reshape(len(middles) * len(stencil), len(low)))
-        held = part.holds(points)
-        values: Array = np.full(len(points), np.nan)
-        values[held] = sign * probe.with_limits(points[held], normals[held]).real
-        values = values.reshape(len(middles), -1)
-        tops, choices = (own(np.where(np.isnan(values), -np.inf, values), axis=1) for own in (np.max, np.argmax))
-        bests[k:] = max(bests[k], tops.max())
-        if not np.isfinite(bests[k]) or not len(low):
+def _search_interior(probe: Probe, sign: int, partition: Partition) -> Array:
+    """Runs `_pattern_search` in the coordinates, from every panel of the domain and every narrow feature."""
+    domain = Part(lambda points: (points, 0 * points), list(probe.box), partition.is_in_domain, is_flat=True)
+    boxes = [panel_boxes(edges) for edges in partition.edges_by_patch]
+    centers = np.vstack([*(patch_centers for patch_centers, _ in boxes), probe.spots])
+    # The points in narrow features are already located, so their stencils have no extent.
+    sizes = np.vstack([*(patch_sizes for _, patch_sizes in boxes), 0 * probe.spots])
+    return _pattern_search(probe, sign, domain, centers, sizes)
+
+
+def _pattern_search(probe: Probe, sign: int, part: Part, centers: Array, sizes: Array) -> Array:
+    """Maximises `sign` times the expression on one part, and returns the best value that is known after each round.
+
+    `centers` and `sizes` are (candidate, parameter), and give the boxes that the first stencils cover.
+    """
+    num_parameters = len(part.edges)
+    low, high = np.reshape([edges[[0, -1]] for edges in part.edges], (-1, 2)).T
+    stencil = cartesian_product([_STENCIL] * num_parameters) if num_parameters else np.empty((1, 0))
+    half_widths = sizes / 2
+    best_by_round = np.full(_NUM_ROUNDS, -np.inf)
+    for k in range(_NUM_ROUNDS):
+        samples = np.clip(centers[:, None] + half_widths[:, None] * stencil, low, high)
+        values = _signed_values(probe, sign, part, samples)
+        comparable = np.where(np.isnan(values), -np.inf, values)
+        candidate_bests = comparable.max(axis=1)
+        best = max(best_by_round[k], candidate_bests.max())
+        best_by_round[k:] = best
+        if not np.isfinite(best) or not num_parameters:
             break
-        hopes = np.nan_to_num(tops + _HIDDEN * (tops - np.fmin.reduce(values, axis=1)), nan=-np.inf)
-        kept = np.argsort(-hopes)[: max(_MOST_POINTS >> k, _FEWEST_POINTS) // len(stencil)]
-        least = bests[k] + _WORTH * probe.ansatz.instance.problem.tol * abs(bests[k])
-        kept = np.union1d(kept[hopes[kept] > least], tops.argmax())
-        middles, reaches = around[kept, choices[kept]], reaches[kept] / 2
-    return bests
+
+        ranges = candidate_bests - np.fmin.reduce(values, axis=1)
+        upper_estimates = np.nan_to_num(candidate_bests + _OVERSHOOT_FRACTION * ranges, nan=-np.inf)
+        max_candidates = max(_MAX_SAMPLES >> k, _MIN_SAMPLE_LIMIT) // len(stencil)
+        kept = np.argsort(-upper_estimates)[:max_candidates]
+        threshold = best + _MIN_IMPROVEMENT_FRACTION * probe.ansatz.instance.problem.tol * abs(best)
+        kept = np.union1d(kept[upper_estimates[kept] > threshold], candidate_bests.argmax())
+        centers = samples[kept, comparable.argmax(axis=1)[kept]]
+        half_widths = half_widths[kept] / 2
+    return best_by_round
+
+
+def _signed_values(probe: Probe, sign: int, part: Part, samples: Array) -> Array:
+    """Returns `sign` times the real part at `samples` (candidate, stencil point, parameter); NaN outside the part."""
+    num_candidates, stencil_size, num_parameters = samples.shape
+    points, normals = part.at(samples.reshape(num_candidates * stencil_size, num_parameters))
+    is_inside = part.holds(points)
+    values: Array = np.full(len(points), np.nan)
+    values[is_inside] = sign * probe.with_limits(points[is_inside], normals[is_inside]).real
+    return values.reshape(num_candidates, -1)

@@ -1,8 +1,12 @@
-"""Expressions of a solution at and beside a removable 0/0, such as u/r on an axis.
+"""Evaluates expressions of a solution at and near a removable 0/0, such as u/r on an axis.
 
-The numerator of a computed solution is not quite zero there, so the plain quotient is all noise near that place.
-Instead, the numerator and the denominator are interpolated by polynomials across the zero, and their vanishing Taylor
-terms are dropped. That is L'Hopital's rule, extended to a neighbourhood.
+The numerator of a computed solution is not quite zero there, so the direct quotient is all noise near that place.
+Instead, the numerator and the denominator are interpolated by polynomials in a window around the zero. If the
+denominator has a zero of order m at x0, and the numerator's first m Taylor terms are within its error, then
+
+    quotient = sum_{k >= m} n_k*(x - x0)**(k - m) / sum_{k >= m} d_k*(x - x0)**(k - m).
+
+This is L'Hopital's rule, extended to a neighbourhood. Only zeros at a fixed value of one coordinate are treated.
 """
 
 import math
@@ -21,18 +25,37 @@ from kapi_sym.language.nonlocal_terms import nonlocal_terms
 from kapi_sym.outputs.expressions import quantities
 from kapi_sym.rootfinding.zeros import zeros
 
-_DEGREE = 10  # over one kernel's width, this follows the solution to rounding
-_NODES = (1 - np.cos(np.pi * (np.arange(_DEGREE + 1) + 0.5) / (_DEGREE + 1))) / 2  # Chebyshev's, on [0, 1]
+# Over one kernel's width, a polynomial of this degree follows the solution to rounding error.
+_DEGREE = 10
+# These are the Chebyshev points of [0, 1], and the matrix that maps the values there to Chebyshev coefficients.
+_NODES = (1 - np.cos(np.pi * (np.arange(_DEGREE + 1) + 0.5) / (_DEGREE + 1))) / 2
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, _DEGREE))
-_ACROSS = 0.52  # the fraction of each other axis at which zeros are sought
+
+# The zeros along an axis are sought on one line, which lies at this fraction of each other axis.
+_LINE_POSITION = 0.52
+# The sizes of the numerator and the denominator are sampled at this many points of that line.
 _LINE_SAMPLES = 64
-_MOST_HALVINGS = 24  # of a window, until polynomials follow the known functions in it
-_MOST_ZEROS = 50  # on one axis; more are the noise of a divisor that is zero all along it
-_HIGHEST_ORDER = 4  # of a zero
-_LOSS_PER_ORDER = 10.0  # by which the error of a Taylor term grows with its order
-_LOSS_PER_DERIVATIVE = 100.0  # the same for the derivatives of an unknown
-_MARGIN, _LEAST_ERROR = 10, 1e-13  # times the solution's error estimate, which is taken to be no less than this
-_ROUNDING = 1e-11  # relative: what interpolation leaves of a known function's zero
+# More zeros than this on one axis are the noise of a divisor that is zero all along it, so they are ignored.
+_MAX_ZEROS = 50
+# A zero of higher order than this is not removed.
+_MAX_ZERO_ORDER = 4
+
+# A window extends at most this fraction of the axis to each side of its zero.
+_MAX_WINDOW_FRACTION = 1 / 8
+# It is halved at most this many times, until polynomials follow the known functions in it.
+_MAX_HALVINGS = 24
+# They do when their last two Chebyshev terms are below this fraction of the user's tolerance.
+_TAIL_TOL_FRACTION = 0.01
+
+# The error of a Taylor term grows by this factor with each order.
+_LOSS_PER_ORDER = 10.0
+# The error of an unknown grows by this factor with each derivative.
+_LOSS_PER_DERIVATIVE = 100.0
+# The solution's error is taken to be this many times its estimate, and that estimate to be at least _MIN_ERROR.
+_ERROR_SAFETY_FACTOR = 10
+_MIN_ERROR = 1e-13
+# Interpolation leaves this relative rounding error at the zero of a known function.
+_ROUNDING_ERROR = 1e-11
 
 
 class _Window(NamedTuple):
@@ -42,153 +65,209 @@ class _Window(NamedTuple):
     zero: float
     low: float
     high: float
-    errors: Array  # of the numerator and of the denominator: a smaller Taylor term is zero
+    errors: Array  # the absolute errors of the numerator and of the denominator; a smaller value counts as zero
 
 
 def values_with_limits(ansatz: Ansatz, expressions: tuple[sp.Expr, ...], points: Array, error: float) -> Array:
-    """(expression, point), like `quantities`. `error` is the solution's, relative like tol."""
-    if not (len(points) and any(expression.has(sp.Pow) for expression in expressions)):
+    """Returns the values (expression, point) as `evaluate_expressions` does, with the limit at each removable 0/0.
+
+    `error` is the solution's relative error. The zeros of the divisors are sought at the time of the last point.
+    """
+    may_divide = any(expression.has(sp.Pow) for expression in expressions)
+    if not len(points) or not may_divide:
         return quantities(ansatz, expressions, points)
-    axis = ansatz.instance.geometry.time
-    time = None if axis is None else float(points[-1, axis])
+    time_axis = ansatz.instance.geometry.time
+    time = None if time_axis is None else float(points[-1, time_axis])
     return np.array([WithLimits(ansatz, expression, time, error)(points) for expression in expressions])
 
 
 class WithLimits:
-    """An expression as a function of points in all the coordinates."""
+    """One expression as a function of points in all the coordinates, with the limit at each removable 0/0.
+
+    Attributes:
+        largest_dropped: The largest part of any value so far that was dropped as noise. It may have been a weak pole,
+            so it counts as an error.
+    """
 
     def __init__(self, ansatz: Ansatz, expression: sp.Expr, time: float | None, error: float) -> None:
-        """The zeros of its divisors are sought at `time`. `error` is the solution's, relative like tol."""
-        self.ansatz, self.expression, self.time, self.error = ansatz, expression, time, error
-        self.geometry, self.space = ansatz.instance.geometry, ansatz.instance.problem.structure.scope.space
-        # The quotient inside sqrt(u/r) takes its limit first, so it stands in the outer expression as a symbol.
-        inner = {part: sp.Dummy() for part in self._inner_quotients(expression)}
-        self._outer = expression.xreplace(inner)
-        self._inner = {symbol: WithLimits(ansatz, part, time, error) for part, symbol in inner.items()}
-        self.dropped = 0.0  # the largest part of a value so far that was taken for noise, and may be a weak pole
+        """The zeros of the divisors are sought at `time`. `error` is the solution's relative error."""
+        self._ansatz = ansatz
+        self._time = time
+        self._error = error
+        self._geometry = ansatz.instance.geometry
+        self._spatial_coordinates = ansatz.instance.problem.structure.scope.space
+        # The quotient inside sqrt(u/r) must take its limit first, so a symbol stands for it in the outer expression.
+        symbols = {quotient: sp.Dummy() for quotient in self._inner_quotients(expression)}
+        self._outer = expression.xreplace(symbols)
+        self._inner = {symbol: WithLimits(ansatz, quotient, time, error) for quotient, symbol in symbols.items()}
+        self.largest_dropped = 0.0
 
     def __call__(self, points: Array, normals: Array | None = None) -> Array:
-        with np.errstate(all="ignore"):  # a divisor may be zero, and a numerator may overflow
-            return self._values(points, normals)
-
-    def _values(self, points: Array, normals: Array | None) -> Array:
-        values = self._plain((self._outer,), points, normals)[0]
-        for window in self._windows:
-            near = np.flatnonzero((window.low <= points[:, window.axis]) & (points[:, window.axis] <= window.high))
-            if len(near):
-                limits = self._limits(window, points[near], None if normals is None else normals[near])
-                values[near] = np.where(np.isnan(limits), values[near], limits)
-        return np.asarray(values)
+        """Returns the value at each point. `normals` is needed if the expression holds the normal."""
+        with np.errstate(all="ignore"):  # A divisor may be zero, and a numerator may overflow.
+            values = self._evaluate_directly((self._outer,), points, normals)[0]
+            for window in self._windows:
+                x = points[:, window.axis]
+                near = np.flatnonzero((window.low <= x) & (x <= window.high))
+                if len(near):
+                    limits = self._limits(window, points[near], None if normals is None else normals[near])
+                    values[near] = np.where(np.isnan(limits), values[near], limits)
+            return np.asarray(values)
 
     def _divisors(self, expression: sp.Basic) -> list[sp.Expr]:
-        powers = (node for node in expression.atoms(sp.Pow) if node.exp.is_negative and not node.base.is_positive)
-        varying = (node.base for node in powers if jets_of(node.base) or node.base.has(*self.space))
-        return sorted(set(varying), key=sp.default_sort_key)
+        """Returns the bases of the negative powers in an expression that vary in space and could be zero."""
+        bases = {power.base for power in expression.atoms(sp.Pow) if power.exp.is_negative}
+        may_vanish = [base for base in bases if not base.is_positive]
+        varying = [base for base in may_vanish if jets_of(base) or base.has(*self._spatial_coordinates)]
+        return sorted(varying, key=sp.default_sort_key)
 
     def _inner_quotients(self, node: sp.Basic) -> Iterator[sp.Expr]:
-        """The arguments of functions and roots that hold a divisor."""
+        """Yields the outermost arguments of functions and roots that hold a divisor."""
         is_rational = node.is_Add or node.is_Mul or (node.is_Pow and node.exp.is_Integer)
-        for part in node.args:
-            if is_rational or not isinstance(part, sp.Expr):
-                yield from self._inner_quotients(part)
-            elif self._divisors(part):
-                yield part
+        for argument in node.args:
+            if is_rational or not isinstance(argument, sp.Expr):
+                yield from self._inner_quotients(argument)
+            elif self._divisors(argument):
+                yield argument
 
-    def _plain(self, expressions: tuple[sp.Expr, ...], points: Array, normals: Array | None) -> Array:
-        inner = {symbol: function(points, normals) for symbol, function in self._inner.items()}
-        return quantities(self.ansatz, expressions, points, normals, inner)
+    def _evaluate_directly(self, expressions: tuple[sp.Expr, ...], points: Array, normals: Array | None) -> Array:
+        """Returns the values (expression, point) of parts of the outer expression. Only inner quotients take limits."""
+        inner_values = {symbol: function(points, normals) for symbol, function in self._inner.items()}
+        return quantities(self._ansatz, expressions, points, normals, inner_values)
+
+    def _evaluate_on_line(self, axis: int, expressions: tuple[sp.Expr, ...], x: Array) -> Array:
+        """Returns the values (expression, x) on the line along `axis` on which zeros are sought."""
+        box = self._geometry.box
+        points = np.tile(box[:, 0] + _LINE_POSITION * (box[:, 1] - box[:, 0]), (len(x), 1))
+        points[:, axis] = x
+        if self._time is not None:
+            points[:, self._geometry.time] = self._time
+        return self._evaluate_directly(expressions, points, None)
 
     @cached_property
     def _fraction(self) -> tuple[sp.Expr, sp.Expr]:
+        """The numerator and the denominator of the outer expression, over a common denominator."""
         return sp.fraction(sp.together(self._outer))  # type: ignore[no-any-return]
 
     @cached_property
     def _windows(self) -> list[_Window]:
+        """The windows around the zeros of the denominator, at the ends of each spatial axis and inside it."""
         divisors = tuple(self._divisors(self._outer))
         if not divisors or nonlocal_terms(*divisors):
             return []
-        found: list[_Window] = []
-        for axis in self.geometry.space:
-            inside = zeros(partial(self._along, axis, divisors), *self.geometry.box[axis])
-            for place in [*self.geometry.box[axis], *(inside if len(inside) <= _MOST_ZEROS else [])]:
-                is_covered = any(known.axis == axis and known.low <= place <= known.high for known in found)
-                if not is_covered and (window := self._window(axis, float(place))):
-                    found.append(window)
-        return found
+        windows: list[_Window] = []
+        for axis in self._geometry.space:
+            places = list(self._geometry.box[axis])
+            interior_zeros = zeros(partial(self._evaluate_on_line, axis, divisors), *self._geometry.box[axis])
+            if len(interior_zeros) <= _MAX_ZEROS:
+                places.extend(interior_zeros)
+            for place in places:
+                if any(known.axis == axis and known.low <= place <= known.high for known in windows):
+                    continue
+                window = self._make_window(axis, float(place))
+                if window is not None:
+                    windows.append(window)
+        return windows
 
-    def _along(self, axis: int, expressions: tuple[sp.Expr, ...], x: Array) -> Array:
-        """(expression, x) on a line through the domain."""
-        box = self.geometry.box
-        points = np.tile(box[:, 0] + _ACROSS * (box[:, 1] - box[:, 0]), (len(x), 1))
-        points[:, axis] = x
-        if self.time is not None:
-            points[:, self.geometry.time] = self.time
-        return self._plain(expressions, points, None)
-
-    def _window(self, axis: int, zero: float) -> _Window | None:
-        """None if the denominator does not vanish there, or is not smooth."""
-        tol, ends = self.ansatz.instance.problem.tol, self.geometry.box[axis]
-        width = self._kernel_width(axis, zero)
-        line = np.linspace(ends[0], ends[1], _LINE_SAMPLES + 2)[1:-1]
-        line = np.append(line, np.clip(zero + np.array([-width, width]), *ends))
-        line = line[np.abs(line - zero) >= width / 2]
-        sizes = np.nanmax(np.abs(self._along(axis, self._fraction, line)), axis=1, initial=0)
-        terms = np.abs(self._along(axis, sp.Add.make_args(self._fraction[0]), line)).sum(axis=0)
-        sizes[0] = np.nanmax(terms, initial=0)  # the numerator's terms may cancel everywhere
-        of_solution = sizes * [self._relative_error(part) for part in self._fraction]
-        for _ in range(_MOST_HALVINGS):
-            low, high = max(zero - width, ends[0]), min(zero + width, ends[1])
-            samples = self._along(axis, self._fraction, np.append(low + (high - low) * _NODES, zero))
-            errors = np.maximum(of_solution, _ROUNDING * np.abs(samples).max(axis=1))
-            if not (np.isfinite(samples[:, :-1]).all() and abs(samples[1, -1]) <= errors[1]):
+    def _make_window(self, axis: int, zero: float) -> _Window | None:
+        """Returns the window around a possible zero, or None if the denominator is nonzero there or not smooth."""
+        tol = self._ansatz.instance.problem.tol
+        ends = self._geometry.box[axis]
+        half_width = self._kernel_width(axis, zero)
+        # Each of these arrays has one entry for the numerator and one for the denominator.
+        sizes = self._sizes_away_from(axis, zero, half_width)
+        solution_errors = sizes * [self._relative_error(part) for part in self._fraction]
+        for _ in range(_MAX_HALVINGS):
+            low = max(zero - half_width, ends[0])
+            high = min(zero + half_width, ends[1])
+            samples = self._evaluate_on_line(axis, self._fraction, np.append(low + (high - low) * _NODES, zero))
+            at_nodes = samples[:, :-1]
+            denominator_at_zero = samples[1, -1]
+            errors = np.maximum(solution_errors, _ROUNDING_ERROR * np.abs(samples).max(axis=1))
+            if not (np.isfinite(at_nodes).all() and abs(denominator_at_zero) <= errors[1]):
                 return None
-            tails = np.abs(samples[:, :-1] @ _TO_CHEBYSHEV.T)[:, -2:].max(axis=1)
-            if (tails <= np.maximum(0.01 * tol * np.abs(samples[:, :-1]).max(axis=1), _ROUNDING * sizes)).all():
+            tails = np.abs(at_nodes @ _TO_CHEBYSHEV.T)[:, -2:].max(axis=1)
+            allowed = np.maximum(_TAIL_TOL_FRACTION * tol * np.abs(at_nodes).max(axis=1), _ROUNDING_ERROR * sizes)
+            if (tails <= allowed).all():
                 return _Window(axis, zero, low, high, errors)
-            width /= 2
+            half_width /= 2
         return None
 
-    def _relative_error(self, part: sp.Expr) -> float:
-        """Of the numerator or the denominator, as far as it keeps them from vanishing together.
+    def _sizes_away_from(self, axis: int, zero: float, half_width: float) -> Array:
+        """Returns the largest sizes of the numerator and the denominator along an axis, except close to the zero."""
+        ends = self._geometry.box[axis]
+        x = np.linspace(ends[0], ends[1], _LINE_SAMPLES + 2)[1:-1]
+        x = np.append(x, np.clip(zero + np.array([-half_width, half_width]), *ends))
+        x = x[np.abs(x - zero) >= half_width / 2]
+        sizes = np.nanmax(np.abs(self._evaluate_on_line(axis, self._fraction, x)), axis=1, initial=0)
+        # The numerator's terms may cancel everywhere, so its size is the sum of their magnitudes.
+        numerator_terms = self._evaluate_on_line(axis, sp.Add.make_args(self._fraction[0]), x)
+        sizes[0] = np.nanmax(np.abs(numerator_terms).sum(axis=0), initial=0)
+        return np.asarray(sizes)
 
-        It does not if both are functions of one and the same quantity, as u and K + u are.
+    def _relative_error(self, part: sp.Expr) -> float:
+        """Returns the relative error of the numerator or the denominator, as far as it stops both vanishing together.
+
+        It is zero for a known function. It is also zero if both are functions of one quantity, as u and K + u are.
         """
-        varying = self._outer.free_symbols - {*self.ansatz.instance.problem.structure.parameters}
-        if len(varying) == 1 or not (jets_of(part) or part.has(*self._inner)):
+        variables = self._outer.free_symbols - {*self._ansatz.instance.problem.structure.parameters}
+        depends_on_solution = jets_of(part) or part.has(*self._inner)
+        if len(variables) == 1 or not depends_on_solution:
             return 0.0
         order = max((sum(jet.orders) for jet in jets_of(part)), default=1)
-        error = _MARGIN * max(self.error, _LEAST_ERROR)
-        return float(min(error * _LOSS_PER_DERIVATIVE**order, error**0.5))  # derivatives keep half the digits
+        error = _ERROR_SAFETY_FACTOR * max(self._error, _MIN_ERROR)
+        # A derivative of any order is taken to keep at least half of the digits.
+        return float(min(error * _LOSS_PER_DERIVATIVE**order, error**0.5))
 
     def _kernel_width(self, axis: int, place: float) -> float:
-        """Of the narrowest kernel that reaches the place."""
-        centers = np.concatenate([patch.centers[:, axis] for patch in self.ansatz.patches])
-        widths = np.concatenate([patch.widths[:, axis] for patch in self.ansatz.patches])
-        return float(widths[np.abs(centers - place) <= widths].min(initial=self.geometry.lengths[axis] / 8))
+        """Returns the width along an axis of the narrowest kernel that is within one width of `place`."""
+        centers = np.concatenate([patch.centers[:, axis] for patch in self._ansatz.patches])
+        widths = np.concatenate([patch.widths[:, axis] for patch in self._ansatz.patches])
+        max_width = _MAX_WINDOW_FRACTION * self._geometry.lengths[axis]
+        return float(widths[np.abs(centers - place) <= widths].min(initial=max_width))
 
     def _limits(self, window: _Window, points: Array, normals: Array | None) -> Array:
-        """NaN at a point beside which the denominator does not vanish, or the pole is real."""
-        span, nodes = window.high - window.low, window.low + (window.high - window.low) * _NODES
-        around = np.repeat(points, len(nodes), axis=0)
-        around[:, window.axis] = np.tile(nodes, len(points))
-        samples = self._plain(self._fraction, around, None if normals is None else normals.repeat(len(nodes), axis=0))
-        series = samples.reshape(2, len(points), len(nodes)) @ _TO_CHEBYSHEV.T
-        numerator, denominator = _taylor(series, (window.zero - window.low) / span)
+        """Returns the quotient at points in a window, without its vanishing Taylor terms.
+
+        It is NaN at a point on whose line the denominator does not vanish, or on whose line the pole is real.
+        """
+        length = window.high - window.low
+        numerator, denominator = self._taylor_series(window, points, normals)
         noise = np.outer(window.errors, _LOSS_PER_ORDER ** np.arange(_DEGREE + 1))
-        order = (np.abs(denominator) > noise[1]).argmax(axis=1)  # of the zero, by point
-        shifted = np.arange(_DEGREE + 1) - order[:, None]
-        powers = ((points[:, [window.axis]] - window.zero) / span) ** np.maximum(shifted, 0) * (shifted >= 0)
+        zero_orders = (np.abs(denominator) > noise[1]).argmax(axis=1)
+        # These are the exponents (point, term) after division by (x - x0)**order. Negative ones are dropped.
+        exponents = np.arange(_DEGREE + 1) - zero_orders[:, None]
+        is_kept = exponents >= 0
+        powers = ((points[:, [window.axis]] - window.zero) / length) ** np.maximum(exponents, 0) * is_kept
         limits = (numerator * powers).sum(axis=1) / (denominator * powers).sum(axis=1)
-        is_removable = (order > 0) & (order <= _HIGHEST_ORDER)
-        is_removable &= ((np.abs(numerator) <= noise[0]) | (shifted >= 0)).all(axis=1)
-        dropped = (np.abs(numerator) + np.abs(limits[:, None] * denominator)) * (shifted < 0)
-        at_edge = dropped.sum(axis=1) / np.abs(denominator[shifted == 0])
-        self.dropped = max(self.dropped, float(at_edge[is_removable].max(initial=0)))
+
+        is_removable = (zero_orders > 0) & (zero_orders <= _MAX_ZERO_ORDER)
+        is_removable &= ((np.abs(numerator) <= noise[0]) | is_kept).all(axis=1)
+        # The dropped terms are measured by what they would add to the quotient at one window's length from the zero.
+        dropped_terms = (np.abs(numerator) + np.abs(limits[:, None] * denominator)) * ~is_kept
+        dropped = dropped_terms.sum(axis=1) / np.abs(denominator[exponents == 0])
+        self.largest_dropped = max(self.largest_dropped, float(dropped[is_removable].max(initial=0)))
         return np.where(is_removable, limits, np.nan)
 
+    def _taylor_series(self, window: _Window, points: Array, normals: Array | None) -> Array:
+        """Returns the Taylor coefficients (numerator or denominator, point, term) about the window's zero.
 
-def _taylor(series: Array, center: float) -> Array:
-    """The Taylor coefficients, about a point of [0, 1], of Chebyshev series on it. Both run along the last axis."""
+        Each point has its own series, on the line through it along the window's axis. The window's length is the unit.
+        """
+        length = window.high - window.low
+        line_points = np.repeat(points, len(_NODES), axis=0)
+        line_points[:, window.axis] = np.tile(window.low + length * _NODES, len(points))
+        line_normals = None if normals is None else normals.repeat(len(_NODES), axis=0)
+        samples = self._evaluate_directly(self._fraction, line_points, line_normals)
+        series = samples.reshape(2, len(points), len(_NODES)) @ _TO_CHEBYSHEV.T
+        return _chebyshev_to_taylor(series, (window.zero - window.low) / length)
+
+
+def _chebyshev_to_taylor(series: Array, center: float) -> Array:
+    """Converts Chebyshev series on [0, 1] to Taylor series about `center`. The terms run along the last axis."""
     series = np.moveaxis(series, -1, 0)
-    derivatives = (chebyshev.chebval(2 * center - 1, chebyshev.chebder(series, k, scl=2)) for k in range(len(series)))
-    return np.stack([derivative / math.factorial(k) for k, derivative in enumerate(derivatives)], axis=-1)
+    terms = []
+    for order in range(len(series)):
+        derivative = chebyshev.chebval(2 * center - 1, chebyshev.chebder(series, order, scl=2))
+        terms.append(derivative / math.factorial(order))
+    return np.stack(terms, axis=-1)

@@ -1,4 +1,8 @@
-"""One output of a solution, with the error of its own quadrature or search."""
+"""Computes one output of a solution: a value at a point, an integral, a maximum or a minimum.
+
+The error that comes with it is only that of the quadrature or the search. `verdict/outputs.py` adds the error of the
+solution itself.
+"""
 
 from typing import NamedTuple
 
@@ -11,32 +15,48 @@ from kapi_sym.outputs.extrema import maximum
 from kapi_sym.outputs.integrals import integral, rule_for
 from kapi_sym.outputs.probe import Probe
 
-_ACCURACY = 0.03  # of tol, for the quadrature
+# The quadrature aims at this fraction of the user's tolerance, which leaves most of it for the solution's error.
+_QUADRATURE_TOL_FRACTION = 0.03
 
 
-class Measured(NamedTuple):
+class Measurement(NamedTuple):
+    """The computed value of an output, with two absolute errors."""
+
     value: complex
     error: float  # of the quadrature or the search
-    dropped: float = 0.0  # taken for noise at a 0/0; unlike that error, it falls as the solution is refined
+    # The part of the value that was dropped as noise at a 0/0. Unlike `error`, it falls as the solution is refined.
+    dropped: float = 0.0
 
 
 def located(ansatz: Ansatz, output: Output) -> tuple[Probe, Site | None] | None:
-    """None at a time that a march never reached."""
+    """Returns the output's expression at its time, and its site, which is None for the whole domain.
+
+    The time defaults to the final one. Returns None if the time integration never reached the output's time.
+    """
     problem = ansatz.instance.problem
-    time = output.moment(problem.geometry, problem.parameters, 0 if problem.marches_backward else 1)
+    final_side = 0 if problem.marches_backward else 1
+    time = output.moment(problem.geometry, problem.parameters, final_side)
     site = output.site(problem.structure, problem.geometry, problem.parameters)
-    if isinstance(ansatz, Trajectory) and not (len(ansatz.times) and ansatz.times.min() <= time <= ansatz.times.max()):
-        return None
+    if isinstance(ansatz, Trajectory):
+        was_reached = len(ansatz.times) > 0 and ansatz.times.min() <= time <= ansatz.times.max()
+        if not was_reached:
+            return None
     return Probe(ansatz, output.expression, time), site
 
 
-def measure(ansatz: Ansatz, output: Output) -> Measured:
-    if not (found := located(ansatz, output)):
-        return Measured(np.nan, np.inf)
-    probe, site = found
+def measure(ansatz: Ansatz, output: Output) -> Measurement:
+    """Computes an output. At a time that was never reached, its value is NaN and its error is infinite."""
+    location = located(ansatz, output)
+    if location is None:
+        return Measurement(np.nan, np.inf)
+    probe, site = location
+    # An ODE has no spatial coordinates, so every kind of output is just a value.
     if output.kind == "value" or not probe.space:
-        value = probe.with_limits(*rule_for(probe, site)[:2])[0].item()
-        return Measured(value, 0.0 if np.isfinite(value) else np.inf, probe.limits.dropped)
+        points, normals, _ = rule_for(probe, site)
+        value = probe.with_limits(points, normals)[0].item()
+        return Measurement(value, 0.0 if np.isfinite(value) else np.inf, probe.limits.largest_dropped)
     if output.kind == "integral":
-        return Measured(*integral(probe, site, _ACCURACY * ansatz.instance.problem.tol))
-    return Measured(*maximum(probe, site, 1 if output.kind == "maximum" else -1), probe.limits.dropped)
+        value, error = integral(probe, site, _QUADRATURE_TOL_FRACTION * ansatz.instance.problem.tol)
+        return Measurement(value, error)
+    value, error = maximum(probe, site, 1 if output.kind == "maximum" else -1)
+    return Measurement(value, error, probe.limits.largest_dropped)

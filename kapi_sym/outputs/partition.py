@@ -1,4 +1,10 @@
-"""A place as parametrised parts, each cut into panels on which an expression of a solution is smooth."""
+"""Cuts the domain, a boundary or a section into panels on which an expression of a solution is smooth.
+
+Integrals put a Gauss rule on each panel, and the search for an extremum starts once in each. A site is a place that an
+output refers to: a point, a section at a fixed coordinate, or a part of the boundary. It is split into parts, each with
+one smooth parametrisation. Along a part, the panels end where the domain's panels do (`rules.py`). They are also graded
+geometrically towards the points at which the expression may jump, be singular, or have a layer.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -14,211 +20,331 @@ from kapi_sym.geometry.solids import Surface
 from kapi_sym.kernels.charts import LevelSetChart
 from kapi_sym.model.domain.places import sign_changes_on_piece
 from kapi_sym.outputs.probe import Probe
-from kapi_sym.outputs.rules import layers_of, lines_of, spatial_patches, tips_of
+from kapi_sym.outputs.rules import curved_layers, patch_panel_edges, spatial_patches
 from kapi_sym.quadrature.cell_rules import box_rule
 from kapi_sym.rootfinding.zeros import passages, zeros
 
-_RUNGS, _MORE_RUNGS = 13, 4  # each a quarter of the last, towards a corner or a mark; and those that each level adds
-_MOST_RUNGS = {1: 21, 2: 21}  # by dimension; nearer, a point would round onto the corner
-_RUNGS_IN_SPACE = 3
-_EVEN = 16  # panels along a curved part, at the least
-_STEP, _STENCIL = 3e-4, {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}  # for a part's tangents, good to 1e-12
-_SAMPLES, _MOST_CROSSINGS = 1025, 64  # along a curve; a function with more vanishes all along it, but for noise
-_BESIDE = 4  # gaps: an interface is followed so far to each side of it
+# Each graded panel is smaller than the last by this ratio.
+_GRADING_RATIO = 4.0
+# In 1D and 2D there are this many graded panels on each side of a point, and more for each level of refinement.
+_GRADED_PANELS = 13
+_GRADED_PANELS_PER_LEVEL = 4
+# With more than this many, a quadrature point would be rounded onto the singular point itself.
+_MAX_GRADED_PANELS = 21
+# In 3D there are only this many, and one more for each level, since the panels of the axes multiply.
+_GRADED_PANELS_3D = 3
+
+# A curved part has at least this many equal panels along each parameter.
+_MIN_PANELS = 16
+# A curve is sampled this many times in each of those panels, to find where it crosses the domain's panel edges.
+_SAMPLES_PER_PANEL = 16
+# A strip along a curve has this many panels along it.
+_STRIP_PANELS = 4 * _MIN_PANELS
+# A strip extends at least this many times `geometry.gap` to each side, so that it sees both sides of an interface.
+_MIN_STRIP_HALF_WIDTH = 4
+# The sign changes of a function along a curve are sought between this many samples.
+_ZERO_SAMPLES = 1025
+# A function with this many sign changes vanishes all along the curve except for noise, so they are ignored.
+_MAX_SIGN_CHANGES = 64
+# The points of a slit are moved this many rounding units into the side that they belong to.
+_SLIT_OFFSET_ULPS = 16
+
+# A part's tangents are central differences of fourth order, accurate to 1e-12. These are the step and the weights.
+_DIFFERENCE_STEP = 3e-4
+_DIFFERENCE_WEIGHTS = {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}
+
+# A function that says which of some spatial points (point, axis) belong to a set.
+_Membership = Callable[[Array], Array]
 
 
 class Part(NamedTuple):
-    at: Surface  # from its parameters to spatial points and normals
-    edges: Sequence[Array]  # of the panels along each parameter
-    holds: Callable[[Array], Array]  # which of its points belong to the place
-    is_flat: bool = False  # its parameters are coordinates
+    """A parametrised piece of a site or of the domain, with its panels. A single point has no parameters."""
+
+    at: Surface  # maps parameters (point, parameter) to spatial points and their normals
+    edges: Sequence[Array]  # the panel edges along each parameter
+    holds: _Membership  # says which of those spatial points belong to the site; the part may extend beyond it
+    is_flat: bool = False  # True if the parameters are coordinates
 
     def stretch(self, parameters: Array) -> Array:
-        """The length or area in the coordinates, for a unit of each parameter."""
+        """Returns the length or area element at each point: the root of the Gram determinant of the tangents.
+
+        The coordinates are treated as Cartesian. The metric of a curvilinear system is not included.
+        """
         if self.is_flat:
             return np.ones(len(parameters))
-        steps = _STEP * np.eye(len(self.edges))
-        tangents = np.array([sum(w * self.at(parameters + k * h)[0] for k, w in _STENCIL.items()) for h in steps])
-        return np.asarray(np.sqrt(np.abs(np.linalg.det(np.einsum("apx,bpx->pab", tangents, tangents) / _STEP**2))))
+        differences = []
+        for step in _DIFFERENCE_STEP * np.eye(len(self.edges)):
+            terms = [weight * self.at(parameters + k * step)[0] for k, weight in _DIFFERENCE_WEIGHTS.items()]
+            differences.append(sum(terms))
+        tangents = np.array(differences)
+        gram = np.einsum("apx,bpx->pab", tangents, tangents) / _DIFFERENCE_STEP**2
+        return np.asarray(np.sqrt(np.abs(np.linalg.det(gram))))
 
 
-def ladders(marks: Array, length: float, rungs: int) -> Array:
-    return (marks[:, None] + length * np.outer([-1, 0, 1], 4.0 ** -np.arange(1, 1 + rungs)).ravel()).ravel()
+def panel_boxes(edges: Sequence[Array]) -> tuple[Array, Array]:
+    """Returns the centres and the sizes (panel, parameter) of a grid's panels. With no parameter, there is one."""
+    if not edges:
+        return np.empty((1, 0)), np.empty((1, 0))
+    centers = cartesian_product((axis_edges[1:] + axis_edges[:-1]) / 2 for axis_edges in edges)
+    return centers, cartesian_product(np.diff(axis_edges) for axis_edges in edges)
 
 
 class Partition:
-    """A higher `level` closes in further on corners."""
+    """The panels for one expression at one time.
+
+    Attributes:
+        extra_edges: For each spatial axis, the panel edges that the expression needs besides those of the kernels.
+        edges_by_patch: For each patch, all its panel edges along each spatial axis.
+    """
 
     def __init__(self, probe: Probe, level: int) -> None:
-        self.probe, self.geometry, self.box = probe, probe.geometry, probe.box
-        self.rungs = min(_RUNGS + _MORE_RUNGS * level, _MOST_RUNGS.get(len(self.box), _RUNGS_IN_SPACE + level))
-        self.patches = spatial_patches(probe.ansatz, probe.time)
+        """A higher `level`, counted from 0, grades the panels further towards singular points."""
+        self._probe = probe
+        self._geometry = probe.geometry
+        self._box = probe.box
+        self._dimension = len(probe.box)
+        if self._dimension in (1, 2):
+            self._num_graded = min(_GRADED_PANELS + _GRADED_PANELS_PER_LEVEL * level, _MAX_GRADED_PANELS)
+        else:
+            self._num_graded = _GRADED_PANELS_3D + level
+        self._patches = spatial_patches(probe.ansatz, probe.time)
         self.extra = [
-            np.append(cuts, ladders(marks, np.ptp(ends), self.rungs))
-            for cuts, marks, ends in zip(probe.cuts, probe.marks, self.box, strict=True)
+            np.append(cuts, _graded_edges(singular_places, np.ptp(ends), self._num_graded))
+            for cuts, singular_places, ends in zip(probe.cuts, probe.marks, self._box, strict=True)
         ]
-        self.by_patch = [lines_of(*patch, 0, self.extra) for patch in self.patches]
-        self.lines = [np.unique(np.concatenate(own)) for own in zip(*self.by_patch, strict=True)]
+        self.edges_by_patch = [patch_panel_edges(patch, 0, self.extra) for patch in self._patches]
+        # The edges of all the patches together, by axis.
+        self._edges = [np.unique(np.concatenate(edges)) for edges in zip(*self.edges_by_patch, strict=True)]
 
     def of(self, site: Site) -> list[Part]:
-        """A section, a point, or a part of the boundary."""
-        geometry, claims = self.geometry, partial(site.contains, self.geometry)
+        """Returns parts that cover a site, which is a point, a section, or a part of the boundary."""
+        geometry = self._geometry
         if site.fixed and not site.face:
-            return [self._section(dict(site.fixed))]
-        if len(self.box) == 2:
-            own = (
-                piece
-                for piece in geometry.pieces
-                if site.restriction or site.overriding_sites or claims(piece.points[1:2])[0]
-            )
-            return [self._curve(self._own_side(piece), claims, site) for piece in own]
+            return [self._section_part(dict(site.fixed))]
+        is_on_site = partial(site.contains, geometry)
+        if self._dimension == 2:
+            # Unless the site can end partway along a piece of the outline, the piece's midpoint decides for all of it.
+            may_end_partway = site.restriction or site.overriding_sites
+            pieces = [piece for piece in geometry.pieces if may_end_partway or is_on_site(piece.points[1:2])[0]]
+            return [self._curve_part(_one_sided(piece), is_on_site, site) for piece in pieces]
         if geometry.region is not None:
-            return [self._surface(surface, claims) for surface in geometry.surfaces]
-        faces = ((axis, side) for axis in geometry.space for side in (0, 1))
-        return [self._flat({axis: geometry.box[axis, side]}, 2 * side - 1, claims, site) for axis, side in faces]
+            return [self._surface_part(surface, is_on_site) for surface in geometry.surfaces]
+        parts = []
+        for axis in geometry.space:
+            for end, normal_sign in zip(geometry.box[axis], (-1, 1), strict=True):
+                parts.append(self._flat_part({axis: end}, normal_sign, is_on_site, site))
+        return parts
 
-    def beside_curves(self) -> list[Part]:
-        """Along and across each interface and curved layer, where a ridge is too thin to be followed in x and y."""
-        dividers, found = self.probe.ansatz.instance.dividers, []
-        hair = _BESIDE * self.geometry.tolerance * np.array([-1.0, 0, 1])
-        curves = [(surface, hair) for own in (dividers.surfaces if dividers else ()) for surface in own]
-        distinct = {
-            np.concatenate([np.empty((0, 2)), *each.paths]).round(6).tobytes(): each
-            for _, kernels, _ in self.patches
-            for each in layers_of(kernels, self.geometry)
-        }
-        for layers in (*distinct.values(), *self.probe.curves):
+    def strips_along_curves(self) -> list[Part]:
+        """Returns a strip along each interface and curved layer in 2D, parametrised along the curve and across it.
+
+        A ridge there can be too thin to be followed in x and y.
+        """
+        min_offsets = _MIN_STRIP_HALF_WIDTH * self._geometry.tolerance * np.array([-1.0, 0, 1])
+        strips = []  # pairs of a curve and the panel edges across it
+        dividers = self._probe.ansatz.instance.dividers
+        if dividers:
+            strips += [(curve, min_offsets) for curves in dividers.surfaces for curve in curves]
+
+        # Several patches may have a layer on the same curve, which is recognised by its rounded points.
+        distinct_layers = {}
+        for patch in self._patches:
+            for layers in curved_layers(patch.kernels, self._geometry):
+                distinct_layers[np.concatenate([np.empty((0, 2)), *layers.paths]).round(6).tobytes()] = layers
+        for layers in (*distinct_layers.values(), *self._probe.curves):
             for path in layers.paths:
+                # Dividing by the gradient turns the values of the level function into distances.
                 offsets = layers.levels / np.median(np.hypot(*layers.function(path)[1:]))
-                curves.append((surface_along(layers.function, path), np.union1d(offsets, hair)))
-        for surface, offsets in curves:
-            edges = [np.linspace(0, 1, 4 * _EVEN + 1), offsets]
-            found.append(Part(partial(_beside, surface), edges, self.inside))
-        return found
+                strips.append((surface_along(layers.function, path), np.union1d(offsets, min_offsets)))
 
-    @property
-    def _charts(self) -> list[LevelSetChart]:
-        charts = (family.chart for _, kernels, _ in self.patches for family in kernels.families)
-        return [chart for chart in charts if isinstance(chart, LevelSetChart)]
+        along = np.linspace(0, 1, _STRIP_PANELS + 1)
+        return [Part(partial(_strip_points, curve), [along, across], self.is_in_domain) for curve, across in strips]
 
     def samples(self) -> tuple[Array, Array]:
-        """Two points a side in each panel of the domain, and about the volume that each stands for."""
-        if not len(self.box):
+        """Returns two points along each axis of every panel of the domain, and the approximate volume of each."""
+        if not self._dimension:
             return np.empty((1, 0)), np.ones(1)
-        rules = [box_rule(lines, 2) for lines in self.by_patch]
-        held = np.concatenate(
-            [patch[0].contains(points) for patch, (points, _) in zip(self.patches, rules, strict=True)]
-        )
-        points, weights = (np.concatenate(each)[held] for each in zip(*rules, strict=True))
-        return points, weights * self.geometry.measure(points)
+        points_by_patch = []
+        weights_by_patch = []
+        for patch, edges in zip(self._patches, self.edges_by_patch, strict=True):
+            points, weights = box_rule(edges, 2)
+            is_in_patch = patch.cell.contains(points)
+            points_by_patch.append(points[is_in_patch])
+            weights_by_patch.append(weights[is_in_patch])
+        points = np.concatenate(points_by_patch)
+        return points, np.concatenate(weights_by_patch) * self._geometry.measure(points)
 
-    def inside(self, points: Array) -> Array:
-        within = np.asarray(((points >= self.box[:, 0]) & (points <= self.box[:, 1])).all(axis=1))
-        return within if self.geometry.region is None else within & (self.geometry.region.level(points) <= 0)
+    def is_in_domain(self, points: Array) -> Array:
+        """Returns which spatial points are in the domain or on its boundary."""
+        is_in_box = np.asarray(((points >= self._box[:, 0]) & (points <= self._box[:, 1])).all(axis=1))
+        if self._geometry.region is None:
+            return is_in_box
+        return is_in_box & (self._geometry.region.level(points) <= 0)
 
-    def _section(self, fixed: dict[int, float]) -> Part:
-        if len(fixed) == len(self.box):
-            return self._flat(fixed, 0, lambda points: np.ones(len(points), bool))
-        ((axis, value), *_), geometry = fixed.items(), self.geometry
+    def _section_part(self, fixed: dict[int, float]) -> Part:
+        """Returns the point or the section on which the coordinates in `fixed` have the given values."""
+        geometry = self._geometry
+        if len(fixed) == self._dimension:
+            return self._flat_part(fixed, 0, lambda points: np.ones(len(points), bool))
 
-        def holds(points: Array) -> Array:
+        def is_in_region(points: Array) -> Array:
             if geometry.region is None:
                 return np.ones(len(points), bool)
             return np.asarray(geometry.region.level(points) < geometry.tolerance)
 
-        if len(self.box) != 2:
-            return self._flat(fixed, 1, holds)
-        across = np.array(geometry.space) == axis
-        start, end = (np.where(across, value, ends) for ends in self.box.T)
-        return self._curve(lambda s: (start + s * (end - start), np.tile(across * 1.0, (len(s), 1))), holds, None)
+        if self._dimension != 2:
+            return self._flat_part(fixed, 1, is_in_region)
 
-    def _flat(
-        self, fixed: dict[int, float], sign: int, holds: Callable[[Array], Array], site: Site | None = None
+        # In 2D the section is treated as a curve, so that its panels end where it crosses other curves.
+        axis, value = next(iter(fixed.items()))
+        is_fixed = np.array(geometry.space) == axis
+        start = np.where(is_fixed, value, self._box[:, 0])
+        end = np.where(is_fixed, value, self._box[:, 1])
+
+        def segment(parameters: Array) -> tuple[Array, Array]:
+            return start + parameters * (end - start), np.tile(is_fixed.astype(float), (len(parameters), 1))
+
+        return self._curve_part(segment, is_in_region, None)
+
+    def _flat_part(
+        self, fixed: dict[int, float], normal_sign: int, contains: _Membership, site: Site | None = None
     ) -> Part:
-        space = self.geometry.space
-        free, normal = [k for k, axis in enumerate(space) if axis not in fixed], np.isin(space, list(fixed)) * sign
+        """Returns the part on which the coordinates in `fixed` are constant. The other coordinates are its parameters.
 
-        def at(parameters: Array) -> tuple[Array, Array]:
-            points = np.tile([float(fixed.get(axis, 0)) for axis in space], (len(parameters), 1))
-            points[:, free] = parameters
-            return points, np.tile(normal * 1.0, (len(points), 1))
+        The normal has the component `normal_sign` along each fixed axis. Panels also end where `site` does.
+        """
+        spatial_axes = self._geometry.space
+        free_axes = [k for k, axis in enumerate(spatial_axes) if axis not in fixed]
+        normal = (np.isin(spatial_axes, list(fixed)) * normal_sign).astype(float)
 
-        edges = [self.lines[k] for k in free]
-        for j, k in enumerate(free if site and site.restriction else ()):
-            assert site and site.restriction
-            line = partial(_on_line, site.restriction.levels, self.box.mean(axis=1), k)
-            edges[j] = np.union1d(edges[j], zeros(line, *self.box[k]))
-        return Part(at, edges, holds, True)
+        def parametrization(parameters: Array) -> tuple[Array, Array]:
+            points = np.tile([float(fixed.get(axis, 0)) for axis in spatial_axes], (len(parameters), 1))
+            points[:, free_axes] = parameters
+            return points, np.tile(normal, (len(points), 1))
 
-    def _surface(self, surface: Surface, claims: Callable[[Array], Array]) -> Part:
-        def at(parameters: Array) -> tuple[Array, Array]:
+        edges = []
+        for axis in free_axes:
+            axis_edges = self._edges[axis]
+            if site and site.restriction:
+                levels_on_line = partial(_along_axis, site.restriction.levels, self._box.mean(axis=1), axis)
+                axis_edges = np.union1d(axis_edges, zeros(levels_on_line, *self._box[axis]))
+            edges.append(axis_edges)
+        return Part(parametrization, edges, contains, is_flat=True)
+
+    def _surface_part(self, surface: Surface, contains: _Membership) -> Part:
+        """Returns one surface of a shaped domain as a part, with equal panels and outward normals."""
+
+        def parametrization(parameters: Array) -> tuple[Array, Array]:
             points, normals = surface(parameters)
-            return points, normals * self.geometry.outward_sign(points, normals)[:, None]
+            return points, normals * self._geometry.outward_sign(points, normals)[:, None]
 
-        count = _EVEN + max(map(len, self.lines))
-        return Part(at, [np.linspace(0, 1, count + 1)] * (len(self.box) - 1), claims)
+        num_panels = _MIN_PANELS + max(len(edges) for edges in self._edges)
+        return Part(parametrization, [np.linspace(0, 1, num_panels + 1)] * (self._dimension - 1), contains)
 
-    def _own_side(self, piece: Piece) -> Surface:
-        def at(shares: Array) -> tuple[Array, Array]:
-            points, normals = piece.at(shares)
-            hairs = 16 * np.spacing(np.abs(points).max(axis=1, keepdims=True))
-            return points - hairs * normals, normals
+    def _curve_part(self, curve: Surface, contains: _Membership, site: Site | None) -> Part:
+        """Returns a curve in 2D, whose parameter runs from 0 to 1, as a part. `site` is None for a section."""
+        samples = np.linspace(0, 1, _SAMPLES_PER_PANEL * _MIN_PANELS + 1)
+        points = curve(samples[:, None])[0]
+        edges = [samples[::_SAMPLES_PER_PANEL]]
+        for axis, domain_edges in enumerate(self._edges):
+            if np.ptp(points[:, axis]) > self._geometry.tolerance:
+                edges.append(passages(partial(_coordinate_on_curve, curve, axis), domain_edges, samples))
 
-        return at if piece.slit else piece.at
+        # A curve that is far from the origin for its size has fewer graded panels, so that the smallest of them stays
+        # above the rounding error of the coordinates.
+        distance_over_size = max(max_abs(points) / max_abs(np.ptp(points, axis=0)), 1)
+        num_graded = self._num_graded - int(np.log(distance_over_size) / np.log(_GRADING_RATIO))
+        edges.append(_graded_edges(self._singular_parameters(curve, site), 1.0, num_graded))
 
-    def _curve(self, at: Surface, holds: Callable[[Array], Array], site: Site | None) -> Part:
-        even, breaks = np.linspace(0, 1, 16 * _EVEN + 1), []
-        for k, lines in enumerate(self.lines):
-            if np.ptp(at(even[:, None])[0][:, k]) > self.geometry.tolerance:
-                breaks.append(passages(partial(_coordinate, at, k), lines, even))
-        marks = self._marks(at, site)
-        # A rung must stay clear of the rounding of the coordinates themselves.
-        ends = at(even[:, None])[0]
-        rungs = self.rungs - int(np.log(max(max_abs(ends) / max_abs(np.ptp(ends, axis=0)), 1)) / np.log(4))
-        shares = np.concatenate([even[::16], *breaks, ladders(marks, 1.0, rungs)])
-        shares = np.unique(np.clip(shares, 0, 1))
-        return Part(at, [shares[np.diff(shares, prepend=-1) > 4.0**-rungs / 2]], holds)
+        merged = np.unique(np.clip(np.concatenate(edges), 0, 1))
+        is_distinct = np.diff(merged, prepend=-1) > _GRADING_RATIO**-num_graded / 2
+        return Part(curve, [merged[is_distinct]], contains)
 
-    def _marks(self, at: Surface, site: Site | None) -> Array:
-        """The shares of a curve at which something may jump, or have a layer or a corner."""
-        instance, piece = self.probe.ansatz.instance, Piece(at, *at(np.array([[0], [0.5], [1]])))
-        narrowings = (each.restriction for each in (*instance.sites, site) if each and each.restriction)
-        marks, shares = [sign_changes_on_piece(piece, each.levels) for each in narrowings], np.linspace(0, 1, _SAMPLES)
-        functions: list[Callable[[Array], Array]] = list(instance.dividers.functions if instance.dividers else ())
-        functions += {chart.series.tobytes(): chart for chart in self._charts}.values()
-        functions += [partial(self.probe.of, (switch,)) for switch in self.probe.switches]
-        functions += [each.function for each in self.probe.curves if len(each.levels) > 1]
-        functions += [lambda points: self.geometry.solid.level(points)[None]] * (site is None)
-        for function in functions:
-            found = passages(partial(_first_row, function, at), np.zeros(1), shares)
-            marks += [found] * (len(found) < _MOST_CROSSINGS)
-        for tip in {tuple(tip) for _, kernels, own in self.patches for tip in tips_of(kernels, own)}:
-            found = np.concatenate([passages(partial(_coordinate, at, k), np.array([tip[k]]), shares) for k in (0, 1)])
-            marks.append(
-                found[np.abs(at(found[:, None])[0] - tip).max(axis=1, initial=0) < self.geometry.tolerance][:1]
-            )
-        return np.concatenate([[0, 1], *marks])
+    def _singular_parameters(self, curve: Surface, site: Site | None) -> Array:
+        """Returns the parameters of a curve at which the expression may jump, have a layer or be singular.
+
+        They are its ends, the ends of sites along it, its crossings with other curves, and the corners that lie on it.
+        """
+        found = [np.array([0.0, 1.0])]
+        piece = Piece(curve, *curve(np.array([[0], [0.5], [1]])))
+        for other_site in (*self._probe.ansatz.instance.sites, site):
+            if other_site and other_site.restriction:
+                found.append(sign_changes_on_piece(piece, other_site.restriction.levels))
+
+        samples = np.linspace(0, 1, _ZERO_SAMPLES)
+        for function in self._level_functions(include_boundary=site is None):
+            sign_changes = passages(partial(_level_on_curve, function, curve), np.zeros(1), samples)
+            if len(sign_changes) < _MAX_SIGN_CHANGES:
+                found.append(sign_changes)
+
+        for corner in {tuple(corner) for patch in self._patches for corner in patch.corners}:
+            # These are the parameters at which the curve has the corner's x or its y.
+            matches = [
+                passages(partial(_coordinate_on_curve, curve, k), np.array([corner[k]]), samples) for k in (0, 1)
+            ]
+            candidates = np.concatenate(matches)
+            distances = np.abs(curve(candidates[:, None])[0] - corner).max(axis=1, initial=0)
+            found.append(candidates[distances < self._geometry.tolerance][:1])
+        return np.concatenate(found)
+
+    def _level_functions(self, include_boundary: bool) -> list[Callable[[Array], Array]]:
+        """Returns functions of spatial points, whose first row is zero on a curve where the expression is not smooth.
+
+        The curves are the interfaces, the solution's layers, and the expression's switches and narrow features.
+        """
+        probe = self._probe
+        functions: list[Callable[[Array], Array]] = []
+        dividers = probe.ansatz.instance.dividers
+        if dividers:
+            functions += dividers.functions
+        charts = [family.chart for patch in self._patches for family in patch.kernels.families]
+        distinct_charts = {chart.series.tobytes(): chart for chart in charts if isinstance(chart, LevelSetChart)}
+        functions += distinct_charts.values()
+        functions += [partial(probe.of, (switch,)) for switch in probe.switches]
+        # A curve with a single level is one of the switches, which are in the list already.
+        functions += [layers.function for layers in probe.curves if len(layers.levels) > 1]
+        if include_boundary:
+            functions.append(lambda points: self._geometry.solid.level(points)[None])
+        return functions
 
 
-def _first_row(function: Callable[[Array], Array], at: Surface, shares: Array) -> Array:
-    return np.nan_to_num(function(at(shares[:, None])[0])[0].real)
+def _graded_edges(places: Array, length: float, num_panels: int) -> Array:
+    """Returns each of `places`, with edges on both sides at the distances length/4, length/16, and so on."""
+    offsets = np.outer([-1, 0, 1], _GRADING_RATIO ** -np.arange(1, 1 + num_panels)).ravel()
+    return (places[:, None] + length * offsets).ravel()
 
 
-def _coordinate(at: Surface, k: int, shares: Array) -> Array:
-    return at(shares[:, None])[0][:, k]
+def _one_sided(piece: Piece) -> Surface:
+    """Returns the parametrisation of a piece of the outline. On a slit, its points are moved just into its side."""
+    if not piece.slit:
+        return piece.at
+
+    def parametrization(parameters: Array) -> tuple[Array, Array]:
+        points, normals = piece.at(parameters)
+        offsets = _SLIT_OFFSET_ULPS * np.spacing(np.abs(points).max(axis=1, keepdims=True))
+        return points - offsets * normals, normals
+
+    return parametrization
 
 
-def _on_line(levels: Callable[[Array], Array], origin: Array, k: int, x: Array) -> Array:
-    return levels(np.where(np.arange(len(origin)) == k, x[:, None], origin))
+def _level_on_curve(function: Callable[[Array], Array], curve: Surface, parameters: Array) -> Array:
+    """Returns the real part of the first row of `function` along a curve, with NaN replaced by zero."""
+    points, _ = curve(parameters[:, None])
+    return np.nan_to_num(function(points)[0].real)
 
 
-def _beside(surface: Surface, parameters: Array) -> tuple[Array, Array]:
-    points, normals = surface(parameters[:, :1])
+def _coordinate_on_curve(curve: Surface, axis: int, parameters: Array) -> Array:
+    """Returns one coordinate of the points of a curve."""
+    points, _ = curve(parameters[:, None])
+    return points[:, axis]
+
+
+def _along_axis(function: Callable[[Array], Array], origin: Array, axis: int, x: Array) -> Array:
+    """Evaluates `function` at the coordinates `x` on the line through `origin` that is parallel to an axis."""
+    return function(np.where(np.arange(len(origin)) == axis, x[:, None], origin))
+
+
+def _strip_points(curve: Surface, parameters: Array) -> tuple[Array, Array]:
+    """Returns the points and normals of a strip. Its parameters are the curve's and the distance along the normal."""
+    points, normals = curve(parameters[:, :1])
     return points + parameters[:, 1:] * normals, normals
-
-
-def panels(edges: Sequence[Array]) -> tuple[Array, Array]:
-    """Their middles and sizes. With no parameter there is one, a point."""
-    if not edges:
-        return np.empty((1, 0)), np.empty((1, 0))
-    return cartesian_product((each[1:] + each[:-1]) / 2 for each in edges), cartesian_product(map(np.diff, edges))

@@ -1,58 +1,95 @@
-"""One solve of a time-dependent problem, as a `Solution`."""
+"""Solves a time-dependent problem once, and turns the result of the time integration into a `Solution`.
+
+The integration itself is in `time_stepping/driver.py`.
+"""
 
 import math
 import time as clock
 
-from kapi_sym.causes import Kind, verdict_fields
+from kapi_sym.causes import Kind, Zone, verdict_fields
 from kapi_sym.discretization.ansatz.trajectory import Trajectory
 from kapi_sym.discretization.task import Task
 from kapi_sym.errors import ProblemError
 from kapi_sym.model.posedness.findings import Fault
+from kapi_sym.model.settings import Settings
 from kapi_sym.results.solution import Solution
-from kapi_sym.time_stepping.driver import FINER_SHARE, Result, describe_stop, hyperparameters_of, run_until_agreed
+from kapi_sym.studies.solved import Solved
+from kapi_sym.time_stepping.driver import (
+    TIGHTER_ERROR_FRACTION,
+    IntegrationResult,
+    describe_stop,
+    hyperparameters_of,
+    run_until_agreed,
+)
 from kapi_sym.verdict.outputs import ComparisonSolution
 from kapi_sym.verdict.posedness import cause_of, status_of
 from kapi_sym.verdict.trial_log import TrialLog
 
+# These solver settings steer the search for a steady problem's layout, and have no meaning in time integration.
 _STEADY_SETTINGS = ("distribution", "bounds", "hyperparameters", "curriculum", "shrink")
 
 
-def march(
-    trial_log: TrialLog, task: Task, wrt: tuple[str, ...], fault: Fault | None
-) -> tuple[Solution, list[Trajectory], bool, list[ComparisonSolution]]:
-    """The solution, its derivatives by the parameters `wrt`, whether Ctrl-C cut it short, and what confirmed it."""
-    problem, geometry = task.instance.problem, task.instance.geometry
+def march(trial_log: TrialLog, task: Task, wrt: tuple[str, ...], fault: Fault | None) -> Solved:
+    """Integrates a problem in time, with its sensitivities to the parameters `wrt`.
+
+    If the well-posedness check has found a `fault`, nothing is integrated, and the solution only reports that fault.
+    The result also says whether Ctrl-C cut the solve short, and holds the looser run that confirmed the solution.
+    """
+    _refuse_steady_settings(task.instance.problem.settings)
+    if fault:
+        result = IntegrationResult(None, status_of(fault), math.inf, cause_of(fault))
+    else:
+        result = run_until_agreed(trial_log, task, wrt)
+    solution = _make_solution(result, trial_log, task)
+
+    sensitivities = []
+    if result.run:
+        sensitivities = [result.run.record.trajectory(k + 1) for k in range(len(result.run.wrt))]
+    was_interrupted = result.cause is not None and result.cause.kind == Kind.INTERRUPTED
+    comparisons = []
+    if result.comparison_run:
+        comparisons.append(ComparisonSolution(result.comparison_run.record.trajectory(), TIGHTER_ERROR_FRACTION))
+    return Solved(solution, sensitivities, was_interrupted, comparisons)
+
+
+def _refuse_steady_settings(settings: Settings) -> None:
+    """Raises `ProblemError` if the user has given a setting that applies only to steady problems."""
     for key in _STEADY_SETTINGS:
-        if key in problem.settings.as_table() or not isinstance(problem.settings.distribution, str):
-            raise ProblemError(f"solver.{key}: marching places its own kernels; remove this, or time from the domain")
-    result = (
-        Result(None, status_of(fault), math.inf, cause_of(fault)) if fault else run_until_agreed(trial_log, task, wrt)
-    )
-    best, status, error, cause, looser = result
-    interrupted = cause is not None and cause.kind == Kind.INTERRUPTED
-    if cause and best and best.record.now != best.forcing.stops[-1]:
-        cause = cause.preceded_by(f"{describe_stop(best)}, and later times are NaN: ")
-    jumps = [jump for jump in best.jumps if jump.size > task.tol] if best else []
+        if key in settings.as_table() or not isinstance(settings.distribution, str):
+            raise ProblemError(
+                f"solver.{key}: a time-dependent solve places its kernels automatically; "
+                "remove this setting, or remove time from the domain"
+            )
+
+
+def _make_solution(result: IntegrationResult, trial_log: TrialLog, task: Task) -> Solution:
+    """Returns the solution for the user, with a note and an excluded zone for each jump in the data above tol."""
+    problem = task.instance.problem
+    geometry = task.instance.geometry
+    run = result.run
+    cause = result.cause
+    if cause and run and run.record.now != run.forcing.end:
+        cause = cause.preceded_by(f"{describe_stop(run)}, and later times are NaN: ")
+
+    jumps = [jump for jump in run.jumps if jump.relative_size > task.tol] if run else []
     notes = [jump.note(geometry) for jump in jumps]
-    zones = [jump.zone(geometry, problem.marches_backward) for jump in jumps]
     if problem.structure.singular:
-        notes.append("a march does not use the singular functions; its kernels are refined in their place")
-    solution = Solution(
+        notes.append("a time-dependent solve does not use the singular functions; it refines its kernels instead")
+    zones: list[Zone] = []
+    for jump in jumps:
+        zone = jump.excluded_zone(geometry, problem.marches_backward)
+        if zone not in zones:
+            zones.append(zone)
+
+    return Solution(
         problem,
-        best.record.trajectory() if best else Trajectory(task.instance, []),
-        **verdict_fields(status, cause),
-        error_estimate=error,
-        residual=best.record.residual if best and best.record.steps else math.inf,
-        excluded=[zone for k, zone in enumerate(zones) if zone not in zones[:k]],
+        run.record.trajectory() if run else Trajectory(task.instance, []),
+        **verdict_fields(result.status, cause),
+        error_estimate=result.error,
+        residual=run.record.max_residual if run and run.record.num_steps else math.inf,
+        excluded=zones,
         notes=list(dict.fromkeys(notes)),
-        hyperparameters=hyperparameters_of(best) if best else {},
+        hyperparameters=hyperparameters_of(run) if run else {},
         history=trial_log.history,
         seconds=clock.perf_counter() - trial_log.started,
-    )
-    tangents = [best.record.trajectory(k + 1) for k in range(len(best.wrt))] if best else []
-    return (
-        solution,
-        tangents,
-        interrupted,
-        [ComparisonSolution(looser.record.trajectory(), FINER_SHARE)] if looser else [],
     )

@@ -1,4 +1,8 @@
-"""Why a pass could take no further step. Each statement rests on something that was observed."""
+"""Explains to the user why a run could take no further step.
+
+The message gives the reason for the last rejection. It mentions a blow-up or a shock only if the last accepted step or
+the layout shows one.
+"""
 
 from enum import Enum
 from typing import NamedTuple
@@ -10,64 +14,75 @@ from kapi_sym.arrays import Array
 from kapi_sym.causes import Cause, Kind
 from kapi_sym.discretization.transient.space import Space
 from kapi_sym.errors import shorten
-from kapi_sym.time_stepping.record import Record
+from kapi_sym.time_stepping.record import RunRecord
 
-_ABRUPT = 1e-6  # of the time span, or of the domain: a feature so fine is on its way to a singularity
-_AT_LARGEST = 0.5  # of its largest value so far, above which an unknown that changes abruptly is growing
+# A feature that is shorter than this fraction of the elapsed time, or of the domain, is turning into a singularity.
+_SINGULAR_FRACTION = 1e-6
+# An unknown that changes abruptly is taken to be growing if it is above this fraction of its largest value so far.
+_BLOW_UP_FRACTION = 0.5
 
 
 class Reason(Enum):
-    """For which an attempt at a step was rejected."""
+    """Why an attempted step was rejected. Each value is a clause of the message to the user."""
 
-    ITERATION = "Newton's iteration on its stages did not converge"
+    ITERATION = "the Newton iteration for the step did not converge"
     UNDEFINED = "the equations have no finite value just beyond this state"
     POLE = "the solution reaches a pole of the equations"
-    SWITCH = "it meets a switch or a peak of the equations that it cannot pass"
-    ERROR = "its error estimate stayed above the tolerance"
-    RESIDUAL = "its residual stayed above the tolerance"
+    SWITCH = "the solution meets a switch or a narrow peak of the equations and cannot cross it"
+    ERROR = "the local error estimate stayed above the tolerance"
+    RESIDUAL = "the residual stayed above the tolerance"
     GROWTH = "a perturbation grows faster than a step can follow"
 
 
 class Rejection(NamedTuple):
+    """The rejection of an attempted step."""
+
     reason: Reason
-    divisor: sp.Expr | None = None  # which is zero at the pole
+    divisor: sp.Expr | None = None  # for Reason.POLE, the expression that is zero at the pole
 
 
-def no_step(rejection: Rejection, record: Record, largest: Array, space: Space) -> Cause:
-    """`rejection` is the last one, and `largest` the unknowns' largest magnitudes so far."""
+def diagnose_step_failure(rejection: Rejection, record: RunRecord, largest: Array, space: Space) -> Cause:
+    """Returns the cause for a run in which every attempt at the next step was rejected.
+
+    `rejection` is the last one, `largest` holds each unknown's largest magnitude so far, and `space` is the layout.
+    """
+    reason = rejection.reason.value
     if rejection.divisor is not None:
-        text = f"{rejection.reason.value}, where {shorten(rejection.divisor)} is zero; end the time span before that"
+        text = f"{reason}, where {shorten(rejection.divisor)} is zero; end the time span before that"
         return Cause(Kind.SINGULARITY, text)
-    cause = Cause(Kind.STEP_SIZE, f"no step, however short, was accepted, because {rejection.reason.value}")
-    if not record.steps:
+    cause = Cause(Kind.STEP_SIZE, f"no step, however short, was accepted, because {reason}")
+    if not record.num_steps:
         return cause
-    return cause.followed_by(_abrupt_change(record, largest), _thin_front(space))
+    return cause.followed_by(_describe_blow_up(record, largest), _describe_thin_front(space))
 
 
-def _abrupt_change(record: Record, largest: Array) -> str:
-    """Of the unknown that changed fastest for its size in the last step, if that is all but infinitely fast."""
-    geometry, (basis, times, series) = record.instance.geometry, record.latest().epochs[0]
+def _describe_blow_up(record: RunRecord, largest: Array) -> str:
+    """Describes the unknown with the fastest relative change in the last step, or returns "" if none is abrupt."""
+    geometry = record.instance.geometry
+    basis, times, series = record.last_step().epochs[0]
     points = np.vstack([kernels.footprints[0] for kernels in basis.kernels])
     points = np.clip(points, *geometry.box[geometry.space].T)
+    # The first Legendre term is the mean over the step, and the second is half of the change across it.
     means, half_changes = np.abs(basis.values(points, series[0, :2])).max(axis=2)
     rates = 2 * half_changes / abs(times[1] - times[0])
     relative_rates = np.divide(rates, largest, out=np.zeros(len(rates)), where=largest > 0)
-    k = int(relative_rates.argmax())
-    if relative_rates[k] * _ABRUPT * abs(record.now - record.start) < 1:
+    fastest = int(relative_rates.argmax())
+    if relative_rates[fastest] * _SINGULAR_FRACTION * abs(record.now - record.start) < 1:
         return ""
-    name = record.instance.problem.unknowns[k]
-    change = f"|{name}| is {means[k]:.3g} and changes at a rate of {rates[k]:.3g}"
-    if means[k] > _AT_LARGEST * largest[k]:
-        return f"{change}, so the solution or its rate appears to blow up"
-    return f"{change}, so its rate appears to become infinite"
+    name = record.instance.problem.unknowns[fastest]
+    observation = f"|{name}| is {means[fastest]:.3g} and changes at a rate of {rates[fastest]:.3g}"
+    if means[fastest] > _BLOW_UP_FRACTION * largest[fastest]:
+        return f"{observation}, so the solution or its rate appears to blow up"
+    return f"{observation}, so its rate appears to become infinite"
 
 
-def _thin_front(space: Space) -> str:
+def _describe_thin_front(space: Space) -> str:
+    """Describes a place where the kernels are as dense as at a shock, or returns "" if there is none."""
     geometry = space.task.instance.geometry
     for axis, lines in zip(space.axes, space.lines, strict=True):
         for line in lines:
-            k = int(line.spacings.argmin())
-            if line.spacings[k] < _ABRUPT * geometry.lengths[axis]:
-                place = f"{geometry.names[axis]} = {np.clip(line.centers[k], *geometry.box[axis]):.6g}"
-                return f"the kernels are {line.spacings[k]:.1e} apart near {place}, as at a shock or a jump"
+            finest = int(line.spacings.argmin())
+            if line.spacings[finest] < _SINGULAR_FRACTION * geometry.lengths[axis]:
+                place = f"{geometry.names[axis]} = {np.clip(line.centers[finest], *geometry.box[axis]):.6g}"
+                return f"the kernels are {line.spacings[finest]:.1e} apart near {place}, as at a shock or a jump"
     return ""

@@ -1,4 +1,15 @@
-"""One pass over the time span, with each step held to a local tolerance in time and in space."""
+"""Carries out one run: an integration over the whole time span, with local error control in time and in space.
+
+The breakpoints of the data divide the span into smooth intervals. Each interval begins with a check that the state
+meets the boundary conditions (`initial/incompatible.py`). Then each step is attempted until it is accepted:
+
+1. `StepSizeController` proposes a step size, and `Stepper` solves the stage equations.
+2. The step is rejected if its local error is too large, if it crosses a pole of the equations, if the layout does not
+   resolve the new state, or if it is too long for a growing mode. The next attempt has a smaller step or finer kernels.
+3. An accepted step is stored, and the layout is renewed if the state has nearly outgrown it or needs far fewer kernels.
+
+`driver.py` estimates the global error by comparing two runs.
+"""
 
 import math
 from collections.abc import Callable
@@ -6,335 +17,468 @@ from functools import partial
 
 import numpy as np
 
-from kapi_sym.arrays import Array, max_abs
-from kapi_sym.causes import Cause, Kind
+from kapi_sym.arrays import Array
 from kapi_sym.discretization.radau import Radau
 from kapi_sym.discretization.transient.semidiscrete import Discretization
 from kapi_sym.discretization.transient.space import Space
 from kapi_sym.kernels.graded import Graded
-from kapi_sym.kernels.lattice import Targets
 from kapi_sym.time_stepping.control.growth import GrowthControl
-from kapi_sym.time_stepping.control.instability import Linearization
-from kapi_sym.time_stepping.control.local_error import RESIDUAL_ALLOWANCE, Errors, errors_of
+from kapi_sym.time_stepping.control.instability import StabilityAnalysis
+from kapi_sym.time_stepping.control.local_error import RESIDUAL_ALLOWANCE, StepErrors, estimate_errors
 from kapi_sym.time_stepping.control.magnitudes import Magnitudes
-from kapi_sym.time_stepping.control.poles import Poles
-from kapi_sym.time_stepping.control.step_size import Lengths
-from kapi_sym.time_stepping.diagnosis import Reason, Rejection, no_step
+from kapi_sym.time_stepping.control.poles import PoleGuard
+from kapi_sym.time_stepping.control.step_size import Remedy, StepSizeController
+from kapi_sym.time_stepping.diagnosis import Reason, Rejection, diagnose_step_failure
 from kapi_sym.time_stepping.forcing import Forcing
 from kapi_sym.time_stepping.initial.data import InitialData
-from kapi_sym.time_stepping.initial.first_layout import first_space, first_state, misfits
-from kapi_sym.time_stepping.initial.incompatible import Onset, Ramp
-from kapi_sym.time_stepping.initial.jumps import tolerances
-from kapi_sym.time_stepping.layout.adaptation import REJECT, RENEW, Adaptation, shortfall
+from kapi_sym.time_stepping.initial.first_layout import first_space, first_state, refine_for_initial_fit
+from kapi_sym.time_stepping.initial.incompatible import BoundaryRamp, CompatibilityCheck, StartupPlan
+from kapi_sym.time_stepping.initial.jumps import local_tolerances
+from kapi_sym.time_stepping.layout.adaptation import REJECTION_RATIO, RENEWAL_RATIO, Adaptation, spacing_ratio
 from kapi_sym.time_stepping.layout.families import Families
-from kapi_sym.time_stepping.layout.monitor import Monitor
-from kapi_sym.time_stepping.record import Record, Stopped
+from kapi_sym.time_stepping.layout.monitor import ResolutionMonitor, monitored_coefficients
+from kapi_sym.time_stepping.layout.refinement import StepRefinement
+from kapi_sym.time_stepping.record import RunRecord, RunStopped
 from kapi_sym.time_stepping.stages import Step
-from kapi_sym.time_stepping.state import TREND_TERMS, State
+from kapi_sym.time_stepping.state import State
 from kapi_sym.time_stepping.stepper import Stepper
-from kapi_sym.verdict.status import DIVERGED, NO_SOLUTION, UNDER_RESOLVED
+from kapi_sym.verdict.status import DIVERGED
 
-_FIRST_STEPS = 16  # into which the span is divided, until the errors say otherwise
-_AFTER_BLUR = 30  # times tol, of the time that is left out: the first step from a blurred jump
-_START_REFINEMENTS = 2
-_MOST_ATTEMPTS = 80
-_PATIENCE = 6  # refinements of one step that may pass without halving its residual
-_MOST_SHARPENING = 12, 1.6  # for one step's error: on a line, and where it multiplies along several axes
-_GROWTH_SAFETY = 0.75  # of the longest step that resolves the growing modes
-_LARGEST_CUT = 10  # by which one attempt is shortened for them
-_FEW_STEPS = 10  # of the shortest length, within which the time of an event is not known
-_SETTLED = 3  # steps, before which a layout is not coarsened
-_RATES_ALLOWANCE = 10  # times tol, to which the time derivatives in a state are resolved
+# The first step size is this fraction of the time span, until an error estimate says otherwise.
+_FIRST_STEP_FRACTION = 1 / 16
+# After a smoothed jump in the initial data, it is at most this many times tol times the jump's excluded duration.
+_FIRST_STEP_AFTER_JUMP = 30
+# After incompatible data, the first step is at most this fraction of the time to the next breakpoint.
+_MAX_STARTUP_STEP_FRACTION = 1 / 4
+# The first layout is refined at most this many times to fit the initial data at its collocation points.
+_MAX_INITIAL_REFINEMENTS = 2
+# The run stops after this many rejected attempts at one step.
+_MAX_ATTEMPTS = 80
+
+# The step size is divided by this if the stage equations were not solved, or if the step crossed a pole.
+_REDUCTION_AFTER_FAILURE = 3
+# An ODE's step size is divided by this if its residual is too large.
+_REDUCTION_AFTER_RESIDUAL = 2
+# The step size is at most this fraction of the largest one that resolves the growing modes.
+_GROWTH_SAFETY_FACTOR = 0.75
+# One rejection for a growing mode divides the step size by at most this, since the growth may begin late in the step.
+_MAX_REDUCTION_FOR_GROWTH = 10
+
+# The smallest step is this many units in the last place (ulps) of the time, so that floating point can resolve it.
+_MIN_STEP_ULPS = 16
+# Near t = 0, where an ulp is no limit, the smallest step is this fraction of the time span.
+_MIN_STEP_FRACTION = 1e-40
+# The time of an event is uncertain by this many of the smallest steps.
+_EVENT_UNCERTAINTY_STEPS = 10
+# A step that falls short of a breakpoint by less than this fraction of the distance ends on it.
+_BREAKPOINT_TOLERANCE = 1e-12
+# The stages stay this many ulps away from a breakpoint, where they could read the data from its other side.
+_BREAKPOINT_MARGIN_ULPS = 8
+# To read the data just after a breakpoint t, the time is advanced by _MIN_STEP_ULPS ulps of |t|, or of this fraction of
+# the time span if that is larger.
+_MIN_TIME_SCALE_FRACTION = 1e-3
+
+# A layout is not coarsened until this many steps have been accepted on it.
+_MIN_STEPS_BEFORE_COARSENING = 3
 
 
-class March:
-    """Whatever stops `run`, `record` holds the steps so far."""
+class Run:
+    """One integration over the time span, at one local tolerance.
+
+    Attributes:
+        record: The accepted steps. It stays valid whatever stops `integrate`.
+        tol: The local tolerance.
+        span: The length of the time span.
+        direction: 1 forwards in time, and -1 backwards.
+        jumps: The jumps in the data that have been met so far. Each has a zone in which the tolerance is not enforced.
+    """
+
+    # `_switch_layout` sets these, first when `integrate` begins.
+    discretization: Discretization
+    state: State
+    stepper: Stepper
+    monitor: ResolutionMonitor | None  # None for an ODE
+    _steps_on_layout: int
 
     def __init__(
         self,
         forcing: Forcing,
         initial: InitialData,
-        shape: Graded,
+        distribution: Graded,
         scheme: Radau,
         magnitudes: Magnitudes,
         wrt: tuple[str, ...],
     ) -> None:
-        self.forcing, self.initial, self.magnitudes, self.wrt = forcing, initial, magnitudes, wrt
-        self.task, self.geometry, self.tol = forcing.task, forcing.task.instance.geometry, magnitudes.tol
-        self.span = float(self.geometry.lengths[forcing.time])
-        self.sign = math.copysign(1, forcing.stops[-1] - forcing.start)
+        """`distribution` describes the coarsest layout, and `magnitudes` carries the local tolerance.
+
+        Sensitivities are computed for the parameters that `wrt` names.
+        """
+        self.forcing = forcing
+        self.initial = initial
         self.scheme = scheme
-        self.record = Record(self.task.instance, self.task.budget, forcing.start)
-        self.families = Families(self.task, shape, self.tol, forcing.start)
-        self.adaptation = Adaptation(self.task, shape, forcing.window(forcing.start), self.families)
+        self.magnitudes = magnitudes
+        self.wrt = wrt
+        self.task = forcing.task
+        self.geometry = self.task.instance.geometry
+        self.tol = magnitudes.tol
+        self.span = float(self.geometry.lengths[forcing.time_axis])
+        self.direction = math.copysign(1, forcing.end - forcing.start)
+
+        self.record = RunRecord(self.task.instance, self.task.budget, forcing.start)
+        self.families = Families(self.task, distribution, self.tol, forcing.start)
+        self.adaptation = Adaptation(self.task, distribution, forcing.window_at(forcing.start), self.families)
         self.jumps = [jump for jump, _ in initial.jumps]
-        first = min([self.span / _FIRST_STEPS, *(_AFTER_BLUR * self.tol * jump.lasting for jump in self.jumps)])
-        self.lengths = Lengths(first, self.scheme.stages + 1, self.tol)
+        sizes_after_jumps = [_FIRST_STEP_AFTER_JUMP * self.tol * jump.duration for jump in self.jumps]
+        first_size = min([_FIRST_STEP_FRACTION * self.span, *sizes_after_jumps])
+        self.controller = StepSizeController(first_size, scheme.stages + 1, self.tol, bool(self.geometry.space))
         self.growth = GrowthControl(self.task, forcing.start, scheme, magnitudes)
-        self.poles = Poles()
-        self._marched = np.array(initial.orders) > 0
-        self._carry: Callable[[Discretization], State] = partial(first_state, initial, self.tol, wrt)
-        self._interval = forcing.start, forcing.stops[0]
-        self._unchecked = 0
-        self._rejection = Rejection(Reason.ERROR)  # the latest
-        self._ramp: Ramp | None = None
-        self._refinements: list[float] = []  # the residuals of this step's failed layouts
+        self.poles = PoleGuard()
 
-    def run(self, checkpoint: Callable[[], None]) -> None:
-        """`checkpoint` is called before each attempt at a step, and may raise."""
-        tolerance = partial(self._tolerance, self.forcing.start)
-        self._use(first_space(self.initial, self.adaptation, self.tol, tolerance))
-        for _ in range(_START_REFINEMENTS if self.monitor else 0):
-            excess = misfits(self.initial, self.own, self.state, self.tol) / tolerance(self.own.points)
-            if excess.max() <= 1:
-                break
-            self.adaptation.sharpen(self.own.space, self.own.points, excess, min(max(2 * excess.max(), 3), 20))
-            self._use(self.adaptation.space())
-        for stop in self.forcing.stops:
-            self._open(stop)
-            while self.record.now != stop:
-                self._advance(checkpoint)
+        self._is_differential = np.array(initial.orders) > 0
+        # This gives the current state on any layout. Before the first step, it fits the initial data afresh.
+        self._state_on: Callable[[Discretization], State] = partial(first_state, initial, self.tol, wrt)
+        # The data is smooth between these two times.
+        self._interval_start = forcing.start
+        self._interval_end = forcing.breakpoints[0]
+        self._damping_steps_left = 0  # steps after a jump that are accepted without any check
+        self._ramp: BoundaryRamp | None = None
+        self._last_rejection = Rejection(Reason.ERROR)
+        self._refinement = StepRefinement(self.adaptation)  # for the current step
 
-    def _tolerance(self, time: float, points: Array) -> Array | float:
-        return tolerances(self.geometry, self.jumps, self.tol, points, time)
+    def integrate(self, checkpoint: Callable[[], None]) -> None:
+        """Integrates to the final time, or raises. `checkpoint` is called before each attempted step, and may raise."""
+        self._choose_first_layout()
+        for end in self.forcing.breakpoints:
+            self._begin_interval(end)
+            while self.record.now != end:
+                self._take_step(checkpoint)
 
-    def _use(self, space: Space) -> None:
-        space.check_budget()
-        vars(self).pop("stepper", None)  # its factors are the most memory that a march holds
-        self.own = Discretization(space)
-        if self.record.steps:  # carrying the state over is a factorisation too
-            self.task.budget.check_time(self.own.operation_counts[0])
-        self.state = self._carry(self.own)
-        if not self.record.steps:
-            self.magnitudes.seed(np.abs(self.own.values(self.state.series[0, 0])).max(axis=1), self.forcing)
-        self.stepper = Stepper(self.own, self.scheme, self.tol, self.magnitudes)
-        self.monitor = Monitor(space) if space.axes else None
-        self._age = 0
+    # The start of the run, and of each smooth interval
 
-    def _open(self, stop: float) -> None:
-        """The data is smooth from now until `stop`."""
-        now, record = self.record.now, self.record
-        self._interval, self._ramp = (now, stop), None
-        self._forget_trend()
-        if not self.stepper.constant:
-            self.stepper.forget()
-        if not self.monitor:
+    def _choose_first_layout(self) -> None:
+        """Finds a layout that resolves the initial data, and sets the initial state on it."""
+        tolerance = partial(self._local_tolerances, self.forcing.start)
+        self._switch_layout(first_space(self.initial, self.adaptation, self.tol, tolerance))
+        if self.monitor is None:
             return
-        after = now + self.sign * 16 * np.spacing(max(abs(now), 1e-3 * self.span))
-        function = record.latest() if record.steps else self.initial
-        onset = Onset(self.own, self.state.series[0], function, now, after, self.tol)
-        known = self._marched | np.isin(range(len(self._marched)), [u for _, u in self.initial.implied])
-        opening = onset.jump(self._marched, self.magnitudes, self._carry) or onset.kink(
-            known, self.magnitudes, self.lengths.wanted
-        )
-        if opening:
-            self.jumps += opening.jumps
-            self.lengths.wanted = min(opening.first_length, abs(stop - now) / 4)
-            self._unchecked, self._ramp = opening.unchecked, opening.ramp
-            on_shapes = self.families.hold(*opening.walls, opening.first_length) if opening.walls else []
-            for k, floor in [*opening.floors, *on_shapes]:
-                self.adaptation.hold(k, floor)
-            self._use(self.adaptation.space())
-
-    def _forget_trend(self) -> None:
-        self.state = State.at_rest(self.state.basis, self.state.series)
-        if self.record.steps:
-            self._carry = self.state.onto
-
-    def _advance(self, checkpoint: Callable[[], None]) -> None:
-        """By one step, shortened and laid out afresh until it passes."""
-        self._refinements = []
-        for attempt in range(_MOST_ATTEMPTS):
-            checkpoint()
-            length = self.lengths.take(self._proposal())
-            if length < self._shortest_step():
+        for _ in range(_MAX_INITIAL_REFINEMENTS):
+            was_refined = refine_for_initial_fit(
+                self.initial, self.adaptation, self.discretization, self.state, self.tol, tolerance
+            )
+            if not was_refined:
                 break
-            step = self._solve(length)
-            rejection = self._unsolved() if step is None else self._judge(step)
+            self._switch_layout(self.adaptation.build_space())
+
+    def _begin_interval(self, end: float) -> None:
+        """Restarts the integration for the interval from now until `end`, on which the data is smooth."""
+        self._interval_start = self.record.now
+        self._interval_end = end
+        self._ramp = None
+        self._discard_predictor()
+        if not self.stepper.has_constant_jacobian:
+            self.stepper.discard_jacobian()
+        if self.monitor is None:
+            return
+        plan = self._plan_startup()
+        if plan is not None:
+            self._apply_startup(plan)
+
+    def _plan_startup(self) -> StartupPlan | None:
+        """Returns how to start if the state violates a boundary or interface condition, and otherwise None."""
+        now = self.record.now
+        ulp = np.spacing(max(abs(now), _MIN_TIME_SCALE_FRACTION * self.span))
+        just_after = now + self.direction * _MIN_STEP_ULPS * ulp
+        solution = self.record.last_step() if self.record.num_steps else self.initial
+        check = CompatibilityCheck(self.discretization, self.state.coefficients[0], solution, now, just_after, self.tol)
+        plan = check.plan_for_jump(self._is_differential, self.magnitudes, self._state_on)
+        if plan is not None:
+            return plan
+        implied_unknowns = [unknown for _, unknown in self.initial.implied]
+        is_known = self._is_differential | np.isin(range(len(self._is_differential)), implied_unknowns)
+        return check.plan_for_kink(is_known, self.magnitudes, self.controller.desired_size)
+
+    def _apply_startup(self, plan: StartupPlan) -> None:
+        """Adopts the first step size and the fine kernels that incompatible data needs."""
+        self.jumps += plan.jumps
+        interval_length = abs(self._interval_end - self.record.now)
+        self.controller.restart(min(plan.first_step_size, _MAX_STARTUP_STEP_FRACTION * interval_length))
+        self._damping_steps_left = plan.damping_steps
+        self._ramp = plan.ramp
+        axis_targets = list(plan.axis_targets)
+        if plan.wall_layer is not None:
+            points, spacing = plan.wall_layer
+            axis_targets += self.families.add_wall_layers(points, spacing, plan.first_step_size)
+        for axis, targets in axis_targets:
+            self.adaptation.hold_spacings(axis, targets)
+        self._switch_layout(self.adaptation.build_space())
+
+    # Attempting a step
+
+    def _take_step(self, checkpoint: Callable[[], None]) -> None:
+        """Attempts the next step, with smaller sizes or finer kernels, until it is accepted. Raises if it never is."""
+        self._refinement = StepRefinement(self.adaptation)
+        for attempt in range(_MAX_ATTEMPTS):
+            checkpoint()
+            step_size = self.controller.begin_attempt(self._propose_step_size())
+            if step_size < self._min_step_size():
+                break
+            step = self._solve_step(step_size)
+            rejection: Rejection | None
+            if step is None:
+                rejection = Rejection(Reason.UNDEFINED if self.stepper.failure else Reason.ITERATION)
+            else:
+                rejection = self._accept_or_reject(step)
             if rejection is None:
                 return
-            self._rejection = rejection
+            self._last_rejection = rejection
             if rejection.reason in (Reason.ITERATION, Reason.UNDEFINED, Reason.POLE):
-                self.lengths.divide(3)
-                if attempt:  # the guess may be what leads the iteration astray
-                    self._forget_trend()
-        if self.stepper.failure and not self.record.steps:
+                self.controller.reduce(_REDUCTION_AFTER_FAILURE)
+                if attempt > 0:  # The extrapolated starting values may be what misleads the iteration.
+                    self._discard_predictor()
+        if self.stepper.failure and not self.record.num_steps:
             raise self.stepper.failure
-        raise Stopped(DIVERGED, no_step(self._rejection, self.record, self.magnitudes.largest, self.own.space))
+        space = self.discretization.space
+        cause = diagnose_step_failure(self._last_rejection, self.record, self.magnitudes.largest, space)
+        raise RunStopped(DIVERGED, cause)
 
-    def _unsolved(self) -> Rejection:
-        return Rejection(Reason.UNDEFINED if self.stepper.failure else Reason.ITERATION)
+    def _propose_step_size(self) -> float:
+        """Returns the controller's proposal for the next attempt, without changing anything."""
+        now = self.record.now
+        factorization_cost = 0.0
+        if self.monitor is not None and self.stepper.has_usable_factorization():
+            factorization_cost = self.stepper.factorization_cost_in_steps
+        max_size = math.inf if self._damping_steps_left else self.forcing.max_step_size(now, self.direction)
+        return self.controller.propose(abs(self._interval_end - now), max_size, factorization_cost)
 
-    def _judge(self, step: Step) -> Rejection | None:
-        """Keeps the step if it passes. If it is not accurate, the length or the layout is changed for another try."""
-        measured = np.abs(step.stages.jets[0, -1 if self._unchecked else 0 :, :, 0]).max(axis=(0, 2))
-        if self._unchecked:
-            self._unchecked -= 1
-            self._keep(step, measured, 0.0)
-            return None
-        scales = np.maximum(self.magnitudes.scales(measured, self._elapsed(step.end)), 1e-300)
-        allowed = self._tolerance(step.end, self.own.points)
-        errors = errors_of(step, scales, allowed, self.lengths.usual, self._ramp is None)
-        if not self._passes_in_time(errors):
-            return Rejection(Reason.SWITCH if errors.hidden > errors.in_time else Reason.ERROR)
-        if (divisor := self.poles.crossed(step)) is not None:
-            return Rejection(Reason.POLE, divisor)
-        if (short := self._shortfall(step, scales, errors)) is None:
-            return Rejection(Reason.RESIDUAL)
-        if not self._resolves_growth(step, scales, measured):
-            return Rejection(Reason.GROWTH)
-        self._keep(step, measured, float(errors.by_row.max()) * RESIDUAL_ALLOWANCE * self.tol)
-        self.lengths.accept(errors, step.stages.iterations)
-        self.lengths.limit(_GROWTH_SAFETY * self.growth.longest_step)
-        self.stepper.note_growth(self.growth.latest.rate, abs(step.length))
-        self._renew(short, errors)
-        return None
+    def _solve_step(self, step_size: float) -> Step | None:
+        """Solves the stage equations for a step of this size, and returns None if that fails."""
+        now = self.record.now
+        signed_size = self.direction * step_size
+        reaches_breakpoint = step_size >= abs(self._interval_end - now) * (1 - _BREAKPOINT_TOLERANCE)
+        end_time = self._interval_end if reaches_breakpoint else now + signed_size
+        # The size is adjusted to the rounded end time. A constant Jacobian avoids that where it can, because its
+        # factorisation is exact only for the very same size.
+        if end_time == self._interval_end or not self.stepper.has_constant_jacobian:
+            signed_size = end_time - now
 
-    def _shortest_step(self) -> float:
-        """That the floating-point time can tell apart."""
-        return max(16 * float(np.spacing(abs(self.record.now))), 1e-40 * self.span)
-
-    def _elapsed(self, time: float) -> float:
-        return abs(time - self.forcing.start) / self.span
-
-    def _proposal(self) -> float:
-        now, keeps_factors = self.record.now, self.monitor and not self.stepper.is_stale() and self.stepper.factors
-        longest = math.inf if self._unchecked else self.forcing.longest_step(now, self.sign)
-        return self.lengths.proposal(
-            abs(self._interval[1] - now), longest, self.stepper.steps_price * bool(keeps_factors)
-        )
-
-    def _solve(self, length: float) -> Step | None:
-        now, stop, signed = self.record.now, self._interval[1], self.sign * length
-        end = stop if length >= abs(stop - now) * (1 - 1e-12) else now + signed
-        if end == stop or not self.stepper.constant:  # constant factors are exact only for the very same length
-            signed = end - now
-        if (window := self.forcing.window(now + signed / 2)) is not self.adaptation.window:
+        window = self.forcing.window_at(now + signed_size / 2)
+        if window is not self.adaptation.window:
             self.adaptation.window = window
-            self._use(self.adaptation.space())
-        times = now + signed * self.scheme.nodes
-        if len(self.forcing.stops) > 1:  # a stage on a switch would read the data from beyond it
-            hair = 8 * np.spacing(max(abs(now), abs(stop)))
-            times = np.clip(times, min(self._interval) + hair, max(self._interval) - hair)
-        if self._ramp and abs(now - self._ramp.start) >= self._ramp.lasting:
+            self._switch_layout(self.adaptation.build_space())
+
+        times = self._stage_times(signed_size)
+        if self._ramp and abs(now - self._ramp.start) >= self._ramp.duration:
             self._ramp = None
-        offsets = self._ramp.offsets(self.own, times) if self._ramp else None
-        state, guess = self.state.series[0], self.state.guess(self.scheme, length)
-        stages = self.stepper.solve(times, signed, state, guess, self._elapsed(end), self.lengths.usual, offsets)
+        offsets = self._ramp.residual_offsets(self.discretization, times) if self._ramp else None
+        state = self.state.coefficients[0]
+        starting_values = self.state.starting_values(self.scheme, step_size)
+        elapsed = self._elapsed_fraction(end_time)
+        stages = self.stepper.solve(
+            times, signed_size, state, starting_values, elapsed, self.controller.typical_size, offsets
+        )
         if stages is None or self.stepper.jacobian is None:
             return None
-        start = self._start(state, stages.coefficients)
-        return Step(self.stepper.jacobian, self.scheme, now, signed, end, times, start, stages)
+        start_state = self._consistent_start(state, stages.coefficients)
+        return Step(self.stepper.jacobian, self.scheme, now, signed_size, end_time, times, start_state, stages)
 
-    def _start(self, state: Array, coefficients: Array) -> Array:
-        """An algebraic unknown may jump, at a switch or by its own error, so then its stages say where it starts."""
-        if self._marched.all() or not (self.record.now == self._interval[0] or self.lengths.retrying):
+    def _stage_times(self, signed_size: float) -> Array:
+        """Returns the times of the stages. If the data switches, they are kept strictly inside the smooth interval."""
+        now = self.record.now
+        times = now + signed_size * self.scheme.nodes
+        if len(self.forcing.breakpoints) == 1:
+            return times
+        margin = _BREAKPOINT_MARGIN_ULPS * np.spacing(max(abs(now), abs(self._interval_end)))
+        low, high = sorted([self._interval_start, self._interval_end])
+        return np.clip(times, low + margin, high - margin)
+
+    def _consistent_start(self, state: Array, stage_coefficients: Array) -> Array:
+        """Returns the coefficients at the start of a step, with the algebraic unknowns corrected where they may jump.
+
+        An algebraic unknown may jump at a breakpoint. After a rejection, it may also seem to jump by its own error. In
+        both cases its starting value is extrapolated back from the stages.
+        """
+        may_jump = self.record.now == self._interval_start or self.controller.is_retrying
+        if self._is_differential.all() or not may_jump:
             return state
-        own = np.tensordot(self.scheme.start_from_stages, coefficients[0], 1)
-        return np.concatenate([np.where(self._marched[:, None], state[0], own)[None], state[1:]])
+        extrapolated = np.tensordot(self.scheme.start_from_stages, stage_coefficients[0], 1)
+        values = np.where(self._is_differential[:, None], state[0], extrapolated)
+        return np.concatenate([values[None], state[1:]])
 
-    def _passes_in_time(self, errors: Errors) -> bool:
-        in_space = self.monitor is not None
-        if errors.worst <= 1:
-            return True
-        if self.lengths.end_at_crossing(errors, in_space, self._shortest_step()):
-            return False
-        if not self.lengths.shorten(errors, in_space):
-            factor = min(max(errors.worst, 1.5), _MOST_SHARPENING[len(self.own.space.axes) > 1])
-            self.adaptation.sharpen(self.own.space, self.own.points, errors.by_point, factor)
-            self._use(self.adaptation.space())
-        return False
+    # Accepting or rejecting a step
 
-    def _resolves_growth(self, step: Step, scales: Array, measured: Array) -> bool:
-        """If it does not, the next attempt is shorter."""
-        linearization, length = Linearization(step, scales), abs(step.length)
-        self.growth.measure(linearization, measured, self.stepper.ridge)
-        if length <= self.growth.longest_step:
-            self.growth.accept(linearization, measured)
-            return True
-        # The growth may set in late in the step, so the step is not cut to its scale at once.
-        self.lengths.divide(min(length / (_GROWTH_SAFETY * self.growth.longest_step), _LARGEST_CUT))
-        return False
+    def _accept_or_reject(self, step: Step) -> Rejection | None:
+        """Stores the step and returns None if it meets every check, and otherwise returns the rejection.
 
-    def _shortfall(self, step: Step, scales: Array, errors: Errors) -> float | None:
-        """How near the layout is to being outgrown; None if it failed, and the step must be solved again."""
-        own, adaptation, residual = self.own, self.adaptation, float(errors.by_row.max())
-        if not self.monitor:
-            if residual <= 1:
-                return 0.0
-            self.lengths.divide(2)
-            self.stepper.forget()
+        Except at a pole, the failed check has already changed the step size or the layout for the next attempt.
+        """
+        values = step.stages.jets[0, :, :, 0]
+        if self._damping_steps_left:
+            self._damping_steps_left -= 1
+            # The inner stages of such a step are inaccurate, so only its end says how large the unknowns are.
+            self._store_step(step, np.abs(values[-1:]).max(axis=(0, 2)), 0.0)
             return None
-        sampled = own.basis.values(self.monitor.points, self._watched(step, scales))
-        wanted = self.monitor.targets(sampled, partial(self._tolerance, step.end))
-        short = shortfall(own.space, wanted)
-        if short <= REJECT and residual <= 1:
-            adaptation.wanted = wanted
-            return short
-        tried = self._refinements = [*self._refinements, residual]
-        if len(tried) > _PATIENCE + 2 and min(tried[-_PATIENCE:]) > max(min(tried[:-_PATIENCE]) / 2, 1):
-            place = np.insert(own.points[own.row_points[errors.by_row.argmax()]], own.time, step.now)
-            status, kind = (
-                (NO_SOLUTION, Kind.CONDITIONS) if self.task.redundant_conditions else (UNDER_RESOLVED, Kind.RESOLUTION)
-            )
-            text = f"no kernels resolve the state near {self.geometry.describe(place)}"
-            raise Stopped(status, Cause(kind, text, self.geometry.coordinates_by_name(place)))
-        if short <= REJECT or (len(tried) > 1 and residual > 1):
-            factor = min(max(residual ** (0.25 if len(tried) < 3 else 0.7), 1.3), 8)
-            adaptation.sharpen(own.space, own.points[own.row_points], errors.by_row, factor)
-        if len(tried) > 1 and short > REJECT:  # the blur of the lattice keeps it from a sharp target
-            wanted = [each._replace(spacings=each.spacings / min(short, 2)) for each in wanted]
-        adaptation.wanted = [Targets.joined(pair) for pair in zip(adaptation.wanted, wanted, strict=True)]
-        if self._age:
-            adaptation.outgrown(self._age)
-        self._use(adaptation.space())
+
+        sizes = np.abs(values).max(axis=(0, 2))
+        scales = np.maximum(self.magnitudes.scales(sizes, self._elapsed_fraction(step.end_time)), 1e-300)
+        tolerances = self._local_tolerances(step.end_time, self.discretization.points)
+        errors = estimate_errors(step, scales, tolerances, self.controller.typical_size, self._ramp is None)
+        if not self._check_local_error(errors):
+            return Rejection(Reason.SWITCH if errors.is_event_dominant else Reason.ERROR)
+        divisor = self.poles.crossed_divisor(step)
+        if divisor is not None:
+            return Rejection(Reason.POLE, divisor)
+        ratio = self._check_resolution(step, scales, errors)
+        if ratio is None:
+            return Rejection(Reason.RESIDUAL)
+        if not self._check_growth(step, scales, sizes):
+            return Rejection(Reason.GROWTH)
+
+        self._store_step(step, sizes, errors.max_residual * RESIDUAL_ALLOWANCE * self.tol)
+        self.controller.accept(errors.local_error, step.stages.iterations, errors.event_fractions)
+        self.controller.limit(_GROWTH_SAFETY_FACTOR * self.growth.max_step_size)
+        self.stepper.note_growth_rate(self.growth.latest.rate, step.size)
+        self._renew_layout_if_due(ratio, errors.max_residual)
         return None
 
-    def _watched(self, step: Step, scales: Array) -> Array:
-        """The coefficients of all that the next step starts from, each in units of its own size."""
-        final, age = step.stages.coefficients[:, -1], abs(step.end - self.forcing.start)
-        rows = [final[0] / scales[:, None]]
-        for u, order in enumerate(self.initial.orders):
-            for k in range(1, order):
-                size = max(max_abs(step.stages.jets[k, :, u, 0]), scales[u] / age**k)
-                rows.append(final[k, [u]] / (_RATES_ALLOWANCE * size))
-        return np.vstack(rows)
+    def _check_local_error(self, errors: StepErrors) -> bool:
+        """Returns whether the error in time is within tolerance. If not, shortens the step or refines the layout."""
+        if errors.worst <= 1:
+            return True
+        if self.controller.aim_at_event(errors.event_fractions, errors.is_event_dominant, self._min_step_size()):
+            return False
+        if self.controller.reject(errors.worst, errors.max_residual) is Remedy.REFINE_LAYOUT:
+            self._refinement.refine_for_local_error(self.discretization, errors)
+            self._switch_layout(self.adaptation.build_space())
+        return False
 
-    def _keep(self, step: Step, measured: Array, residual: float) -> None:
-        before = self.state.series
-        solved, elapsed = [step.stages.coefficients], self._elapsed(step.end)
-        solved += [
-            self.stepper.tangent(step, state, name, elapsed) for state, name in zip(before[1:], self.wrt, strict=True)
-        ]
-        nodes = np.array([[self._start(state, each)[0], *each[0]] for state, each in zip(before, solved, strict=True)])
-        # From the changes since the start, so that rounding gives no trend to an unknown that is at rest.
-        changes = nodes - nodes[:, :1]
-        series = (self.scheme.series @ changes.reshape(*nodes.shape[:2], -1)).reshape(nodes.shape)
-        series[:, 0] += nodes[:, 0]
-        self.record.add(self.own.basis, step.end, series, residual)
-        orders = np.maximum(self.initial.orders, 1)[:, None]
-        final = np.array([each[:-1, -1] for each in solved]) * (np.arange(before.shape[1])[:, None, None] < orders)
-        trend = series[0, : 0 if self.stepper.constant else TREND_TERMS] * (orders == 1)
-        self.state = State(self.own.basis, final, trend, abs(step.length))
-        self._carry, self._age = self.state.onto, self._age + 1
-        self.magnitudes.reach(measured)
-        self.magnitudes.present, self.magnitudes.clearances = measured, self.poles.clearances(step)
-        if self.magnitudes.relative.any():
+    def _check_resolution(self, step: Step, scales: Array, errors: StepErrors) -> float | None:
+        """Returns the layout's `spacing_ratio` for the new state, or None if the step must be solved again.
+
+        In that case the layout has been refined. An ODE has no layout, so it gets a shorter step and a new Jacobian.
+        """
+        if self.monitor is None:
+            if errors.max_residual <= 1:
+                return 0.0
+            self.controller.reduce(_REDUCTION_AFTER_RESIDUAL)
+            self.stepper.discard_jacobian()
+            return None
+        coefficients = monitored_coefficients(step, scales, abs(step.end_time - self.forcing.start))
+        values = self.discretization.basis.values(self.monitor.points, coefficients)
+        targets = self.monitor.required_spacings(values, partial(self._local_tolerances, step.end_time))
+        ratio = spacing_ratio(self.discretization.space, targets)
+        if ratio <= REJECTION_RATIO and errors.max_residual <= 1:
+            self.adaptation.state_targets = targets
+            return ratio
+        self._refinement.refine_for_resolution(step, errors, targets, ratio)
+        if self._steps_on_layout:
+            self.adaptation.note_outgrown(self._steps_on_layout)
+        self._switch_layout(self.adaptation.build_space())
+        return None
+
+    def _check_growth(self, step: Step, scales: Array, sizes: Array) -> bool:
+        """Returns whether the step resolves the growing modes. If not, shortens the next attempt."""
+        analysis = StabilityAnalysis(step, scales)
+        self.growth.measure(analysis, sizes, self.stepper.ridge)
+        if step.size <= self.growth.max_step_size:
+            self.growth.accept(analysis, sizes)
+            return True
+        reduction = step.size / (_GROWTH_SAFETY_FACTOR * self.growth.max_step_size)
+        self.controller.reduce(min(reduction, _MAX_REDUCTION_FOR_GROWTH))
+        return False
+
+    def _store_step(self, step: Step, sizes: Array, residual: float) -> None:
+        """Solves for the sensitivities of an accepted step, records the step, and advances the state to its end.
+
+        `sizes` holds each unknown's largest magnitude in the step.
+        """
+        elapsed = self._elapsed_fraction(step.end_time)
+        solved = [step.stages.coefficients]
+        for sensitivity, parameter in zip(self.state.coefficients[1:], self.wrt, strict=True):
+            solved.append(self.stepper.solve_sensitivity(step, sensitivity, parameter, elapsed))
+        series = self._dense_output(solved)
+        self.record.add_step(self.discretization.basis, step.end_time, series, residual)
+        self.state = State.after_step(step, solved, series[0], self.initial.orders)
+        self._state_on = self.state.transfer_to
+        self._steps_on_layout += 1
+
+        self.magnitudes.update_largest(sizes)
+        self.magnitudes.current = sizes
+        self.magnitudes.pole_distances = self.poles.distances(step)
+        if self.magnitudes.has_relative_control.any():
             rates = np.abs(step.stages.jets[1, :, :, 0]).max(axis=(0, 2))
-            self.magnitudes.timing_errors = rates * _FEW_STEPS * self._shortest_step()
-        self.families.now = step.end
+            self.magnitudes.timing_errors = rates * _EVENT_UNCERTAINTY_STEPS * self._min_step_size()
+        self.families.now = step.end_time
 
-    def _renew(self, short: float, errors: Errors) -> None:
-        """A layout is coarsened only when its factors are to be renewed anyway."""
-        if not self.monitor or self.record.now == self.forcing.stops[-1]:
+    def _dense_output(self, solved: list[Array]) -> Array:
+        """Returns a step's collocation polynomials as Legendre series, (1 + parameter, term, unknown, kernel).
+
+        `solved` holds the stage coefficients of the solution, and then those of each sensitivity.
+        """
+        by_function = []
+        for state, coefficients in zip(self.state.coefficients, solved, strict=True):
+            start_values = self._consistent_start(state, coefficients)[0]
+            by_function.append([start_values, *coefficients[0]])
+        node_values = np.array(by_function)
+        # Only the changes since the start are transformed, so that rounding gives a constant unknown no higher terms.
+        changes = node_values - node_values[:, :1]
+        series = (self.scheme.series @ changes.reshape(*node_values.shape[:2], -1)).reshape(node_values.shape)
+        series[:, 0] += node_values[:, 0]
+        return series
+
+    # Changing the layout
+
+    def _renew_layout_if_due(self, ratio: float, residual: float) -> None:
+        """After an accepted step, replaces a layout that is nearly too coarse, or that is much finer than needed.
+
+        `ratio` is the layout's `spacing_ratio`, and `residual` is the step's, as a multiple of what is allowed.
+        """
+        now = self.record.now
+        if self.monitor is None or now == self.forcing.end:
             return
-        settled = self._age >= _SETTLED and self.record.now != self._interval[1]
-        if short > RENEW:
-            self.adaptation.outgrown(self._age)
-            self._use(self.adaptation.space())
-        elif settled and not self.stepper.serves(self._proposal()):
-            other = self.adaptation.coarser(
-                self.own.space, float(errors.by_row.max()), abs(self.record.now - self._interval[0])
-            )
-            if other:
-                self._use(other)
+        if ratio > RENEWAL_RATIO:
+            self.adaptation.note_outgrown(self._steps_on_layout)
+            self._switch_layout(self.adaptation.build_space())
+            return
+        may_coarsen = self._steps_on_layout >= _MIN_STEPS_BEFORE_COARSENING and now != self._interval_end
+        # A new layout needs a new factorisation, so coarsening waits until the next step needs one anyway.
+        if may_coarsen and not self.stepper.would_reuse_factorization(self._propose_step_size()):
+            time_in_interval = abs(now - self._interval_start)
+            coarser = self.adaptation.try_coarsening(self.discretization.space, residual, time_in_interval)
+            if coarser is not None:
+                self._switch_layout(coarser)
+
+    def _switch_layout(self, space: Space) -> None:
+        """Discretises the problem on a new layout, and transfers the state to it."""
+        space.check_budget()
+        if hasattr(self, "stepper"):
+            del self.stepper  # Its factorisations are most of a run's memory, so they are freed first.
+        self.discretization = Discretization(space)
+        if self.record.num_steps:  # Transferring the state takes a factorisation too.
+            self.task.budget.check_time(self.discretization.operation_counts[0])
+        self.state = self._state_on(self.discretization)
+        if not self.record.num_steps:
+            initial_values = self.discretization.values(self.state.coefficients[0, 0])
+            self.magnitudes.initialize(np.abs(initial_values).max(axis=1), self.forcing)
+        self.stepper = Stepper(self.discretization, self.scheme, self.tol, self.magnitudes)
+        self.monitor = ResolutionMonitor(space) if space.axes else None
+        self._steps_on_layout = 0
+
+    # Methods that all the parts above use
+
+    def _discard_predictor(self) -> None:
+        """Makes the next Newton iteration start from the state itself, with no extrapolation."""
+        self.state = State.without_predictor(self.state.basis, self.state.coefficients)
+        if self.record.num_steps:
+            self._state_on = self.state.transfer_to
+
+    def _local_tolerances(self, time: float, points: Array) -> Array | float:
+        """Returns the local tolerance at spatial points, which is looser near a recent jump in the data."""
+        return local_tolerances(self.geometry, self.jumps, self.tol, points, time)
+
+    def _min_step_size(self) -> float:
+        """Returns the smallest step size that floating point can resolve at the current time."""
+        return max(_MIN_STEP_ULPS * float(np.spacing(abs(self.record.now))), _MIN_STEP_FRACTION * self.span)
+
+    def _elapsed_fraction(self, time: float) -> float:
+        """Returns the fraction of the time span that has elapsed at `time`."""
+        return abs(time - self.forcing.start) / self.span

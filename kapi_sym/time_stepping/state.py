@@ -1,5 +1,10 @@
-"""What one step hands to the next, and how it is carried over to other kernels."""
+"""Holds the state that one step hands to the next, and transfers it to a new layout.
 
+The state also predicts the starting values of the next Newton iteration, by extrapolating the last step's collocation
+polynomial (Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.8).
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,32 +13,65 @@ from kapi_sym.arrays import Array
 from kapi_sym.discretization.ansatz.basis import Basis
 from kapi_sym.discretization.radau import Radau, legendre_at
 from kapi_sym.discretization.transient.semidiscrete import Discretization
+from kapi_sym.time_stepping.stages import Step
 
-TREND_TERMS = 4  # of a step's series: higher ones extrapolate to nonsense
-_FARTHEST = 3  # of its own lengths, to which a step is extrapolated
+# Only this many Legendre terms of a step are extrapolated, because higher ones grow wildly outside the step.
+_PREDICTOR_TERMS = 4
+# A step is extrapolated over at most this multiple of its size.
+_MAX_EXTRAPOLATION = 3
 
 
 class State(NamedTuple):
+    """The solution and its sensitivities at one time, as coefficients of the kernels in `basis`."""
+
     basis: Basis
-    series: Array  # (the solution and then its tangents, order in time, unknown, kernel)
-    trend: Array  # the first Legendre terms of the last step; zero where the state has rates of its own
-    trend_length: float = 0.0
+    # The shape is (1 + parameter, order in time, unknown, kernel). Index 0 is the solution; the sensitivities follow.
+    coefficients: Array
+    # The first Legendre terms of the last step, (term, unknown, kernel). It is empty if there is nothing to
+    # extrapolate. It is zero for an unknown whose time derivatives are in the state, since those predict it already.
+    predictor: Array
+    last_step_size: float = 0.0
 
     @classmethod
-    def at_rest(cls, basis: Basis, series: Array) -> "State":
-        """With no step before it to guess from."""
-        return cls(basis, series, series[0, :0])
+    def without_predictor(cls, basis: Basis, coefficients: Array) -> "State":
+        """Returns a state with no earlier step to extrapolate from."""
+        return cls(basis, coefficients, coefficients[0, :0])
 
-    def onto(self, other: Discretization) -> "State":
-        rows = np.concatenate([self.series.reshape(-1, *self.series.shape[2:]), self.trend])
-        owners = self.basis.owners(other.anchors[:, other.space.axes]) if len(self.basis.kernels) > 1 else None
-        moved = other.fit(self.basis.sums(rows, other.points, other.derivatives, owners, other.shrinks))
-        series, trend = np.split(moved, [len(moved) - len(self.trend)])
-        return State(other.basis, series.reshape(*self.series.shape[:-1], -1), trend, self.trend_length)
+    @classmethod
+    def after_step(cls, step: Step, solved: list[Array], series: Array, orders_in_time: Sequence[int]) -> "State":
+        """Returns the state at the end of an accepted step.
 
-    def guess(self, scheme: Radau, length: float) -> Array:
-        """The changes by the stages of the next step."""
-        if not len(self.trend):
-            return np.zeros((scheme.stages, *self.series.shape[2:]), self.series.dtype)
-        shares = 1 + scheme.nodes * min(length / self.trend_length, _FARTHEST)
-        return np.tensordot(legendre_at(shares, len(self.trend) - 1) - 1, self.trend, 1)
+        Args:
+            step: The step.
+            solved: The stage coefficients of the solution, and then those of each sensitivity.
+            series: The Legendre series of the solution on the step, (term, unknown, kernel).
+            orders_in_time: The order of each unknown's highest time derivative in the equations.
+        """
+        discretization = step.jacobian.discretization
+        num_orders = np.maximum(orders_in_time, 1)[:, None]
+        is_in_state = np.arange(len(step.start))[:, None, None] < num_orders
+        # The last Radau node is the end of the step.
+        at_end = np.array([coefficients[:-1, -1] for coefficients in solved]) * is_in_state
+        # With a constant Jacobian, the iteration does not need good starting values.
+        num_terms = 0 if discretization.instance.program.has_constant_jacobian else _PREDICTOR_TERMS
+        return cls(discretization.basis, at_end, series[:num_terms] * (num_orders == 1), step.size)
+
+    def transfer_to(self, target: Discretization) -> "State":
+        """Returns this state on another layout, by a least-squares fit at that layout's collocation points."""
+        functions = np.concatenate([self.coefficients.reshape(-1, *self.coefficients.shape[2:]), self.predictor])
+        patch_of_point = None
+        if len(self.basis.kernels) > 1:
+            patch_of_point = self.basis.owners(target.anchors[:, target.space.axes])
+        values = self.basis.sums(functions, target.points, target.derivatives, patch_of_point, target.shrinks)
+        fitted = target.fit(values)
+        coefficients, predictor = np.split(fitted, [len(fitted) - len(self.predictor)])
+        coefficients = coefficients.reshape(*self.coefficients.shape[:-1], -1)
+        return State(target.basis, coefficients, predictor, self.last_step_size)
+
+    def starting_values(self, scheme: Radau, step_size: float) -> Array:
+        """Predicts the stage increments (stage, unknown, kernel) of a next step of this size."""
+        if not len(self.predictor):
+            return np.zeros((scheme.stages, *self.coefficients.shape[2:]), self.coefficients.dtype)
+        # The last step runs from 0 to 1. Every Legendre polynomial is 1 at its end, so subtracting 1 gives increments.
+        nodes = 1 + scheme.nodes * min(step_size / self.last_step_size, _MAX_EXTRAPOLATION)
+        return np.tensordot(legendre_at(nodes, len(self.predictor) - 1) - 1, self.predictor, 1)

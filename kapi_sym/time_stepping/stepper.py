@@ -1,4 +1,11 @@
-"""Solving steps on one discretization, with a Jacobian and its factors kept for as long as they serve."""
+"""Solves successive steps on one layout, and decides when to renew the Jacobian and its factorisation.
+
+Both are reused from step to step, as in RADAU5 (Hairer and Wanner, Solving Ordinary Differential Equations II). Here a
+Jacobian is kept until the extra Newton iterations that it has caused would have paid for a new one. A factorisation is
+kept while the step size and the unknowns' scales stay close to those that it was made for.
+
+The stepper does not judge a step's accuracy; `run.py` does.
+"""
 
 import numpy as np
 
@@ -7,172 +14,316 @@ from kapi_sym.discretization.radau import Radau
 from kapi_sym.discretization.rows import Undefined
 from kapi_sym.discretization.transient.semidiscrete import Discretization
 from kapi_sym.time_stepping.control.magnitudes import Magnitudes
-from kapi_sym.time_stepping.stages import Factors, Jacobian, Stages, Step, derivatives_at_stages, iterate
+from kapi_sym.time_stepping.jacobian import Jacobian, StageFactorization
+from kapi_sym.time_stepping.stages import Stages, Step, solve_stages, stage_coefficients
 
-_NEAR = 1.15  # factors for a length within this ratio still make the iteration converge fast
-_CHEAP = 2.0  # iterations: factors that cost no more are made for the very length
-_SAME = 1e-11
-_KEPT_BYTES = 2e7  # of factors for other lengths, which data that switches again and again comes back to
-_DRIFT = 30  # in the ratio of two unknowns' scales, after which the rows are weighed again
-_GROWTH_CHANGE = 1.0  # e-foldings in a step, by which a Jacobian may misjudge the fastest growth
-_ITERATION_SHARE = 0.005  # of the local tolerance: what iterations leave undone adds up from step to step
-_RIDGE = 1e-6  # times tol
-_WAVE_RIDGE = 3e-4  # with less, the kernels beyond a wall of the plane give modes that grow
-_HARMLESS_STIFFNESS = 2  # of a Jacobian over the true one: each iteration still halves the error
-_UPDATE_ALLOWANCE = 100  # times the iteration's goal: the error that a Jacobian which is too stiff may hide
-_PER_DERIVATIVE = 20  # by which an error of the stages grows in a rate
-_ROUNDING = 4e-16
-_ITERATIONS_A_STEP = 16, 6  # what a step costs with its checks, if it iterates and if it need not
+# A factorisation for a step size within this ratio of the actual one still makes the iteration converge fast.
+_REUSE_SIZE_RATIO = 1.15
+# A factorisation that costs at most this many Newton iterations is made anew for every step size.
+_CHEAP_FACTORIZATION_COST = 2.0
+# Two step sizes with a smaller relative difference count as equal.
+_SAME_SIZE_TOLERANCE = 1e-11
+# A constant Jacobian keeps this many bytes of factorisations for other step sizes. Data that switches again and again
+# comes back to the same sizes. Each factorisation is charged an overhead besides its matrices.
+_CACHE_BYTES = 2e7
+_CACHE_OVERHEAD_BYTES = 1e6
+# The rows are weighted anew once the ratio of two unknowns' scales has changed by this factor.
+_MAX_SCALE_DRIFT = 30
+# In a factorisation, an unknown's scale is at least this fraction of the size that the other unknowns imply for it.
+_SCALE_FLOOR = 1e-8
+# A Jacobian may misjudge the fastest growing mode by this many e-foldings in one step.
+_MAX_GROWTH_MISMATCH = 1.0
+
+# The Newton tolerance is this fraction of the local tolerance. It is small because iteration errors add up over steps.
+_NEWTON_SAFETY_FACTOR = 0.005
+# In a step of typical size, the relative Newton tolerance is at least this, which is about two rounding errors.
+_MIN_NEWTON_TOLERANCE = 4e-16
+# An error of the stage values grows by about this factor with each time derivative.
+_ERROR_GROWTH_PER_DERIVATIVE = 20
+# The Newton tolerance of a sensitivity is this fraction of the local tolerance.
+_SENSITIVITY_SAFETY_FACTOR = 0.1
+# A Jacobian may be this many times stiffer than the true one, since each iteration then still halves the error.
+_HARMLESS_EXCESS_STIFFNESS = 2
+# A stiffer Jacobian is allowed to hide an error of this many times the Newton tolerance.
+_MAX_HIDDEN_ERROR = 100
+
+# The ridge of the least squares is this multiple of the local tolerance, but at least _MIN_RIDGE.
+_RIDGE_FACTOR = 1e-6
+_MIN_RIDGE = 1e-15
+# Waves in 2D and 3D take this multiple instead. With less, the ghost kernels give modes that grow.
+_WAVE_RIDGE_FACTOR = 3e-4
+# An ODE has no nearly dependent kernels, so its ridge is below rounding error.
+_ODE_RIDGE = 1e-18
+
+# A step with its error checks costs about this many Newton iterations. A constant Jacobian needs only one update.
+_STEP_COST = 16
+_STEP_COST_CONSTANT_JACOBIAN = 6
 
 
 class Stepper:
+    """Solves the stage equations of steps on one discretisation, and caches the Jacobian and its factorisations.
+
+    Attributes:
+        has_constant_jacobian: True if the problem is linear and its coefficients do not depend on time.
+        factorization_cost_in_steps: The cost of a new factorisation, in units of the cost of a step.
+        ridge: The regularisation of the least squares.
+        jacobian: The Jacobian in use, or None if the next step must make one.
+        failure: The error from the last `solve`, if it failed because the Jacobian had no finite value.
+    """
+
     def __init__(self, discretization: Discretization, scheme: Radau, tol: float, magnitudes: Magnitudes) -> None:
-        self.discretization, self.scheme, self.tol, self.magnitudes = discretization, scheme, tol, magnitudes
+        """`tol` is the local tolerance."""
+        self.discretization = discretization
+        self.scheme = scheme
+        self.tol = tol
+        self.magnitudes = magnitudes
         program = discretization.instance.program
-        self.constant = program.has_constant_jacobian
-        (factorizing, solving), entries = discretization.operation_counts, discretization.entries
-        # What a factorisation costs, in iterations.
-        self.price = 1.5 + (factorizing + 60 * entries) / (
-            1.2e6 + 25 * solving + 30 * discretization.square_system_entries + 3 * entries
-        )
-        self._near = _NEAR if self.price > _CHEAP else 1 + _SAME
-        self.steps_price = self.price / _ITERATIONS_A_STEP[self.constant]
-        waves = len(discretization.space.axes) > 1 and max(program.orders_in_time) > 1
-        self.ridge = max((_WAVE_RIDGE if waves else _RIDGE) * tol, 1e-15) if discretization.space.axes else 1e-18
-        self._rates = np.maximum(program.orders_in_time, 1) - 1  # of each unknown, that a state holds
+        self.has_constant_jacobian = program.has_constant_jacobian
+        self.ridge = _ridge(discretization, tol)
+        # For each unknown, the number of its time derivatives that a state holds.
+        self._num_derivatives = np.maximum(program.orders_in_time, 1) - 1
+
+        self._factorization_cost = _factorization_cost(discretization)
+        step_cost = _STEP_COST_CONSTANT_JACOBIAN if self.has_constant_jacobian else _STEP_COST
+        self.factorization_cost_in_steps = self._factorization_cost / step_cost
+        is_expensive = self._factorization_cost > _CHEAP_FACTORIZATION_COST
+        self._reuse_ratio = _REUSE_SIZE_RATIO if is_expensive else 1 + _SAME_SIZE_TOLERANCE
+
         self.jacobian: Jacobian | None = None
-        self.factors: list[Factors] = []
         self.failure: Undefined | None = None
-        self._shrinkage = np.ones(len(self._rates))  # of the unknowns, when the Jacobian was made
-        self._growth_rate = 0.0  # when a change in it last renewed the Jacobian
-        self._wasted, self._fewest = 0.0, 0  # iterations beyond those that the Jacobian took when it was new
-
-    def is_stale(self) -> bool:
-        """Once an old Jacobian has wasted as much as a new one costs, or the unknowns have shrunk apart since."""
-        if self.jacobian is None or self._wasted > self.price:
-            return True
-        if not self.magnitudes.relative.any():
-            return False
-        drift = self.magnitudes.shrinkage(self.magnitudes.present) / self._shrinkage
-        return bool(drift.max() > _DRIFT * drift.min())
-
-    def note_growth(self, rate: float, length: float) -> None:
-        """The iteration does not see a mode that is below its goal, so only a recent Jacobian grows that correctly."""
-        if not self.constant and abs(rate - self._growth_rate) * length > _GROWTH_CHANGE:
-            self._growth_rate = rate
-            self.forget()
-
-    def serves(self, length: float) -> bool:
-        """Whether a step so long would use the last factors."""
-        return not self.is_stale() and any(1 / _NEAR < abs(each.length) / length < _NEAR for each in self.factors[-1:])
-
-    def forget(self) -> None:
-        self.jacobian, self.factors = None, []
+        self._factorizations: list[StageFactorization] = []  # the most recently used one is last
+        self._shrinkage = np.ones(len(self._num_derivatives))  # `Magnitudes.shrinkage` when the Jacobian was made
+        self._growth_rate = 0.0  # the growth rate when a change in it last renewed the Jacobian
+        self._fresh_iterations = 0  # the iterations of the first step with this Jacobian
+        self._extra_iterations = 0.0  # the iterations beyond that number, summed over the later steps
 
     def solve(
         self,
         times: Array,
-        length: float,
+        signed_size: float,
         state: Array,
-        guess: Array,
+        starting_values: Array,
         elapsed: float,
-        usual: float,
+        typical_size: float,
         offsets: Array | None,
     ) -> Stages | None:
-        """`times` are the stages', `guess` their changes, and `offsets` are taken from the residuals."""
-        own = self.discretization
+        """Solves the stage equations of one step, and returns None if that fails even with a new Jacobian.
 
-        # A change of value that is nothing in a short step may be much in a rate. In space it would be only rounding.
-        shortness = 1.0 if own.space.axes else min(abs(length) / usual, 1)
-        strictness = (shortness / _PER_DERIVATIVE) ** self._rates
+        Args:
+            times: The times of the stages.
+            signed_size: The step size, negative when integrating backwards in time.
+            state: The coefficients at the start of the step, (order in time, unknown, kernel).
+            starting_values: The first guess of the stage increments, (stage, unknown, kernel).
+            elapsed: The fraction of the time span that has elapsed at the end of the step.
+            typical_size: The size of the longer recent steps.
+            offsets: An array (stage, row) to subtract from the residuals, while boundary values are ramped in.
+        """
+        relative_tolerances = self._relative_newton_tolerances(abs(signed_size), typical_size)
 
-        def residuals(jets: Array) -> Array:
-            return own.residuals(jets, times) if offsets is None else own.residuals(jets, times) - offsets
+        def residuals_of(jets: Array) -> Array:
+            residuals = self.discretization.residuals(jets, times)
+            return residuals if offsets is None else residuals - offsets
 
-        def goal(values: Array) -> Array:
-            scales = self.magnitudes.scales(np.abs(values).max(axis=(0, 2)), elapsed)
-            return np.maximum(_ITERATION_SHARE * self.tol * strictness, _ROUNDING * shortness**self._rates) * scales
+        def newton_tolerance(values: Array) -> Array:
+            return relative_tolerances * self.magnitudes.scales(np.abs(values).max(axis=(0, 2)), elapsed)
 
-        if self.is_stale():
-            self.forget()
+        if self._is_jacobian_stale():
+            self.discard_jacobian()
         self.failure = None
-        while True:
-            fresh = self.jacobian is None
+        while True:  # This repeats at most once, with a new Jacobian.
+            is_fresh = self.jacobian is None
+            predicted = stage_coefficients(self.scheme, signed_size, state, starting_values)
             try:
-                factors = self._factors(
-                    times, length, derivatives_at_stages(self.scheme, length, state, guess), elapsed
-                )
+                factorization = self._factorization_for(times, signed_size, predicted, elapsed)
             except Undefined as failure:
                 self.failure = failure
                 return None
-            exact = self.constant and abs(factors.length / length - 1) < _SAME
-            stages = iterate(factors, self.scheme, length, state, guess, residuals, goal, exact)
-            if stages is not None and (self.constant or _is_converged(factors, stages, times, length)):
-                self._fewest = stages.iterations if fresh else self._fewest
-                self._wasted += 0 if self.constant else max(stages.iterations - self._fewest, 0)
+            is_exact = self._is_exact(factorization, signed_size)
+            stages = solve_stages(
+                factorization, signed_size, state, starting_values, residuals_of, newton_tolerance, is_exact
+            )
+            if stages is not None and self._is_convergence_genuine(factorization, stages, times, signed_size):
+                if is_fresh:
+                    self._fresh_iterations = stages.iterations
+                if not self.has_constant_jacobian:
+                    self._extra_iterations += max(stages.iterations - self._fresh_iterations, 0)
                 return stages
-            self.forget()
-            if fresh:
+            self.discard_jacobian()
+            if is_fresh:
                 return None
 
-    def _factors(self, times: Array, length: float, coefficients: Array, elapsed: float) -> Factors:
-        """If there is no Jacobian, one is made at the middle stage of these coefficients."""
-        own, middle = self.discretization, slice(self.scheme.stages // 2, self.scheme.stages // 2 + 1)
-        span = own.instance.geometry.lengths[own.time]
+    def solve_sensitivity(self, step: Step, state: Array, parameter: str, elapsed: float) -> Array:
+        """Returns the derivative of a solved step's stage coefficients by a parameter, or NaN if that fails.
+
+        This solves the forward sensitivity equations with the factorisation that solved the step. `state` is the
+        derivative of the step's initial coefficients by the parameter. `elapsed` is as for `solve`.
+        """
+        discretization = self.discretization
+        factorization = self._factorizations[-1]
+        terms = discretization.terms(step.stages.jets, step.stage_times)
+        source = discretization.residuals(step.stages.jets, step.stage_times, parameter)
+
+        def residuals_of(jets: Array) -> Array:
+            return discretization.apply(terms, jets) + source
+
+        def newton_tolerance(values: Array) -> Array:
+            # The sensitivities are taken to be in the same proportions as the unknowns' scales.
+            relative_size = (np.abs(values).max(axis=(0, 2)) / factorization.scales).max()
+            return _SENSITIVITY_SAFETY_FACTOR * self.tol * np.maximum(relative_size * factorization.scales, 1e-300)
+
+        increments = np.zeros_like(step.stages.coefficients[0])
+        is_exact = self._is_exact(factorization, step.length)
+        stages = solve_stages(factorization, step.length, state, increments, residuals_of, newton_tolerance, is_exact)
+        if stages is None and np.isfinite(state).all():
+            # The step itself may have converged with an outdated Jacobian only because its starting values were good.
+            self.discard_jacobian()
+            factorization = self._factorization_for(step.stage_times, step.length, step.stages.coefficients, elapsed)
+            stages = solve_stages(factorization, step.length, state, increments, residuals_of, newton_tolerance, False)
+        if stages is None:
+            return step.stages.coefficients * np.nan
+        return stages.coefficients
+
+    def has_usable_factorization(self) -> bool:
+        """Returns whether there is a factorisation whose Jacobian will be kept for the next step."""
+        return not self._is_jacobian_stale() and bool(self._factorizations)
+
+    def would_reuse_factorization(self, step_size: float) -> bool:
+        """Returns whether the latest factorisation is usable, and was made for about this step size."""
+        if not self.has_usable_factorization():
+            return False
+        ratio = abs(self._factorizations[-1].signed_size) / step_size
+        return 1 / _REUSE_SIZE_RATIO < ratio < _REUSE_SIZE_RATIO
+
+    def note_growth_rate(self, rate: float, step_size: float) -> None:
+        """Discards the Jacobian if the rate of the fastest growing mode has changed much.
+
+        The iteration does not correct a mode that is below the Newton tolerance. Such a mode grows at the rate that
+        the Jacobian gives it, so the Jacobian must be recent.
+        """
+        if not self.has_constant_jacobian and abs(rate - self._growth_rate) * step_size > _MAX_GROWTH_MISMATCH:
+            self._growth_rate = rate
+            self.discard_jacobian()
+
+    def discard_jacobian(self) -> None:
+        """Drops the Jacobian and its factorisations, so that the next step makes new ones."""
+        self.jacobian = None
+        self._factorizations = []
+
+    def _is_jacobian_stale(self) -> bool:
+        """Returns whether the next step needs a new Jacobian.
+
+        It does if there is none, if the extra iterations have cost more than a new factorisation, or if the unknowns
+        have shrunk by very different factors since it was made.
+        """
+        if self.jacobian is None or self._extra_iterations > self._factorization_cost:
+            return True
+        if not self.magnitudes.has_relative_control.any():
+            return False
+        drift = self.magnitudes.shrinkage(self.magnitudes.current) / self._shrinkage
+        return bool(drift.max() > _MAX_SCALE_DRIFT * drift.min())
+
+    def _relative_newton_tolerances(self, step_size: float, typical_size: float) -> Array:
+        """Returns each unknown's Newton tolerance, relative to its scale.
+
+        It is tighter for an unknown whose time derivatives are part of the state. In an unusually short step, a
+        negligible change of a value may be a large change of its derivative, so an ODE's tolerance is tighter still.
+        For a PDE, that would only chase rounding error.
+        """
+        size_ratio = 1.0 if self.discretization.space.axes else min(step_size / typical_size, 1)
+        tightening = (size_ratio / _ERROR_GROWTH_PER_DERIVATIVE) ** self._num_derivatives
+        rounding_level = _MIN_NEWTON_TOLERANCE * size_ratio**self._num_derivatives
+        return np.maximum(_NEWTON_SAFETY_FACTOR * self.tol * tightening, rounding_level)
+
+    def _is_exact(self, factorization: StageFactorization, signed_size: float) -> bool:
+        """Returns whether one Newton update with this factorisation solves the stage equations."""
+        return self.has_constant_jacobian and abs(factorization.signed_size / signed_size - 1) < _SAME_SIZE_TOLERANCE
+
+    def _factorization_for(
+        self, times: Array, signed_size: float, coefficients: Array, elapsed: float
+    ) -> StageFactorization:
+        """Returns a cached factorisation that suits the step, or else a new one.
+
+        If there is no Jacobian, one is made from `coefficients` (order in time, stage, unknown, kernel).
+        """
         if self.jacobian is None:
-            self._shrinkage = self.magnitudes.shrinkage(self.magnitudes.present)
-            jets = own.jets(coefficients[:, middle])
-            own.magnitudes = self.magnitudes.typical
-            self.jacobian, self._wasted = Jacobian(own, jets, times[middle]), 0.0
-            self.magnitudes.rebalance(self.jacobian.balance(1 / (elapsed * span)))
-        scales = self.magnitudes.floored(self.magnitudes.scales(self.magnitudes.largest, elapsed), 1e-8)
-        scales = scales * self._shrinkage
+            self.jacobian = self._make_jacobian(times, coefficients, elapsed)
+        magnitudes = self.magnitudes
+        scales = magnitudes.floored(magnitudes.scales(magnitudes.largest, elapsed), _SCALE_FLOOR) * self._shrinkage
 
-        def serves(factors: Factors) -> bool:
-            drift = scales / factors.scales
-            return 1 / self._near < factors.length / length < self._near and drift.max() < _DRIFT * drift.min()
+        def is_suitable(candidate: StageFactorization) -> bool:
+            drift = scales / candidate.scales
+            has_similar_size = 1 / self._reuse_ratio < candidate.signed_size / signed_size < self._reuse_ratio
+            return has_similar_size and drift.max() < _MAX_SCALE_DRIFT * drift.min()
 
-        found = min(filter(serves, self.factors), key=lambda each: abs(each.length - length), default=None)
-        if found is None:
-            kept = int(_KEPT_BYTES / (8 * self.scheme.stages * self.jacobian.entries + 1e6))
-            self.factors = self.factors[len(self.factors) - kept :] if self.constant and kept else []
-            found = Factors(self.jacobian, self.scheme, length, scales, self.ridge)
-        self.factors = [*(each for each in self.factors if each is not found), found]
-        return found
+        suitable = [cached for cached in self._factorizations if is_suitable(cached)]
+        if suitable:
+            chosen = min(suitable, key=lambda candidate: abs(candidate.signed_size - signed_size))
+        else:
+            self._trim_cache(self.jacobian)
+            chosen = StageFactorization(self.jacobian, self.scheme, signed_size, scales, self.ridge)
+        others = [cached for cached in self._factorizations if cached is not chosen]
+        self._factorizations = [*others, chosen]
+        return chosen
 
-    def tangent(self, step: Step, state: Array, parameter: str, elapsed: float) -> Array:
-        """The stages' derivative by a parameter, from that of the state, through the factors that solved the step."""
-        own, factors = self.discretization, self.factors[-1]
-        times, length, stages = step.times, step.length, step.stages
-        terms, forcing = own.terms(stages.jets, times), own.residuals(stages.jets, times, parameter)
-        exact = self.constant and abs(factors.length / length - 1) < _SAME
+    def _make_jacobian(self, times: Array, coefficients: Array, elapsed: float) -> Jacobian:
+        """Linearises at the middle stage of `coefficients`, and updates the balance of the unknowns' sizes."""
+        discretization = self.discretization
+        middle = slice(self.scheme.stages // 2, self.scheme.stages // 2 + 1)
+        self._shrinkage = self.magnitudes.shrinkage(self.magnitudes.current)
+        jets = discretization.jets(coefficients[:, middle])
+        discretization.magnitudes = self.magnitudes.typical
+        jacobian = Jacobian(discretization, jets, times[middle])
+        self._extra_iterations = 0.0
+        span = discretization.instance.geometry.lengths[discretization.time]
+        self.magnitudes.set_balance(jacobian.balance(1 / (elapsed * span)))
+        return jacobian
 
-        def goal(values: Array) -> Array:
-            sizes = np.abs(values).max(axis=(0, 2))
-            return 0.1 * self.tol * np.maximum((sizes / factors.scales).max() * factors.scales, 1e-300)
+    def _trim_cache(self, jacobian: Jacobian) -> None:
+        """Drops old factorisations before a new one is made. Only a constant Jacobian keeps any."""
+        bytes_per_factorization = 8 * self.scheme.stages * jacobian.entries_per_order + _CACHE_OVERHEAD_BYTES
+        capacity = int(_CACHE_BYTES / bytes_per_factorization)
+        if self.has_constant_jacobian and capacity:
+            self._factorizations = self._factorizations[len(self._factorizations) - capacity :]
+        else:
+            self._factorizations = []
 
-        def residuals(jets: Array) -> Array:
-            return own.apply(terms, jets) + forcing
+    def _is_convergence_genuine(
+        self, factorization: StageFactorization, stages: Stages, times: Array, signed_size: float
+    ) -> bool:
+        """Returns whether the last update was small because the stages are right.
 
-        changes = np.zeros_like(stages.coefficients[0])
-        found = iterate(factors, self.scheme, length, state, changes, residuals, goal, exact)
-        if found is None and np.isfinite(state).all():  # a good guess can hide how stale the factors are
-            self.forget()
-            factors = self._factors(times, length, stages.coefficients, elapsed)
-            found = iterate(factors, self.scheme, length, state, changes, residuals, goal, False)
-        return stages.coefficients * np.nan if found is None else found.coefficients
+        It may instead have been small because the Jacobian is too stiff. For example, a diode's conductance changes by
+        decades within a step, and a Jacobian from where it conducts makes every update tiny.
+        """
+        if self.has_constant_jacobian:
+            return True
+        try:
+            terms = self.discretization.terms(stages.jets, times)
+        except Undefined:
+            # A stage lies exactly where a coefficient is infinite, so the frozen Jacobian is not the stiffer one.
+            return True
+        rate = self.scheme.real_shift / abs(signed_size)
+        excess = factorization.jacobian.excess_stiffness(terms, rate, factorization.scales)
+        return excess <= _HARMLESS_EXCESS_STIFFNESS or excess * stages.update_norm <= _MAX_HIDDEN_ERROR
 
 
-def _is_converged(factors: Factors, stages: Stages, times: Array, length: float) -> bool:
-    """Whether the last update was small because the stages are right, and not because the Jacobian is too stiff.
+def _factorization_cost(discretization: Discretization) -> float:
+    """Estimates the cost of a new factorisation, in Newton iterations.
 
-    A diode's conductance changes by decades within a step. A Jacobian from where it conducts makes every update tiny.
+    The numbers form an empirical cost model, in units of one multiplication of the factorisation.
     """
-    frozen = factors.jacobian
-    try:
-        terms = frozen.discretization.terms(stages.jets, times)
-    except Undefined:  # a stage lies exactly where a coefficient is infinite, so the Jacobian is not the stiffer
-        return True
-    rate = factors.scheme.real_shift / abs(length)
-    excess = frozen.excess_stiffness(terms, rate, factors.scales)
-    return excess <= _HARMLESS_STIFFNESS or excess * stages.update <= _UPDATE_ALLOWANCE
+    factorization_work, solve_work = discretization.operation_counts
+    entries = discretization.entries
+    per_factorization = factorization_work + 60 * entries
+    per_iteration = 1.2e6 + 25 * solve_work + 30 * discretization.square_system_entries + 3 * entries
+    return 1.5 + per_factorization / per_iteration
+
+
+def _ridge(discretization: Discretization, tol: float) -> float:
+    """Returns the ridge parameter of the least squares, for the local tolerance `tol`."""
+    dimension = len(discretization.space.axes)
+    if dimension == 0:
+        return _ODE_RIDGE
+    has_waves = dimension > 1 and max(discretization.instance.program.orders_in_time) > 1
+    factor = _WAVE_RIDGE_FACTOR if has_waves else _RIDGE_FACTOR
+    return max(factor * tol, _MIN_RIDGE)

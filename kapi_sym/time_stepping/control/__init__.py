@@ -1,1 +1,11 @@
-"""Error estimates for one time step, and the choice of the step size."""
+"""Estimates the errors of one time step, and chooses the size of the next.
+
+Read `step_size.py` first, which is the step size controller, and then `local_error.py`, which gives it its input.
+
+    magnitudes.py   the scales that errors are relative to
+    defects.py      what happens between the stages: pulses of the data, and switches that the solution crosses
+    poles.py        rejects a step that jumps across a pole of the equations
+    growth.py       limits the step size for growing modes, whose rates `instability.py` estimates by the methods of
+                    `dispersion.py` and `propagator.py`
+    time_budget.py  gives up early on a run that is far too slow
+"""

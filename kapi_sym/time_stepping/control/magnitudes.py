@@ -1,4 +1,17 @@
-"""What each unknown's error is measured against while its largest value is not known yet."""
+"""Chooses the scale of each unknown during a run, so that the allowed absolute error is tol times that scale.
+
+The user's tolerance is relative to an unknown's largest magnitude over all times, which is not known until the run
+ends. So the scale is normally the largest magnitude so far. An unknown that starts small but not at zero is thereby
+held to its present size, which it needs because its initial value may grow. There are three exceptions:
+
+1. An unknown that starts at zero has no size yet. Its scale comes from the size that the data is expected to give it,
+   from its growth so far, and from its implied size.
+2. An unknown under relative error control has a scale that follows its present size downwards. `growth.py` asks for
+   this when an unknown shrinks and then grows again.
+3. Near a pole of the equations, the scale is reduced so that an error cannot carry the unknown across (`poles.py`).
+
+An unknown's implied size is the magnitude that the other unknowns would give it through the equations (see `Balance`).
+"""
 
 import numpy as np
 
@@ -6,93 +19,139 @@ from kapi_sym.arrays import EPSILON, Array
 from kapi_sym.discretization.scales import Balance
 from kapi_sym.time_stepping.forcing import Forcing
 
-_GROWING = 1.2  # times its largest value so far, in one step
-_MOST_AHEAD = 1e3  # times its present size: the most that an unknown which grows from nothing is expected to reach
-_NOISE = 30  # times the local tolerance, beside the others: an unknown so small may be all error
-_NOTHING = 1e-14  # of its expected size
-_POLE_FRACTION = 0.1  # of the distance to a pole: the largest error
-_MOST_TIGHTENING = 1e-3  # of the tolerance, for the sake of a pole
-SMALLEST_FRACTION = 1e-200  # of its largest value, down to which an unknown can be followed without underflow
+# An unknown can be followed down to this fraction of its largest value without underflow.
+MIN_SHRINKAGE = 1e-200
+# An unknown counts as zero below this fraction of its expected or implied size.
+_ZERO_FRACTION = 1e-14
+# An unknown is growing if one step takes it above this multiple of its largest value so far.
+_GROWING_RATIO = 1.2
+# An unknown of a PDE that grows from zero is expected to reach at most this multiple of its present size.
+_MAX_ANTICIPATED_GROWTH = 1e3
+# An unknown below this many times tol times its implied size may be nothing but error.
+_NOISE_LEVEL = 30
+# An unknown's error may be at most this fraction of its distance from a pole.
+_POLE_DISTANCE_FRACTION = 0.1
+# A pole never reduces an unknown's scale below this fraction of its present size.
+_MIN_POLE_SCALE = 1e-3
 
 
 class Magnitudes:
-    """One that starts from a seed is held to its present size, since the seed may grow. One from nothing cannot be."""
+    """The sizes of the unknowns during one run, and the scales that follow from them.
 
-    def __init__(self, unknowns: int, tol: float, earlier: Array | None, relative: Array) -> None:
-        """`earlier` is the largest values in the last pass, which no guess need exceed.
+    Attributes (all but `tol` are arrays with one entry for each unknown):
+        tol: The local tolerance.
+        has_relative_control: Whether the unknown's error is relative to its present size.
+        largest: Its largest magnitude so far.
+        implied_sizes: Its largest implied size so far, or `largest` if that is greater.
+        current: Its largest magnitude in the last accepted step. The run sets this and the next two after each step.
+        pole_distances: Its distance from the nearest pole that a step has tried to cross.
+        timing_errors: Its change in a time that is too short for steps to resolve.
+    """
 
-        `relative` marks the unknowns that grow again after they shrink. Their scales follow them down.
+    def __init__(
+        self, num_unknowns: int, tol: float, previous_largest: Array | None, has_relative_control: Array
+    ) -> None:
+        """`previous_largest` is `largest` from an earlier complete run, if any. No expected size need exceed it."""
+        self.tol = tol
+        self.has_relative_control = has_relative_control
+        self.largest = np.zeros(num_unknowns)
+        self.implied_sizes = np.zeros(num_unknowns)
+        self.current = np.zeros(num_unknowns)
+        self.pole_distances = np.full(num_unknowns, np.inf)
+        self.timing_errors = np.zeros(num_unknowns)
+
+        self._previous_largest = np.full(num_unknowns, np.inf) if previous_largest is None else previous_largest
+        self._expected_sizes = np.zeros(num_unknowns)  # nonzero only for unknowns that start at zero
+        self._starts_at_zero = np.zeros(num_unknowns, bool)
+        self._has_data = np.zeros(num_unknowns, bool)  # whether its initial value or its expected size is nonzero
+        self._source_equations = frozenset[int]()
+        self._balance = Balance.uniform(num_unknowns)
+        self._balance_without_sources = self._balance
+        self._max_anticipated_growth = 1.0
+
+    def initialize(self, initial_sizes: Array, forcing: Forcing) -> None:
+        """Takes in each unknown's largest initial magnitude. It is called again whenever the first layout changes."""
+        self.current = initial_sizes
+        if initial_sizes.all():
+            expected_sizes = np.zeros_like(initial_sizes)
+        else:
+            expected_sizes, self._source_equations = forcing.load
+        self.largest = np.maximum(self.largest, initial_sizes)
+        self._starts_at_zero = initial_sizes <= _ZERO_FRACTION * expected_sizes
+        # An ODE anticipates no growth, because resolving its start accurately costs little.
+        self._max_anticipated_growth = _MAX_ANTICIPATED_GROWTH if forcing.task.instance.geometry.space else 1.0
+        self._has_data = (initial_sizes > 0) | (expected_sizes > 0)
+        self.set_balance(self._balance)
+        self.update_expected(expected_sizes)
+
+    def set_balance(self, balance: Balance) -> None:
+        """Adopts the relative sizes of the unknowns that a new Jacobian implies."""
+        self._balance = balance.with_data(self._source_equations, self._has_data)
+        self._balance_without_sources = balance.with_data((), self._has_data)
+
+    def update_expected(self, sizes: Array) -> None:
+        """Records that the data will make the unknowns this large. It matters only for those that start at zero."""
+        capped = np.minimum(sizes, self._previous_largest)
+        self._expected_sizes = np.maximum(self._expected_sizes, capped) * self._starts_at_zero
+
+    def update_largest(self, sizes: Array) -> None:
+        """Records that the unknowns have reached these magnitudes."""
+        self.largest = np.maximum(self.largest, sizes)
+        if self.largest.any():
+            self.implied_sizes = np.maximum(self.implied_sizes, self._balance.apply_floor(self.largest, 1.0))
+
+    def scales(self, sizes: Array, elapsed: float) -> Array:
+        """Returns the size that each unknown's error is relative to in a step.
+
+        `sizes` holds the unknowns' largest magnitudes in the step. `elapsed` is the fraction of the time span that has
+        elapsed at its end.
         """
-        self.relative = relative
-        self.present = np.zeros(unknowns)  # the sizes in the last step
-        self.timing_errors = np.zeros(unknowns)  # their changes in a time that is too short to step over
-        self.clearances = np.full(unknowns, np.inf)  # their distances from the poles of the equations
-        self.tol, self._ceiling = tol, np.full(unknowns, np.inf) if earlier is None else earlier
-        self.largest, self.beside_others, self._expected = np.zeros((3, unknowns))
-        self._balance = self._unloaded = Balance.uniform(unknowns)
-        self._unseeded, self._given = np.zeros((2, unknowns), bool)
-        self._loaded = frozenset[int]()
-        self._most_ahead = 1.0
+        scales = self._absolute_scales(sizes, elapsed) * self.shrinkage(sizes)
+        pole_limits = np.maximum(_POLE_DISTANCE_FRACTION * self.pole_distances / self.tol, _MIN_POLE_SCALE * sizes)
+        return np.minimum(scales, pole_limits)
 
-    def seed(self, initial: Array, forcing: Forcing) -> None:
-        self.present = initial
-        expected, self._loaded = (np.zeros_like(initial), self._loaded) if initial.all() else forcing.load
-        self.largest, self._unseeded = np.maximum(self.largest, initial), initial <= _NOTHING * expected
-        self._most_ahead = _MOST_AHEAD if forcing.task.instance.geometry.space else 1.0  # an ODE's start costs little
-        self._given = (initial > 0) | (expected > 0)
-        self.rebalance(self._balance)
-        self.expect(expected)
+    def shrinkage(self, sizes: Array) -> Array:
+        """Returns `sizes` as fractions of `largest` for the unknowns under relative control, and 1 for the others."""
+        fractions = np.ones(len(sizes))
+        followed = self.has_relative_control & (self.largest > 0)
+        if followed.any():
+            # An unknown that is driven by a difference of larger ones cannot be more accurate than their rounding.
+            rounding_errors = EPSILON * (self._balance.driven * sizes).max(axis=1)
+            # An unknown that reaches zero in a finite time has no relative accuracy in its last instants.
+            unavoidable_errors = np.maximum(rounding_errors, self.timing_errors)
+            resolvable = np.maximum(sizes, unavoidable_errors / self.tol)
+            fractions[followed] = np.clip(resolvable[followed] / self.largest[followed], MIN_SHRINKAGE, 1)
+        return fractions
 
-    def rebalance(self, balance: Balance) -> None:
-        self._balance, self._unloaded = (balance.with_data(each, self._given) for each in (self._loaded, ()))
+    def floored(self, sizes: Array, fraction: float) -> Array:
+        """Returns `sizes`, each raised to at least `fraction` of the size that the other unknowns imply for it.
 
-    def floored(self, sizes: Array, floor: float) -> Array:
-        """A source that has yet to act gives no size, so its unknowns lean on the others until a pass has found one."""
-        floored = self._unloaded.apply_floor(sizes, floor)
-        if not self._loaded or np.isinf(self._ceiling).any():
-            return floored
-        found = self._balance.apply_floor(np.maximum(sizes, self._ceiling), 1.0)
-        return np.clip(floor * found, sizes, floored)
+        A source that has yet to act gives its unknown no size, so the implied sizes ignore the sources at first. Once a
+        complete run has shown how large the unknowns become, that knowledge may lower the floor.
+        """
+        without_sources = self._balance_without_sources.apply_floor(sizes, fraction)
+        if not self._source_equations or np.isinf(self._previous_largest).any():
+            return without_sources
+        eventual_sizes = self._balance.apply_floor(np.maximum(sizes, self._previous_largest), 1.0)
+        return np.clip(fraction * eventual_sizes, sizes, without_sources)
 
     @property
     def typical(self) -> Array:
-        """The largest values so far. An unknown that is still only rounding error takes its size from the others."""
-        beside_others = self._balance.with_data((), np.zeros(len(self.largest), bool)).apply_floor(self.largest, 1.0)
-        return np.where(self.largest > _NOTHING * beside_others, self.largest, beside_others)
+        """Each unknown's largest magnitude so far, or its implied size if it is still only rounding error."""
+        no_data = np.zeros(len(self.largest), bool)
+        implied = self._balance.with_data((), no_data).apply_floor(self.largest, 1.0)
+        return np.where(self.largest > _ZERO_FRACTION * implied, self.largest, implied)
 
-    def expect(self, sizes: Array) -> None:
-        """Which the data will give the unknowns."""
-        self._expected = np.maximum(self._expected, np.minimum(sizes, self._ceiling)) * self._unseeded
-
-    def scales(self, measured: Array, elapsed: float) -> Array:
-        """`measured` is the sizes in a step, which ends after this share of the time span."""
-        scales = self._absolute_scales(measured, elapsed) * self.shrinkage(measured)
-        short_of_poles = np.maximum(_POLE_FRACTION * self.clearances / self.tol, _MOST_TIGHTENING * measured)
-        return np.minimum(scales, short_of_poles)
-
-    def shrinkage(self, measured: Array) -> Array:
-        """The fraction of its largest value to which each unknown with relative errors has shrunk; 1 for the others."""
-        fractions = np.ones(len(measured))
-        followed = self.relative & (self.largest > 0)
-        if followed.any():
-            # An unknown that is driven by a difference of larger ones cannot be more accurate than their rounding.
-            rounding = EPSILON * (self._balance.driven * measured).max(axis=1)
-            # One that runs out in a finite time has no relative accuracy in its last instants.
-            sizes = np.maximum(measured, np.maximum(rounding, self.timing_errors) / self.tol)
-            fractions[followed] = np.clip(sizes[followed] / self.largest[followed], SMALLEST_FRACTION, 1)
-        return fractions
-
-    def _absolute_scales(self, measured: Array, elapsed: float) -> Array:
-        sizes = np.maximum(self.largest, measured)
-        if not self._unseeded.any():
-            return sizes
-        growing = self._unseeded & (measured > _GROWING * self.largest)
-        ahead = np.minimum(sizes * min(elapsed**-0.5, self._most_ahead), self._ceiling)
-        sizes = np.maximum(np.maximum(sizes, np.where(growing, ahead, 0)), self._expected)
-        others = self.floored(sizes, 1.0)
-        return sizes + self._unseeded * others / (1 + (sizes / others / (_NOISE * self.tol)) ** 2)
-
-    def reach(self, measured: Array) -> None:
-        self.largest = np.maximum(self.largest, measured)
-        if self.largest.any():
-            self.beside_others = np.maximum(self.beside_others, self._balance.apply_floor(self.largest, 1.0))
+    def _absolute_scales(self, sizes: Array, elapsed: float) -> Array:
+        """Returns the scales before relative control and poles reduce them. The arguments are as for `scales`."""
+        scales = np.maximum(self.largest, sizes)
+        if not self._starts_at_zero.any():
+            return scales
+        # An unknown that is growing from zero is expected to go on growing like the square root of the time.
+        is_growing = self._starts_at_zero & (sizes > _GROWING_RATIO * self.largest)
+        anticipated = np.minimum(scales * min(elapsed**-0.5, self._max_anticipated_growth), self._previous_largest)
+        scales = np.maximum(np.maximum(scales, np.where(is_growing, anticipated, 0)), self._expected_sizes)
+        # While it is below the noise level, its implied size is added to its scale. That addition fades as it grows.
+        implied = self.floored(scales, 1.0)
+        signal_to_noise = scales / implied / (_NOISE_LEVEL * self.tol)
+        return scales + self._starts_at_zero * implied / (1 + signal_to_noise**2)

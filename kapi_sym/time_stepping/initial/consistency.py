@@ -1,4 +1,11 @@
-"""What the initial conditions leave to the equations, found by Gauss-Newton on all that holds at the start."""
+"""Computes consistent initial values: those parts of the initial state that the equations imply.
+
+A differential-algebraic system needs this for its algebraic unknowns (Hairer and Wanner, Solving Ordinary Differential
+Equations II). It is also needed for initial conditions that are implicit, and to check redundant ones. All that must
+hold at the initial time is solved by the Gauss-Newton method, with the explicitly given components held fixed.
+
+A component is one time derivative of one unknown, written as the pair (order in time, unknown).
+"""
 
 import numpy as np
 
@@ -9,126 +16,189 @@ from kapi_sym.discretization.rows import Undefined
 from kapi_sym.discretization.scales import balance_from_term_sizes
 from kapi_sym.discretization.transient.semidiscrete import Discretization
 from kapi_sym.model.bounds import Bound
-from kapi_sym.time_stepping.record import Stopped
-from kapi_sym.time_stepping.stages import Jacobian
+from kapi_sym.time_stepping.jacobian import Jacobian
+from kapi_sym.time_stepping.record import RunStopped
 from kapi_sym.verdict.status import NO_SOLUTION
 
+# This ridge regularises the least squares, whose rows have about unit norm.
 _RIDGE = 1e-12
-_MOST_STEPS = 40
-_LEVELS = 0.0, 1.0, 1e3  # guesses; a later one is tried if the iteration fails or finds a root that breaks a bound
-_NEWTON_FRACTION = 0.01  # of tol: a smaller update ends the iteration
-_WEAK = 1e-3  # the weight of a boundary condition, which the initial data is free to defy
-_CONTRADICTION = 100  # times tol, in the residuals of one equation
-_MOST_POINTS = 90  # per cent of them: the rest may lie at a kink or a jump
+_MAX_NEWTON_STEPS = 40
+# These constant guesses are tried in turn, until the iteration finds a root that keeps to the bounds under `assume`.
+_GUESS_LEVELS = 0.0, 1.0, 1e3
+# The iteration ends when the relative update is below this fraction of the tolerance.
+_NEWTON_SAFETY_FACTOR = 0.01
+# Boundary conditions have this small weight relative to the equations, because initial data is free to violate them.
+_BOUNDARY_WEIGHT = 1e-3
+# In the final residual, an unknown's size is at least this fraction of the size that the others imply for it.
+_SCALE_FLOOR = 1e-3
+# A relative residual of more than this many times the tolerance in one equation is a contradiction.
+_CONTRADICTION_FACTOR = 100
+# An equation's residual is this percentile over the points, which ignores the few next to a kink or a jump.
+_RESIDUAL_PERCENTILE = 90
 
-Series = tuple[int, int]  # an order in time and an unknown
+Component = tuple[int, int]
 
 
-def completed(
-    own: Discretization, start: float, state: Array, given: list[Series], implied: list[Series], tol: float
+def make_consistent(
+    discretization: Discretization,
+    start: float,
+    state: Array,
+    given: list[Component],
+    implied: list[Component],
+    tol: float,
 ) -> Array:
-    """`state` with its `implied` series filled in. The equations of `own` are those that hold at the start."""
-    depth = 1 + max(jet.orders[own.time] for block in own.blocks for jet in block.statement.jets)
-    out_of_bounds = None
-    for level in _LEVELS:
-        series = np.zeros((max(depth, len(state)), *state.shape[1:]), state.dtype)
-        series[: len(state)] = state
-        for each in implied:
-            series[each] = _guess(own.instance, each, level) * own.fit(np.ones(len(own.points)))
-        if (residual := _solve(own, np.array([start]), series, given, implied, tol)) is None:
+    """Returns `state` with its implied components filled in. Raises `RunStopped` if there is no consistent state.
+
+    Args:
+        discretization: One whose interior equations are all that must hold at the initial time.
+        start: The initial time.
+        state: The coefficients (order in time, unknown, kernel), which are right for the given components.
+        given: The components that the initial conditions give explicitly.
+        implied: The components of the state that must be found.
+        tol: The local tolerance.
+    """
+    # The equations may hold higher time derivatives than the state does. Those are solved for too, and then dropped.
+    highest_order = max(jet.orders[discretization.time] for b in discretization.blocks for jet in b.statement.jets)
+    out_of_bounds_state = None
+    for level in _GUESS_LEVELS:
+        coefficients = np.zeros((max(1 + highest_order, len(state)), *state.shape[1:]), state.dtype)
+        coefficients[: len(state)] = state
+        for component in implied:
+            guess = _guess(discretization.instance, component, level)
+            coefficients[component] = guess * discretization.fit(np.ones(len(discretization.points)))
+        residual = _gauss_newton(discretization, np.array([start]), coefficients, given, implied, tol)
+        if residual is None:
             continue
-        if residual > _CONTRADICTION * tol:
-            if out_of_bounds is not None:  # an earlier guess met them all
+        if residual > _CONTRADICTION_FACTOR * tol:
+            if out_of_bounds_state is not None:  # An earlier guess met all the equations, so they are not at fault.
                 continue
-            mend = "remove those that the equations already determine"
-            text = f"the initial conditions contradict each other or the equations; {mend}"
-            raise Stopped(NO_SOLUTION, Cause(Kind.CONDITIONS, text))
-        if _is_within_bounds(own, series, implied, tol):
-            return series[: len(state)]
-        out_of_bounds = series[: len(state)]
-    if out_of_bounds is not None:  # the verdict will name the bound
-        return out_of_bounds
-    text = "no state meets the initial conditions and the equations; give each unknown's value"
-    raise Stopped(NO_SOLUTION, Cause(Kind.CONDITIONS, text))
+            text = (
+                "the initial conditions contradict each other or the equations; "
+                "remove those that the equations already determine"
+            )
+            raise RunStopped(NO_SOLUTION, Cause(Kind.CONDITIONS, text))
+        if _is_within_bounds(discretization, coefficients, implied, tol):
+            return coefficients[: len(state)]
+        out_of_bounds_state = coefficients[: len(state)]
+    if out_of_bounds_state is not None:  # The verdict will name the bound that it violates.
+        return out_of_bounds_state
+    text = "no state meets the initial conditions and the equations; give each unknown's initial value"
+    raise RunStopped(NO_SOLUTION, Cause(Kind.CONDITIONS, text))
 
 
-def _bounds(instance: Instance, series: Series) -> list[Bound]:
-    order, unknown = series
+def _bounds_on(instance: Instance, component: Component) -> list[Bound]:
+    """Returns the user's bounds on a component. Only an unknown's value can have any."""
+    order, unknown = component
     name = instance.problem.unknowns[unknown]
     return [bound for bound in instance.problem.structure.bounds if order == 0 and bound.unknown.name == name]
 
 
-def _guess(instance: Instance, series: Series, level: float) -> float:
-    """So far inside the series' bound; midway between two bounds; or `level` itself if it has none."""
-    bounds = _bounds(instance, series)
+def _guess(instance: Instance, component: Component, level: float) -> float:
+    """Returns a component's constant guess: `level` if it is unbounded, that far inside one bound, or between two."""
+    bounds = _bounds_on(instance, component)
+    if not bounds:
+        return level
     limits = [instance.constant(bound.limit).real for bound in bounds]
     if len({bound.sign for bound in bounds}) == 2:
         return float(np.mean(limits))
-    return limits[0] + bounds[0].sign * level if bounds else level
+    return limits[0] + bounds[0].sign * level
 
 
-def _is_within_bounds(own: Discretization, series: Array, implied: list[Series], tol: float) -> bool:
-    for each in implied:
-        for bound in _bounds(own.instance, each):
-            values = own.values(series[each]).real
-            if (bound.sign * (own.instance.constant(bound.limit).real - values)).max() > tol * np.abs(values).max():
+def _is_within_bounds(
+    discretization: Discretization, coefficients: Array, implied: list[Component], tol: float
+) -> bool:
+    """Returns whether the implied components keep to their bounds, to within `tol` of their sizes."""
+    for component in implied:
+        for bound in _bounds_on(discretization.instance, component):
+            values = discretization.values(coefficients[component]).real
+            violations = bound.sign * (discretization.instance.constant(bound.limit).real - values)
+            if violations.max() > tol * np.abs(values).max():
                 return False
     return True
 
 
-def _solve(
-    own: Discretization, times: Array, series: Array, given: list[Series], implied: list[Series], tol: float
+def _gauss_newton(
+    discretization: Discretization,
+    times: Array,
+    coefficients: Array,
+    given: list[Component],
+    implied: list[Component],
+    tol: float,
 ) -> float | None:
-    """Changes `series` in place, and gives the relative residual that is left; None if the iteration fails."""
-    span = own.instance.geometry.lengths[own.time]
-    block, rows = next(pair for pair in zip(own.blocks, own.spans, strict=True) if pair[0].kind == "interior")
-    settled = False
-    for _ in range(_MOST_STEPS):
-        jets = own.jets(series[:, None])
-        residuals = own.residuals(jets, times)
+    """Solves in place for all the components of `coefficients` that are not given. `times` holds the initial time.
+
+    Returns the relative residual that is left, or None if the iteration fails.
+    """
+    is_linear = next(block for block in discretization.blocks if block.kind == "interior").statement.linear
+    converged = False
+    for _ in range(_MAX_NEWTON_STEPS):
+        jets = discretization.jets(coefficients[:, None])
+        residuals = discretization.residuals(jets, times)
         try:
-            linear = Jacobian(own, jets, times)
+            jacobian = Jacobian(discretization, jets, times)
         except Undefined:
             return None
-        if not np.isfinite(residuals).all() or not all(linear.matrices[0][each].any() for each in implied):
+        if not np.isfinite(residuals).all():
             return None
-        sizes = np.abs(jets[: linear.orders, 0, :, 0]).max(axis=2)
-        free = [each for each in np.ndindex(sizes.shape) if each not in given]
-        if settled or not free:
-            scales = np.maximum(
-                sizes, linear.balance(1 / span).apply_floor(sizes[0], _WEAK) / span ** np.arange(len(sizes))[:, None]
-            )
-            shares = (np.abs(residuals[0]) / (linear.responses(scales) + 1e-300))[rows].reshape(-1, block.points)
-            return float(np.percentile(shares, _MOST_POINTS, axis=1).max())
-        change = np.zeros_like(series)
-        change[tuple(np.transpose(free))] = _gauss_newton_step(linear, residuals[0], free)
-        series += change
-        settled = block.statement.linear or _is_negligible(change, series, implied or free, linear, tol)
+        if not all(jacobian.matrices[0][component].any() for component in implied):
+            return None  # The Jacobian is singular, as that of v**2 = 1 is at v = 0.
+        sizes = np.abs(jets[: jacobian.num_orders, 0, :, 0]).max(axis=2)
+        free = [component for component in np.ndindex(sizes.shape) if component not in given]
+        if converged or not free:
+            return _relative_residual(jacobian, residuals[0], sizes)
+        update = np.zeros_like(coefficients)
+        update[tuple(np.transpose(free))] = _gauss_newton_update(jacobian, residuals[0], free)
+        coefficients += update
+        converged = is_linear or _is_negligible(update, coefficients, implied or free, jacobian, tol)
     return None
 
 
-def _gauss_newton_step(linear: Jacobian, residuals: Array, free: list[Series]) -> Array:
-    """(free series, kernel). Each series is in units of its own magnitude, and each row has about unit norm."""
-    discretization = linear.discretization
+def _relative_residual(jacobian: Jacobian, residuals: Array, sizes: Array) -> float:
+    """Returns the residual of the worst equation in the first interior block, relative to the norms of its rows.
+
+    `sizes` holds the components' magnitudes, as (order in time, unknown).
+    """
+    discretization = jacobian.discretization
+    span = discretization.instance.geometry.lengths[discretization.time]
+    blocks = zip(discretization.blocks, discretization.spans, strict=True)
+    block, block_rows = next((block, rows) for block, rows in blocks if block.kind == "interior")
+    min_sizes = jacobian.balance(1 / span).apply_floor(sizes[0], _SCALE_FLOOR) / span ** np.arange(len(sizes))[:, None]
+    relative = np.abs(residuals) / (jacobian.row_norms(np.maximum(sizes, min_sizes)) + 1e-300)
+    by_equation = relative[block_rows].reshape(-1, block.points)
+    return float(np.percentile(by_equation, _RESIDUAL_PERCENTILE, axis=1).max())
+
+
+def _gauss_newton_update(jacobian: Jacobian, residuals: Array, free: list[Component]) -> Array:
+    """Returns the least-squares update (free component, kernel).
+
+    Each component is measured in units of its magnitude, and each interior row has about unit norm.
+    """
+    discretization = jacobian.discretization
     orders, unknowns = np.transpose(free)
-    units = np.zeros((linear.orders, linear.unknowns))
-    units[orders, unknowns] = balance_from_term_sizes(linear.term_sizes(linear.terms)[:, :, orders, unknowns]).scales
-    weights = linear.row_weights(units) * np.where(discretization.is_interior_row, 1.0, _WEAK)
+    units = np.zeros((jacobian.num_orders, jacobian.num_unknowns))
+    units[orders, unknowns] = balance_from_term_sizes(
+        jacobian.term_sizes(jacobian.terms)[:, :, orders, unknowns]
+    ).scales
+    weights = jacobian.weights_for_units(units) * np.where(discretization.is_interior_row, 1.0, _BOUNDARY_WEIGHT)
     columns = [
         (matrices * units[:, :, None, None])[orders, unknowns] * weights[part.rows]
-        for matrices, part in zip(linear.matrices, discretization.parts, strict=True)
+        for matrices, part in zip(jacobian.matrices, discretization.parts, strict=True)
     ]
     return units[orders, unknowns][:, None] * discretization.least_squares(columns, -residuals * weights, _RIDGE)
 
 
-def _is_negligible(change: Array, series: Array, watched: list[Series], linear: Jacobian, tol: float) -> bool:
-    """Whether each watched series changed by little, beside its own size or the size that the equations give it."""
-    discretization = linear.discretization
+def _is_negligible(
+    update: Array, coefficients: Array, components: list[Component], jacobian: Jacobian, tol: float
+) -> bool:
+    """Returns whether each of `components` changed little, relative to its size or to the size the equations imply."""
+    discretization = jacobian.discretization
     span = discretization.instance.geometry.lengths[discretization.time]
-    sizes = np.abs(discretization.values(series)).max(axis=2)
-    changes = np.abs(discretization.values(change)).max(axis=2)
-    driven = linear.balance(1 / span).with_data((), np.ones(linear.unknowns, bool)).apply_floor(sizes[0], 1.0)
-    return all(
-        changes[order, unknown] <= _NEWTON_FRACTION * tol * max(sizes[order, unknown], driven[unknown] / span**order)
-        for order, unknown in watched
-    )
+    sizes = np.abs(discretization.values(coefficients)).max(axis=2)
+    changes = np.abs(discretization.values(update)).max(axis=2)
+    balance = jacobian.balance(1 / span).with_data((), np.ones(jacobian.num_unknowns, bool))
+    implied_sizes = balance.apply_floor(sizes[0], 1.0)
+    for order, unknown in components:
+        scale = max(sizes[order, unknown], implied_sizes[unknown] / span**order)
+        if not changes[order, unknown] <= _NEWTON_SAFETY_FACTOR * tol * scale:
+            return False
+    return True

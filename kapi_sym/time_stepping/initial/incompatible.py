@@ -1,7 +1,14 @@
-"""How a march begins, or begins again after a switch, when the state does not meet the conditions at a wall or a join.
+"""Plans the first steps of a run, or the first after a breakpoint, when the state is incompatible with the conditions.
 
-If values differ, the solution jumps, and its first instants are left out of the promise. If only slopes do, it has a
-kink, whose layer is resolved from the moment that it is as high as the tolerance.
+There are two cases:
+
+1. The state violates a Dirichlet condition, so the solution has a jump. Its first instants form an excluded zone
+   (`jumps.py`). The kernels at that boundary are refined, and a few short steps are accepted without error control.
+   Radau IIA is L-stable, so those steps damp what no kernels could resolve, as in Rannacher's start-up procedure. For a
+   quasilinear equation, the boundary value is ramped in instead.
+2. The state violates only a condition on derivatives, such as a Neumann, Robin or interface condition. The solution has
+   a kink, from which a layer grows. That layer is resolved from the moment that it is as high as the tolerance, so
+   nothing is excluded.
 """
 
 from collections.abc import Callable
@@ -14,161 +21,282 @@ from kapi_sym.discretization.ansatz.field import Function
 from kapi_sym.discretization.transient.semidiscrete import Discretization
 from kapi_sym.kernels.lattice import Targets
 from kapi_sym.time_stepping.control.magnitudes import Magnitudes
-from kapi_sym.time_stepping.initial.jumps import LEFT_OUT, Jump, diffusion_lengths, jump_at
+from kapi_sym.time_stepping.initial.jumps import EXCLUDED_TIME_FRACTION, Jump, diffusion_lengths, make_jump
 from kapi_sym.time_stepping.state import State
 
-_JUMP = 10  # times tol: a smaller miss is the error of the state
-_UNCHECKED_STEPS = 2  # for each spatial axis, which damp what no kernels could resolve of a jump
-_FIRST_STEP, _LONGEST_FIRST_STEP = 30, 0.15  # times sqrt(tol), and at most, of the time that is left out
-_RAMP = 6  # times tol, of the time that is left out: a delay so short costs about tol afterwards
-_FINEST = 0.3  # of the first step's diffusion length
-_KINK_HEIGHT = 0.5  # of tol, over the finest spacing
-_KINK = 10  # a kink that needs fewer times finer kernels is left to the usual refinement
-_KINK_STEP = 8  # finest spacings, over which a kink spreads in the first step
-_ALONG_AXIS = 0.99  # of a normal, on a face
+# A Dirichlet condition that is missed by more than this many times tol has a jump. A smaller miss is the state's error.
+_MIN_JUMP = 10
+# A jump is followed by this many unchecked steps for each spatial axis.
+_DAMPING_STEPS_PER_AXIS = 2
+# As a fraction of the excluded duration, the first step is this many times sqrt(tol), but at most _MAX_FIRST_STEP.
+_FIRST_STEP_FACTOR = 30
+_MAX_FIRST_STEP = 0.15
+# A ramp lasts this many times tol of the excluded duration. So short a delay causes an error of about tol afterwards.
+_RAMP_DURATION_FACTOR = 6
+# The spacing at a jump is this fraction of the first step's diffusion length.
+_JUMP_SPACING_FRACTION = 0.3
+# A normal with a larger component along one axis belongs to a face of the box.
+_FACE_NORMAL_COMPONENT = 0.99
+
+# The spacing at a kink is so fine that the missing slope changes the value by this fraction of tol over one spacing.
+_KINK_HEIGHT = 0.5
+# A kink that needs less refinement than this factor is left to the ordinary adaptation.
+_MIN_KINK_REFINEMENT = 10
+# Once some kink needs that much, every row that needs more than this factor is refined.
+_MIN_ROW_REFINEMENT = _MIN_KINK_REFINEMENT / 3
+# The first step is short enough for the kink to spread over at most this many of the finest spacings.
+_KINK_SPREAD_SPACINGS = 8
+# To find that step, a trial size is divided by this, until it is below this fraction of the time span at the latest.
+_KINK_STEP_REDUCTION = 4
+_MIN_KINK_STEP_FRACTION = 1e-14
+# A unit normal with a component within this of 1 is parallel to an axis.
+_PARALLEL_TOLERANCE = 1e-12
+# A point within this fraction of an axis from the end of a patch lies on that end.
+_PATCH_END_TOLERANCE = 1e-9
 
 
-class Ramp:
-    """Eases the walls from the state's values to those asked. A jump would take a nonlinear diffusion out of range."""
+class BoundaryRamp:
+    """Moves the Dirichlet values smoothly from those of the state to the prescribed ones.
 
-    def __init__(self, start: float, lasting: float, before: Callable[[Discretization], State], marched: Array) -> None:
-        self.start, self.lasting, self._before, self._marched = start, lasting, before, marched
-        self._own: Discretization | None = None
-        self._residuals = np.empty(0)
+    A sudden jump would take the coefficient of a nonlinear diffusion out of its valid range.
+    """
 
-    def offsets(self, discretization: Discretization, times: Array) -> Array:
-        """(time, row), to be taken from the residuals."""
-        if discretization is not self._own:
-            self._own, state = discretization, self._before(discretization).series[0]
-            self._residuals = _value_misses(discretization, state, self._marched, self.start)[0]
-        share = np.minimum(np.abs(times - self.start) / self.lasting, 1)
-        return (1 - share**3 * (10 - 15 * share + 6 * share**2))[:, None] * self._residuals
+    def __init__(
+        self, start: float, duration: float, state_on: Callable[[Discretization], State], is_differential: Array
+    ) -> None:
+        """`state_on` gives the state at the time `start` on any layout. `is_differential` is a mask of the unknowns."""
+        self.start = start
+        self.duration = duration
+        self._state_on = state_on
+        self._is_differential = is_differential
+        self._discretization: Discretization | None = None  # the one for which `_initial_residuals` was computed
+        self._initial_residuals = np.empty(0)
+
+    def residual_offsets(self, discretization: Discretization, times: Array) -> Array:
+        """Returns the array (time, row) to subtract from the residuals. It falls from the initial residuals to zero."""
+        if discretization is not self._discretization:
+            self._discretization = discretization
+            state = self._state_on(discretization).coefficients[0]
+            self._initial_residuals, _ = _dirichlet_mismatch(discretization, state, self._is_differential, self.start)
+        s = np.minimum(np.abs(times - self.start) / self.duration, 1)
+        # This quintic rises from 0 to 1, and its first two derivatives vanish at both ends.
+        smooth_step = s**3 * (10 - 15 * s + 6 * s**2)
+        return (1 - smooth_step)[:, None] * self._initial_residuals
 
 
-class Opening(NamedTuple):
-    first_length: float
-    floors: list[tuple[int, Targets]]  # a spatial axis, and the spacings that it needs
+class StartupPlan(NamedTuple):
+    """What a run must do to start from incompatible data."""
+
+    first_step_size: float
+    axis_targets: list[tuple[int, Targets]]  # pairs of a spatial axis and the spacings that it needs
     jumps: tuple[Jump, ...] = ()
-    unchecked: int = 0  # steps
-    ramp: Ramp | None = None
-    walls: tuple[Array, float] | None = None  # points on a shape's walls or on interfaces, and the spacing across those
+    damping_steps: int = 0  # the number of steps to accept without any check
+    ramp: BoundaryRamp | None = None
+    # Points on the boundary of a shape or on interfaces, and the spacing that is needed across those.
+    wall_layer: tuple[Array, float] | None = None
 
 
-class Onset(NamedTuple):
-    """The state just after a start or a switch."""
+class _DerivativeMismatch(NamedTuple):
+    """How far the state misses the boundary and interface conditions on derivatives."""
+
+    residuals: Array  # each row's absolute residual; zero for a row that is no such condition
+    row_norms: Array  # (unknown, row): the row's response to kernels of size 1; likewise zero
+    orders: Array  # each row's highest order of spatial derivative, but at least 1
+
+
+class CompatibilityCheck(NamedTuple):
+    """Compares the state with the conditions, at the initial time or just after a breakpoint."""
 
     discretization: Discretization
-    state: Array
-    function: Function  # the same, to read the operator at
+    state: Array  # (order in time, unknown, kernel)
+    solution: Function  # the same state as a function, about which the equations are linearised
     now: float
-    after: float  # a time by which the data has switched
-    tol: float
+    just_after: float  # a slightly later time, at which the data has switched
+    tol: float  # the local tolerance
 
-    def jump(self, marched: Array, magnitudes: Magnitudes, before: Callable[[Discretization], State]) -> Opening | None:
-        own, task = self.discretization, self.discretization.space.task
-        misses = _value_misses(own, self.state, marched, self.after)[1]
-        sizes = np.maximum(magnitudes.scales(magnitudes.largest, 1.0), misses.max(axis=1))
-        shares = (misses / np.maximum(sizes, 1e-300)[:, None]).max(axis=0)
-        rows = np.flatnonzero(shares > _JUMP * self.tol)
+    def plan_for_jump(
+        self, is_differential: Array, magnitudes: Magnitudes, state_on: Callable[[Discretization], State]
+    ) -> StartupPlan | None:
+        """Returns the plan if the state violates a Dirichlet condition, and otherwise None.
+
+        The jump's height is recorded in `magnitudes`. The other arguments are as for `BoundaryRamp`.
+        """
+        discretization = self.discretization
+        task = discretization.space.task
+        _, heights = _dirichlet_mismatch(discretization, self.state, is_differential, self.just_after)
+        sizes = np.maximum(magnitudes.scales(magnitudes.largest, 1.0), heights.max(axis=1))
+        relative_heights = (heights / np.maximum(sizes, 1e-300)[:, None]).max(axis=0)
+        rows = np.flatnonzero(relative_heights > _MIN_JUMP * self.tol)
         if not len(rows):
             return None
-        magnitudes.reach(misses.max(axis=1))
-        eased, lasting = task.instance.program.quasilinear, LEFT_OUT * task.instance.geometry.lengths[own.time]
-        first = lasting * (_RAMP / 2 * self.tol if eased else min(_FIRST_STEP * self.tol**0.5, _LONGEST_FIRST_STEP))
-        jumps, floors, walls = [], [], None
-        for axis, row in _walls(own, rows[np.argsort(-shares[rows])]):
-            jumps.append(jump_at(task, self.function, self._place(row), axis, float(shares[row]))[0])
-            if axis is not None:
-                floors.append((axis, Targets.at(np.array([jumps[-1].place]), _FINEST * self._spread(row, axis, first))))
+        magnitudes.update_largest(heights.max(axis=1))
+
+        needs_ramp = task.instance.program.quasilinear
+        excluded_duration = EXCLUDED_TIME_FRACTION * task.instance.geometry.lengths[discretization.time]
+        if needs_ramp:  # The ramp lasts two steps.
+            step_size = excluded_duration * (_RAMP_DURATION_FACTOR / 2 * self.tol)
+        else:
+            step_size = excluded_duration * min(_FIRST_STEP_FACTOR * self.tol**0.5, _MAX_FIRST_STEP)
+
+        jumps = []
+        axis_targets = []
+        wall_layer = None
+        for axis, row in _first_row_by_face(discretization, rows[np.argsort(-relative_heights[rows])]):
+            jump, _ = make_jump(task, self.solution, self._point_of(row), axis, float(relative_heights[row]))
+            jumps.append(jump)
+            spacing = _JUMP_SPACING_FRACTION * self._diffusion_length(row, axis or 0, step_size)
+            if axis is None:
+                wall_layer = discretization.points[discretization.row_points[rows]], spacing
             else:
-                walls = own.points[own.row_points[rows]], _FINEST * self._spread(row, 0, first)
-        if eased:
-            return Opening(first, floors, tuple(jumps), 0, Ramp(self.after, 2 * first, before, marched), walls)
-        return Opening(first, floors, tuple(jumps), _UNCHECKED_STEPS * len(own.space.axes), walls=walls)
+                axis_targets.append((axis, Targets.at(np.array([jump.place]), spacing)))
+        if needs_ramp:
+            ramp = BoundaryRamp(self.just_after, 2 * step_size, state_on, is_differential)
+            return StartupPlan(step_size, axis_targets, tuple(jumps), ramp=ramp, wall_layer=wall_layer)
+        damping_steps = _DAMPING_STEPS_PER_AXIS * len(discretization.space.axes)
+        return StartupPlan(step_size, axis_targets, tuple(jumps), damping_steps, wall_layer=wall_layer)
 
-    def kink(self, known: Array, magnitudes: Magnitudes, longest: float) -> Opening | None:
-        """`known` says which unknowns the state holds."""
-        own = self.discretization
-        residuals, slopes, orders = _slope_misses(own, self.state, known, self.after)
-        alone = (slopes > 0) & ((slopes > 0).sum(axis=0) == 1)
-        magnitudes.expect(np.where(alone, residuals / slopes, 0).max(axis=1))
-        sizes = magnitudes.scales(magnitudes.largest, 1.0) @ slopes
-        factors = np.where(sizes > 0, residuals / sizes / (_KINK_HEIGHT * self.tol), 0) ** (1 / orders)
-        if factors.max() < _KINK:
+    def plan_for_kink(self, is_known: Array, magnitudes: Magnitudes, max_step_size: float) -> StartupPlan | None:
+        """Returns the plan if the state badly violates a condition on derivatives, and otherwise None.
+
+        `is_known` marks the unknowns whose values in the state are valid. The sizes that the conditions will give the
+        unknowns are recorded in `magnitudes`.
+        """
+        discretization = self.discretization
+        residuals, row_norms, orders = _derivative_mismatch(discretization, self.state, is_known, self.just_after)
+        is_only_unknown = (row_norms > 0) & ((row_norms > 0).sum(axis=0) == 1)
+        magnitudes.update_expected(np.where(is_only_unknown, residuals / row_norms, 0).max(axis=1))
+        sizes = magnitudes.scales(magnitudes.largest, 1.0) @ row_norms
+        # A row's norm grows as spacing**-order, so this much refinement makes its relative residual small enough.
+        refinements = np.where(sizes > 0, residuals / sizes / (_KINK_HEIGHT * self.tol), 0) ** (1 / orders)
+        if refinements.max() < _MIN_KINK_REFINEMENT:
             return None
-        rows, floors = np.flatnonzero(factors > _KINK / 3), {}
-        flat = np.abs(_normals(own)[own.row_points]).max(axis=1) > 1 - 1e-12
-        flat |= own.instance.geometry.region is None and own.instance.dividers is None
-        for row in rows[np.argsort(-factors[rows])].tolist():
-            point = own.points[own.row_points[row]]
-            for k, ends in enumerate(own.basis.boxes.transpose(1, 0, 2) if flat[row] else ()):
-                if (k, point[k]) not in floors and np.abs(ends - point[k]).min() <= 1e-9 * np.ptp(ends):
-                    finest = float(own.space.spacing_at(k, point[k])) / factors[row]
-                    floors[k, point[k]] = k, Targets.at(point[[k]], finest)
-                    longest = self._first(row, k, finest, longest)
-        if own.instance.geometry.region is None and own.instance.dividers is None:
-            return Opening(longest, list(floors.values()))
-        points = own.points[own.row_points[rows]]
-        finest = float(own.space.spacing_at(0, points[:, 0]).max() / factors.max())
-        return Opening(
-            self._first(int(factors.argmax()), 0, finest, longest), list(floors.values()), walls=(points, finest)
-        )
 
-    def _first(self, row: int, k: int, finest: float, longest: float) -> float:
-        """A step in which a kink spreads over a few of the finest spacings."""
-        shortest = 1e-14 * self.discretization.instance.geometry.lengths[self.discretization.time]
-        while longest > shortest and self._spread(row, k, longest) > _KINK_STEP * finest:
-            longest /= 4
-        return longest
+        rows = np.flatnonzero(refinements > _MIN_ROW_REFINEMENT)
+        plan = self._plan_for_flat_kinks(rows[np.argsort(-refinements[rows])], refinements, max_step_size)
+        if not self._has_walls():
+            return plan
+        points = discretization.points[discretization.row_points[rows]]
+        spacing = float(discretization.space.spacing_at(0, points[:, 0]).max() / refinements.max())
+        step_size = self._kink_step_size(int(refinements.argmax()), 0, spacing, plan.first_step_size)
+        return StartupPlan(step_size, plan.axis_targets, wall_layer=(points, spacing))
 
-    def _place(self, row: int) -> Array:
-        own = self.discretization
-        return np.insert(own.points[own.row_points[row]], own.time, self.now)
+    def _plan_for_flat_kinks(self, rows: Array, refinements: Array, max_step_size: float) -> StartupPlan:
+        """Returns the plan for those of `rows` that lie on the end of a patch, where the lattice can be refined.
 
-    def _spread(self, row: int, k: int, duration: float) -> float:
+        `rows` are sorted with the worst first, and the first at each end decides. `refinements` has every row's factor.
+        """
+        discretization = self.discretization
+        if self._has_walls():
+            normals = _normals_by_point(discretization)[discretization.row_points[rows]]
+            rows = rows[np.abs(normals).max(axis=1) > 1 - _PARALLEL_TOLERANCE]
+        step_size = max_step_size
+        targets: dict[tuple[int, float], tuple[int, Targets]] = {}  # keyed by the axis and the coordinate
+        for row in rows.tolist():
+            point = discretization.points[discretization.row_points[row]]
+            for axis, patch_ends in enumerate(discretization.basis.boxes.transpose(1, 0, 2)):
+                if (axis, point[axis]) in targets:
+                    continue
+                if np.abs(patch_ends - point[axis]).min() <= _PATCH_END_TOLERANCE * np.ptp(patch_ends):
+                    spacing = float(discretization.space.spacing_at(axis, point[axis])) / refinements[row]
+                    targets[axis, point[axis]] = axis, Targets.at(point[[axis]], spacing)
+                    step_size = self._kink_step_size(row, axis, spacing, step_size)
+        return StartupPlan(step_size, list(targets.values()))
+
+    def _has_walls(self) -> bool:
+        """Returns whether the domain is a shape other than a box, or is cut by curved interfaces."""
+        instance = self.discretization.instance
+        return instance.geometry.region is not None or instance.dividers is not None
+
+    def _kink_step_size(self, row: int, axis: int, spacing: float, max_step_size: float) -> float:
+        """Returns a step size, at most `max_step_size`, in which the kink at a row spreads over only a few spacings."""
+        span = self.discretization.instance.geometry.lengths[self.discretization.time]
+        min_size = _MIN_KINK_STEP_FRACTION * span
+        size = max_step_size
+        while size > min_size and self._diffusion_length(row, axis, size) > _KINK_SPREAD_SPACINGS * spacing:
+            size /= _KINK_STEP_REDUCTION
+        return size
+
+    def _point_of(self, row: int) -> Array:
+        """Returns a row's collocation point, with the current time among its coordinates."""
+        discretization = self.discretization
+        return np.insert(discretization.points[discretization.row_points[row]], discretization.time, self.now)
+
+    def _diffusion_length(self, row: int, axis: int, duration: float) -> float:
+        """Returns the shortest diffusion length along a spatial axis at a row's point."""
         space = self.discretization.space
-        return diffusion_lengths(space.task, self.function, self._place(row), space.axes[k], duration)[0]
+        return diffusion_lengths(space.task, self.solution, self._point_of(row), space.axes[axis], duration)[0]
 
 
-def _value_misses(own: Discretization, state: Array, marched: Array, time: float) -> tuple[Array, Array]:
-    """Of each row that prescribes the values of marched unknowns: its residual, and (unknown, row) their miss."""
-    jets, times = own.jets(np.concatenate([state, 0 * state[:1]])[:, None]), np.array([time])
-    slopes, plain = np.zeros((len(marched), own.rows)), np.zeros(own.rows, bool)
-    for block, span in zip(own.blocks, own.spans, strict=True):
-        plain[span] = block.kind == "condition"
-    for term in own.terms(jets, times):
-        slopes[term.unknown, term.rows] += np.abs(term.values[0])
-        plain[term.rows] &= (term.values[0] == 0) | (not (term.in_time or term.in_space) and marched[term.unknown])
-    residuals = np.where(plain, np.nan_to_num(own.residuals(jets, times)[0]), 0)
-    return residuals, np.abs(residuals) / np.where(slopes > 0, slopes, np.inf)
+def _jets_of_state(discretization: Discretization, state: Array) -> Array:
+    """Returns a state's jets as a single stage. The highest time derivatives, which a state lacks, are zero."""
+    return discretization.jets(np.concatenate([state, 0 * state[:1]])[:, None])
 
 
-def _slope_misses(own: Discretization, state: Array, known: Array, time: float) -> tuple[Array, Array, Array]:
-    """Of each condition or join on slopes: its residual, (unknown, row) its response to a kernel, and its order."""
-    jets, times = own.jets(np.concatenate([state, 0 * state[:1]])[:, None]), np.array([time])
-    slopes, orders, usable = np.zeros((len(known), own.rows)), np.zeros(own.rows), ~own.is_interior_row
-    for term in own.terms(jets, times):
-        absent = term.values[0] == 0
-        slopes[term.unknown, term.rows] += np.abs(term.values[0]) * own.norms[term.in_space, term.at]
-        orders[term.rows] = np.maximum(orders[term.rows], sum(own.derivatives[term.in_space]) * ~absent)
-        usable[term.rows] &= absent | (not term.in_time and known[term.unknown])
-    usable &= orders > 0
-    return np.abs(np.nan_to_num(own.residuals(jets, times)[0])) * usable, slopes * usable, np.maximum(orders, 1)
+def _dirichlet_mismatch(
+    discretization: Discretization, state: Array, is_differential: Array, time: float
+) -> tuple[Array, Array]:
+    """Returns the residual of each Dirichlet row, and the change (unknown, row) of each unknown that would remove it.
+
+    A Dirichlet row is a boundary condition on only the values of differential unknowns. Other rows give zeros.
+    """
+    jets = _jets_of_state(discretization, state)
+    times = np.array([time])
+    coefficients = np.zeros((len(is_differential), discretization.rows))
+    is_dirichlet = np.zeros(discretization.rows, bool)
+    for block, block_rows in zip(discretization.blocks, discretization.spans, strict=True):
+        is_dirichlet[block_rows] = block.kind == "condition"
+    for term in discretization.terms(jets, times):
+        coefficients[term.unknown, term.rows] += np.abs(term.values[0])
+        if term.in_time or term.in_space or not is_differential[term.unknown]:
+            is_dirichlet[term.rows] &= term.values[0] == 0
+    residuals = np.where(is_dirichlet, np.nan_to_num(discretization.residuals(jets, times)[0]), 0)
+    return residuals, np.abs(residuals) / np.where(coefficients > 0, coefficients, np.inf)
 
 
-def _normals(own: Discretization) -> Array:
-    normals = np.zeros_like(own.points)
-    for block in own.blocks:
+def _derivative_mismatch(
+    discretization: Discretization, state: Array, is_known: Array, time: float
+) -> _DerivativeMismatch:
+    """Measures the conditions that have a spatial derivative, no time derivative, and only unknowns that are known."""
+    jets = _jets_of_state(discretization, state)
+    times = np.array([time])
+    row_norms = np.zeros((len(is_known), discretization.rows))
+    orders = np.zeros(discretization.rows)
+    is_checked = ~discretization.is_interior_row
+    for term in discretization.terms(jets, times):
+        is_absent = term.values[0] == 0
+        row_norms[term.unknown, term.rows] += np.abs(term.values[0]) * discretization.norms[term.in_space, term.at]
+        term_orders = np.where(is_absent, 0, sum(discretization.derivatives[term.in_space]))
+        orders[term.rows] = np.maximum(orders[term.rows], term_orders)
+        if term.in_time or not is_known[term.unknown]:
+            is_checked[term.rows] &= is_absent
+    is_checked &= orders > 0
+    residuals = np.abs(np.nan_to_num(discretization.residuals(jets, times)[0]))
+    return _DerivativeMismatch(residuals * is_checked, row_norms * is_checked, np.maximum(orders, 1))
+
+
+def _normals_by_point(discretization: Discretization) -> Array:
+    """Returns the normal (point, spatial axis) at each collocation point, which is zero in the interior."""
+    normals = np.zeros_like(discretization.points)
+    for block in discretization.blocks:
         if block.normals is not None:
             normals[block.at] = block.normals
     return normals
 
 
-def _walls(own: Discretization, rows: Array) -> list[tuple[int | None, int]]:
-    """For each wall that holds some of the rows: its spatial axis, if it is a face, and the first of them."""
-    normals, found = _normals(own), dict[tuple[int | None, float], int]()
+def _first_row_by_face(discretization: Discretization, rows: Array) -> list[tuple[int | None, int]]:
+    """Returns, for each face of the box that holds some of `rows`, its spatial axis and the first of those rows.
+
+    The whole boundary of a shaped domain counts as one face, whose axis is None.
+    """
+    normals = _normals_by_point(discretization)
+    is_box = discretization.instance.geometry.region is None
+    first_rows: dict[tuple[int | None, float], int] = {}  # keyed by the axis and the coordinate
     for row in rows.tolist():
-        point, normal = own.points[own.row_points[row]], np.abs(normals[own.row_points[row]])
-        flat = own.instance.geometry.region is None and (normal.max() > _ALONG_AXIS or len(normal) == 1)
-        found.setdefault((int(normal.argmax()), point[normal.argmax()]) if flat else (None, 0.0), row)
-    return [(axis, row) for (axis, _), row in found.items()]
+        point = discretization.points[discretization.row_points[row]]
+        normal = np.abs(normals[discretization.row_points[row]])
+        if is_box and (normal.max() > _FACE_NORMAL_COMPONENT or len(normal) == 1):
+            axis = int(normal.argmax())
+            first_rows.setdefault((axis, point[axis]), row)
+        else:
+            first_rows.setdefault((None, 0.0), row)
+    return [(axis, row) for (axis, _), row in first_rows.items()]

@@ -1,4 +1,12 @@
-"""Data that jumps, in the initial state or at a wall, and the first instants after it that are not promised."""
+"""Describes a jump in the data, and the zone just after it in which the tolerance is not enforced.
+
+The jump may be inside the initial data, or between the state and a Dirichlet condition. No finite set of kernels can
+resolve the first instants after it. So a short time, and the distance that the jump diffuses in that time, form an
+excluded zone. Runs are not compared in that zone, and the solution reports it to the user.
+
+A diffusion length for a duration T is 1/|s|, where exp(t/T + s*x) solves the equations with frozen coefficients. For
+u_t = D*u_xx it is sqrt(D*T).
+"""
 
 from typing import NamedTuple
 
@@ -11,72 +19,98 @@ from kapi_sym.discretization.task import Task
 from kapi_sym.features.operator.characteristics import LinearizedOperator
 from kapi_sym.geometry.domain import Geometry
 
-LEFT_OUT = 1.5e-3  # of the time span
-_REACH = 12  # diffusion lengths, beyond which a jump is not yet felt
-_LOOSEST = 3e-3  # however young a jump is: a rougher state would lead the iteration astray
+# The excluded zone lasts this fraction of the time span.
+EXCLUDED_TIME_FRACTION = 1.5e-3
+# Its radius is this many diffusion lengths, beyond which the jump is not yet felt.
+_EXCLUDED_DIFFUSION_LENGTHS = 12
+# The local tolerance in the zone is never loosened beyond this, because a rougher state would mislead Newton's method.
+_MAX_LOOSENED_TOL = 3e-3
 
 
 class Jump(NamedTuple):
-    """Across one coordinate's value, or all along a shape's boundary."""
+    """A jump across one value of a spatial coordinate, or all along the boundary of a shaped domain."""
 
-    axis: int | None  # among the spatial ones
-    place: float
+    axis: int | None  # the index among the spatial axes; None for the boundary of a shape
+    place: float  # the coordinate on that axis
     time: float
-    lasting: float
-    reach: float
-    size: float  # relative to the unknown's
-    kink: bool = False  # only the slope jumps, at a knot of a table
+    duration: float  # of the excluded zone
+    radius: float  # of the excluded zone
+    relative_size: float  # the height of the jump over the size of the unknown
+    is_kink: bool = False  # True if only the slope jumps, at a row of a linearly interpolated table
 
-    def near(self, geometry: Geometry, points: Array) -> Array:
-        """Which spatial points are within reach."""
+    def is_near(self, geometry: Geometry, points: Array) -> Array:
+        """Returns which spatial points are within `radius` of the jump."""
         if self.axis is None:
-            return np.abs(geometry.solid.level(points)) < self.reach
-        distance, axis = np.abs(points[:, self.axis] - self.place), geometry.space[self.axis]
-        return (
-            np.minimum(distance, geometry.lengths[axis] - distance) if axis in geometry.periodic else distance
-        ) < self.reach
+            return np.abs(geometry.solid.level(points)) < self.radius
+        distances = np.abs(points[:, self.axis] - self.place)
+        axis = geometry.space[self.axis]
+        if axis in geometry.periodic:
+            distances = np.minimum(distances, geometry.lengths[axis] - distances)
+        return distances < self.radius
 
-    def zone(self, geometry: Geometry, backward: bool) -> Zone:
-        times = (self.time - self.lasting, self.time) if backward else (self.time, self.time + self.lasting)
-        if self.kink:  # one of many, so the whole domain is left out
+    def excluded_zone(self, geometry: Geometry, is_backward: bool) -> Zone:
+        """Returns the zone to report to the user. `is_backward` says whether the integration runs backwards in time."""
+        times = (self.time - self.duration, self.time) if is_backward else (self.time, self.time + self.duration)
+        if self.is_kink:  # A table has many kinks, so the whole domain is excluded.
             return Zone({}, float(np.linalg.norm(geometry.lengths[geometry.space])), times)
         center = {} if self.axis is None else {geometry.names[geometry.space[self.axis]]: self.place}
-        return Zone(center, self.reach, times)
+        return Zone(center, self.radius, times)
 
     def note(self, geometry: Geometry) -> str:
-        if self.kink:
-            return f"the initial data has a table's kinks; for a time of {self.lasting:.3g}, tol is not promised"
-        where = (
-            "the boundary" if self.axis is None else f"{geometry.names[geometry.space[self.axis]]} = {self.place:.6g}"
-        )
+        """Returns the note that tells the user of the excluded zone."""
+        if self.is_kink:
+            return (
+                f"the initial data has kinks from a table; for a time of {self.duration:.3g}, the error may exceed tol"
+            )
+        where = "the boundary"
+        if self.axis is not None:
+            where = f"{geometry.names[geometry.space[self.axis]]} = {self.place:.6g}"
         return (
             f"the data jumps at {where}, {geometry.names[geometry.time or 0]} = {self.time:.6g}; "
-            f"within {self.reach:.3g} of it and for a time of {self.lasting:.3g}, tol is not promised"
+            f"within {self.radius:.3g} of it and for a time of {self.duration:.3g}, the error may exceed tol"
         )
 
 
 def diffusion_lengths(task: Task, state: Function, point: Array, axis: int, duration: float) -> tuple[float, float]:
-    """The least and the most that the equations carry a jump along an axis, from a point in space and time."""
-    geometry, rates = task.instance.geometry, np.zeros(len(point))
-    rates[geometry.time] = (-1 if task.instance.problem.marches_backward else 1) / duration
-    sizes = np.abs(LinearizedOperator(task.instance, task.box, state).roots(point[None], axis, rates))
-    lengths = 1 / sizes[sizes * geometry.lengths[axis] > 1]
-    return (float(lengths.min()), float(lengths.max())) if len(lengths) else (float(geometry.lengths[axis]),) * 2
+    """Returns the shortest and the longest distance that the equations spread a jump along an axis in `duration`.
 
-
-def jump_at(task: Task, state: Function, point: Array, axis: int | None, size: float) -> tuple[Jump, float]:
-    """With the least diffusion length of the time that is left out."""
+    The equations are linearised about `state` at `point`. Both `point` and `axis` refer to all the coordinates, time
+    included. Lengths beyond that of the axis are ignored; if none is left, both results are the length of the axis.
+    """
     geometry = task.instance.geometry
-    lasting, along = LEFT_OUT * float(geometry.lengths[geometry.time or 0]), geometry.space[axis or 0]
-    least, most = diffusion_lengths(task, state, point, along, lasting)
-    return Jump(axis, float(point[along]), float(point[geometry.time]), lasting, _REACH * most, size), least
+    direction = -1 if task.instance.problem.marches_backward else 1
+    rates = np.zeros(len(point))
+    rates[geometry.time] = direction / duration
+    exponents = np.abs(LinearizedOperator(task.instance, task.box, state).roots(point[None], axis, rates))
+    lengths = 1 / exponents[exponents * geometry.lengths[axis] > 1]
+    if not len(lengths):
+        return float(geometry.lengths[axis]), float(geometry.lengths[axis])
+    return float(lengths.min()), float(lengths.max())
 
 
-def tolerances(geometry: Geometry, jumps: list[Jump], tol: float, points: Array, time: float) -> Array | float:
-    """At spatial points. An error that is made beside a young jump fades like its age; one at a kink is too wide to."""
-    allowed: Array | float = tol
+def make_jump(task: Task, state: Function, point: Array, axis: int | None, relative_size: float) -> tuple[Jump, float]:
+    """Returns the jump at a point in space and time, and the shortest diffusion length for its excluded duration.
+
+    `axis` is as in `Jump`. For the boundary of a shape, diffusion is measured along the first spatial axis.
+    """
+    geometry = task.instance.geometry
+    duration = EXCLUDED_TIME_FRACTION * float(geometry.lengths[geometry.time or 0])
+    coordinate = geometry.space[axis or 0]
+    shortest, longest = diffusion_lengths(task, state, point, coordinate, duration)
+    radius = _EXCLUDED_DIFFUSION_LENGTHS * longest
+    return Jump(axis, float(point[coordinate]), float(point[geometry.time]), duration, radius, relative_size), shortest
+
+
+def local_tolerances(geometry: Geometry, jumps: list[Jump], tol: float, points: Array, time: float) -> Array | float:
+    """Returns the local tolerance at spatial points. It is the number `tol` unless a jump is recent.
+
+    An error that is made beside a jump of a certain age has faded by the factor age/duration when the excluded zone
+    ends. So the tolerance there is tol*duration/age. An error at a kink is too wide to fade like that.
+    """
+    tolerances: Array | float = tol
     for jump in jumps:
-        if (age := abs(time - jump.time)) < jump.lasting and not jump.kink:
-            loose = max(min(tol * jump.lasting / max(age, 1e-300), _LOOSEST), tol)
-            allowed = np.maximum(allowed, loose * jump.near(geometry, points))
-    return allowed
+        age = abs(time - jump.time)
+        if age < jump.duration and not jump.is_kink:
+            loosened = max(min(tol * jump.duration / max(age, 1e-300), _MAX_LOOSENED_TOL), tol)
+            tolerances = np.maximum(tolerances, loosened * jump.is_near(geometry, points))
+    return tolerances

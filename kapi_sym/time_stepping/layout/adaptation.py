@@ -1,4 +1,15 @@
-"""When the kernels are laid out afresh, and how finely."""
+"""Collects the kernel spacings that a run needs, and builds each new layout from them.
+
+A target asks for a certain spacing, or a finer one, around a place on one spatial axis. A layout meets three sets:
+
+- the state's targets, which `monitor.py` finds after every step;
+- the held targets, which large residuals and rough data have asked for, and which are relaxed only gradually;
+- the targets of the data in the current window of time (`forcing.py`).
+
+A new layout costs a factorisation, so it is made to last. It is a little finer than the state needs. If layouts are
+outgrown quickly, the state's targets are also padded, which means widened, so that a moving front stays among fine
+kernels for longer.
+"""
 
 import math
 
@@ -13,117 +24,203 @@ from kapi_sym.kernels.lattice import Targets
 from kapi_sym.time_stepping.forcing import Window
 from kapi_sym.time_stepping.layout.families import Families
 
-RENEW, REJECT = 1.0, 1.15  # spacing over target at which a layout has served its time, or has failed
-_KAPPA, _KAPPA_PER_DIGIT = 1.12, 0.11
-_GROWTH_BY_DIGITS = 0.88  # the growth of the spacing, times the digits
+# Above this `spacing_ratio`, the step is accepted but the layout is replaced for the next one.
+RENEWAL_RATIO = 1.0
+# Above this one, the step is rejected and solved again on a finer layout.
+REJECTION_RATIO = 1.15
+
+# These empirical constants give the coarsest layout for a tolerance of 10**-digits.
+# The ratio of a kernel's width to the spacing (kappa) is _KAPPA_BASE + _KAPPA_PER_DIGIT * digits.
+_KAPPA_BASE = 1.12
+_KAPPA_PER_DIGIT = 0.11
+# This many ghost kernels for each digit lie beyond each end of an axis, and a few more in 1D.
 _GHOSTS_PER_DIGIT = 0.57
-_CELLS_PER_DIGIT = {0: 1.0, 1: 2.5, 2: 1.6}  # along each axis of the plainest layout, by dimension
-_FEWEST_CELLS_PER_DIGIT = 0.7
-_MARGINS = {1: 1.25}  # by which a new layout is finer than it need be, by dimension
-_LEAST_MARGIN = 1.05
-_LIFETIMES = 3, 20  # steps that a layout should serve, if factors are renewed anyway and if they are not
-_SAVING = 0.72  # of the kernels: a new layout with fewer is worth its factorisation
-_FLAGGED = 0.3, 0.8  # of the largest residual, for a mild refinement and for a sharp one
-_RELAXING = 1.5, 4.0  # the least and the most by which such a refinement is let go at a time
-_MOST_LEAD = 1.4  # times the kernels, spent so that a feature that moves stays among fine ones
-_SHARPENING = 0.85  # of the finest spacing wanted: a feature that has come down to this is not only moving
+_EXTRA_GHOSTS_1D = 2
+# Kappa and the ghost kernels are chosen for at least this many digits.
+_MIN_DIGITS_FOR_KERNELS = 4
+# Away from a target, the spacing grows by this fraction of the distance, divided by the digits, up to _MAX_GROWTH.
+_GROWTH_TIMES_DIGITS = 0.88
+_MAX_GROWTH = 0.4
+# Each axis has this many spacings for each digit, by dimension, and at least _MIN_SPACINGS.
+_SPACINGS_PER_DIGIT = {0: 1.0, 1: 2.5, 2: 1.6}
+_SPACINGS_PER_DIGIT_3D = 0.7
+_MIN_SPACINGS = 2
+
+# A new layout is finer than the state's targets by this factor. Spare kernels cost more in 2D and 3D.
+_SAFETY_FACTOR_1D = 1.25
+_SAFETY_FACTOR = 1.05
+# A layout should last this many steps. A nonlinear problem renews its factorisations often anyway.
+_LIFETIME_LINEAR = 20
+_LIFETIME_NONLINEAR = 3
+# The padding is halved after a layout that lasted more than this many lifetimes.
+_LONG_LIFE_FACTOR = 4
+# Padding starts at this many of the finest spacings.
+_FIRST_PADDING = 2.0
+# Padding may multiply the number of kernels by at most this.
+_MAX_PADDING_COST = 1.4
+# If the finest target has fallen to this fraction, the feature is sharpening and not only moving. Padding cannot help.
+_SHARPENING_RATIO = 0.85
+
+# A coarser layout is worth its factorisation if it has less than this fraction of the kernels.
+_COARSENING_RATIO = 0.72
+# Each attempt to coarsen multiplies the held spacings by residual**-_RELAXATION_EXPONENT, within these limits.
+_RELAXATION_EXPONENT = 0.25
+_MIN_RELAXATION = 1.5
+_MAX_RELAXATION = 4.0
+
+# A refinement acts on the points whose error is above this fraction of the largest. A strong refinement, by a factor of
+# at least _STRONG_REFINEMENT, is more selective.
+_FLAG_FRACTION_MILD = 0.3
+_FLAG_FRACTION_STRONG = 0.8
+_STRONG_REFINEMENT = 3
+# The refined zone extends to each side of a point by this many new spacings, and by at least this many old ones.
+_REFINED_NEW_SPACINGS = 2
+_REFINED_OLD_SPACINGS = 0.5
+# An axis is refined only if its flagged fraction is within this factor of the least such fraction. A layer along a wall
+# flags most of each axis that runs along the wall, but needs no finer kernels on those axes.
+_MAX_FLAGGED_RATIO = 3
 
 
-def plain_shape(base: Graded, tol: float) -> Graded:
-    """The widths, growth and ghosts with which a graded lattice reproduces smooth functions to about tol."""
-    dimension, digits = len(base.geometry.space), max(-math.log10(tol), 1)
-    cells = max(_CELLS_PER_DIGIT.get(dimension, _FEWEST_CELLS_PER_DIGIT) * digits, 2)
+def uniform_distribution(base: Graded, tol: float) -> Graded:
+    """Returns `base` with the uniform spacings, widths, growth and ghost kernels that suit the tolerance `tol`.
+
+    With these, a graded lattice reproduces smooth functions to about `tol`.
+    """
+    dimension = len(base.geometry.space)
+    digits = max(-math.log10(tol), 1)
+    kernel_digits = max(digits, _MIN_DIGITS_FOR_KERNELS)
+    num_spacings = max(_SPACINGS_PER_DIGIT.get(dimension, _SPACINGS_PER_DIGIT_3D) * digits, _MIN_SPACINGS)
+    ghosts = math.ceil(_GHOSTS_PER_DIGIT * kernel_digits)
+    if dimension == 1:
+        ghosts += _EXTRA_GHOSTS_1D
     return base.replace(
-        axes=tuple(Axis(float(length / cells)) for length in base.geometry.lengths),
-        kappa=_KAPPA + _KAPPA_PER_DIGIT * max(digits, 4),
-        growth=min(_GROWTH_BY_DIGITS / digits, 0.4),
-        ghosts=math.ceil(_GHOSTS_PER_DIGIT * max(digits, 4)) + 2 * (dimension == 1),
+        axes=tuple(Axis(float(length / num_spacings)) for length in base.geometry.lengths),
+        kappa=_KAPPA_BASE + _KAPPA_PER_DIGIT * kernel_digits,
+        growth=min(_GROWTH_TIMES_DIGITS / digits, _MAX_GROWTH),
+        ghosts=ghosts,
     )
+
+
+def spacing_ratio(space: Space, targets: list[Targets]) -> float:
+    """Returns the largest ratio of a layout's spacing to the target there. Above 1, the layout is too coarse."""
+    ratios = []
+    for axis, axis_targets in enumerate(targets):
+        for side in (-1, 1):
+            spacings = space.spacing_at(axis, axis_targets.places + side * axis_targets.half_widths / 2)
+            ratios.append(float((spacings / axis_targets.spacings).max(initial=0)))
+    return max(ratios)
 
 
 class Adaptation:
-    def __init__(self, task: Task, shape: Graded, window: Window, families: Families) -> None:
-        axes, self.families = task.instance.geometry.space, families
-        self.task, self.shape, self.window, self.wrapped = task, shape, window, wrapped_axes(task)
-        self.wanted = [Targets.joined([]) for _ in axes]  # what the state asks for
-        self._floors = [Targets.joined([]) for _ in axes]  # what residuals and rough data have asked for
-        self._margin = _MARGINS.get(len(axes), _LEAST_MARGIN)
-        self._lifetime = _LIFETIMES[task.instance.program.linear]
-        self._age = 0.0  # when the floors were last relaxed
-        self._lead = 0.0  # in the finest spacings
-        self._finest = math.inf  # wanted when the last layout was made
+    """The targets of one run. Changing them has no effect until `build_space` is called.
 
-    def space(self) -> Space:
-        """For what is wanted now."""
-        plain, self._finest = self._space(0.0), _finest(self.wanted)
-        while self._lead >= 1:
-            if (wide := self._space(self._lead)).count <= _MOST_LEAD * plain.count:
-                return wide
-            self._lead /= 2
-        return plain
+    An axis is always given by its index among the spatial axes.
 
-    def _space(self, lead: float) -> Space:
-        targets = []
-        for own, floor, fixed in zip(self.wanted, self._floors, self.window.targets, strict=True):
-            reaches = own.half_widths + lead * own.spacings.min() if len(own.half_widths) else own.half_widths
-            targets.append(Targets.joined([Targets(own.places, reaches, own.spacings / self._margin), floor, fixed]))
-        return Space(self.task, self.families.beside(self.window.graded), self.wrapped, targets)
+    Attributes:
+        distribution: The coarsest distribution, from `uniform_distribution`.
+        window: The data's features at the current time. The run keeps this up to date.
+        state_targets: For each axis, the spacings that the state needs. The run keeps this up to date too.
+    """
 
-    def outgrown(self, steps: int) -> None:
-        """A layout fell short after so many steps."""
-        if steps > 4 * self._lifetime or _finest(self.wanted) < _SHARPENING * self._finest:
-            self._lead /= 2
-        elif steps < self._lifetime:
-            self._lead = max(2 * self._lead, 2.0)
+    def __init__(self, task: Task, distribution: Graded, window: Window, families: Families) -> None:
+        spatial_axes = task.instance.geometry.space
+        self.task = task
+        self.distribution = distribution
+        self.window = window
+        self.families = families
+        self.state_targets = [Targets.joined([]) for _ in spatial_axes]
+        self._held_targets = [Targets.joined([]) for _ in spatial_axes]
+        self._seamless_axes = wrapped_axes(task)
+        self._safety_factor = _SAFETY_FACTOR_1D if len(spatial_axes) == 1 else _SAFETY_FACTOR
+        self._lifetime = _LIFETIME_LINEAR if task.instance.program.linear else _LIFETIME_NONLINEAR
+        self._padding = 0.0  # in units of each axis's finest target spacing
+        self._last_relaxation_time = 0.0  # `time_in_interval` at the last attempt to coarsen
+        self._finest_at_last_build = math.inf  # `_finest_cell` of the state's targets for the current layout
 
-    def coarser(self, space: Space, residual: float, age: float) -> Space | None:
-        """`age` is the time since the data last switched. A layer that began then spreads as its square root.
+    def build_space(self) -> Space:
+        """Returns a layout that meets all the targets. The padding is reduced if it would cost too many kernels."""
+        unpadded = self._padded_space(0.0)
+        self._finest_at_last_build = _finest_cell(self.state_targets)
+        while self._padding >= 1:
+            padded = self._padded_space(self._padding)
+            if padded.count <= _MAX_PADDING_COST * unpadded.count:
+                return padded
+            self._padding /= 2
+        return unpadded
 
-        The kernels must keep pace with it. The rows of far finer ones weigh so little that flux leaks through them.
+    def note_outgrown(self, num_steps: int) -> None:
+        """Adjusts the padding, given that the current layout became too coarse after `num_steps` steps."""
+        is_sharpening = _finest_cell(self.state_targets) < _SHARPENING_RATIO * self._finest_at_last_build
+        if num_steps > _LONG_LIFE_FACTOR * self._lifetime or is_sharpening:
+            self._padding /= 2
+        elif num_steps < self._lifetime:
+            self._padding = max(2 * self._padding, _FIRST_PADDING)
+
+    def try_coarsening(self, space: Space, residual: float, time_in_interval: float) -> Space | None:
+        """Relaxes the held targets, and returns a new layout if it has far fewer kernels than `space`.
+
+        `residual` is the last step's, as a multiple of what is allowed. `time_in_interval` is the time since the data
+        last switched. A layer that began then widens as the square root of that time, and the held spacings grow at
+        least as fast. Kernels that are far too fine have rows of so little weight that flux leaks through them.
         """
-        spreading = math.sqrt(age / self._age) if 0 < self._age < age else 1.0
-        relaxing, self._age = max(float(np.clip((residual + 1e-9) ** -0.25, *_RELAXING)), spreading), age
-        self._floors = [own._replace(spacings=relaxing * own.spacings) for own in self._floors]
-        finest, other = self._finest, self.space()
-        if other.count < _SAVING * space.count:
-            return other
-        self._finest = finest
+        spreading = 1.0
+        if 0 < self._last_relaxation_time < time_in_interval:
+            spreading = math.sqrt(time_in_interval / self._last_relaxation_time)
+        self._last_relaxation_time = time_in_interval
+        # The 1e-9 avoids a division by zero.
+        from_residual = float(np.clip((residual + 1e-9) ** -_RELAXATION_EXPONENT, _MIN_RELAXATION, _MAX_RELAXATION))
+        relaxation = max(from_residual, spreading)
+        self._held_targets = [held._replace(spacings=relaxation * held.spacings) for held in self._held_targets]
+
+        finest_of_current_layout = self._finest_at_last_build
+        candidate = self.build_space()
+        if candidate.count < _COARSENING_RATIO * space.count:
+            return candidate
+        self._finest_at_last_build = finest_of_current_layout
         return None
 
-    def sharpen(self, space: Space, points: Array, excess: Array, factor: float) -> None:
-        """Round the spatial points whose residual is high, which may show what the state is too coarse to."""
-        flagged, found, shares = excess >= _FLAGGED[bool(factor >= 3)] * excess.max(), [], []
-        if (
-            len(space.axes) == 2
-            and not space.wrapped
-            and self.families.sharpen(self.window.graded, points[flagged], factor)
-        ):
+    def refine_near(self, space: Space, points: Array, errors: Array, factor: float) -> None:
+        """Asks for kernels `factor` times finer than those of `space` around the points with the largest errors.
+
+        `points` is (point, spatial axis), with one of `errors` for each. A large residual may reveal a feature that the
+        state is too coarse to show. In 2D, a family of kernels is refined instead if the points belong to one.
+        """
+        flag_fraction = _FLAG_FRACTION_STRONG if factor >= _STRONG_REFINEMENT else _FLAG_FRACTION_MILD
+        flagged_points = points[errors >= flag_fraction * errors.max()]
+        can_have_families = len(space.axes) == 2 and not space.wrapped
+        if can_have_families and self.families.try_refining(self.window.distribution, flagged_points, factor):
             return
-        for k, lines in enumerate(space.lines):
-            places = np.unique(points[flagged, k])
-            spacings = space.spacing_at(k, places)
-            found.append(Targets(places, spacings * max(0.5, 2 / factor), spacings / factor))
-            shares.append(len(places) / sum(len(line.edges) for line in lines))
-        for k, own in enumerate(found):
-            if shares[k] <= 3 * min(
-                shares
-            ):  # a layer along a wall flags most of the other axes, and needs none of them
-                self.hold(k, own)
+        new_targets = []
+        flagged_fractions = []
+        for axis, lines in enumerate(space.lines):
+            places = np.unique(flagged_points[:, axis])
+            spacings = space.spacing_at(axis, places)
+            half_widths = spacings * max(_REFINED_OLD_SPACINGS, _REFINED_NEW_SPACINGS / factor)
+            new_targets.append(Targets(places, half_widths, spacings / factor))
+            flagged_fractions.append(len(places) / sum(len(line.edges) for line in lines))
+        for axis, targets in enumerate(new_targets):
+            if flagged_fractions[axis] <= _MAX_FLAGGED_RATIO * min(flagged_fractions):
+                self.hold_spacings(axis, targets)
 
-    def hold(self, k: int, targets: Targets) -> None:
-        """Keep the k-th spatial axis so fine, until the residuals have long been small."""
-        floor, coarsest = self._floors[k], self.shape.axes[self.task.instance.geometry.space[k]].spacing
-        self._floors[k] = Targets.joined([floor.where(floor.spacings < coarsest), targets])
+    def hold_spacings(self, axis: int, targets: Targets) -> None:
+        """Adds held targets on one axis, and drops the old ones that have relaxed to the coarsest spacing."""
+        held = self._held_targets[axis]
+        coarsest = self.distribution.axes[self.task.instance.geometry.space[axis]].spacing
+        self._held_targets[axis] = Targets.joined([held.where(held.spacings < coarsest), targets])
+
+    def _padded_space(self, padding: float) -> Space:
+        """Returns the layout for all the targets, with the state's widened by `padding` of their finest spacings."""
+        targets = []
+        for of_state, held, of_data in zip(self.state_targets, self._held_targets, self.window.targets, strict=True):
+            half_widths = of_state.half_widths
+            if len(half_widths):
+                half_widths = half_widths + padding * of_state.spacings.min()
+            padded = Targets(of_state.places, half_widths, of_state.spacings / self._safety_factor)
+            targets.append(Targets.joined([padded, held, of_data]))
+        distribution = self.families.with_data_features(self.window.distribution)
+        return Space(self.task, distribution, self._seamless_axes, targets)
 
 
-def shortfall(space: Space, wanted: list[Targets]) -> float:
-    """The most that a spacing exceeds its target."""
-    return max(
-        float((space.spacing_at(k, own.places + side * own.half_widths / 2) / own.spacings).max(initial=0))
-        for k, own in enumerate(wanted)
-        for side in (-1, 1)
-    )
-
-
-def _finest(wanted: list[Targets]) -> float:
-    return math.prod(float(own.spacings.min(initial=math.inf)) for own in wanted)
+def _finest_cell(targets: list[Targets]) -> float:
+    """Returns the product over the axes of the finest target spacing."""
+    return math.prod(float(axis_targets.spacings.min(initial=math.inf)) for axis_targets in targets)

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, indices_by_label
+from kapi_sym.arrays import Array, derivative_sizes, indices_by_label
 from kapi_sym.discretization.collocation import Block, Collocation
 from kapi_sym.discretization.nystrom import Coupling, scatter_to_rows
 
@@ -179,8 +179,8 @@ class Rows:
         The unknowns are taken to have the magnitudes `scales`, and to vary on the length scale of the domain.
         """
         instance = self.collocation.instance
-        derivative_sizes = np.prod(instance.geometry.lengths ** -np.array(instance.program.derivatives, float), axis=1)
-        typical_jets = np.outer(scales, derivative_sizes)[..., None] * np.ones(len(self.collocation.points))
+        sizes = derivative_sizes(instance.geometry.lengths, instance.program.derivatives)
+        typical_jets = np.outer(scales, sizes)[..., None] * np.ones(len(self.collocation.points))
         return np.zeros(self.count) + self._apply_couplings(typical_jets, absolute=True)
 
     @cached_property

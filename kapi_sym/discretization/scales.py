@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array
+from kapi_sym.arrays import Array, derivative_sizes
 from kapi_sym.discretization.rows import Rows
 
 # This is the weight of a boundary condition in the equilibration, relative to an equation. A condition's coefficient
@@ -112,8 +112,8 @@ def _term_sizes(rows: Rows) -> Array:
     geometry = collocation.instance.geometry
     materials = {cell.material for cell in collocation.cells}
     lengths = np.max([np.diff(material.box)[:, 0] for material in materials], axis=0)
-    derivative_sizes = np.prod((lengths / np.pi) ** -np.array(collocation.instance.program.derivatives, float), axis=1)
-    sizes = np.einsum("ukp,k->up", np.abs(rows.coefficients[:, :, : rows.count]), derivative_sizes)
+    wave_sizes = derivative_sizes(lengths / np.pi, collocation.instance.program.derivatives)
+    sizes = np.einsum("ukp,k->up", np.abs(rows.coefficients[:, :, : rows.count]), wave_sizes)
     if geometry.poles:  # Near the axis of a curvilinear system, terms in 1/r**2 have no finite mean without a weight.
         sizes = sizes * geometry.measure(rows.points[:, geometry.space]) ** 2
     return sizes

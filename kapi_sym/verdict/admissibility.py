@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array
+from kapi_sym.arrays import Array, derivative_sizes
 from kapi_sym.causes import Cause, Kind
 from kapi_sym.compiler.admissible import Restriction, divisors, fractional_powers
 from kapi_sym.compiler.program import Instance
@@ -105,8 +105,7 @@ def _jet_errors(instance: Instance, samples: list[Sampled], sizes: Array, tol: f
 
     A derivative loses digits, but is taken to keep at least half of them, relative to its largest sampled value.
     """
-    orders = np.array(instance.program.derivatives)
-    growth = np.prod((_ERROR_GROWTH_PER_ORDER / instance.geometry.lengths) ** orders, axis=1)
+    growth = derivative_sizes(instance.geometry.lengths / _ERROR_GROWTH_PER_ORDER, instance.program.derivatives)
     errors = ERROR_BOUND_FACTOR * tol * np.outer(sizes, growth)
     largest_by_sample = [
         np.nanmax(np.abs(sample.inputs.jets), axis=2) for sample in samples if sample.inputs.jets is not None

@@ -7,7 +7,7 @@ Neumann problem. Any multiple of it can be added to a solution, and only the rid
 
 import numpy as np
 
-from kapi_sym.arrays import EPSILON, Array, max_abs
+from kapi_sym.arrays import EPSILON, Array, derivative_sizes, max_abs
 from kapi_sym.discretization.ansatz.field import Function
 from kapi_sym.discretization.steady.newton import WEIGHT_FLOOR
 from kapi_sym.discretization.steady.trial import Trial
@@ -104,8 +104,8 @@ def _as_source(trial: Trial, function: Function) -> Array:
     """
     rows = trial.system.rows
     derivatives = trial.task.instance.program.derivatives
-    derivative_sizes = np.prod(np.diff(trial.task.box)[:, 0] ** -np.array(derivatives, float), axis=1)
-    jets = function.jets(rows.collocation.points, derivatives[:1]).real * derivative_sizes[:, None]
+    unit_sizes = derivative_sizes(trial.task.instance.geometry.lengths, derivatives)
+    jets = function.jets(rows.collocation.points, derivatives[:1]).real * unit_sizes[:, None]
     # `magnitudes` discards signs, so the positive and negative parts are taken separately.
     source = rows.magnitudes(np.maximum(jets, 0)) - rows.magnitudes(np.minimum(jets, 0))
     for block, span in rows.blocks():

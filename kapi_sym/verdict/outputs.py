@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from kapi_sym.arrays import Array
+from kapi_sym.arrays import Array, derivative_sizes
 from kapi_sym.discretization.ansatz.trajectory import Ansatz
 from kapi_sym.language.calculus import jacobian, local_jets
 from kapi_sym.model.outputs import Output
@@ -153,6 +153,7 @@ def term_sizes(probe: Probe, points: Array, normals: Array, domain_points: Array
 
     natural = np.zeros(len(points))
     if jets:
-        jet_sizes = [magnitude_of_unknown[jet.unknown] / np.prod(probe.geometry.lengths**jet.orders) for jet in jets]
+        unit_sizes = derivative_sizes(probe.geometry.lengths, [jet.orders for jet in jets])
+        jet_sizes = unit_sizes * [magnitude_of_unknown[jet.unknown] for jet in jets]
         natural = jet_sizes @ magnitudes_of([slopes.get(jet, sp.S.Zero) for jet in jets])
     return TermSizes(magnitudes_of(sp.Add.make_args(probe.expression)).sum(axis=0), natural)

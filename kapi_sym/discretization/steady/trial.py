@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, cartesian_product, max_abs
+from kapi_sym.arrays import Array, cartesian_product, derivative_sizes, max_abs
 from kapi_sym.discretization.ansatz.field import Field, Function, Patch
 from kapi_sym.discretization.collocation import Block, Collocation
 from kapi_sym.discretization.rows import Rows, Undefined
@@ -221,8 +221,8 @@ class Trial(ValidatedField):
         rows = self.validation_rows
         lengths = np.diff(self.task.box)[:, 0]
         # Each derivative counts as at least that of a function that varies by its magnitude across the domain.
-        derivative_sizes = np.prod(lengths ** -np.array(self.task.instance.program.derivatives, float), axis=1)
-        jet_sizes = np.abs(self.jets) + (rows.scales[:, None] * derivative_sizes)[:, :, None]
+        unit_sizes = derivative_sizes(lengths, self.task.instance.program.derivatives)
+        jet_sizes = np.abs(self.jets) + (rows.scales[:, None] * unit_sizes)[:, :, None]
         if self.narrow_state:
             # In a narrow peak of a function of the unknowns, a tiny change of value would seem to remove any residual.
             # So the terms in the values themselves are not counted.

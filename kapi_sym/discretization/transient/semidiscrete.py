@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, indices_by_label
+from kapi_sym.arrays import Array, derivative_sizes, indices_by_label
 from kapi_sym.compiler.statement import Inputs, Statement
 from kapi_sym.discretization.ansatz.field import Patch
 from kapi_sym.discretization.collocation import Block, Collocation, SampledTerm
@@ -328,7 +328,7 @@ class Discretization:
         lengths = self.instance.geometry.lengths
         sizes = {statement.signature.structure.coordinates[self.time]: lengths[self.time]}
         for jet, (unknown, _) in zip(statement.jets, statement.slots, strict=True):
-            sizes[jet] = self.magnitudes[unknown] / np.prod(lengths ** np.array(jet.orders))
+            sizes[jet] = self.magnitudes[unknown] * derivative_sizes(lengths, [jet.orders])[0]
         cancelling = cancelling_divisors(statement)
         if cancelling is not None:
             for parameter in cancelling.parameters:

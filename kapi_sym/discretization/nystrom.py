@@ -16,7 +16,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.polynomial.legendre import leggauss
 
 from kapi_sym.arrays import Array, distinct_rows
 from kapi_sym.compiler.integrands import integrand_of
@@ -29,6 +28,8 @@ from kapi_sym.language.nonlocal_terms import AxisIntegral, Nonlocal, OverSpaceIn
 from kapi_sym.language.numeric import NumericFunction
 from kapi_sym.model.nonlocal_rules import outside_domain_error, singular_integrand_error
 from kapi_sym.quadrature.cell_rules import spatial_quadrature
+from kapi_sym.quadrature.locator import feature_widths
+from kapi_sym.quadrature.panels import gauss_on_panels, graded_offsets
 
 # A panel spans this many cells of the collocation grid, which is two kernel spacings.
 _CELLS_PER_PANEL = 4
@@ -39,11 +40,6 @@ _MIN_PANELS = 8
 # Panel ends are rounded to about this many digits of the largest limit, so that targets with different limits still
 # have the same nodes in a common panel.
 _PANEL_END_DIGITS = 14
-
-# Panels may be graded geometrically towards a peak of the integrand, at these fractions of the range from it.
-_GRADED_DISTANCES = 2.0 ** -np.arange(1, 41)
-# Such a distance gets a panel end if the peak's argument changes over it by more than this fraction of its scale.
-_SIGNIFICANT_CHANGE = 0.5
 
 # An integrand is taken to be unbounded if it still grows by more than `_UNBOUNDED_GROWTH` times between these two
 # distances from a kink or a peak. They are fractions of the range.
@@ -197,7 +193,7 @@ class NystromQuadrature:
         cuts = [np.linspace(0, 1, _MIN_PANELS + 1)[:, None] + 0 * low]
         cuts += self._cuts_at_grid_edges(targets, low, high, rules.edges)
         for position, argument in self.integrand.breakpoints:
-            cuts += self._cuts_at_feature(targets, low, high, position, argument)
+            cuts.append(self._cuts_at_feature(targets, low, high, position, argument))
         fractions = np.sort(np.clip(np.nan_to_num(np.vstack(cuts)), 0, 1), axis=0).T
 
         decimals = _PANEL_END_DIGITS - int(np.log10(np.abs([low, high]).max() or 1))
@@ -207,11 +203,9 @@ class NystromQuadrature:
         starts = ends[target, panel]
         lengths = np.diff(ends)[target, panel]
 
-        gauss_nodes, gauss_weights = leggauss(rules.order)
-        variable = starts[:, None] + lengths[:, None] * (gauss_nodes + 1) / 2
-        weights = np.outer(lengths, gauss_weights / 2)
+        variable, weights = gauss_on_panels(starts, lengths, rules.order)
         node_targets = target.repeat(rules.order)
-        return _Nodes(node_targets, targets[node_targets], variable.ravel(), weights.ravel())
+        return _Nodes(node_targets, targets[node_targets], variable, weights)
 
     def _cuts_at_grid_edges(self, targets: Array, low: Array, high: Array, edges: Sequence[Array]) -> list[Array]:
         """Return the fractions of the range at which a sample's place crosses a panel edge of the layout.
@@ -236,7 +230,7 @@ class NystromQuadrature:
 
     def _cuts_at_feature(
         self, targets: Array, low: Array, high: Array, position: NumericFunction, argument: NumericFunction
-    ) -> list[Array]:
+    ) -> Array:
         """Return the fractions of the range at a kink or peak of the integrand, and graded towards a narrow one.
 
         `argument` is the expression inside the function that causes the feature, as x - s is in abs(x - s).
@@ -245,19 +239,32 @@ class NystromQuadrature:
         center = self._evaluate(position, targets, np.zeros(1))[0].real
         fraction = (center - low) / (high - low)
         longest_range = np.abs(high - low).max()
-        at_center = self._evaluate(argument, targets, center)[0]
-        at_distances = self._evaluate(argument, targets, center + longest_range * _GRADED_DISTANCES[:, None])[0]
-        changes = np.abs(at_distances - at_center)
-        # The argument's scale is 1, or its size at the centre if that is smaller but can be told from zero.
-        scale = np.where(np.abs(at_center) > changes[-1], np.minimum(np.abs(at_center), 1), 1)
-        needs_cut = (changes > _SIGNIFICANT_CHANGE * scale).any(axis=1)
-
         is_in_range = (fraction >= 0) & (fraction <= 1)
         inward_direction = np.where(fraction < 0.5, 1, -1) * np.sign(high - low)
         self._require_bounded(targets, center, longest_range, is_in_range, inward_direction)
 
-        offsets = longest_range * _GRADED_DISTANCES[needs_cut, None] / (high - low)
-        return [fraction[None], fraction - offsets, fraction + offsets]
+        # The panels halve in length towards the centre, until they are as narrow as the feature.
+        width = self._narrowest_width(targets, center, longest_range, argument)
+        offsets = graded_offsets(longest_range / 2, 2, round(-np.log2(width)))
+        return np.asarray(fraction + offsets[:, None] / (high - low))
+
+    def _narrowest_width(self, targets: Array, center: Array, longest_range: float, argument: NumericFunction) -> float:
+        """Return the least width of a feature over all the targets, as a fraction of `longest_range`, and at most 1.
+
+        The argument may be that of a function such as exp, where only its change matters, or it may be a divisor. It
+        is measured in both ways.
+        """
+
+        def values(places: Array) -> Array:
+            return self._evaluate(argument, targets, places.reshape(-1, len(targets)))[0]
+
+        def changes(places: Array) -> Array:
+            return np.asarray(values(places) - values(center))
+
+        direction = np.full((1, 1, 1), longest_range)
+        in_function = feature_widths(lambda places: changes(places).ravel(), center[:, None], direction, False)
+        in_divisor = feature_widths(lambda places: values(places).ravel(), center[:, None], direction, True)
+        return float(min(in_function.widths.min(), in_divisor.widths.min(), 1))
 
     def _require_bounded(
         self, targets: Array, center: Array, longest_range: float, is_in_range: Array, inward_direction: Array

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from kapi_sym.arrays import Array
+from kapi_sym.quadrature.panels import gauss_on_panels
 
 
 def legendre_at(fractions: Array, degree: int, order: int = 0) -> Array:
@@ -76,10 +77,9 @@ class Radau:
         Gauss's result minus Radau's for the integrals of the function times P_0 and times P_1. A difference reveals
         something that happens between the stages.
         """
-        gauss_nodes, gauss_weights = legendre.leggauss(self.stages + 1)
-        gauss_nodes = (gauss_nodes + 1) / 2
+        gauss_nodes, gauss_weights = gauss_on_panels(np.zeros(1), np.ones(1), self.stages + 1)
         radau_weights = self._series_from_stages[0]
-        signed_weights = np.append(gauss_weights / 2, -radau_weights)
+        signed_weights = np.append(gauss_weights, -radau_weights)
         return gauss_nodes, legendre_at(np.append(gauss_nodes, self.nodes), 1).T * signed_weights
 
 

@@ -1,7 +1,10 @@
 """Estimates the magnitude of each unknown, so that the least squares do not depend on the user's units.
 
-A measured magnitude is used where there is one. An unknown that is zero, or nearly so, needs a unit too, and takes it
-from the other unknowns. Two estimates of the ratio of unknown i to unknown j come from the sizes of their terms:
+The *scale* of an unknown is its largest measured magnitude (`largest_magnitudes`), with a floor that is set by the
+unknowns that drive it (`Balance.scales_for`). Rows and updates are divided by it. The verdict is stricter, and gives
+up an unknown's measured magnitude only if that is noise (`error_scales`).
+
+Two estimates of the ratio of unknown i to unknown j come from the sizes of their terms:
 
 - *Equilibration.* The magnitudes are chosen to make the terms of every equation as nearly equal as possible, by least
   squares on their logarithms.
@@ -16,6 +19,12 @@ import numpy as np
 
 from kapi_sym.arrays import Array, derivative_sizes
 from kapi_sym.discretization.rows import Rows
+from kapi_sym.tolerances import NOISE_FACTOR
+
+# An unknown's scale is at least this fraction of the magnitude that the other unknowns imply for it.
+_SCALE_FLOOR = 1e-4
+# An unknown that is only noise counts as zero if it is below this fraction, or below tol, of that implied magnitude.
+_NEGLIGIBLE_FRACTION = 1e-7
 
 # This is the weight of a boundary condition in the equilibration, relative to an equation. A condition's coefficient
 # is a single value, which may be zero but for rounding. So it should link only unknowns that no equation links.
@@ -61,6 +70,10 @@ class Balance(NamedTuple):
         is_driven_by_data = (self.driven > 0) @ has_data
         return self._replace(ratios=np.where(is_driven_by_data[:, None], self.driven, self.assumed))
 
+    def scales_for(self, measured: Array) -> Array:
+        """Return the scale of each unknown, given the measured magnitudes."""
+        return self.apply_floor(measured, _SCALE_FLOOR)
+
     def apply_floor(self, measured: Array, floor: float) -> Array:
         """Return the measured magnitudes, each raised to at least `floor` times the largest that any unknown implies.
 
@@ -72,6 +85,22 @@ class Balance(NamedTuple):
         if not implied.all():
             implied = np.where(implied > 0, implied, (self.assumed * measured).max(axis=1))
         return np.maximum(measured, floor * implied)
+
+
+def largest_magnitudes(values: Array) -> Array:
+    """Return the largest finite magnitude of each unknown in `values` (unknown, point), or zero if it has none."""
+    return np.asarray(np.abs(values).max(axis=1, initial=0.0, where=np.isfinite(values)))
+
+
+def error_scales(measured: Array, implied: Array, errors: Array, tol: float) -> Array:
+    """Return the magnitude to which each unknown's error is relative.
+
+    That is its largest value, `measured`. If the unknown is zero to within its absolute error in `errors`, it is
+    instead the magnitude that the other unknowns imply for it, `implied`.
+    """
+    is_noise = measured <= NOISE_FACTOR * errors
+    is_negligible = measured <= max(_NEGLIGIBLE_FRACTION, tol) * implied
+    return np.where((is_noise & is_negligible) | (measured == 0), implied, measured)
 
 
 def balance_from_rows(rows: Rows) -> Balance:

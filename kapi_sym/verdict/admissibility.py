@@ -18,6 +18,7 @@ from kapi_sym.compiler.admissible import Restriction, divisors, fractional_power
 from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Inputs, Statement
 from kapi_sym.discretization.ansatz.trajectory import Trajectory
+from kapi_sym.discretization.scales import largest_magnitudes
 from kapi_sym.errors import shorten
 from kapi_sym.geometry.sites import Site
 from kapi_sym.language.calculus import jets_of
@@ -88,7 +89,7 @@ def find_violation_in_time(
         points, normals = points[is_kept], normals[is_kept]
         jets = trajectory.jets(points, program.derivatives)
         samples.append(Sampled(statement, Inputs(points, instance.values, jets, normals)))
-        sizes = np.maximum(sizes, np.nanmax(np.abs(jets[:, 0]), axis=1, initial=0))
+        sizes = np.maximum(sizes, largest_magnitudes(jets[:, 0]))
     return find_violation(instance, samples, sizes, tol)
 
 

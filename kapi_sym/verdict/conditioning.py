@@ -9,7 +9,6 @@ import numpy as np
 
 from kapi_sym.arrays import EPSILON, Array, derivative_sizes, max_abs
 from kapi_sym.discretization.ansatz.field import Function
-from kapi_sym.discretization.steady.newton import WEIGHT_FLOOR
 from kapi_sym.discretization.steady.trial import Trial
 
 # Below this condition estimate, amplified rounding is too small to be worth measuring.
@@ -58,7 +57,7 @@ def _response_to_residual_noise(trial: Trial) -> float:
     rows = trial.system.rows
     points = trial.subsampled_points
     residuals = rows.residuals_at(rows.collocation.jets(trial.field))
-    scales = trial.balance.apply_floor(trial.magnitudes, WEIGHT_FLOOR)[:, None]
+    scales = trial.scales[:, None]
     draws = np.random.default_rng(0).choice([-1.0, 1.0], (_SIGN_DRAWS, rows.count))
     return max(max_abs(trial.system.response_to(signs * residuals).values(points) / scales) for signs in draws)
 

@@ -15,7 +15,6 @@ from collections.abc import Iterator
 from kapi_sym.arrays import EPSILON, max_abs
 from kapi_sym.causes import Cause, Kind
 from kapi_sym.discretization.ansatz.field import Field
-from kapi_sym.discretization.steady.newton import WEIGHT_FLOOR
 from kapi_sym.discretization.steady.trial import ROUNDING_RESIDUAL, Trial
 from kapi_sym.tolerances import ERROR_BOUND_FACTOR
 from kapi_sym.verdict.admissibility import Sampled, find_violation, is_restricted
@@ -114,8 +113,7 @@ def accept(
     """Return the verdict on a trial that is accurate enough. It is converged, unless it is inadmissible."""
     instance = trial.task.instance
     if is_restricted(instance):
-        sizes = trial.balance.apply_floor(trial.magnitudes, WEIGHT_FLOOR)
-        found = find_violation(instance, _validation_samples(trial), sizes, trial.task.tol)
+        found = find_violation(instance, _validation_samples(trial), trial.scales, trial.task.tol)
         if found is not None:
             return Outcome(trial, found.status, math.inf, hyperparameters, found.cause)
     return Outcome(trial, CONVERGED, error, hyperparameters, None, comparison_solution)

@@ -13,13 +13,12 @@ import numpy as np
 
 from kapi_sym.arrays import Array, max_abs
 from kapi_sym.discretization.ansatz.field import Field
+from kapi_sym.discretization.scales import error_scales
 from kapi_sym.discretization.steady.trial import Trial, ValidatedField
 from kapi_sym.verdict.conditioning import is_singular, rounding_error
 
-# An unknown or an eigenvalue that is no larger than this multiple of its error has no correct digit.
-NOISE_FACTOR = 5
-# Such an unknown counts as zero if it is also below this fraction, or below tol, of what the others imply for it.
-_NEGLIGIBLE_FRACTION = 1e-7
+__all__ = ["Comparison", "compare", "error_scales", "fine_error_fraction", "relative_differences"]
+
 # The ratio of two layouts' errors is taken as this multiple of the ratio of their residuals, because errors fall less
 # regularly than residuals do.
 _ERROR_RATIO_SAFETY_FACTOR = 2
@@ -32,17 +31,6 @@ class Comparison(NamedTuple):
     place: Array  # the point at which the difference is largest
     is_singular: bool  # whether some function is free, or as good as free
     comparison_solution: tuple[Field, float]  # the coarser solution, and the fraction of the difference that counted
-
-
-def error_scales(measured: Array, implied: Array, errors: Array, tol: float) -> Array:
-    """Return the magnitude to which each unknown's error is relative.
-
-    That is its largest value, `measured`. If the unknown is zero to within its absolute error in `errors`, it is
-    instead the magnitude that the other unknowns imply for it, `implied`.
-    """
-    is_noise = measured <= NOISE_FACTOR * errors
-    is_negligible = measured <= max(_NEGLIGIBLE_FRACTION, tol) * implied
-    return np.where((is_noise & is_negligible) | (measured == 0), implied, measured)
 
 
 def relative_differences(coarse: Trial, fine: Trial) -> Array:

@@ -15,6 +15,7 @@ import sympy as sp
 
 from kapi_sym.arrays import Array, derivative_sizes
 from kapi_sym.discretization.ansatz.trajectory import Ansatz
+from kapi_sym.discretization.scales import error_scales, largest_magnitudes
 from kapi_sym.language.calculus import jacobian, local_jets
 from kapi_sym.model.outputs import Output
 from kapi_sym.outputs.integrals import rule_for
@@ -145,11 +146,12 @@ def term_sizes(probe: Probe, points: Array, normals: Array, domain_points: Array
     def magnitudes_of(expressions: Sequence[sp.Expr]) -> Array:
         return np.nan_to_num(np.abs(probe.of(tuple(expressions), points, normals)), posinf=0)
 
-    unknown_values = probe.of(tuple(structure.scope.unknowns.values()), domain_points)
-    measured = np.nan_to_num(np.abs(unknown_values), posinf=0).max(axis=1)
-    # An unknown that is below tol times the largest one may be only noise, so it takes that one's magnitude.
-    floored = np.where(measured > tol * measured.max(), measured, measured.max())
-    magnitude_of_unknown = dict(zip(structure.unknowns, floored, strict=True))
+    measured = largest_magnitudes(probe.of(tuple(structure.scope.unknowns.values()), domain_points))
+    # A finished solution does not record which unknowns drive which. So each is taken to be driven by the largest, and
+    # to have an error of tol times that one.
+    implied = np.full(len(measured), measured.max())
+    scales = error_scales(measured, implied, tol * implied, tol)
+    magnitude_of_unknown = dict(zip(structure.unknowns, scales, strict=True))
 
     natural = np.zeros(len(points))
     if jets:

@@ -12,8 +12,7 @@ import numpy as np
 from kapi_sym.arrays import Array, max_abs
 from kapi_sym.discretization.ansatz.field import evaluate_fields
 from kapi_sym.discretization.steady.pencil import Mode
-from kapi_sym.tolerances import ERROR_BOUND_FACTOR
-from kapi_sym.verdict.estimate import NOISE_FACTOR
+from kapi_sym.tolerances import ERROR_BOUND_FACTOR, NOISE_FACTOR
 
 # An eigenvalue below this fraction of tol times the largest one counts as zero, whatever its error is.
 _ZERO_FRACTION_OF_TOL = 1e-3
@@ -101,7 +100,7 @@ def mode_errors(coarse: Sequence[Mode], fine: Sequence[Mode]) -> Array:
         # An eigenvalue near zero takes its size from the largest, so that a cluster round zero is recognised too.
         size = max(abs(mode.value), _CLUSTER_WIDTH * largest_eigenvalue)
         cluster = np.flatnonzero(distances <= 2 * distances.min() + _CLUSTER_WIDTH * size).tolist()
-        scales = mode.validation_rows.scales[:, None]
+        scales = mode.scales[:, None]
         span = np.transpose([(coarse_shapes[k] / scales).ravel() for k in cluster])
         target = (shape / scales).ravel()
         errors.append(max_abs(target - span @ np.linalg.lstsq(span, target)[0]))

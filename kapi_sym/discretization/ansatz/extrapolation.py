@@ -11,6 +11,7 @@ import numpy as np
 
 from kapi_sym.arrays import Array, Orders
 from kapi_sym.discretization.ansatz.trajectory import Ansatz
+from kapi_sym.discretization.scales import largest_magnitudes
 from kapi_sym.model.domain.infinite_ranges import unknowns_fixed_at_infinity
 
 # The magnitudes of the unknowns are sampled at no more than this many kernel centres, and at the corners of the box.
@@ -33,7 +34,7 @@ class Extrapolated:
         points = np.vstack([centers[::stride], list(itertools.product(*geometry.box))])
         points = np.clip(points, *geometry.box.T)
         values = self.ansatz.values(points[geometry.interior(points, closed=True)])
-        return np.nan_to_num(np.abs(values)).max(axis=1, initial=0)
+        return largest_magnitudes(values)
 
     def jets(self, points: Array, derivatives: tuple[Orders, ...]) -> Array:
         """Return the jets (unknown, derivative, point), at points on either side of the cut-off."""

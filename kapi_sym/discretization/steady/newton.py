@@ -8,7 +8,7 @@ Newton's steps are damped by the natural monotonicity test (Deuflhard, Newton Me
 with damping factor t is accepted if the next step, computed with the same Jacobian, is no longer than (1 - t/4) * |d|.
 After an undamped step, the factorisation is reused for as long as that is cheaper (the simplified Newton method).
 
-The *update norm* of a step is the largest change in any unknown's value, relative to that unknown's magnitude. The
+The *update norm* of a step is the largest change in any unknown's value, relative to that unknown's scale. The
 stopping rules are the functions from `_has_converged` to `_is_nearly_converged`.
 """
 
@@ -20,13 +20,10 @@ from kapi_sym.arrays import Array, max_abs
 from kapi_sym.discretization.ansatz.field import Field
 from kapi_sym.discretization.collocation import Collocation
 from kapi_sym.discretization.rows import Rows, Undefined
-from kapi_sym.discretization.scales import Balance, balance_from_rows
+from kapi_sym.discretization.scales import Balance, balance_from_rows, largest_magnitudes
 from kapi_sym.discretization.steady.linear_system import LinearSystem
 from kapi_sym.discretization.steady.step_limits import StepLimits
 from kapi_sym.discretization.task import Task
-
-# An unknown that is nearly zero is given at least this fraction of the magnitude that the other unknowns imply for it.
-WEIGHT_FLOOR = 1e-4
 
 # No iteration takes more steps than this, whatever its method. Steps that reuse a factorisation are not counted.
 _MAX_TOTAL_STEPS = 60
@@ -128,18 +125,13 @@ def solve_collocation(task: Task, collocation: Collocation, jets: Array | None) 
     return _Iteration(task, collocation, counted, limits).run(limits.make_admissible(jets))
 
 
-def largest_values(jets: Array, counted: Array) -> Array:
-    """Return the largest magnitude of each unknown, over the points that the mask `counted` selects."""
-    return np.abs(jets[:, 0, counted]).max(axis=1, initial=0.0)
-
-
 def _scale_and_factorize(task: Task, rows: Rows, balance: Balance, jets: Array | None, counted: Array) -> LinearSystem:
     """Scale the rows, for the magnitudes of the unknowns in `jets` if there are any, and return their system."""
     scales = balance.scales
     if jets is not None and len(scales) > 1:
-        measured = largest_values(jets, counted)
+        measured = largest_magnitudes(jets[:, 0, counted])
         if measured.all():
-            scales = balance.apply_floor(measured, WEIGHT_FLOOR)
+            scales = balance.scales_for(measured)
         elif measured.any():
             # A guess of zero says nothing about an unknown's size, however weakly the others drive it. So the estimated
             # ratios are kept, and only their common factor is measured.
@@ -207,7 +199,7 @@ class _Iteration:
         self.collocation = collocation
         self.counted = counted
         self.limits = limits
-        self.magnitudes = np.ones(1)  # The norms are relative to these. Each new linearisation measures them again.
+        self.scales = np.ones(1)  # The norms are relative to these. Each new linearisation measures them again.
 
     def run(self, jets: Array) -> IterationResult:
         """Iterate from admissible jets until a stopping rule applies."""
@@ -250,22 +242,22 @@ class _Iteration:
         return self.task.linearization != "picard" and not self._uses_secant and system.is_reusable
 
     def _linearize_and_solve(self, jets: Array) -> _Step:
-        """Return the undamped step from `jets`, with a new factorisation, and update `magnitudes`."""
+        """Return the undamped step from `jets`, with a new factorisation, and update `scales`."""
         rows = Rows(self.collocation, jets, self.task.linearization, self.limits.overshot)
         balance = balance_from_rows(rows)
         system = _scale_and_factorize(self.task, rows, balance, jets, self.counted)
         field = system.solve(rows.apply(jets) - rows.residuals)
         target = self.limits.limit_step(jets, self.collocation.jets(field))
 
-        measured = np.maximum(largest_values(jets, self.counted), largest_values(target, self.counted))
-        self.magnitudes = balance.apply_floor(measured, WEIGHT_FLOOR)
+        measured = largest_magnitudes(np.hstack([jets[:, 0, self.counted], target[:, 0, self.counted]]))
+        self.scales = balance.scales_for(measured)
         update = target - jets
         update_norm = self._max_norm(update)
 
         # The scaled residual of the linearised equations measures the layout's discretisation error. It is relative to
         # the rows' scales, and `unit_ratio` makes it comparable with the update norm.
         linear_residuals = (rows.apply(update) + rows.residuals) * rows.weights
-        unit_ratio = (rows.scales / self.magnitudes).max()
+        unit_ratio = (rows.scales / self.scales).max()
         error_allowance = _FRACTION_OF_MEDIAN_ERROR * float(np.median(np.abs(linear_residuals))) * unit_ratio
         tolerance = max(_FRACTION_OF_TOL * self.task.tol, min(error_allowance, _MAX_ERROR_ALLOWANCE))
         attainable_norm = min(max_abs(linear_residuals) * unit_ratio, _MAX_ERROR_ALLOWANCE)
@@ -273,11 +265,11 @@ class _Iteration:
 
     def _max_norm(self, change: Array) -> float:
         """Return the update norm of a change in the jets."""
-        return max_abs(change[:, 0, self.counted] / self.magnitudes[:, None])
+        return max_abs(change[:, 0, self.counted] / self.scales[:, None])
 
     def _two_norm(self, change: Array) -> float:
         """Return the 2-norm of the relative change in the values, which the monotonicity test uses."""
-        return float(np.linalg.norm(change[:, 0, self.counted] / self.magnitudes[:, None]))
+        return float(np.linalg.norm(change[:, 0, self.counted] / self.scales[:, None]))
 
     def _simplified_step(self, system: LinearSystem, jets: Array) -> tuple[Field, Array]:
         """Take a step from `jets` with an earlier factorisation. Return its field, and its jets after the limits."""

@@ -14,9 +14,9 @@ from kapi_sym.arrays import Array, cartesian_product, derivative_sizes, max_abs
 from kapi_sym.discretization.ansatz.field import Field, Function, Patch
 from kapi_sym.discretization.collocation import Block, Collocation
 from kapi_sym.discretization.rows import Rows, Undefined
-from kapi_sym.discretization.scales import balance_from_rows
+from kapi_sym.discretization.scales import balance_from_rows, largest_magnitudes
 from kapi_sym.discretization.steady.hidden_residuals import hidden_residuals
-from kapi_sym.discretization.steady.newton import WEIGHT_FLOOR, largest_values, solve_collocation
+from kapi_sym.discretization.steady.newton import solve_collocation
 from kapi_sym.discretization.steady.preimages import preimages
 from kapi_sym.discretization.task import Task
 from kapi_sym.geometry.cells import Cell
@@ -107,6 +107,7 @@ class ValidatedField:
         jets: The field's jets at those points.
         magnitudes: The largest magnitude of each unknown, where the tolerance applies.
         balance: How the magnitudes of the unknowns are related.
+        scales: The scale of each unknown, which is its magnitude with a floor.
         local_errors: The magnitude of each row's scaled residual, which is about the local relative error. It is zero
             where the tolerance does not apply.
         residual: The largest of `local_errors`.
@@ -123,9 +124,10 @@ class ValidatedField:
         self.jets = jets
         self.validation_rows = rows
         is_counted_point = self.task.tolerance_applies(rows.collocation.points)
-        self.magnitudes = largest_values(jets, is_counted_point)
+        self.magnitudes = largest_magnitudes(jets[:, 0, is_counted_point])
         self.balance = balance_from_rows(rows)
-        rows.scale_to(self.balance.apply_floor(self.magnitudes, WEIGHT_FLOOR))
+        self.scales = self.balance.scales_for(self.magnitudes)
+        rows.scale_to(self.scales)
         self._is_counted_row = is_counted_point[rows.entry_points[: rows.count]]
         # A narrow feature between the points is charged to the nearest row.
         between_points, self.narrow_state = hidden_residuals(self.field, rows)

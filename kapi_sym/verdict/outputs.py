@@ -22,15 +22,14 @@ from kapi_sym.outputs.integrals import rule_for
 from kapi_sym.outputs.measuring import located, measure
 from kapi_sym.outputs.partition import Partition
 from kapi_sym.outputs.probe import Probe
-from kapi_sym.tolerances import ERROR_BOUND_FACTOR
+from kapi_sym.tolerances import NOISE_FACTOR
+from kapi_sym.verdict.near_zero import near_zero_note
 
 # The fraction of a difference that counts as error is this many times a field's, up to 1. The error of a single number
 # falls less regularly than the largest error of a field.
 _OUTPUT_SAFETY_FACTOR = 2
 # An error is relative to at least this fraction of the mean size of the output's terms.
 _MIN_SCALE_FRACTION = 0.01
-# An output that is no larger than this multiple of its error has no correct digit.
-_OUTPUT_NOISE_FACTOR = 3
 # The mean size of the terms is taken over at most about this many points.
 _MAX_SIZE_SAMPLES = 4000
 
@@ -48,9 +47,8 @@ class OutputEstimate(NamedTuple):
     value: complex
     error: float  # absolute
     relative: float  # the error in a form that can be compared with tol
-    evaluation_error: (
-        float  # the part of `relative` that comes from the quadrature or search, which no finer solution would lower
-    )
+    # This part of `relative` comes from the quadrature or the search, so no finer solution would lower it.
+    evaluation_error: float
 
 
 class TermSizes(NamedTuple):
@@ -76,7 +74,7 @@ def estimate_output(
     scale = abs(value)
     if error > tol * scale:  # Only then is it worth measuring the terms.
         actual_size, natural_size = _mean_term_sizes(ansatz, output, tol)
-        is_zero = scale <= min(_OUTPUT_NOISE_FACTOR * error, tol * max(actual_size, natural_size))
+        is_zero = scale <= min(NOISE_FACTOR * error, tol * max(actual_size, natural_size))
         scale = max(scale, actual_size, natural_size) if is_zero else max(scale, _MIN_SCALE_FRACTION * actual_size)
     return OutputEstimate(value, error, _relative_error(error, scale), _relative_error(evaluation_error, scale))
 
@@ -90,19 +88,12 @@ def _relative_error(error: float, scale: float) -> float:
 
 def note_on_output(name: str, estimate: OutputEstimate, tol: float) -> str:
     """Return a note if an output meets tol only relative to its terms, and not to its value. Otherwise return ""."""
-    size = abs(estimate.value)
     meets_tol = estimate.relative <= tol
-    if not meets_tol or estimate.error < ERROR_BOUND_FACTOR * tol * size:
+    if not meets_tol:
         return ""
-    if size <= ERROR_BOUND_FACTOR * estimate.error:
-        return (
-            f"the output {name} cannot be told from zero, since its error is about {estimate.error:.1g}; "
-            "if it should not be zero, tighten tol, or solve for the unknown's logarithm or its ratio to a known decay"
-        )
-    return (
-        f"the output {name} is near zero compared with its terms elsewhere in the domain, "
-        f"and its relative error is about {estimate.error / size:.1g}; tighten tol for more digits"
-    )
+    reference = "its terms elsewhere in the domain"
+    remedy = "if it should not be zero, tighten tol, or solve for the unknown's logarithm or its ratio to a known decay"
+    return near_zero_note(f"the output {name}", abs(estimate.value), estimate.error, tol, reference, remedy)
 
 
 def _mean_term_sizes(ansatz: Ansatz, output: Output, tol: float) -> tuple[float, float]:

@@ -12,7 +12,8 @@ import numpy as np
 from kapi_sym.arrays import Array, max_abs
 from kapi_sym.discretization.ansatz.field import evaluate_fields
 from kapi_sym.discretization.steady.pencil import Mode
-from kapi_sym.tolerances import ERROR_BOUND_FACTOR, NOISE_FACTOR
+from kapi_sym.tolerances import NOISE_FACTOR
+from kapi_sym.verdict.near_zero import near_zero_note
 
 # An eigenvalue below this fraction of tol times the largest one counts as zero, whatever its error is.
 _ZERO_FRACTION_OF_TOL = 1e-3
@@ -68,20 +69,12 @@ def notes_on_values(name: str, values: Array, errors: Sequence[float], tol: floa
 
     `name` is the eigenvalue's symbol, and `errors` are absolute. `values` may go on beyond those that have `errors`.
     """
+    remedy = "unless its mode is a rigid motion or a constant, tighten tol"
     notes = []
     for number, (value, error) in enumerate(zip(values, errors, strict=False), 1):
         error = max(error, _ROUNDING_FRACTION * max_abs(values))
-        if abs(value) <= ERROR_BOUND_FACTOR * error:
-            notes.append(
-                f"{name}_{number} cannot be told from zero, since its error is about {error:.1g}; "
-                "unless its mode is a rigid motion or a constant, tighten tol"
-            )
-        elif error > ERROR_BOUND_FACTOR * tol * abs(value):
-            notes.append(
-                f"{name}_{number} is near zero compared with the other eigenvalues, "
-                f"and its relative error is about {error / abs(value):.1g}"
-            )
-    return notes
+        notes.append(near_zero_note(f"{name}_{number}", abs(value), error, tol, "the other eigenvalues", remedy))
+    return [note for note in notes if note]
 
 
 def mode_errors(coarse: Sequence[Mode], fine: Sequence[Mode]) -> Array:

@@ -30,6 +30,7 @@ from kapi_sym.model.nonlocal_rules import outside_domain_error, singular_integra
 from kapi_sym.quadrature.cell_rules import spatial_quadrature
 from kapi_sym.quadrature.locator import feature_widths
 from kapi_sym.quadrature.panels import gauss_on_panels, graded_offsets
+from kapi_sym.tolerances import GENERIC_FRACTION
 
 # A panel spans this many cells of the collocation grid, which is two kernel spacings.
 _CELLS_PER_PANEL = 4
@@ -45,8 +46,6 @@ _PANEL_END_DIGITS = 14
 # distances from a kink or a peak. They are fractions of the range.
 _SINGULARITY_TEST_DISTANCES = 2.0 ** -np.array([39, 46])
 _UNBOUNDED_GROWTH = 1.05
-# In that test, every sample of the unknowns has this arbitrary value.
-_GENERIC_SAMPLE_VALUE = 0.37
 
 # These estimate the peak memory: for each node, for each coordinate of each sample at a node, and for each entry in the
 # table of candidate panel ends.
@@ -271,7 +270,7 @@ class NystromQuadrature:
     ) -> None:
         """Raise if the integrand grows without bound towards `center`, for a target whose range includes it."""
         variable = center + inward_direction * longest_range * _SINGULARITY_TEST_DISTANCES[:, None]
-        samples = [_GENERIC_SAMPLE_VALUE] * len(self.integrand.samples)
+        samples = [GENERIC_FRACTION] * len(self.integrand.samples)  # Any value at which no factor vanishes would do.
         arguments = [*targets.T, variable, *self._parameters, *samples]
         farther, nearer = np.abs(self.integrand.values(arguments, variable.shape)[0])
         if (is_in_range & (nearer > _UNBOUNDED_GROWTH * farther) & (farther > 0)).any():

@@ -20,9 +20,9 @@ from kapi_sym.kernels.graded import Graded
 from kapi_sym.kernels.layout import Layout
 from kapi_sym.kernels.tuning import Tuning, tuning
 
-# Round a corner at which an unknown may be infinite, the tolerance does not apply within this fraction of the
-# domain's shortest side.
-_CORNER_EXCLUSION_RADIUS = 0.01
+# The neighbourhood of a singular point, in which an unknown or a term may be unbounded, has this radius. It is a
+# fraction of the domain's size.
+SINGULAR_RADIUS = 0.01
 
 
 class Exclusion(NamedTuple):
@@ -48,9 +48,8 @@ class Task:
     probes: Array | None = None  # points at features of the data, where the residual is checked whatever the layout
     singular: tuple[Array, ...] = ()  # points at which a coefficient or a source is not smooth
     exclusions: tuple[Exclusion, ...] = ()
-    redundant_conditions: tuple[
-        str, ...
-    ] = ()  # a sentence on each set of conditions beyond those that the equations need
+    # This has a sentence on each set of conditions beyond those that the equations need.
+    redundant_conditions: tuple[str, ...] = ()
 
     def replace(self, **changes: object) -> "Task":
         """Return a copy with some fields changed."""
@@ -88,7 +87,7 @@ class Task:
         """
         if not self.instance.program.has_pressure:
             return self
-        radii = np.full(2, _CORNER_EXCLUSION_RADIUS * self.instance.geometry.lengths.min())
+        radii = np.full(2, SINGULAR_RADIUS * self.instance.geometry.lengths.min())
         exclusions = list(self.exclusions)
         for corner in dict.fromkeys(corners):
             if self.tolerance_applies(np.array([corner]))[0]:

@@ -15,8 +15,8 @@ from collections.abc import Iterator
 from kapi_sym.arrays import EPSILON, max_abs
 from kapi_sym.causes import Cause, Kind
 from kapi_sym.discretization.ansatz.field import Field
-from kapi_sym.discretization.steady.trial import ROUNDING_RESIDUAL, Trial
-from kapi_sym.tolerances import ERROR_BOUND_FACTOR
+from kapi_sym.discretization.steady.trial import Trial
+from kapi_sym.tolerances import ERROR_BOUND_FACTOR, ROUNDING
 from kapi_sym.verdict.admissibility import Sampled, find_violation, is_restricted
 from kapi_sym.verdict.advice import NEAR_ROUNDING, advise_looser_tol
 from kapi_sym.verdict.conditioning import AMPLIFYING_CONDITION
@@ -73,7 +73,7 @@ def has_redundant_conditions(trial: Trial) -> bool:
 
 def is_promising(trial: Trial) -> bool:
     """Return whether the iteration converged, with a residual so small that a second layout could confirm the trial."""
-    return trial.iteration_converged and trial.residual <= max(RESIDUAL_MARGIN * trial.task.tol, ROUNDING_RESIDUAL)
+    return trial.iteration_converged and trial.residual <= max(RESIDUAL_MARGIN * trial.task.tol, ROUNDING)
 
 
 def judge(
@@ -140,7 +140,7 @@ def _diagnose(trial: Trial, comparison: Comparison | None, error: float) -> tupl
         remedy = advise_looser_tol(error) or "look for a missing condition"
         return NOT_UNIQUE, Cause(Kind.ROUNDING, f"rounding {amplification}; {remedy}")
 
-    if trial.residual < ROUNDING_RESIDUAL and error < NEAR_ROUNDING:
+    if trial.residual < ROUNDING and error < NEAR_ROUNDING:
         return UNDER_RESOLVED, Cause(Kind.ROUNDING, "rounding errors prevent a more accurate answer")
 
     if comparison and is_promising(trial):

@@ -22,12 +22,11 @@ from kapi_sym.outputs.extrema import maximum
 from kapi_sym.outputs.integrals import rule_for
 from kapi_sym.outputs.measuring import located
 from kapi_sym.outputs.probe import Probe
+from kapi_sym.tolerances import ROUNDING
 
 # An argument that holds an unknown may leave the table by this multiple of tol, relative to the table's larger end,
 # because the answer's error may carry it that far.
 _SLACK_PER_TOL = 3
-# An argument of only coordinates and parameters may leave it by this much, which allows for rounding.
-_ROUNDING_SLACK = 1e-12
 # A table inside an integral is checked at these fractions of the range of integration.
 _INTEGRAL_FRACTIONS = (0, sp.Rational(1, 3), sp.Rational(2, 3), 1)
 # A time-dependent solution is sampled at these fractions of every step.
@@ -53,7 +52,7 @@ def describe_table_overrun(ansatz: Ansatz, tol: float) -> str:
     for use in _uses(ansatz):
         for table, argument in dict.fromkeys(_table_arguments(expand_held(use.expression), sp.true)):
             values = _argument_values(ansatz, argument, use.site, use.time)
-            slack = _ROUNDING_SLACK if argument.free_symbols <= known_symbols else _SLACK_PER_TOL * tol
+            slack = ROUNDING if argument.free_symbols <= known_symbols else _SLACK_PER_TOL * tol
             beyond = values[np.isfinite(values) & ~table.admits(values, slack)]
             if len(beyond):
                 farthest = beyond[np.abs(beyond - table.x.mean()).argmax()]

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, indices_by_label
+from kapi_sym.arrays import EPSILON, Array, indices_by_label
 from kapi_sym.current_budget import check_time, reserve
 from kapi_sym.discretization.ansatz.field import Field
 from kapi_sym.discretization.rows import Rows
@@ -95,7 +95,7 @@ class Matrix:
 
         rows.weights = self.rows.weights
         rows.scales = self.rows.scales
-        other = Matrix(rows, 1e-16)  # The threshold has no effect here, since every column is filled.
+        other = Matrix(rows, EPSILON)  # The threshold has no effect here, since every column is filled.
         patch_count = len(self.collocation.patches)
         if dense or patch_count == 1 or rows.couplings:
             array = np.zeros(self.shape, self.dtype, order="F")

@@ -29,8 +29,8 @@ from kapi_sym.discretization.task import Task
 _MAX_TOTAL_STEPS = 60
 # Each method normally stops after this many steps; see `_is_out_of_steps` for the exceptions.
 _USUAL_MAX_STEPS = {"newton": 16, "picard": _MAX_TOTAL_STEPS}
-# An iteration may go on past that if its update norm has fallen throughout this many latest steps.
-_STEADY_DESCENT_STEPS = 8
+# Whether an iteration is still making progress is judged from this many latest update norms.
+_PROGRESS_WINDOW = 8
 
 # The Newton tolerance is the larger of these fractions of tol and of the median error of the linear solve. Iterating
 # far below the layout's discretisation error would gain nothing.
@@ -51,7 +51,6 @@ _INITIAL_FULL_STEPS = 3
 # Such an iteration gives up if, after `_MIN_STEPS_TO_GIVE_UP` steps, the last `_PROGRESS_WINDOW` update norms end
 # above `_PROGRESS_RATIO` times the first of them.
 _MIN_STEPS_TO_GIVE_UP = 11
-_PROGRESS_WINDOW = 8
 _PROGRESS_RATIO = 0.9
 
 # A step first tries this multiple of the previous damping factor, up to 1.
@@ -70,9 +69,6 @@ _MAX_REUSE_RATE_IF_EXPENSIVE = 0.65
 _EXPENSIVE_FLOPS = 1e9
 # At the rate of convergence r, the remaining error is about the update norm over 1 - r. The rate is capped at this.
 _MAX_ESTIMATED_RATE = 0.9
-# If reuse ends unconverged, its update norm is reported as at least this multiple of the Newton tolerance, so that it
-# does not count as converged.
-_JUST_ABOVE_TOLERANCE = 1.01
 
 
 class IterationResult(NamedTuple):
@@ -179,9 +175,7 @@ def _is_out_of_steps(method: str, update_norms: list[float], damping: float, use
     """
     if len(update_norms) < _USUAL_MAX_STEPS[method] or uses_secant:
         return False
-    is_descending = (
-        len(update_norms) > _STEADY_DESCENT_STEPS and (np.diff(update_norms[-_STEADY_DESCENT_STEPS:]) < 0).all()
-    )
+    is_descending = (np.diff(update_norms[-_PROGRESS_WINDOW:]) < 0).all()
     return not (is_descending and damping == 1)
 
 
@@ -227,8 +221,8 @@ class _Iteration:
                 break
             damping, jets = damped.damping, damped.jets
             if damping == 1.0:
-                step, jets = self._reuse_factorization(step, damped)
-                if _has_converged(step):
+                step, jets, has_converged = self._reuse_factorization(step, damped)
+                if has_converged:
                     return step.result(True, count)
         return step.result(_is_nearly_converged(step), count)
 
@@ -293,10 +287,11 @@ class _Iteration:
             damping /= _DAMPING_DECREASE
         return None
 
-    def _reuse_factorization(self, step: _Step, accepted: _DampedStep) -> tuple[_Step, Array]:
+    def _reuse_factorization(self, step: _Step, accepted: _DampedStep) -> tuple[_Step, Array, bool]:
         """Follow an undamped step with simplified Newton steps, while they converge fast enough to be worth it.
 
-        Return `step` with the field and the update norm that were reached, and the jets from which to go on.
+        Return `step` with the field and the update norm that were reached, the jets from which to go on, and
+        whether the iteration has converged.
         """
         is_cheap = step.system.flops < _EXPENSIVE_FLOPS
         max_rate = _MAX_REUSE_RATE_IF_CHEAP if is_cheap else _MAX_REUSE_RATE_IF_EXPENSIVE
@@ -308,7 +303,7 @@ class _Iteration:
             update_norm = self._max_norm(next_jets - jets)
             rate = min(update_norm / previous_norm, _MAX_ESTIMATED_RATE)
             if update_norm <= step.tolerance * (1 - rate):
-                return step._replace(field=next_field, update_norm=update_norm), next_jets
+                return step._replace(field=next_field, update_norm=update_norm), next_jets, True
             if update_norm > max_rate * previous_norm:
                 break
             try:
@@ -317,5 +312,4 @@ class _Iteration:
                 break
             field, jets = next_field, next_jets
             next_field, next_jets = following
-        update_norm = max(update_norm, _JUST_ABOVE_TOLERANCE * step.tolerance)
-        return step._replace(field=field, update_norm=update_norm), jets
+        return step._replace(field=field, update_norm=max(update_norm, step.tolerance)), jets, False

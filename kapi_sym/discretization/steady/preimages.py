@@ -15,6 +15,7 @@ from kapi_sym.compiler.integrands import integrand_of
 from kapi_sym.compiler.program import Instance
 from kapi_sym.geometry.samples import low_discrepancy_points
 from kapi_sym.language.nonlocal_terms import Elsewhere
+from kapi_sym.quadrature.locator import distinct
 
 # The starting points are chosen among this many samples of the box.
 _SAMPLE_COUNT = 500
@@ -24,8 +25,6 @@ _STARTS_PER_PLACE = 4
 _NEWTON_STEPS = 5
 # This is the step of the finite differences, as a fraction of the box.
 _DIFFERENCE_STEP = 1e-7
-# Preimages are merged if they agree to this many decimals, as fractions of the box.
-_MERGE_DECIMALS = 13
 
 
 def preimages(instance: Instance, places: Array) -> Array:
@@ -39,8 +38,7 @@ def preimages(instance: Instance, places: Array) -> Array:
         if integrand.axes:  # Otherwise the term reads one fixed place, as u(0) does.
             mapping = partial(_place_in_unit_cube, instance, integrand.places)
             found.append(_invert(mapping, (places - low) / (high - low)))
-    distinct = np.unique(np.vstack(found).round(_MERGE_DECIMALS), axis=0)
-    return np.asarray(low + distinct * (high - low))
+    return distinct(low + np.vstack(found) * (high - low), instance.geometry.box)
 
 
 def _place_in_unit_cube(instance: Instance, place_function: Callable[..., Array], points: Array) -> Array:

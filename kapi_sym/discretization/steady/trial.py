@@ -18,26 +18,22 @@ from kapi_sym.discretization.scales import balance_from_rows, largest_magnitudes
 from kapi_sym.discretization.steady.hidden_residuals import hidden_residuals
 from kapi_sym.discretization.steady.newton import solve_collocation
 from kapi_sym.discretization.steady.preimages import preimages
-from kapi_sym.discretization.task import Task
+from kapi_sym.discretization.task import SINGULAR_RADIUS, Task
 from kapi_sym.geometry.cells import Cell
 from kapi_sym.kernels.charts import LogPolar
 from kapi_sym.kernels.corners import corners_for_cell
 from kapi_sym.kernels.layout import Layout
+from kapi_sym.tolerances import ROUNDING
 
 # A trial may raise these if its layout is merely unsuitable. The search then goes on with another.
 TRIAL_FAILURES = (Undefined, np.linalg.LinAlgError, FloatingPointError)
-
-# A scaled residual below this is rounding error, on which no layout improves.
-ROUNDING_RESIDUAL = 1e-12
 
 # The validation points are random, but the same in every run.
 _VALIDATION_SEED = 1
 # The response to a perturbation is smooth, so about this many points are enough to see its size.
 _SUBSAMPLE_SIZE = 150
-# In the imbalance, rows fade out linearly within 1 / `_SINGULAR_FADE_RATE` of the domain from a singular point.
-_SINGULAR_FADE_RATE = 100
 # This estimates the bookkeeping for each row, unknown and derivative, for a check of memory before any point is made.
-_BYTES_PER_ENTRY = 200
+_BYTES_PER_ENTRY = 50
 # A sensitivity that was computed with an outdated Jacobian is corrected at most this many times.
 _MAX_SENSITIVITY_CORRECTIONS = 25
 
@@ -79,7 +75,7 @@ def place_layouts(task: Task, layouts: Sequence[Layout]) -> Placement:
     task.budget.check_kernels(kernel_count)
     point_count = kernel_count * 2 ** len(task.box)  # There are two points for each kernel along every axis.
     entries_per_point = len(task.instance.problem.unknowns) ** 2 * len(task.instance.program.derivatives)
-    task.budget.check_memory(_BYTES_PER_ENTRY * point_count * entries_per_point / 4)
+    task.budget.check_memory(_BYTES_PER_ENTRY * point_count * entries_per_point)
 
     cells = [layout.cell or task.cells[k] for k, layout in enumerate(layouts)]
     materials = dict.fromkeys(cell.material for cell in cells)
@@ -232,12 +228,12 @@ class Trial(ValidatedField):
                 if block.kind == "interior":
                     jet_sizes[:, 0, block.at] = 0
         terms = rows.magnitudes(jet_sizes) * self._is_counted_row
-        is_above_rounding = (self.local_errors > ROUNDING_RESIDUAL) | (rows.weights == 0)
+        is_above_rounding = (self.local_errors > ROUNDING) | (rows.weights == 0)
         residuals = self._residuals * (self._is_counted_row & is_above_rounding)
 
-        for place in self.task.singular:  # The terms need not be integrable at a singular point.
+        for place in self.task.singular:  # The terms need not be integrable there, so the rows fade out near it.
             distances = np.linalg.norm((rows.points - place) / lengths, axis=1)
-            fading = np.minimum(_SINGULAR_FADE_RATE * distances, 1)
+            fading = np.minimum(distances / SINGULAR_RADIUS, 1)
             terms = terms * fading
             residuals = residuals * fading
         geometry = self.task.instance.geometry

@@ -21,6 +21,7 @@ from kapi_sym.features.subdomains import interface_crossings
 from kapi_sym.geometry.outline import Piece, Vertex
 from kapi_sym.language.calculus import HeldDerivative, all_switches, expand_held, jets_of
 from kapi_sym.model.domain.places import sign_changes_on_piece
+from kapi_sym.rootfinding.minima import zoom
 
 # Two corners are the same if they are within this many units of the geometric tolerance `geometry.gap`.
 SAME_CORNER_DISTANCE = 100
@@ -40,11 +41,6 @@ _CONDITION_OFFSET = 1e-6
 _UNCHANGED_TOLERANCE = 1e-9
 # A coordinate that is below this fraction of the domain's length is rounding error, and is set to zero.
 _ORIGIN_TOLERANCE = 1e-15
-# The nearest point of a piece is found by sampling an interval, and then shrinking it round the best sample. These are
-# the number of samples, the factor by which it shrinks, and the number of rounds.
-_ZOOM_SAMPLES = 65
-_ZOOM_FACTOR = 16.0
-_ZOOM_ROUNDS = 12
 
 
 class Junction(NamedTuple):
@@ -187,12 +183,14 @@ def _nearest_boundary_position(instance: Instance, point: Array) -> _BoundaryPos
 
 def _project_on_piece(piece: Piece, point: Array) -> tuple[float, float]:
     """Return the distance from a point to a piece, and the fraction along the piece of its nearest point."""
-    best = 0.5
-    for half_width in 0.5 / _ZOOM_FACTOR ** np.arange(_ZOOM_ROUNDS):
-        fractions = np.clip(best + half_width * np.linspace(-1, 1, _ZOOM_SAMPLES), 0, 1)
-        distances = np.linalg.norm(piece.at(fractions[:, None])[0] - point, axis=1)
-        best = float(fractions[distances.argmin()])
-    return float(distances.min()), best
+
+    def distances_at(fractions: Array) -> Array:
+        return np.linalg.norm(piece.at(fractions.reshape(-1, 1))[0] - point, axis=1).reshape(len(fractions), -1)
+
+    # Each half is searched alone. The ends of a closed piece coincide, so one search could start from the wrong end.
+    fractions = zoom(distances_at, np.array([[0.25], [0.75]]), np.array([0.25]), box=np.array([[0.0, 1.0]]))
+    distances = distances_at(fractions)[:, 0]
+    return float(distances.min()), float(fractions[distances.argmin(), 0])
 
 
 def _junctions_between_materials(instance: Instance, boxes: list[Array]) -> Iterator[Junction]:

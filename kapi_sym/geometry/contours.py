@@ -15,6 +15,7 @@ import numpy as np
 from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.current_budget import check_time
 from kapi_sym.geometry.solids import Surface
+from kapi_sym.rootfinding.minima import grid_minima, zoom
 
 # An implicit function maps points (m, 2) to an array (3, m): its value, its x derivative and its y derivative.
 Implicit = Callable[[Array], Array]
@@ -30,8 +31,6 @@ _NEWTON_STEPS = 4
 _ON_CURVE_TOLERANCE = 1e-9
 # At most this many minima, and as many maxima, are examined for a small closed curve.
 _MAX_EXTREMA = 60
-# An extremum is located by halving a stencil round it this many times.
-_STENCIL_HALVINGS = 30
 # A closed curve whose radius is under this many grid cells gets extra grid lines.
 _SMALL_LOOP_RADIUS = 6
 
@@ -115,8 +114,7 @@ def _small_loops(function: Implicit, grid_lines: list[Array]) -> list[tuple[Arra
     ray_steps = np.vstack([np.eye(2), -np.eye(2)]) * cell_size
     loops = []
     for sign in (1, -1):  # The maxima of f are the minima of -f.
-        starts = points[_is_local_minimum(sign * values).ravel()][:_MAX_EXTREMA]
-        for center in _refine_minima(function, sign, starts, cell_size):
+        for center in _inner_minima(function, sign, points, values, cell_size):
             rays = center + radii[:, None, None] * ray_steps
             outside = sign * function(rays.reshape(-1, 2))[0].reshape(-1, 4) > 0  # (radius, ray)
             if outside[-1].all() and not outside[0].any():
@@ -125,24 +123,15 @@ def _small_loops(function: Implicit, grid_lines: list[Array]) -> list[tuple[Arra
     return loops
 
 
-def _is_local_minimum(values: Array) -> Array:
-    """Return which inner entries of a 2D array are below their four neighbours. Of two equal ones, the first counts."""
-    inner = values[1:-1, 1:-1]
-    along_x = (inner < values[:-2, 1:-1]) & (inner <= values[2:, 1:-1])
-    along_y = (inner < values[1:-1, :-2]) & (inner <= values[1:-1, 2:])
-    return np.pad(along_x & along_y, 1)
+def _inner_minima(function: Implicit, sign: int, points: Array, values: Array, cell_size: Array) -> Array:
+    """Return the local minima of `sign * function` inside a grid, from the function's `values` (x, y) at its points."""
 
+    def on_stencils(stencils: Array) -> Array:
+        return sign * function(stencils.reshape(-1, 2))[0].reshape(stencils.shape[:2])
 
-def _refine_minima(function: Implicit, sign: int, minima: Array, cell_size: Array) -> Array:
-    """Refine grid minima of `sign * function`, by moving to the lowest point of a 5 by 5 stencil and halving it."""
-    if not len(minima):
-        return minima
-    stencil = cartesian_product([np.linspace(-1, 1, 5)] * 2)
-    for halving in range(_STENCIL_HALVINGS):
-        around = minima[:, None] + stencil * cell_size / 2**halving
-        values = np.nan_to_num(sign * function(around.reshape(-1, 2))[0], nan=np.inf).reshape(len(minima), -1)
-        minima = around[np.arange(len(minima)), values.argmin(axis=1)]
-    return minima
+    (is_minimum,), _ = grid_minima(sign * values[None])
+    is_inner_minimum = np.pad(is_minimum[1:-1, 1:-1], 1)
+    return zoom(on_stencils, points[is_inner_minimum.ravel()][:_MAX_EXTREMA], cell_size)
 
 
 def surface_along(function: Implicit, path: Array) -> Surface:

@@ -4,7 +4,7 @@ The inner integral runs along vertical lines, which are lines of constant x. It 
 curve. Those crossings are bracketed by sampling, and found by Newton's method safeguarded by bisection.
 
 The outer integral, over x, is not smooth where a curve ends, enters the cell, or has a vertical tangent. Those points
-are bracketed by sampling along the curve, and found by multisection, which is bisection into more than two parts.
+are bracketed by sampling along the curve, and found by bisection.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,6 +19,7 @@ from kapi_sym.geometry.cells import Cell, Dividers
 from kapi_sym.geometry.contours import Implicit
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.geometry.solids import Surface
+from kapi_sym.rootfinding.bisection import bisect
 
 # A curve is sampled at these parameters to bracket its breakpoints. They go just beyond both of its ends.
 _SAMPLE_PARAMETERS = np.linspace(-1e-9, 1 + 1e-9, 400)
@@ -27,8 +28,6 @@ _SAMPLE_PARAMETERS = np.linspace(-1e-9, 1 + 1e-9, 400)
 _MIN_UPWARD_COMPONENT = 1e-5
 # A breakpoint's bracket is narrowed by this many bits. The integral's error is about the square of the breakpoint's.
 _BREAKPOINT_BITS = 24
-# Evaluating a curve at fewer points than this costs as much. So a few brackets are each cut into several parts at once.
-_POINTS_PER_CALL = 64
 # A crossing gets at most this many steps, which is enough even if all of them are bisections.
 _MAX_CROSSING_STEPS = 48
 # Newton's method stops after a step this short, relative to the first bracket. The error is then about its square.
@@ -91,25 +90,8 @@ def _points_of_change(surface: Surface, test: Callable[[Array, Array], Array], p
     brackets = np.flatnonzero(results[1:] != results[:-1])
     if not len(brackets):
         return np.empty((0, 2))
-    parameters = _multisect(test_at, _SAMPLE_PARAMETERS[brackets], _SAMPLE_PARAMETERS[brackets + 1])
+    _, parameters = bisect(test_at, _SAMPLE_PARAMETERS[brackets], _SAMPLE_PARAMETERS[brackets + 1], _BREAKPOINT_BITS)
     return surface(parameters[:, None])[0]
-
-
-def _multisect(test: Callable[[Array], Array], lows: Array, highs: Array) -> Array:
-    """Narrow one or more brackets onto the first change of a boolean test in each, and return their high ends.
-
-    The test takes and returns arrays of shape (trial place, bracket).
-    """
-    bits_per_round = max(int(np.log2(_POINTS_PER_CALL / len(lows))), 1)
-    fractions = np.arange(1, 2**bits_per_round)[:, None] / 2**bits_per_round
-    at_lows = test(lows[None])
-    brackets = np.arange(len(lows))
-    for _ in range(0, _BREAKPOINT_BITS, bits_per_round):
-        check_time()
-        places = np.vstack([lows, lows + (highs - lows) * fractions, highs])
-        last_unchanged = np.logical_and.accumulate(test(places[1:-1]) == at_lows).sum(axis=0)
-        lows, highs = places[last_unchanged, brackets], places[last_unchanged + 1, brackets]
-    return highs
 
 
 def vertical_crossings(function: Implicit, levels: Array, xs: Array, ys: Array) -> Array:

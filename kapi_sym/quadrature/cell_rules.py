@@ -21,7 +21,6 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from numpy.polynomial.legendre import leggauss
 
 from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.current_budget import check_memory, check_time
@@ -32,6 +31,7 @@ from kapi_sym.kernels.curves import CurveFamilyBuilder
 from kapi_sym.kernels.grid import Grid
 from kapi_sym.kernels.wedges import WedgeFamilyBuilder
 from kapi_sym.quadrature.curve_breakpoints import SampledCurve, find_breakpoints, sample_curve, vertical_crossings
+from kapi_sym.quadrature.panels import gauss_on_panels, graded_distances
 
 # The lines along the last axis are processed this many at a time, with a check of the budgets for each batch.
 _LINES_PER_BATCH = 512
@@ -40,9 +40,9 @@ _BYTES_PER_POINT = 100
 # A panel spans this many levels of a curve's family of kernels.
 _LEVELS_PER_PANEL = 1.0
 # Panels end at these distances from a refinement point of the grid, in units of the grid's cell size there.
-_PEAK_PANEL_DISTANCES = 2.0 ** np.arange(0, 40, 0.5)
+_PEAK_PANEL_DISTANCES = 1 / graded_distances(1.0, 2**0.5, 80)
 # Panels end at these distances from the tip of a wedge, in units of its outer radius.
-_CORNER_PANEL_DISTANCES = 2.0 ** -np.arange(10)
+_CORNER_PANEL_DISTANCES = graded_distances(1.0, 2, 10)
 # Both kinds of grading stop at this many times the grid's widest cell, where the grid's own panels are fine enough.
 _MAX_GRADING_DISTANCE = 4
 # Between two breakpoints, panels end at least at these values of angle/pi. They are graded towards both breakpoints.
@@ -153,10 +153,10 @@ def _apply_volume_element(cell: Cell, points: Array, weights: Array) -> tuple[Ar
 
 def _tensor_rule(middles: Array, sizes: Array, order: int) -> tuple[Array, Array]:
     """Return the points and weights of a Gauss rule in each of some boxes. Both arguments have shape (box, axis)."""
-    nodes, weights = leggauss(order)
+    nodes, weights = gauss_on_panels(np.array([-0.5]), np.ones(1), order)
     dimension = middles.shape[1]
-    points = middles[:, None] + sizes[:, None] * cartesian_product([nodes / 2] * dimension)
-    box_weights = np.outer(sizes.prod(axis=1), cartesian_product([weights / 2] * dimension).prod(axis=1))
+    points = middles[:, None] + sizes[:, None] * cartesian_product([nodes] * dimension)
+    box_weights = np.outer(sizes.prod(axis=1), cartesian_product([weights] * dimension).prod(axis=1))
     return points.reshape(-1, dimension), box_weights.ravel()
 
 
@@ -203,7 +203,6 @@ def _add_outer_axis(
 
     Panels end at `edges`. The breakpoints are those of the `shapes`, and the `curve_breaks`.
     """
-    nodes, weights = leggauss(order)
     new_points, new_weights = [], []
     for point, point_weight in zip(leading, leading_weights, strict=True):
         check_time()
@@ -213,8 +212,7 @@ def _add_outer_axis(
             # A section's length has a square root where it begins. With the angle as the variable, it is smooth.
             fractions = (edges[(edges > low) & (edges < high)] - low) / (high - low)
             panels = np.union1d(np.arccos(1 - 2 * fractions) / np.pi, _MIN_ANGLE_PANELS)
-            angles = np.pi * (panels[:-1, None] + np.diff(panels)[:, None] * (nodes + 1) / 2).ravel()
-            angle_weights = np.pi * np.outer(np.diff(panels), weights / 2).ravel()
+            angles, angle_weights = gauss_on_panels(np.pi * panels[:-1], np.pi * np.diff(panels), order)
             places = low + (high - low) * (1 - np.cos(angles)) / 2
             new_points.append(np.column_stack([np.tile(point, (len(places), 1)), places]))
             new_weights.append(point_weight * angle_weights * (high - low) * np.sin(angles) / 2)
@@ -228,7 +226,6 @@ def _add_last_axis(
 
     Panels end at `edges` and at `breaks`. Each array in `breaks` has one row per line, padded with NaN.
     """
-    nodes, weights = leggauss(order)
     ends = np.hstack([np.tile(edges, (len(leading), 1)), *breaks])
     ends = np.sort(np.clip(np.nan_to_num(ends, nan=edges[0]), edges[0], edges[-1]), axis=1)
     line, panel = np.nonzero(np.diff(ends))
@@ -238,9 +235,9 @@ def _add_last_axis(
     if cell.dividers is None:
         inside = cell.contains(np.column_stack([leading[line], starts + lengths / 2]))
         line, starts, lengths = line[inside], starts[inside], lengths[inside]
-    places = (starts[:, None] + lengths[:, None] * (nodes + 1) / 2).ravel()
+    places, weights = gauss_on_panels(starts, lengths, order)
     points = np.column_stack([leading[line].repeat(order, axis=0), places])
-    point_weights = np.outer(leading_weights[line] * lengths, weights / 2).ravel()
+    point_weights = leading_weights[line].repeat(order) * weights
     if cell.dividers is None:
         return points, point_weights
     inside = cell.contains(points)

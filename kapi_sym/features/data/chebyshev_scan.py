@@ -25,6 +25,7 @@ from kapi_sym.arrays import Array
 from kapi_sym.current_budget import check_time
 from kapi_sym.features.spacing import TargetSpacings, concatenate_targets
 from kapi_sym.quadrature.locator import Sampled
+from kapi_sym.quadrature.panels import graded_offsets
 
 _DEGREE = 16
 # These are the Chebyshev points on [0, 1], and the matrix that takes values at them to Chebyshev coefficients.
@@ -191,8 +192,8 @@ def _initial_intervals(line_count: int, ends: Array) -> _Intervals:
 def _sample_check_points(sample: _LineSampler, seeds: list[Array], ends: Array, min_length: float) -> _CheckPoints:
     """Sample the functions at each seed and on both sides of it, at distances down to `min_length`."""
     low, high = ends
-    distances = (high - low) / _CHECK_RATIO ** np.arange(3, math.log((high - low) / min_length, _CHECK_RATIO))
-    offsets = np.concatenate([-distances, [0], distances])
+    longest = (high - low) / _CHECK_RATIO**3
+    offsets = graded_offsets(longest, _CHECK_RATIO, math.ceil(math.log(longest / min_length, _CHECK_RATIO)))
     x_by_line = [np.unique(np.clip(line_seeds[:, None] + offsets, low, high)) for line_seeds in seeds]
     lines = np.repeat(np.arange(len(seeds)), [len(x) for x in x_by_line])
     x = np.concatenate(x_by_line)

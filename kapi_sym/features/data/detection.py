@@ -19,6 +19,7 @@ from kapi_sym.features.data.chebyshev_scan import LineScan, scan_lines
 from kapi_sym.features.spacing import SINGULAR_GRADING, TargetSpacings, concatenate_targets, without_targets_of
 from kapi_sym.kernels.tuning import tuning
 from kapi_sym.quadrature.locator import Sampled, critical_points, distinct
+from kapi_sym.quadrature.panels import graded_distances
 
 # The critical coordinates of the axes are combined into points only if that gives at most this many. The same limit
 # applies to the singular points whose targets are removed.
@@ -31,7 +32,7 @@ _SINGULAR_POINT_DECIMALS = 9
 # For each critical place, this many of the finest targets become probes.
 _PROBES_PER_PLACE = 40
 # A ray is a set of points at these distances on both sides of its origin, as fractions of the box.
-_RAY_DISTANCES = 3.0 ** -np.arange(2, 26)
+_RAY_DISTANCES = graded_distances(1 / 9, 3, 24)
 # The components of a slanted ray's direction fall from 1 to this, so that it lies on no line of symmetry.
 _RAY_SLANT = 0.7
 # No ray of probes starts within this fraction of the box from a singular point.

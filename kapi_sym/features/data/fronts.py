@@ -31,6 +31,7 @@ from kapi_sym.kernels.graded import Graded
 from kapi_sym.language.calculus import smooth_factors
 from kapi_sym.language.steep_functions import cores
 from kapi_sym.model.structure import Structure
+from kapi_sym.quadrature.panels import graded_distances
 
 # Only this many of the simplest arguments are traced.
 _MAX_ARGUMENTS = 24
@@ -44,7 +45,7 @@ _SCAN_LENGTH = 0.3
 # A scan that crosses the curve is longer on one side by this factor, so that the curve is not at its midpoint.
 _SCAN_ASYMMETRY = 1.0173
 # The scale of each function is measured at these fractions of the scan's length from the curve.
-_SCALE_SAMPLE_FRACTIONS = 2.0 ** -np.arange(1, 40)
+_SCALE_SAMPLE_FRACTIONS = graded_distances(0.5, 2, 39)
 # A term may be singular on an interface, so that no spacing resolves it. It then gets this fraction of the domain.
 _SINGULAR_SPACING = 1e-5
 

@@ -2,7 +2,8 @@
 
 SciPy's own Python wrappers of these routines hold the global interpreter lock, so patches could not be factorised in
 parallel. This module takes the routines' addresses from `scipy.linalg.cython_lapack` and calls them through ctypes,
-which releases the lock.
+which releases the lock. A call costs about 30 microseconds more that way, which is as long as applying Q takes in a
+small time step. So `qr.FrontalQR`, which does that in every Newton iteration, keeps SciPy's wrappers.
 
 The routines are geqrt (QR of a general matrix), tpqrt (QR of a triangle with a block of rows below it), and gemqrt and
 tpmqrt, which apply their Q. Every matrix must be column-major. Q' is the conjugate transpose of Q.

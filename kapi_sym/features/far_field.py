@@ -13,8 +13,8 @@ import sympy as sp
 from kapi_sym.arrays import Array
 from kapi_sym.compiler.arguments import inner_arguments
 from kapi_sym.compiler.program import Instance
-from kapi_sym.features.data.known_terms import GENERIC_FRACTION, known_terms, known_terms_in
-from kapi_sym.features.operator.characteristics import LinearizedOperator
+from kapi_sym.features.data.known_terms import known_terms, known_terms_in
+from kapi_sym.features.operator.characteristics import LinearizedOperator, points_on_generic_line
 from kapi_sym.language.calculus import all_switches, jets_of
 from kapi_sym.quadrature.locator import critical_points
 
@@ -53,16 +53,6 @@ def cut_off_from_data(instance: Instance, axis: int, side: int, length: float) -
     return _CLEARANCE_FACTOR * max(distances, default=0.0)
 
 
-def _points_along(instance: Instance, axis: int, x: Array) -> Array:
-    """Return points with the coordinates `x` on one axis.
-
-    The other coordinates are off the middles of their ranges, where a symmetric term could vanish.
-    """
-    box = instance.geometry.box
-    generic_point = box[:, 0] + GENERIC_FRACTION * np.diff(box)[:, 0]
-    return np.where(np.arange(len(box)) == axis, x.reshape(-1, 1), generic_point)
-
-
 def _terms_along(instance: Instance, axis: int) -> tuple[sp.Expr, ...]:
     """Return the known functions of one coordinate that occur in the statements, the outputs or the guess."""
     problem = instance.problem
@@ -81,7 +71,9 @@ def _distances_of_variation(
 ) -> list[float]:
     """Return the sampled distances at which some term that levels off has not yet done so."""
     distances = length * _DISTANCES
-    values = np.abs(instance.evaluate_known(terms, _points_along(instance, axis, sign * distances)))  # (term, distance)
+    values = np.abs(
+        instance.evaluate_known(terms, points_on_generic_line(instance.geometry.box, axis, sign * distances))
+    )  # (term, distance)
     deviations = np.nan_to_num(np.abs(values - values[:, -1:]), posinf=0)
     in_domain = sign * instance.geometry.finite_end(axis) <= distances
     variation = (deviations * in_domain).max(axis=1, keepdims=True)
@@ -99,7 +91,9 @@ def _distances_of_narrow_features(
         return []
 
     def arguments_at(log_distances: Array) -> Array:
-        return instance.evaluate_known(arguments, _points_along(instance, axis, sign * np.exp(log_distances)))
+        return instance.evaluate_known(
+            arguments, points_on_generic_line(instance.geometry.box, axis, sign * np.exp(log_distances))
+        )
 
     log_range = np.log(length * _DISTANCES[None, [0, -1]])
     minima_by_axis, _ = critical_points(arguments_at, log_range)
@@ -128,7 +122,7 @@ def cut_off_from_operator(instance: Instance, axis: int, side: int, length: floa
     rates = 1j * np.pi / geometry.lengths * is_finite
     if geometry.time is not None:
         rates[geometry.time] = 1 / geometry.lengths[geometry.time]
-    points = _points_along(instance, axis, geometry.finite_end(axis) + sign * distances)
+    points = points_on_generic_line(instance.geometry.box, axis, geometry.finite_end(axis) + sign * distances)
     roots = LinearizedOperator(instance, geometry.box, None).roots(points, axis, rates)
     decay_rates = np.abs(roots) if instance.problem.eigen else -sign * roots.real
     if instance.program.constraints:

@@ -18,13 +18,10 @@ from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Inputs
 from kapi_sym.features.data.boundary_segments import conditions_at, dirichlet_values
 from kapi_sym.features.subdomains import interface_crossings
-from kapi_sym.geometry.outline import Piece, Vertex
+from kapi_sym.geometry.outline import JOIN_DISTANCE, Piece, Vertex
 from kapi_sym.language.calculus import HeldDerivative, all_switches, expand_held, jets_of
 from kapi_sym.model.domain.places import sign_changes_on_piece
 from kapi_sym.rootfinding.minima import zoom
-
-# Two corners are the same if they are within this many units of the geometric tolerance `geometry.gap`.
-SAME_CORNER_DISTANCE = 100
 
 # The data is read at these fractions of a piece away from a vertex and from any other junction. Each is just beyond
 # the rounding error with which that kind of point is known.
@@ -100,7 +97,7 @@ def corner_candidates(instance: Instance) -> Array:
 
 def _is_new(instance: Instance, point: Array, known_points: Iterable[Array]) -> bool:
     """Return whether a point is distinct from all the known ones."""
-    return all(max_abs(point - known) > SAME_CORNER_DISTANCE * instance.geometry.tolerance for known in known_points)
+    return all(max_abs(point - known) > JOIN_DISTANCE * instance.geometry.tolerance for known in known_points)
 
 
 def _snap_to_zero(instance: Instance, point: Array) -> Array:

@@ -19,7 +19,7 @@ from kapi_sym.discretization.steady.trial import ValidatedField
 from kapi_sym.features.chart_refinement import SIGNIFICANT_RESIDUAL_FRACTION, refine_wedges_and_curves
 from kapi_sym.features.data.known_terms import with_peak
 from kapi_sym.kernels.density import Axis, finest_spacing
-from kapi_sym.kernels.graded import Graded
+from kapi_sym.kernels.graded import MAX_PEAK_RADIUS, Graded
 from kapi_sym.kernels.peaks import Peak
 from kapi_sym.kernels.tiling import Split
 
@@ -62,9 +62,8 @@ _FLANK_FRACTION = 0.2
 _PEAK_CENTER_DISTANCE = 2.5
 # A core extends at most this many spacings. Further out, wider lattices are cheaper than a wider core.
 _MAX_CORE = 30.0
-# A core or the radius of the lattices grows by this factor. A radius above the maximum, in spacings, does not help.
+# A core or the radius of the lattices grows by this factor.
 _WIDENING_FACTOR = 1.3
-_MAX_LATTICE_RADIUS = 8.0
 # A core is made to cover this fraction of a peak's points, but only out to this many times the worst one's distance.
 _CORE_COVERAGE = 0.8
 _CORE_DISTANCE_FACTOR = 2.5
@@ -162,7 +161,7 @@ def _refine_existing_peaks(graded: Graded, trial: ValidatedField) -> Graded | No
         if worst_distance < _PEAK_CENTER_DISTANCE and not peak.core:
             peaks[k] = _sharpen_peak(graded, peak)
         elif worst_distance > _MAX_CORE:
-            radius = min(_WIDENING_FACTOR * graded.radius, _MAX_LATTICE_RADIUS)
+            radius = min(_WIDENING_FACTOR * graded.radius, MAX_PEAK_RADIUS)
         else:
             peaks[k] = _refine_core(peak, distances[in_peak], worst_distance)
     if tuple(peaks) == graded.peaks and radius == graded.radius:

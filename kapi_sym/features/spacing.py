@@ -15,9 +15,12 @@ import numpy as np
 
 from kapi_sym.arrays import Array, max_abs
 from kapi_sym.kernels.density import Axis, Density, Layer, finest_spacing
+from kapi_sym.tolerances import GENERIC_FRACTION
 
 # A jump or a singularity asks for spacings of at least this fraction of the distance from it, at every distance.
 SINGULAR_GRADING = 0.02
+# Samples stay this many units in the last place away from a cut, so that they read the formula of their own side.
+CUT_INSET_ULPS = 16
 
 # The spacing that gives this many digits gives all the further ones too.
 _MAX_DIGITS = 10
@@ -29,8 +32,6 @@ _TARGET_SLACK = 1.3
 # them is cheaper to meet with the base spacing than with layers.
 _SAMPLES = 64
 _WIDESPREAD_SAMPLES = 24
-# The samples are offset by this fraction of their distance, so that none lies on a round number.
-_SAMPLE_OFFSET = 0.382
 # The base spacing is at least this fraction of the axis, because no budget holds a finer uniform lattice.
 _MIN_BASE_SPACING = 1e-7
 # A base spacing of more than this many times the widespread target is not tried, as it would need too many layers.
@@ -124,7 +125,7 @@ def grade_axis(
 def _widespread_spacing(x: Array, spacings: Array, extents: Array, ends: Array) -> float:
     """Return the finest spacing that is needed on a large part of the axis, or infinity if there is none."""
     length = ends[1] - ends[0]
-    samples = ends[0] + length * (np.arange(_SAMPLES)[:, None] + _SAMPLE_OFFSET) / _SAMPLES
+    samples = ends[0] + length * (np.arange(_SAMPLES)[:, None] + GENERIC_FRACTION) / _SAMPLES
     needed_at_samples = np.where(np.abs(x - samples) <= extents / 2, spacings, np.inf).min(axis=1)
     return max(float(np.sort(needed_at_samples)[_WIDESPREAD_SAMPLES]), _MIN_BASE_SPACING * length)
 

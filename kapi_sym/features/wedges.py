@@ -15,16 +15,17 @@ import numpy as np
 
 from kapi_sym.arrays import Array, max_abs
 from kapi_sym.compiler.program import Instance
-from kapi_sym.features.junctions import SAME_CORNER_DISTANCE
 from kapi_sym.features.operator.characteristics import LinearizedOperator
+from kapi_sym.geometry.outline import JOIN_DISTANCE
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.kernels.wedges import SELF_SIMILAR_FRACTION, Wedge
+from kapi_sym.tolerances import GENERIC_FRACTION
 
 # At a wider opening than this, in radians, a change from a Dirichlet condition to another makes the gradient singular.
 MIN_MIXED_SINGULAR_OPENING = 0.55 * math.pi
 
 # The ring round a corner is sampled at these angles. They are offset so that none lies along an axis or a diagonal.
-_RING_ANGLES = 2 * np.pi * (np.arange(360) + 0.37) / 360
+_RING_ANGLES = 2 * np.pi * (np.arange(360) + GENERIC_FRACTION) / 360
 # A relative difference between coefficients that is below this counts as neither a jump nor an anisotropy.
 _COEFFICIENT_TOLERANCE = 1e-3
 # The opening of a corner counts as at least this fraction of a full turn, to avoid a division by zero.
@@ -128,7 +129,7 @@ def with_wedge(instance: Instance, graded: Graded, point: Array, tol: float) -> 
     If the corner already has a wedge, then the same object `graded` is returned.
     """
     geometry = instance.geometry
-    if any(max_abs(point - wedge.place) < SAME_CORNER_DISTANCE * geometry.tolerance for wedge in graded.wedges):
+    if any(max_abs(point - wedge.place) < JOIN_DISTANCE * geometry.tolerance for wedge in graded.wedges):
         return graded
     surroundings = CornerSurroundings(instance, point)
     log_depth = min(-math.log(_INNERMOST_ERROR_FRACTION * tol) / surroundings.smallest_exponent, _MAX_LOG_DEPTH)

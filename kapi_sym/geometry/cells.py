@@ -19,11 +19,10 @@ from kapi_sym.arrays import Array, cartesian_product, max_abs
 from kapi_sym.geometry.contours import Implicit, signed_distances, surface_along, unit_normals, zero_paths
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.geometry.solids import Surface
+from kapi_sym.tolerances import ROUNDING
 
 # A point this far from an edge, in units of `Geometry.tolerance`, is unambiguously on one side of it.
 SIDE_TEST_OFFSET = 10
-# At this distance from a curve, relative to the size of the coordinates, every formula for it gives the same side.
-_ROUNDING_MARGIN = 1e-12
 # A point is moved to its side of the curves at most this many times. One move can put it across another curve.
 _MAX_MOVES = 3
 # The cells beside a curve, a crossing or a wall are sampled at this distance from it, relative to the domain's size.
@@ -81,7 +80,8 @@ class Dividers:
         """
         coordinate_scale = max_abs(self.geometry.box[self.geometry.space])
         points = points.copy()
-        margins = _ROUNDING_MARGIN * np.abs(points).max(axis=1)
+        # At this distance from a curve, every formula for it gives the same side.
+        margins = ROUNDING * np.abs(points).max(axis=1)
         for _ in range(_MAX_MOVES):
             for function, positive in zip(self.functions, sides.T, strict=True):
                 values = function(points)
@@ -93,7 +93,7 @@ class Dividers:
             if not on_wrong_side.any():
                 break
             # Near the origin, a function's rounding error may be larger than that of the coordinates.
-            margins[on_wrong_side] = _ROUNDING_MARGIN * coordinate_scale
+            margins[on_wrong_side] = ROUNDING * coordinate_scale
         return points
 
 

@@ -15,13 +15,12 @@ import numpy as np
 from kapi_sym.arrays import Array
 from kapi_sym.current_budget import check_time
 from kapi_sym.geometry.solids import Curve, Polygon, Primitive, Solid, Surface, cross, primitives
+from kapi_sym.tolerances import GENERIC_FRACTION
 
-# The end of one piece meets the start of another if they are within this many tolerances.
+# Two corners, such as the end of one piece and the start of another, are one if they are within this many tolerances.
 JOIN_DISTANCE = 100
 
 _ENDS_AND_MIDDLE = np.array([[0.0], [0.5], [1.0]])
-# A part of a curve is classified at this fraction of its length. It is off centre, to avoid points of symmetry.
-_TEST_FRACTION = 0.47
 # A part whose range of parameters is shorter than this lies between two copies of the same cut, and is dropped.
 _MIN_PARAMETER_RANGE = 1e-7
 # A vertex is re-entrant above this interior angle. The margin keeps a smooth join from counting.
@@ -90,7 +89,7 @@ def trace(solid: Solid, outward_sign: Callable[[Array, Array], Array], tolerance
             if other is not curve and (other_shape is not shape or is_doubled)
         ]
         for start, end in _intervals_between_crossings(curve, others, tolerance):
-            point, normal = curve.at(np.array([[start + _TEST_FRACTION * (end - start)]]))
+            point, normal = curve.at(np.array([[start + GENERIC_FRACTION * (end - start)]]))
             slit = bool(is_doubled and _is_slit(solid, point, normal, tolerance))
             # A slit has the region on both sides, so only its polygon's orientation can say which way is out.
             sign = shape.orientation if slit and isinstance(shape, Polygon) else outward_sign(point, normal)[0]

@@ -50,7 +50,7 @@ _MAX_ADDED_GHOSTS = 2
 
 # Refinement by a factor multiplies the radius of a peak's lattices by this power of the factor, up to the maximum.
 _PEAK_RADIUS_EXPONENT = 0.7
-_MAX_PEAK_RADIUS = 8
+MAX_PEAK_RADIUS = 8.0  # in spacings; a larger radius does not help
 # It also brings the ratio between their spacings towards 1, but not below this.
 _MIN_PEAK_RATIO = 1.15
 # A layer is at a singular point if it is this near to it, relative to the length of the axis.
@@ -160,7 +160,7 @@ class Graded:
             wedges=tuple(wedge.finer(factor) for wedge in self.wedges),
             growth=self.growth / factor,
             ghosts=min(ghosts, max(self.max_ghosts, self.ghosts)),
-            radius=min(self.radius * factor**_PEAK_RADIUS_EXPONENT, _MAX_PEAK_RADIUS),
+            radius=min(self.radius * factor**_PEAK_RADIUS_EXPONENT, MAX_PEAK_RADIUS),
             ratio=max(self.ratio ** (1 / factor**0.5), _MIN_PEAK_RATIO),
         )
 

@@ -16,6 +16,7 @@ from kapi_sym.geometry.sites import Site
 from kapi_sym.geometry.solids import Surface
 from kapi_sym.kernels.grid import Grid, GridCells
 from kapi_sym.kernels.wedges import WedgeFamilyBuilder
+from kapi_sym.tolerances import ROUNDING
 
 # Extra interior points lie just inside an edge, at this fraction of the local grid cell's size. Validation points use
 # another depth, so that they test places that were not fitted.
@@ -24,8 +25,6 @@ _VALIDATION_INSET = 0.3
 # A region's boundary or a dividing curve has at least this many points per grid cell, along each direction on it.
 _SURFACE_FINENESS_2D = 1.4
 _SURFACE_FINENESS_3D = 0.8
-# A parameter this near to 0 or 1 is at the end of its curve.
-_PARAMETER_TOLERANCE = 1e-12
 
 
 class Sample(NamedTuple):
@@ -235,7 +234,7 @@ class Sampler:
         points, normals = surface(parameters)
         beside_cell = self.cell.touches(points, normals)
         is_closed = np.ptp(surface(np.array([[0.0], [1.0]]))[0], axis=0).max() < self.geometry.tolerance
-        between_ends = np.abs(parameters[:, 0] - 0.5) < 0.5 - _PARAMETER_TOLERANCE
+        between_ends = np.abs(parameters[:, 0] - 0.5) < 0.5 - ROUNDING
         return np.asarray(beside_cell & (is_closed | between_ends))
 
     def _repeat_in_time(self, spatial: Sample) -> Sample:

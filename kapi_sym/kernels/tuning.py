@@ -7,6 +7,8 @@ that. The values are empirical. A few modules keep sample counts by dimension of
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from kapi_sym.kernels.density import END_CROWDING
+
 
 @dataclass(frozen=True)
 class Tuning:
@@ -82,7 +84,7 @@ _TUNING_1D = Tuning(
     min_ghost_digits=15,
     extra_ghosts=0.0,
     extra_cells_per_ghost=2,
-    end_crowding=0.7,
+    end_crowding=END_CROWDING,
     end_bisections=4,
     ridge_per_tol=0.0,
     gauss_order=5,

@@ -19,10 +19,10 @@ from kapi_sym.compiler.statement import Inputs, Statement
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.geometry.sites import Site
 from kapi_sym.geometry.solids import Surface
+from kapi_sym.tolerances import GENERIC_FRACTION
 
-# A site is tested against a surface of a shape at this one generic fraction along it. If inequalities restrict any
-# site to a part of the boundary, then the dense fractions are used.
-_SINGLE_TEST_FRACTION = np.array([0.47])
+# A site is tested against a surface of a shape at one generic fraction along it. If inequalities restrict any
+# site to a part of the boundary, then these fractions are used instead.
 _DENSE_TEST_FRACTIONS = np.linspace(0.01, 0.99, 99)
 # A point belongs to a face if the cosine between their normals is above this.
 _SAME_FACE_COSINE = 0.5
@@ -93,7 +93,7 @@ def _segments_on_shape(instance: Instance, statement: Statement, site: Site, box
     surface_dimension = len(geometry.space) - 1
     time_axes = [] if geometry.time is None else [geometry.time]
     has_partial_site = any(other.restriction for other in instance.sites)
-    fractions = _DENSE_TEST_FRACTIONS if has_partial_site else _SINGLE_TEST_FRACTION
+    fractions = _DENSE_TEST_FRACTIONS if has_partial_site else np.array([GENERIC_FRACTION])
     test_parameters = np.repeat(fractions[:, None], surface_dimension, axis=1)
     for surface in geometry.surfaces:
         if site.covers(geometry, instance.sites, surface(test_parameters)[0]).any():

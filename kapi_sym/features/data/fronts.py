@@ -21,7 +21,7 @@ from kapi_sym.compiler.arguments import inner_arguments
 from kapi_sym.compiler.program import Instance
 from kapi_sym.features.curves import CURVE_GROWTH_FRACTION, CURVE_SAMPLES, with_curve, zero_curves
 from kapi_sym.features.data.chebyshev_scan import scan_lines
-from kapi_sym.features.data.known_terms import GENERIC_FRACTION, scan_tolerance
+from kapi_sym.features.data.known_terms import scan_tolerance
 from kapi_sym.features.spacing import TargetSpacings
 from kapi_sym.geometry.cells import SIDE_TEST_OFFSET
 from kapi_sym.geometry.contours import signed_distances
@@ -32,6 +32,7 @@ from kapi_sym.language.calculus import smooth_factors
 from kapi_sym.language.steep_functions import cores
 from kapi_sym.model.structure import Structure
 from kapi_sym.quadrature.panels import graded_distances
+from kapi_sym.tolerances import GENERIC_FRACTION
 
 # Only this many of the simplest arguments are traced.
 _MAX_ARGUMENTS = 24

@@ -18,7 +18,7 @@ from kapi_sym.compiler.arguments import inner_arguments
 from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Statement
 from kapi_sym.features.data.detection import Features, detect_features
-from kapi_sym.features.spacing import SINGULAR_GRADING, TargetSpacings, concatenate_targets, grade_axis
+from kapi_sym.features.spacing import CUT_INSET_ULPS, SINGULAR_GRADING, TargetSpacings, concatenate_targets, grade_axis
 from kapi_sym.geometry.cells import SIDE_TEST_OFFSET, Cell
 from kapi_sym.geometry.contours import signed_distances
 from kapi_sym.kernels.graded import Graded
@@ -30,15 +30,10 @@ from kapi_sym.language.tabulated import Tabulated
 from kapi_sym.model.structure import Structure
 from kapi_sym.quadrature.locator import Sampled
 
-# A coordinate that is not scanned is held at this fraction of its range, where no symmetry makes a term vanish.
-GENERIC_FRACTION = 0.37
-
 # The tolerance of a scan is kept in this range. With a tighter one, the rounding error of a function would be mistaken
 # for detail. With a looser one, a weak feature would be missed.
 _MIN_SCAN_TOL = 1e-10
 _MAX_SCAN_TOL = 1e-3
-# A scan stays this many units in the last place away from a cut, so that it reads the formula of its own side.
-_CUT_INSET_ULPS = 16
 # A new peak is merged with an old one that lies within this many spacings of it. The spacing is the old peak's, but it
 # counts as at most this many times the new one's.
 _SAME_PEAK_DISTANCE = 1.5
@@ -126,7 +121,7 @@ def detect_in_terms(instance: Instance, terms: tuple[sp.Expr, ...], cell: Cell, 
     axes = np.flatnonzero(has_extent)
     # Only an axis with cuts is inset. On another one, that would hide a pole at an end, as cot(theta) has at pi.
     has_cuts = np.isin(range(len(box)), list(instance.problem.structure.switches)) & has_extent
-    inset = _CUT_INSET_ULPS * np.spacing(np.abs(box).max(axis=1)) * has_cuts
+    inset = CUT_INSET_ULPS * np.spacing(np.abs(box).max(axis=1)) * has_cuts
 
     def points_at(parameters: Array) -> Array:
         points = np.tile(box[:, 0], (len(parameters), 1))

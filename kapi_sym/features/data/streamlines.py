@@ -23,7 +23,7 @@ _MAX_LENGTH = 4.0
 _MIN_LENGTH = 0.01
 # Where the speed is below this fraction of that at the inlet, the integration slows to a halt.
 _STAGNATION_FRACTION = 1e-3
-# A streamline has left the domain when it is outside by this many units of the geometric tolerance `geometry.gap`.
+# A streamline has left the domain when it is outside by this many times `geometry.tolerance`.
 _EXIT_DISTANCE = 1e3
 # The integration has this tolerance, relative to the size of the domain, and at least this many steps across it.
 _INTEGRATION_TOL = 1e-10

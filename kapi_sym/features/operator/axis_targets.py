@@ -13,8 +13,13 @@ import math
 import numpy as np
 
 from kapi_sym.arrays import Array, cartesian_product
-from kapi_sym.features.operator.characteristics import MIN_DECAY_FRACTION, MIN_LAYER_E_FOLDINGS, LinearizedOperator
-from kapi_sym.features.spacing import TargetSpacings, concatenate_targets
+from kapi_sym.features.operator.characteristics import (
+    MIN_DECAY_FRACTION,
+    MIN_LAYER_E_FOLDINGS,
+    LinearizedOperator,
+    points_on_generic_line,
+)
+from kapi_sym.features.spacing import CUT_INSET_ULPS, TargetSpacings, concatenate_targets
 from kapi_sym.kernels.tuning import tuning
 from kapi_sym.quadrature.locator import critical_points
 
@@ -23,10 +28,8 @@ _LINE_FRACTIONS = (0.07, 0.31, 0.5, 0.69, 0.93)
 # In polar and similar coordinates, lines below this fraction are dropped. Nearer to r = 0, the terms in 1/r would be
 # mistaken for layers along the line.
 _MIN_POLAR_FRACTION = 0.3
-# The samples stay inside the box, on this side of any jump, by this fraction of its length plus this many units in the
-# last place.
+# The samples stay inside the box, on this side of any jump, by this fraction of its length plus `CUT_INSET_ULPS`.
 _INSET_FRACTION = 1e-20
-_INSET_ULPS = 16
 # A sample is at an end if it is within this fraction of the axis from it.
 _END_TOLERANCE = 1e-9
 # At a singular end, such as that of a term 2/r, a root times its distance from the end is of order one. An end is
@@ -40,8 +43,6 @@ _MAX_WAVE_E_FOLDINGS = 25.0
 # Near a singular end, a root makes a wave only if it turns by more radians than this over the distance from that end.
 _MIN_WAVE_PHASE = 3.0
 
-# Turning points are sought on one line, which is off the middle of the other axes by this fraction of their lengths.
-_TURNING_LINE_OFFSET = 0.13
 # This many candidates or more are only the noise of a flat state, and are all ignored.
 _MAX_TURNING_POINTS = 60
 # The smallest distance from a candidate that is sampled is this fraction of the axis, or this many units in the last
@@ -93,7 +94,7 @@ def _sample_points(operator: LinearizedOperator, axis: int, count: int, is_const
         fractions = fractions[fractions > _MIN_POLAR_FRACTION]
     coordinates = [box[k, 0] + lengths[k] * fractions for k in range(len(box))]
     coordinates[axis] = np.linspace(box[axis, 0], box[axis, 1], count)
-    inset = _INSET_FRACTION * lengths[:, None] + _INSET_ULPS * np.spacing(np.abs(box))
+    inset = _INSET_FRACTION * lengths[:, None] + CUT_INSET_ULPS * np.spacing(np.abs(box))
     return np.clip(cartesian_product(coordinates), *(box + inset * [1, -1]).T)
 
 
@@ -149,7 +150,7 @@ def _turning_point_targets(
     """Return a target at each turning point, whose spacing is proportional to its width."""
     candidates = _coefficient_minima(operator, axis)
     if not 0 < len(candidates) < _MAX_TURNING_POINTS:
-        return TargetSpacings.at(_points_on_line(operator, axis, candidates[:0]), 0.0)
+        return TargetSpacings.at(points_on_generic_line(operator.box, axis, candidates[:0]), 0.0)
 
     # The roots are sampled on both sides of each candidate, at distances that double.
     low, high = operator.box[axis]
@@ -157,7 +158,7 @@ def _turning_point_targets(
     distances = min_distance * 2.0 ** np.arange(math.log2((high - low) / min_distance) - 2)
     x = candidates[:, None, None] + np.array([-1, 1])[:, None] * distances
     x = np.clip(x, low + min_distance, high - min_distance)
-    roots = operator.roots(_points_on_line(operator, axis, x), axis, rates)
+    roots = operator.roots(points_on_generic_line(operator.box, axis, x), axis, rates)
     magnitudes = np.sort(np.abs(roots), axis=1).reshape(*x.shape, -1)  # The shape is (candidate, side, distance, root).
 
     at_candidate = magnitudes[:, :, :1]
@@ -167,7 +168,7 @@ def _turning_point_targets(
     doublings = (is_fast & is_large).any(axis=(1, 3)).argmax(axis=1)  # This is zero if the roots never change so much.
     is_turning_point = doublings > _SINGULAR_DOUBLINGS
     widths = distances[doublings[is_turning_point]]
-    points = _points_on_line(operator, axis, candidates[is_turning_point])
+    points = points_on_generic_line(operator.box, axis, candidates[is_turning_point])
     return TargetSpacings.at(points, _TURNING_SAFETY_FACTOR * layer_spacing * widths)
 
 
@@ -183,13 +184,7 @@ def _coefficient_minima(operator: LinearizedOperator, axis: int) -> Array:
     index = tuple(np.array(positions, int).reshape(-1, 3).T)
 
     def coefficients_at(x: Array) -> Array:
-        return operator.selected_coefficients(_points_on_line(operator, axis, x), index)
+        return operator.selected_coefficients(points_on_generic_line(operator.box, axis, x), index)
 
     minima_by_axis, _ = critical_points(coefficients_at, operator.box[[axis]])
     return minima_by_axis[0]
-
-
-def _points_on_line(operator: LinearizedOperator, axis: int, x: Array) -> Array:
-    """Return the points with the coordinates `x` on the line along which turning points are sought."""
-    origin = operator.box.mean(axis=1) + _TURNING_LINE_OFFSET * np.diff(operator.box)[:, 0]
-    return np.where(np.arange(len(origin)) == axis, x.reshape(-1, 1), origin)

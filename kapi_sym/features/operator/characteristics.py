@@ -18,6 +18,7 @@ from kapi_sym.compiler.statement import Inputs
 from kapi_sym.current_budget import check_time
 from kapi_sym.discretization.ansatz.field import Function
 from kapi_sym.features.operator.determinants import MAX_COUPLED_UNKNOWNS, determinant_roots
+from kapi_sym.tolerances import GENERIC_FRACTION
 
 # A root makes a layer if its rate of decay is above this fraction of its magnitude.
 MIN_DECAY_FRACTION = 0.3
@@ -175,3 +176,9 @@ def laplacian_unknowns(instance: Instance, point: Array) -> list[int]:
     if (1, 1) in derivatives:
         is_laplacian &= ~coefficients[:, derivatives.index((1, 1))].any(axis=1)
     return np.flatnonzero(is_laplacian).tolist()
+
+
+def points_on_generic_line(box: Array, axis: int, x: Array) -> Array:
+    """Return points with the coordinates `x` on one axis, on a line that avoids the box's lines of symmetry."""
+    origin = box[:, 0] + GENERIC_FRACTION * np.diff(box)[:, 0]
+    return np.where(np.arange(len(box)) == axis, x.reshape(-1, 1), origin)

@@ -116,7 +116,7 @@ def _with_new_curve(
     Nothing is added if the lattice is fine enough, if there are too many curves, or if no polynomial fits the points.
     """
     geometry = graded.geometry
-    base_spacing = min(graded.axes[axis].spacing for axis in geometry.space)
+    base_spacing = graded.base_spacing
     if spacing > MAX_LEVEL_SPACING_RATIO * base_spacing or len(graded.curves) >= _MAX_CURVES:
         return graded
     level, fit_error = fit_level_set_chart(points, normals, geometry.box[geometry.space], spacing)

@@ -138,7 +138,7 @@ def with_wedge(instance: Instance, graded: Graded, point: Array, tol: float) -> 
     wedge = Wedge((float(point[0]), float(point[1])), 1.0, skew=surroundings.skew)
     wedge = wedge.finer(digits / _DEFAULT_DIGITS)._replace(radius=innermost_radius)
 
-    base_spacing = min(graded.axes[axis].spacing for axis in geometry.space)
+    base_spacing = graded.base_spacing
     kept_peaks = []
     for peak in graded.peaks:
         distance = float(np.linalg.norm(point - peak.place))

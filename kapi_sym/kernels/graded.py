@@ -133,6 +133,11 @@ class Graded:
         """Whether a point feature is represented by a peak. With one spatial axis it is a layer instead."""
         return len(self.geometry.space) > 1
 
+    @property
+    def base_spacing(self) -> float:
+        """The finest background spacing of any spatial axis, or zero if there is no such axis."""
+        return min((self.axes[axis].spacing for axis in self.geometry.space), default=0.0)
+
     # Changed copies
 
     def replace(self, **changes: Any) -> "Graded":
@@ -258,8 +263,7 @@ class Graded:
             densities = [self.density(axis) for axis in space]
             box = self.geometry.box[space]
             on_curves = sum(math.prod(curve.estimate_counts(densities, box)) for curve in self.curves)
-        lattice_spacing = min((self.axes[axis].spacing for axis in space), default=0.0)
-        return on_curves + sum(wedge.estimate_size(lattice_spacing, round(self.ghosts)) for wedge in self.wedges)
+        return on_curves + sum(wedge.estimate_size(self.base_spacing, round(self.ghosts)) for wedge in self.wedges)
 
     def size(self, boxes: list[Array]) -> float:
         """Estimate how many kernels `place` would make on some boxes, without making them."""
@@ -313,11 +317,10 @@ class Graded:
         """
         space = self.geometry.space
         ghosts = round(self.ghosts)
-        lattice_spacing = min(self.axes[axis].spacing for axis in space)
         clusters = []
         for wedge in self.wedges:
-            if wedge.builder_for(cell, lattice_spacing, ghosts, order=2) is not None:
-                clusters.append(wedge.estimate_size(lattice_spacing, ghosts))
+            if wedge.builder_for(cell, self.base_spacing, ghosts, order=2) is not None:
+                clusters.append(wedge.estimate_size(self.base_spacing, ghosts))
         for peak in self.peaks:
             if size := self._peak_size(peak, cell.box):
                 clusters.append(size)

@@ -56,7 +56,7 @@ class _Parametrization:
         # The speed of a parameter is the distance that a point moves for a unit of it, at the middle of the segment.
         self.speeds = np.linalg.norm(self.points_at(middle + np.diag(steps)) - self.points_at(middle), axis=1) / steps
         # A parameter that is a coordinate has the grading of its axis. Any other has the base spacing and no layers.
-        base_spacing = min(graded.axes[axis].spacing for axis in self.space)
+        base_spacing = graded.base_spacing
         self.gradings = [
             Axis(base_spacing / speed) if axis is None else graded.axes[axis]
             for axis, speed in zip(segment.axes, self.speeds, strict=True)

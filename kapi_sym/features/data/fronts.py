@@ -239,7 +239,7 @@ def _scan_across(instance: Instance, terms: tuple[sp.Expr, ...], lines: _ScanLin
 
 def _choose_grading(targets: TargetSpacings, graded: Graded) -> _Grading | None:
     """Return the grading that meets the targets with the fewest levels, or None if the lattice meets them already."""
-    base_spacing = min(graded.axes[axis].spacing for axis in graded.geometry.space)
+    base_spacing = graded.base_spacing
     spacings = graded.tuning.source_smoothing * targets.spacings
     finest_target = spacings.min(initial=np.inf)
     if finest_target > MAX_LEVEL_SPACING_RATIO * base_spacing:

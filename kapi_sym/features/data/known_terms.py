@@ -200,7 +200,7 @@ def _is_resolved(graded: Graded, points: Array, spacings: Array | float) -> Arra
     is_resolved = _is_on_curve(graded, points) | (
         graded.spacing_across_curves(points) < _CURVE_SPACING_SLACK * spacings
     )
-    base_spacing = min(graded.axes[axis].spacing for axis in graded.geometry.space)
+    base_spacing = graded.base_spacing
     for wedge in graded.wedges:
         radii = np.hypot(*(points - wedge.place).T)
         is_due_to_corner = (spacings > SINGULAR_GRADING * radii) | (radii < SELF_SIMILAR_FRACTION * base_spacing)

@@ -98,11 +98,10 @@ class LinearizedOperator:
         coefficients = self.coefficients(points)
         return determinant_roots(np.einsum("ukep,dkp->eudp", coefficients[:, :, :unknowns], symbols))
 
-    def fastest_decay(self, points: Array, inward_normals: Array, time_rate: complex = 0.0) -> float:
+    def fastest_decay(self, points: Array, inward_normals: Array) -> float:
         """Return the largest |s| of a layer in 2D that decays along the normals from the points, or zero if none does.
 
-        Along the wall, the layer varies as a wave whose length is comparable with the domain. In a time-dependent
-        problem it varies as exp(time_rate*t).
+        Along the wall, the layer varies as a wave whose length is comparable with the domain. It is constant in time.
         """
         geometry = self.instance.geometry
         size = max_abs(geometry.lengths[geometry.space])
@@ -110,7 +109,7 @@ class LinearizedOperator:
         spatial_orders = orders[:, geometry.space]
         time_orders = orders.sum(axis=1) - spatial_orders.sum(axis=1)
         symbols = np.zeros((spatial_orders.sum(axis=1).max() + 1, len(orders), len(points)), complex)
-        symbols[0] = (time_rate**time_orders)[:, None]
+        symbols[0] = (time_orders == 0)[:, None]
         for k, derivative in enumerate(spatial_orders):
             # Each differentiation along an axis multiplies the symbol by s*normal + i*wavenumber*tangent.
             for axis in np.repeat([0, 1], derivative):

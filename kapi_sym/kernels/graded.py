@@ -428,7 +428,8 @@ class Graded:
                 continue
             finest = levels.get(0, np.array(peak.spacing))
             refinement = peak.refinement_point(finest, self.radius, self.geometry.space, len(cell.box))
-            is_tile_beside_peak = cell.parent is not None and (np.clip(peak.place, *cell.box.T) != peak.place).any()
+            nearest_in_cell = np.clip(peak.place, *cell.box[self.geometry.space].T)
+            is_tile_beside_peak = cell.parent is not None and (nearest_in_cell != peak.place).any()
             if is_tile_beside_peak:
                 refinement = refinement._replace(growth=_TAIL_CELL_GROWTH * refinement.growth)
             yield refinement

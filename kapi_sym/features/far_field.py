@@ -16,18 +16,17 @@ from kapi_sym.compiler.program import Instance
 from kapi_sym.features.data.known_terms import known_terms, known_terms_in
 from kapi_sym.features.operator.characteristics import LinearizedOperator, points_on_generic_line
 from kapi_sym.language.calculus import all_switches, jets_of
-from kapi_sym.quadrature.locator import critical_points
+from kapi_sym.quadrature.locator import locate_on_box
 
 # These are the distances that are sampled, in natural lengths. They start from the finite end or from the origin.
 _DISTANCES = np.geomspace(1e-15, 1e15, 241)
-# A minimum that is nearer than this many natural lengths (1e-14) is only the start of the samples.
-_MIN_FEATURE_DISTANCE = _DISTANCES[8]
 # An argument whose minimum lies beyond this many natural lengths merely decays. A term that still varies there never
 # levels off.
 _MAX_FEATURE_DISTANCE = 1e12
-# A minimum marks a feature only if the argument there is below this fraction of its size at half the distance.
+# A minimum marks a feature only if the argument there is below this fraction of its size at half the distance. The
+# locator compares it only with the largest size over all thirty decades, and so also reports the start of a plateau.
 _MIN_DEPTH_RATIO = 0.5
-# Arguments with more minima than this are taken to be periodic, and their minima are ignored.
+# An argument with more minima than this is taken to be periodic, and its minima are ignored.
 _MAX_MINIMA = 20
 # A term has levelled off once it is within this fraction of its total variation from its value at infinity.
 _LEVELED_FRACTION = 0.01
@@ -96,16 +95,12 @@ def _distances_of_narrow_features(
         )
 
     log_range = np.log(length * _DISTANCES[None, [0, -1]])
-    minima_by_axis, _ = critical_points(arguments_at, log_range)
-    minima = np.exp(minima_by_axis[0])
-    minima_and_halves = np.outer([1, 0.5], minima)
-    sizes = np.abs(arguments_at(np.log(minima_and_halves).ravel())).reshape(len(arguments), 2, -1)
-    is_pronounced = (sizes[:, 0] < _MIN_DEPTH_RATIO * sizes[:, 1]).any(axis=0)
-    is_in_range = (minima > length * _MIN_FEATURE_DISTANCE) & (minima < length * _MAX_FEATURE_DISTANCE)
-    minima = minima[is_pronounced & is_in_range]
-    if len(minima) > _MAX_MINIMA:
-        return []
-    return minima.tolist()
+    found = locate_on_box(arguments_at, log_range)
+    distances = np.exp(found.points[:, 0])
+    at_halves = np.abs(arguments_at(np.log(distances / 2)))[found.functions, np.arange(len(distances))]
+    is_feature = (found.least < _MIN_DEPTH_RATIO * at_halves) & (distances < length * _MAX_FEATURE_DISTANCE)
+    is_periodic = np.bincount(found.functions, is_feature) > _MAX_MINIMA
+    return distances[is_feature & ~is_periodic[found.functions]].tolist()
 
 
 def cut_off_from_operator(instance: Instance, axis: int, side: int, length: float) -> float:

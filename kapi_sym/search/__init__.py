@@ -3,8 +3,9 @@
 A *distribution* is a rule with a few hyperparameters that places the kernels. The default one is `Graded`. A *layout*
 is the set of centres and widths that a distribution gives. A *trial* is one least-squares solve on one layout.
 
-Read `steady` first, which sets up one solve, and then `adaptive`, which is the default search.
+Read `steady` first, which sets up one solve, and then `refinement_loop`, which is the default search.
 
+- `adaptive` applies that loop to a steady problem.
 - `solver` lists the strategies that are tried on a steady problem, in order.
 - `stopping` has the rules that end an adaptive search without convergence.
 - `nested` and `optimizers` tune the hyperparameters with a general optimiser, as the KAPI-ELM paper does.

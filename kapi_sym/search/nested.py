@@ -27,8 +27,9 @@ from kapi_sym.kernels.layout import Distribution, Hyperparameter, Layout
 from kapi_sym.kernels.paper import Mixture, Uniform, Wall
 from kapi_sym.model.problem import Problem
 from kapi_sym.model.settings import Settings
-from kapi_sym.search.adaptive import FINER_COMPARISON_FACTOR, solve_on_distribution
+from kapi_sym.search.adaptive import solve_on_distribution
 from kapi_sym.search.optimizers import Optimizer, make_optimizer
+from kapi_sym.search.refinement_loop import FINER_COMPARISON_FACTOR
 from kapi_sym.verdict import criteria, estimate
 from kapi_sym.verdict.status import DIVERGED, UNDER_RESOLVED, Outcome, better_outcome
 from kapi_sym.verdict.trial_log import TrialLog

@@ -1,7 +1,7 @@
 """This module searches for a layout on which the requested modes of an eigenproblem meet the tolerance.
 
-The method is residual-based adaptive refinement, as in `adaptive`, whose labels for the steps it shares. The layout is
-refined for the mode with the largest residual, until two layouts agree on every eigenvalue and every mode.
+The loop is in `refinement_loop`. It refines the layout for the mode with the largest residual, until two layouts agree
+on every eigenvalue and every mode.
 
 The wavelengths and layers of a mode depend on its eigenvalue. The operator is therefore analysed again whenever the
 eigenvalues turn out to lie far from those at which it has been analysed.
@@ -18,24 +18,19 @@ from kapi_sym.discretization.steady.pencil import Mode, Pencil
 from kapi_sym.discretization.task import Task
 from kapi_sym.features.initial_distribution import initial_distribution
 from kapi_sym.features.operator.spectral_bounds import estimate_spectral_bounds
-from kapi_sym.features.refinement import refine_locally, split_tiles
 from kapi_sym.kernels.graded import Graded
-from kapi_sym.search.adaptive import FINER_COMPARISON_FACTOR, NO_PROGRESS_RATIO, coarsen_for_comparison
+from kapi_sym.search.refinement_loop import RefinementLoop, Round
 from kapi_sym.search.shifts import MAX_GENUINE_RESIDUAL, SPARE_MODES, ModeRequest, find_requested_modes
 from kapi_sym.search.steady import prepare
-from kapi_sym.search.stopping import has_stalled
 from kapi_sym.verdict import estimate
 from kapi_sym.verdict.criteria import RESIDUAL_MARGIN
 from kapi_sym.verdict.spectra import absolute_errors, mode_errors, value_errors
 from kapi_sym.verdict.trial_log import TrialLog
 
-_MAX_ROUNDS = 25
 # The first layout has _SPACINGS_PER_MODE**dimension lattice cells for each mode, so that it can show them all.
 _SPACINGS_PER_MODE = 2.5
 # Its spacings are divided by this factor until it has that many.
 _FIRST_LAYOUT_STEP = 1.1
-# A layout whose residual is below this many times tol is likely to be confirmed by a coarser one.
-_COARSER_COMPARISON_RESIDUAL = 20
 # The operator is analysed again at an eigenvalue that differs by this fraction of its size from all earlier ones.
 _EIGENVALUE_CHANGE = 0.3
 # A layout is refused before it is built only if its estimated size is over this many times the kernel budget.
@@ -49,9 +44,10 @@ class ComputedModes(NamedTuple):
     graded: Graded
     requested_count: int
     shift: complex
-    # The last two fields are set once the modes have been compared with those of another layout.
+    # The last three fields are set once the modes have been compared with those of another layout.
     error: float = math.inf  # This is the largest relative error of a requested eigenvalue or mode.
     value_errors: Sequence[float] = ()  # These are the absolute errors of the eigenvalues.
+    converged: bool = False
 
     @property
     def worst_mode(self) -> Mode:
@@ -59,12 +55,15 @@ class ComputedModes(NamedTuple):
         return max(self.modes[: self.requested_count], key=lambda mode: mode.residual)
 
 
-class SpectrumSearch:
+class SpectrumSearch(RefinementLoop[ComputedModes, ComputedModes]):
     """Finds `count` modes, and leaves its best result in `best` so that it survives an interruption.
 
     The modes are those whose eigenvalues are nearest to `near`. If that is None, they are the first ones of the
     spectrum, or the nearest to zero if the spectrum has no first ones.
     """
+
+    # An eigenvalue is more accurate than its mode's residual suggests.
+    coarser_comparison_residual = 20.0
 
     def __init__(self, trial_log: TrialLog, task: Task, count: int, near: complex | None) -> None:
         self.trial_log = trial_log
@@ -85,27 +84,11 @@ class SpectrumSearch:
 
     def run(self) -> None:
         """Refine until the modes meet the tolerance, or the search stalls."""
-        step = "start"
-        graded = self._starting_distribution()
-        previous: ComputedModes | None = None
-        misfits: list[float] = []
-        for _ in range(_MAX_ROUNDS):
-            if misfits and has_stalled(misfits, self.task.tuning.stall_rounds):
-                return
-            current = self._solve(step, graded)
-            is_promising = self._is_promising(current)
-            if is_promising:
-                current = self._try_to_confirm(step, previous, current)
-            self._keep_if_best(current)
-            if current.error <= self.task.tol:
-                return
-            misfits.append(current.error if is_promising else current.worst_mode.residual)
-            step, graded = self._choose_next_layout(step, previous, current)
-            previous = current
+        self.refine(self._starting_distribution())
 
     def solve_first_layout(self) -> None:
         """Solve on the first layout only, so that there is something to look at when `run` gave no result."""
-        self._keep_if_best(self._solve("last resort", self._first_graded))
+        self.offer(self.solve("last resort", self._first_graded, None).result)
 
     def _starting_distribution(self) -> Graded:
         """Return the first distribution, with the operator's features at the expected eigenvalues."""
@@ -114,44 +97,20 @@ class SpectrumSearch:
         graded = self._with_operator_features(self._first_graded, expected)
         return graded.coarsened_to(self.task.budget.kernels, self.task.boxes)
 
-    def _is_promising(self, computed: ComputedModes) -> bool:
-        """Return whether the residuals are small enough for a second layout to confirm the modes."""
-        return computed.worst_mode.residual <= RESIDUAL_MARGIN * self.task.tol
-
-    def _try_to_confirm(self, step: str, previous: ComputedModes | None, current: ComputedModes) -> ComputedModes:
-        """Return `current` with an error estimate, if a coarser layout is at hand or is worth solving on."""
-        if previous is not None and step == "finer":
-            return self._with_error_estimate(previous, current)
-        is_accurate = current.worst_mode.residual < _COARSER_COMPARISON_RESIDUAL * self.task.tol
-        if is_accurate and not self.task.tuning.cheap_trials:
-            self._keep_if_best(current)  # The result must survive if the budget runs out in the next solve.
-            coarse = self._solve("coarser", coarsen_for_comparison(current.graded))
-            return self._with_error_estimate(coarse, current)
-        return current
-
-    def _choose_next_layout(
-        self, step: str, previous: ComputedModes | None, current: ComputedModes
+    def choose_next_layout(
+        self, previous: Round[ComputedModes] | None, current: Round[ComputedModes], round_number: int
     ) -> tuple[str, Graded]:
-        """Return the label and the distribution of the next round. `step` is the label of the current one."""
-        if self._is_promising(current):
-            return "finer", current.graded.finer(FINER_COMPARISON_FACTOR)
+        """Return the next layout. Features that the operator has at new eigenvalues come before any other step."""
+        if not current.is_promising:
+            requested = current.result.modes[: self.count]
+            trusted = [mode.value for mode in requested if mode.residual < MAX_GENUINE_RESIDUAL]
+            graded = self._with_operator_features(current.graded, trusted[:1] + trusted[-1:])
+            if graded.values() != current.graded.values():
+                return "refine", graded
+        return super().choose_next_layout(previous, current, round_number)
 
-        trusted = [mode.value for mode in current.modes[: self.count] if mode.residual < MAX_GENUINE_RESIDUAL]
-        first_and_last = trusted[:1] + trusted[-1:]
-        graded = self._with_operator_features(current.graded, first_and_last)
-        if graded.values() != current.graded.values():
-            return "refine", graded
-
-        if not _local_step_failed(step, previous, current):
-            local = refine_locally(graded, current.worst_mode, self.task.tol)
-            if local is None and not self.task.tuning.cheap_trials:
-                local = split_tiles(graded, current.worst_mode, self.task.tol)
-            if local is not None:
-                return "refine", local
-        return "finer", graded.finer(self.task.tuning.refinement_factor)
-
-    def _solve(self, step: str, graded: Graded) -> ComputedModes:
-        """Compute the modes on one layout, and log the trial under the label `step`."""
+    def solve(self, step: str, graded: Graded, start: Round[ComputedModes] | None) -> Round[ComputedModes]:
+        """Compute the modes on one layout, and log the trial under the label `step`. The problem needs no `start`."""
         self.task.budget.check_kernels(graded.size(self.task.boxes) / _SIZE_ESTIMATE_MARGIN)
         if self._first_pencil is not None and graded.values() == self._first_graded.values():
             pencil = self._first_pencil
@@ -164,31 +123,39 @@ class SpectrumSearch:
             # Finer layouts of the same features hide no lower mode. An infinite bound turns off the probes for one.
             self.request = self.request._replace(bounds=self.request.bounds._replace(lower_bound=math.inf))
         self.trial_log.record(self.task, step, graded.values(), pencil.placement.kernels, computed.worst_mode.residual)
-        return computed
+        is_promising = computed.worst_mode.residual <= RESIDUAL_MARGIN * self.task.tol
+        return Round(step, graded, computed, computed.worst_mode, is_promising)
 
-    def _with_error_estimate(self, coarse: ComputedModes, fine: ComputedModes) -> ComputedModes:
-        """Return `fine` with its errors estimated from its difference from `coarse`."""
-        coarse_values = np.array([mode.value for mode in coarse.modes])
-        fine_values = np.array([mode.value for mode in fine.modes])
+    def judge(self, current: Round[ComputedModes], previous: Round[ComputedModes] | None) -> ComputedModes:
+        """Return the modes as they are, with an infinite error."""
+        return current.result
+
+    def compare(self, coarse: Round[ComputedModes], fine: Round[ComputedModes]) -> ComputedModes:
+        """Return the modes of `fine` with their errors estimated from their difference from those of `coarse`."""
+        coarse_values = np.array([mode.value for mode in coarse.result.modes])
+        fine_values = np.array([mode.value for mode in fine.result.modes])
         differences = [
             *value_errors(coarse_values, fine_values, self.count, self.task.tol),
-            *mode_errors(coarse.modes, fine.modes[: self.count]),
+            *mode_errors(coarse.result.modes, fine.result.modes[: self.count]),
         ]
         # This fraction of the difference between the two layouts counts as the error of the finer one.
-        fraction = estimate.fine_error_fraction(
-            coarse.worst_mode, fine.worst_mode, self.task.tuning.min_fine_error_fraction
-        )
+        fraction = estimate.fine_error_fraction(coarse.worst, fine.worst, self.task.tuning.min_fine_error_fraction)
         error = fraction * float(np.nan_to_num(differences, nan=np.inf).max())
-        return fine._replace(error=error, value_errors=absolute_errors(coarse_values, fine_values, self.count).tolist())
+        compared = fine.result._replace(
+            error=error,
+            value_errors=absolute_errors(coarse_values, fine_values, self.count).tolist(),
+            converged=error <= self.task.tol,
+        )
+        self.offer(compared)  # Even an estimate that misses tol tells the user more than none.
+        return compared
 
-    def _keep_if_best(self, computed: ComputedModes) -> None:
-        """Store the modes in `best` if they meet the tolerance, or have the smallest residual so far."""
-        if (
-            self.best is None
-            or computed.error <= self.task.tol
-            or computed.worst_mode.residual <= self.best.worst_mode.residual
-        ):
-            self.best = computed
+    def offer(self, verdict: ComputedModes) -> None:
+        """Store the modes in `best` if they have converged, or have the smallest residual so far.
+
+        Of two verdicts on the same modes, the one that has an error estimate is kept.
+        """
+        if self.best is None or verdict.converged or _rank(verdict) < _rank(self.best):
+            self.best = verdict
 
     def _with_operator_features(self, graded: Graded, eigenvalues: Sequence[complex]) -> Graded:
         """Return the distribution with the waves and layers that the operator has at those eigenvalues that are new."""
@@ -203,11 +170,9 @@ class SpectrumSearch:
         return graded
 
 
-def _local_step_failed(step: str, previous: ComputedModes | None, current: ComputedModes) -> bool:
-    """Return whether this round refined locally, and the worst residual hardly fell."""
-    if previous is None or step == "finer":
-        return False
-    return current.worst_mode.residual > NO_PROGRESS_RATIO * previous.worst_mode.residual
+def _rank(computed: ComputedModes) -> tuple[float, float]:
+    """Return a key that is smaller for the better of two results."""
+    return computed.worst_mode.residual, computed.error
 
 
 def _with_room_for_modes(graded: Graded, count: int) -> Graded:

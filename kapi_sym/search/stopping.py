@@ -94,7 +94,7 @@ def _breaks_compatibility(trial: Trial) -> bool:
 
 
 def check_time_to_converge(trial_log: TrialLog, task: Task, rounds: int) -> None:
-    """Raise `Exhausted` if the equations jump across a curve, and refinement cannot meet `tol` in the time budget.
+    """Raise `BudgetExhausted` if the equations jump across a curve, and refinement cannot meet `tol` in time.
 
     This applies only if the domain is not cut along the curve. The residual then falls no faster than the time grows,
     so the time that is needed can be predicted from the last `rounds` trials.
@@ -111,7 +111,7 @@ def check_time_to_converge(trial_log: TrialLog, task: Task, rounds: int) -> None
 
 
 def check_curve_spacings(task: Task, graded: Graded) -> None:
-    """Raise `Exhausted` if the kernels beside a singular curve are finer than the geometry can represent."""
+    """Raise `BudgetExhausted` if the kernels beside a singular curve are finer than the geometry can represent."""
     for curve in graded.curves:
         if curve.singular and curve.spacing < _MIN_CURVE_SPACING * task.instance.geometry.tolerance:
             reason = "a term is singular along a curve, and the kernels beside that curve cannot be made any finer"

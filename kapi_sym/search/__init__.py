@@ -8,6 +8,7 @@ Read `steady` first, which sets up one solve, and then `refinement_loop`, which 
 - `adaptive` applies that loop to a steady problem.
 - `solver` lists the strategies that are tried on a steady problem, in order.
 - `stopping` has the rules that end an adaptive search without convergence.
+- `fallback` words what stopped a search early, and solves one small layout if the search has no result.
 - `nested` and `optimizers` tune the hyperparameters with a general optimiser, as the KAPI-ELM paper does.
 - `initial_guess` and `continuation` bring Newton's method close to the solution of a nonlinear problem.
 - `spectrum` and `shifts` solve eigenproblems.

@@ -21,7 +21,7 @@ from kapi_sym.features.operator.spectral_bounds import estimate_spectral_bounds
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.search.refinement_loop import RefinementLoop, Round
 from kapi_sym.search.shifts import MAX_GENUINE_RESIDUAL, SPARE_MODES, ModeRequest, find_requested_modes
-from kapi_sym.search.steady import prepare
+from kapi_sym.search.steady import PreparedTask, prepare
 from kapi_sym.verdict import estimate
 from kapi_sym.verdict.criteria import RESIDUAL_MARGIN
 from kapi_sym.verdict.spectra import absolute_errors, mode_errors, value_errors
@@ -59,22 +59,19 @@ class SpectrumSearch(RefinementLoop[ComputedModes, ComputedModes]):
     """Finds `count` modes, and leaves its best result in `best` so that it survives an interruption.
 
     The modes are those whose eigenvalues are nearest to `near`. If that is None, they are the first ones of the
-    spectrum, or the nearest to zero if the spectrum has no first ones.
+    spectrum, or the nearest to zero if the spectrum has no first ones. `prepared` comes from `prepare_for_modes`.
     """
 
     # An eigenvalue is more accurate than its mode's residual suggests.
     coarser_comparison_residual = 20.0
 
-    def __init__(self, trial_log: TrialLog, task: Task, count: int, near: complex | None) -> None:
+    def __init__(self, trial_log: TrialLog, prepared: PreparedTask, count: int, near: complex | None) -> None:
         self.trial_log = trial_log
         self.count = count
         self.best: ComputedModes | None = None
-        # The operator is analysed only once it is known where the requested eigenvalues lie. At an eigenvalue of zero
-        # it may have far shorter waves than they need.
-        self.task, graded = prepare(task, None, with_operator=False)
-        graded = _with_room_for_modes(graded, count + SPARE_MODES)
+        self.task, graded = prepared
         self._analyzed_values: list[complex] = []
-        self._first_graded = graded.coarsened_to(task.budget.kernels, task.boxes)
+        self._first_graded = graded.coarsened_to(self.task.budget.kernels, self.task.boxes)
         self._first_pencil: Pencil | None = Pencil(self.task, self.task.lay_out(self._first_graded))
         bounds = estimate_spectral_bounds(self._first_pencil.collocation)
         if near is None and bounds.direction == 0:
@@ -86,9 +83,9 @@ class SpectrumSearch(RefinementLoop[ComputedModes, ComputedModes]):
         """Refine until the modes meet the tolerance, or the search stalls."""
         self.refine(self._starting_distribution())
 
-    def solve_first_layout(self) -> None:
-        """Solve on the first layout only, so that there is something to look at when `run` gave no result."""
-        self.offer(self.solve("last resort", self._first_graded, None).result)
+    def solve_first_layout(self, step: str) -> None:
+        """Solve on the first layout only, and log the trial under the label `step`."""
+        self.offer(self.solve(step, self._first_graded, None).result)
 
     def _starting_distribution(self) -> Graded:
         """Return the first distribution, with the operator's features at the expected eigenvalues."""
@@ -175,12 +172,15 @@ def _rank(computed: ComputedModes) -> tuple[float, float]:
     return computed.worst_mode.residual, computed.error
 
 
-def _with_room_for_modes(graded: Graded, count: int) -> Graded:
-    """Return the distribution with its base spacings reduced until it can show `count` modes at all."""
-    while _lattice_cells(graded) < _SPACINGS_PER_MODE ** len(graded.geometry.box) * count:
+def prepare_for_modes(task: Task, count: int) -> PreparedTask:
+    """Find the problem's features, and reduce the base spacings until the layout can show `count` modes at all."""
+    # The operator is analysed only once it is known where the requested eigenvalues lie. At an eigenvalue of zero it
+    # may have far shorter waves than they need.
+    task, graded = prepare(task, None, with_operator=False)
+    while _lattice_cells(graded) < _SPACINGS_PER_MODE ** len(graded.geometry.box) * (count + SPARE_MODES):
         axes = tuple(axis._replace(spacing=axis.spacing / _FIRST_LAYOUT_STEP) for axis in graded.axes)
         graded = graded.replace(axes=axes)
-    return graded
+    return PreparedTask(task, graded)
 
 
 def _lattice_cells(graded: Graded) -> float:

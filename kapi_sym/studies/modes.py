@@ -8,36 +8,36 @@ orthonormal by a singular value decomposition of their values at quadrature poin
 import dataclasses
 import math
 import time
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kapi_sym.arrays import Array, max_abs
 from kapi_sym.budget import Budget, BudgetExhausted
-from kapi_sym.causes import INTERRUPTED, Cause, Kind, verdict_fields
+from kapi_sym.causes import Cause, Kind, verdict_fields
 from kapi_sym.compiler.program import Instance
 from kapi_sym.current_budget import enforcing
 from kapi_sym.discretization.ansatz.field import Field, evaluate_fields
 from kapi_sym.discretization.steady.pencil import Mode
 from kapi_sym.discretization.steady.trial import TRIAL_FAILURES
+from kapi_sym.discretization.task import Task
 from kapi_sym.errors import ProblemError
+from kapi_sym.kernels.graded import Graded
 from kapi_sym.language.trees import StoredTree
 from kapi_sym.model.posedness.check import check_well_posedness
 from kapi_sym.model.problem import Problem
 from kapi_sym.outputs.rules import over_space
 from kapi_sym.results.solution import Solution, Spectrum
-from kapi_sym.search.spectrum import ComputedModes, SpectrumSearch
-from kapi_sym.search.steady import make_task
+from kapi_sym.search.fallback import FALLBACK_STEP, Stop, run_until_stopped, solve_fallback_layout
+from kapi_sym.search.spectrum import ComputedModes, SpectrumSearch, prepare_for_modes
+from kapi_sym.search.steady import PreparedTask, make_task
 from kapi_sym.studies.solved import Solved
-from kapi_sym.verdict.advice import advice, cause_after_early_stop
 from kapi_sym.verdict.posedness import cause_of, status_of
 from kapi_sym.verdict.spectra import notes_on_values, value_errors
 from kapi_sym.verdict.status import CONVERGED, UNDER_RESOLVED
 from kapi_sym.verdict.trial_log import TrialLog
 
-# If the search gives no result, one fallback layout is solved with these limits in place of the user's budget.
-_FALLBACK_KERNELS = 1500
-_FALLBACK_SECONDS = 60
 # The normalising integral uses this many graded panels at a corner. The square of a mode is nearly smooth there.
 _CORNER_PANELS = 2
 # On an infinite range, a bound mode must have decayed beyond this fraction of the cut-off.
@@ -54,8 +54,7 @@ class _SearchResult(NamedTuple):
 
     search: SpectrumSearch
     best: ComputedModes
-    exhausted: BudgetExhausted | None  # The budget error that stopped the search, if any did.
-    interrupted: bool  # Whether Ctrl-C stopped it.
+    stop: Stop
 
 
 def solve_modes(problem: Problem, budget: Budget) -> Solved:
@@ -81,7 +80,7 @@ def solve_modes(problem: Problem, budget: Budget) -> Solved:
     if fault:
         status = status_of(fault)
         cause = cause_of(fault)
-    elif not best.error <= problem.tol:
+    elif not best.converged:
         status = UNDER_RESOLVED
         cause = _cause_of_inaccuracy(problem, name, result)
     modes = _make_mode_solutions(base_problem, name, count, best, verdict_fields(status, cause))
@@ -96,7 +95,7 @@ def solve_modes(problem: Problem, budget: Budget) -> Solved:
         "history": trial_log.history,
         "seconds": time.perf_counter() - trial_log.started,
     }
-    return Solved(Spectrum(**fields, modes=modes), [], result.interrupted)
+    return Solved(Spectrum(**fields, modes=modes), [], result.stop.interrupted)
 
 
 def _search_with_fallback(
@@ -107,32 +106,38 @@ def _search_with_fallback(
     If the search gives no result, solve on one small fallback layout, so that the user has something to look at. An
     ill-posed problem gets only the fallback.
     """
-    fallback_budget = Budget(_FALLBACK_KERNELS, _FALLBACK_SECONDS, budget.memory / 2**20, budget.report)
-    attempts = [budget, fallback_budget] if is_well_posed else [fallback_budget]
-    search = None
-    first_exhausted = None
-    interrupted = False
-    for attempt_budget in attempts:
+    search: SpectrumSearch | None = None
+
+    def run_search() -> None:
+        nonlocal search
         try:
-            task = make_task(Instance.of(problem), problem.tol, attempt_budget)
-            search = SpectrumSearch(trial_log, task, count, target)
-            if attempt_budget is fallback_budget:
-                search.solve_first_layout()
-            else:
-                search.run()
-        except BudgetExhausted as exhausted:
-            first_exhausted = first_exhausted or exhausted
+            search = SpectrumSearch(trial_log, prepare_for_modes(task, count), count, target)
+            search.run()
         except TRIAL_FAILURES as failure:
             trial_log.failure = failure
-        except KeyboardInterrupt:
-            if not (search and search.best):
-                raise
-            interrupted = True
-        if search and search.best:
-            return _SearchResult(search, search.best, first_exhausted, interrupted)
-    if first_exhausted:
-        raise ProblemError(f"eigen: {first_exhausted}")
-    raise trial_log.undefined_error(make_task(Instance.of(problem), 1.0, budget))
+
+    def solve_once(task: Task, graded: Graded) -> SpectrumSearch:
+        fallback = SpectrumSearch(trial_log, PreparedTask(task, graded), count, target)
+        fallback.solve_first_layout(FALLBACK_STEP)
+        return fallback
+
+    stop = Stop()
+    try:
+        task = make_task(Instance.of(problem), problem.tol, budget)
+        if is_well_posed:
+            stop = run_until_stopped(run_search, budget, lambda: bool(search and search.best))
+        if search is None or search.best is None:
+            # The kernel budget does not apply, because a layout within it may be too small to have `count` modes.
+            search = solve_fallback_layout(task, partial(prepare_for_modes, count=count), solve_once, is_well_posed)
+    except BudgetExhausted as exhausted:
+        raise ProblemError(f"eigen: {stop.exhausted or exhausted}") from None
+    except TRIAL_FAILURES as failure:
+        if stop.exhausted:
+            raise ProblemError(f"eigen: {stop.exhausted}") from None
+        trial_log.failure = failure
+        raise trial_log.undefined_error(task) from None
+    assert search.best is not None
+    return _SearchResult(search, search.best, stop)
 
 
 def _cause_of_inaccuracy(problem: Problem, name: str, result: _SearchResult) -> Cause:
@@ -145,11 +150,7 @@ def _cause_of_inaccuracy(problem: Problem, name: str, result: _SearchResult) -> 
     place = problem.geometry.describe(point)
     text = f"the mode at {name} = {_as_python_number(worst.value):.6g} has its largest error near {place}"
     cause = Cause(Kind.RESOLUTION, text, problem.geometry.coordinates_by_name(point))
-    if result.interrupted:
-        return cause_after_early_stop(INTERRUPTED, cause)
-    if result.exhausted:
-        cause = cause_after_early_stop(result.exhausted.cause, cause)
-    return cause.followed_by(advice(result.exhausted, result.exhausted is not None, result.best.error, ()))
+    return result.stop.explain(cause, result.best.error, was_improving=True, redundant_conditions=())
 
 
 def _make_mode_solutions(

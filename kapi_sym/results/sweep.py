@@ -18,8 +18,9 @@ from kapi_sym.results.solution import Solution
 
 # The regression uses this many of the nearest points for each swept parameter.
 _NEIGHBORS_PER_PARAMETER = 3
-# A positive parameter is taken on a logarithmic scale if its largest value is at least this multiple of its smallest.
-_LOG_SCALE_RATIO = 10
+# Sweeps and fits take a parameter on a logarithmic scale if its largest value is at least this multiple of its
+# smallest.
+LOG_SCALE_RATIO = 10
 # This is added to each scaled distance, so that a point at exactly the requested values has a finite weight.
 _MIN_DISTANCE = 1e-9
 # The regression ignores singular values below this fraction of the largest, as when all neighbours lie on one line.
@@ -126,7 +127,7 @@ class Sweep:
         table = np.array([[point[name] for name in names] for point in [*self.points, requested]]).real
         # A parameter that is a position, such as that of a source, moves its feature linearly. One that spans decades
         # does not, and is taken on a logarithmic scale.
-        spans_decades = (table > 0).all(axis=0) & (table.max(axis=0) >= _LOG_SCALE_RATIO * table.min(axis=0))
+        spans_decades = (table > 0).all(axis=0) & (table.max(axis=0) >= LOG_SCALE_RATIO * table.min(axis=0))
         table[:, spans_decades] = np.log(table[:, spans_decades])
         offsets = (table[:-1] - table[-1]) / np.maximum(np.ptp(table, axis=0), 1e-300)
         neighbors = []

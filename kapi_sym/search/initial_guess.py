@@ -22,13 +22,12 @@ from kapi_sym.discretization.task import Task
 from kapi_sym.features.operator.natural_scales import natural_scales
 from kapi_sym.kernels.grid import Grid
 from kapi_sym.kernels.layout import Layout
+from kapi_sym.tolerances import ROUNDING
 
 # A level is this many times the unknown's natural size. From below, Newton's method often falls back to zero.
 _LEVEL_FACTOR = 4.0
 # A level that breaks a bound is moved inside it by this fraction of the bound's magnitude.
 _BOUND_MARGIN = 0.1
-# A fitted polynomial that is below this fraction of its level is only rounding error, and is not scaled back up.
-_ROUNDING_FRACTION = 1e-12
 # Nonlinear conditions get this many Gauss-Newton steps. Linear ones need only one.
 _GAUSS_NEWTON_STEPS = 30
 # Singular values below this fraction of the largest are ignored in a Gauss-Newton step.
@@ -140,7 +139,7 @@ def _scale_up_to_levels(coefficients: Array, term_values: Array, levels: Array) 
     Homogeneous conditions leave little of a level. What they leave meets them at any amplitude, so it may be scaled.
     """
     fractions = np.abs(coefficients @ term_values).max(axis=1) / np.abs(levels)
-    has_shrunk = (fractions > _ROUNDING_FRACTION) & (fractions < 1)
+    has_shrunk = (fractions > ROUNDING) & (fractions < 1)
     return np.asarray(coefficients / np.where(has_shrunk, fractions, 1)[:, None])
 
 

@@ -29,7 +29,7 @@ from kapi_sym.model.problem import Problem
 from kapi_sym.model.settings import Settings
 from kapi_sym.search.adaptive import solve_on_distribution
 from kapi_sym.search.optimizers import Optimizer, make_optimizer
-from kapi_sym.search.refinement_loop import FINER_COMPARISON_FACTOR
+from kapi_sym.search.refinement_loop import FINER_COMPARISON_FACTOR, NO_PROGRESS_RATIO
 from kapi_sym.verdict import criteria, estimate
 from kapi_sym.verdict.status import DIVERGED, UNDER_RESOLVED, Outcome, better_outcome
 from kapi_sym.verdict.trial_log import TrialLog
@@ -42,9 +42,6 @@ _RESIDUAL_FLOOR = 1e-17
 _SUFFICIENT_RESIDUAL = 3
 # When shrinking, ten times as many kernels cost as much as this many decades of the residual.
 _KERNEL_COST = 4
-# After a comparison with a second layout has failed, another is made only once the residual is below this fraction of
-# what it was then.
-_RECONFIRMATION_RATIO = 0.7
 
 
 class BadLayout(Exception):
@@ -298,7 +295,7 @@ class NestedSearch:
             return False
         if not criteria.is_promising(trial):
             return False
-        return shrink or trial.residual < _RECONFIRMATION_RATIO * self._last_compared_residual
+        return shrink or trial.residual < NO_PROGRESS_RATIO * self._last_compared_residual
 
     def _compare_with_finer(self, trial: Trial, values: Values) -> Outcome:
         """Judge a trial by comparison with a finer layout. The outcome holds the trial itself, not the finer one."""

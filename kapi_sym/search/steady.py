@@ -23,6 +23,7 @@ from kapi_sym.features.wedges import with_wedge
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.search.adaptive import SearchResult, adapt
 from kapi_sym.search.nested import NestedSearch, chosen_distribution
+from kapi_sym.tolerances import ROUNDING
 from kapi_sym.verdict.status import UNDER_RESOLVED, Outcome, better_outcome
 from kapi_sym.verdict.trial_log import TrialLog
 
@@ -30,7 +31,7 @@ from kapi_sym.verdict.trial_log import TrialLog
 # shortest side of the domain.
 _EXCLUDED_RADIUS = 0.04
 # The nested optimiser makes this many trials when it is the main search, unless the user sets `max_trials`.
-_NESTED_SEARCH_TRIALS = 60
+NESTED_SEARCH_TRIALS = 60
 # It makes this many trials when it tunes a refined distribution and the user has set `shrink`.
 _SHRINKING_TRIALS = 40
 # The kernels at a jump in the boundary data are finer than their surroundings by this factor. The factor is small
@@ -41,8 +42,6 @@ _CONFIRMATION_HEADROOM = 1.25
 # A first layout is coarsened to fit the kernel budget only if it has fewer than this many times the budget. With half
 # of its kernels it may still resolve something.
 _MAX_EXCESS_TO_COARSEN = 2
-# No distribution improves on an error as small as this.
-_ROUNDING_ERROR = 1e-12
 
 
 class PreparedTask(NamedTuple):
@@ -114,11 +113,11 @@ def search_for_layout(
     settings = task.instance.problem.settings
     if not uses_graded_distribution(task):
         search = NestedSearch(trial_log, task, chosen_distribution(task.instance.problem), guess, confirm)
-        return SearchResult(search.run(start, _NESTED_SEARCH_TRIALS, settings.shrink and confirm), graded)
+        return SearchResult(search.run(start, NESTED_SEARCH_TRIALS, settings.shrink and confirm), graded)
     if confirm and (settings.hyperparameters or settings.bounds):
         graded = _with_user_values(graded, settings.hyperparameters)
         search = NestedSearch(trial_log, task, graded, guess)
-        return SearchResult(search.run({}, _NESTED_SEARCH_TRIALS), graded)
+        return SearchResult(search.run({}, NESTED_SEARCH_TRIALS), graded)
     if graded.size(task.boxes) < _MAX_EXCESS_TO_COARSEN * task.budget.kernels:
         graded = graded.coarsened_to(task.budget.kernels / _CONFIRMATION_HEADROOM ** len(task.box), task.boxes)
     return adapt(trial_log, task, graded, guess, confirm)
@@ -156,4 +155,4 @@ def _is_worth_tuning(task: Task, outcome: Outcome) -> bool:
         return settings.shrink
     if settings.hyperparameters or settings.bounds:  # The optimiser has already run, as the main search.
         return False
-    return outcome.status == UNDER_RESOLVED and outcome.error > _ROUNDING_ERROR
+    return outcome.status == UNDER_RESOLVED and outcome.error > ROUNDING

@@ -36,13 +36,11 @@ from kapi_sym.model.problem import Problem, restored
 from kapi_sym.model.structure import read_fields
 from kapi_sym.results.solution import Solution
 from kapi_sym.studies.solved import Solved, SolveFunction
+from kapi_sym.tolerances import ERROR_BOUND_FACTOR
 from kapi_sym.verdict.status import DIVERGED
 
 # If the constants move features of the data, the solve is repeated at most this many times.
 _MAX_REPEATS = 4
-# A constant has stopped changing if its relative change is within this multiple of `tol`. Each solve is only
-# guaranteed to that accuracy.
-_MAX_CHANGE_IN_TOLS = 10
 
 
 def solve_with_constants(solve: SolveFunction, problem: Problem, guess: Any) -> Solved:
@@ -87,7 +85,7 @@ def _constants_agree(before: Solution, after: Solution) -> bool:
     """
     old = np.array([before.parameters[symbol.name] for symbol in before.problem.structure.constants])
     new = np.array([after.parameters[symbol.name] for symbol in after.problem.structure.constants])
-    tolerance = _MAX_CHANGE_IN_TOLS * after.problem.tol
+    tolerance = ERROR_BOUND_FACTOR * after.problem.tol  # Each solve is only guaranteed to this accuracy.
     sizes = np.maximum(np.abs(new), tolerance * after.problem.geometry.lengths.max())
     return bool((np.abs(new - old) <= tolerance * sizes).all())
 

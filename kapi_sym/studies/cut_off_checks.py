@@ -8,12 +8,13 @@ equations far beyond the cut-off.
 
 import numpy as np
 
-from kapi_sym.arrays import Array, cartesian_product, max_abs
+from kapi_sym.arrays import Array, cartesian_product, derivative_sizes, max_abs
 from kapi_sym.compiler.statement import Inputs
 from kapi_sym.discretization.ansatz.extrapolation import Extrapolated
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.outputs.sampling import axis_samples
 from kapi_sym.results.solution import Solution
+from kapi_sym.tolerances import GENERIC_FRACTIONS
 from kapi_sym.verdict.criteria import RESIDUAL_MARGIN
 
 # Two solutions are compared on a grid with at most this many samples per axis, by the number of coordinates.
@@ -21,8 +22,6 @@ _SAMPLES_PER_AXIS = {1: 2000, 2: 80, 3: 16}
 _SAMPLES_PER_AXIS_ABOVE_3D = 8
 # The residual beyond the cut-off is sampled at these multiples of the cut-off.
 _CUT_OFF_MULTIPLES = np.geomspace(2, 1e12, 25)
-# Along each other axis, those samples lie at these fractions of the range.
-_TRANSVERSE_FRACTIONS = np.array([0.23, 0.52, 0.87])
 # Derivatives along such an axis are allowed the errors of kernels whose spacing is this fraction of its range.
 _TRANSVERSE_SPACING = 0.02
 
@@ -110,10 +109,9 @@ def satisfies_equations_beyond_cut_off(solution: Solution) -> bool:
         spacings = np.tile(_TRANSVERSE_SPACING * geometry.lengths, (len(points), 1))
         spacings[:, axis] = np.abs(points[:, axis])
         unknown_sizes = np.maximum(function.sizes[:, None], np.abs(jets[:, 0]))
-        # The size of each derivative of a function of size 1 that varies over those spacings.
-        derivative_sizes = np.prod(spacings ** -np.array(derivatives, float)[:, None], axis=2)
+        unit_sizes = derivative_sizes(spacings, derivatives)
         # The indices are u for the unknown, k for the derivative, e for the equation and p for the point.
-        term_sizes = np.einsum("ukep,up,kp->ep", np.abs(coefficients), unknown_sizes, derivative_sizes)
+        term_sizes = np.einsum("ukep,up,kp->ep", np.abs(coefficients), unknown_sizes, unit_sizes)
         if (np.abs(residuals) > RESIDUAL_MARGIN * instance.problem.tol * term_sizes).any():
             return False
     return True
@@ -121,7 +119,7 @@ def satisfies_equations_beyond_cut_off(solution: Solution) -> bool:
 
 def _points_beyond_cut_off(geometry: Geometry, axis: int, side: int) -> Array:
     """Return (points, coordinates) samples of the domain beyond the lower (0) or upper (1) cut-off of an axis."""
-    lines = [low + (high - low) * _TRANSVERSE_FRACTIONS for low, high in geometry.box]
+    lines = [low + (high - low) * np.array(GENERIC_FRACTIONS) for low, high in geometry.box]
     lines[axis] = geometry.box[axis, side] * _CUT_OFF_MULTIPLES
     points = cartesian_product(lines)
     _, inside = geometry.snap_to_domain(points)

@@ -34,6 +34,8 @@ def notes_on_guess(solution: Solution, guess: Any) -> list[str]:
         return []
     if isinstance(guess, Ansatz):  # Such a guess comes from an earlier solve within a fit, and not from the user.
         return []
+    # The solve's first iterate cannot be used here. It belongs to the first cut-off and the first values of the
+    # constants, so its domain may not be that of the solution.
     _, guess = split_guess(guess, [symbol.name for symbol in solution.problem.structure.constants])
     guess_function = warm_start(instance, guess).function
     if guess_function is None:

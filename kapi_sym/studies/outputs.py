@@ -17,6 +17,7 @@ import numpy as np
 from kapi_sym.budget import Budget, BudgetExhausted
 from kapi_sym.causes import INTERRUPTED, Cause, Kind
 from kapi_sym.model.problem import Problem
+from kapi_sym.search.refinement_loop import NO_PROGRESS_RATIO
 from kapi_sym.studies.solved import Solved, SolveFunction
 from kapi_sym.studies.unfinished import mark_outputs_missing
 from kapi_sym.verdict.advice import advise_looser_tol
@@ -34,9 +35,6 @@ _MAX_TOL_FACTOR = 0.2
 _MIN_ACCURACY_FRACTION = 0.2
 # No solve gets a tolerance below this, which is close to rounding error.
 _MIN_TOL = 1e-13
-# An output's error must fall below this fraction of what it was two solves before. A slower fall is that of a number
-# that has no limit under refinement.
-_MAX_ERROR_RATIO = 0.7
 # Tightening is given up if at least this fraction of an output's error is of a kind that no finer solution lowers.
 _MAX_IRREDUCIBLE_FRACTION = 0.5
 
@@ -113,7 +111,8 @@ def _reason_to_give_up(estimates: dict[str, OutputEstimate], errors: list[float]
     """
     worst = _worst_estimate(estimates)
     is_irreducible = worst.evaluation_error >= _MAX_IRREDUCIBLE_FRACTION * worst.relative
-    has_stalled = len(errors) > 2 and errors[-1] > _MAX_ERROR_RATIO * errors[-3]
+    # An error that hardly falls over two solves is that of a number that has no limit under refinement.
+    has_stalled = len(errors) > 2 and errors[-1] > NO_PROGRESS_RATIO * errors[-3]
     if is_irreducible or has_stalled:
         return _NO_LIMIT
     if len(errors) >= _MAX_SOLVES or solve_tol <= _MIN_TOL:

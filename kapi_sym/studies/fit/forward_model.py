@@ -35,19 +35,16 @@ from kapi_sym.model.problem import Problem
 from kapi_sym.outputs.expressions import quantities
 from kapi_sym.results.fit_statistics import Series
 from kapi_sym.results.solution import Solution
+from kapi_sym.results.sweep import LOG_SCALE_RATIO
 from kapi_sym.studies.observations import Observations
 from kapi_sym.studies.solve import budget_for, solve_within_budget
 from kapi_sym.studies.solved import Solved
+from kapi_sym.tolerances import ERROR_BOUND_FACTOR, ROUNDING
 from kapi_sym.verdict.status import DIVERGED
 
-# A parameter is searched on a logarithmic scale if the ratio of its bounds is at least this.
-_LOG_SCALE_RATIO = 10
 # The noise of a series is estimated from its misfits only if it has more than this many for each fitted parameter.
 # With fewer, their scatter says little about the noise.
 _MIN_MISFITS_PER_PARAMETER = 4
-# An estimated noise level is at least this multiple of `tol` times the previous level, since a solve is only
-# guaranteed to that accuracy.
-_MIN_NOISE_IN_TOLS = 10
 # The best solution so far serves as the guess if every parameter is within this fraction of its range from it.
 _WARM_START_DISTANCE = 0.05
 # Every solve gets at least this long, so that even the shortest budget gives something to look at.
@@ -55,9 +52,8 @@ _MIN_SOLVE_SECONDS = 0.5
 # A solve with an error estimate below this still gives misfits that point the right way, even if it did not converge.
 _MAX_USABLE_ERROR = 0.05
 # A central difference steps by this factor times the cube root of the solve's error, as a fraction of the range. The
-# cube root balances truncation error against the error of the solves. That error counts as at least the floor below.
+# cube root balances truncation error against the error of the solves.
 _DIFFERENCE_STEP_FACTOR = 0.1
-_DIFFERENCE_ERROR_FLOOR = 1e-12
 
 
 class Evaluation(NamedTuple):
@@ -98,7 +94,7 @@ class ParameterRange(NamedTuple):
         """Return the map for these bounds. It is logarithmic if they have one sign and a large enough ratio."""
         sign = -1.0 if high < 0 else 1.0
         low, high = sorted((sign * low, sign * high))
-        is_logarithmic = low > 0 and high >= _LOG_SCALE_RATIO * low
+        is_logarithmic = low > 0 and high >= LOG_SCALE_RATIO * low
         return cls(Hyperparameter(name, low, high, is_logarithmic), sign)
 
     def value(self, fraction: float) -> float:
@@ -186,7 +182,8 @@ class ForwardModel:
         if self.has_uncertainties or len(counts) == 1 or min(counts) <= _MIN_MISFITS_PER_PARAMETER * len(self.ranges):
             return False
         scatters = [np.sqrt(np.mean(misfits**2)) for misfits in np.split(best.misfits, np.cumsum(counts)[:-1])]
-        floors = [_MIN_NOISE_IN_TOLS * self.problem.tol * sigma for sigma in self.sigmas]
+        # A solve is only guaranteed to its error bound, so no noise level below that can be estimated.
+        floors = [ERROR_BOUND_FACTOR * self.problem.tol * sigma for sigma in self.sigmas]
         self.sigmas = [np.maximum(scatter, floor) for scatter, floor in zip(scatters, floors, strict=True)]
         self.cost_to_beat = math.inf  # Costs under the old weights cannot be compared with the new ones.
         return True
@@ -244,7 +241,7 @@ class ForwardModel:
     def solve(self, problem: Problem, guess: Ansatz | None, wrt: tuple[str, ...] = ()) -> Solved:
         """Solve one problem within the time that the fit has left. `guess` is used only if the problem is nonlinear.
 
-        Raise `Exhausted` if the time has run out. Until the fit has a first result, the solve is tried even then.
+        Raise `BudgetExhausted` if the time has run out. Until the fit has a first result, the solve is tried even then.
         """
         if self.best:
             self.budget.check_time()
@@ -356,7 +353,7 @@ class ForwardModel:
         """
         if evaluation.sensitivities is not None:
             return evaluation.sensitivities * self.parameter_derivatives(evaluation.fractions)
-        step = _DIFFERENCE_STEP_FACTOR * max(evaluation.error_estimate, _DIFFERENCE_ERROR_FLOOR) ** (1 / 3)
+        step = _DIFFERENCE_STEP_FACTOR * max(evaluation.error_estimate, ROUNDING) ** (1 / 3)
         columns = []
         for direction in np.eye(len(self.ranges)):
             above = self._evaluate_neighbor(evaluation, step * direction, settings)

@@ -25,12 +25,10 @@ from kapi_sym.model.problem import Problem
 from kapi_sym.results.solution import Solution
 from kapi_sym.search import nested
 from kapi_sym.search.initial_guess import guess_from_conditions
-from kapi_sym.search.steady import make_task
+from kapi_sym.search.steady import NESTED_SEARCH_TRIALS, make_task
 from kapi_sym.studies.fit.forward_model import ForwardModel, Optimum
 from kapi_sym.verdict.status import UNDER_RESOLVED
 
-# The optimisation makes this many trials if `max_trials` is not set.
-_DEFAULT_TRIALS = 60
 # This fraction of the time budget is kept for the final solve of the best trial.
 _FINAL_SOLVE_TIME_FRACTION = 0.2
 
@@ -74,7 +72,7 @@ def _optimize(model: ForwardModel, problem: Problem) -> list[_Candidate]:
     middle = problem.with_parameters(model.parameter_values(np.full(len(model.ranges), 0.5)))
     layout_variables = nested.search_space(nested.chosen_distribution(middle).hyperparameters, settings, {})
     fraction_variables = [Hyperparameter(f"share of {name}", 0, 1) for name in model.names]
-    max_trials = settings.max_trials or _DEFAULT_TRIALS
+    max_trials = settings.max_trials or NESTED_SEARCH_TRIALS
     proposals = nested.Proposals([*layout_variables, *fraction_variables], settings, max_trials)
     budget = copy.copy(model.budget)
     budget.deadline -= _FINAL_SOLVE_TIME_FRACTION * budget.seconds

@@ -19,6 +19,7 @@ import numpy as np
 from kapi_sym.arrays import Array
 from kapi_sym.causes import Kind
 from kapi_sym.studies.fit.forward_model import Evaluation, ForwardModel, Optimum
+from kapi_sym.tolerances import ERROR_BOUND_FACTOR
 
 # A two-sided 95% confidence interval ends at this quantile.
 _CONFIDENCE_QUANTILE = 0.975
@@ -49,9 +50,8 @@ _DISTINCT_FRACTION = 0.02
 # A parameter is on a bound if it is within this fraction of its range from it.
 _ON_BOUND_FRACTION = 1e-5
 # The search has converged if its next step, as a fraction of the range, is within this many standard errors or within
-# this multiple of `tol`. Such a step would change nothing that matters.
+# the error bound of a solve. Such a step would change nothing that matters.
 _CONVERGED_STANDARD_ERRORS = 0.5
-_CONVERGED_TOLS = 10
 
 
 class FitFault(NamedTuple):
@@ -192,7 +192,7 @@ def _find_faults(model: ForwardModel, optimum: Optimum, uncertainty: _Uncertaint
         if is_on_bound:
             faults.append(FitFault("on a bound", f"{name} sits on its bound {value:.6g}; widen the bounds"))
 
-    numerical_limit = max(_CONVERGED_TOLS * model.problem.tol, _MIN_SENSITIVITY_ERROR)
+    numerical_limit = max(ERROR_BOUND_FACTOR * model.problem.tol, _MIN_SENSITIVITY_ERROR)
     negligible_step = np.maximum(_CONVERGED_STANDARD_ERRORS * uncertainty.standard_errors, numerical_limit)
     if not faults and (uncertainty.next_step > negligible_step).any():
         reason = "the search ended short of the best fit; raise max_trials or narrow the bounds"

@@ -124,8 +124,15 @@ def _cause_of_failed_solve(failed: Solved, budget: Budget) -> Cause:
     """Return the cause to report when a solve at a tighter tolerance did not converge."""
     if failed.interrupted:
         return INTERRUPTED
-    if failed.solution.cause and failed.solution.cause.kind == Kind.TIME_BUDGET:
-        return Cause(Kind.TIME_BUDGET, f"the time budget (max_seconds = {budget.seconds:g}) allows no finer solution")
+    limits = {
+        Kind.TIME_BUDGET: f"the time budget (max_seconds = {budget.seconds:g})",
+        Kind.KERNEL_BUDGET: f"the kernel budget (max_kernels = {budget.kernels})",
+        Kind.MEMORY_BUDGET: f"the memory that is free within the budget (max_memory_mb = {budget.memory / 2**20:g})",
+    }
+    # The failed solve's own text is not quoted, because its advice refers to the tighter tolerance.
+    cause = failed.solution.cause
+    if cause and cause.kind in limits:
+        return Cause(cause.kind, f"{limits[cause.kind]} allows no finer solution")
     return _NO_FINER_SOLUTION
 
 

@@ -24,6 +24,7 @@ from kapi_sym.results.plots.panels import (
     TITLE_FONT_SIZE,
     add_mirror_image,
     add_panels,
+    final_time,
     label_map,
     map_axes,
     map_points,
@@ -167,9 +168,9 @@ def _color_limits(solution: Approximation, values: Array, logarithmic: bool) -> 
     """Return the lowest and the highest value of a map's colour scale.
 
     Where the boundary data jumps, an unknown may be infinite, and that spike would take up the whole scale. A solution
-    with such a jump has a note, so spikes are clipped only if there are notes.
+    with such a jump has an excluded zone round it, so spikes are clipped only if there is such a zone.
     """
-    if solution.notes and max_abs(values) > _SPIKE_RATIO * np.quantile(np.abs(values), _SPIKE_QUANTILE):
+    if solution.excluded and max_abs(values) > _SPIKE_RATIO * np.quantile(np.abs(values), _SPIKE_QUANTILE):
         return np.quantile(values, _COLOR_QUANTILES_WITH_SPIKE)
     if logarithmic:
         return np.quantile(values, _COLOR_QUANTILES_OF_LOGARITHM)
@@ -179,7 +180,7 @@ def _color_limits(solution: Approximation, values: Array, logarithmic: bool) -> 
 def _draw_streamlines(panel: Any, solution: Approximation) -> None:
     """Draw the streamlines of the vector field whose components are the first two unknowns.
 
-    A time-dependent solution is shown at the upper end of its time range.
+    A time-dependent solution is shown at its final time.
     """
     geometry = solution.problem.geometry
     # Matplotlib needs a uniform Cartesian grid, so cover the drawn shape of the domain with one.
@@ -188,7 +189,7 @@ def _draw_streamlines(panel: Any, solution: Approximation) -> None:
     x, y = (np.linspace(positions.min(), positions.max(), _STREAMLINE_SAMPLES) for positions in extent)
     points, unit_vectors = from_section(geometry, cartesian_product([x, y]))
     if geometry.time is not None:
-        points = np.insert(points, geometry.time, geometry.box[geometry.time, 1], axis=1)
+        points = np.insert(points, geometry.time, final_time(solution), axis=1)
 
     components = list(real_columns(solution, points).values())[:2]
     # The indices are c for the component in the problem's coordinates, p for the point and k for the Cartesian one.

@@ -48,10 +48,17 @@ def map_axes(solution: Approximation) -> list[int]:
     return [*geometry.space, geometry.time or 0][:2]
 
 
+def final_time(solution: Approximation) -> float:
+    """Return the time at which the integration ends. For a backward problem that is the lower end of the range."""
+    geometry = solution.problem.geometry
+    low, high = geometry.box[geometry.time]
+    return float(low if solution.problem.marches_backward else high)
+
+
 def map_points(solution: Approximation, x: Array, y: Array) -> tuple[Array, str]:
     """Return the (points, coordinates) array of a map's grid, in which `y` varies fastest, and a suffix for its title.
 
-    Time, if it is not shown, is held at the upper end of its range. Any other coordinate is held at the middle of its
+    Time, if it is not shown, is held at its final value. Any other coordinate is held at the middle of its
     range. The suffix, such as ", t = 2", states those values.
     """
     geometry = solution.problem.geometry
@@ -61,7 +68,7 @@ def map_points(solution: Approximation, x: Array, y: Array) -> tuple[Array, str]
     title_suffix = ""
     for axis, ends in enumerate(geometry.box):
         if axis not in shown:
-            value = ends[1] if axis == geometry.time else ends.mean()
+            value = final_time(solution) if axis == geometry.time else ends.mean()
             points[:, axis] = value
             title_suffix += f", {geometry.names[axis]} = {value:g}"
     return points, title_suffix

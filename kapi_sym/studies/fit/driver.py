@@ -150,13 +150,23 @@ def _possible_geometries(problem: Problem) -> list[Geometry]:
     The domain may depend on the fitted parameters, so a sensor is accepted if it lies in any of these.
     """
     geometries = [problem.geometry]
-    names = list(problem.fit.parameters)[:_MAX_VARIED_PARAMETERS]
+    # The parameters that move the bounding box come first, so that the limit does not leave them out.
+    names = sorted(problem.fit.parameters, key=lambda name: not _moves_box(problem, name))[:_MAX_VARIED_PARAMETERS]
     for corner in cartesian_product(np.array(problem.fit.parameters[name]) for name in names):
         try:
             geometries.append(problem.with_parameters(dict(zip(names, corner.tolist(), strict=True))).geometry)
         except KapiError:
             continue  # The problem is invalid at this corner.
     return geometries
+
+
+def _moves_box(problem: Problem, name: str) -> bool:
+    """Return whether the domain's bounding box differs between the two bounds of a fitted parameter."""
+    try:
+        low, high = (problem.with_parameters({name: bound}).geometry.box for bound in problem.fit.parameters[name])
+    except KapiError:
+        return True  # The problem is invalid at a bound, and the domain may be the reason.
+    return not np.array_equal(low, high)
 
 
 def _search_parameters(model: ForwardModel, outputs: Mapping[str, Output]) -> _SearchResult:

@@ -85,20 +85,27 @@ class SteadySolver:
         if task.instance.program.linear:
             return [self._solve_directly]
         strategies: list[Strategy] = [self._solve_directly, self._continue_from_narrow_feature, self._continue_in_terms]
-        if not task.tuning.cheap_trials:
+        if self._uses_pilot():
             strategies.append(self._solve_without_pilot)
         if task.linearization == "newton":
             strategies.append(self._solve_by_picard_then_newton)
         strategies.append(self._continue_in_data)
         return strategies
 
+    def _uses_pilot(self) -> bool:
+        """Return whether the direct solve begins with a pilot solve. Only a nonlinear problem in 2D or 3D may."""
+        task = self.task
+        if self.guess is not None or task.instance.program.linear or task.redundant_conditions:
+            return False
+        return uses_graded_distribution(task) and not task.tuning.cheap_trials
+
     def _solve_directly(self) -> bool:
-        """Solve the problem as it is stated. A problem with redundant conditions gets no pilot solve."""
-        return self._solve_from(self.guess, allow_pilot=not self.task.redundant_conditions)
+        """Solve the problem as it is stated."""
+        return self._solve_from(self.guess, with_pilot=self._uses_pilot())
 
     def _solve_without_pilot(self) -> bool:
         """Solve the problem as it is stated, on a full layout, in case the pilot's layout was too small."""
-        return self._solve_from(self.guess, allow_pilot=False)
+        return self._solve_from(self.guess, with_pilot=False)
 
     def _solve_by_picard_then_newton(self) -> bool:
         """Solve roughly by Picard iteration, which converges from further away, and finish by Newton's method."""
@@ -111,7 +118,7 @@ class SteadySolver:
             self.trial_log.stage_label = ""
         if outcome is None or not outcome.converged:
             return False
-        return self._solve_from(outcome.trial.field, allow_pilot=False)
+        return self._solve_from(outcome.trial.field, with_pilot=False)
 
     def _follow_curriculum(self) -> bool:
         """Continue in the parameter that the user named."""
@@ -138,7 +145,7 @@ class SteadySolver:
         """Scale the sources and the boundary data down, and bring them back in stages."""
         return self._follow(homotopy_path(self.task, "data"))
 
-    def _solve_from(self, guess: Function | None, allow_pilot: bool) -> bool:
+    def _solve_from(self, guess: Function | None, with_pilot: bool) -> bool:
         """Search for a layout for the stated problem, and return whether that finishes the solve.
 
         A nonlinear problem with no guess starts from a polynomial, which a pilot solve may improve first.
@@ -146,7 +153,7 @@ class SteadySolver:
         task = self.task
         if guess is None and not task.instance.program.linear:
             guess = guess_from_conditions(task)
-            if allow_pilot and uses_graded_distribution(task) and not task.tuning.cheap_trials:
+            if with_pilot:
                 guess = self._pilot_solve(guess)
                 if guess is None:
                     return False

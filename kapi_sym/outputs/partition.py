@@ -114,7 +114,7 @@ class Partition:
         ]
         self.edges_by_patch = [patch_panel_edges(patch, 0, self.extra) for patch in self._patches]
         # The edges of all the patches together, by axis.
-        self._edges = [np.unique(np.concatenate(edges)) for edges in zip(*self.edges_by_patch, strict=True)]
+        self.edges = [np.unique(np.concatenate(edges)) for edges in zip(*self.edges_by_patch, strict=True)]
 
     def of(self, site: Site) -> list[Part]:
         """Returns parts that cover a site, which is a point, a section, or a part of the boundary."""
@@ -224,7 +224,7 @@ class Partition:
 
         edges = []
         for axis in free_axes:
-            axis_edges = self._edges[axis]
+            axis_edges = self.edges[axis]
             if site and site.restriction:
                 levels_on_line = partial(_along_axis, site.restriction.levels, self._box.mean(axis=1), axis)
                 axis_edges = np.union1d(axis_edges, zeros(levels_on_line, *self._box[axis]))
@@ -238,7 +238,7 @@ class Partition:
             points, normals = surface(parameters)
             return points, normals * self._geometry.outward_sign(points, normals)[:, None]
 
-        num_panels = _MIN_PANELS + max(len(edges) for edges in self._edges)
+        num_panels = _MIN_PANELS + max(len(edges) for edges in self.edges)
         return Part(parametrization, [np.linspace(0, 1, num_panels + 1)] * (self._dimension - 1), contains)
 
     def _curve_part(self, curve: Surface, contains: _Membership, site: Site | None) -> Part:
@@ -246,7 +246,7 @@ class Partition:
         samples = np.linspace(0, 1, _SAMPLES_PER_PANEL * _MIN_PANELS + 1)
         points = curve(samples[:, None])[0]
         edges = [samples[::_SAMPLES_PER_PANEL]]
-        for axis, domain_edges in enumerate(self._edges):
+        for axis, domain_edges in enumerate(self.edges):
             if np.ptp(points[:, axis]) > self._geometry.tolerance:
                 edges.append(passages(partial(_coordinate_on_curve, curve, axis), domain_edges, samples))
 

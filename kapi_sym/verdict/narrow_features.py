@@ -84,7 +84,7 @@ def _parts(ansatz: Ansatz, site: Site | None, time: float | None) -> list[Part]:
     """The parametrised parts of a site, on panels that are as wide as the kernels at that time."""
     partition = Partition(Probe(ansatz, sp.S.One, time), 0)
     if site is None:
-        return [Part(lambda points: (points, 0 * points), partition.lines, partition.inside, True)]
+        return [Part(lambda points: (points, 0 * points), partition.edges, partition.is_in_domain, True)]
     return [part for part in partition.of(site) if part.edges]
 
 

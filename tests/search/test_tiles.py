@@ -9,7 +9,7 @@ from support.problems import SQUARE, ZERO, manufactured, manufactured_march, mar
 import kapi_sym as ks
 from kapi_sym.kernels import tiling
 from kapi_sym.kernels.graded import Graded
-from kapi_sym.search import adaptive, steady
+from kapi_sym.search import refinement_loop, steady
 
 
 @pytest.fixture
@@ -18,7 +18,7 @@ def small_tiles(monkeypatch):
 
 
 def test_tiles_are_split_along_a_feature_that_nothing_finds(monkeypatch):
-    monkeypatch.setattr(adaptive, "refine_locally", lambda *_: None)
+    monkeypatch.setattr(refinement_loop, "refine_locally", lambda *_: None)
     found = steady.initial_distribution
     monkeypatch.setattr(
         steady, "initial_distribution", lambda *given, **_: found(*given)._replace(graded=given[-1].finer(3))

@@ -187,3 +187,13 @@ def test_a_tiny_part_of_a_field_is_pumped_by_parametric_resonance():
     assert abs(1e-6 * mathieu.y[0, -1]) > 0.02
     assert solution.converged
     assert solution(0.5, 60) == pytest.approx(1 + 1e-6 * mathieu.y[0, -1], abs=1e-3)
+
+
+def test_coefficients_that_only_the_solution_varies_do_not_shorten_the_steps():
+    """With frozen coefficients, two ions in a field seem to oscillate fast. No wave is pumped, though."""
+    equations = ["p_t = diff(p_x + p*v_x, x)", "n_t = diff(n_x - n*v_x, x)", "v_xx = n - p"]
+    blocked = ["p_x + p*v_x = 0", "n_x - n*v_x = 0", "v = x/5 - 1"]
+    problem = marched(equations, 20, {"t = 0": ["p = 1", "n = 1"], "boundary": blocked}, {"x": (0, 10)}, unknowns="pnv")
+    solution = ks.solve(problem, tol=1e-3)
+    assert solution.converged and solution.hyperparameters["steps"] < 100
+    assert solution.integrate("p") == pytest.approx(10, rel=1e-3)

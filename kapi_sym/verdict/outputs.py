@@ -74,7 +74,8 @@ def estimate_output(
     scale = abs(value)
     if error > tol * scale:  # Only then is it worth measuring the terms.
         actual_size, natural_size = _mean_term_sizes(ansatz, output, tol)
-        is_zero = scale <= min(NOISE_FACTOR * error, tol * max(actual_size, natural_size))
+        noise = NOISE_FACTOR * error / _OUTPUT_SAFETY_FACTOR  # the safety factor must not make it easier to be zero
+        is_zero = scale <= min(noise, tol * max(actual_size, natural_size))
         scale = max(scale, actual_size, natural_size) if is_zero else max(scale, _MIN_SCALE_FRACTION * actual_size)
     return OutputEstimate(value, error, _relative_error(error, scale), _relative_error(evaluation_error, scale))
 
@@ -139,9 +140,9 @@ def term_sizes(probe: Probe, points: Array, normals: Array, domain_points: Array
 
     measured = largest_magnitudes(probe.of(tuple(structure.scope.unknowns.values()), domain_points))
     # A finished solution does not record which unknowns drive which. So each is taken to be driven by the largest, and
-    # to have an error of tol times that one.
+    # to be noise below tol times that one.
     implied = np.full(len(measured), measured.max())
-    scales = error_scales(measured, implied, tol * implied, tol)
+    scales = error_scales(measured, implied, tol * implied / NOISE_FACTOR, tol)
     magnitude_of_unknown = dict(zip(structure.unknowns, scales, strict=True))
 
     natural = np.zeros(len(points))

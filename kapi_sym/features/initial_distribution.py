@@ -151,7 +151,7 @@ def _can_analyze_operator(instance: Instance, graded: Graded, state: Function | 
     """
     if instance.geometry.time is not None:
         return False
-    return graded.tuning.cheap_trials or instance.program.linear or isinstance(state, Field)
+    return graded.tuning.is_1d or instance.program.linear or isinstance(state, Field)
 
 
 def _sources(instance: Instance, terms_of: Callable[[Statement], Terms], state: Function | None) -> list[Terms]:
@@ -227,9 +227,7 @@ class _Builder:
                 targets = targets.where(is_inside | is_wave)
             anchors = np.append(turning_points, operator.box[axis])
             graded = graded.with_axis(axis, grade_axis(graded.axes[axis], targets, axis, ends, graded.growth, anchors))
-        may_be_flow_in_box = (
-            not (graded.tuning.boundary_is_points or operator.program.linear) and geometry.region is None
-        )
+        may_be_flow_in_box = not (graded.tuning.is_1d or operator.program.linear) and geometry.region is None
         if may_be_flow_in_box:
             graded = _with_viscous_layers(graded, operator.peclet_number(), self.box)
         self.graded = graded
@@ -238,7 +236,7 @@ class _Builder:
         """Add the features of the user's guess. Without them, Newton's method may go to another, smoother branch."""
         coordinates = self.instance.problem.structure.coordinates
         terms = tuple(expression for _, expression in guess.fields if expression.has(*coordinates))
-        if not self.graded.tuning.cheap_trials:
+        if not self.graded.tuning.is_1d:
             # In two or more dimensions a kink runs along a whole curve, which is too expensive to resolve.
             terms = tuple(term for term in terms if not all_switches(term))
         if terms:
@@ -276,7 +274,7 @@ class _Builder:
         """Return the distribution, with those probes at which a residual is meaningful."""
         probes = _points_where_defined(self.instance, np.vstack(self.probes))
         singular = np.vstack(self.singular)
-        if not self.graded.tuning.boundary_is_points and len(probes):
+        if not self.graded.tuning.is_1d and len(probes):
             # An integrable source may be arbitrarily large within one spacing of its singular point.
             spacings = self.graded.spacing_at(probes)
             distances_in_spacings = (np.abs(probes[:, None] - singular) / spacings[:, None]).max(axis=2)

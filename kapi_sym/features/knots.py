@@ -55,7 +55,7 @@ def cut_at_knots(task: Task, state: Function | None) -> Task:
     """
     instance = task.instance
     equations = instance.program.interior
-    if not (task.tuning.boundary_is_points and isinstance(state, Field) and _table_calls(equations)):
+    if not (task.tuning.is_1d and isinstance(state, Field) and _table_calls(equations)):
         return task
 
     def argument_values(argument: NumericFunction, x: Array) -> Array:

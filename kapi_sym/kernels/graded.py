@@ -115,7 +115,7 @@ class Graded:
             # The coordinates of a shape have one unit, so they get one spacing, unless an axis is under half as long.
             lengths[geometry.space] = np.minimum(lengths[geometry.space].max(), 2 * lengths[geometry.space])
         axes = tuple(Axis(float(length / settings.base_intervals)) for length in lengths)
-        if settings.cheap_trials:
+        if settings.is_1d:
             return cls(geometry, axes)
         digits = min(-math.log10(tol), _MAX_DIGITS)
         ghosts = math.ceil(_GHOSTS_PER_DIGIT * max(digits, settings.min_ghost_digits) + settings.extra_ghosts)
@@ -173,7 +173,7 @@ class Graded:
         """Return a layer of one axis after refinement by `factor`, as far as floating point allows."""
         place, finest = layer
         length = self.geometry.lengths[axis]
-        at_focus = self.tuning.boundary_is_points and any(abs(x - place) < _SAME_PLACE * length for x, *_ in self.foci)
+        at_focus = self.tuning.is_1d and any(abs(x - place) < _SAME_PLACE * length for x, *_ in self.foci)
         at_apex = self.geometry.has_apex and axis == self.geometry.space[0] and place == 0
         limit = min(finest, finest_spacing(place, length))
         return place, max(finest / sharpening(factor, at_focus or at_apex), limit)
@@ -227,7 +227,7 @@ class Graded:
 
     def _densities(self, cell: Cell, axes: Iterable[int]) -> list[Density]:
         """Return the densities of a cell's lattice along some axes. They double each time that a tile is halved."""
-        box = cell.box if self.tuning.boundary_is_points else cell.material.box
+        box = cell.box if self.tuning.is_1d else cell.material.box
         return [self.density(axis, np.ptp(box[axis])).scaled(2**cell.level) for axis in axes]
 
     def _lattice_spacings_at(self, cell: Cell, place: Iterable[float]) -> list[float]:
@@ -301,7 +301,7 @@ class Graded:
 
     def tiles(self, cells: Sequence[Cell], unknowns: int) -> list[Cell]:
         """Return the cells, cut into tiles wherever that is cheaper or a split asks for it. In 1D they stay whole."""
-        if self.tuning.cheap_trials:
+        if self.tuning.is_1d:
             return list(cells)
         tiles = []
         for cell in cells:
@@ -433,7 +433,7 @@ class Graded:
             if is_tile_beside_peak:
                 refinement = refinement._replace(growth=_TAIL_CELL_GROWTH * refinement.growth)
             yield refinement
-        if self.tuning.boundary_is_points:
+        if self.tuning.is_1d:
             return
         foci = np.array(self.foci)
         for place in foci:

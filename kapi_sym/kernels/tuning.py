@@ -14,10 +14,9 @@ from kapi_sym.kernels.density import END_CROWDING
 class Tuning:
     """The settings for one number of coordinates. "Digits" means -log10(tol)."""
 
-    # Whether a trial takes only milliseconds. If so, the solver aims at full precision and tries every feature.
-    cheap_trials: bool
-    # Whether the boundary and the singularities are single points, which can be counted and given a layer each.
-    boundary_is_points: bool
+    # In 1D a trial takes only milliseconds, so the solver aims at full precision and tries every feature. Also, the
+    # boundary and the singularities are single points, which can be counted and given a layer each.
+    is_1d: bool
 
     # --- The layout ---
 
@@ -78,8 +77,7 @@ class Tuning:
 
 
 _TUNING_1D = Tuning(
-    cheap_trials=True,
-    boundary_is_points=True,
+    is_1d=True,
     base_intervals=16,
     min_ghost_digits=15,
     extra_ghosts=0.0,
@@ -106,8 +104,7 @@ _TUNING_1D = Tuning(
     max_seconds_nonlinear=45,
 )
 _TUNING_2D = Tuning(
-    cheap_trials=False,
-    boundary_is_points=False,
+    is_1d=False,
     base_intervals=10,
     min_ghost_digits=4,
     extra_ghosts=0.5,

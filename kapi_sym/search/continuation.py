@@ -232,7 +232,7 @@ class Continuation:
         Kernels that were placed for an earlier stage can pin a layer slightly off its true position, which no
         refinement mends. A repeat is discarded if it fails or has a larger error.
         """
-        if not (self.task.tuning.cheap_trials and uses_graded_distribution(self.task)):
+        if not (self.task.tuning.is_1d and uses_graded_distribution(self.task)):
             return
         for _ in range(_MAX_FINAL_REPEATS):
             if self.final is None or self.last is None or self.last.outcome.converged:
@@ -285,7 +285,7 @@ class Continuation:
         base = base_distribution(task.instance, task.tol)
         if self.last is None or not uses_graded_distribution(task):
             return base
-        if not task.tuning.cheap_trials:
+        if not task.tuning.is_1d:
             # In two or more dimensions the features accumulate, because finding them afresh would cost a failed trial.
             old = self.last.graded
             return old.replace(

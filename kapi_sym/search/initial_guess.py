@@ -117,7 +117,7 @@ def _term_degrees(task: Task) -> Array:
     In 1D there are enough terms to meet every condition. In more dimensions the polynomial is linear.
     """
     max_degree = 1
-    if task.tuning.boundary_is_points:
+    if task.tuning.is_1d:
         max_degree = int(task.instance.program.orders.max()) + 1
     combinations = itertools.product(range(max_degree + 1), repeat=len(task.box))
     return np.array([degrees for degrees in combinations if sum(degrees) <= max_degree])

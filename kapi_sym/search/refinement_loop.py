@@ -135,7 +135,7 @@ class RefinementLoop(ABC, Generic[_Result, _Verdict]):
             return Assessment(verdict, previous.graded, verdict.error)
         verdict = self.judge(current, previous)
         is_accurate = current.worst.residual < self.coarser_comparison_residual * self.task.tol
-        if is_accurate and not self.task.tuning.cheap_trials:  # In 1D a finer layout is cheap enough.
+        if is_accurate and not self.task.tuning.is_1d:  # In 1D a finer layout is cheap enough.
             self.offer(verdict)  # The result must survive if the budget runs out in the next solve.
             verdict = self._confirm_with_coarser(current) or verdict
         # A promising round has no misfit until a finer layout has been compared with it.
@@ -181,7 +181,7 @@ class RefinementLoop(ABC, Generic[_Result, _Verdict]):
 
     def _small_residuals_disagree(self, previous: Round[_Result], current: Round[_Result]) -> bool:
         """Return whether two promising layouts have just been compared without converging, in 2D or 3D."""
-        if current.step != "finer" or self.task.tuning.cheap_trials:
+        if current.step != "finer" or self.task.tuning.is_1d:
             return False
         return current.is_promising and previous.is_promising
 
@@ -192,11 +192,11 @@ class RefinementLoop(ABC, Generic[_Result, _Verdict]):
         if not _local_step_failed(previous, current):
             return True
         # In 1D trials are cheap, and a thin layer may need a few rounds before its residual falls.
-        return self.task.tuning.cheap_trials and round_number % _ROUNDS_PER_LOCAL_ATTEMPT != 0
+        return self.task.tuning.is_1d and round_number % _ROUNDS_PER_LOCAL_ATTEMPT != 0
 
     def _should_split_tiles(self, previous: Round[_Result] | None, current: Round[_Result]) -> bool:
         """Return whether to halve tiles. That is not done in 1D, or straight after a split that failed to help."""
-        if self.task.tuning.cheap_trials:
+        if self.task.tuning.is_1d:
             return False
         return not (current.step == "split" and _local_step_failed(previous, current))
 

@@ -97,7 +97,7 @@ class SteadySolver:
         task = self.task
         if self.guess is not None or task.instance.program.linear or task.redundant_conditions:
             return False
-        return uses_graded_distribution(task) and not task.tuning.cheap_trials
+        return uses_graded_distribution(task) and not task.tuning.is_1d
 
     def _solve_directly(self) -> bool:
         """Solve the problem as it is stated."""

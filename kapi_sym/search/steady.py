@@ -78,7 +78,7 @@ def prepare(
     graded = initial.graded
     for point in singularities.data_jumps:
         graded = with_peak(graded, point, graded.axis_spacing_at(point[None])[0] / _JUMP_SHARPENING)
-    if task.tuning.boundary_is_points:
+    if task.tuning.is_1d:
         foci = list(initial.singular)
     else:
         foci = [*singularities.data_jumps, *singularities.condition_changes]

@@ -54,7 +54,7 @@ def is_contradictory(trial: Trial, imbalances: list[float]) -> bool:
         return False
     if not _can_blame_problem(trial.task):
         return False
-    if trial.task.tuning.boundary_is_points:
+    if trial.task.tuning.is_1d:
         return criteria.has_redundant_conditions(trial) and _is_resolution_ruled_out(trial, imbalances)
     has_redundant_conditions = bool(trial.task.redundant_conditions)
     return has_redundant_conditions or _breaks_compatibility(trial)
@@ -74,7 +74,7 @@ def _can_blame_problem(task: Task) -> bool:
     if task.instance.program.linear:
         return True
     # In 1D, continuation is cheap enough to be tried before a nonlinear problem is given up.
-    return bool(task.redundant_conditions) and not task.tuning.cheap_trials
+    return bool(task.redundant_conditions) and not task.tuning.is_1d
 
 
 def _is_resolution_ruled_out(trial: Trial, imbalances: list[float]) -> bool:

@@ -67,7 +67,7 @@ def _max_well_posed_condition(trial: Trial) -> float:
 
     In 1D, an error in the slope at the narrowest kernel acts over the whole length of the domain.
     """
-    if not trial.task.tuning.boundary_is_points:
+    if not trial.task.tuning.is_1d:
         return _MAX_USUAL_CONDITION
     length_over_width = np.diff(trial.task.box).max() / min(layout.widths.min() for layout in trial.layouts)
     return max(_MAX_USUAL_CONDITION, _CONDITION_PER_WIDTH_RATIO * length_over_width)

@@ -65,7 +65,7 @@ def has_redundant_conditions(trial: Trial) -> bool:
     """
     task = trial.task
     instance = task.instance
-    if task.tuning.boundary_is_points and not instance.geometry.periodic:
+    if task.tuning.is_1d and not instance.geometry.periodic:
         return bool(task.redundant_conditions)
     has_point_condition = any(len(site.fixed) == len(task.box) for site in instance.sites)
     return bool(task.redundant_conditions or has_point_condition or instance.program.constraints)

@@ -79,7 +79,7 @@ class LinearSystem:
         matrix = self.matrix
         budget = task.budget
         frontal_plan = None
-        if task.instance.problem.structure.is_local and not task.tuning.cheap_trials:
+        if task.instance.problem.structure.is_local and not task.tuning.is_1d:
             row_partition = RowPartition(
                 [np.unique(self.rows.entry_rows[entries]) for entries in self.rows.entries_by_patch]
             )

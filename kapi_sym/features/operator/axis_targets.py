@@ -179,7 +179,7 @@ def _coefficient_minima(operator: LinearizedOperator, axis: int) -> Array:
     """
     equations = operator.program.interior
     positions = [(*equations.signature.slot(term.jet), term.equation) for term in equations.terms("newton")]
-    if not positions or not (operator.program.linear or tuning(len(operator.box)).cheap_trials):
+    if not positions or not (operator.program.linear or tuning(len(operator.box)).is_1d):
         return np.empty(0)
     index = tuple(np.array(positions, int).reshape(-1, 3).T)
 

@@ -67,7 +67,7 @@ _PLAN_FOR_COSTLY_SOLVES = _SamplingPlan(tol=1e-3, seconds_per_solve=30, samples_
 def sample_then_descend(model: ForwardModel) -> Optimum:
     """Find the parameters of least cost, by the four steps in the module's docstring."""
     problem = model.problem
-    solves_are_cheap = tuning(len(problem.coordinates)).cheap_trials and problem.geometry.time is None
+    solves_are_cheap = tuning(len(problem.coordinates)).is_1d and problem.geometry.time is None
     plan = _PLAN_FOR_CHEAP_SOLVES if solves_are_cheap else _PLAN_FOR_COSTLY_SOLVES
     loose_settings: dict[str, Any] = {
         "tol": max(problem.tol, plan.tol),

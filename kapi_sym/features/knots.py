@@ -20,7 +20,7 @@ from kapi_sym.language.calculus import jets_of
 from kapi_sym.language.nonlocal_terms import nonlocal_terms
 from kapi_sym.language.numeric import NumericFunction
 from kapi_sym.language.tabulated import Tabulated
-from kapi_sym.rootfinding.zeros import passages
+from kapi_sym.rootfinding.zeros import level_crossings
 
 # A table's argument is sampled this often between two kernels, and is assumed to be monotonic between the samples.
 _SAMPLES_PER_KERNEL = 4
@@ -68,7 +68,7 @@ def cut_at_knots(task: Task, state: Function | None) -> Task:
     for material in dict.fromkeys(cell.material for cell in task.cells):
         samples = _sample_points(centers, material.box[0])
         cuts = [
-            passages(functools.partial(argument_values, call.argument), call.knots, samples)
+            level_crossings(functools.partial(argument_values, call.argument), call.knots, samples)
             for call in _table_calls(equations)
         ]
         tiles += _cut_into_tiles(material, np.sort(np.concatenate(cuts)), samples)

@@ -16,7 +16,7 @@ import sympy as sp
 from kapi_sym.arrays import Array
 from kapi_sym.language.calculus import jets_of, total_derivative
 from kapi_sym.language.tabulated import is_knot_switch
-from kapi_sym.rootfinding.zeros import distinct, passages, zeros
+from kapi_sym.rootfinding.zeros import distinct, level_crossings, zeros
 
 # A sampler takes expressions, and returns a function from points to the values, with shape (expression, point).
 Sampler = Callable[[tuple[sp.Expr, ...]], Callable[[Array], Array]]
@@ -38,7 +38,7 @@ def find_switch_points(
         critical_points = zeros(sampler((slope,)), low, high) if slope_varies else np.empty(0)
         interval_ends = np.r_[low, distinct(np.append(points, critical_points), low, high), high]
         table_argument = partial(_first_row, sampler(knot_switch.args))
-        crossings = passages(table_argument, knot_switch.pieces.knots, interval_ends)
+        crossings = level_crossings(table_argument, knot_switch.pieces.knots, interval_ends)
         points = distinct(np.append(points, crossings), low, high)
     return points
 

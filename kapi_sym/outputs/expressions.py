@@ -26,7 +26,7 @@ from kapi_sym.model.structure import Structure
 from kapi_sym.outputs.rules import nonlocal_rules
 
 
-def quantities(
+def evaluate_expressions(
     ansatz: Ansatz,
     expressions: tuple[sp.Expr, ...],
     points: Array,

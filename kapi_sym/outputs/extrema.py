@@ -27,7 +27,7 @@ _OVERSHOOT_FRACTION = 0.5
 _MIN_IMPROVEMENT_FRACTION = 0.01
 
 
-def maximum(probe: Probe, site: Site | None, sign: int) -> tuple[float, float]:
+def find_extremum(probe: Probe, site: Site | None, sign: int) -> tuple[float, float]:
     """Returns the maximum (`sign` = 1) or the minimum (`sign` = -1) of the real part, and the search's absolute error.
 
     The search covers `site`, or the whole domain if that is None. If the extremum is not finite, it is returned as NaN.
@@ -40,11 +40,11 @@ def maximum(probe: Probe, site: Site | None, sign: int) -> tuple[float, float]:
         # their own parameters.
         parts = []
         if probe.geometry.region is not None:
-            parts += partition.of(Site())
+            parts += partition.parts_of(Site())
         if len(probe.box) == 2:
             parts += partition.strips_along_curves()
     else:
-        parts = partition.of(site)
+        parts = partition.parts_of(site)
     for part in parts:
         histories.append(_pattern_search(probe, sign, part, *panel_boxes(part.edges)))
     best_by_round = np.max(histories, axis=0)
@@ -57,9 +57,9 @@ def _search_interior(probe: Probe, sign: int, partition: Partition) -> Array:
     """Runs `_pattern_search` in the coordinates, from every panel of the domain and every narrow feature."""
     domain = Part(lambda points: (points, 0 * points), list(probe.box), partition.is_in_domain, is_flat=True)
     boxes = [panel_boxes(edges) for edges in partition.edges_by_patch]
-    centers = np.vstack([*(patch_centers for patch_centers, _ in boxes), probe.spots])
+    centers = np.vstack([*(patch_centers for patch_centers, _ in boxes), probe.feature_points])
     # The points in narrow features are already located, so their stencils have no extent.
-    sizes = np.vstack([*(patch_sizes for _, patch_sizes in boxes), 0 * probe.spots])
+    sizes = np.vstack([*(patch_sizes for _, patch_sizes in boxes), 0 * probe.feature_points])
     return _pattern_search(probe, sign, domain, centers, sizes)
 
 
@@ -97,8 +97,8 @@ def _pattern_search(probe: Probe, sign: int, part: Part, centers: Array, sizes: 
 def _signed_values(probe: Probe, sign: int, part: Part, samples: Array) -> Array:
     """Returns `sign` times the real part at `samples` (candidate, stencil point, parameter); NaN outside the part."""
     num_candidates, stencil_size, num_parameters = samples.shape
-    points, normals = part.at(samples.reshape(num_candidates * stencil_size, num_parameters))
-    is_inside = part.holds(points)
+    points, normals = part.parametrization(samples.reshape(num_candidates * stencil_size, num_parameters))
+    is_inside = part.contains(points)
     values: Array = np.full(len(points), np.nan)
     values[is_inside] = sign * probe.with_limits(points[is_inside], normals[is_inside]).real
     return values.reshape(num_candidates, -1)

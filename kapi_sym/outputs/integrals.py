@@ -14,7 +14,7 @@ from kapi_sym.current_budget import check_time
 from kapi_sym.geometry.sites import Site
 from kapi_sym.outputs.partition import Part, Partition
 from kapi_sym.outputs.probe import Probe
-from kapi_sym.outputs.rules import CORNER_PANELS, over_space
+from kapi_sym.outputs.rules import CORNER_PANELS, domain_rule
 from kapi_sym.quadrature.cell_rules import box_rule
 
 CANCELLING = 0.01  # a sum that is smaller than this fraction of its terms' size is held to that fraction instead
@@ -41,16 +41,16 @@ def rule_for(probe: Probe, site: Site | None, level: int = 0) -> Rule:
     if site is None:
         extra_order = _ORDER_PER_LEVEL * level // max(len(geometry.space) - 1, 1)
         corner_panels = CORNER_PANELS + _CORNER_PANELS_PER_LEVEL * level
-        points, weights = over_space(
-            probe.ansatz, probe.time, extra_order, corner_panels, partition.extra, probe.curves
+        points, weights = domain_rule(
+            probe.ansatz, probe.time, extra_order, corner_panels, partition.extra_edges, probe.curves
         )
         return Rule(points[:, geometry.space], 0 * points[:, geometry.space], weights)
     rules = []
-    for part in partition.of(site):
+    for part in partition.parts_of(site):
         parameters, weights = _rule_in_parameters(part, level)
-        points, normals = part.at(parameters)
-        belongs = part.holds(points) & (normals.any(axis=1) | (not part.edges))
-        weights = weights * part.stretch(parameters) * geometry.measure(points, normals)
+        points, normals = part.parametrization(parameters)
+        belongs = part.contains(points) & (normals.any(axis=1) | (not part.edges))
+        weights = weights * part.surface_element(parameters) * geometry.measure(points, normals)
         rules.append(Rule(points[belongs], normals[belongs], weights[belongs]))
     return Rule(*map(np.concatenate, zip(*rules, strict=True)))
 
@@ -77,8 +77,8 @@ def integral(probe: Probe, site: Site | None, accuracy: float) -> tuple[complex,
 def points_on(part: Part, parameters: Array) -> tuple[Array, Array]:
     """The points and normals of a part. A point is NaN if its parameters or its place lie outside the part."""
     box = parameter_box(part)
-    points, normals = part.at(np.clip(parameters, *box.T))
-    belongs = part.holds(points) & ((parameters >= box[:, 0]) & (parameters <= box[:, 1])).all(axis=1)
+    points, normals = part.parametrization(np.clip(parameters, *box.T))
+    belongs = part.contains(points) & ((parameters >= box[:, 0]) & (parameters <= box[:, 1])).all(axis=1)
     return np.where(belongs[:, None], points, np.nan), normals
 
 
@@ -99,11 +99,11 @@ def _values_in_missed_features(probe: Probe, site: Site | None, rule: Rule, leve
     if site is None:
         return probe(probe.missed_in_domain(rule.points))
     values = [np.empty(0)]
-    for part in Partition(probe, level).of(site):
+    for part in Partition(probe, level).parts_of(site):
         if part.edges:
             place = partial(_only_points, part)
             missed = probe.missed_on_part(place, parameter_box(part), _rule_in_parameters(part, level)[0])
-            values.append(probe(*part.at(missed)))
+            values.append(probe(*part.parametrization(missed)))
     return np.concatenate(values)
 
 

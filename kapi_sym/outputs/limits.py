@@ -22,7 +22,7 @@ from kapi_sym.arrays import Array
 from kapi_sym.discretization.ansatz.trajectory import Ansatz
 from kapi_sym.language.calculus import jets_of
 from kapi_sym.language.nonlocal_terms import nonlocal_terms
-from kapi_sym.outputs.expressions import quantities
+from kapi_sym.outputs.expressions import evaluate_expressions
 from kapi_sym.rootfinding.zeros import zeros
 
 # Over one kernel's width, a polynomial of this degree follows the solution to rounding error.
@@ -75,13 +75,13 @@ def values_with_limits(ansatz: Ansatz, expressions: tuple[sp.Expr, ...], points:
     """
     may_divide = any(expression.has(sp.Pow) for expression in expressions)
     if not len(points) or not may_divide:
-        return quantities(ansatz, expressions, points)
+        return evaluate_expressions(ansatz, expressions, points)
     time_axis = ansatz.instance.geometry.time
     time = None if time_axis is None else float(points[-1, time_axis])
-    return np.array([WithLimits(ansatz, expression, time, error)(points) for expression in expressions])
+    return np.array([LimitEvaluator(ansatz, expression, time, error)(points) for expression in expressions])
 
 
-class WithLimits:
+class LimitEvaluator:
     """One expression as a function of points in all the coordinates, with the limit at each removable 0/0.
 
     Attributes:
@@ -99,7 +99,7 @@ class WithLimits:
         # The quotient inside sqrt(u/r) must take its limit first, so a symbol stands for it in the outer expression.
         symbols = {quotient: sp.Dummy() for quotient in self._inner_quotients(expression)}
         self._outer = expression.xreplace(symbols)
-        self._inner = {symbol: WithLimits(ansatz, quotient, time, error) for quotient, symbol in symbols.items()}
+        self._inner = {symbol: LimitEvaluator(ansatz, quotient, time, error) for quotient, symbol in symbols.items()}
         self.largest_dropped = 0.0
 
     def __call__(self, points: Array, normals: Array | None = None) -> Array:
@@ -133,7 +133,7 @@ class WithLimits:
     def _evaluate_directly(self, expressions: tuple[sp.Expr, ...], points: Array, normals: Array | None) -> Array:
         """Returns the values (expression, point) of parts of the outer expression. Only inner quotients take limits."""
         inner_values = {symbol: function(points, normals) for symbol, function in self._inner.items()}
-        return quantities(self._ansatz, expressions, points, normals, inner_values)
+        return evaluate_expressions(self._ansatz, expressions, points, normals, inner_values)
 
     def _evaluate_on_line(self, axis: int, expressions: tuple[sp.Expr, ...], x: Array) -> Array:
         """Returns the values (expression, x) on the line along `axis` on which zeros are sought."""

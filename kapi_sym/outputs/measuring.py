@@ -11,7 +11,7 @@ import numpy as np
 from kapi_sym.discretization.ansatz.trajectory import Ansatz, Trajectory
 from kapi_sym.geometry.sites import Site
 from kapi_sym.model.outputs import Output
-from kapi_sym.outputs.extrema import maximum
+from kapi_sym.outputs.extrema import find_extremum
 from kapi_sym.outputs.integrals import integral, rule_for
 from kapi_sym.outputs.probe import Probe
 
@@ -28,7 +28,7 @@ class Measurement(NamedTuple):
     dropped: float = 0.0
 
 
-def located(ansatz: Ansatz, output: Output) -> tuple[Probe, Site | None] | None:
+def locate_output(ansatz: Ansatz, output: Output) -> tuple[Probe, Site | None] | None:
     """Returns the output's expression at its time, and its site, which is None for the whole domain.
 
     The time defaults to the final one. Returns None if the time integration never reached the output's time.
@@ -44,9 +44,9 @@ def located(ansatz: Ansatz, output: Output) -> tuple[Probe, Site | None] | None:
     return Probe(ansatz, output.expression, time), site
 
 
-def measure(ansatz: Ansatz, output: Output) -> Measurement:
+def measure_output(ansatz: Ansatz, output: Output) -> Measurement:
     """Computes an output. At a time that was never reached, its value is NaN and its error is infinite."""
-    location = located(ansatz, output)
+    location = locate_output(ansatz, output)
     if location is None:
         return Measurement(np.nan, np.inf)
     probe, site = location
@@ -58,5 +58,5 @@ def measure(ansatz: Ansatz, output: Output) -> Measurement:
     if output.kind == "integral":
         value, error = integral(probe, site, _QUADRATURE_TOL_FRACTION * ansatz.instance.problem.tol)
         return Measurement(value, error)
-    value, error = maximum(probe, site, 1 if output.kind == "maximum" else -1)
+    value, error = find_extremum(probe, site, 1 if output.kind == "maximum" else -1)
     return Measurement(value, error, probe.limits.largest_dropped)

@@ -22,7 +22,7 @@ from kapi_sym.model.domain.places import sign_changes_on_piece
 from kapi_sym.outputs.probe import Probe
 from kapi_sym.outputs.rules import curved_layers, patch_panel_edges, spatial_patches
 from kapi_sym.quadrature.cell_rules import box_rule
-from kapi_sym.rootfinding.zeros import passages, zeros
+from kapi_sym.rootfinding.zeros import level_crossings, zeros
 
 # Each graded panel is smaller than the last by this ratio.
 _GRADING_RATIO = 4.0
@@ -60,12 +60,12 @@ _Membership = Callable[[Array], Array]
 class Part(NamedTuple):
     """A parametrised piece of a site or of the domain, with its panels. A single point has no parameters."""
 
-    at: Surface  # maps parameters (point, parameter) to spatial points and their normals
+    parametrization: Surface  # maps parameters (point, parameter) to spatial points and their normals
     edges: Sequence[Array]  # the panel edges along each parameter
-    holds: _Membership  # says which of those spatial points belong to the site; the part may extend beyond it
+    contains: _Membership  # says which of those spatial points belong to the site; the part may extend beyond it
     is_flat: bool = False  # True if the parameters are coordinates
 
-    def stretch(self, parameters: Array) -> Array:
+    def surface_element(self, parameters: Array) -> Array:
         """Returns the length or area element at each point: the root of the Gram determinant of the tangents.
 
         The coordinates are treated as Cartesian. The metric of a curvilinear system is not included.
@@ -74,7 +74,9 @@ class Part(NamedTuple):
             return np.ones(len(parameters))
         differences = []
         for step in _DIFFERENCE_STEP * np.eye(len(self.edges)):
-            terms = [weight * self.at(parameters + k * step)[0] for k, weight in _DIFFERENCE_WEIGHTS.items()]
+            terms = [
+                weight * self.parametrization(parameters + k * step)[0] for k, weight in _DIFFERENCE_WEIGHTS.items()
+            ]
             differences.append(sum(terms))
         tangents = np.array(differences)
         gram = np.einsum("apx,bpx->pab", tangents, tangents) / _DIFFERENCE_STEP**2
@@ -108,15 +110,15 @@ class Partition:
         else:
             self._num_graded = _GRADED_PANELS_3D + level
         self._patches = spatial_patches(probe.ansatz, probe.time)
-        self.extra = [
+        self.extra_edges = [
             np.append(cuts, _graded_edges(singular_places, np.ptp(ends), self._num_graded))
-            for cuts, singular_places, ends in zip(probe.cuts, probe.marks, self._box, strict=True)
+            for cuts, singular_places, ends in zip(probe.cuts, probe.grading_places, self._box, strict=True)
         ]
-        self.edges_by_patch = [patch_panel_edges(patch, 0, self.extra) for patch in self._patches]
+        self.edges_by_patch = [patch_panel_edges(patch, 0, self.extra_edges) for patch in self._patches]
         # The edges of all the patches together, by axis.
         self.edges = [np.unique(np.concatenate(edges)) for edges in zip(*self.edges_by_patch, strict=True)]
 
-    def of(self, site: Site) -> list[Part]:
+    def parts_of(self, site: Site) -> list[Part]:
         """Returns parts that cover a site, which is a point, a section, or a part of the boundary."""
         geometry = self._geometry
         if site.fixed and not site.face:
@@ -248,7 +250,7 @@ class Partition:
         edges = [samples[::_SAMPLES_PER_PANEL]]
         for axis, domain_edges in enumerate(self.edges):
             if np.ptp(points[:, axis]) > self._geometry.tolerance:
-                edges.append(passages(partial(_coordinate_on_curve, curve, axis), domain_edges, samples))
+                edges.append(level_crossings(partial(_coordinate_on_curve, curve, axis), domain_edges, samples))
 
         # A curve that is far from the origin for its size has fewer graded panels, so that the smallest of them stays
         # above the rounding error of the coordinates.
@@ -273,14 +275,14 @@ class Partition:
 
         samples = np.linspace(0, 1, _ZERO_SAMPLES)
         for function in self._level_functions(include_boundary=site is None):
-            sign_changes = passages(partial(_level_on_curve, function, curve), np.zeros(1), samples)
+            sign_changes = level_crossings(partial(_level_on_curve, function, curve), np.zeros(1), samples)
             if len(sign_changes) < _MAX_SIGN_CHANGES:
                 found.append(sign_changes)
 
         for corner in {tuple(corner) for patch in self._patches for corner in patch.corners}:
             # These are the parameters at which the curve has the corner's x or its y.
             matches = [
-                passages(partial(_coordinate_on_curve, curve, k), np.array([corner[k]]), samples) for k in (0, 1)
+                level_crossings(partial(_coordinate_on_curve, curve, k), np.array([corner[k]]), samples) for k in (0, 1)
             ]
             candidates = np.concatenate(matches)
             distances = np.abs(curve(candidates[:, None])[0] - corner).max(axis=1, initial=0)
@@ -300,7 +302,7 @@ class Partition:
         charts = [family.chart for patch in self._patches for family in patch.kernels.families]
         distinct_charts = {chart.series.tobytes(): chart for chart in charts if isinstance(chart, LevelSetChart)}
         functions += distinct_charts.values()
-        functions += [partial(probe.of, (switch,)) for switch in probe.switches]
+        functions += [partial(probe.evaluate, (switch,)) for switch in probe.switches]
         # A curve with a single level is one of the switches, which are in the list already.
         functions += [layers.function for layers in probe.curves if len(layers.levels) > 1]
         if include_boundary:

@@ -27,8 +27,8 @@ from kapi_sym.language.calculus import (
 from kapi_sym.language.nonlocal_terms import nonlocal_terms
 from kapi_sym.language.steep_functions import arguments_in, cores
 from kapi_sym.language.switching import find_switch_points
-from kapi_sym.outputs.expressions import quantities
-from kapi_sym.outputs.limits import WithLimits
+from kapi_sym.outputs.expressions import evaluate_expressions
+from kapi_sym.outputs.limits import LimitEvaluator
 from kapi_sym.outputs.narrow_features import Argument
 from kapi_sym.quadrature.cell_rules import CurveLayer
 from kapi_sym.rootfinding.zeros import zeros
@@ -61,16 +61,18 @@ class Probe:
         self.switches = tuple(map(expand_held, all_switches(expression)))
 
     def __call__(self, points: Array, normals: Array | None = None) -> Array:
-        return np.asarray(self.of((self.expression,), points, normals)[0])
+        return np.asarray(self.evaluate((self.expression,), points, normals)[0])
 
-    def of(self, expressions: tuple[sp.Expr, ...], points: Array, normals: Array | None = None) -> Array:
+    def evaluate(self, expressions: tuple[sp.Expr, ...], points: Array, normals: Array | None = None) -> Array:
         """The values of other expressions of the same solution, as (expression, point)."""
         with np.errstate(all="ignore"):
-            return np.hstack([quantities(self.ansatz, expressions, *batch) for batch in self._batches(points, normals)])
+            return np.hstack(
+                [evaluate_expressions(self.ansatz, expressions, *batch) for batch in self._batches(points, normals)]
+            )
 
     @functools.cached_property
-    def limits(self) -> WithLimits:
-        return WithLimits(self.ansatz, self.expression, self.time, self.ansatz.instance.problem.tol)
+    def limits(self) -> LimitEvaluator:
+        return LimitEvaluator(self.ansatz, self.expression, self.time, self.ansatz.instance.problem.tol)
 
     def with_limits(self, points: Array, normals: Array | None = None) -> Array:
         """The values, with the limit in place of each removable 0/0. The points of a Gauss rule do not need this."""
@@ -89,7 +91,7 @@ class Probe:
         return cuts
 
     @functools.cached_property
-    def marks(self) -> list[Array]:
+    def grading_places(self) -> list[Array]:
         """By axis, the places towards which panels must be graded, since a function may be narrow or singular there."""
         marks = []
         for axis in range(len(self.space)):
@@ -102,7 +104,7 @@ class Probe:
         return marks
 
     @property
-    def spots(self) -> Array:
+    def feature_points(self) -> Array:
         """Points in the narrow features that do not lie across one axis."""
         return np.vstack([np.empty((0, len(self.box))), *(argument.points for argument in self._arguments.values())])
 
@@ -196,14 +198,14 @@ class Probe:
 
     def _magnitudes(self, expression: sp.Expr, points: Array, wanted: Array) -> Array:
         magnitudes = np.full(len(points), np.nan)
-        magnitudes[wanted] = np.abs(self.of((expression,), points[wanted])[0])
+        magnitudes[wanted] = np.abs(self.evaluate((expression,), points[wanted])[0])
         return magnitudes
 
     def _along(self, axis: int, fraction: float, expressions: tuple[sp.Expr, ...]) -> Callable[[Array], Array]:
         """Some expressions as functions on a line along one axis, at a fraction of each other axis."""
         origin = self.box[:, 0] + fraction * np.diff(self.box)[:, 0]
         is_along = np.arange(len(self.box)) == axis
-        return lambda x: self.of(expressions, np.where(is_along, x[:, None], origin)).real
+        return lambda x: self.evaluate(expressions, np.where(is_along, x[:, None], origin)).real
 
     def _wave_cuts(self, axis: int) -> Array:
         """Places along an axis between which the phases of its waves turn by a few radians in all."""
@@ -240,11 +242,11 @@ class Probe:
         if non_holomorphic_parts(function):
             return functools.partial(self._with_differences, function)
         with_slopes = (function, *(total_derivative(function, x) for x in self.space))
-        return lambda points: self.of(with_slopes, points).real
+        return lambda points: self.evaluate(with_slopes, points).real
 
     def _with_differences(self, function: sp.Expr, points: Array) -> Array:
         """The values and central differences of a function such as |u| of a complex u, which has no derivative."""
         steps = _DIFFERENCE_STEP * np.diff(self.box)[:, 0]
         around = np.vstack([points + offset for offset in (np.zeros(2), *np.diag(steps), *np.diag(-steps))])
-        here, *beside = self.of((function,), around)[0].real.reshape(5, -1)
+        here, *beside = self.evaluate((function,), around)[0].real.reshape(5, -1)
         return np.vstack([here, np.subtract(beside[:2], beside[2:]) / (2 * steps[:, None])])

@@ -132,7 +132,7 @@ def patch_panel_edges(patch: SpatialPatch, corner_panels: int, extra_edges: Sequ
     return edges_by_axis
 
 
-def over_space(
+def domain_rule(
     ansatz: Ansatz,
     time: float | None,
     extra_order: int = 0,
@@ -179,4 +179,4 @@ def nonlocal_rules(ansatz: Ansatz) -> QuadratureRules:
         edges.append(np.union1d(_edges_from_kernels(centers[:, axis], widths[:, axis], ends), patch_ends))
     largest_patch = max(patches, key=lambda patch: len(patch.centers))
     time = None if geometry.time is None else float(largest_patch.box[geometry.time].mean())
-    return QuadratureRules(edges, PANEL_ORDER, lambda: over_space(ansatz, time))
+    return QuadratureRules(edges, PANEL_ORDER, lambda: domain_rule(ansatz, time))

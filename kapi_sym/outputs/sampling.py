@@ -51,7 +51,7 @@ _MIN_LAYER_HEIGHT = 1e-4
 _LAYER_SEPARATION = 3
 
 
-def shown_range(ansatz: Ansatz, axis: int) -> Array:
+def display_range(ansatz: Ansatz, axis: int) -> Array:
     """Returns the two ends of an axis for display. An infinite range is cut where the solution has become straight."""
     geometry = ansatz.instance.geometry
     ends = geometry.box[axis].copy()
@@ -87,7 +87,7 @@ def axis_samples(ansatz: Ansatz, axis: int, max_samples: int | None = None, whol
     An infinite range is sampled over its `display_range`, or up to its cut-off if `whole` is true.
     """
     geometry = ansatz.instance.geometry
-    low, high = geometry.box[axis] if whole else shown_range(ansatz, axis)
+    low, high = geometry.box[axis] if whole else display_range(ansatz, axis)
     if isinstance(ansatz, Trajectory) and axis == geometry.time:
         center_sets = [ansatz.times]
     else:
@@ -137,7 +137,7 @@ def dense_points(ansatz: Ansatz, whole: bool = False) -> Array:
     return admitted[is_inside]
 
 
-def narrow_places(ansatz: Ansatz) -> list[tuple[float, float]]:
+def layer_views(ansatz: Ansatz) -> list[tuple[float, float]]:
     """Returns the centre and the half-width of a magnified view of each thin layer of a solution in one coordinate.
 
     Layers are the peaks of the second derivative, and the sharpest comes first.

@@ -25,7 +25,7 @@ from kapi_sym.model.outputs import read_output
 from kapi_sym.model.problem import Problem
 from kapi_sym.model.quantities import read_quantity
 from kapi_sym.outputs.limits import values_with_limits
-from kapi_sym.outputs.measuring import measure
+from kapi_sym.outputs.measuring import measure_output
 from kapi_sym.outputs.sampling import dense_points
 from kapi_sym.verdict.stage import Stage
 
@@ -197,7 +197,7 @@ class Approximation:
         context = f"{kind} of {shorten(expression)}"
         output = read_output({kind: expression, "over": over, "at": at}, self.problem.structure, context)
         with error_location(context):
-            return measure(self.ansatz, output)[0]
+            return measure_output(self.ansatz, output)[0]
 
     def _evaluate(self, expressions: tuple[sp.Expr, ...], points: Any, outside: str) -> Array:
         """Return the values of parsed expressions at the user's points. The first axis runs through the expressions."""

@@ -70,7 +70,7 @@ def zeros(functions: Functions, low: float, high: float, cells: int = _FIRST_CEL
     return distinct(roots, low, high)
 
 
-def passages(function: Callable[[Array], Array], levels: Array, stops: Array) -> Array:
+def level_crossings(function: Callable[[Array], Array], levels: Array, stops: Array) -> Array:
     """The places where a function crosses any of some rising `levels`. It must be monotonic between the `stops`."""
     # The function may jump at a stop, so it is sampled just to each side.
     margin = _SAME_PLACE * (stops[-1] - stops[0]) + 4 * np.spacing(np.abs(stops).max())

@@ -27,7 +27,7 @@ from kapi_sym.kernels.graded import Graded
 from kapi_sym.language.trees import StoredTree
 from kapi_sym.model.posedness.check import check_well_posedness
 from kapi_sym.model.problem import Problem
-from kapi_sym.outputs.rules import over_space
+from kapi_sym.outputs.rules import domain_rule
 from kapi_sym.results.solution import Solution, Spectrum
 from kapi_sym.search.fallback import FALLBACK_STEP, Stop, run_until_stopped, solve_fallback_layout
 from kapi_sym.search.spectrum import ComputedModes, SpectrumSearch, prepare_for_modes
@@ -210,7 +210,7 @@ def _normalize_modes(modes: list[Mode], extra_modes: list[Mode], problem: Proble
     all_modes = [*modes, *extra_modes]
     eigenvalues = np.array([mode.value for mode in all_modes])
     is_real_problem = Instance.of(problem).program.real
-    points, weights = over_space(modes[0].field, None, corner_panels=_CORNER_PANELS)
+    points, weights = domain_rule(modes[0].field, None, corner_panels=_CORNER_PANELS)
     samples = evaluate_fields([mode.field for mode in all_modes], points).reshape(len(all_modes), -1)
     sample_weights = np.tile(weights, len(problem.unknowns))
     tolerances = problem.tol * np.maximum(np.abs(eigenvalues), _EIGENVALUE_SIZE_FLOOR * max_abs(eigenvalues))

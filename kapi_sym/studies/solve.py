@@ -41,7 +41,7 @@ from kapi_sym.studies.outputs import solve_with_outputs
 from kapi_sym.studies.progress import progress_reporter
 from kapi_sym.studies.solved import Solved, SolveFunction
 from kapi_sym.studies.steady import solve_ill_posed, solve_steady
-from kapi_sym.studies.time_dependent import march
+from kapi_sym.studies.time_dependent import solve_time_dependent
 from kapi_sym.studies.unfinished import mark_outputs_missing, mark_unchecked, nan_solution
 from kapi_sym.studies.warm_start import promote_to_complex, warm_start
 from kapi_sym.verdict.posedness import cause_of, check_posedness_of_solution, status_of
@@ -223,7 +223,7 @@ def _solve_steady_or_time_dependent(
     task = make_task(instance, problem.tol, budget).replace(redundant_conditions=tuple(posedness.redundant))
     start = warm_start(instance, guess)
     if problem.geometry.time is not None:
-        solved = Solved(*march(trial_log, task, wrt, posedness.fault))
+        solved = Solved(*solve_time_dependent(trial_log, task, wrt, posedness.fault))
     elif posedness.fault:
         solved = solve_ill_posed(trial_log, task, start.function, posedness.fault)
     else:

@@ -29,7 +29,7 @@ from kapi_sym.verdict.trial_log import TrialLog
 _STEADY_SETTINGS = ("distribution", "bounds", "hyperparameters", "curriculum", "shrink")
 
 
-def march(trial_log: TrialLog, task: Task, wrt: tuple[str, ...], fault: Fault | None) -> Solved:
+def solve_time_dependent(trial_log: TrialLog, task: Task, wrt: tuple[str, ...], fault: Fault | None) -> Solved:
     """Integrates a problem in time, with its sensitivities to the parameters `wrt`.
 
     If the well-posedness check has found a `fault`, nothing is integrated, and the solution only reports that fault.

@@ -55,17 +55,17 @@ class Step(NamedTuple):
 
     jacobian: Jacobian  # the one that the Newton iteration used, which may date from an earlier step
     scheme: Radau
-    now: float  # the time at which the step starts
-    length: float  # the step size, negative when integrating backwards in time
+    start_time: float  # the time at which the step starts
+    signed_size: float  # the step size, negative when integrating backwards in time
     end_time: float
     stage_times: Array
-    start: Array  # the coefficients at the start of the step: (order in time, unknown, kernel)
+    start_state: Array  # the coefficients at the start of the step: (order in time, unknown, kernel)
     stages: Stages
 
     @property
     def size(self) -> float:
         """The step size h, which is always positive."""
-        return abs(self.length)
+        return abs(self.signed_size)
 
 
 def stage_coefficients(scheme: Radau, signed_size: float, state: Array, increments: Array) -> Array:

@@ -49,7 +49,7 @@ class State(NamedTuple):
         """
         discretization = step.jacobian.discretization
         num_orders = np.maximum(orders_in_time, 1)[:, None]
-        is_in_state = np.arange(len(step.start))[:, None, None] < num_orders
+        is_in_state = np.arange(len(step.start_state))[:, None, None] < num_orders
         # The last Radau node is the end of the step.
         at_end = np.array([coefficients[:-1, -1] for coefficients in solved]) * is_in_state
         # With a constant Jacobian, the iteration does not need good starting values.

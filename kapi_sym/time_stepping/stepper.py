@@ -172,13 +172,19 @@ class Stepper:
             return _SENSITIVITY_SAFETY_FACTOR * self.tol * np.maximum(relative_size * factorization.scales, 1e-300)
 
         increments = np.zeros_like(step.stages.coefficients[0])
-        is_exact = self._is_exact(factorization, step.length)
-        stages = solve_stages(factorization, step.length, state, increments, residuals_of, newton_tolerance, is_exact)
+        is_exact = self._is_exact(factorization, step.signed_size)
+        stages = solve_stages(
+            factorization, step.signed_size, state, increments, residuals_of, newton_tolerance, is_exact
+        )
         if stages is None and np.isfinite(state).all():
             # The step itself may have converged with an outdated Jacobian only because its starting values were good.
             self.discard_jacobian()
-            factorization = self._factorization_for(step.stage_times, step.length, step.stages.coefficients, elapsed)
-            stages = solve_stages(factorization, step.length, state, increments, residuals_of, newton_tolerance, False)
+            factorization = self._factorization_for(
+                step.stage_times, step.signed_size, step.stages.coefficients, elapsed
+            )
+            stages = solve_stages(
+                factorization, step.signed_size, state, increments, residuals_of, newton_tolerance, False
+            )
         if stages is None:
             return step.stages.coefficients * np.nan
         return stages.coefficients

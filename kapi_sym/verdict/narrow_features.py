@@ -85,7 +85,7 @@ def _parts(ansatz: Ansatz, site: Site | None, time: float | None) -> list[Part]:
     partition = Partition(Probe(ansatz, sp.S.One, time), 0)
     if site is None:
         return [Part(lambda points: (points, 0 * points), partition.edges, partition.is_in_domain, True)]
-    return [part for part in partition.of(site) if part.edges]
+    return [part for part in partition.parts_of(site) if part.edges]
 
 
 class _Search:
@@ -142,7 +142,7 @@ class _Search:
         points, normals = self._points(parameters)
         wanted = np.flatnonzero(np.isfinite(points).all(axis=1))
         wanted = wanted[self.is_promised(points[wanted])]
-        known = self.probe.of(expressions, points[wanted], normals[wanted])
+        known = self.probe.evaluate(expressions, points[wanted], normals[wanted])
         values = np.full((len(expressions), len(points)), np.nan, np.result_type(known, float))
         values[:, wanted] = known
         return values

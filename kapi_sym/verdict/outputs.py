@@ -19,7 +19,7 @@ from kapi_sym.discretization.scales import error_scales, largest_magnitudes
 from kapi_sym.language.calculus import jacobian, local_jets
 from kapi_sym.model.outputs import Output
 from kapi_sym.outputs.integrals import rule_for
-from kapi_sym.outputs.measuring import located, measure
+from kapi_sym.outputs.measuring import locate_output, measure_output
 from kapi_sym.outputs.partition import Partition
 from kapi_sym.outputs.probe import Probe
 from kapi_sym.tolerances import NOISE_FACTOR
@@ -62,12 +62,12 @@ def estimate_output(
     ansatz: Ansatz, comparisons: Sequence[ComparisonSolution], output: Output, tol: float
 ) -> OutputEstimate:
     """Evaluate an output of a solution, and estimate its error. With no comparison solution, the error is infinite."""
-    value, evaluation_error, limit_error = measure(ansatz, output)
+    value, evaluation_error, limit_error = measure_output(ansatz, output)
     if not np.isfinite(value) or not comparisons:
         return OutputEstimate(value, np.inf, np.inf, np.inf)
     solution_errors = []
     for comparison in comparisons:
-        difference = abs(measure(comparison.ansatz, output).value - value)
+        difference = abs(measure_output(comparison.ansatz, output).value - value)
         solution_errors.append(min(_OUTPUT_SAFETY_FACTOR * comparison.error_fraction, 1) * difference)
     error = float(np.nan_to_num(evaluation_error + limit_error + np.max(solution_errors), nan=np.inf, posinf=np.inf))
 
@@ -102,7 +102,7 @@ def _mean_term_sizes(ansatz: Ansatz, output: Output, tol: float) -> tuple[float,
 
     For an integral, they are multiplied by the measure of the set over which it is taken.
     """
-    location = located(ansatz, output)
+    location = locate_output(ansatz, output)
     assert location is not None
     probe, site = location
     points, weights = Partition(Probe(ansatz, sp.S.One, probe.time), 0).samples()
@@ -136,9 +136,9 @@ def term_sizes(probe: Probe, points: Array, normals: Array, domain_points: Array
     slopes = jacobian(probe.expression)
 
     def magnitudes_of(expressions: Sequence[sp.Expr]) -> Array:
-        return np.nan_to_num(np.abs(probe.of(tuple(expressions), points, normals)), posinf=0)
+        return np.nan_to_num(np.abs(probe.evaluate(tuple(expressions), points, normals)), posinf=0)
 
-    measured = largest_magnitudes(probe.of(tuple(structure.scope.unknowns.values()), domain_points))
+    measured = largest_magnitudes(probe.evaluate(tuple(structure.scope.unknowns.values()), domain_points))
     # A finished solution does not record which unknowns drive which. So each is taken to be driven by the largest, and
     # to be noise below tol times that one.
     implied = np.full(len(measured), measured.max())

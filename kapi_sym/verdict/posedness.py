@@ -8,7 +8,7 @@ from kapi_sym.discretization.ansatz.trajectory import Ansatz
 from kapi_sym.language.calculus import Jet
 from kapi_sym.model.posedness.check import fault_in_state
 from kapi_sym.model.posedness.findings import Fault
-from kapi_sym.outputs.expressions import quantities
+from kapi_sym.outputs.expressions import evaluate_expressions
 from kapi_sym.verdict.criteria import RESIDUAL_MARGIN
 from kapi_sym.verdict.status import NO_SOLUTION, NOT_UNIQUE
 
@@ -34,7 +34,7 @@ def check_posedness_of_solution(ansatz: Ansatz, box: Array | None = None) -> Fau
     """
 
     def evaluate_jets(points: Array, jets: Sequence[Jet]) -> Array:
-        return quantities(ansatz, tuple(jets), points)
+        return evaluate_expressions(ansatz, tuple(jets), points)
 
     problem = ansatz.instance.problem
     relative_noise = max(_MIN_RELATIVE_NOISE, RESIDUAL_MARGIN * problem.tol)

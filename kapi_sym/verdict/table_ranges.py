@@ -17,10 +17,10 @@ from kapi_sym.language.branches import only_where, parts_in_use
 from kapi_sym.language.calculus import expand_held
 from kapi_sym.language.nonlocal_terms import AxisIntegral, OverSpaceIntegral, substitute_coordinates
 from kapi_sym.language.tabulated import Table, Tabulated
-from kapi_sym.outputs.expressions import quantities
-from kapi_sym.outputs.extrema import maximum
+from kapi_sym.outputs.expressions import evaluate_expressions
+from kapi_sym.outputs.extrema import find_extremum
 from kapi_sym.outputs.integrals import rule_for
-from kapi_sym.outputs.measuring import located
+from kapi_sym.outputs.measuring import locate_output
 from kapi_sym.outputs.probe import Probe
 from kapi_sym.tolerances import ROUNDING
 
@@ -77,7 +77,7 @@ def _uses(ansatz: Ansatz) -> list[_Use]:
     for output in problem.outputs.values():
         if not output.expression.has(Tabulated):
             continue
-        location = located(ansatz, output)
+        location = locate_output(ansatz, output)
         if location is not None:
             probe, output_site = location
             uses.append(_Use(output.expression, output_site, probe.time))
@@ -117,10 +117,10 @@ def _argument_values(ansatz: Ansatz, argument: sp.Expr, site: Site | None, time:
         return np.real([ansatz.instance.constant(argument)])
     if not isinstance(ansatz, Trajectory) or (time is not None and ansatz.space):
         probe = Probe(ansatz, argument, time)
-        return np.array([maximum(probe, site, sign)[0] for sign in (1, -1)])
+        return np.array([find_extremum(probe, site, sign)[0] for sign in (1, -1)])
     values = [np.empty(0)]
     for points, normals in samples_in_time(ansatz, site, time):
-        values.append(quantities(ansatz, (argument,), points, normals)[0].real)
+        values.append(evaluate_expressions(ansatz, (argument,), points, normals)[0].real)
     return np.concatenate(values)
 
 

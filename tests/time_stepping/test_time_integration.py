@@ -240,7 +240,7 @@ def test_smooth_waves_that_need_many_steps_are_told_so():
     conditions = {"t = 0": ["u = sin(pi*x)", "u_t = 0"], **ZERO}
     solution = misses(marched("u_tt = u_xx", 1e7, conditions), max_seconds=4)
     assert solution.cause.kind == Kind.TIME_BUDGET
-    assert "at a length of" in solution.message and "sharp" not in solution.message
+    assert "at a step size of" in solution.message and "sharp" not in solution.message
 
 
 def test_an_interrupted_march_keeps_its_steps():

@@ -225,7 +225,7 @@ def test_only_the_eigenvalues_without_the_promised_digits_get_notes():
 @pytest.fixture
 def estimate(monkeypatch):
     """Return a function that estimates an output from given measurements, which stand in for the solutions."""
-    monkeypatch.setattr(outputs, "measure", lambda measured, output: measured)
+    monkeypatch.setattr(outputs, "measure_output", lambda measured, output: measured)
     monkeypatch.setattr(outputs, "_mean_term_sizes", lambda *arguments: (1.0, 2.0))
 
     def estimate(value, other_values, fraction=1.0, quadrature_error=0.0):

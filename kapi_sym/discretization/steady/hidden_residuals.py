@@ -25,20 +25,20 @@ from kapi_sym.quadrature.locator import Minima
 _MAX_MINIMA_1D, _MAX_MINIMA = 24, 6
 
 
-class Hidden(NamedTuple):
+class HiddenResiduals(NamedTuple):
     """What the validation points of a trial do not show."""
 
     by_row: Array  # the mean residual round a feature, at the nearest row of each equation; zero at the other rows
     narrow_state: tuple[complex, ...] | None  # the unknowns' values at the steepest feature, if any is narrow
 
 
-def hidden_residuals(field: Field, checks: Rows) -> Hidden:
+def hidden_residuals(field: Field, checks: Rows) -> HiddenResiduals:
     """Examine the equations in each material. `checks` holds the rows at the validation points."""
     by_row = np.zeros(checks.count)
     narrow_state = None
     arguments = state_arguments(field.instance.program.interior, False)
     if arguments is None:
-        return Hidden(by_row, None)
+        return HiddenResiduals(by_row, None)
     collocation = checks.collocation
     for block, span in checks.blocks():
         if block.kind != "interior" or not block.measures.any():
@@ -55,7 +55,7 @@ def hidden_residuals(field: Field, checks: Rows) -> Hidden:
                 means = _mean_residuals(field, collocation, place, codimension, cell_size, box)
                 rows = np.arange(span.start + nearest, span.stop, block.points)
                 by_row[rows] = np.maximum(by_row[rows], means)
-    return Hidden(by_row, narrow_state)
+    return HiddenResiduals(by_row, narrow_state)
 
 
 def _locate(field: Field, arguments: NumericFunction, box: Array, points: Array) -> list[Minima]:

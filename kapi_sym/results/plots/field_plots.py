@@ -13,7 +13,7 @@ from kapi_sym.arrays import Array, cartesian_product, max_abs
 from kapi_sym.errors import KapiError
 from kapi_sym.geometry.systems import from_section
 from kapi_sym.language.calculus import expand_held
-from kapi_sym.outputs.sampling import axis_samples, narrow_places, shown_range
+from kapi_sym.outputs.sampling import axis_samples, display_range, layer_views
 from kapi_sym.results.approximation import Approximation
 from kapi_sym.results.plots.figures import add_legend, use_plain_log_ticks
 from kapi_sym.results.plots.panels import (
@@ -107,7 +107,7 @@ def _draw_curves(figure: Any, solution: Approximation, sample: Sampler, logarith
     """Draw all the quantities in one panel. On a linear scale, add an enlarged panel for each thin layer."""
     (name,) = solution.problem.coordinates
     ((low, high),) = solution.problem.geometry.box
-    layers = [] if logarithmic else narrow_places(solution.ansatz)[:_MAX_ZOOMS]
+    layers = [] if logarithmic else layer_views(solution.ansatz)[:_MAX_ZOOMS]
     main_panel, *zoom_panels = add_panels(figure, 1 + len(layers))
 
     _draw_curve_panel(main_panel, name, axis_samples(solution.ansatz, 0), 0.0, sample, logarithmic)
@@ -184,7 +184,7 @@ def _draw_streamlines(panel: Any, solution: Approximation) -> None:
     """
     geometry = solution.problem.geometry
     # Matplotlib needs a uniform Cartesian grid, so cover the drawn shape of the domain with one.
-    ranges = [shown_range(solution.ansatz, axis) for axis in geometry.space]
+    ranges = [display_range(solution.ansatz, axis) for axis in geometry.space]
     extent = map_positions(geometry, *(np.linspace(low, high, _EXTENT_SAMPLES) for low, high in ranges))
     x, y = (np.linspace(positions.min(), positions.max(), _STREAMLINE_SAMPLES) for positions in extent)
     points, unit_vectors = from_section(geometry, cartesian_product([x, y]))

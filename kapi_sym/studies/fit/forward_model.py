@@ -32,7 +32,7 @@ from kapi_sym.language.nonlocal_terms import nonlocal_terms
 from kapi_sym.model.parameters import dependent_parameters, parameter_derivatives
 from kapi_sym.model.posedness.check import check_well_posedness
 from kapi_sym.model.problem import Problem
-from kapi_sym.outputs.expressions import quantities
+from kapi_sym.outputs.expressions import evaluate_expressions
 from kapi_sym.results.fit_statistics import Series
 from kapi_sym.results.solution import Solution
 from kapi_sym.results.sweep import LOG_SCALE_RATIO
@@ -302,7 +302,7 @@ class ForwardModel:
                     continue
                 if with_derivatives:
                     table[1:, in_experiment] = self._total_derivatives(solution, sensitivities[index], series, points)
-                table[0, in_experiment] = quantities(solution.ansatz, (series.expression,), points)[0]
+                table[0, in_experiment] = evaluate_expressions(solution.ansatz, (series.expression,), points)[0]
             table[0] -= series.values
             tables.append(table)
 
@@ -333,8 +333,8 @@ class ForwardModel:
         jets = tuple(jets_of(series.expression))
         parameter = self.problem.structure.scope.parameters[name]
         partial_expressions = tuple(partial_derivative(series.expression, symbol) for symbol in (parameter, *jets))
-        partials = quantities(ansatz, partial_expressions, points)
-        return partials[0] + (partials[1:] * quantities(sensitivity, jets, points)).sum(axis=0)
+        partials = evaluate_expressions(ansatz, partial_expressions, points)
+        return partials[0] + (partials[1:] * evaluate_expressions(sensitivity, jets, points)).sum(axis=0)
 
     def _as_real_vector(self, by_series: list[Array]) -> Array:
         """Join one complex array for each series into a real vector, in the order of the misfits."""

@@ -52,8 +52,10 @@ class Interpolant:
         step, discretization = self.step, self.discretization
         at_stages = step.stages.jets.swapaxes(0, 1)
         at_start = np.tensordot(step.scheme.start_from_stages, at_stages, 1)
-        in_state = np.arange(len(step.start))[:, None] < np.maximum(discretization.instance.program.orders_in_time, 1)
-        at_start[:-1][in_state] = discretization.jets(step.start)[in_state]
+        in_state = np.arange(len(step.start_state))[:, None] < np.maximum(
+            discretization.instance.program.orders_in_time, 1
+        )
+        at_start[:-1][in_state] = discretization.jets(step.start_state)[in_state]
         return np.tensordot(step.scheme.series, np.concatenate([at_start[None], at_stages]), 1)
 
     def jets(self, fractions: Array, points: Array | slice) -> Array:
@@ -92,17 +94,17 @@ class Interpolant:
         return self.discretization.evaluate_on_block(block, function, jets, self._times(fractions), chosen)
 
     def _times(self, fractions: Array) -> Array:
-        return self.step.now + self.step.length * fractions
+        return self.step.start_time + self.step.signed_size * fractions
 
 
-def impulses(step: Step) -> Array:
+def unseen_impulses(step: Step) -> Array:
     """By row, how far the defect's mean and first moment are from what the stages alone make of them."""
     nodes, moments = step.scheme.defect_rule
     defects = np.vstack([Interpolant(step).defects(nodes), step.stages.residuals])
     return np.nan_to_num(np.abs(moments @ defects).max(axis=0), nan=0.0)
 
 
-def passage(step: Step) -> Crossings:
+def crossed_features(step: Step) -> Crossings:
     """Find the switches and narrow peaks that the step passes, and measure the defect that they leave."""
     interpolant = Interpolant(step)
     found = [np.empty(0)]

@@ -123,7 +123,7 @@ class DispersionRelation:
             symbol = np.zeros((max(*orders, 1) + 1, *shape), np.result_type(waves, step.stages.jets))
             for term in terms:
                 equation = (term.rows.start - block_rows.start) // block.points
-                factors = waves[term.in_space] * (self._scales[term.unknown] / step.length**term.in_time)
+                factors = waves[term.in_space] * (self._scales[term.unknown] / step.signed_size**term.in_time)
                 symbol[term.in_time, ..., equation, term.unknown] += term.values[:, None, points] * factors[:, None]
             symbols.append(symbol)
         return symbols

@@ -108,7 +108,7 @@ class GrowthControl:
     def measure(self, analysis: StabilityAnalysis, sizes: Array, ridge: float) -> None:
         """Updates `latest` and `max_step_size` for a solved step. `ridge` is that of the step's least squares."""
         step = analysis.step
-        start_values = analysis.discretization.values(step.start[0])
+        start_values = analysis.discretization.values(step.start_state[0])
         self._changes = np.abs(step.stages.jets[0, :, :, 0] - start_values).max(axis=(0, 2))
         has_moved = self._has_moved | (self._changes > _MOVED_ROUNDING_ERRORS * EPSILON * sizes)
         if (has_moved != self._has_moved).any():

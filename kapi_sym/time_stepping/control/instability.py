@@ -88,7 +88,7 @@ class StabilityAnalysis:
         """
         values, derivatives = self.step.stages.jets[:2, -1, unknowns, 0] / self.scales[unknowns, None]
         quotients = (values.conj() * derivatives).real.sum(axis=1) / (np.abs(values) ** 2).sum(axis=1)
-        rate = float(np.nan_to_num(quotients * np.sign(self.step.length), posinf=0).max(initial=0))
+        rate = float(np.nan_to_num(quotients * np.sign(self.step.signed_size), posinf=0).max(initial=0))
         return Growth(rate, rate) if rate * self._span > 1 else NO_GROWTH
 
     def discrete_growth(self, bound: Growth, ridge: float) -> Growth:
@@ -100,9 +100,9 @@ class StabilityAnalysis:
         step = self.step
         step_size = 1 / bound.modulus
         jacobian = Jacobian(self.discretization, step.stages.jets[:, -1:], step.stage_times[-1:])
-        signed_size = math.copysign(step_size, step.length)
+        signed_size = math.copysign(step_size, step.signed_size)
         factorization = StageFactorization(jacobian, step.scheme, signed_size, self.scales, ridge)
-        eigenvalues = np.log(growing_multipliers(factorization, step.start).astype(complex)) / step_size
+        eigenvalues = np.log(growing_multipliers(factorization, step.start_state).astype(complex)) / step_size
         eigenvalues = eigenvalues[eigenvalues.real * self._span > 1]
         if not len(eigenvalues):
             return NO_GROWTH

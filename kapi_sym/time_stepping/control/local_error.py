@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.time_stepping.control.defects import impulses, passage
+from kapi_sym.time_stepping.control.defects import crossed_features, unseen_impulses
 from kapi_sym.time_stepping.stages import Step
 
 # A weighted residual may be this many times the tolerance. It oscillates, so it causes a smaller error than its size.
@@ -81,7 +81,7 @@ def estimate_errors(
     weights = jacobian.weights(shift / step.size, scales) / row_tolerances
     residuals = np.abs(step.stages.residuals).max(axis=0) * weights / RESIDUAL_ALLOWANCE
 
-    event_fractions, event_defects = passage(step) if check_defects else (np.empty(0), 0.0)
+    event_fractions, event_defects = crossed_features(step) if check_defects else (np.empty(0), 0.0)
     if len(event_fractions):
         weights = jacobian.weights(shift / step.size, scales, shift / typical_size) / row_tolerances
     elif check_defects and discretization.instance.program.depends_on_time:
@@ -89,7 +89,7 @@ def estimate_errors(
         # data dictates, so comparing them would not show this error.
         span = discretization.instance.geometry.lengths[discretization.time]
         amplification = shift * jacobian.impulse_amplification(shift / step.size, 1 / span, scales)
-        local_error = max(local_error, float((impulses(step) * weights * amplification).max()))
+        local_error = max(local_error, float((unseen_impulses(step) * weights * amplification).max()))
     event_allowance = _EVENT_ALLOWANCE_PDE if discretization.space.axes else _EVENT_ALLOWANCE_ODE
     event_error = float((event_defects * weights).max()) * shift / event_allowance
     return StepErrors(local_error, last_term_by_point, residuals, event_error, event_fractions)
@@ -104,13 +104,13 @@ def _scaled_node_values(step: Step, scales: Array, typical_size: float) -> Array
     discretization = step.jacobian.discretization
 
     def at_nodes(order: int) -> Array:
-        at_start = discretization.values(step.start[order])
+        at_start = discretization.values(step.start_state[order])
         return np.concatenate([at_start[None], step.stages.jets[order, :, :, 0]]) / scales[:, None]
 
     values = at_nodes(0)
     if discretization.space.axes:
         return values
-    for order in range(1, len(step.start)):
+    for order in range(1, len(step.start_state)):
         is_in_state = np.array(discretization.instance.program.orders_in_time) > order
         values = np.hstack([values, at_nodes(order)[:, is_in_state] * (typical_size / step.scheme.stages) ** order])
     return values

@@ -27,7 +27,7 @@ class PoleGuard:
         """Returns a divisor that changes sign during the step at some point, or None. A removable 0/0 is ignored."""
         discretization = step.jacobian.discretization
         fractions = np.concatenate([[0.0], step.scheme.nodes, _SAMPLE_FRACTIONS])
-        times = step.now + step.length * fractions
+        times = step.start_time + step.signed_size * fractions
         interpolant = Interpolant(step)
         for block in discretization.blocks:
             if not divisors(block.statement):

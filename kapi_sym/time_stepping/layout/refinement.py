@@ -91,7 +91,7 @@ def _unresolved_state(step: Step, errors: StepErrors) -> RunStopped:
     task = discretization.space.task
     geometry = task.instance.geometry
     point = discretization.points[discretization.row_points[errors.residuals.argmax()]]
-    place = np.insert(point, discretization.time, step.now)
+    place = np.insert(point, discretization.time, step.start_time)
     text = f"finer kernels do not resolve the solution near {geometry.describe(place)}"
     if task.redundant_conditions:  # Redundant conditions that contradict each other are then the likely cause.
         return RunStopped(NO_SOLUTION, Cause(Kind.CONDITIONS, text, geometry.coordinates_by_name(place)))

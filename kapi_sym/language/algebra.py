@@ -19,6 +19,7 @@ from kapi_sym.errors import ProblemError, shorten
 from kapi_sym.language import limits
 from kapi_sym.language.functions import EXACT_AT_INTEGERS, FUNCTIONS
 from kapi_sym.language.numeric import evaluate_constant
+from kapi_sym.unsupported import Unsupported, refusal
 
 Value = Any  # A value is a SymPy object or a tuple of values.
 
@@ -215,7 +216,7 @@ def _require_valid_arguments(name: str, arguments: list[sp.Expr]) -> None:
         noun = "arguments" if arity > 1 else "argument"
         raise ProblemError(f"{name} takes {arity} {noun}, not {len(arguments)}; correct the call")
     if is_min_or_max and any(argument.has(sp.I) and not argument.is_extended_real for argument in arguments):
-        raise ProblemError(f"{name} cannot order complex numbers; take re, im or abs of them first")
+        raise ProblemError(refusal(Unsupported.COMPLEX_MIN_MAX))
     for argument in arguments:
         if argument.is_number and name not in ("log", "Abs"):
             _require_in_range(argument, name)

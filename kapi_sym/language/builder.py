@@ -24,6 +24,7 @@ from kapi_sym.language.operators import Operators
 from kapi_sym.language.syntax import Tree
 from kapi_sym.language.tabulated import Table, restore_lookup
 from kapi_sym.language.trees import CONSTANTS
+from kapi_sym.unsupported import Unsupported, refusal
 
 _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _CONNECTIVES = {"and": sp.And, "or": sp.Or, "not": sp.Not}
@@ -347,11 +348,10 @@ class ExpressionBuilder:
             # An integral with explicit variables has no volume element, so cancel the one that `TotalIntegral` implies.
             return TotalIntegral(self._build_scalar(trees[0]) / self.system.measure)
         declared, ends = next(iter(ends_by_variable.items()))
-        if len(clauses) > 1 or not ends:
-            raise ProblemError(
-                "an integral runs over all of space, or over one variable between limits; "
-                "write integral(e) or integral(e, s, a, b)"
-            )
+        if len(clauses) > 1:
+            raise ProblemError(refusal(Unsupported.PARTIAL_MULTIPLE_INTEGRAL))
+        if not ends:
+            raise ProblemError("the variable of an integral needs limits; write integral(e) or integral(e, s, a, b)")
         with self._bind_variable(clauses[0][0]) as variable:
             changes = {} if declared is None else {declared: variable}
             body = substitute_coordinates(self._build_scalar(trees[0]), changes, self.coordinates)

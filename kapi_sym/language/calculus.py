@@ -22,6 +22,7 @@ from kapi_sym.arrays import Orders
 from kapi_sym.errors import ProblemError, shorten
 from kapi_sym.language import limits
 from kapi_sym.language.tabulated import DiscontinuousTabulated, Tabulated
+from kapi_sym.unsupported import Unsupported, refusal
 
 
 class Jet(sp.Symbol):
@@ -236,7 +237,7 @@ def differentiate(
     `periodic` says whether that coordinate is periodic.
     """
     if expression.has(Normal):
-        raise ProblemError("a normal cannot be differentiated; move it outside the derivative")
+        raise ProblemError(refusal(Unsupported.DERIVATIVE_OF_NORMAL))
     if not _must_hold_derivative(expression, coordinate, coordinates, periodic):
         return total_derivative(expression, coordinate)
     derivative = HeldDerivative(expression, coordinate)

@@ -23,6 +23,7 @@ from kapi_sym.language.calculus import (
     partial_derivative,
     total_derivative,
 )
+from kapi_sym.unsupported import Unsupported, refusal
 
 
 class Nonlocal(Jet):
@@ -157,7 +158,7 @@ class AxisIntegral(Nonlocal):
         """Return the first derivative along a coordinate, by Leibniz's integral rule."""
         x = sp.Symbol(coordinate, real=True)
         if any(switch.has(x) for switch in all_switches(self.body)):
-            raise ProblemError(f"{shorten(self)} has a kink or a jump, and cannot be differentiated; split it there")
+            raise ProblemError(refusal(Unsupported.DERIVATIVE_OF_KINKED_INTEGRAL, shorten(self)))
         body_derivative = total_derivative(self.body, x)
         lower, upper = self.limits
         terms = []
@@ -261,15 +262,10 @@ def integrals_to_symbols(
         if body.has(TotalIntegral) or nonlocal_terms(integral):
             raise _nesting_error(integral)
         if any(map(jets_of, body.atoms(HeldDerivative))):
-            raise ProblemError(
-                f"{shorten(integral)} contains the derivative of something that jumps; integrate it by parts"
-            )
+            raise ProblemError(refusal(Unsupported.JUMP_DERIVATIVE_IN_INTEGRAL, shorten(integral)))
     names = tuple(x.name for x in coordinates)
     return expression.replace(TotalIntegral, lambda body: OverSpaceIntegral(names, expand_held(body), sp.Tuple(*space)))
 
 
 def _nesting_error(expression: sp.Expr) -> ProblemError:
-    return ProblemError(
-        f"{shorten(expression)} nests an integral in another nonlocal term; make the inner one an unknown, with its "
-        "own equation"
-    )
+    return ProblemError(refusal(Unsupported.NESTED_NONLOCAL, f"{shorten(expression)} nests an integral"))

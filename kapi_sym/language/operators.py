@@ -14,6 +14,7 @@ from kapi_sym.language.algebra import Value, as_scalar, map_components
 from kapi_sym.language.calculus import HeldDerivative, differentiate, expand_held, partial_derivative, sole_coordinate
 from kapi_sym.language.nonlocal_terms import integrals_to_symbols, substitute_coordinates
 from kapi_sym.language.systems import CoordinateSystem
+from kapi_sym.unsupported import Unsupported, refusal
 
 
 class Operators:
@@ -49,7 +50,7 @@ class Operators:
         """Differentiate a scalar, or each component of a vector, once with respect to each symbol in `directions`."""
         if isinstance(value, tuple):
             if self.system.angle in directions:
-                raise self.system.unsupported_error(f"a vector's derivative along {self.system.angle}")
+                raise ProblemError(refusal(Unsupported.ANGLE_WITH_VECTOR_DERIVATIVE, f"along {self.system.angle}"))
             return tuple(self.diff(component, directions) for component in value)
         for x in directions:
             value = integrals_to_symbols(as_scalar(value), self.coordinates, self.space)
@@ -105,7 +106,7 @@ class Operators:
     def normal_derivative(self, value: Value, normals: Sequence[sp.Expr], order: int) -> Value:
         """Return the derivative of the given order, which may be zero, along the normal with components `normals`."""
         if order and isinstance(value, tuple) and self.system.angle:
-            raise self.system.unsupported_error("a vector's normal derivative")
+            raise ProblemError(refusal(Unsupported.ANGLE_WITH_VECTOR_DERIVATIVE, "along the normal"))
         return map_components(lambda component: self.system.normal_derivative(component, normals, order), value)
 
     def delta(self, argument: Value, order: Value = None) -> sp.Expr:
@@ -121,9 +122,7 @@ class Operators:
             or partial_derivative(argument, x).has(x)
             or any(call.has(x) for call in argument.atoms(sp.Function))
         ):
-            raise ProblemError(
-                f"delta({argument}) is not a point load at a fixed place; write delta(x - a), or a narrow Gaussian"
-            )
+            raise ProblemError(refusal(Unsupported.MOVING_LOAD, f"delta({argument})"))
         step_derivative = HeldDerivative(algebra.call("Heaviside", [argument]), x)
         slope = partial_derivative(argument, x)
         if order is None:
@@ -143,7 +142,7 @@ class Operators:
         """Return the components of a spatial vector. Refuse a tensor, which the curvilinear formulas do not cover."""
         vector = self._spatial_vector(value)
         if any(isinstance(component, tuple) for component in vector):
-            raise self.system.unsupported_error(f"{operator_name} of a tensor")
+            raise ProblemError(refusal(Unsupported.SYSTEM_WITH_TENSOR, f"{operator_name} of a tensor"))
         return list(map(as_scalar, vector))
 
 

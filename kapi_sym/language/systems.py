@@ -14,6 +14,7 @@ from collections.abc import Callable, Sequence
 import sympy as sp
 
 from kapi_sym.errors import ProblemError, describe_unknown_choice
+from kapi_sym.unsupported import Unsupported, refusal
 
 # The spatial coordinates that each system expects, as a message describes them.
 _EXPECTED_COORDINATES = {"polar": "r or (r, angle)", "axisymmetric": "(r, z)", "spherical": "r or (r, polar angle)"}
@@ -96,7 +97,7 @@ class CoordinateSystem:
         if not order:
             return scalar
         if self.angle and order > 2:
-            raise self.unsupported_error("a third normal derivative")
+            raise ProblemError(refusal(Unsupported.ANGLE_WITH_THIRD_NORMAL_DERIVATIVE))
         terms = [
             normal * self.normal_derivative(self.gradient_component(scalar, x), normals, order - 1)
             for normal, x in zip(normals, self.space, strict=True)
@@ -108,10 +109,6 @@ class CoordinateSystem:
             derivative += normals[1] ** 2 * self.gradient_component(scalar, r) / r
         return derivative
 
-    def unsupported_error(self, operation: str) -> ProblemError:
-        """Return the error to raise for an operation that has no formula in this system."""
-        return ProblemError(f"{operation} is not provided in the {self.name} system; write out its components")
-
     def _unit_vector_divergence(self, x: sp.Symbol) -> sp.Expr:
         """Return the divergence of the unit vector along the coordinate `x`."""
         other_scales = [scale for other, scale in self.scales.items() if other != x] + self._symmetry_scales
@@ -122,8 +119,10 @@ def _require_valid_system(name: object, space: list[str]) -> None:
     """Refuse an unknown system, a wrong number of spatial coordinates, or a radius that is named second."""
     if not isinstance(name, str) or name not in _EXPECTED_COORDINATES:
         raise ProblemError(f"domain.system: {describe_unknown_choice('system', name, _EXPECTED_COORDINATES)}")
+    if len(space) > 2:
+        raise ProblemError(refusal(Unsupported.SYSTEM_ABOVE_2D, f"domain.system: {name} in ({', '.join(space)})"))
     is_swapped = len(space) == 2 and space[1].lower() in _RADIUS_NAMES and space[0].lower() not in _RADIUS_NAMES
-    if len(space) not in (1, 2) or is_swapped:
+    if not space or is_swapped:
         raise ProblemError(
             f"domain.system: the spatial coordinates of the {name} system are {_EXPECTED_COORDINATES[name]}, in that "
             f"order, and these are ({', '.join(space)}); reorder them, declare the time, or remove system and write "

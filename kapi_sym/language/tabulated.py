@@ -19,6 +19,7 @@ import sympy as sp
 from kapi_sym.arrays import EPSILON, Array
 from kapi_sym.errors import ProblemError, describe_unknown_choice, shorten
 from kapi_sym.language import limits
+from kapi_sym.unsupported import Unsupported, refusal
 
 _INTERPOLATIONS = ("linear", "cubic")
 _OUTSIDE_RULES = ("refuse", "hold", "extrapolate")
@@ -300,6 +301,9 @@ def _increasing_rows(x: Array, y: Array, lines: Any, steps_allowed: bool) -> tup
     if invalid.any():
         row = invalid.argmax() + 1
         argument = shorten(f"{x[row]:g}")
+        if not steps_allowed and gaps[row - 1] == 0:
+            item = f"row {lines[row]}: the argument {argument} is repeated"
+            raise ProblemError(refusal(Unsupported.CUBIC_TABLE_WITH_STEP, item))
         raise ProblemError(
             f"row {lines[row]}: the argument {argument} is repeated or out of order; sort the rows, or remove it"
         )

@@ -17,6 +17,7 @@ from kapi_sym.language.calculus import TIME_NAMES, HeldDerivative, Jet, jets_of
 from kapi_sym.model.discontinuities.jumps import JumpFinder
 from kapi_sym.model.outputs import Output
 from kapi_sym.model.structure import Structure
+from kapi_sym.unsupported import Unsupported, refusal
 
 # A coordinate with one of these names is probably a radius or an angle.
 _CURVILINEAR_NAMES = ("r", "rho", "ρ", "radius", "theta", "θ", "phi", "φ", "ϕ")
@@ -115,12 +116,10 @@ def check_dropped_jumps(
             continue
         for coefficient, jet, x in _jumping_coefficients(equation, JumpFinder(structure, box, values)):
             order = jet.orders[structure.coordinates.index(x)]
-            cause = f"{shorten(coefficient)} jumps and multiplies {jet}, as if SymPy's diff had dropped the jump"
             if order > 1:
-                raise ProblemError(
-                    f"equations: {cause}; for a continuous flux write sp.Derivative(a*u.diff({x}), {x}), "
-                    "or else divide the equation by it"
-                )
+                item = f"equations: {shorten(coefficient)} jumps and multiplies {jet}"
+                raise ProblemError(refusal(Unsupported.JUMP_DROPPED_BY_SYMPY, item))
+            cause = f"{shorten(coefficient)} jumps and multiplies {jet}, as if SymPy's diff had dropped the jump"
             notes.append(f"{cause}; for a continuous flux write sp.Derivative(a*u, {x})")
     return list(dict.fromkeys(notes))
 

@@ -12,6 +12,7 @@ from sympy.core.function import AppliedUndef
 from kapi_sym.errors import ProblemError, error_location, shorten
 from kapi_sym.language.calculus import Jet
 from kapi_sym.language.scope import Scope
+from kapi_sym.unsupported import Unsupported, refusal
 
 _REMEDY = 'compare an unknown with a number or with parameters, as in assume = ["c >= 0"]'
 
@@ -42,9 +43,9 @@ def read_bounds(
         # SymPy turns c >= 0 into True if c was declared positive, and that bound is read from the equations.
         stated = [source for source in sources if source is not sp.true]
         if stated and is_eigenproblem:
-            raise ProblemError("a mode has no fixed size or sign, so it takes no bound; remove assume")
+            raise ProblemError(refusal(Unsupported.EIGEN_WITH_BOUND))
         if stated and not is_real:
-            raise ProblemError("the unknowns are complex, so they take no bound; remove assume")
+            raise ProblemError(refusal(Unsupported.COMPLEX_WITH_BOUND))
         bounds = [bound for source in stated for bound in _read_stated_bounds(source, scope)]
     if is_real and not is_eigenproblem:
         bounds += _bounds_from_assumptions(equations, scope)

@@ -13,6 +13,7 @@ import sympy as sp
 from kapi_sym.errors import ProblemError
 from kapi_sym.language.calculus import HeldDerivative, TotalIntegral, all_switches, jets_of
 from kapi_sym.model.structure import Structure
+from kapi_sym.unsupported import Unsupported, refusal
 
 
 def split_guess(guess: Any, names: Collection[str]) -> tuple[dict[str, Any], Any]:
@@ -39,35 +40,34 @@ def require_supported_constants(structure: Structure, formulas: Mapping[str, sp.
         if fault is None:
             fault = _geometry_fault(structure, symbol)
         if fault:
-            raise ProblemError(f"constants: {symbol} {fault}")
+            raise ProblemError(f"constants: {fault}")
 
 
 def _declaration_fault(
     structure: Structure, symbol: sp.Symbol, formulas: Mapping[str, sp.Expr], fitted: Collection[str]
 ) -> str | None:
-    """Return why a symbol cannot be an unknown constant, as the rest of a sentence that starts with it. Else None."""
+    """Return a message that says why a symbol cannot be an unknown constant, or None if it can."""
     if structure.domain.time is not None:
-        return (
-            "cannot be found in a time-dependent problem; fit it, or remove time from the domain to solve all times "
-            "at once"
-        )
-    if symbol.name in fitted or structure.constants.count(symbol) > 1:
-        return "is sought twice; list it once, and not among the parameters to fit"
+        return refusal(Unsupported.CONSTANT_WITH_TIME, symbol.name)
+    if symbol.name in fitted:
+        return refusal(Unsupported.FITTED_CONSTANT, f"{symbol} is sought twice")
+    if structure.constants.count(symbol) > 1:
+        return f"{symbol} is sought twice; list it once"
     for name, formula in formulas.items():
         if symbol.name in map(str, formula.free_symbols):
-            return f"is used by the parameter {name}; make that a definition"
+            return refusal(Unsupported.CONSTANT_IN_FORMULA, f"{symbol} is used by the parameter {name}")
     if any(bound.limit.has(symbol) for bound in structure.bounds):
-        return "is in a bound under assume, which is fixed before the solve; bound the unknown by a number"
+        return refusal(Unsupported.CONSTANT_IN_BOUND, f"{symbol} is in a bound")
     if symbol.name in formulas:
-        return "has a formula as its first guess; guess a number"
+        return refusal(Unsupported.CONSTANT_GUESSED_BY_FORMULA, symbol.name)
     is_in_statement = any(expression.has(symbol) for expression in structure.expressions())
     if not is_in_statement and symbol not in structure.geometric_parameters:
-        return "is in no equation or condition; remove it"
+        return f"{symbol} is in no equation or condition; remove it"
     return None
 
 
 def _geometry_fault(structure: Structure, symbol: sp.Symbol) -> str | None:
-    """Return why a constant may not move the geometry as it does, in the same form as `_declaration_fault`."""
+    """Return a message that says why a constant may not move the geometry as it does, or None if it may."""
     switches = all_switches(*structure.expressions())
     # A switch of the coordinates that holds no unknown makes an interface, at which the domain is cut before the solve.
     interfaces = [switch for switch in switches if not jets_of(switch) and switch.has(*structure.coordinates)]
@@ -76,16 +76,13 @@ def _geometry_fault(structure: Structure, symbol: sp.Symbol) -> str | None:
     if any(end.has(symbol) for end in ends):
         places = [value for condition in structure.conditions for _, value in condition.place.fixed]
         if len(structure.domain.names) > 1 or interfaces or structure.singular or not ends.issuperset(places):
-            return (
-                "can be an end of a range only in 1D, with no jump, interior condition or singular function; "
-                f"scale the coordinate by {symbol}, so that its range is fixed"
-            )
+            return refusal(Unsupported.FREE_END, symbol.name)
     elif symbol in structure.geometric_parameters:
         # A constant in any other switch, such as the threshold in Heaviside(u - c), is allowed.
         moves_interface = any(switch.has(symbol) for switch in interfaces)
         moves_shape_or_place = not any(switch.has(symbol) for switch in switches)
         if moves_interface or moves_shape_or_place:
-            return "moves a shape, a place or a jump, which a solve holds fixed; fit it, or scale the coordinate by it"
+            return refusal(Unsupported.CONSTANT_IN_GEOMETRY, f"{symbol} moves a shape, a place or a jump")
     return None
 
 

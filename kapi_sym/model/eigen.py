@@ -24,6 +24,7 @@ from kapi_sym.language.trees import StoredTree, to_tree
 from kapi_sym.model.arguments import name_of
 from kapi_sym.model.settings import read_table, whole_number_reader
 from kapi_sym.model.structure import Structure
+from kapi_sym.unsupported import Unsupported, refusal
 
 # These are the largest number of modes that may be asked for, and the number that is found by default.
 _MAX_MODE_COUNT = 500
@@ -69,11 +70,13 @@ def _eigenproblem_fault(structure: Structure, formulas: Mapping[str, sp.Expr]) -
         expand_held(expression).replace(TotalIntegral, lambda integrand: integrand)
         for expression in structure.expressions()
     ]
-    if structure.domain.time is not None or structure.constants or structure.singular:
-        return "an eigenproblem has no time, unknown constants or singular functions; remove them"
+    if structure.domain.time is not None:
+        return refusal(Unsupported.EIGEN_WITH_TIME)
+    if structure.constants or structure.singular:
+        return refusal(Unsupported.EIGEN_WITH_EXTRAS)
     for name, formula in formulas.items():
         if eigenvalue.name in map(str, formula.free_symbols):
-            return f"the parameter {name} uses {eigenvalue}; make it a definition"
+            return refusal(Unsupported.EIGENVALUE_IN_FORMULA, f"the parameter {name} uses {eigenvalue}")
     if not any(expression.has(eigenvalue) for expression in expressions):
         return f'{eigenvalue} is in no equation or condition; name the eigenvalue, as in value = "lambda"'
 
@@ -82,19 +85,13 @@ def _eigenproblem_fault(structure: Structure, formulas: Mapping[str, sp.Expr]) -
         or eigenvalue in structure.geometric_parameters
         or not all(expression.is_polynomial(eigenvalue) for expression in expressions)
     ):
-        return (
-            f"the problem must be a polynomial in {eigenvalue}, outside any integral; multiply out, or solve for it as "
-            "an unknown constant"
-        )
+        return refusal(Unsupported.NON_POLYNOMIAL_EIGENVALUE, f"the problem must be a polynomial in {eigenvalue}")
 
     integrands = [term.body for term in structure.nonlocal_terms if isinstance(term, AxisIntegral | OverSpaceIntegral)]
     for expression in expressions + integrands:
         # A switch on an unknown, or a term such as abs(u) of a complex unknown, does not show in the Jacobian.
         if jets_of(*jacobian(expression).values(), *all_switches(expression)) or non_holomorphic_parts(expression):
-            return f"{shorten(expression)} is not linear; linearise it, or list {eigenvalue} among the constants"
+            return refusal(Unsupported.NONLINEAR_EIGEN, f"{shorten(expression)} is not linear")
         if expression.xreplace(dict.fromkeys(jets_of(expression), sp.S.Zero)) != 0:
-            return (
-                f"{shorten(expression)} = 0 is not homogeneous; remove its source or value: "
-                "modes are normalised for you"
-            )
+            return refusal(Unsupported.INHOMOGENEOUS_EIGEN, f"{shorten(expression)} = 0 is not homogeneous")
     return None

@@ -26,6 +26,7 @@ from kapi_sym.model.discontinuities.interfaces import Interface
 from kapi_sym.model.domain.coordinates import Domain
 from kapi_sym.model.domain.places import Place, read_place
 from kapi_sym.model.structure import Condition
+from kapi_sym.unsupported import Unsupported, refusal
 
 
 def read_equations(sources: Sequence[Any], scope: Scope) -> tuple[tuple[sp.Expr, ...], tuple[sp.Expr, ...]]:
@@ -44,10 +45,7 @@ def read_equations(sources: Sequence[Any], scope: Scope) -> tuple[tuple[sp.Expr,
                 if _is_pointwise(nonlocal_form, scope):
                     equations.append(_expand_at_smooth_seams(nonlocal_form, scope))
                 elif is_time_dependent:
-                    raise ProblemError(
-                        "a time-dependent problem cannot have an integral constraint; remove it, or remove time from "
-                        "the domain"
-                    )
+                    raise ProblemError(refusal(Unsupported.CONSTRAINT_WITH_TIME))
                 elif _is_linear_in_integrals(equation):
                     constraints.append(equation)
                 else:
@@ -87,10 +85,7 @@ def _require_equation_for_each_unknown(equations: Sequence[sp.Expr], scope: Scop
         if name in present:
             continue
         if any(jet.unknown == name for jet in sampled_jets(*equations)):
-            raise ProblemError(
-                f"equations: {shorten(name)} occurs only in integrals or at other points, as in an equation of "
-                "the first kind, which is ill-posed; differentiate it, or add a small multiple of the unknown"
-            )
+            raise ProblemError(refusal(Unsupported.FIRST_KIND, f"equations: {shorten(name)}"))
         raise ProblemError(f"unknowns: {shorten(name)} is in no equation; remove it or add its equation")
     if len(equations) < len(scope.unknowns):
         raise ProblemError(

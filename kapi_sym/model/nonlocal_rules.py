@@ -1,8 +1,8 @@
 """This module refuses the nonlocal terms that the solver does not support, each with its reason.
 
-A nonlocal term is an unknown at another place, such as u(x/2), or an integral of the unknowns. An `Along` integral runs
-over one variable between limits, and an `Over` integral runs over the whole spatial domain. The *samples* of a term are
-the values of the unknowns that it reads, each with its place.
+A nonlocal term is an unknown at another place, such as u(x/2), or an integral of the unknowns. An `AxisIntegral` runs
+over one variable between limits, and an `OverSpaceIntegral` runs over the whole spatial domain. The *samples* of a term
+are the values of the unknowns that it reads, each with its place.
 
 Most of the limits have one cause. The sample points and quadrature weights are computed once for each layout of
 kernels, so they cannot depend on the time, on the unknowns, or on an unknown constant.
@@ -19,65 +19,53 @@ from kapi_sym.language.calculus import all_switches, jets_of
 from kapi_sym.language.nonlocal_terms import AxisIntegral, Nonlocal, OverSpaceIntegral, nonlocal_terms
 from kapi_sym.model.constants import has_free_end
 from kapi_sym.model.structure import Structure
+from kapi_sym.unsupported import Unsupported, refusal
 
 
 def require_supported_nonlocal_terms(structure: Structure) -> None:
     """Raise `ProblemError` for the first nonlocal term that cannot be solved."""
     terms = structure.nonlocal_terms
     if terms and has_free_end(structure):
-        raise ProblemError(
-            f"{shorten(terms[0])} cannot be combined with a free end (an end of the range that is an unknown "
-            "constant); scale the coordinate, so that its range is fixed"
-        )
+        raise ProblemError(refusal(Unsupported.NONLOCAL_WITH_FREE_END, shorten(terms[0])))
     for term in terms:
         fault = _general_fault(structure, term)
         if fault is None and structure.domain.time is not None:
             fault = _time_dependent_fault(structure, term, structure.domain.time)
         if fault:
-            raise ProblemError(f"{shorten(term)} {fault}")
+            raise ProblemError(refusal(fault, shorten(term)))
 
 
-def _general_fault(structure: Structure, term: Nonlocal) -> str | None:
-    """Return why no problem can have this term, as the rest of a sentence that starts with the term. Else None."""
+def _general_fault(structure: Structure, term: Nonlocal) -> Unsupported | None:
+    """Return the reason why no problem can have this term, or None if there is none."""
     positions = [coordinate for sample in term.samples for coordinate in sample.place]
     if isinstance(term, AxisIntegral):
         positions += term.limits
     if jets_of(*positions):
-        return "has an unknown in a place or a limit; write those with coordinates and parameters"
+        return Unsupported.UNKNOWN_IN_NONLOCAL_PLACE
     if term.depends_on & set(structure.constants):
-        return "contains an unknown constant; move the constant outside it"
+        return Unsupported.CONSTANT_IN_NONLOCAL
     return None
 
 
-def _time_dependent_fault(structure: Structure, term: Nonlocal, time_axis: int) -> str | None:
-    """Return why time integration cannot treat this term, in the same form as `_general_fault`."""
+def _time_dependent_fault(structure: Structure, term: Nonlocal, time_axis: int) -> Unsupported | None:
+    """Return the reason why time integration cannot treat this term, or None if it can."""
     time = structure.coordinates[time_axis]
-    all_at_once = f'remove time = "{time}" to solve all times at once'
     if any(sample.place[time_axis] != time for sample in term.samples):
-        return (
-            "is a delay or a memory in time, which time integration does not support; "
-            f"make it a separate unknown, or {all_at_once}"
-        )
+        return Unsupported.DELAY
     if any(part.has(time) for part in _quadrature_inputs(term, time_axis)):
-        return (
-            "has a place, a limit or an integral kernel that moves in time, which time integration does not support; "
-            f"{all_at_once}"
-        )
+        return Unsupported.MOVING_NONLOCAL
     if any(sample.jet.orders[time_axis] for sample in term.samples):
-        return "contains a time derivative; make that derivative a separate unknown"
+        return Unsupported.NONLOCAL_TIME_DERIVATIVE
 
     for condition in structure.conditions:
         is_initial = time_axis in dict(condition.place.fixed)
         if is_initial and term in nonlocal_terms(*condition.equations):
-            return "is in an initial condition; give its value there"
+            return Unsupported.NONLOCAL_INITIAL_CONDITION
 
     is_in_switch = term in nonlocal_terms(*all_switches(*structure.expressions()))
     switches_on_unknown = isinstance(term, OverSpaceIntegral | AxisIntegral) and jets_of(*all_switches(term.body))
     if is_in_switch or switches_on_unknown:
-        return (
-            "is in a switch (a change of formula) or contains one, and time integration cannot find when it "
-            "switches; smooth the switch"
-        )
+        return Unsupported.NONLOCAL_SWITCH
     return None
 
 
@@ -99,16 +87,11 @@ def _quadrature_inputs(term: Nonlocal, time_axis: int) -> list[sp.Expr]:
 
 def singular_integrand_error(term: Nonlocal) -> ProblemError:
     """Return the error for an integral whose integrand the quadrature has found to be singular."""
-    return ProblemError(
-        f"{shorten(term)} is an integral with a singular kernel, which the quadrature cannot integrate; remove the "
-        "singularity by a change of variable, or integrate by parts"
-    )
+    return ProblemError(refusal(Unsupported.SINGULAR_KERNEL, shorten(term)))
 
 
 def outside_domain_error(term: Nonlocal, place: Mapping[str, Any]) -> ProblemError:
     """Return the error for a term that reads an unknown outside the domain. `place` holds the coordinates by name."""
     coordinates = ", ".join(f"{name} = {np.real(value):.6g}" for name, value in place.items())
-    return ProblemError(
-        f"{shorten(term)} needs the unknown at {coordinates}, outside the domain; correct its place or its limits "
-        "(a delay that reaches before the start cannot be solved)"
-    )
+    item = f"{shorten(term)} needs the unknown at {coordinates}"
+    return ProblemError(refusal(Unsupported.NONLOCAL_OUTSIDE_DOMAIN, item))

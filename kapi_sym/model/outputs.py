@@ -19,6 +19,7 @@ from kapi_sym.model.arguments import key_by_name
 from kapi_sym.model.domain.places import END_TOLERANCE, Place, is_bare_comparison, read_place
 from kapi_sym.model.settings import read_table
 from kapi_sym.model.structure import Structure
+from kapi_sym.unsupported import Unsupported, refusal
 
 KINDS = ("integral", "maximum", "minimum", "value")
 
@@ -69,7 +70,7 @@ class Output:
             section = _resolve_section(self.place, geometry, values)
             if not section.face:
                 if self.place.narrowing:
-                    raise ProblemError("comparisons narrow only a face, a shape or boundary; put them in a Piecewise")
+                    raise ProblemError(refusal(Unsupported.NARROWED_POINT))
                 if self.expression.has(Normal):
                     raise ProblemError("there is no outward normal here; use a derivative along a coordinate")
                 return section
@@ -108,9 +109,7 @@ def read_outputs(tables: Any, structure: Structure) -> dict[str, Output]:
     for name, table in key_by_name(tables, "outputs").items():
         outputs[name] = read_output(table, structure, f"outputs.{name}")
     if outputs and structure.eigenvalue is not None:
-        raise ProblemError(
-            "outputs: an eigenproblem has none; evaluate a mode in Python instead, as in modes[0].integrate(e)"
-        )
+        raise ProblemError(refusal(Unsupported.EIGEN_WITH_OUTPUTS, "outputs"))
     for symbol in structure.constants:
         if symbol.name in outputs:
             raise ProblemError(
@@ -130,7 +129,7 @@ def read_output(table: Any, structure: Structure, where: str) -> Output:
         (kind,) = kinds
         expression = scope.expression(sources[kind])
         if kind == "integral" and any(not jets_of(held) for held in expression.atoms(HeldDerivative)):
-            raise ProblemError(f"{shorten(expression)} contains a point load (delta); ask for a value at that place")
+            raise ProblemError(refusal(Unsupported.LOAD_IN_OUTPUT, shorten(expression)))
 
         place, time = _read_place_and_time([sources[key] for key in ("over", "at") if key in sources], structure)
         fixed_count = len(place.fixed) if place else 0
@@ -140,7 +139,7 @@ def read_output(table: Any, structure: Structure, where: str) -> Output:
         if place is None and expression.has(Normal):
             raise ProblemError('a normal exists only on the boundary; add over = "boundary"')
         if kind in ("maximum", "minimum") and not _is_real(expression):
-            raise ProblemError(f"{shorten(expression)} is complex, and has no {kind}; take abs, re or im of it")
+            raise ProblemError(refusal(Unsupported.COMPLEX_EXTREMUM, shorten(expression)))
         return Output(kind, integrals_to_symbols(expand_held(expression), scope.coordinates, scope.space), place, time)
 
 

@@ -14,13 +14,16 @@ from kapi_sym.language.nonlocal_terms import integrals_to_symbols
 from kapi_sym.language.syntax import Tree
 from kapi_sym.language.trees import StoredTree
 from kapi_sym.model.structure import Structure
+from kapi_sym.unsupported import Unsupported, refusal
 
 
 def read_curve(tree: Tree, structure: Structure) -> sp.Expr:
     """Return a function that vanishes on a curve. `tree` is that function, or the curve's equation."""
     space = structure.scope.space
+    if len(space) != 2:
+        raise ProblemError(refusal(Unsupported.CURVE_DIMENSION))
     functions = [expand_held(equation) for equation in structure.scope.equations(StoredTree(tree))]
-    if len(functions) == 1 and len(space) == 2:
+    if len(functions) == 1:
         (function,) = functions
         if function.free_symbols <= {*space, *structure.parameters} and function.has(*space):
             return function

@@ -21,6 +21,7 @@ from kapi_sym.errors import DataError, error_location, shorten
 from kapi_sym.tables.decimals import Cell
 from kapi_sym.tables.timestamp_cells import DAY, EPOCH, HOUR, MINUTE, SECOND
 from kapi_sym.tables.timestamps import TimestampKind, Timestamps, read_timestamps
+from kapi_sym.unsupported import Unsupported, refusal
 
 TIME_UNITS = {"s": SECOND, "min": MINUTE, "h": HOUR, "d": DAY}
 # This is the note for a file that has no timestamps, although the user gave it a time_unit or an origin.
@@ -120,10 +121,7 @@ def scale_of_points(points: Log, logs: Mapping[str, Log]) -> TimeScale:
         if log.kind == points.kind and (log.offset is None) == (points.offset is None):
             matching_scales.add(scale)
     if len(matching_scales) != 1:
-        raise DataError(
-            "its dates or clock times can be converted only if the problem's files have times of the same form, with "
-            "one origin and one time_unit; give the time as numbers"
-        )
+        raise DataError(refusal(Unsupported.TIMESTAMPS_WITHOUT_SCALE))
     (scale,) = matching_scales
     if points.kind == TimestampKind.CLOCK:
         # The first point is taken to be the first occurrence of its clock time at or after the origin.
@@ -135,15 +133,9 @@ def _default_zero(log: Log, logs: Mapping[str, Log]) -> float:
     """Return the time of the earliest row among all `logs`, counted in the same way as the timestamps of `log`."""
     for key, other in logs.items():
         if other.kind != log.kind:
-            raise DataError(
-                f"of this file and {key}, one has dates and the other has only clock times, so neither is known to "
-                'begin first; give each an origin, such as origin = "2025-03-01 00:00"'
-            )
+            raise DataError(refusal(Unsupported.DATES_WITH_CLOCK_TIMES, f"this file and {key}"))
         if (other.offset is None) != (log.offset is None):
-            raise DataError(
-                f"of this file and {key}, only one has an offset from UTC, so neither is known to begin first; "
-                "give each an origin, or add the offset to the other's heading, as in time (UTC+01:00)"
-            )
+            raise DataError(refusal(Unsupported.OFFSET_WITH_LOCAL_TIMES, f"this file and {key}"))
     if log.kind == TimestampKind.DATED:
         return min(other.first for other in logs.values())
     # Clock times are known only modulo a day, so this file is taken to begin within a day after the earliest one.
@@ -171,18 +163,12 @@ def _stated_zero(log: Log, origin: Log, logs: Mapping[str, Log]) -> float:
     """Return the user's `origin`, counted in the same way as the timestamps of `log`."""
     zero = origin.first
     if origin.offset is not None and log.offset is None:
-        raise DataError(
-            "the origin has an offset from UTC, and the file's times have none; remove it from the origin, or add the "
-            "file's offset to its heading, as in time (UTC+01:00)"
-        )
+        raise DataError(refusal(Unsupported.ORIGIN_OFFSET_WITH_LOCAL_TIMES))
     if origin.offset is None and log.offset is not None:
         # The origin is in the logger's local time. The same text must then mean the same moment in every file.
         for key, other in logs.items():
             if other.origin == log.origin and other.offset not in (None, log.offset):
-                raise DataError(
-                    f"this file and {key} have different offsets from UTC, so the origin is ambiguous; "
-                    'add its offset, as in "2025-03-01 00:00+01:00"'
-                )
+                raise DataError(refusal(Unsupported.LOCAL_ORIGIN_WITH_OFFSETS, f"this file and {key}"))
         zero -= log.offset
     if log.kind == origin.kind == TimestampKind.DATED:
         return zero

@@ -19,6 +19,7 @@ from kapi_sym.compiler.source import indented
 from kapi_sym.errors import ExportError
 from kapi_sym.language.functions import FUNCTIONS
 from kapi_sym.language.printing import Printer
+from kapi_sym.unsupported import Unsupported, refusal
 
 # Every exported function that evaluates kernels begins with these arguments.
 _COMMON_ARGUMENTS = "size_t m, const double *points, size_t n, const double *centers, const double *widths"
@@ -99,10 +100,8 @@ class CPrinter(Printer):
         """Return the format string for a call of a function. Raise an ExportError if C99 lacks that function."""
         name = type(call).__name__
         spelling = FUNCTIONS[name].c
-        if spelling is None:
-            raise ExportError(f"C99 has no function '{name}'; export to numpy or numba instead")
-        if name in _REAL_ONLY and call.has(sp.I):
-            raise ExportError(f"C99 has no complex function '{name}'; export to numpy or numba instead")
+        if spelling is None or (name in _REAL_ONLY and call.has(sp.I)):
+            raise ExportError(refusal(Unsupported.FUNCTION_MISSING_IN_C, f"'{name}'"))
         return spelling
 
     def power(self, base: sp.Expr, exponent: sp.Expr) -> tuple[str, int]:

@@ -14,6 +14,7 @@ from kapi_sym.files import PathLike, write_text
 from kapi_sym.model.discontinuities.point_loads import check_point_loads
 from kapi_sym.model.loader import load
 from kapi_sym.model.problem import Problem
+from kapi_sym.unsupported import Unsupported, refusal
 
 LANGUAGES = ("numba", "numpy", "c")
 
@@ -52,10 +53,7 @@ def export(problem: Problem, path: PathLike | None = None, language: str | None 
     check_point_loads(problem.with_trial_values())
     nonlocal_terms = problem.structure.nonlocal_terms
     if nonlocal_terms:
-        raise ExportError(
-            f"{shorten(nonlocal_terms[0])} is nonlocal, and exported code assembles each row from one point only; "
-            "solve this problem with kapi_sym instead"
-        )
+        raise ExportError(refusal(Unsupported.EXPORT_OF_NONLOCAL, shorten(nonlocal_terms[0])))
     listing = Listing(problem)
     # These suffixes would overwrite the C header or a problem file.
     if path is not None and (Path(path).is_dir() or Path(path).suffix in (".h", ".toml")):

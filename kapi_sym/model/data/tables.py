@@ -19,6 +19,7 @@ from kapi_sym.tables.pair_columns import TableRequest
 from kapi_sym.tables.pairs import Pairs, read_pairs
 from kapi_sym.tables.timeline import NOT_RESCALED_NOTE, Log, TimeScale, time_scales, timeline_notes
 from kapi_sym.tables.timestamps import TimestampKind, Timestamps, holds_timestamps, timestamps_from_values
+from kapi_sym.unsupported import Unsupported, refusal
 
 
 class TableContext(NamedTuple):
@@ -141,7 +142,7 @@ def require_real_arguments(expressions: Iterable[sp.Expr]) -> None:
             if argument.is_extended_real:
                 continue
             if argument.has(sp.I) or not all(symbol.is_real for symbol in argument.free_symbols):
-                raise ProblemError(f"{shorten(call)}: a table takes a real argument; give it re, im or abs of this one")
+                raise ProblemError(refusal(Unsupported.COMPLEX_TABLE_ARGUMENT, shorten(call)))
 
 
 def _read_decimal_mark(value: Any) -> str:

@@ -26,6 +26,7 @@ from kapi_sym.language.calculus import (
     local_jets,
     partial_derivative,
 )
+from kapi_sym.unsupported import Unsupported, refusal
 
 
 class DerivativeTerm(NamedTuple):
@@ -300,7 +301,5 @@ class Interface:
 
     def _no_flux_error(self, node: sp.Expr) -> ProblemError:
         jump = min(node.atoms(sp.Piecewise, sp.Heaviside, sp.sign, sp.Abs) or [node], key=sp.default_sort_key)
-        return ProblemError(
-            f"{shorten(jump)} jumps inside a derivative or makes a point load (delta), and the term has no flux to "
-            f"match across the jump; write the term as diff(a*u_{self.x}, {self.x}), or with sp.Derivative in SymPy"
-        )
+        item = f"{shorten(jump)} jumps inside a derivative or makes a point load (delta)"
+        return ProblemError(refusal(Unsupported.JUMP_WITHOUT_FLUX, item))

@@ -31,6 +31,7 @@ from kapi_sym.language.calculus import (
 from kapi_sym.language.numeric import NumericFunction
 from kapi_sym.model.structure import Structure
 from kapi_sym.rootfinding.zeros import TooManyZeros, zeros
+from kapi_sym.unsupported import Unsupported, refusal
 
 # Each candidate for a jump is tested at this many random values of the other variables.
 _SAMPLE_COUNT = 256
@@ -240,14 +241,7 @@ def require_differentiable(structure: Structure, box: Array, parameters: Mapping
         finder = JumpFinder(structure, box, parameters)
         if sole_coordinate(switch, structure.coordinates) is None:
             if finder.may_jump_across(expression, switch):
-                raise ProblemError(
-                    f"equations: {shorten(call)} jumps inside a derivative where no flux can be matched: the jump must "
-                    "lie on an axis-aligned line or face, or on a fixed curve in 2D (a straight one, under two "
-                    "derivatives); smooth it (with tanh, say) or move it outside the derivative"
-                )
+                item = f"equations: {shorten(call)} jumps inside a derivative"
+                raise ProblemError(refusal(Unsupported.JUMP_ON_GENERAL_SURFACE, item))
         elif len(finder.find_along(expression, x)):
-            raise ProblemError(
-                f"equations: {shorten(call)} jumps inside a time derivative, which makes an impulse (delta), and time "
-                "integration does not support impulses; write a short, smooth pulse, or, if the impulse is at the "
-                "start, put it into the initial conditions"
-            )
+            raise ProblemError(refusal(Unsupported.IMPULSE, f"equations: {shorten(call)}"))

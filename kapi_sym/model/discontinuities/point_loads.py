@@ -17,8 +17,8 @@ from kapi_sym.language.calculus import HeldDerivative, expand_held, jets_of
 from kapi_sym.model.discontinuities.interfaces import Interface
 from kapi_sym.model.discontinuities.jumps import JumpFinder
 from kapi_sym.model.problem import Problem
+from kapi_sym.unsupported import Unsupported, refusal
 
-_GAUSSIAN_REMEDY = "replace it with a narrow Gaussian of the same integral"
 # A load lies at the place of a condition if it is within this fraction of the coordinate's range.
 _SAME_PLACE_TOLERANCE = 1e-9
 
@@ -82,10 +82,8 @@ class _LoadChecker:
                     tolerance = _SAME_PLACE_TOLERANCE * self.problem.geometry.lengths[axis]
                     locations = locations[np.abs(locations - fixed[axis]) <= tolerance]
                 if len(locations):
-                    raise ProblemError(
-                        f"conditions.'{condition.place.label(names)}': a condition cannot hold a point load or an "
-                        f"impulse (delta), and this has one at {names[axis]} = {locations[0]:.6g}; {_GAUSSIAN_REMEDY}"
-                    )
+                    item = f"conditions.'{condition.place.label(names)}', at {names[axis]} = {locations[0]:.6g}"
+                    raise ProblemError(refusal(Unsupported.LOAD_IN_CONDITION, item))
 
     def require_none_on_boundary(self) -> None:
         """Refuse a point load in an equation at either end of its coordinate's range."""
@@ -96,13 +94,10 @@ class _LoadChecker:
             ends = np.intersect1d(self.locations(held), geometry.box[axis])
             if not len(ends):
                 continue
+            place = f"at {x} = {ends[0]:.6g}"
             if axis in geometry.periodic:
-                place = "the periodic seam"
-                remedy = "shift the range so that it lies inside"
-            else:
-                place = "the boundary"
-                remedy = "put it into the condition there, as a flux or a force"
-            raise ProblemError(f"equations: a point load (delta) lies on {place}, at {x} = {ends[0]:.6g}; {remedy}")
+                raise ProblemError(refusal(Unsupported.LOAD_ON_SEAM, f"equations: a load is on the seam, {place}"))
+            raise ProblemError(refusal(Unsupported.LOAD_ON_BOUNDARY, f"equations: a load is on the boundary, {place}"))
 
     def require_single_coordinate(self) -> None:
         """Refuse a load that is concentrated in two coordinates, by a product of deltas or by nested derivatives."""
@@ -110,10 +105,7 @@ class _LoadChecker:
             parts = node.args if node.is_Mul else (node, node.args[0])
             loaded = [self.loaded_coordinates(part) for part in parts]
             if any(first and second and len(first | second) > 1 for first, second in itertools.combinations(loaded, 2)):
-                raise ProblemError(
-                    "equations: a point load (delta) can lie at a point in 1D, or along an axis-aligned line, but not "
-                    f"at a point in 2D or 3D; {_GAUSSIAN_REMEDY}"
-                )
+                raise ProblemError(refusal(Unsupported.LOAD_AT_POINT, "equations"))
 
     def require_balanced(self) -> None:
         """Refuse a point load that does not give a well-defined jump in some flux."""
@@ -129,16 +121,10 @@ class _LoadChecker:
                 term for term in terms if not jets_of(term.inner) and len(self.locations(HeldDerivative(term.inner, x)))
             ]
             if loads and not any(jets_of(term.inner) for term in terms):
-                raise ProblemError(
-                    f"equations: no derivative along {x} is high enough to balance a point load (delta), so the "
-                    f"unknown would itself be one; {_GAUSSIAN_REMEDY}"
-                )
+                raise ProblemError(refusal(Unsupported.UNBALANCED_LOAD, f"equations, along {x}"))
             strength_jumps = any(interface.may_jump(jet) for load in loads for jet in jets_of(load.coefficient))
             if interface.is_inexact or strength_jumps:
-                raise ProblemError(
-                    "equations: a point load (delta) multiplies something that jumps at the same place, so the product "
-                    f"is undefined; for a continuous flux write diff(a*u_{x}, {x}), or sp.Derivative in SymPy"
-                )
+                raise ProblemError(refusal(Unsupported.LOAD_TIMES_JUMP, f"equations, along {x}"))
 
     def outside_notes(self) -> list[str]:
         """Return a note on each point load that lies outside the domain."""

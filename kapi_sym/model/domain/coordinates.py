@@ -15,6 +15,7 @@ from kapi_sym.language.calculus import FAR_END
 from kapi_sym.language.numeric import evaluate_real_constant
 from kapi_sym.language.scope import Scope
 from kapi_sym.model.domain.shapes import Shape, read_shape
+from kapi_sym.unsupported import Unsupported, refusal
 
 # A range must be longer than this fraction of its larger end, or floating point could hardly tell its points apart.
 _MIN_RELATIVE_LENGTH = 1e-12
@@ -127,10 +128,8 @@ def _read_region(region: object, shapes: Mapping[str, object], scope: Scope) -> 
 
     for primitive in primitives:
         if scope.system.angle and primitive.kind not in ("box", "rectangle"):
-            raise ProblemError(
-                f"domain.region: a {primitive.kind} has no meaning in a radius and an angle; use rectangles, which are "
-                "sectors of rings, or remove system and work in x and y"
-            )
+            item = f"domain.region: a {primitive.kind} has no meaning here"
+            raise ProblemError(refusal(Unsupported.ANGLE_WITH_SHAPE, item))
     for name, shape in named_shapes.items():
         if not set(shape.primitives()) <= set(primitives):
             raise ProblemError(f'shapes.{name}: the region does not use it; write region = "box - {name}" or remove it')

@@ -17,6 +17,7 @@ from kapi_sym.language.numeric import evaluate_constant
 from kapi_sym.language.scope import mentioned_names
 from kapi_sym.language.trees import to_tree
 from kapi_sym.model.structure import Structure
+from kapi_sym.unsupported import Unsupported, refusal
 
 # The cut-off is at least this multiple of the largest coordinate that the problem names, so it lies well beyond it.
 _MIN_CUT_OFF_FACTOR = 4
@@ -52,7 +53,7 @@ def require_infinity_only_at_ends(structure: Structure, formulas: Mapping[str, s
                 f'domain.{name}: an infinite range is written [a, "inf"], ["-inf", b] or ["-inf", "inf"]'
             )
         if axis in structure.domain.periodic and (low.has(FAR_END) or high.has(FAR_END)):
-            raise ProblemError(f"domain.periodic: {name} is infinite, so it has no ends to join; give it a period")
+            raise ProblemError(refusal(Unsupported.PERIODIC_INFINITE_RANGE, f"domain.periodic: {name}"))
 
 
 def unknowns_fixed_at_infinity(structure: Structure, axis: int) -> list[int]:

@@ -27,6 +27,7 @@ from kapi_sym.language.trees import StoredTree, to_tree
 from kapi_sym.model.domain.coordinates import Domain
 from kapi_sym.model.domain.shapes import Shape, read_shape
 from kapi_sym.rootfinding.zeros import zeros
+from kapi_sym.unsupported import Unsupported, refusal
 
 # A coordinate is at an end of its range if it is within this fraction of the range's length.
 END_TOLERANCE = 1e-12
@@ -88,9 +89,7 @@ class Place:
         if not self.narrowing:
             return site
         if site.fixed and not site.face:
-            raise ProblemError(
-                "comparisons narrow only a face, a shape or boundary; put them in a Piecewise in the condition"
-            )
+            raise ProblemError(refusal(Unsupported.NARROWED_POINT))
         return dataclasses.replace(site, restriction=self._resolve_narrowing(site, geometry, scope, parameters))
 
     def _resolve_without_narrowing(self, geometry: Geometry, parameters: Mapping[str, complex]) -> Site:
@@ -123,8 +122,7 @@ class Place:
         is_at_end = abs(value - nearest_end) <= tolerance
         if axis == geometry.time and (not is_at_end or len(self.fixed) > 1):
             raise ProblemError(
-                "a time-dependent problem takes conditions in time only at its start or its end; "
-                f"write '{name} = {ends[0]:.15g}', or remove time = \"{name}\" to solve all times at once"
+                refusal(Unsupported.CONDITION_AT_INNER_TIME, f"{name} runs from {ends[0]:.15g} to {ends[1]:.15g}")
             )
         if is_at_end:
             return nearest_end
@@ -325,9 +323,7 @@ def _require_spatial(comparison: sp.Basic, scope: Scope) -> None:
     """Raise `ProblemError` unless a comparison depends on a spatial coordinate, and otherwise only on parameters."""
     other_symbols = comparison.free_symbols - {*scope.space, *scope.parameters.values()}
     if other_symbols:
-        raise ProblemError(
-            f"a place cannot depend on {min(map(str, other_symbols))}; "
-            "put the comparison in a Piecewise in the condition"
-        )
+        item = f"this comparison cannot depend on {min(map(str, other_symbols))}"
+        raise ProblemError(refusal(Unsupported.MOVING_PLACE, item))
     if not comparison.free_symbols & {*scope.space}:
         raise ProblemError("a comparison in a place must contain a spatial coordinate; remove this one")

@@ -19,6 +19,7 @@ from kapi_sym.language.numeric import evaluate_real_constant
 from kapi_sym.language.scope import Scope
 from kapi_sym.language.syntax import Tree
 from kapi_sym.language.trees import StoredTree, to_tree
+from kapi_sym.unsupported import Unsupported, refusal
 
 # This is how each primitive other than the box is written, for use in messages.
 _FORMS = {
@@ -176,7 +177,7 @@ def polygon(*vertices: tuple[Any, Any]) -> Shape:
 def read_shape(source: object, named: Mapping[str, Shape], scope: Scope) -> Shape:
     """Read and check a shape that is given as text or as a `Shape`. It may use the shapes that are already `named`."""
     if len(scope.space) not in (2, 3):
-        raise ProblemError("shapes need two or three spatial coordinates; use the ranges alone")
+        raise ProblemError(refusal(Unsupported.SHAPE_DIMENSION))
     tree = source.tree() if isinstance(source, Shape) else to_tree(source)
     return _read_tree(tree, {"box": box, **named}, scope)
 

@@ -15,6 +15,7 @@ from kapi_sym.geometry.samples import boundary_samples
 from kapi_sym.geometry.sites import Site
 from kapi_sym.language.calculus import Normal
 from kapi_sym.model.structure import Structure
+from kapi_sym.unsupported import Unsupported, refusal
 
 
 def resolve_sites(structure: Structure, geometry: Geometry, values: Mapping[str, Any]) -> list[Site]:
@@ -31,10 +32,7 @@ def resolve_sites(structure: Structure, geometry: Geometry, values: Mapping[str,
 
     condition_times = {site.fixed for site in sites if geometry.time in dict(site.fixed)}
     if len(condition_times) > 1:
-        raise ProblemError(
-            "conditions: a time-dependent problem takes conditions in time only at its start, or only at its end; "
-            f'remove time = "{geometry.names[geometry.time or 0]}" to solve all times at once'
-        )
+        raise ProblemError(refusal(Unsupported.CONDITIONS_AT_BOTH_TIMES, "conditions"))
     return sites
 
 

@@ -30,6 +30,7 @@ from kapi_sym.language.calculus import (
 )
 from kapi_sym.language.numeric import NumericFunction
 from kapi_sym.model.structure import Structure
+from kapi_sym.rootfinding.bisection import FULL_PRECISION, bisect
 from kapi_sym.rootfinding.zeros import TooManyZeros, zeros
 from kapi_sym.unsupported import Unsupported, refusal
 
@@ -50,8 +51,6 @@ _MIN_RELATIVE_JUMP = 1e-9
 # If a range lies more than this many of its lengths from the origin, the tiny offset would be lost to rounding.
 # Its length scale is then increased by this multiple of its distance from the origin.
 _DISTANT_RANGE_FACTOR = 100
-# A segment on which a switch changes sign is bisected this often, which is enough to reach rounding error.
-_BISECTIONS = 100
 
 _compile = functools.lru_cache(maxsize=1024)(NumericFunction)
 
@@ -121,18 +120,17 @@ class JumpFinder:
         starts, ends = self._random_points(expression)
         in_switch = np.array([symbol in switch.free_symbols for symbol in self._variables(expression)])
         ends = np.where(in_switch[:, None], ends, starts)
-        start_is_positive = is_positive(starts)
-        changes_sign = start_is_positive != is_positive(ends)
+        changes_sign = is_positive(starts) != is_positive(ends)
+        if not changes_sign.any():
+            return True
         starts, ends = starts[:, changes_sign], ends[:, changes_sign]
-        start_is_positive = start_is_positive[changes_sign]
-
         direction = np.sign(ends - starts)
-        for _ in range(_BISECTIONS):
-            middles = (starts + ends) / 2
-            on_start_side = is_positive(middles) == start_is_positive
-            starts = np.where(on_start_side, middles, starts)
-            ends = np.where(on_start_side, ends, middles)
 
+        def is_positive_on_segments(samples: Array) -> Array:
+            return is_positive(samples.reshape(-1, samples.shape[2]).T).reshape(samples.shape[:2])
+
+        # A segment may span all the magnitudes of the jets, so it takes more halvings than a bracket of one magnitude.
+        starts, ends = (points.T for points in bisect(is_positive_on_segments, starts.T, ends.T, 2 * FULL_PRECISION))
         scale = direction * (np.abs(starts) + 10.0 ** _JET_EXPONENT_RANGE[0])
         starts = starts - _TINY_OFFSET * scale
         ends = ends + _TINY_OFFSET * scale

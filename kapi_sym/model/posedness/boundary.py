@@ -27,6 +27,7 @@ from kapi_sym.model.posedness.findings import Fault, Findings, count_phrase, joi
 from kapi_sym.model.posedness.modes import Modes, count_modes
 from kapi_sym.model.posedness.operator_symbol import GENERIC_RATE, Block, State, linearize, symbol_matrix
 from kapi_sym.model.problem import Problem
+from kapi_sym.rootfinding.minima import grid_minima
 
 Group = tuple[int, ...]  # The indices of some unknowns.
 
@@ -263,7 +264,7 @@ class BoundaryCount:
         leading = on_chord.leading / on_chord.leading[:, :1]
         keeps_order_and_sign = (on_chord.total.min(axis=1) == order) & (leading.real > 0).all(axis=1)
         sizes = np.abs(leading)
-        is_local_minimum = sizes[:, 1:-1] <= np.minimum(sizes[:, :-2], sizes[:, 2:])
+        is_local_minimum = grid_minima(sizes)[0][:, 1:-1]
         is_near_zero = sizes[:, 1:-1] < _NEAR_ZERO_FRACTION * sizes.max(axis=1, keepdims=True)
         is_regular = keeps_order_and_sign & ~(is_local_minimum & is_near_zero).any(axis=1)
 

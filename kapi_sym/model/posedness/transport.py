@@ -12,6 +12,7 @@ from kapi_sym.geometry.samples import BoundarySample
 from kapi_sym.model.posedness.findings import Fault, Findings
 from kapi_sym.model.posedness.operator_symbol import State, linearize
 from kapi_sym.model.problem import Problem
+from kapi_sym.rootfinding.bisection import bisect
 
 # This is the length of a step along a characteristic, as a fraction of the domain's bounding box.
 _STEP_LENGTH = 0.004
@@ -19,8 +20,6 @@ _STEP_LENGTH = 0.004
 _MAX_STEPS = 1500
 # Where the normal velocity is below this fraction of the speed, the flow runs along the boundary and does not enter.
 _TANGENTIAL_FLOW_TOLERANCE = 1e-6
-# The step that leaves the domain is bisected this often, which locates the exit to about rounding error.
-_EXIT_BISECTIONS = 50
 
 
 def find_missing_inflow(problem: Problem, state: State, edge: BoundarySample, has_no_condition: Array) -> Findings:
@@ -73,13 +72,12 @@ def find_missing_inflow(problem: Problem, state: State, edge: BoundarySample, ha
 def _exit_has_condition(problem: Problem, last_point: Array, step: Array) -> bool:
     """Return whether a condition holds where a step from the last point inside the domain crosses the boundary."""
     geometry = problem.geometry
-    inside, outside = 0.0, 1.0
-    for _ in range(_EXIT_BISECTIONS):
-        middle = (inside + outside) / 2
-        if geometry.solid.level((last_point + middle * step)[None])[0] < 0:
-            inside = middle
-        else:
-            outside = middle
+
+    def is_inside(fractions: Array) -> Array:
+        # The step may start on the boundary itself, at the inflow, so its start always counts as inside.
+        return (fractions == 0) | (geometry.solid.level(last_point + fractions * step)[:, None] < 0)
+
+    _, outside = bisect(is_inside, np.zeros(1), np.ones(1))
     exit_point = np.clip(last_point + outside * step, *geometry.box.T)
     # A condition on a face needs the exact coordinate. Make two copies of the point: one is snapped onto any low face
     # that it touches, and the other onto any high face.

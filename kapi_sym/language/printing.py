@@ -16,7 +16,7 @@ from kapi_sym.language.powers import ClippedPower
 from kapi_sym.language.tabulated import Lookup
 
 # These are the precedence levels of printed text, from the loosest binding to the tightest.
-_SUM, _PRODUCT, _POWER, _ATOM = range(4)
+_SUM, _PRODUCT, _POWER, ATOM = range(4)
 # Python's compiler recurses once per operator, so a long sum is bracketed in groups of this many terms.
 _MAX_TERMS_PER_GROUP = 64
 
@@ -42,9 +42,9 @@ class Printer:
 
     def _print_node(self, node: sp.Basic) -> tuple[str, int]:
         if node.is_Symbol:
-            return self.names[node], _ATOM
+            return self.names[node], ATOM
         if node is sp.I:
-            return self.imaginary, _ATOM
+            return self.imaginary, ATOM
         if node is sp.zoo:
             return self._print_number(math.nan)
         if node.is_Number or node.is_NumberSymbol:
@@ -56,18 +56,18 @@ class Printer:
         if node.is_Pow:
             return self.power(node.base, node.exp)
         if isinstance(node, sp.Piecewise):
-            return self._print_piecewise(node), _ATOM
+            return self._print_piecewise(node), ATOM
         if node.is_Relational:
-            return f"({self(node.lhs)} {node.rel_op} {self(node.rhs)})", _ATOM
+            return f"({self(node.lhs)} {node.rel_op} {self(node.rhs)})", ATOM
         if isinstance(node, sp.ITE):
             return self._print_node(node.to_nnf())
         if isinstance(node, sp.And | sp.Or | sp.Not):
-            return self.logic(type(node).__name__.lower(), [self(part) for part in node.args]), _ATOM
-        return self._print_call(node), _ATOM
+            return self.logic(type(node).__name__.lower(), [self(part) for part in node.args]), ATOM
+        return self._print_call(node), ATOM
 
     def _print_number(self, value: float) -> tuple[str, int]:
         text = repr(value).replace("inf", self.infinity).replace("nan", self.not_a_number)
-        precedence = _SUM if value < 0 else _ATOM
+        precedence = _SUM if value < 0 else ATOM
         return text, precedence
 
     def _print_sum(self, node: sp.Add) -> tuple[str, int]:
@@ -133,9 +133,9 @@ class Printer:
     def power(self, base: sp.Expr, exponent: sp.Expr) -> tuple[str, int]:
         """Print base**exponent. An integer exponent is printed as an integer, whereas other numbers become floats."""
         if exponent is sp.S.Half:
-            return f"np.sqrt({self(base)})", _ATOM
-        base_text = self(base, _ATOM)
-        exponent_text = str(exponent) if exponent.is_Integer else self(exponent, _ATOM)
+            return f"np.sqrt({self(base)})", ATOM
+        base_text = self(base, ATOM)
+        exponent_text = str(exponent) if exponent.is_Integer else self(exponent, ATOM)
         return f"{base_text}**{exponent_text}", _POWER
 
     def choice(self, condition: str, chosen: str, otherwise: str) -> str:

@@ -18,7 +18,7 @@ from kapi_sym.unsupported import Unsupported, refusal
 
 # The spatial coordinates that each system expects, as a message describes them.
 _EXPECTED_COORDINATES = {"polar": "r or (r, angle)", "axisymmetric": "(r, z)", "spherical": "r or (r, polar angle)"}
-_RADIUS_NAMES = ("r", "rho", "ρ", "radius")
+RADIUS_NAMES = ("r", "rho", "ρ", "radius")
 # The angles of symmetry contribute this factor to a volume, by their number: none, a circle or a sphere.
 _FULL_ANGLES = (1, 2 * sp.pi, 4 * sp.pi)
 
@@ -121,7 +121,7 @@ def _require_valid_system(name: object, space: list[str]) -> None:
         raise ProblemError(f"domain.system: {describe_unknown_choice('system', name, _EXPECTED_COORDINATES)}")
     if len(space) > 2:
         raise ProblemError(refusal(Unsupported.SYSTEM_ABOVE_2D, f"domain.system: {name} in ({', '.join(space)})"))
-    is_swapped = len(space) == 2 and space[1].lower() in _RADIUS_NAMES and space[0].lower() not in _RADIUS_NAMES
+    is_swapped = len(space) == 2 and space[1].lower() in RADIUS_NAMES and space[0].lower() not in RADIUS_NAMES
     if not space or is_swapped:
         raise ProblemError(
             f"domain.system: the spatial coordinates of the {name} system are {_EXPECTED_COORDINATES[name]}, in that "

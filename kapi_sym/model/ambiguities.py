@@ -14,13 +14,14 @@ from kapi_sym.arrays import Array
 from kapi_sym.errors import ProblemError, shorten
 from kapi_sym.geometry.systems import is_angle
 from kapi_sym.language.calculus import TIME_NAMES, HeldDerivative, Jet, jets_of
+from kapi_sym.language.systems import RADIUS_NAMES
 from kapi_sym.model.discontinuities.jumps import JumpFinder
 from kapi_sym.model.outputs import Output
 from kapi_sym.model.structure import Structure
 from kapi_sym.unsupported import Unsupported, refusal
 
 # A coordinate with one of these names is probably a radius or an angle.
-_CURVILINEAR_NAMES = ("r", "rho", "ρ", "radius", "theta", "θ", "phi", "φ", "ϕ")
+_CURVILINEAR_NAMES = (*RADIUS_NAMES, "theta", "θ", "phi", "φ", "ϕ")
 
 
 def ambiguity_notes(structure: Structure, outputs: Mapping[str, Output]) -> list[str]:

@@ -16,9 +16,10 @@ from kapi_sym.language.nonlocal_terms import integrals_to_symbols
 from kapi_sym.language.numeric import evaluate_real_constant
 from kapi_sym.language.trees import to_tree
 from kapi_sym.model.arguments import key_by_name
-from kapi_sym.model.domain.places import END_TOLERANCE, Place, is_bare_comparison, read_place
+from kapi_sym.model.domain.places import Place, is_bare_comparison, read_place
 from kapi_sym.model.settings import read_table
 from kapi_sym.model.structure import Structure
+from kapi_sym.tolerances import ROUNDING
 from kapi_sym.unsupported import Unsupported, refusal
 
 KINDS = ("integral", "maximum", "minimum", "value")
@@ -52,7 +53,7 @@ class Output:
             return None
         low, high = geometry.box[geometry.time]
         time = (low, high)[last] if self.time is None else evaluate_real_constant(self.time, values)
-        tolerance = END_TOLERANCE * (high - low)
+        tolerance = ROUNDING * (high - low)
         has_no_end = (geometry.time, 1) in geometry.infinite
         if time < low - tolerance or (time > high + tolerance and not has_no_end):
             name = geometry.names[geometry.time]
@@ -99,7 +100,7 @@ def _resolve_section(place: Place, geometry: Geometry, values: Mapping[str, Any]
     if len(fixed) == 1:
         (axis,) = fixed
         distance_to_end = np.abs(point[axis] - geometry.box[axis]).min()
-        is_face = axis not in geometry.periodic and bool(distance_to_end < END_TOLERANCE * geometry.lengths[axis])
+        is_face = axis not in geometry.periodic and bool(distance_to_end < ROUNDING * geometry.lengths[axis])
     return Site(tuple((axis, float(admitted[axis])) for axis in fixed), None, is_face)
 
 

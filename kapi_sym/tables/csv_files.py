@@ -12,15 +12,18 @@ from typing import NamedTuple
 
 from kapi_sym.errors import DataError, shorten
 from kapi_sym.files import PathLike
-from kapi_sym.tables.headings import HeadingMatcher, find_chosen_column, is_headed_time, mentions_time
+from kapi_sym.tables.headings import (
+    MAX_QUOTED_LENGTH,
+    HeadingMatcher,
+    find_chosen_column,
+    is_headed_time,
+    mentions_time,
+)
 from kapi_sym.tables.rows import MAX_TEXT_ROWS, read_rows
 from kapi_sym.tables.sheets import MAX_HEADER_LINE, DataTable, TableNotFound, read_first_table
 from kapi_sym.tables.splitting import SEPARATORS, Header, is_value, sample_rows, split_line
 from kapi_sym.tables.time_columns import find_time_columns, only_time_group, refuse_partial_time, time_group_of
 from kapi_sym.tables.timestamp_cells import is_timestamp
-
-# A message quotes at most this many characters of a file's first row.
-_MAX_QUOTED_LENGTH = 50
 
 
 class _Request(NamedTuple):
@@ -150,7 +153,7 @@ def _find_header(lines: list[str], request: _Request) -> Header:
                 if rank is not None:
                     candidates.append((rank, header))
     if not candidates:
-        first_row = shorten(next((line for line in lines if line.strip()), ""), _MAX_QUOTED_LENGTH)
+        first_row = shorten(next((line for line in lines if line.strip()), ""), MAX_QUOTED_LENGTH)
         needed_names = dict.fromkeys([*request.required, *request.chosen])
         needed_headings = ", ".join(request.chosen.get(name, name) for name in needed_names)
         raise TableNotFound(f"no header names {needed_headings} (the first row is {first_row}); add one above the data")

@@ -11,6 +11,8 @@ from kapi_sym.errors import DataError, shorten
 
 # No unit is looked for in a heading of this many characters or more, which bounds the time that the patterns take.
 _MAX_HEADING_LENGTH = 200
+# A message quotes at most this many characters of a heading or of a row.
+MAX_QUOTED_LENGTH = 50
 _PREFIXED_UNIT = r"[pnuµμmcdkMG]?(?:m|s|g|K|A|V|W|J|N|Pa|Hz|S|F|H|C|T|l|L|M|mol|bar|rad|Ω|ohm)"
 # This matches one unit with an optional exponent, such as kPa, °C or m^2.
 UNIT_PATTERN = rf"(?:{_PREFIXED_UNIT}|°[CF]?|deg ?[CF]?|%|h|min|d|ft|in|psi|ppm|1)(?:\^?-?[1-4]|[²³])?"

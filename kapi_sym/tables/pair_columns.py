@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from kapi_sym.errors import DataError, describe_unknown_choice, shorten
 from kapi_sym.tables.headings import (
+    MAX_QUOTED_LENGTH,
     HeadingMatcher,
     find_chosen_column,
     is_headed_time,
@@ -29,7 +30,6 @@ ROW_NUMBER_HEADING = re.compile(
 )
 # A message lists at most this many headings, and quotes at most this many characters of each.
 _MAX_LISTED_HEADINGS = 8
-_MAX_QUOTED_LENGTH = 40
 
 
 class TableRequest(NamedTuple):
@@ -57,7 +57,7 @@ class ColumnSurvey(NamedTuple):
 
     def list_labels(self, columns: Sequence[int]) -> str:
         """Return the labels of some columns as a list for a message."""
-        return ", ".join(shorten(self.label(k), _MAX_QUOTED_LENGTH) for k in columns[:_MAX_LISTED_HEADINGS])
+        return ", ".join(shorten(self.label(k), MAX_QUOTED_LENGTH) for k in columns[:_MAX_LISTED_HEADINGS])
 
     def holds_row_numbers(self, column: int) -> bool:
         """Return whether a column only numbers the rows: it is headed so, or is the first and lacks a heading."""

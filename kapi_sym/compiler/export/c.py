@@ -18,7 +18,7 @@ from kapi_sym.compiler.gaussian import entry_source
 from kapi_sym.compiler.source import indented
 from kapi_sym.errors import ExportError
 from kapi_sym.language.functions import FUNCTIONS
-from kapi_sym.language.printing import Printer
+from kapi_sym.language.printing import ATOM, Printer
 from kapi_sym.unsupported import Unsupported, refusal
 
 # Every exported function that evaluates kernels begins with these arguments.
@@ -28,8 +28,6 @@ _FAMILY_ARGUMENTS = "size_t count, const struct family *families"
 _REAL_ONLY = {"erf", "erfc", "gamma", "factorial", "loggamma", "atan2", "floor", "ceiling", "sign", "Min", "Max"}
 # A positive integer power of a symbol is printed as a product up to this exponent, and above it as a call of pow.
 _MAX_EXPANDED_POWER = 4
-# This is the highest precedence of `Printer`, for text that never needs further brackets.
-_ATOM_PRECEDENCE = 3
 
 # These C functions are the same for every problem. They call `derivatives`, and the functions of `c_stored.py`.
 _JETS_AND_FILL = f"""\
@@ -112,7 +110,7 @@ class CPrinter(Printer):
             source = f"sqrt({self(base)})"
         else:
             source = f"pow({self(base)}, {self(exponent)})"
-        return source, _ATOM_PRECEDENCE
+        return source, ATOM
 
     def choice(self, condition: str, chosen: str, otherwise: str) -> str:
         """Return the source of a conditional expression."""

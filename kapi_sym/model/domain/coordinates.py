@@ -15,10 +15,9 @@ from kapi_sym.language.calculus import FAR_END
 from kapi_sym.language.numeric import evaluate_real_constant
 from kapi_sym.language.scope import Scope
 from kapi_sym.model.domain.shapes import Shape, read_shape
+from kapi_sym.tolerances import ROUNDING
 from kapi_sym.unsupported import Unsupported, refusal
 
-# A range must be longer than this fraction of its larger end, or floating point could hardly tell its points apart.
-_MIN_RELATIVE_LENGTH = 1e-12
 # The length of a range must lie between these limits, so that its powers stay within floating point.
 _MIN_LENGTH = 1e-60
 _MAX_LENGTH = 1e60
@@ -75,7 +74,7 @@ class Domain:
                 low, high = (evaluate_real_constant(end, parameters) for end in self.ranges[axis])
                 if low > high:
                     raise ProblemError(f"the range [{low:g}, {high:g}] is reversed; write [{high:g}, {low:g}]")
-                shortest = max(_MIN_RELATIVE_LENGTH * max(abs(low), abs(high)), _MIN_LENGTH)
+                shortest = max(ROUNDING * max(abs(low), abs(high)), _MIN_LENGTH)
                 if not shortest < high - low < _MAX_LENGTH:
                     raise ProblemError(f"the range [{low:g}, {high:g}] is empty or beyond floating point; rescale it")
             box[axis] = low, high

@@ -27,10 +27,9 @@ from kapi_sym.language.trees import StoredTree, to_tree
 from kapi_sym.model.domain.coordinates import Domain
 from kapi_sym.model.domain.shapes import Shape, read_shape
 from kapi_sym.rootfinding.zeros import zeros
+from kapi_sym.tolerances import GENERIC_FRACTION, ROUNDING
 from kapi_sym.unsupported import Unsupported, refusal
 
-# A coordinate is at an end of its range if it is within this fraction of the range's length.
-END_TOLERANCE = 1e-12
 # A condition's coordinate may miss the end by this many units in the last place too, for ranges far from the origin.
 _END_ROUNDING_ULPS = 4
 # In 3D, each surface is sampled at this many points along each side. A narrowed place must contain one of them.
@@ -41,12 +40,9 @@ _SAMPLES_PER_SIDE_ABOVE_3D = 12
 _MAX_KEPT_SAMPLES = 24
 # The size of a narrowed place is rounded to this many decimals, so that two ways of writing one part compare equal.
 _EXTENT_DIGITS = 9
-# In 2D, each segment of the boundary is sampled at this fraction of its length, which avoids a point of symmetry.
-_SEGMENT_SAMPLE_FRACTION = 0.47
 # A function is tested for being zero all along a piece of the boundary at these fractions of the piece. It is taken
-# as zero if it stays below the tolerance, relative to its size at a distance from the piece.
+# as zero if it is only rounding error, relative to its size at a distance from the piece.
 _ZERO_TEST_FRACTIONS = np.linspace(0.03, 0.94, 7)
-_ZERO_TOLERANCE = 1e-12
 
 # These kinds of syntax tree are comparisons, or logical combinations of them. An "and" is split into its parts first.
 _COMPARISON_KINDS = ("compare", "or", "not")
@@ -118,7 +114,7 @@ class Place:
         name = geometry.names[axis]
         ends = geometry.box[axis]
         nearest_end = float(ends[np.abs(ends - value).argmin()])
-        tolerance = END_TOLERANCE * geometry.lengths[axis] + _END_ROUNDING_ULPS * np.spacing(abs(nearest_end))
+        tolerance = ROUNDING * geometry.lengths[axis] + _END_ROUNDING_ULPS * np.spacing(abs(nearest_end))
         is_at_end = abs(value - nearest_end) <= tolerance
         if axis == geometry.time and (not is_at_end or len(self.fixed) > 1):
             raise ProblemError(
@@ -183,7 +179,7 @@ def sign_changes_on_piece(piece: Piece, levels: Callable[[Array], Array]) -> Arr
     off_piece = np.abs(levels(piece.points + piece_size * piece.normals))
     largest_on_piece = np.fmax.reduce(on_piece, axis=1, initial=0)
     largest_off_piece = np.fmax.reduce(off_piece, axis=1, initial=0)
-    is_nonzero = largest_on_piece > _ZERO_TOLERANCE * largest_off_piece
+    is_nonzero = largest_on_piece > ROUNDING * largest_off_piece
     if not is_nonzero.any():
         return np.empty(0)
     return zeros(lambda fractions: along_piece(fractions)[is_nonzero], 0, 1)
@@ -212,7 +208,7 @@ def _sample_boundary(geometry: Geometry, levels: Callable[[Array], Array]) -> _B
     for piece in geometry.pieces:
         cuts = np.concatenate([[0], sign_changes_on_piece(piece, levels), [1]])
         piece_length = np.linalg.norm(np.diff(piece.points, axis=0), axis=1).sum()
-        points, normals = piece.at((cuts[:-1] + _SEGMENT_SAMPLE_FRACTION * np.diff(cuts))[:, None])
+        points, normals = piece.at((cuts[:-1] + GENERIC_FRACTION * np.diff(cuts))[:, None])
         by_piece.append(_BoundarySamples(points, normals, piece_length * np.diff(cuts)))
     return _BoundarySamples(*map(np.concatenate, zip(*by_piece, strict=True)))
 

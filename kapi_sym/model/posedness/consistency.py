@@ -19,9 +19,8 @@ from kapi_sym.model.posedness.algebra import eliminate
 from kapi_sym.model.posedness.operator_symbol import parameter_values
 from kapi_sym.model.problem import Problem
 from kapi_sym.model.structure import Structure
+from kapi_sym.tolerances import ERROR_BOUND_FACTOR
 
-# A converged solution is accurate to this multiple of tol, so a smaller relative disagreement is no contradiction.
-_TOLERANCE_FACTOR = 10
 # A term such as sin(pi*x) at x = 1 is zero but for rounding, so its value does not show its size. The terms are
 # therefore also evaluated with the coordinates moved by this fraction of their ranges, and the parameters by this
 # fraction of their values.
@@ -58,7 +57,7 @@ def find_contradiction(
         mismatches, magnitudes = np.zeros((2, len(points)))
         for k in range(len(points)):
             jet_values[:, k], mismatches[k], magnitudes[k] = _solve_at_point(table[:, :, k], perturbed_table[:, -1, k])
-        if mismatches.max() > _TOLERANCE_FACTOR * problem.tol * magnitudes.max():
+        if mismatches.max() > ERROR_BOUND_FACTOR * problem.tol * magnitudes.max():
             return points[mismatches.argmax()]
 
         determined = {}

@@ -24,7 +24,7 @@ from kapi_sym.geometry.domain import Geometry
 from kapi_sym.model.posedness.algebra import drop_cancelled
 
 # Powers of the distance are measured from two samples. Two powers that differ by less than this are taken as equal.
-_POWER_TOLERANCE = 0.02
+POWER_TOLERANCE = 0.02
 # A beta this close to 1 is taken as 1. That happens when the parameters just meet Feller's condition.
 _BETA_TOLERANCE = 1e-5
 # The coordinates of a sample beside the boundary are taken to be wrong by this many times the machine epsilon.
@@ -84,9 +84,9 @@ def is_attainable(
     farther_beta, beta = (distances * b / a).real
     rounding = _COORDINATE_ROUNDING_ERRORS * EPSILON * np.abs(points * inwards).sum(axis=1) / distances[1]
     beta_is_below_one = beta + np.abs(farther_beta - beta) < 1 - _BETA_TOLERANCE - rounding
-    attainable_by_diffusion = beta_is_below_one & (power_a < power_c + 2 - _POWER_TOLERANCE)
-    attainable_by_drift = (np.isinf(power_a) | (beta < 0)) & (power_b < power_c + 1 - _POWER_TOLERANCE)
-    drift_dominates = power_b < power_a - 1 - _POWER_TOLERANCE
+    attainable_by_diffusion = beta_is_below_one & (power_a < power_c + 2 - POWER_TOLERANCE)
+    attainable_by_drift = (np.isinf(power_a) | (beta < 0)) & (power_b < power_c + 1 - POWER_TOLERANCE)
+    drift_dominates = power_b < power_a - 1 - POWER_TOLERANCE
     return np.where(drift_dominates, attainable_by_drift, attainable_by_diffusion)
 
 

@@ -30,9 +30,8 @@ from kapi_sym.model.posedness.operator_symbol import (
     symbol_matrix,
 )
 from kapi_sym.model.problem import Problem
+from kapi_sym.tolerances import ROUNDING
 
-# A real part below this fraction of a rate's modulus is rounding error, so the wave neither grows nor decays.
-_REAL_PART_TOLERANCE = 1e-12
 # The test for a free constant evaluates each equation or condition at no more than this many points.
 _MAX_CONSTANT_TEST_POINTS = 8
 
@@ -93,7 +92,7 @@ def _has_unbounded_growth(determinant: Polynomial, point_count: int) -> Array:
         rate_term = rate_terms[0]
         for powers in sorted(powers for powers in determinant if not powers[0] and powers[2] > rate_term[2]):
             rate = np.nan_to_num(-determinant[powers] / determinant[rate_term], posinf=0, neginf=0)
-            grows = np.where(np.abs(rate.real) > _REAL_PART_TOLERANCE * np.abs(rate), rate.real > 0, grows)
+            grows = np.where(np.abs(rate.real) > ROUNDING * np.abs(rate), rate.real > 0, grows)
         return grows
     heights, leading = leading_terms(determinant, variable=0, weights=(0, 0, 1), point_count=point_count)
     for branch in newton_polygon_branches(heights, leading):

@@ -24,7 +24,7 @@ from kapi_sym.language.calculus import Jet, expand_held, jacobian, jets_of
 from kapi_sym.language.nonlocal_terms import Nonlocal
 from kapi_sym.language.numeric import NumericFunction
 from kapi_sym.model.posedness.algebra import Polynomial, TrackedPolynomial, add_product, determinant, track
-from kapi_sym.model.posedness.degeneracy import is_attainable
+from kapi_sym.model.posedness.degeneracy import POWER_TOLERANCE, is_attainable
 from kapi_sym.model.problem import Problem
 from kapi_sym.model.structure import Structure
 
@@ -42,8 +42,6 @@ _NEARER_DISTANCE = 1e-9
 # A coefficient on the boundary is zero if it is below this fraction of its value at the near distance, and infinite
 # if that value is below this fraction of it. Rounding would otherwise leave sin(pi) nonzero and 1/sin(pi) finite.
 _ROUNDED_ZERO_RATIO = 1e-7
-# Powers of the distance are measured from two samples. Two powers that differ by less than this are taken as equal.
-_POWER_TOLERANCE = 0.05
 # A block with more unknowns than this is not counted, because the cost of its determinant doubles with each one.
 _MAX_COUPLED_UNKNOWNS = 8
 
@@ -168,8 +166,8 @@ class Linearization:
             highest_scaling = np.where(is_highest, power - order, np.inf).min(axis=0, initial=np.inf)
             lower_scaling = np.where(~is_highest, power - order, np.inf).min(axis=0, initial=np.inf)
             # Beside the highest derivative, a term like u/sqrt(x) is too weak to make the boundary singular.
-            is_regular = highest_scaling < lower_scaling - _POWER_TOLERANCE
-            is_kept = is_regular | (power < power.min(axis=0, initial=np.inf) + _POWER_TOLERANCE)
+            is_regular = highest_scaling < lower_scaling - POWER_TOLERANCE
+            is_kept = is_regular | (power < power.min(axis=0, initial=np.inf) + POWER_TOLERANCE)
             is_finite = np.isfinite(values[in_row]).all(axis=0)
             values[in_row] = np.where(is_finite, values[in_row], np.where(is_kept, near[in_row], 0))
         return values

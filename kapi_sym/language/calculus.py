@@ -304,6 +304,12 @@ def _derivative(node: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
     return node.diff(symbol)
 
 
+def has_only_real_parts(expression: sp.Basic) -> bool:
+    """Return whether an expression has no imaginary unit, no Hankel function and no symbol that may be complex."""
+    has_complex_function = expression.has(sp.I, sp.hankel1, sp.hankel2)
+    return not has_complex_function and all(symbol.is_real for symbol in expression.free_symbols)
+
+
 def non_holomorphic_parts(expression: sp.Expr) -> list[sp.Expr]:
     """Return the parts that have no complex derivative with respect to the unknowns, such as |u| for a complex u.
 

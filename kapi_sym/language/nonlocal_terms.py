@@ -19,6 +19,7 @@ from kapi_sym.language.calculus import (
     TotalIntegral,
     all_switches,
     expand_held,
+    has_only_real_parts,
     jets_of,
     partial_derivative,
     total_derivative,
@@ -61,8 +62,7 @@ class Nonlocal(Jet):
     @staticmethod
     def _is_real(*parts: Any) -> bool:
         """Return whether the term is real, judging by its first part, which is the jet or the integrand."""
-        has_complex_function = parts[0].has(sp.I, sp.hankel1, sp.hankel2)
-        return not has_complex_function and all(symbol.is_real for symbol in parts[0].free_symbols)
+        return has_only_real_parts(parts[0])
 
     @property
     def samples(self) -> list["Elsewhere"]:

@@ -11,12 +11,12 @@ from kapi_sym.errors import ProblemError, error_location, shorten
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.geometry.samples import boundary_samples
 from kapi_sym.geometry.sites import Site
-from kapi_sym.language.calculus import HeldDerivative, Normal, expand_held, jets_of
+from kapi_sym.language.calculus import HeldDerivative, Normal, expand_held, has_only_real_parts, jets_of
 from kapi_sym.language.nonlocal_terms import integrals_to_symbols
 from kapi_sym.language.numeric import evaluate_real_constant
 from kapi_sym.language.trees import to_tree
 from kapi_sym.model.arguments import key_by_name
-from kapi_sym.model.domain.places import Place, is_bare_comparison, read_place
+from kapi_sym.model.domain.places import Place, find_nearest_end, is_bare_comparison, read_place
 from kapi_sym.model.settings import read_table
 from kapi_sym.model.structure import Structure
 from kapi_sym.tolerances import ROUNDING
@@ -99,8 +99,8 @@ def _resolve_section(place: Place, geometry: Geometry, values: Mapping[str, Any]
     is_face = False
     if len(fixed) == 1:
         (axis,) = fixed
-        distance_to_end = np.abs(point[axis] - geometry.box[axis]).min()
-        is_face = axis not in geometry.periodic and bool(distance_to_end < ROUNDING * geometry.lengths[axis])
+        _, is_at_end = find_nearest_end(point[axis], geometry.box[axis])
+        is_face = is_at_end and axis not in geometry.periodic
     return Site(tuple((axis, float(admitted[axis])) for axis in fixed), None, is_face)
 
 
@@ -171,7 +171,7 @@ def _is_real(expression: sp.Expr) -> bool:
     if expression.is_extended_real:
         return True
     rest = expression.replace(lambda node: isinstance(node, sp.Abs | sp.re | sp.im | sp.arg), lambda _: sp.S.One)
-    return not rest.has(sp.I) and all(symbol.is_real for symbol in rest.free_symbols)
+    return has_only_real_parts(rest)
 
 
 def require_outputs_in_domain(

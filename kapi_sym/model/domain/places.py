@@ -30,7 +30,7 @@ from kapi_sym.rootfinding.zeros import zeros
 from kapi_sym.tolerances import GENERIC_FRACTION, ROUNDING
 from kapi_sym.unsupported import Unsupported, refusal
 
-# A condition's coordinate may miss the end by this many units in the last place too, for ranges far from the origin.
+# A coordinate may miss the end of its range by this many units in the last place, which matters far from the origin.
 _END_ROUNDING_ULPS = 4
 # In 3D, each surface is sampled at this many points along each side. A narrowed place must contain one of them.
 _SAMPLES_PER_SIDE_3D = 120
@@ -113,9 +113,7 @@ class Place:
         value = evaluate_real_constant(expression, parameters)
         name = geometry.names[axis]
         ends = geometry.box[axis]
-        nearest_end = float(ends[np.abs(ends - value).argmin()])
-        tolerance = ROUNDING * geometry.lengths[axis] + _END_ROUNDING_ULPS * np.spacing(abs(nearest_end))
-        is_at_end = abs(value - nearest_end) <= tolerance
+        nearest_end, is_at_end = find_nearest_end(value, ends)
         if axis == geometry.time and (not is_at_end or len(self.fixed) > 1):
             raise ProblemError(
                 refusal(Unsupported.CONDITION_AT_INNER_TIME, f"{name} runs from {ends[0]:.15g} to {ends[1]:.15g}")
@@ -162,6 +160,13 @@ class Place:
             kept = np.flatnonzero(is_in_place)
             kept = kept[:: 1 + len(kept) // _MAX_KEPT_SAMPLES]
         return SiteRestriction(holds, levels, extent, points[kept], normals[kept])
+
+
+def find_nearest_end(value: float, ends: Array) -> tuple[float, bool]:
+    """Return the end of a range that is nearest to a value, and whether the two differ only by rounding."""
+    nearest_end = float(ends[np.abs(ends - value).argmin()])
+    tolerance = ROUNDING * (ends[1] - ends[0]) + _END_ROUNDING_ULPS * np.spacing(abs(nearest_end))
+    return nearest_end, bool(abs(value - nearest_end) <= tolerance)
 
 
 def sign_changes_on_piece(piece: Piece, levels: Callable[[Array], Array]) -> Array:

@@ -18,7 +18,7 @@ import sympy as sp
 from kapi_sym.arrays import Array
 from kapi_sym.compiler.statement import Inputs, Statement
 from kapi_sym.language.branches import only_where, parts_in_use
-from kapi_sym.language.calculus import jacobian, jets_of
+from kapi_sym.language.calculus import all_switches, jacobian, jets_of
 from kapi_sym.language.numeric import NumericFunction
 from kapi_sym.language.powers import is_fractional_power, merge_powers
 from kapi_sym.language.tabulated import Lookup
@@ -89,14 +89,28 @@ class Restriction:
         """Return whether the statement is unbounded at a zero of the base between two states.
 
         Each state is given as inputs and the index of one of their points. The base must have opposite signs in the
-        two. The result is False if the singularity is removable, or if the base jumps across zero. Unless the base is
-        periodic, the first result is reused for all later states with the same parameter values.
+        two. The result is False if the singularity is removable, or if the base jumps across zero. If the base has
+        only one zero, the first result is reused for all later states with the same parameter values.
         """
         first_inputs, _ = first
         key = tuple(complex(value) for value in first_inputs.parameters)
-        if key not in self._is_pole_by_parameters or self.is_periodic:
+        if key not in self._is_pole_by_parameters or not self._has_one_zero:
             self._is_pole_by_parameters[key] = self._is_unbounded(self._exact_state(*first), self._exact_state(*second))
         return self._is_pole_by_parameters[key]
+
+    @functools.cached_property
+    def _has_one_zero(self) -> bool:
+        """Return whether the base is known to be strictly monotonic in some jet.
+
+        Any other base may have both kinds of zero. In sin(u - 1)/(u**2 - 1), only the one at u = 1 is removable.
+        """
+        if self.is_periodic or all_switches(self.base):
+            return False
+        for slope in jacobian(self.base).values():
+            _, varying_factor = slope.as_independent(*jets_of(self.base), as_Add=False)
+            if varying_factor.is_positive or varying_factor.is_negative:
+                return True
+        return False
 
     def _exact_state(self, inputs: Inputs, point: int) -> _ExactState:
         """Return the arguments at one point as exact decimals, so that a parameter of 0.1 cancels a typed 1/10."""
@@ -110,9 +124,9 @@ class Restriction:
         """Return whether any residual grows without bound towards a zero of the base between the two states."""
         if self.base.has(Lookup):  # A table has no exact values, and no formula can cancel its zero.
             return True
-        # Only the symbols in the base move along the segment, from s = 0 to s = 1. The others keep their first values.
+        # Only the symbols in the base move along the segment, from s = 0 to s = 1. The others stay fixed.
         s = sp.Dummy("s", real=True)
-        segment = dict(first)
+        segment = self._generic_neighbor(first)
         for symbol in self.base.free_symbols & first.keys():
             segment[symbol] = first[symbol] + s * (second[symbol] - first[symbol])
         intervals = _PERIODIC_INTERVALS if self.is_periodic else 1
@@ -123,6 +137,19 @@ class Restriction:
                 if _grows_towards(on_segment, s, zero):
                     return True
         return False
+
+    def _generic_neighbor(self, state: _ExactState) -> _ExactState:
+        """Return the state with the coordinates and jets moved slightly, so that no pole cancels by coincidence.
+
+        For example, (exp(u) - 1 + x)/u is bounded at x = 0, but has a pole at every other point. The symbols that
+        choose the branch of a `Piecewise` are not moved.
+        """
+        kept = {*self.statement.signature.parameters, *self.where.free_symbols}
+        neighbor = dict(state)
+        for k, (symbol, value) in enumerate(state.items(), 1):
+            if symbol not in kept:
+                neighbor[symbol] += k * _NEAR_DISTANCE * (abs(value) or 1)
+        return neighbor
 
     def _singular_part(self, node: sp.Expr, state: _ExactState) -> sp.Expr:
         """Return the terms that may be singular with the base, without factors that merely happen to vanish in `state`.

@@ -49,13 +49,13 @@ class WellPosednessReport(NamedTuple):
 
 def check_well_posedness(problem: Problem) -> WellPosednessReport:
     """Check whether a problem is well posed, before solving it."""
-    return _check_generic_states(problem, problem.tol)
+    return _check_generic_states(problem, problem.tol, tuple(problem.parameters.items()))
 
 
-# A fit makes the check just before its solve does, so the last result is kept. Problems that differ only in their
-# settings compare equal, so `tol` is an argument in order to be part of the cache's key.
+# A fit makes the check just before its solve does, so the last result is kept. The equality of problems ignores their
+# settings, the constants' guesses, the eigenvalue and the cut-off. The last two arguments put those in the cache's key.
 @functools.lru_cache(maxsize=1)
-def _check_generic_states(problem: Problem, tol: float) -> WellPosednessReport:
+def _check_generic_states(problem: Problem, tol: float, parameters: tuple[object, ...]) -> WellPosednessReport:
     states = (functools.partial(_generic_state, size) for size in _GENERIC_STATE_SIZES)
     return _check_states(problem, states, before_solve=True)
 

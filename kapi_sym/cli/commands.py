@@ -79,7 +79,7 @@ def _validate_points_file(arguments: Namespace, problem: Problem) -> None:
 def _run_solve(arguments: Namespace) -> int:
     """Solve a problem, and deliver the solution."""
     problem = _load_problem(arguments)
-    output.check_output_options(arguments, problem, [arguments.at])
+    output.check_output_options(arguments, problem, [arguments.at, arguments.guess])
     domain_is_unknown = has_free_end(problem.structure)
     points = None
     if domain_is_unknown:
@@ -109,7 +109,7 @@ def _run_eigen(arguments: Namespace) -> int:
 def _run_fit(arguments: Namespace) -> int:
     """Fit parameters to sensor readings, and deliver the fitted solution."""
     problem = _load_problem(arguments)
-    output.check_output_options(arguments, problem, [arguments.at, arguments.data, problem.fit.data])
+    output.check_output_options(arguments, problem, [arguments.at, arguments.data])
     _validate_points_file(arguments, problem)
     with error_location(arguments.file):
         parameters = _parse_assignments(arguments.set, "--set")
@@ -158,6 +158,7 @@ def _run_sweep(arguments: Namespace) -> int:
 def _run_export(arguments: Namespace) -> int:
     """Write standalone code that assembles a problem's collocation matrix."""
     problem = _load_problem(arguments)
+    output.require_not_input(arguments.output, problem, [arguments.file])
     with error_location(arguments.file):
         ks.export(problem, arguments.output, arguments.language)
     print(f"wrote {arguments.output}")

@@ -23,18 +23,24 @@ from kapi_sym.studies.observations import read_points
 def check_output_options(arguments: Namespace, problem: Problem, input_paths: list[str | None]) -> None:
     """Raise an error if --output or --plot cannot be carried out, or if an output would overwrite an input.
 
-    This is called before any solving, so that no work is lost to a mistake in an option. The inputs are `input_paths`,
-    in which None is ignored, and the files of the problem's tables.
+    This is called before any solving, so that no work is lost to a mistake in an option. `input_paths` are the
+    subcommand's own inputs, as `require_not_input` takes them.
     """
-    input_paths = [*input_paths, *(table.file for table in problem.structure.scope.tables.values())]
     for path in arguments.output:
         writing.check_target(path, writing.FORMATS, len(problem.coordinates))
-        if any(_is_same_file(path, input_path) for input_path in input_paths if input_path):
-            raise StorageError(f"{path}: this file is an input too, and would be overwritten; choose another name")
+        require_not_input(path, problem, [arguments.file, *input_paths])
     if arguments.plot:
         plotting.check_picture(problem, arguments.plot_kind or "solution", arguments.plot)
+        require_not_input(arguments.plot, problem, [arguments.file, *input_paths])
     elif arguments.plot_kind:
         raise KapiError("--plot-kind needs a file to draw in; add --plot out.png")
+
+
+def require_not_input(path: str, problem: Problem, input_paths: list[str | None]) -> None:
+    """Raise an error if `path` is one of `input_paths`, in which None is ignored, or a data file of the problem."""
+    table_paths = [table.file for table in problem.structure.scope.tables.values()]
+    if any(_is_same_file(path, other) for other in [*input_paths, *table_paths, problem.fit.data] if other):
+        raise StorageError(f"{path}: this file is an input too, and would be overwritten; choose another name")
 
 
 def _is_same_file(first: str, second: str) -> bool:
@@ -85,7 +91,11 @@ def deliver(solution: Solution, arguments: Namespace, points: Array | None) -> i
     else:
         _print_as_text(solution, points)
     if arguments.plot:
-        solution.plot(arguments.plot_kind, arguments.plot)
+        try:
+            solution.plot(arguments.plot_kind, arguments.plot)
+        except KapiError:
+            if not write_failures:  # Otherwise the solution must be rescued, which matters more than the picture.
+                raise
     if write_failures:
         raise StorageError(write_failures[0] + _save_to_temporary_file(solution))
     if not solution.converged:

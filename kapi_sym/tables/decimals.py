@@ -115,15 +115,22 @@ def _strip_common_unit(cells: list[Cell]) -> list[Cell]:
 
 
 def _refuse_missing_codes(cells: list[Cell], numbers: list[float], column_name: str) -> None:
-    """Raise a DataError if the column's first number from `MISSING_CODES` is far from all its other readings.
+    """Raise a DataError if a number from `MISSING_CODES` is far from all the column's other readings.
 
     The column must have at least two other readings for that to be judged.
     """
     if MISSING_CODES.isdisjoint(numbers):
         return
     readings = [number for number in numbers if number not in MISSING_CODES and not math.isnan(number)]
-    cell, code = next((cell, number) for cell, number in zip(cells, numbers, strict=True) if number in MISSING_CODES)
-    if len(readings) > 1 and all(reading / code < _NEAR_CODE_FRACTION for reading in readings):
+    if len(readings) < 2:
+        return
+    far_codes = {
+        code
+        for code in MISSING_CODES.intersection(numbers)
+        if all(reading / code < _NEAR_CODE_FRACTION for reading in readings)
+    }
+    if far_codes:
+        cell = next(cell for cell, number in zip(cells, numbers, strict=True) if number in far_codes)
         raise DataError(
             f"row {cell.line}: {shorten(cell.text)} under {shorten(column_name)} looks like a logger's code for a "
             "missing reading; empty such cells, or change the last digit if it is a reading"

@@ -160,7 +160,7 @@ def _infer_argument_column(survey: ColumnSurvey, request: TableRequest, value_co
     if not candidates:
         raise TableNotFound("no column is left for the argument; add one")
     options = [*(group.main for group in survey.time_groups), *number_columns]
-    example = [candidates[0], value_column or number_columns[-1]]
+    example = [candidates[0], number_columns[-1] if value_column is None else value_column]
     raise _ambiguity_error("the argument", options, example, survey, request)
 
 

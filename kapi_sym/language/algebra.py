@@ -212,7 +212,9 @@ def _require_valid_arguments(name: str, arguments: list[sp.Expr]) -> None:
     else:
         arity = next(count for composite_name, count in _COMPOSITE if composite_name == name)
     is_min_or_max = name in ("Min", "Max")
-    if len(arguments) != arity and not (is_min_or_max and 1 <= len(arguments) <= limits.MIN_MAX_ARGUMENTS):
+    if is_min_or_max and len(arguments) > limits.MIN_MAX_ARGUMENTS:
+        raise ProblemError(f"{name} exceeds the limit of {limits.MIN_MAX_ARGUMENTS} arguments; use fewer")
+    if len(arguments) != arity and not (is_min_or_max and arguments):
         noun = "arguments" if arity > 1 else "argument"
         raise ProblemError(f"{name} takes {arity} {noun}, not {len(arguments)}; correct the call")
     if is_min_or_max and any(argument.has(sp.I) and not argument.is_extended_real for argument in arguments):

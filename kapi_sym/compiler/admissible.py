@@ -47,6 +47,13 @@ _PERIODIC_INTERVALS = 32
 _ExactState = dict[sp.Symbol, sp.Expr]  # This gives a rational value for each argument of a statement at one point.
 
 
+class _Zero(NamedTuple):
+    """A zero of a restriction's base that has been tested."""
+
+    place: dict[sp.Symbol, sp.Expr]  # The value there of each coordinate and jet in the base.
+    is_pole: bool
+
+
 class Restriction:
     """Describes a function of the unknowns whose sign matters, because a statement raises it to a power.
 
@@ -64,7 +71,7 @@ class Restriction:
         self.exponent = exponent
         self.where = where
         self._function = statement.function([only_where(base, where), exponent])
-        self._is_pole_by_parameters: dict[tuple[Any, ...], bool] = {}
+        self._zeros_by_parameters: dict[tuple[Any, ...], list[_Zero]] = {}
 
     def values(self, inputs: Inputs) -> tuple[Array, Array]:
         """Return the base and the exponent at each point. The base is NaN where a `Piecewise` does not use it."""
@@ -89,14 +96,32 @@ class Restriction:
         """Return whether the statement is unbounded at a zero of the base between two states.
 
         Each state is given as inputs and the index of one of their points. The base must have opposite signs in the
-        two. The result is False if the singularity is removable, or if the base jumps across zero. If the base has
-        only one zero, the first result is reused for all later states with the same parameter values.
+        two. The result is False if the singularity is removable, or if the base jumps across zero.
         """
+        if self.base.has(Lookup):  # A table has no exact values, and no formula can cancel its zero.
+            return True
+        start, end = self._exact_state(*first), self._exact_state(*second)
+        if self.is_periodic:
+            return any(zero.is_pole for zero in self._test_zeros(start, end))
+
+        # The test is slow, so its results are kept for later states with the same parameter values.
         first_inputs, _ = first
-        key = tuple(complex(value) for value in first_inputs.parameters)
-        if key not in self._is_pole_by_parameters or not self._has_one_zero:
-            self._is_pole_by_parameters[key] = self._is_unbounded(self._exact_state(*first), self._exact_state(*second))
-        return self._is_pole_by_parameters[key]
+        tested = self._zeros_by_parameters.setdefault(tuple(map(complex, first_inputs.parameters)), [])
+        crossed = [zero for zero in tested if self._is_crossed_again(zero, start, end)]
+        if not crossed:
+            crossed = list(self._test_zeros(start, end))
+            tested += [zero for zero in crossed if self._is_crossed_again(zero, start, end)]
+        return any(zero.is_pole for zero in crossed)
+
+    def _is_crossed_again(self, zero: _Zero, start: _ExactState, end: _ExactState) -> bool:
+        """Return whether the result for a tested zero also holds for the sign change between two states."""
+        if self._has_one_zero:
+            return True
+        if len(zero.place) == 1:
+            ((symbol, value),) = zero.place.items()
+            return bool((start[symbol] - value) * (end[symbol] - value) <= 0)
+        # The zeros of a function of several variables cannot be told apart cheaply, so only the safe result is reused.
+        return zero.is_pole
 
     @functools.cached_property
     def _has_one_zero(self) -> bool:
@@ -120,23 +145,23 @@ class Restriction:
             state[symbol] = sp.Rational(repr(float(value)))
         return state
 
-    def _is_unbounded(self, first: _ExactState, second: _ExactState) -> bool:
-        """Return whether any residual grows without bound towards a zero of the base between the two states."""
-        if self.base.has(Lookup):  # A table has no exact values, and no formula can cancel its zero.
-            return True
+    def _test_zeros(self, first: _ExactState, second: _ExactState) -> Iterator[_Zero]:
+        """Yield zeros of the base between two states, each with whether a residual grows without bound towards it."""
         # Only the symbols in the base move along the segment, from s = 0 to s = 1. The others stay fixed.
         s = sp.Dummy("s", real=True)
         segment = self._generic_neighbor(first)
         for symbol in self.base.free_symbols & first.keys():
             segment[symbol] = first[symbol] + s * (second[symbol] - first[symbol])
+        variables = (self.base.free_symbols & first.keys()) - set(self.statement.signature.parameters)
+        on_segment = []
+        for residual in self.statement.residuals:
+            without_tables = residual.xreplace(dict.fromkeys(residual.atoms(Lookup), sp.S.One))
+            on_segment.append(self._singular_part(without_tables, first).xreplace(segment))
+
         intervals = _PERIODIC_INTERVALS if self.is_periodic else 1
         for zero in _sign_changes(self.base.xreplace(segment), s, intervals):
-            for residual in self.statement.residuals:
-                without_tables = residual.xreplace(dict.fromkeys(residual.atoms(Lookup), sp.S.One))
-                on_segment = self._singular_part(without_tables, first).xreplace(segment)
-                if _grows_towards(on_segment, s, zero):
-                    return True
-        return False
+            place = {symbol: segment[symbol].xreplace({s: zero}) for symbol in variables}
+            yield _Zero(place, any(_grows_towards(residual, s, zero) for residual in on_segment))
 
     def _generic_neighbor(self, state: _ExactState) -> _ExactState:
         """Return the state with the coordinates and jets moved slightly, so that no pole cancels by coincidence.

@@ -3,6 +3,7 @@
 import numpy as np
 
 import kapi_sym as ks
+from kapi_sym.compiler import admissible
 from kapi_sym.compiler.admissible import divisors
 from kapi_sym.compiler.program import program_of
 from kapi_sym.compiler.statement import Inputs
@@ -34,3 +35,10 @@ def test_a_pole_that_cancels_at_one_point_is_found_at_the_others():
 
 def test_a_zero_that_is_removable_everywhere_is_no_pole():
     assert not pole_test("x*(u - x*u_x*u)/(1 - exp(-u))")(0.3, -0.4)
+
+
+def test_a_zero_is_tested_only_once(monkeypatch):
+    is_pole = pole_test("1/(u**2 - 4)")
+    assert is_pole(2.3, 1.6)
+    monkeypatch.delattr(admissible, "_sign_changes")
+    assert is_pole(2.1, 0.5)

@@ -28,7 +28,10 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
             exec(text, names)
         elif language == "toml":
             (tmp_path / "example.toml").write_text(text)
-            assert ks.solve(ks.load("example.toml")).converged
+            solution = ks.solve(ks.load("example.toml"))
+            assert solution.converged
+            if solution.problem.exact:
+                assert solution.true_error() <= solution.problem.tol
         elif "pip install" not in text:  # setting up is the slow test below
             assert subprocess.run(["bash", "-ec", text]).returncode == 0
 

@@ -79,7 +79,7 @@ def _validate_points_file(arguments: Namespace, problem: Problem) -> None:
 def _run_solve(arguments: Namespace) -> int:
     """Solve a problem, and deliver the solution."""
     problem = _load_problem(arguments)
-    output.check_output_options(arguments, problem, [arguments.at, arguments.guess])
+    output.check_output_options(arguments, problem, [arguments.at])
     domain_is_unknown = has_free_end(problem.structure)
     points = None
     if domain_is_unknown:

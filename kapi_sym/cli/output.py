@@ -24,14 +24,15 @@ def check_output_options(arguments: Namespace, problem: Problem, input_paths: li
     """Raise an error if --output or --plot cannot be carried out, or if an output would overwrite an input.
 
     This is called before any solving, so that no work is lost to a mistake in an option. `input_paths` are the
-    subcommand's own inputs, as `require_not_input` takes them.
+    subcommand's own inputs, as `require_not_input` takes them. A stored solution is not among them, because it may be
+    updated in place.
     """
     for path in arguments.output:
         writing.check_target(path, writing.FORMATS, len(problem.coordinates))
-        require_not_input(path, problem, [arguments.file, *input_paths])
+        require_not_input(path, problem, input_paths)
     if arguments.plot:
         plotting.check_picture(problem, arguments.plot_kind or "solution", arguments.plot)
-        require_not_input(arguments.plot, problem, [arguments.file, *input_paths])
+        require_not_input(arguments.plot, problem, input_paths)
     elif arguments.plot_kind:
         raise KapiError("--plot-kind needs a file to draw in; add --plot out.png")
 

@@ -25,9 +25,7 @@ def folder(tmp_path, monkeypatch):
     Path("f.csv").write_text("x,f\n0,1\n1,2\n")
 
 
-@pytest.mark.parametrize(
-    "command", ["solve p.toml --guess s.npz -o s.npz", "eval s.npz -o s.npz", "export p.toml -o f.csv"]
-)
+@pytest.mark.parametrize("command", ["solve p.toml -o f.csv", "export p.toml -o f.csv"])
 def test_an_input_is_not_overwritten(command, capsys):
     assert main(["solve", "p.toml", "-o", "s.npz"]) == 0
     target = Path(command.split()[-1])
@@ -35,6 +33,13 @@ def test_an_input_is_not_overwritten(command, capsys):
     assert main(command.split()) == 2
     assert "is an input too" in capsys.readouterr().err
     assert target.read_bytes() == before
+
+
+@pytest.mark.parametrize("command", ["solve p.toml --guess s.npz -o s.npz", "eval s.npz -o s.npz"])
+def test_a_stored_solution_may_be_updated_in_place(command):
+    assert main(["solve", "p.toml", "-o", "s.npz"]) == 0
+    assert main(command.split()) == 0
+    assert ks.load_solution("s.npz")(0.5) == pytest.approx(-0.1875)
 
 
 def test_a_solution_is_rescued_if_neither_it_nor_its_picture_can_be_written(tmp_path, monkeypatch, capsys):

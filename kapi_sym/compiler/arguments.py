@@ -1,4 +1,4 @@
-"""The arguments of the switches and steep functions in a statement, sorted by who must look for their features.
+"""Collects the arguments of the switches and steep functions in a statement, for the locator of narrow features.
 
 An argument that is a known function of the coordinates is searched before the solve. One that holds an unknown can only
 be searched along a solution. `quadrature.locator` does both.

@@ -1,4 +1,4 @@
-"""The arguments of the functions in an expression that can switch or be steep.
+"""Finds the arguments of the functions in an expression that can switch or be steep.
 
 A narrow feature of the expression lies where one of these arguments is least in magnitude. `quadrature.locator` finds
 those places.

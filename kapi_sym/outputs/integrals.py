@@ -1,4 +1,4 @@
-"""The integral of an expression of a solution, over the domain or over a place.
+"""Integrates an expression of a solution, over the domain or over a place.
 
 The rule is Gauss-Legendre on panels that follow the kernels, end at the expression's switches, and are graded into its
 narrow features. Its order is raised until two rules agree.

@@ -1,4 +1,4 @@
-"""The narrow features of an expression of a solution, such as the peak of exp(-((u - a)/w)**2).
+"""Finds the narrow features of an expression of a solution, such as the peak of exp(-((u - a)/w)**2).
 
 The solution's kernels do not show such a feature, so a rule that is built from them would step over it. This module has
 the locator find and measure the features of one argument, on the domain or on a part of its boundary.

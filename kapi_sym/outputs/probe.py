@@ -1,4 +1,4 @@
-"""An expression of a solution at one time, with the places where a rule or a search must treat it with care.
+"""Evaluates an expression of a solution at one time, and finds the places where a rule or a search must take care.
 
 The solution's kernels show where the unknowns vary. They do not show what the expression adds: its switches (`cuts`
 and `curves`), its waves, and its narrow peaks and poles (`grading_places` and `feature_points`).

@@ -1,4 +1,4 @@
-"""The locator of narrow features: peaks, fronts and switches that fall between the points of any grid.
+"""Locates narrow features: peaks, fronts and switches that fall between the points of any grid.
 
 The peak exp(-((u - a)/w)**2) may be far too narrow to sample, but its argument is as smooth as u. The peak lies where
 the magnitude of that argument is least. The same holds for the argument of a switch, of tanh, or of a divisor. So the

@@ -1,4 +1,4 @@
-"""The two building blocks of every rule: Gauss points on panels, and panels that are graded towards a point."""
+"""Provides the building blocks of every rule: Gauss points on panels, and panels graded towards a point."""
 
 import functools
 

@@ -1,4 +1,4 @@
-"""Bisection of many brackets at once, to find where a test changes its answer.
+"""Bisects many brackets at once, to find where a test changes its answer.
 
 A call of the test costs about the same for one point as for several dozen. So when there are few brackets, each is cut
 into several parts at a time (multisection).

@@ -1,4 +1,4 @@
-"""Local minima of sampled functions: first on a grid, and then to the last digit by a shrinking stencil.
+"""Finds local minima of sampled functions: first on a grid, and then to the last digit by a shrinking stencil.
 
 The second stage is a pattern search. It needs no derivatives, so it also finds the bottom of a kink such as |x - a|.
 """

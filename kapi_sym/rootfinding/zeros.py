@@ -1,4 +1,4 @@
-"""Every zero of some smooth functions of one variable, however close together two of them lie.
+"""Finds every zero of some smooth functions of one variable, however close together two of them lie.
 
 Changes of sign are bracketed on a grid and then bisected. Two zeros within one cell of the grid show no change of sign,
 but they lie in a local minimum of the function's magnitude. Zooming in on each such minimum samples the function at

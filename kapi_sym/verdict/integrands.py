@@ -1,4 +1,4 @@
-"""Whether the quadrature inside a steady solve followed each function of the unknowns that the equations integrate.
+"""Checks that the quadrature inside a steady solve resolved each integrand that holds an unknown.
 
 The solve integrates on panels that follow the kernels. Both layouts of the verdict can step over the same narrow peak
 of an integrand, or misplace the same switch. The rule for an output is cut at switches and graded into peaks, so the

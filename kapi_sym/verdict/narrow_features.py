@@ -1,4 +1,4 @@
-"""Whether a finished solution has stepped over a narrow feature that holds an unknown.
+"""Checks whether a finished solution has stepped over a narrow feature that holds an unknown.
 
 A wall flux such as exp(-((u - a)/w)**2)/w may vanish at every collocation point of every layout. The layouts then
 agree, and all are wrong. So the locator searches the finished solution: in each condition on its part of the

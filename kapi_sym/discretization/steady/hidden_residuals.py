@@ -1,4 +1,4 @@
-"""The residual of a steady solution at switches and narrow peaks that lie between its validation points.
+"""Measures the residual of a steady solution at switches and narrow peaks that lie between its validation points.
 
 A conductivity such as 1 + 50*exp(-((u - a)/w)**2) may be 1 at every point of a layout, although u passes through a.
 The locator finds where it does. The residual is then averaged over one validation cell round that place, and the mean

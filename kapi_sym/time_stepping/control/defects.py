@@ -1,4 +1,4 @@
-"""The defect of a time step between its stages: what is left when its polynomial is put into the equations.
+"""Measures the defect of a time step between its stages. The defect is the residual of the step's polynomial.
 
 Collocation makes the defect vanish at the stages, so they cannot show two things that happen in between:
 

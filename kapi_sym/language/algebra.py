@@ -1,7 +1,7 @@
 """Builds numbers, sums, products, powers and function calls as SymPy expressions, within the limits on input.
 
-SymPy evaluates exactly while it builds, so a short text such as `9**9**9` could take unbounded time and memory. Each
-function here therefore checks its arguments against `limits.py` before it calls SymPy.
+SymPy evaluates exactly while it builds, so a short text such as `9**9**9` could take unbounded time and memory. The
+functions here that could do so check their arguments against `limits.py` before they call SymPy.
 
 A *value* is a scalar expression, a logical condition, or a vector. A vector is a Python tuple of values.
 """
@@ -118,6 +118,7 @@ def parse_number(text: str) -> sp.Rational:
     With exact numbers, SymPy never rounds, and never splits a numerical factor off an exponential.
     """
     exponent = text.lower().partition("e")[2]
+    # Every digit takes over three bits, so a text with this many characters is far past the limit on bits.
     is_too_long = len(text) > limits.NUMBER_BITS or len(exponent) > _MAX_EXPONENT_CHARACTERS
     if is_too_long or abs(int(exponent or 0)) > limits.DECIMAL_EXPONENT:
         raise ProblemError(f"the number {shorten(text)} is beyond the range of floating point; rescale the problem")
@@ -166,7 +167,7 @@ def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
         coefficient, rest = base.as_coeff_Mul()
         if (
             coefficient.is_Rational
-            and _bit_length(coefficient) * abs(evaluate_constant(exponent, {})) > limits.NUMBER_BITS
+            and _floor_log2(coefficient) * abs(evaluate_constant(exponent, {})) > limits.NUMBER_BITS
         ):
             rounded = evaluate_constant(sp.Pow(abs(coefficient), exponent, evaluate=False), {})
             if rounded.imag or not 0 < rounded.real < math.inf:
@@ -259,7 +260,7 @@ def _size_and_depth(node: sp.Basic) -> tuple[int, int]:
     """Return the number of nodes and the depth of an expression. Refuse infinite, undefined or overlong numbers."""
     if node in (sp.zoo, sp.nan, sp.oo, -sp.oo) or isinstance(node, sp.AccumBounds):
         raise ProblemError("the expression is infinite or undefined; look for a division by zero or log(0)")
-    if node.is_Rational and _bit_length(node) > limits.NUMBER_BITS:
+    if node.is_Rational and _floor_log2(node) > limits.NUMBER_BITS:
         raise ProblemError(f"a number exceeds the limit of {limits.NUMBER_BITS} bits; rescale the problem")
     parts = [_size_and_depth(argument) for argument in node.args]
     total_size = 1 + sum(size for size, _ in parts)
@@ -267,6 +268,6 @@ def _size_and_depth(node: sp.Basic) -> tuple[int, int]:
     return total_size, total_depth
 
 
-def _bit_length(value: sp.Rational) -> int:
+def _floor_log2(value: sp.Rational) -> int:
     """Return the base-2 logarithm, rounded down, of the larger of the numerator's and the denominator's magnitude."""
     return int(max(value.p.bit_length(), value.q.bit_length())) - 1

@@ -4,7 +4,8 @@ The problem is
 
     minimise |A x - b|**2 + |D x|**2,  where D is diagonal and D[j, j] = ridge * |column j of A|.
 
-It is solved by factorising [A; D] = Q R, and then x = inverse(R) Q' [b; 0]. Q' is the conjugate transpose of Q.
+A very small column norm is raised to `_MIN_COLUMN_NORM` first. The problem is solved by factorising
+[A; D] = Q R, and then x = inverse(R) Q' [b; 0]. Q' is the conjugate transpose of Q.
 In the shapes of arrays, `side` counts the right-hand sides.
 
 Kernels are local. So if the rows are sorted along an axis, each block of rows touches only a few columns. The *front*
@@ -37,8 +38,8 @@ _BLOCK_ROWS_PER_COLUMN = 0.7
 _MIN_BLOCK_ROWS = 160
 _MAX_BLOCK_ROWS = 2000
 # The ridge treats a column with a smaller norm as if it had this norm. Such a column is the far tail of a kernel, which
-# is cut off abruptly. With a large coefficient, the cut would act as a free jump in the solution. The value is relative
-# to the rows, which callers scale to about unit norm with each unknown in units of its magnitude.
+# is set to zero beyond some distance. With a huge coefficient, that tail would let the solution jump there.
+# The value is relative to the rows, which callers scale to about unit norm.
 _MIN_COLUMN_NORM = 1e-10
 # LAPACK's block size for tpqrt, as pairs of (number of columns below which it applies, block size), and the block size
 # for any larger matrix. The values are empirical, and are chosen for speed.
@@ -84,7 +85,7 @@ class FrontalPlan(NamedTuple):
 
 
 def plan_factorization(matrix: SparseBlockMatrix, memory: float) -> FrontalPlan:
-    """Choose between one dense block and a moving front. The dense block must fit in `memory` bytes, unless small."""
+    """Choose between one dense block and a moving front. A large dense block must fit in `memory` bytes."""
     row_count, column_count = matrix.shape
     dense = _plan_with_costs([single_step(row_count, column_count)], matrix.dtype)
     if column_count <= _MAX_ALWAYS_DENSE_COLUMNS:

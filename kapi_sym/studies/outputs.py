@@ -39,7 +39,9 @@ _MIN_TOL = 1e-13
 _MAX_IRREDUCIBLE_FRACTION = 0.5
 
 _NO_FINER_SOLUTION = Cause(Kind.OUTPUT, "no finer solution could be confirmed")
-_NO_LIMIT = Cause(Kind.OUTPUT, "it may have no limit, as at a corner, at a jump in the data, on an axis or far out")
+_MAY_BE_SINGULAR = Cause(
+    Kind.OUTPUT, "it may have no limit, as at a corner, at a jump in the data, on an axis or far out"
+)
 
 
 def solve_with_outputs(solve: SolveFunction, problem: Problem, guess: Any, budget: Budget) -> Solved:
@@ -75,7 +77,8 @@ def _tighten_until_accurate(
 ) -> tuple[Solved, dict[str, OutputEstimate]]:
     """Solve again at tighter tolerances until every output meets `tol`. Return the last solution and its estimates.
 
-    If an output cannot meet `tol`, the last converged solution is returned, marked as not converged.
+    If an output cannot meet `tol`, the last solution whose outputs were all estimated is returned, marked as not
+    converged.
     """
     solve_tol = problem.tol
     errors = [_worst_estimate(estimates).relative]  # The largest relative error of an output after each solve.
@@ -110,11 +113,11 @@ def _reason_to_give_up(estimates: dict[str, OutputEstimate], errors: list[float]
     `errors` holds the largest relative error of an output after each solve. `solve_tol` is the last solve's tolerance.
     """
     worst = _worst_estimate(estimates)
-    is_irreducible = worst.evaluation_error >= _MAX_IRREDUCIBLE_FRACTION * worst.relative
+    is_irreducible = worst.relative_evaluation_error >= _MAX_IRREDUCIBLE_FRACTION * worst.relative
     # An error that hardly falls over two solves is that of a number that has no limit under refinement.
     has_stalled = len(errors) > 2 and errors[-1] > NO_PROGRESS_RATIO * errors[-3]
     if is_irreducible or has_stalled:
-        return _NO_LIMIT
+        return _MAY_BE_SINGULAR
     if len(errors) >= _MAX_SOLVES or solve_tol <= _MIN_TOL:
         return _NO_FINER_SOLUTION
     return None

@@ -35,7 +35,7 @@ class BlockCandidates(NamedTuple):
     """All the possible beginnings of the data in one file."""
 
     expected: Block  # begins at the first row that has values in the same columns as the longest run
-    later_start: Block  # begins at the longest run, in case the similar rows above it are a preamble
+    later_start: Block  # begins at the longest run, in case similar rows above it are a preamble; may be `expected`
     others: list[Block]  # one for each of the other runs
 
 
@@ -116,7 +116,7 @@ def _no_data_error() -> TableNotFound:
 
 
 def _is_comment(line: str) -> bool:
-    """Return whether a line begins with # or %, unless it is a sheet's row that begins with a value."""
+    """Return whether a line begins with # or %, unless its first cell is the mark of an uncalculated formula."""
     return line.lstrip().startswith(("#", "%")) and not is_value(line.split("\t")[0])
 
 
@@ -185,7 +185,10 @@ def _cell_at(cells: list[str], column: int) -> str:
 
 
 def _fits_shape(cells: list[str], shape: _RunShape) -> bool:
-    """Return whether a data row is no wider than a run, with a value in its first value column and no text in any."""
+    """Return whether a data row fits a run.
+
+    It must be no wider, have a value in the run's first value column, and have no text in any value column.
+    """
     if not _is_data_row(cells) or any(cells[shape.column_count :]):
         return False
     value_cells = [_cell_at(cells, k) for k in shape.value_columns]

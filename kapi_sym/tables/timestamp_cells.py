@@ -12,7 +12,7 @@ from typing import NamedTuple
 from kapi_sym.errors import DataError, shorten
 from kapi_sym.tables.decimals import UNCALCULATED, Cell, is_number, uncalculated_formula_error
 
-# A float holds the number of microseconds since 1970 exactly, until the year 2255.
+# Times are counted in microseconds since 1970. A float holds such a count exactly until the year 2255.
 SECOND = 1_000_000
 MINUTE = 60 * SECOND
 HOUR = 60 * MINUTE
@@ -63,7 +63,7 @@ class ParsedTimestamp(NamedTuple):
 
     cell: Cell
     date: str | None  # as it is written
-    clock: int | None  # the time since midnight
+    clock: int | None  # in microseconds since midnight, or a duration
     offset: int | None  # local time minus UTC
     zone: str | None  # an abbreviation such as CET, which does not determine an offset
 
@@ -151,9 +151,10 @@ def _matched_clock(match: re.Match[str], cell: Cell, heading_says_minutes: bool,
         if heading_says_minutes and not is_time_of_day:
             hours, minutes, seconds = 0, hours, minutes
         elif fraction or (hours > 24 and not heading_says_hours and not is_time_of_day):
+            units = "(mm:ss)" if fraction else "(hh:mm) or (mm:ss)"
             raise DataError(
                 f"row {cell.line}: {shorten(cell.text)} may be hours and minutes, or minutes and seconds; "
-                "write it as hh:mm:ss, or add (hh:mm) or (mm:ss) to the heading"
+                f"write it as hh:mm:ss, or add {units} to the heading"
             )
     if match["am_pm"]:
         if hours > 12:

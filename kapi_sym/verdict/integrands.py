@@ -1,8 +1,9 @@
 """Checks that the quadrature inside a steady solve resolved each integrand that holds an unknown.
 
-The solve integrates on panels that follow the kernels. Both layouts of the verdict can step over the same narrow peak
-of an integrand, or misplace the same switch. The rule for an output is cut at switches and graded into peaks, so the
-two rules are compared on the finished solution.
+The solve integrates on panels that follow the kernels. The two layouts whose agreement is the verdict can both step
+over the same narrow peak of an integrand, or misplace the same switch. So the finished solution's integrand is
+integrated twice. One rule only follows the kernels, as the solve's did. The other is also cut at the integrand's
+switches and graded into its peaks, as the rule for an output is.
 """
 
 import numpy as np
@@ -23,7 +24,8 @@ from kapi_sym.verdict.outputs import term_sizes
 def local_integrands(structure: Structure) -> list[sp.Expr]:
     """The integrands of the nonlocal terms and the constraints, as functions of the unknowns at one point.
 
-    A factor that depends on the variable of integration, such as a weight, is left out.
+    A factor that holds a dummy variable, such as exp(s - x) in an integral over s, has no value at one point. It is
+    left out.
     """
     bodies = list(structure.integrands)
     for constraint in structure.constraints:

@@ -48,7 +48,7 @@ class OutputEstimate(NamedTuple):
     error: float  # absolute
     relative: float  # the error in a form that can be compared with tol
     # This part of `relative` comes from the quadrature or the search, so no finer solution would lower it.
-    evaluation_error: float
+    relative_evaluation_error: float
 
 
 class TermSizes(NamedTuple):

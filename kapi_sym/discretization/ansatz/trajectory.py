@@ -54,7 +54,8 @@ class _EpochQuery(NamedTuple):
 class Trajectory:
     """All the unknowns of a time-dependent problem, as functions of space and time.
 
-    At a time that the integration never reached the values are NaN, so that they cannot be mistaken for an answer.
+    If the integration stopped early, the later values are NaN, so that they cannot be mistaken for an answer. Callers
+    must not ask for a time before the start.
     """
 
     def __init__(self, instance: Instance, epochs: Sequence[Epoch]) -> None:
@@ -71,7 +72,7 @@ class Trajectory:
         self._first_steps = np.cumsum([0, *(len(epoch.series) for epoch in epochs)])
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        """Give each basis back the curves that it left out of the pickle."""
+        """Give each basis back its `dividers`, the curves between materials, which are left out of a pickle."""
         vars(self).update(state)
         for epoch in self.epochs:
             epoch.basis.dividers = self.instance.dividers
@@ -127,7 +128,7 @@ class Trajectory:
     def anchors(self, points: Array) -> Array:
         """Return the points, moved just inside their time steps and the first basis's patches.
 
-        See `move_into_patches`.
+        A point on a jump then belongs to the same side in two solutions that are compared. See `move_into_patches`.
         """
         if not self.epochs:
             return points

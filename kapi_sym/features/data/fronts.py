@@ -7,7 +7,8 @@ then the curve gets kernels with the spacing
 
     sqrt(finest**2 + (growth*distance)**2),
 
-where `finest` and `growth` are chosen to meet the targets with the fewest levels of kernels.
+where `finest` and `growth` are chosen to give the spacings that the data needs (the *targets*) with the fewest rows of
+kernels parallel to the curve (the *levels*).
 """
 
 import functools
@@ -47,7 +48,8 @@ _SCAN_LENGTH = 0.3
 _SCAN_ASYMMETRY = 1.0173
 # The scale of each function is measured at these fractions of the scan's length from the curve.
 _SCALE_SAMPLE_FRACTIONS = graded_distances(0.5, 2, 39)
-# A term may be singular on an interface, so that no spacing resolves it. It then gets this fraction of the domain.
+# A term may be singular on an interface, so that no spacing resolves it. The spacing stops at this fraction of the
+# domain.
 _SINGULAR_SPACING = 1e-5
 
 # A target belongs to the curve if it lies within this many of its own spacings from it, and its spacing is below this
@@ -56,7 +58,7 @@ _CURVE_RADIUS = 12
 _MAX_TARGET_SPACING = 0.25
 # If a target near by is finer than this fraction of that on the curve, then the curve is on another feature's flank.
 _FLANK_RATIO = 0.4
-# A station is sharp if it has a target that would need a curve on a lattice with this fraction of the domain's size.
+# The spacing of an ordinary lattice, as a fraction of the domain. A station is sharp if it needs a much finer one.
 _TYPICAL_BASE_SPACING = 0.1
 # A front runs along more than this fraction of a curve. A curve that merely crosses one is sharp along less.
 _MIN_FRONT_FRACTION = 0.4
@@ -130,7 +132,7 @@ def partition_by_fronts(
 
 @functools.lru_cache(maxsize=256)
 def _curve_arguments(structure: Structure, terms: tuple[sp.Expr, ...]) -> tuple[sp.Expr, ...]:
-    """Return functions of both coordinates at whose zeros an argument inside the terms is smallest, simplest first.
+    """Return functions of both coordinates that vanish where an argument's magnitude is least, simplest first.
 
     For example, the argument 1 + (x - y)**2 gives x - y. A polynomial is split into its factors.
     """

@@ -87,7 +87,7 @@ class LinearizedOperator:
         return self.roots_for_symbols(points, np.broadcast_to(symbols[..., None], (*symbols.shape, len(points))))
 
     def roots_for_symbols(self, points: Array, symbols: Array) -> Array:
-        """Return the roots s (point, root) for any trial solution that each derivative multiplies by a polynomial in s.
+        """Return the roots s (point, root) for a solution, such as exp(s*x), whose derivatives are multiples of it.
 
         `symbols` holds those polynomials, with shape (power of s, derivative, point). A system with too many unknowns
         gets no roots.
@@ -101,7 +101,7 @@ class LinearizedOperator:
     def fastest_decay(self, points: Array, inward_normals: Array) -> float:
         """Return the largest |s| of a layer in 2D that decays along the normals from the points, or zero if none does.
 
-        Along the wall, the layer varies as a wave whose length is comparable with the domain. It is constant in time.
+        Along the wall, the layer varies as a wave whose length is comparable with the domain. The layer is steady.
         """
         geometry = self.instance.geometry
         size = max_abs(geometry.lengths[geometry.space])
@@ -162,7 +162,10 @@ class LinearizedOperator:
 
 
 def laplacian_unknowns(instance: Instance, point: Array) -> list[int]:
-    """Return the unknowns of a steady 2D problem whose second derivatives at a point occur only as a Laplacian."""
+    """Return the unknowns of a steady 2D problem whose second derivatives at a point occur only as a Laplacian.
+
+    The list is empty if any unknown, such as a pressure, has no second derivative.
+    """
     derivatives = instance.program.derivatives
     if not {(2, 0), (0, 2)} <= set(derivatives) or max(map(sum, derivatives)) > 2:
         return []

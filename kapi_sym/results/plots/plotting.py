@@ -1,4 +1,4 @@
-"""This module is the entry point of `Solution.plot`. It checks the request, and calls the function for that kind."""
+"""This module is the entry point of `Solution.plot`. It checks the request, and then draws a picture or a film."""
 
 from typing import Any
 

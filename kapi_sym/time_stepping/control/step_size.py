@@ -25,8 +25,7 @@ from typing import NamedTuple
 # A new step size aims at an error of this fraction of the tolerance.
 _TARGET_ERROR = 0.4
 
-# After an accepted step, the size is multiplied by a factor between these two (facmin and facmax).
-_MIN_FACTOR = 0.5
+# After an accepted step, the size is multiplied by at most this (facmax).
 _MAX_FACTOR = 8
 # After an accepted step with an error below this fraction of the tolerance, the desired size is not reduced.
 _KEEP_SIZE_ERROR = 0.7
@@ -194,7 +193,7 @@ class StepSizeController:
         may_increase = not was_retrying and newton_iterations <= _MAX_ITERATIONS_FOR_INCREASE
         max_factor = _MAX_FACTOR if may_increase else 1
         optimal_factor = (_TARGET_ERROR / max(error, _MIN_ERROR)) ** (1 / self.order)
-        factor = min(max(optimal_factor, _MIN_FACTOR), max_factor)
+        factor = min(optimal_factor, max_factor)
         if error < _KEEP_SIZE_ERROR:
             factor = max(factor, 1)
         self.desired_size = self.current_size * factor
@@ -229,8 +228,7 @@ class StepSizeController:
             is_same_size = previous.size == self.current_size
             has_improved = error < _HELPFUL_ERROR_RATIO * previous.error
             if was_shortened:
-                observed_order = math.log(previous.error / error) / math.log(previous.size / self.current_size)
-                order = min(observed_order, order)
+                order = min(_observed_order(previous, self.current_size, error), order)
             looks_spatial = order < _SPATIAL_ERROR_ORDER or (is_same_size and previous.may_refine_again)
             if is_same_size and not has_improved:
                 # Finer kernels did not help, so the low order that was seen before belongs to the error in time.
@@ -265,6 +263,13 @@ class StepSizeController:
         expected_steps = min(self._steps_at_current_size, remaining / self.current_size)
         saved_steps = expected_steps * (1 - self.current_size / size)
         return size > _MIN_WORTHWHILE_INCREASE * self.current_size and saved_steps > factorization_cost
+
+
+def _observed_order(previous: _RejectedAttempt, size: float, error: float) -> float:
+    """Returns the order with which the error fell from a longer attempt to this one. It is 0 if `error` is infinite."""
+    if math.isinf(error):
+        return 0.0
+    return math.log(previous.error / error) / math.log(previous.size / size)
 
 
 def _rejection_factor(error: float, order: float) -> float:

@@ -132,7 +132,8 @@ class DispersionRelation:
 def _wave_factors(discretization: Discretization) -> Array:
     """Returns (i*k)**order, the factor by which a spatial derivative multiplies a wave, as (derivative, wave).
 
-    The waves run from the longest to the shortest that the kernels resolve. Each has the same k along every axis.
+    The waves run from the longest to the shortest that the kernels resolve. In 2D and 3D, each wavenumber is
+    taken along the diagonal and then along each axis, because damping along one axis can hide growth along another.
     """
     space = discretization.space
     if not space.axes:
@@ -140,8 +141,13 @@ def _wave_factors(discretization: Discretization) -> Array:
     length = float(discretization.instance.geometry.lengths[space.axes].max())
     finest = min(float(line.spacings.min()) for lines in space.lines for line in lines)
     count = math.ceil(math.log(length / finest, _WAVENUMBER_RATIO))
-    wavenumbers = np.append(_MIN_WAVENUMBER, _WAVENUMBER_RATIO ** np.arange(count)) * np.pi / length
-    return np.asarray((1j * wavenumbers) ** np.sum(discretization.derivatives, axis=1)[:, None])
+    dimension = len(space.axes)
+    directions = np.ones((1, dimension))
+    if dimension > 1:
+        directions = np.vstack([directions, np.eye(dimension)])
+    multiples = np.multiply.outer(_WAVENUMBER_RATIO ** np.arange(count), directions).reshape(-1, dimension)
+    wave_vectors = np.maximum(np.vstack([np.zeros(dimension), multiples]), _MIN_WAVENUMBER) * np.pi / length
+    return np.asarray(np.prod((1j * wave_vectors) ** np.array(discretization.derivatives)[:, None], axis=-1))
 
 
 def _robin_modes(discretization: Discretization, terms: list[Term]) -> list[Array]:

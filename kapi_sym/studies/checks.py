@@ -2,7 +2,6 @@
 
 The checks look for faults that a small residual at the solver's points does not reveal:
 
-- A time-dependent solution may break a bound under `assume`, or cross a pole of the equations.
 - The collocation points may have missed a narrow peak or a switch that holds an unknown.
 - The solution may need values of a table beyond the table's first or last row.
 
@@ -12,13 +11,11 @@ A fault makes the solution not converged. A solution that is far from the user's
 from typing import Any
 
 from kapi_sym.causes import Cause, Kind
-from kapi_sym.discretization.ansatz.trajectory import Trajectory
 from kapi_sym.language.calculus import jets_of
 from kapi_sym.language.tabulated import Tabulated, lookup_classes_in
 from kapi_sym.model.problem import Problem
 from kapi_sym.studies.guesses import notes_on_guess
 from kapi_sym.studies.solved import Solved
-from kapi_sym.verdict.admissibility import find_violation_in_time, is_restricted
 from kapi_sym.verdict.narrow_features import stepped_over
 from kapi_sym.verdict.status import CONVERGED, DIVERGED, OUTSIDE_TABLE, UNDER_RESOLVED
 from kapi_sym.verdict.table_ranges import describe_table_overrun
@@ -32,20 +29,11 @@ def apply_final_checks(solved: Solved, guess: Any) -> Solved:
 
 
 def _check_between_points(solved: Solved) -> Solved:
-    """Check a converged solution for narrow features that went unseen, and for broken bounds and crossed poles.
-
-    The bounds and poles of a steady solution are not checked here, because the steady search does that itself.
-    """
+    """Check a converged solution for narrow features that went unseen."""
     solution = solved.solution
     if not solution.converged:
         return solved
-    ansatz = solution.ansatz
-    tol = solution.problem.tol
-    if isinstance(ansatz, Trajectory) and is_restricted(ansatz.instance):
-        violation = find_violation_in_time(ansatz, tol, solution.promised)
-        if violation:
-            return solved.as_unconverged(violation.status, violation.cause)
-    cause = stepped_over(ansatz, tol, solution.promised)
+    cause = stepped_over(solution.ansatz, solution.problem.tol, solution.promised)
     if cause:
         return solved.as_unconverged(UNDER_RESOLVED, cause)
     return solved

@@ -6,6 +6,8 @@ The integration itself is in `time_stepping/driver.py`.
 import math
 import time as clock
 
+from kapi_sym.arrays import Array
+from kapi_sym.budget import BudgetExhausted
 from kapi_sym.causes import Kind, Zone, verdict_fields
 from kapi_sym.discretization.ansatz.trajectory import Trajectory
 from kapi_sym.discretization.task import Task
@@ -14,6 +16,7 @@ from kapi_sym.model.posedness.findings import Fault
 from kapi_sym.model.settings import Settings
 from kapi_sym.results.solution import Solution
 from kapi_sym.studies.solved import Solved
+from kapi_sym.studies.unfinished import mark_unchecked
 from kapi_sym.time_stepping.driver import (
     TIGHTER_ERROR_FRACTION,
     IntegrationResult,
@@ -21,6 +24,7 @@ from kapi_sym.time_stepping.driver import (
     hyperparameters_of,
     run_until_agreed,
 )
+from kapi_sym.verdict.admissibility import find_violation_in_time, is_restricted
 from kapi_sym.verdict.outputs import ComparisonSolution
 from kapi_sym.verdict.posedness import cause_of, status_of
 from kapi_sym.verdict.trial_log import TrialLog
@@ -49,7 +53,21 @@ def solve_time_dependent(trial_log: TrialLog, task: Task, wrt: tuple[str, ...], 
     comparisons = []
     if result.comparison_run:
         comparisons.append(ComparisonSolution(result.comparison_run.record.trajectory(), TIGHTER_ERROR_FRACTION))
-    return Solved(solution, sensitivities, was_interrupted, comparisons)
+    solved = Solved(solution, sensitivities, was_interrupted, comparisons)
+    if result.scales is not None and is_restricted(task.instance):
+        return _check_admissibility(solved, result.scales)
+    return solved
+
+
+def _check_admissibility(solved: Solved, scales: Array) -> Solved:
+    """Rejects a converged solution that breaks a bound or crosses a pole. Its errors are relative to `scales`."""
+    solution = solved.solution
+    assert isinstance(solution.ansatz, Trajectory)
+    try:
+        violation = find_violation_in_time(solution.ansatz, scales, solution.problem.tol, solution.promised)
+    except BudgetExhausted as exhausted:
+        return mark_unchecked(solved, exhausted)
+    return solved.as_unconverged(violation.status, violation.cause) if violation else solved
 
 
 def _refuse_steady_settings(settings: Settings) -> None:

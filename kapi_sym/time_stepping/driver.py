@@ -17,10 +17,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kapi_sym.arrays import Array
 from kapi_sym.budget import BudgetExhausted
 from kapi_sym.causes import INTERRUPTED, Cause, Kind
 from kapi_sym.discretization.radau import radau
 from kapi_sym.discretization.rows import Undefined
+from kapi_sym.discretization.scales import error_scales
 from kapi_sym.discretization.task import Task
 from kapi_sym.features.initial_distribution import base_distribution
 from kapi_sym.features.singularities import singular_corners
@@ -34,7 +36,6 @@ from kapi_sym.time_stepping.initial.data import InitialData
 from kapi_sym.time_stepping.layout.adaptation import uniform_distribution
 from kapi_sym.time_stepping.record import RunRecord, RunStopped
 from kapi_sym.time_stepping.run import Run
-from kapi_sym.verdict import estimate
 from kapi_sym.verdict.advice import advise_looser_tol
 from kapi_sym.verdict.posedness import cause_of, check_posedness_of_solution, status_of
 from kapi_sym.verdict.status import CONVERGED, DIVERGED, UNDER_RESOLVED
@@ -77,6 +78,7 @@ class IntegrationResult(NamedTuple):
     error: float  # the estimate of the relative global error; infinite if there is none
     cause: Cause | None  # why the status is not "converged"
     comparison_run: Run | None = None  # for a converged result, the looser run that agreed with it
+    scales: Array | None = None  # for a converged result, the magnitude to which each unknown's error is relative
 
 
 def run_until_agreed(trial_log: TrialLog, task: Task, wrt: tuple[str, ...]) -> IntegrationResult:
@@ -204,7 +206,7 @@ class _RunSequence:
         tol = self.task.tol
 
         def may_be_final() -> bool:
-            return previous is not None and TIGHTER_ERROR_FRACTION * _relative_difference(previous, run, tol) <= tol
+            return previous is not None and TIGHTER_ERROR_FRACTION * _compare_runs(previous, run, tol)[0] <= tol
 
         timing = None
         if previous:
@@ -226,11 +228,11 @@ class _RunSequence:
         tol = self.task.tol
         tol_ratio = _MAX_TOL_RATIO if self.task.instance.geometry.space else _MAX_TOL_RATIO_ODE
         if previous:
-            difference = _relative_difference(previous, run, tol)
+            difference, scales = _compare_runs(previous, run, tol)
             self.error = TIGHTER_ERROR_FRACTION * difference
             self.errors_grew = difference > _AMPLIFICATION_THRESHOLD * previous.record.num_steps * previous.tol
             if self.error <= tol:
-                return IntegrationResult(run, CONVERGED, self.error, None, previous)
+                return IntegrationResult(run, CONVERGED, self.error, None, previous, scales)
             # The difference is about the previous run's error, so this is the present run's by proportionality.
             predicted_error = difference * (self.local_tol / previous.tol)
             tol_ratio = float(np.clip(_SAFETY_FACTOR * tol / predicted_error, _MIN_TOL_RATIO, tol_ratio))
@@ -314,14 +316,17 @@ def _posedness_fault(record: RunRecord) -> RunStopped | None:
     return RunStopped(status_of(fault), cause_of(fault)) if fault else None
 
 
-def _relative_difference(looser: Run, tighter: Run, tol: float) -> float:
-    """Returns the largest difference between two runs, relative to each unknown's size. `tol` is the user's."""
+def _compare_runs(looser: Run, tighter: Run, tol: float) -> tuple[float, Array]:
+    """Returns the largest difference between two runs relative to the error scales, and those scales.
+
+    `tol` is the user's tolerance.
+    """
     differences = max_differences(looser.record.trajectory(), tighter.record.trajectory(), looser.jumps + tighter.jumps)
     sizes = tighter.magnitudes.largest
     if tighter.record.now != looser.record.now:
         # The tighter run is still under way, and may not have reached its largest values yet.
         sizes = np.maximum(sizes, looser.magnitudes.largest)
     implied_sizes = tighter.magnitudes.implied_sizes
-    scales = estimate.error_scales(sizes, np.where(implied_sizes > 0, implied_sizes, 1), differences, tol)
+    scales = error_scales(sizes, np.where(implied_sizes > 0, implied_sizes, 1), differences, tol)
     relative = np.where(differences == 0, 0, differences / scales)
-    return float(np.nan_to_num(relative, nan=np.inf).max())
+    return float(np.nan_to_num(relative, nan=np.inf).max()), scales

@@ -18,7 +18,6 @@ from kapi_sym.compiler.admissible import Restriction, divisors, fractional_power
 from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Inputs, Statement
 from kapi_sym.discretization.ansatz.trajectory import Trajectory
-from kapi_sym.discretization.scales import largest_magnitudes
 from kapi_sym.errors import shorten
 from kapi_sym.geometry.sites import Site
 from kapi_sym.language.calculus import jets_of
@@ -67,11 +66,12 @@ def find_violation(instance: Instance, samples: Iterable[Sampled], sizes: Array,
 
 
 def find_violation_in_time(
-    trajectory: Trajectory, tol: float, tolerance_applies: Callable[[Array], Array]
+    trajectory: Trajectory, sizes: Array, tol: float, tolerance_applies: Callable[[Array], Array]
 ) -> Violation | None:
     """Return the first violation in a time-dependent solution, which is sampled at several times in every step.
 
     The equations and the nonlinear boundary conditions are checked, at the points that `tolerance_applies` selects.
+    `sizes` are the magnitudes to which the unknowns' errors are relative.
     """
     instance = trajectory.instance
     program = instance.program
@@ -81,7 +81,6 @@ def find_violation_in_time(
         if not statement.linear and not is_initial_condition:
             statements.append((statement, effective_site(site, instance.sites)))
     samples = []
-    sizes = np.zeros(len(instance.problem.unknowns))
     for statement, where in statements:
         points_by_epoch, normals_by_epoch = zip(*samples_in_time(trajectory, where, None), strict=True)
         points, normals = np.vstack(points_by_epoch), np.vstack(normals_by_epoch)
@@ -89,7 +88,6 @@ def find_violation_in_time(
         points, normals = points[is_kept], normals[is_kept]
         jets = trajectory.jets(points, program.derivatives)
         samples.append(Sampled(statement, Inputs(points, instance.values, jets, normals)))
-        sizes = np.maximum(sizes, largest_magnitudes(jets[:, 0]))
     return find_violation(instance, samples, sizes, tol)
 
 

@@ -17,8 +17,6 @@ from kapi_sym.discretization.scales import error_scales
 from kapi_sym.discretization.steady.trial import Trial, ValidatedField
 from kapi_sym.verdict.conditioning import is_singular, rounding_error
 
-__all__ = ["Comparison", "compare", "error_scales", "fine_error_fraction", "relative_differences"]
-
 # The ratio of two layouts' errors is taken as this multiple of the ratio of their residuals, because errors fall less
 # regularly than residuals do.
 _ERROR_RATIO_SAFETY_FACTOR = 2

@@ -22,6 +22,7 @@ from kapi_sym.model.domain.places import sign_changes_on_piece
 from kapi_sym.outputs.probe import Probe
 from kapi_sym.outputs.rules import curved_layers, patch_panel_edges, spatial_patches
 from kapi_sym.quadrature.cell_rules import box_rule
+from kapi_sym.quadrature.panels import graded_offsets
 from kapi_sym.rootfinding.zeros import level_crossings, zeros
 
 # Each graded panel is smaller than the last by this ratio.
@@ -312,7 +313,7 @@ class Partition:
 
 def _graded_edges(places: Array, length: float, num_panels: int) -> Array:
     """Returns each of `places`, with edges on both sides at the distances length/4, length/16, and so on."""
-    offsets = np.outer([-1, 0, 1], _GRADING_RATIO ** -np.arange(1, 1 + num_panels)).ravel()
+    offsets = graded_offsets(1 / _GRADING_RATIO, _GRADING_RATIO, num_panels)
     return (places[:, None] + length * offsets).ravel()
 
 

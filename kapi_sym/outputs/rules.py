@@ -20,6 +20,7 @@ from kapi_sym.geometry.contours import zero_paths
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.kernels.charts import LevelSetChart, LogPolar
 from kapi_sym.quadrature.cell_rules import CurveLayer, cell_rule
+from kapi_sym.quadrature.panels import graded_offsets
 
 # A panel is this many kernel widths wide.
 _PANEL_WIDTHS = 1.0
@@ -120,8 +121,7 @@ def patch_panel_edges(patch: SpatialPatch, corner_panels: int, extra_edges: Sequ
     """
     kernels = patch.kernels
     # The offsets from a corner are fractions of the patch's length. The largest is a ninth.
-    distances = _CORNER_GRADING_RATIO ** -np.arange(2, 2 + corner_panels)
-    offsets = np.outer([-1, 0, 1], distances).ravel()
+    offsets = graded_offsets(_CORNER_GRADING_RATIO**-2, _CORNER_GRADING_RATIO, corner_panels)
     edges_by_axis = []
     for axis, ends in enumerate(patch.cell.box[patch.cell.geometry.space]):
         edges = [_edges_from_kernels(kernels.centers[:, axis], kernels.widths[:, axis], ends)]

@@ -12,6 +12,7 @@ from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.discretization.ansatz.field import Patch
 from kapi_sym.discretization.ansatz.trajectory import Ansatz, Trajectory
 from kapi_sym.kernels.charts import LogPolar
+from kapi_sym.quadrature.panels import graded_offsets
 
 # By default an axis has at most this many samples, by the number of coordinates. With more, it has the last number.
 _MAX_SAMPLES = {1: 4000, 2: 240, 3: 40}
@@ -23,7 +24,7 @@ _MAX_UNIFORM_SAMPLES = 200
 # A patch with families of kernels counts as having this many equally spaced centres besides its lattice's.
 _CENTERS_FOR_FAMILIES = 48
 # It also counts as having centres at these fractions of its length from each singular corner.
-_CORNER_OFFSETS = np.outer([-1, 1], 2.0 ** -np.arange(4, 12)).ravel()
+_CORNER_OFFSETS = graded_offsets(1 / 16, 2, 8)
 
 # An infinite range is scanned at these fractions of the distance to its cut-off, on this many lines per other axis.
 _FAR_FIELD_FRACTIONS = np.append(0, np.geomspace(1e-16, 1, 400))

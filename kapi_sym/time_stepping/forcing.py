@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from kapi_sym.arrays import Array
+from kapi_sym.arrays import Array, derivative_sizes
 from kapi_sym.compiler.arguments import steep_arguments
 from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Inputs, Statement
@@ -219,7 +219,6 @@ def _estimate_load(instance: Instance, box: Array, window: Window) -> Load:
     samples = [sampler.interior(feature_points), *(sampler.at(site, instance.sites) for site in instance.sites)]
     statements = [instance.program.interior, *instance.program.conditions]
 
-    derivatives = np.array(instance.program.derivatives, float)
     expected_sizes = np.zeros(len(instance.problem.unknowns))
     source_equations = frozenset[int]()
     for statement, (points, normals, *_) in zip(statements, samples, strict=True):
@@ -227,9 +226,9 @@ def _estimate_load(instance: Instance, box: Array, window: Window) -> Load:
         if statement is instance.program.interior:
             source_equations = frozenset(np.flatnonzero(residuals.any(axis=1)).tolist())
         lengths = np.minimum(window.distribution.spacing_at(points), geometry.lengths / _MIN_INTERVALS_PER_AXIS)
-        derivative_sizes = np.prod(lengths ** -derivatives[:, None], axis=2)
+        sizes = derivative_sizes(lengths, instance.program.derivatives)
         # The shape is (unknown, equation, point).
-        operator_sizes = np.einsum("ukep,kp->uep", np.abs(coefficients), derivative_sizes)
+        operator_sizes = np.einsum("ukep,kp->uep", np.abs(coefficients), sizes)
         # The data says how large an unknown gets only in a linear equation that holds no other unknown.
         has_one_unknown = (operator_sizes > 0).sum(axis=0) == 1
         responses = np.abs(residuals) / operator_sizes * has_one_unknown

@@ -15,7 +15,7 @@ Radau's. With a separate least squares for each shift, waves in 2D would grow at
 
 import numpy as np
 
-from kapi_sym.arrays import Array
+from kapi_sym.arrays import Array, derivative_sizes
 from kapi_sym.discretization.radau import Radau
 from kapi_sym.discretization.scales import Balance, balance_from_term_sizes
 from kapi_sym.discretization.transient.kernel_tables import Term
@@ -140,7 +140,7 @@ class Jacobian:
         """
         discretization = self.discretization
         lengths = discretization.instance.geometry.lengths[discretization.space.axes]
-        derivative_sizes = np.prod((lengths / np.pi) ** -np.array(discretization.derivatives, float), axis=1)
+        wave_sizes = derivative_sizes(lengths / np.pi, discretization.derivatives)
         sizes = {}  # keyed by the first row of each equation in each interior block
         num_blocks = 0
         for block, block_rows in zip(discretization.blocks, discretization.spans, strict=True):
@@ -150,7 +150,7 @@ class Jacobian:
                     sizes[first_row] = np.zeros((self.num_orders, self.num_unknowns))
         for term in terms:
             if term.rows.start in sizes:
-                size = np.abs(term.values).mean() * derivative_sizes[term.in_space]
+                size = np.abs(term.values).mean() * wave_sizes[term.in_space]
                 sizes[term.rows.start][term.in_time, term.unknown] += size
         return np.reshape(list(sizes.values()), (num_blocks, -1, self.num_orders, self.num_unknowns))
 
@@ -204,7 +204,7 @@ class StageFactorization:
             )
 
     def _check_budget(self, num_shifts: int) -> None:
-        """Raises `Exhausted` if the factorisation would exceed the memory budget or the time budget."""
+        """Raises `BudgetExhausted` if the factorisation would exceed the memory budget or the time budget."""
         jacobian = self.jacobian
         discretization = jacobian.discretization
         budget = discretization.space.task.budget

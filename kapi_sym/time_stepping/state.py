@@ -21,6 +21,12 @@ _PREDICTOR_TERMS = 4
 _MAX_EXTRAPOLATION = 3
 
 
+def state_mask(orders_in_time: Sequence[int]) -> Array:
+    """Returns the mask (order in time, unknown) of the values and time derivatives that a state holds."""
+    num_orders = np.maximum(orders_in_time, 1)
+    return np.asarray(np.arange(num_orders.max())[:, None] < num_orders)
+
+
 class State(NamedTuple):
     """The solution and its sensitivities at one time, as coefficients of the kernels in `basis`."""
 

@@ -20,6 +20,7 @@ from kapi_sym.language.numeric import NumericFunction
 from kapi_sym.quadrature import locator
 from kapi_sym.quadrature.panels import graded_offsets
 from kapi_sym.time_stepping.stages import Step
+from kapi_sym.time_stepping.state import state_mask
 
 _OVERHANG = 0.004  # of the step; with a sample this far outside each end, a minimum at that end is an inner one
 # The fractions of the step at which the arguments are sampled: Chebyshev points, and the two outside.
@@ -52,9 +53,7 @@ class Interpolant:
         step, discretization = self.step, self.discretization
         at_stages = step.stages.jets.swapaxes(0, 1)
         at_start = np.tensordot(step.scheme.start_from_stages, at_stages, 1)
-        in_state = np.arange(len(step.start_state))[:, None] < np.maximum(
-            discretization.instance.program.orders_in_time, 1
-        )
+        in_state = state_mask(discretization.instance.program.orders_in_time)
         at_start[:-1][in_state] = discretization.jets(step.start_state)[in_state]
         return np.tensordot(step.scheme.series, np.concatenate([at_start[None], at_stages]), 1)
 

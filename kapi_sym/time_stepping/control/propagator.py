@@ -13,6 +13,7 @@ import numpy as np
 from kapi_sym.arrays import Array
 from kapi_sym.time_stepping.jacobian import StageFactorization
 from kapi_sym.time_stepping.stages import stage_coefficients
+from kapi_sym.time_stepping.state import state_mask
 
 # This is the dimension of the Krylov space. Each vector costs one linear solve.
 _KRYLOV_DIMENSION = 10
@@ -28,7 +29,7 @@ def growing_multipliers(factorization: StageFactorization, state_template: Array
     scheme = factorization.scheme
     signed_size = factorization.signed_size
     orders = np.arange(len(state_template))[:, None]
-    is_in_state = (orders < np.maximum(discretization.instance.program.orders_in_time, 1))[:, :, None]
+    is_in_state = state_mask(discretization.instance.program.orders_in_time)[:, :, None]
     units = (factorization.scales / abs(signed_size) ** orders)[:, :, None]
 
     def propagate(state: Array) -> Array:

@@ -83,7 +83,7 @@ class Families:
         self._distribution = distribution.replace(order=order, curves=(), wedges=())
         for wedge in distribution.wedges:
             self._distribution = with_wedge(instance, self._distribution, np.array(wedge.place), tol)
-        self._coarsest = min((distribution.axes[axis].spacing for axis in geometry.space), default=0.0)
+        self._coarsest = distribution.base_spacing
         self._data_curve_refinement = 1.0  # how many times finer the data's curves are than the data itself asks
         self._layers: dict[int, _WallLayer] = {}  # keyed by the index of the wall
 

@@ -24,6 +24,7 @@ from kapi_sym.language.calculus import jets_of
 from kapi_sym.language.nonlocal_terms import nonlocal_terms
 from kapi_sym.outputs.expressions import evaluate_expressions
 from kapi_sym.rootfinding.zeros import zeros
+from kapi_sym.tolerances import GENERIC_FRACTION
 
 # Over one kernel's width, a polynomial of this degree follows the solution to rounding error.
 _DEGREE = 10
@@ -31,9 +32,7 @@ _DEGREE = 10
 _NODES = (1 - np.cos(np.pi * (np.arange(_DEGREE + 1) + 0.5) / (_DEGREE + 1))) / 2
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, _DEGREE))
 
-# The zeros along an axis are sought on one line, which lies at this fraction of each other axis.
-_LINE_POSITION = 0.52
-# The sizes of the numerator and the denominator are sampled at this many points of that line.
+# The sizes of the numerator and the denominator are sampled at this many points of the line on which zeros are sought.
 _LINE_SAMPLES = 64
 # More zeros than this on one axis are the noise of a divisor that is zero all along it, so they are ignored.
 _MAX_ZEROS = 50
@@ -138,7 +137,7 @@ class LimitEvaluator:
     def _evaluate_on_line(self, axis: int, expressions: tuple[sp.Expr, ...], x: Array) -> Array:
         """Returns the values (expression, x) on the line along `axis` on which zeros are sought."""
         box = self._geometry.box
-        points = np.tile(box[:, 0] + _LINE_POSITION * (box[:, 1] - box[:, 0]), (len(x), 1))
+        points = np.tile(box[:, 0] + GENERIC_FRACTION * (box[:, 1] - box[:, 0]), (len(x), 1))
         points[:, axis] = x
         if self._time is not None:
             points[:, self._geometry.time] = self._time

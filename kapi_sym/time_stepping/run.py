@@ -42,6 +42,7 @@ from kapi_sym.time_stepping.record import RunRecord, RunStopped
 from kapi_sym.time_stepping.stages import Step
 from kapi_sym.time_stepping.state import State
 from kapi_sym.time_stepping.stepper import Stepper
+from kapi_sym.tolerances import ROUNDING
 from kapi_sym.verdict.status import DIVERGED
 
 # The first step size is this fraction of the time span, until an error estimate says otherwise.
@@ -70,8 +71,6 @@ _MIN_STEP_ULPS = 16
 _MIN_STEP_FRACTION = 1e-40
 # The time of an event is uncertain by this many of the smallest steps.
 _EVENT_UNCERTAINTY_STEPS = 10
-# A step that falls short of a breakpoint by less than this fraction of the distance ends on it.
-_BREAKPOINT_TOLERANCE = 1e-12
 # The stages stay this many ulps away from a breakpoint, where they could read the data from its other side.
 _BREAKPOINT_MARGIN_ULPS = 8
 # To read the data just after a breakpoint t, the time is advanced by _MIN_STEP_ULPS ulps of |t|, or of this fraction of
@@ -254,7 +253,7 @@ class Run:
         """Solves the stage equations for a step of this size, and returns None if that fails."""
         now = self.record.now
         signed_size = self.direction * step_size
-        reaches_breakpoint = step_size >= abs(self._interval_end - now) * (1 - _BREAKPOINT_TOLERANCE)
+        reaches_breakpoint = step_size >= abs(self._interval_end - now) * (1 - ROUNDING)
         end_time = self._interval_end if reaches_breakpoint else now + signed_size
         # The size is adjusted to the rounded end time. A constant Jacobian avoids that where it can, because its
         # factorisation is exact only for the very same size.

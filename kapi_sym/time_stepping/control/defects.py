@@ -21,12 +21,12 @@ from kapi_sym.quadrature import locator
 from kapi_sym.quadrature.panels import graded_offsets
 from kapi_sym.time_stepping.stages import Step
 from kapi_sym.time_stepping.state import state_mask
+from kapi_sym.tolerances import ROUNDING
 
 _OVERHANG = 0.004  # of the step; with a sample this far outside each end, a minimum at that end is an inner one
 # The fractions of the step at which the arguments are sampled: Chebyshev points, and the two outside.
 _FRACTIONS = np.concatenate([[-_OVERHANG], (1 - np.cos(np.linspace(0, np.pi, 25))) / 2, [1 + _OVERHANG]])
 _OFFSETS = graded_offsets(1 / 3, 3, 25)  # fractions of the step from a crossing, at which the defect is sampled
-_INSIDE = 1e-12  # of the step; samples stay this far from its ends, where the data may switch
 _MAX_CROSSINGS = 4  # that are examined in one step; with more, a feature is passing many points in space
 
 
@@ -116,7 +116,8 @@ def crossed_features(step: Step) -> Crossings:
         return Crossings(crossings, 0.0)
 
     crossings = np.unique(np.clip(crossings, 0, 1))
-    fractions = np.unique(np.clip(np.append(0, crossings[:, None] + _OFFSETS), _INSIDE, 1 - _INSIDE))
+    # The samples stay clear of the step's ends, where the data may switch.
+    fractions = np.unique(np.clip(np.append(0, crossings[:, None] + _OFFSETS), ROUNDING, 1 - ROUNDING))
     defects = interpolant.defects(fractions)
     nodes, residuals = step.scheme.nodes, step.stages.residuals
     # A defect at the start may be that of incompatible data, and then it is no event. But the start may also lie just

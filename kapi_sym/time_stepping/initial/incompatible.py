@@ -23,6 +23,7 @@ from kapi_sym.kernels.lattice import Targets
 from kapi_sym.time_stepping.control.magnitudes import Magnitudes
 from kapi_sym.time_stepping.initial.jumps import EXCLUDED_TIME_FRACTION, Jump, diffusion_lengths, make_jump
 from kapi_sym.time_stepping.state import State
+from kapi_sym.tolerances import ROUNDING
 
 # A Dirichlet condition that is missed by more than this many times tol has a jump. A smaller miss is the state's error.
 _MIN_JUMP = 10
@@ -49,8 +50,6 @@ _KINK_SPREAD_SPACINGS = 8
 # To find that step, a trial size is divided by this, until it is below this fraction of the time span at the latest.
 _KINK_STEP_REDUCTION = 4
 _MIN_KINK_STEP_FRACTION = 1e-14
-# A unit normal with a component within this of 1 is parallel to an axis.
-_PARALLEL_TOLERANCE = 1e-12
 # A point within this fraction of an axis from the end of a patch lies on that end.
 _PATCH_END_TOLERANCE = 1e-9
 
@@ -188,7 +187,7 @@ class CompatibilityCheck(NamedTuple):
         discretization = self.discretization
         if self._has_walls():
             normals = _normals_by_point(discretization)[discretization.row_points[rows]]
-            rows = rows[np.abs(normals).max(axis=1) > 1 - _PARALLEL_TOLERANCE]
+            rows = rows[np.abs(normals).max(axis=1) > 1 - ROUNDING]
         step_size = max_step_size
         targets: dict[tuple[int, float], tuple[int, Targets]] = {}  # keyed by the axis and the coordinate
         for row in rows.tolist():

@@ -42,7 +42,7 @@ _MIN_DIGITS_FOR_KERNELS = 4
 _GROWTH_TIMES_DIGITS = 0.88
 _MAX_GROWTH = 0.4
 # Each axis has this many spacings for each digit, by dimension, and at least _MIN_SPACINGS.
-_SPACINGS_PER_DIGIT = {0: 1.0, 1: 2.5, 2: 1.6}
+_SPACINGS_PER_DIGIT = {1: 2.5, 2: 1.6}
 _SPACINGS_PER_DIGIT_3D = 0.7
 _MIN_SPACINGS = 2
 

@@ -289,7 +289,7 @@ class Stepper:
         bytes_per_factorization = 8 * self.scheme.stages * jacobian.entries_per_order + _CACHE_OVERHEAD_BYTES
         capacity = int(_CACHE_BYTES / bytes_per_factorization)
         if self.has_constant_jacobian and capacity:
-            self._factorizations = self._factorizations[len(self._factorizations) - capacity :]
+            self._factorizations = self._factorizations[-capacity:]
         else:
             self._factorizations = []
 

@@ -54,13 +54,12 @@ class State(NamedTuple):
             orders_in_time: The order of each unknown's highest time derivative in the equations.
         """
         discretization = step.jacobian.discretization
-        num_orders = np.maximum(orders_in_time, 1)[:, None]
-        is_in_state = np.arange(len(step.start_state))[:, None, None] < num_orders
+        is_in_state = state_mask(orders_in_time)[:, :, None]
         # The last Radau node is the end of the step.
         at_end = np.array([coefficients[:-1, -1] for coefficients in solved]) * is_in_state
         # With a constant Jacobian, the iteration does not need good starting values.
         num_terms = 0 if discretization.instance.program.has_constant_jacobian else _PREDICTOR_TERMS
-        return cls(discretization.basis, at_end, series[:num_terms] * (num_orders == 1), step.size)
+        return cls(discretization.basis, at_end, series[:num_terms] * (is_in_state.sum(axis=0) == 1), step.size)
 
     def transfer_to(self, target: Discretization) -> "State":
         """Returns this state on another layout, by a least-squares fit at that layout's collocation points."""

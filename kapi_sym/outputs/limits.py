@@ -6,7 +6,9 @@ denominator has a zero of order m at x0, and the numerator's first m Taylor term
 
     quotient = sum_{k >= m} n_k*(x - x0)**(k - m) / sum_{k >= m} d_k*(x - x0)**(k - m).
 
-This is L'Hopital's rule, extended to a neighbourhood. Only zeros at a fixed value of one coordinate are treated.
+This is L'Hopital's rule, extended to a neighbourhood. The zeros are sought on one line along each axis,
+which finds those at a fixed value of one coordinate. `values_with_limits` also treats a zero that moves or is curved, by
+seeking it again on the lines through each point that is close to it.
 """
 
 import math
@@ -20,7 +22,7 @@ from numpy.polynomial import chebyshev
 
 from kapi_sym.arrays import Array
 from kapi_sym.discretization.ansatz.trajectory import Ansatz
-from kapi_sym.language.calculus import jets_of
+from kapi_sym.language.calculus import jets_of, sole_coordinate
 from kapi_sym.language.nonlocal_terms import nonlocal_terms
 from kapi_sym.outputs.expressions import evaluate_expressions
 from kapi_sym.rootfinding.zeros import zeros
@@ -38,6 +40,9 @@ _LINE_SAMPLES = 64
 _MAX_ZEROS = 50
 # A zero of higher order than this is not removed.
 _MAX_ZERO_ORDER = 4
+
+# A point is close to a zero that moves or is curved if it is within this fraction of an axis from it.
+_CLOSE_FRACTION = 0.01
 
 # A window extends at most this fraction of the axis to each side of its zero.
 _MAX_WINDOW_FRACTION = 1 / 8
@@ -57,6 +62,13 @@ _MIN_ERROR = 1e-13
 _ROUNDING_ERROR = 1e-11
 
 
+class _Line(NamedTuple):
+    """A line along a spatial axis."""
+
+    axis: int
+    point: Array  # any point on it, in all the coordinates
+
+
 class _Window(NamedTuple):
     """The neighbourhood of a zero of the denominator, along one axis."""
 
@@ -67,17 +79,25 @@ class _Window(NamedTuple):
     errors: Array  # the absolute errors of the numerator and of the denominator; a smaller value counts as zero
 
 
+class _Values(NamedTuple):
+    """An expression's values at some points."""
+
+    values: Array
+    dropped: Array  # how much of each was dropped as noise
+
+
 def values_with_limits(ansatz: Ansatz, expressions: tuple[sp.Expr, ...], points: Array, error: float) -> Array:
     """Returns the values (expression, point) as `evaluate_expressions` does, with the limit at each removable 0/0.
 
-    `error` is the solution's relative error. The zeros of the divisors are sought at the time of the last point.
+    `error` is the solution's relative error.
     """
     may_divide = any(expression.has(sp.Pow) for expression in expressions)
     if not len(points) or not may_divide:
         return evaluate_expressions(ansatz, expressions, points)
     time_axis = ansatz.instance.geometry.time
     time = None if time_axis is None else float(points[-1, time_axis])
-    return np.array([LimitEvaluator(ansatz, expression, time, error)(points) for expression in expressions])
+    evaluators = [LimitEvaluator(ansatz, expression, time, error, follows_zeros=True) for expression in expressions]
+    return np.array([evaluator(points) for evaluator in evaluators])
 
 
 class LimitEvaluator:
@@ -88,30 +108,102 @@ class LimitEvaluator:
             so it counts as an error.
     """
 
-    def __init__(self, ansatz: Ansatz, expression: sp.Expr, time: float | None, error: float) -> None:
-        """The zeros of the divisors are sought at `time`. `error` is the solution's relative error."""
+    def __init__(
+        self, ansatz: Ansatz, expression: sp.Expr, time: float | None, error: float, follows_zeros: bool = False
+    ) -> None:
+        """The zeros of the divisors are sought at `time`. `error` is the solution's relative error.
+
+        With `follows_zeros`, a zero that moves or is curved is treated too, at the cost of a search for each line.
+        """
         self._ansatz = ansatz
-        self._time = time
+        self._follows_zeros = follows_zeros
         self._error = error
         self._geometry = ansatz.instance.geometry
+        # The zeros are first sought on the lines through this point.
+        self._generic_point = self._geometry.box[:, 0] + GENERIC_FRACTION * self._geometry.lengths
+        if time is not None:
+            self._generic_point[self._geometry.time] = time
         self._spatial_coordinates = ansatz.instance.problem.structure.scope.space
         # The quotient inside sqrt(u/r) must take its limit first, so a symbol stands for it in the outer expression.
         symbols = {quotient: sp.Dummy() for quotient in self._inner_quotients(expression)}
         self._outer = expression.xreplace(symbols)
-        self._inner = {symbol: LimitEvaluator(ansatz, quotient, time, error) for quotient, symbol in symbols.items()}
+        self._inner = {
+            symbol: LimitEvaluator(ansatz, quotient, time, error, follows_zeros) for quotient, symbol in symbols.items()
+        }
         self.largest_dropped = 0.0
 
     def __call__(self, points: Array, normals: Array | None = None) -> Array:
         """Returns the value at each point. `normals` is needed if the expression holds the normal."""
         with np.errstate(all="ignore"):  # A divisor may be zero, and a numerator may overflow.
-            values = self._evaluate_directly((self._outer,), points, normals)[0]
-            for window in self._windows:
-                x = points[:, window.axis]
-                near = np.flatnonzero((window.low <= x) & (x <= window.high))
-                if len(near):
-                    limits = self._limits(window, points[near], None if normals is None else normals[near])
-                    values[near] = np.where(np.isnan(limits), values[near], limits)
-            return np.asarray(values)
+            values, dropped = self._evaluate(points, normals)
+        self.largest_dropped = max(self.largest_dropped, float(dropped.max(initial=0)))
+        return values
+
+    def _evaluate(self, points: Array, normals: Array | None) -> _Values:
+        """Returns the values, with the limits of both the inner quotients and the outer expression."""
+        values, dropped = self._evaluate_outer(points, normals)
+        has_limit = np.zeros(len(points), bool)
+
+        def take_limits(window: _Window, is_candidate: Array | bool) -> None:
+            x = points[:, window.axis]
+            near = np.flatnonzero(is_candidate & (window.low <= x) & (x <= window.high))
+            if len(near):
+                limits = self._limits(window, points[near], None if normals is None else normals[near])
+                is_removable = ~np.isnan(limits.values)
+                values[near[is_removable]] = limits.values[is_removable]
+                dropped[near[is_removable]] = limits.dropped[is_removable]
+                has_limit[near[is_removable]] = True
+
+        for window in self._windows:
+            take_limits(window, True)
+        if self._follows_zeros and self._zeros_may_move:
+            for axis in self._geometry.space:
+                is_pending = self._is_close_to_zeros(axis, points) & ~has_limit
+                other_coordinates = np.delete(points, axis, axis=1)
+                while is_pending.any():
+                    first = is_pending.argmax()
+                    is_on_line = (other_coordinates == other_coordinates[first]).all(axis=1)
+                    for window in self._windows_on(_Line(axis, points[first])):
+                        take_limits(window, is_on_line)
+                    is_pending &= ~is_on_line
+        return _Values(values, dropped)
+
+    def _evaluate_outer(self, points: Array, normals: Array | None) -> _Values:
+        """Evaluates the outer expression directly, with the change in it that the inner quotients' dropped parts make."""
+        inner = {symbol: evaluator._evaluate(points, normals) for symbol, evaluator in self._inner.items()}
+        given = {symbol: quotient.values for symbol, quotient in inner.items()}
+        values = evaluate_expressions(self._ansatz, (self._outer,), points, normals, given)[0]
+        dropped = np.zeros(len(points))
+        for symbol, quotient in inner.items():
+            if quotient.dropped.any():
+                # Both signs are tried, because one of them may leave the domain of a root.
+                shifted = [{**given, symbol: quotient.values + sign * quotient.dropped} for sign in (-1, 1)]
+                below, above = (
+                    evaluate_expressions(self._ansatz, (self._outer,), points, normals, s)[0] for s in shifted
+                )
+                dropped += np.nan_to_num(np.fmax(np.abs(below - values), np.abs(above - values)))
+        return _Values(values, dropped)
+
+    @cached_property
+    def _zeros_may_move(self) -> bool:
+        """Whether the place of a divisor's zero along one axis may depend on another coordinate."""
+        coordinates = self._ansatz.instance.problem.structure.coordinates
+        is_fixed = [sole_coordinate(base, coordinates) is not None for base in self._outer_divisors]
+        return len(coordinates) > 1 and not all(is_fixed)
+
+    def _is_close_to_zeros(self, axis: int, points: Array) -> Array:
+        """Returns the mask of the points near which both the numerator and the denominator vanish along an axis."""
+        shifted = np.stack([points] * 3)
+        shifted[:, :, axis] += np.array([[-1], [0], [1]]) * _CLOSE_FRACTION * self._geometry.lengths[axis]
+        shifted[:, :, axis] = np.clip(shifted[:, :, axis], *self._geometry.box[axis])
+        samples = self._evaluate_directly(self._fraction, np.concatenate(shifted), None)
+        before, here, after = samples.reshape(2, 3, -1).swapaxes(0, 1)  # Each is (numerator or denominator, point).
+        smaller, larger = np.sort(np.abs([before, after]), axis=0)
+        changes_sign = (before * after.conj()).real < 0
+        has_deep_minimum = np.abs(here) <= np.minimum(smaller, larger / 2)
+        # Where the denominator is all noise, its zeros mean nothing.
+        is_above_noise = larger[1] > self._relative_error(self._fraction[1]) * np.fmax.reduce(larger[1])
+        return np.asarray((changes_sign | has_deep_minimum).all(axis=0) & is_above_noise)
 
     def _divisors(self, expression: sp.Basic) -> list[sp.Expr]:
         """Returns the bases of the negative powers in an expression that vary in space and could be zero."""
@@ -134,13 +226,10 @@ class LimitEvaluator:
         inner_values = {symbol: function(points, normals) for symbol, function in self._inner.items()}
         return evaluate_expressions(self._ansatz, expressions, points, normals, inner_values)
 
-    def _evaluate_on_line(self, axis: int, expressions: tuple[sp.Expr, ...], x: Array) -> Array:
-        """Returns the values (expression, x) on the line along `axis` on which zeros are sought."""
-        box = self._geometry.box
-        points = np.tile(box[:, 0] + GENERIC_FRACTION * (box[:, 1] - box[:, 0]), (len(x), 1))
-        points[:, axis] = x
-        if self._time is not None:
-            points[:, self._geometry.time] = self._time
+    def _evaluate_on_line(self, line: _Line, expressions: tuple[sp.Expr, ...], x: Array) -> Array:
+        """Returns the values (expression, x) at the places `x` on a line."""
+        points = np.tile(line.point, (len(x), 1))
+        points[:, line.axis] = x
         return self._evaluate_directly(expressions, points, None)
 
     @cached_property
@@ -149,37 +238,48 @@ class LimitEvaluator:
         return sp.fraction(sp.together(self._outer))  # type: ignore[no-any-return]
 
     @cached_property
-    def _windows(self) -> list[_Window]:
-        """The windows around the zeros of the denominator, at the ends of each spatial axis and inside it."""
+    def _outer_divisors(self) -> tuple[sp.Expr, ...]:
+        """The divisors whose zeros are sought. There are none if any holds a nonlocal term."""
         divisors = tuple(self._divisors(self._outer))
-        if not divisors or nonlocal_terms(*divisors):
+        return () if nonlocal_terms(*divisors) else divisors
+
+    @cached_property
+    def _windows(self) -> list[_Window]:
+        """The windows on the lines through the generic point. They are tried for points on any parallel line."""
+        if not self._outer_divisors:
             return []
+        lines = [_Line(axis, self._generic_point) for axis in self._geometry.space]
+        return [window for line in lines for window in self._windows_on(line)]
+
+    def _windows_on(self, line: _Line) -> list[_Window]:
+        """Returns the windows around the zeros of the denominator, at the ends of a line and between them."""
+        ends = self._geometry.box[line.axis]
+        places = list(ends)
+        interior_zeros = zeros(partial(self._evaluate_on_line, line, self._outer_divisors), *ends)
+        if len(interior_zeros) <= _MAX_ZEROS:
+            places.extend(interior_zeros)
         windows: list[_Window] = []
-        for axis in self._geometry.space:
-            places = list(self._geometry.box[axis])
-            interior_zeros = zeros(partial(self._evaluate_on_line, axis, divisors), *self._geometry.box[axis])
-            if len(interior_zeros) <= _MAX_ZEROS:
-                places.extend(interior_zeros)
-            for place in places:
-                if any(known.axis == axis and known.low <= place <= known.high for known in windows):
-                    continue
-                window = self._make_window(axis, float(place))
-                if window is not None:
-                    windows.append(window)
+        for place in places:
+            if any(known.low <= place <= known.high for known in windows):
+                continue
+            window = self._make_window(line, float(place))
+            if window is not None:
+                windows.append(window)
         return windows
 
-    def _make_window(self, axis: int, zero: float) -> _Window | None:
+    def _make_window(self, line: _Line, zero: float) -> _Window | None:
         """Returns the window around a possible zero, or None if the denominator is nonzero there or not smooth."""
         tol = self._ansatz.instance.problem.tol
+        axis = line.axis
         ends = self._geometry.box[axis]
         half_width = self._kernel_width(axis, zero)
         # Each of these arrays has one entry for the numerator and one for the denominator.
-        sizes = self._sizes_away_from(axis, zero, half_width)
+        sizes = self._sizes_away_from(line, zero, half_width)
         solution_errors = sizes * [self._relative_error(part) for part in self._fraction]
         for _ in range(_MAX_HALVINGS):
             low = max(zero - half_width, ends[0])
             high = min(zero + half_width, ends[1])
-            samples = self._evaluate_on_line(axis, self._fraction, np.append(low + (high - low) * _NODES, zero))
+            samples = self._evaluate_on_line(line, self._fraction, np.append(low + (high - low) * _NODES, zero))
             at_nodes = samples[:, :-1]
             denominator_at_zero = samples[1, -1]
             errors = np.maximum(solution_errors, _ROUNDING_ERROR * np.abs(samples).max(axis=1))
@@ -192,15 +292,15 @@ class LimitEvaluator:
             half_width /= 2
         return None
 
-    def _sizes_away_from(self, axis: int, zero: float, half_width: float) -> Array:
-        """Returns the largest sizes of the numerator and the denominator along an axis, except close to the zero."""
-        ends = self._geometry.box[axis]
+    def _sizes_away_from(self, line: _Line, zero: float, half_width: float) -> Array:
+        """Returns the largest sizes of the numerator and the denominator on a line, except close to the zero."""
+        ends = self._geometry.box[line.axis]
         x = np.linspace(ends[0], ends[1], _LINE_SAMPLES + 2)[1:-1]
         x = np.append(x, np.clip(zero + np.array([-half_width, half_width]), *ends))
         x = x[np.abs(x - zero) >= half_width / 2]
-        sizes = np.nanmax(np.abs(self._evaluate_on_line(axis, self._fraction, x)), axis=1, initial=0)
+        sizes = np.nanmax(np.abs(self._evaluate_on_line(line, self._fraction, x)), axis=1, initial=0)
         # The numerator's terms may cancel everywhere, so its size is the sum of their magnitudes.
-        numerator_terms = self._evaluate_on_line(axis, sp.Add.make_args(self._fraction[0]), x)
+        numerator_terms = self._evaluate_on_line(line, sp.Add.make_args(self._fraction[0]), x)
         sizes[0] = np.nanmax(np.abs(numerator_terms).sum(axis=0), initial=0)
         return np.asarray(sizes)
 
@@ -225,7 +325,7 @@ class LimitEvaluator:
         max_width = _MAX_WINDOW_FRACTION * self._geometry.lengths[axis]
         return float(widths[np.abs(centers - place) <= widths].min(initial=max_width))
 
-    def _limits(self, window: _Window, points: Array, normals: Array | None) -> Array:
+    def _limits(self, window: _Window, points: Array, normals: Array | None) -> _Values:
         """Returns the quotient at points in a window, without its vanishing Taylor terms.
 
         It is NaN at a point on whose line the denominator does not vanish, or on whose line the pole is real.
@@ -245,8 +345,7 @@ class LimitEvaluator:
         # The dropped terms are measured by what they would add to the quotient at one window's length from the zero.
         dropped_terms = (np.abs(numerator) + np.abs(limits[:, None] * denominator)) * ~is_kept
         dropped = dropped_terms.sum(axis=1) / np.abs(denominator[exponents == 0])
-        self.largest_dropped = max(self.largest_dropped, float(dropped[is_removable].max(initial=0)))
-        return np.where(is_removable, limits, np.nan)
+        return _Values(np.where(is_removable, limits, np.nan), dropped)
 
     def _taylor_series(self, window: _Window, points: Array, normals: Array | None) -> Array:
         """Returns the Taylor coefficients (numerator or denominator, point, term) about the window's zero.

@@ -23,6 +23,7 @@ from kapi_sym.compiler.program import Instance
 from kapi_sym.discretization.radau import Radau
 from kapi_sym.discretization.rows import Undefined
 from kapi_sym.discretization.task import Task
+from kapi_sym.time_stepping.control.conservation import is_contractive
 from kapi_sym.time_stepping.control.instability import NO_GROWTH, Growth, StabilityAnalysis
 from kapi_sym.time_stepping.control.magnitudes import MIN_SHRINKAGE, Magnitudes
 from kapi_sym.time_stepping.record import RunStopped
@@ -155,6 +156,8 @@ class GrowthControl:
             bound = analysis.observed_growth(is_shrunk)
             if not bound.rate:
                 return NO_GROWTH
+        if is_contractive(self.task.instance.program):
+            return NO_GROWTH
         self._is_latest_final = has_constant_jacobian
         return analysis.discrete_growth(bound, ridge)
 

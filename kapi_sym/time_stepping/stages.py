@@ -20,6 +20,7 @@ import numpy as np
 
 from kapi_sym.arrays import Array
 from kapi_sym.discretization.radau import Radau
+from kapi_sym.discretization.transient.kernel_tables import Term
 from kapi_sym.time_stepping.jacobian import Jacobian, StageFactorization
 
 _MAX_NEWTON_ITERATIONS = 24
@@ -48,6 +49,7 @@ class Stages(NamedTuple):
     residuals: Array  # (stage, row); not zero, because there are more rows than coefficients
     iterations: int
     update_norm: float  # of the last Newton update, as a multiple of the Newton tolerance
+    terms: list[Term] | None = None  # the linearised equations at the stages, if they have been computed
 
 
 class Step(NamedTuple):
@@ -66,6 +68,12 @@ class Step(NamedTuple):
     def size(self) -> float:
         """The step size h, which is always positive."""
         return abs(self.signed_size)
+
+    def terms(self, stages: Array | slice = slice(None)) -> list[Term]:
+        """Returns the linearised equations at some of the stages. Raises `Undefined` if a coefficient is not finite."""
+        if self.stages.terms is None:
+            return self.jacobian.discretization.terms(self.stages.jets[:, stages], self.stage_times[stages])
+        return [term._replace(values=term.values[stages]) for term in self.stages.terms]
 
 
 def stage_coefficients(scheme: Radau, signed_size: float, state: Array, increments: Array) -> Array:

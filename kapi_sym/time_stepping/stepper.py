@@ -7,6 +7,8 @@ kept while the step size and the unknowns' scales stay close to those that it wa
 The stepper does not judge a step's accuracy; `run.py` does.
 """
 
+from contextlib import suppress
+
 import numpy as np
 
 from kapi_sym.arrays import Array
@@ -142,7 +144,11 @@ class Stepper:
             stages = solve_stages(
                 factorization, signed_size, state, starting_values, residuals_of, newton_tolerance, is_exact
             )
-            if stages is not None and self._is_convergence_genuine(factorization, stages, times, signed_size):
+            if stages is not None and not self.has_constant_jacobian:
+                # A stage may lie exactly where a coefficient is infinite. The frozen Jacobian is then not the stiffer.
+                with suppress(Undefined):
+                    stages = stages._replace(terms=self.discretization.terms(stages.jets, times))
+            if stages is not None and self._is_convergence_genuine(factorization, stages, signed_size):
                 if is_fresh:
                     self._fresh_iterations = stages.iterations
                 if not self.has_constant_jacobian:
@@ -160,7 +166,7 @@ class Stepper:
         """
         discretization = self.discretization
         factorization = self._factorizations[-1]
-        terms = discretization.terms(step.stages.jets, step.stage_times)
+        terms = step.terms()
         source = discretization.residuals(step.stages.jets, step.stage_times, parameter)
 
         def residuals_of(jets: Array) -> Array:
@@ -293,23 +299,16 @@ class Stepper:
         else:
             self._factorizations = []
 
-    def _is_convergence_genuine(
-        self, factorization: StageFactorization, stages: Stages, times: Array, signed_size: float
-    ) -> bool:
+    def _is_convergence_genuine(self, factorization: StageFactorization, stages: Stages, signed_size: float) -> bool:
         """Returns whether the last update was small because the stages are right.
 
         It may instead have been small because the Jacobian is too stiff. For example, a diode's conductance changes by
         decades within a step, and a Jacobian from where it conducts makes every update tiny.
         """
-        if self.has_constant_jacobian:
-            return True
-        try:
-            terms = self.discretization.terms(stages.jets, times)
-        except Undefined:
-            # A stage lies exactly where a coefficient is infinite, so the frozen Jacobian is not the stiffer one.
+        if stages.terms is None:
             return True
         rate = self.scheme.real_shift / abs(signed_size)
-        excess = factorization.jacobian.excess_stiffness(terms, rate, factorization.scales)
+        excess = factorization.jacobian.excess_stiffness(stages.terms, rate, factorization.scales)
         return excess <= _HARMLESS_EXCESS_STIFFNESS or excess * stages.update_norm <= _MAX_HIDDEN_ERROR
 
 

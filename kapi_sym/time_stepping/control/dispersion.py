@@ -58,8 +58,7 @@ class DispersionRelation:
     @cached_property
     def terms(self) -> list[Term]:
         """The coefficients of the linearised local terms, at the stages that are used."""
-        step = self._step
-        return self._discretization.terms(step.stages.jets[:, self._stages], step.stage_times[self._stages])
+        return self._step.terms(self._stages)
 
     def eigenvalues(self, perturbed: Array) -> Array:
         """Returns lambda as (stage, wave, point, root), for perturbations of the unknowns that the mask marks.
@@ -87,6 +86,8 @@ class DispersionRelation:
     def _nonlocal_bounds(self) -> list[Term]:
         """Returns local terms whose coefficients are each nonlocal term's largest response to a function of size 1."""
         discretization = self._discretization
+        if not discretization.instance.problem.structure.nonlocal_terms:
+            return []
         jets = self._step.stages.jets
         times = self._step.stage_times
         couplings = [discretization.couplings(jets[:, [stage]], times[[stage]]) for stage in self._stages]
@@ -111,7 +112,9 @@ class DispersionRelation:
         discretization = self._discretization
         step = self._step
         orders = discretization.instance.program.orders_in_time
-        waves = np.column_stack([_wave_factors(discretization), *_robin_modes(discretization, self.terms)])
+        waves = _wave_factors(discretization)
+        if discretization.space.axes:
+            waves = np.column_stack([waves, *_robin_modes(discretization, self.terms)])
         symbols = []
         for block, block_rows in zip(discretization.blocks, discretization.spans, strict=True):
             if block.kind != "interior":
@@ -210,7 +213,7 @@ def _extreme_points(terms: list[Term]) -> Array:
 def _polynomial_eigenvalues(coefficients: Array) -> Array:
     """Returns the eigenvalues (..., root) of matrix polynomials (power, ..., row, column), with 0 for infinite ones."""
     row_norms = np.abs(coefficients).max(axis=(0, -1), keepdims=True)
-    coefficients = np.nan_to_num(coefficients / np.where(row_norms > 0, row_norms, 1), posinf=0, neginf=0)
+    coefficients = _finite_or_zero(coefficients / np.where(row_norms > 0, row_norms, 1))
     a, b = _companion_pencil(coefficients)
     roots = _pencil_eigenvalues(a, b, _SHIFT)
     is_suspect = (np.abs(roots) > _SUSPECT_MODULUS) & (roots.real > 0)
@@ -219,6 +222,11 @@ def _polynomial_eigenvalues(coefficients: Array) -> Array:
         differences = np.abs(roots[..., None] - check_roots[..., None, :]).min(axis=-1)
         roots[is_suspect & (differences > _MAX_SHIFT_DISAGREEMENT * np.abs(roots))] = 0
     return roots
+
+
+def _finite_or_zero(values: Array) -> Array:
+    """Replaces what is not finite by zero. On small arrays this is several times faster than `np.nan_to_num`."""
+    return np.where(np.isfinite(values), values, 0)
 
 
 def _companion_pencil(coefficients: Array) -> tuple[Array, Array]:
@@ -242,10 +250,13 @@ def _pencil_eigenvalues(a: Array, b: Array, shift: float) -> Array:
     B may be singular itself, so this uses shift and invert: inv(A + shift*B) @ B has the eigenvalues 1/(shift - z).
     """
     try:
-        inverted = np.linalg.solve(a + shift * b, b)
+        if a.shape[-2:] == (1, 1):
+            inverted = _finite_or_zero(b / (a + shift * b))
+        else:
+            inverted = np.linalg.solve(a + shift * b, b)
     except np.linalg.LinAlgError:
         # There are more equations than unknowns, or a coefficient vanishes at this point.
         inverted = np.linalg.pinv(a + shift * b) @ b
-    reciprocals = inverted[..., 0] if inverted.shape[-1] == 1 else np.linalg.eigvals(np.nan_to_num(inverted))
+    reciprocals = inverted[..., 0] if inverted.shape[-1] == 1 else np.linalg.eigvals(_finite_or_zero(inverted))
     is_finite = np.abs(reciprocals) * _INFINITE_EIGENVALUE > 1
     return np.where(is_finite, shift - 1 / np.where(is_finite, reciprocals, 1), 0)

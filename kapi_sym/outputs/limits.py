@@ -95,7 +95,11 @@ def values_with_limits(ansatz: Ansatz, expressions: tuple[sp.Expr, ...], points:
     if not len(points) or not may_divide:
         return evaluate_expressions(ansatz, expressions, points)
     time_axis = ansatz.instance.geometry.time
-    time = None if time_axis is None else float(points[-1, time_axis])
+    time = None
+    if time_axis is not None:
+        time = float(points[-1, time_axis])
+        # Two runs may share a small error of their kernels, so an estimate far below tol is no bound on the noise.
+        error = max(error, ansatz.instance.problem.tol)
     evaluators = [LimitEvaluator(ansatz, expression, time, error, follows_zeros=True) for expression in expressions]
     return np.array([evaluator(points) for evaluator in evaluators])
 
@@ -169,7 +173,7 @@ class LimitEvaluator:
         return _Values(values, dropped)
 
     def _evaluate_outer(self, points: Array, normals: Array | None) -> _Values:
-        """Evaluates the outer expression directly, with the change in it that the inner quotients' dropped parts make."""
+        """Evaluates the outer expression directly, and carries what the inner quotients dropped through it."""
         inner = {symbol: evaluator._evaluate(points, normals) for symbol, evaluator in self._inner.items()}
         given = {symbol: quotient.values for symbol, quotient in inner.items()}
         values = evaluate_expressions(self._ansatz, (self._outer,), points, normals, given)[0]

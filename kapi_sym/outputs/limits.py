@@ -7,8 +7,8 @@ denominator has a zero of order m at x0, and the numerator's first m Taylor term
     quotient = sum_{k >= m} n_k*(x - x0)**(k - m) / sum_{k >= m} d_k*(x - x0)**(k - m).
 
 This is L'Hopital's rule, extended to a neighbourhood. The zeros are sought on one line along each axis,
-which finds those at a fixed value of one coordinate. `values_with_limits` also treats a zero that moves or is curved, by
-seeking it again on the lines through each point that is close to it.
+which finds those at a fixed value of one coordinate. `values_with_limits` also treats a zero that moves or is curved,
+by seeking it again on the lines through each point that is close to it.
 """
 
 import math

@@ -85,15 +85,25 @@ def stage_coefficients(scheme: Radau, signed_size: float, state: Array, incremen
     Only the increments are differentiated numerically, and the state's Taylor polynomial is added afterwards.
     Otherwise a high derivative would be a small difference of large numbers.
     """
-    coefficients = np.empty((len(state) + 1, *increments.shape), increments.dtype)
-    coefficients[0] = increments
-    for order in range(len(state)):
-        derivative = scheme.slopes / signed_size @ coefficients[order].reshape(scheme.stages, -1)
-        coefficients[order + 1] = derivative.reshape(increments.shape)
-        coefficients[order] += state[order]
-        for power in range(1, len(state) - order):
-            taylor_factors = (signed_size * scheme.nodes) ** power / math.factorial(power)
-            coefficients[order] += taylor_factors[:, None, None] * state[order + power]
+    return _add_increments(_taylor_at_stages(scheme, signed_size, state), scheme.slopes / signed_size, increments)
+
+
+def _taylor_at_stages(scheme: Radau, signed_size: float, state: Array) -> Array:
+    """Returns what `stage_coefficients` gives for zero increments, without the highest order, which is zero."""
+    taylor = np.repeat(state[:, None], scheme.stages, axis=1)
+    for power in range(1, len(state)):
+        factors = (signed_size * scheme.nodes) ** power / math.factorial(power)
+        taylor[:-power] += factors[:, None, None] * state[power:, None]
+    return taylor
+
+
+def _add_increments(taylor: Array, differentiation: Array, increments: Array) -> Array:
+    """Returns the increments and their time derivatives, by the matrix `differentiation`, with `taylor` added."""
+    by_order = [increments.reshape(len(increments), -1)]
+    for _ in range(len(taylor)):
+        by_order.append(differentiation @ by_order[-1])
+    coefficients = np.array(by_order).reshape(-1, *increments.shape)
+    coefficients[:-1] += taylor
     return coefficients
 
 
@@ -121,8 +131,10 @@ def solve_stages(
     update_norms: list[float] = []
     mixing = _AndersonMixing()
     converged = False
+    taylor = _taylor_at_stages(factorization.scheme, signed_size, state)
+    differentiation = factorization.scheme.slopes / signed_size
     while True:
-        coefficients = stage_coefficients(factorization.scheme, signed_size, state, increments)
+        coefficients = _add_increments(taylor, differentiation, increments)
         jets = discretization.jets(coefficients)
         residuals = residuals_of(jets)
         if not np.isfinite(residuals).all():
@@ -202,4 +214,5 @@ class _AndersonMixing:
             weights = np.linalg.solve(gram, -differences @ self._updates[-1])
         except np.linalg.LinAlgError:
             return latest
-        return latest + np.tensordot(weights, np.array(self._iterates[:-1]) - latest, 1)
+        changes = np.array(self._iterates[:-1]) - latest
+        return np.asarray(latest + (weights @ changes.reshape(len(weights), -1)).reshape(latest.shape))

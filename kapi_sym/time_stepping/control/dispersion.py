@@ -249,14 +249,12 @@ def _pencil_eigenvalues(a: Array, b: Array, shift: float) -> Array:
 
     B may be singular itself, so this uses shift and invert: inv(A + shift*B) @ B has the eigenvalues 1/(shift - z).
     """
+    shifted = a + shift * b
     try:
-        if a.shape[-2:] == (1, 1):
-            inverted = _finite_or_zero(b / (a + shift * b))
-        else:
-            inverted = np.linalg.solve(a + shift * b, b)
+        inverted = _finite_or_zero(b / shifted) if a.shape[-2:] == (1, 1) else np.linalg.solve(shifted, b)
     except np.linalg.LinAlgError:
         # There are more equations than unknowns, or a coefficient vanishes at this point.
-        inverted = np.linalg.pinv(a + shift * b) @ b
+        inverted = np.linalg.pinv(shifted) @ b
     reciprocals = inverted[..., 0] if inverted.shape[-1] == 1 else np.linalg.eigvals(_finite_or_zero(inverted))
     is_finite = np.abs(reciprocals) * _INFINITE_EIGENVALUE > 1
     return np.where(is_finite, shift - 1 / np.where(is_finite, reciprocals, 1), 0)

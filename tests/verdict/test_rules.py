@@ -13,7 +13,7 @@ from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Inputs
 from kapi_sym.discretization.scales import Balance, error_scales, largest_magnitudes
 from kapi_sym.discretization.steady.trial import Imbalance
-from kapi_sym.outputs.measuring import Measured
+from kapi_sym.outputs.measuring import Measurement
 from kapi_sym.verdict import outputs, spectra
 from kapi_sym.verdict.admissibility import Sampled, find_violation, is_restricted
 from kapi_sym.verdict.advice import advice, advise_looser_tol, cause_after_early_stop
@@ -229,8 +229,8 @@ def estimate(monkeypatch):
     monkeypatch.setattr(outputs, "_mean_term_sizes", lambda *arguments: (1.0, 2.0))
 
     def estimate(value, other_values, fraction=1.0, quadrature_error=0.0):
-        comparisons = [outputs.ComparisonSolution(Measured(other, 0.0), fraction) for other in other_values]
-        return outputs.estimate_output(Measured(value, quadrature_error), comparisons, None, TOL)
+        comparisons = [outputs.ComparisonSolution(Measurement(other, 0.0), fraction) for other in other_values]
+        return outputs.estimate_output(Measurement(value, quadrature_error), comparisons, None, TOL)
 
     return estimate
 

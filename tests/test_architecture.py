@@ -51,10 +51,10 @@ def test_every_folder_has_a_place_in_the_flow_and_tests_of_its_own():
 
 @pytest.mark.parametrize("folder", FLOW)
 def test_imports_follow_the_flow(folder):
-    own = [source for name, source in SOURCES.items() if name.startswith(f"kapi_sym.{folder}.")]
+    sources = [source for name, source in SOURCES.items() if name.startswith(f"kapi_sym.{folder}.")]
     barred = {*(f"kapi_sym.{later}" for later in FLOW[FLOW.index(folder) + 1 :]), *FORBIDDEN.get(folder, ())}
     assert not [
-        name for source in own for name in imported(source) for bar in barred if f"{name}.".startswith(f"{bar}.")
+        name for source in sources for name in imported(source) for bar in barred if f"{name}.".startswith(f"{bar}.")
     ]
 
 

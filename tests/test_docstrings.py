@@ -26,7 +26,7 @@ def test_help_names_the_parameters_and_its_examples_run(name, tmp_path, monkeypa
         and name not in RESULTS
         and not issubclass(public if inspect.isclass(public) else int, Exception)
     ):
-        assert not [each for each in inspect.signature(public).parameters if each not in public.__doc__]
+        assert not [parameter for parameter in inspect.signature(public).parameters if parameter not in public.__doc__]
     for documented in (public, *members(public)):
         text = inspect.getdoc(documented)
         assert text, documented

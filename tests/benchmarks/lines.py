@@ -122,8 +122,8 @@ def spectral(count, low, high, start, symbol, advection):
         return linear * state.view(complex) + flux * np.fft.rfft(np.fft.irfft(state.view(complex)) ** 2)
 
     def read(t, state, points):
-        own = np.ascontiguousarray(state).view(complex) * np.exp(linear * t * exact) * np.where(k > 0, 2, 1)
-        return (np.exp(1j * (points - low) * k) @ own).real / count
+        amplitudes = np.ascontiguousarray(state).view(complex) * np.exp(linear * t * exact) * np.where(k > 0, 2, 1)
+        return (np.exp(1j * (points - low) * k) @ amplitudes).real / count
 
     def real_rates(t, state):
         return rates(t, np.ascontiguousarray(state)).view(float)

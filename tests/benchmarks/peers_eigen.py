@@ -56,7 +56,7 @@ def l_shaped_drum():
     found = ks.eigen(problem)
     assert found.converged and is_right(found.eigenvalues)
     meshes = itertools.product(range(2, 6), (2.5, 3, 3.5, 4, 4.5, 5))
-    mesh = next(each for each in meshes if is_right(drum_by_elements(*each)[0]))
+    mesh = next(candidate for candidate in meshes if is_right(drum_by_elements(*candidate)[0]))
     ours, theirs = fastest([lambda: ks.eigen(problem), lambda: drum_by_elements(*mesh)], 4)
     peer = f"scikit-fem P4, {drum_by_elements(*mesh)[1]} unknowns"
     versus(f"Five modes of the L-shaped drum to 1e-6 ({found.kernels} kernels)", ours, peer, theirs, 1)

@@ -40,7 +40,7 @@ def taylor_hood(cells, reynolds):
     x, y = basis.doflocs[:, along]
     state[along] = (y == 1) & (x > 0) & (x < 1)
     fixed = np.concatenate([walls.all(["u^1^1", "u^2^1"]), basis.nodal_dofs[2, :1]])
-    for stage in sorted({min(each, reynolds) for each in (100, 400, 1000)}):
+    for stage in sorted({min(limit, reynolds) for limit in (100, 400, 1000)}):
         change = 1.0
         while change > (1e-3 if stage == reynolds else 0.1):
             moving = convection.assemble(basis, flow=basis.interpolate(state)[0])
@@ -48,7 +48,9 @@ def taylor_hood(cells, reynolds):
             state, before = skfem.solve(*system), state
             change = np.abs(state - before)[basis.split_indices()[0]].max()
     parts = velocity.split(basis.split(state)[0][0])
-    return basis.N, lambda x, y: np.transpose([own.probes(np.array([x, y])) @ values for values, own in parts])
+    return basis.N, lambda x, y: np.transpose(
+        [part_basis.probes(np.array([x, y])) @ values for values, part_basis in parts]
+    )
 
 
 def released_seconds(folder, path):

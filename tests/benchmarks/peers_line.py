@@ -27,7 +27,7 @@ def as_first_order(problem):
     highest = sp.solve(structure.equations, [bases[name].along(x.name, orders[name]) for name in orders], dict=True)[0]
     slopes = sp.Matrix([jet.along(x.name).xreplace(highest) for jet in state])
     arguments = [x, *state, *structure.parameters]
-    right, jacobian = (sp.lambdify(arguments, list(each), "scipy") for each in (slopes, slopes.jacobian(state)))
+    right, jacobian = (sp.lambdify(arguments, list(matrix), "scipy") for matrix in (slopes, slopes.jacobian(state)))
 
     def solve(values, tol, nodes=300_000):
         instance = Instance.of(problem.with_parameters(values))

@@ -1,4 +1,4 @@
-"""Marches beside SciPy's methods of lines, each at the fastest of its settings that reaches a given error."""
+"""Time integration beside SciPy's methods of lines, each at the fastest of its settings that reaches a given error."""
 
 import time
 from functools import partial
@@ -7,7 +7,7 @@ import lines
 import numpy as np
 import sympy as sp
 from common import fastest, header, row, seconds, timed
-from support.problems import CENTRED, ZERO, bundled, marched
+from support.problems import CENTRED, ZERO, bundled, time_dependent
 
 import kapi_sym as ks
 
@@ -22,30 +22,34 @@ def problems():
     wide = {"x": (-1, 1)}
     yield "Burgers", bundled("burgers"), lines.burgers
     start = {"t = 0": "u = x^2*cos(pi*x)"}
-    yield "Allen-Cahn", marched("u_t = 1e-4*u_xx + 5*u - 5*u^3", 1, start, wide, periodic="x"), lines.allen_cahn
+    yield "Allen-Cahn", time_dependent("u_t = 1e-4*u_xx + 5*u - 5*u^3", 1, start, wide, periodic="x"), lines.allen_cahn
     call = {"t = 1": "u = Max(x - 100, 0)", "x = 0": "u = 0", "x = 400": "u = x - 100*exp((t - 1)/10)"}
-    yield "Black-Scholes", marched("u_t + x^2*u_xx/50 + (x*u_x - u)/10", 1, call, {"x": (0, 400)}), lines.black_scholes
+    yield (
+        "Black-Scholes",
+        time_dependent("u_t + x^2*u_xx/50 + (x*u_x - u)/10", 1, call, {"x": (0, 400)}),
+        lines.black_scholes,
+    )
     reactions = ["u_t = 1 + u^2*v - 4*u + u_xx/50", "v_t = 3*u - u^2*v + v_xx/50"]
     fed = {"t = 0": ["u = 1 + sin(2*pi*x)", "v = 3"], "boundary": ["u = 1", "v = 3"]}
-    yield "Brusselator", marched(reactions, 10, fed, unknowns="uv"), lines.brusselator
+    yield "Brusselator", time_dependent(reactions, 10, fed, unknowns="uv"), lines.brusselator
     step = {"t = 0": "u = Heaviside(-x)", "boundary": "u_x = 0"}
-    yield "Heat from a jump", marched("u_t = u_xx", 0.5, step, wide), lines.joined_bars
-    kdv = marched("u_t + 6*u*u_x + u_xxx", 0.6, {"t = 0": f"u = {SOLITONS}"}, {"x": (-12, 12)}, periodic="x")
+    yield "Heat from a jump", time_dependent("u_t = u_xx", 0.5, step, wide), lines.joined_bars
+    kdv = time_dependent("u_t + 6*u*u_x + u_xxx", 0.6, {"t = 0": f"u = {SOLITONS}"}, {"x": (-12, 12)}, periodic="x")
     yield "Two KdV solitons", kdv, lines.two_solitons
     flame = {"t = 0": "u = cos(x/16)*(1 + sin(x/16))"}
-    cells = marched("u_t + u*u_x + u_xx + u_xxxx", 30, flame, {"x": (0, "32*pi")}, periodic="x")
+    cells = time_dependent("u_t + u*u_x + u_xx + u_xxxx", 30, flame, {"x": (0, "32*pi")}, periodic="x")
     yield "Kuramoto-Sivashinsky", cells, lines.kuramoto_sivashinsky
     kinetics = ["u_t = -0.04*u + 1e4*v*w", "v_t = 0.04*u - 1e4*v*w - 3e7*v^2", "w_t = 3e7*v^2"]
     pure = {"t = 0": ["u = 1", "v = 0", "w = 0"]}
-    yield "Robertson's ODEs", marched(kinetics, 1e5, pure, {}, unknowns="uvw"), lines.robertson
+    yield "Robertson's ODEs", time_dependent(kinetics, 1e5, pure, {}, unknowns="uvw"), lines.robertson
     spot = {"t = 0": "u = exp(-20*(x^2 + y^2))", **ZERO}
     images = [" + ".join(f"(-1)^{k % 2}*exp(-20*({x} - 2*({k}))^2/(1 + 80*t))" for k in range(-2, 3)) for x in "xy"]
     exact = "({})*({})/(1 + 80*t)".format(*images)
-    yield "Heat on a square", marched("u_t = laplacian(u)", 0.1, spot, CENTRED, exact=exact), lines.hot_spot
+    yield "Heat on a square", time_dependent("u_t = laplacian(u)", 0.1, spot, CENTRED, exact=exact), lines.hot_spot
 
 
 class Check:
-    """The first unknown at ten times, against a closed form or a far tighter march, which a peer then confirms."""
+    """The first unknown at ten times, against a closed form or a far tighter run, which a peer then confirms."""
 
     def __init__(self, problem):
         box, space = problem.geometry.box, problem.geometry.space
@@ -109,7 +113,7 @@ def tuned(check, make, error):
                     found.append((took, size, method, rtol))
                     passing += 1
                     break
-            if passing == 2 or took > min([_PATIENCE, *(4 * each[0] for each in found)]):
+            if passing == 2 or took > min([_PATIENCE, *(4 * entry[0] for entry in found)]):
                 break
     return min(found)[1:] if found else None
 
@@ -123,7 +127,7 @@ def run():
         error = check.error(check.values(solution))
         loose = tuned(check, make, problem.tol)
         settings = [tuned(check, make, max(error, problem.tol / _FINEST)) or loose, loose]
-        works = [partial(ks.solve, problem), *(partial(check.run, make, *each) for each in settings)]
+        works = [partial(ks.solve, problem), *(partial(check.run, make, *setting) for setting in settings)]
         ours, *peers = fastest(works, 3 if solution.seconds < 2 else 1)
         ratios.append(ours / np.array(peers))
         cells = [
@@ -145,6 +149,6 @@ def spans():
         ("A string", "u_tt = u_xx", string),
         ("Burgers, driven", "u_t + u*u_x = u_xx/5", driven),
     ):
-        works = [partial(ks.solve, marched(equation, end, conditions)) for end in (20, 200)]
+        works = [partial(ks.solve, time_dependent(equation, end, conditions)) for end in (20, 200)]
         short, long = fastest(works, 2)
         row(name, 20, seconds(short), seconds(long), f"{long / short:.2g}")

@@ -36,7 +36,9 @@ def busy():
             "Waves, k = 40": peers_plane.waves(40),
             "The cavity, Re = 100": ks.load(peers_flow.plain_cavity(folder, 100)),
         }
-    peers_flow.beside_a_busy_process({name: lambda own=own: ks.solve(own) for name, own in problems.items()})
+    peers_flow.beside_a_busy_process(
+        {name: lambda problem=problem: ks.solve(problem) for name, problem in problems.items()}
+    )
 
 
 SECTIONS = {

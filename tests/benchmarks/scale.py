@@ -7,7 +7,7 @@ from peers_plane import waves
 import kapi_sym as ks
 
 
-def waves_on_a_line(kernels):
+def waves_in_1d(kernels):
     """A whole solve, with its search and its error estimate."""
     problem = ks.Problem(
         ["u_xx + k**2*u = 0"],
@@ -23,7 +23,7 @@ def waves_on_a_line(kernels):
     return solution.kernels, spent, solution.true_error()
 
 
-def waves_in_a_plane(k):
+def waves_in_2d(k):
     ks.solve(waves(10))
     spent, solution = timed(lambda: ks.solve(waves(10), parameters={"k": k}))
     assert solution.converged
@@ -39,8 +39,8 @@ def evaluation(count):
 def run():
     header("Work", "Kernels", "Time", "Peak memory", "True error")
     for name, work, sizes in (
-        ("Waves on a line", waves_on_a_line, (2000, 6000, 20_000)),
-        ("Waves in the plane, k = {}", waves_in_a_plane, (20, 40, 80)),
+        ("Waves in 1D", waves_in_1d, (2000, 6000, 20_000)),
+        ("Waves in 2D, k = {}", waves_in_2d, (20, 40, 80)),
         ("Evaluating at {:,} points", evaluation, (100_000, 1_000_000)),
     ):
         for size in sizes:

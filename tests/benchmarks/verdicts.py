@@ -41,21 +41,21 @@ def judged(kind, seed):
 def tally(kind, count, first=0, listing=False):
     with ProcessPoolExecutor(cores_for_threads(), mp_context=get_context("spawn")) as pool:
         results = list(pool.map(judged, [kind] * count, range(first, first + count)))
-    for each in results:
-        if each.wrong or (listing and not each.converged):
-            print(each.line)
-    right = [each for each in results if each.converged]
-    declined = [each for each in results if not (each.converged or each.ill_posed)]
-    ratios = np.quantile([each.estimate / max(each.error, 1e-300) for each in right], [0.05, 0.5, 0.95])
+    for result in results:
+        if result.wrong or (listing and not result.converged):
+            print(result.line)
+    right = [result for result in results if result.converged]
+    declined = [result for result in results if not (result.converged or result.ill_posed)]
+    ratios = np.quantile([result.estimate / max(result.error, 1e-300) for result in right], [0.05, 0.5, 0.95])
     row(
         kind,
         count,
-        sum(each.wrong for each in results),
-        f"{len(declined)} ({sum(each.error <= 10 for each in declined)})",
-        f"{max(each.error for each in right):.2g}",
+        sum(result.wrong for result in results),
+        f"{len(declined)} ({sum(result.error <= 10 for result in declined)})",
+        f"{max(result.error for result in right):.2g}",
         ", ".join(f"{ratio:.2g}" for ratio in ratios),
     )
-    return any(each.wrong for each in results)
+    return any(result.wrong for result in results)
 
 
 def run():

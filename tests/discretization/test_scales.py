@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.problems import LINE, SQUARE, marched, stated
+from support.problems import LINE, SQUARE, stated, time_dependent
 
 import kapi_sym as ks
 from kapi_sym.discretization.scales import balance_from_term_sizes
@@ -13,7 +13,7 @@ FAINT = ["1e-20*u", "1e-30*u*v", "exp(-100/(2 + u))"]
 
 
 @pytest.mark.parametrize("coupling", FAINT)
-@pytest.mark.parametrize("domain", [LINE, SQUARE], ids=["line", "plane"])
+@pytest.mark.parametrize("domain", [LINE, SQUARE], ids=["1D", "2D"])
 def test_a_faint_coupling_spoils_no_steady_unknown(coupling, domain):
     equations = ["laplacian(u) + 25*sin(5*x)", f"laplacian(v) + sin(x) + {coupling}"]
     problem = stated(equations, domain, {"boundary": ["u = sin(5*x) + 2*x", "v = sin(x)"]}, unknowns="uv")
@@ -30,7 +30,7 @@ def test_an_unknown_keeps_its_digits_beside_a_huge_one(coupling):
     assert solution.converged and solution.evaluate("u", [[0.4, 0.4]]) == pytest.approx(np.sin(8), abs=1e-5)
 
 
-@pytest.mark.parametrize("domain", [LINE, SQUARE], ids=["line", "plane"])
+@pytest.mark.parametrize("domain", [LINE, SQUARE], ids=["1D", "2D"])
 def test_an_unknown_guessed_as_zero_is_not_taken_to_be_tiny(domain):
     equations = ["laplacian(u)", "laplacian(v) = laplacian(ve) + 1e-200*u^2"]
     bump = {"ve": "*".join(f"sin(pi*{name})" for name in domain)}
@@ -54,13 +54,13 @@ def test_a_faint_coupling_through_a_condition():
 @pytest.mark.parametrize("other", [1, 1e19])
 def test_an_unknown_that_starts_from_nothing_is_followed_beside_any_other(coupling, other):
     equations, start = ["u_t = 9*cos(9*t)", f"v_t = -v + {coupling}"], {"t = 0": ["u = 0", f"v = {other}"]}
-    solution = ks.solve(marched(equations, 1, start, {}, unknowns="uv"), tol=1e-6)
+    solution = ks.solve(time_dependent(equations, 1, start, {}, unknowns="uv"), tol=1e-6)
     assert solution.converged and solution.evaluate("u", [[0.9]]) == pytest.approx(np.sin(8.1), abs=2e-6)
 
 
 def test_a_pair_at_rest_answers_a_late_push_beside_a_huge_unknown():
     equations = ["u_t = w", "w_t = 81*(Heaviside(t - 1) - u)", "v_t = -v"]
-    problem = marched(equations, 2, {"t = 0": ["u = 0", "w = 0", "v = 1e19"]}, {}, unknowns="uwv")
+    problem = time_dependent(equations, 2, {"t = 0": ["u = 0", "w = 0", "v = 1e19"]}, {}, unknowns="uwv")
     solution = ks.solve(problem)
     assert solution.converged and solution.evaluate("u", [[1.9]]) == pytest.approx(1 - np.cos(8.1), abs=2e-8)
 
@@ -69,7 +69,7 @@ def test_a_pair_at_rest_answers_a_late_push_beside_a_huge_unknown():
 def test_fields_at_rest_wait_for_their_source(share):
     equations = ["u_t = u_xx + w + Heaviside(t - 1)*sin(pi*x)", "w_t = w_xx - u", f"v_t = v_xx + {share}*u"]
     conditions = {"t = 0": ["u = 0", "w = 0", "v = sin(pi*x)"], "boundary": ["u = 0", "w = 0", "v = 0"]}
-    solution = ks.solve(marched(equations, 2, conditions, unknowns="uwv"))
+    solution = ks.solve(time_dependent(equations, 2, conditions, unknowns="uwv"))
     exact = ((1 - np.exp(-0.7 * (np.pi**2 + 1j))) / (np.pi**2 + 1j)).real
     assert solution.converged and solution.evaluate("u", [[0.5, 1.7]]) == pytest.approx(exact, abs=1e-6)
 
@@ -77,7 +77,7 @@ def test_fields_at_rest_wait_for_their_source(share):
 def test_a_field_that_starts_from_nothing_and_hardly_feeds_another():
     equations = ["u_t = u_xx + sin(pi*x)*(9*cos(9*t) + pi^2*sin(9*t))", "v_t = v_xx + 1e-12*u"]
     conditions = {"t = 0": ["u = 0", "v = sin(pi*x)"], "boundary": ["u = 0", "v = 0"]}
-    solution = ks.solve(marched(equations, 1, conditions, unknowns="uv"))
+    solution = ks.solve(time_dependent(equations, 1, conditions, unknowns="uv"))
     assert solution.converged and solution.evaluate("u", [[0.5, 0.9]]) == pytest.approx(np.sin(8.1), abs=2e-5)
 
 

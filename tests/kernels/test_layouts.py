@@ -33,7 +33,7 @@ def test_hyperparameters_name_a_graded_layout_completely():
     again = Graded.for_smooth_solution(PLANE, 1e-5).layout(graded.values(), PLANE.box)
     assert np.array_equal(again.centers, graded.place(Cell(PLANE, PLANE.box)).centers)
     assert len(again.centers) <= graded.size([PLANE.box]) < 1.1 * len(again.centers)
-    assert all(each.low <= each.start <= each.high for each in graded.hyperparameters)
+    assert all(parameter.low <= parameter.start <= parameter.high for parameter in graded.hyperparameters)
 
 
 def test_the_mixture_follows_the_corrected_width_law_with_frozen_draws():

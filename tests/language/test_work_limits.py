@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import sympy as sp
-from support.problems import marched, stated
+from support.problems import stated, time_dependent
 
 import kapi_sym as ks
 from kapi_sym.language import limits
@@ -58,8 +58,8 @@ def test_zeros_are_found_in_batches():
     "problem",
     [
         stated("u_xx = floor(1e9*x)"),
-        marched("u_t = floor(1e9*t)", 1, {"t = 0": "u = 0"}, space={}),
-        marched("u_t = u_xx", 1, {"t = 0": "u = floor(1e9*x)", "boundary": "u = 0"}),
+        time_dependent("u_t = floor(1e9*t)", 1, {"t = 0": "u = 0"}, space={}),
+        time_dependent("u_t = u_xx", 1, {"t = 0": "u = floor(1e9*x)", "boundary": "u = 0"}),
     ],
 )
 def test_a_billion_jumps_are_refused(problem):

@@ -87,7 +87,7 @@ HONOURED = {
     ),
 }
 REFUSED = {
-    "in the plane": (
+    "in 2D": (
         {"equations": "laplacian(u) = delta(x - 0.5)*delta(y - 0.5)", "domain": SQUARE},
         "at a point in 2D or 3D",
     ),

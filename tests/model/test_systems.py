@@ -3,7 +3,7 @@ import pytest
 import sympy as sp
 from scipy import optimize, special
 from scipy.special import j0, jn_zeros
-from support.problems import ZERO, manufactured, marched, solves, stated
+from support.problems import ZERO, manufactured, solves, stated, time_dependent
 
 import kapi_sym as ks
 
@@ -26,7 +26,7 @@ def test_the_operators_are_those_of_cartesian_space(system, count):
     domain, coordinates = CARTESIAN[system, count]
     scope, here = stated("laplacian(u)", domain, system=system).structure.scope, {X: 0.3, Y: 0.5, Z: 0.4}
     inverse = dict(zip((R, A), coordinates, strict=False))
-    slopes = [sp.Matrix([each]).jacobian([X, Y, Z]).T for each in coordinates]
+    slopes = [sp.Matrix([coordinate]).jacobian([X, Y, Z]).T for coordinate in coordinates]
     units = [slope / sp.sqrt(slope.dot(slope)) for slope in slopes]
     parts = [R**3 * sp.cos(A * (count - 1)) + R, R * sp.exp(A)][:count]
     field = sum((part.xreplace(inverse) * unit for part, unit in zip(parts, units, strict=True)), sp.zeros(3, 1))
@@ -34,11 +34,15 @@ def test_the_operators_are_those_of_cartesian_space(system, count):
 
     def ours(operator, argument):
         found = scope.value(sp.Function(operator)(argument))
-        return [float(each.xreplace(inverse).subs(here)) for each in (found if isinstance(found, tuple) else [found])]
+        return [
+            float(component.xreplace(inverse).subs(here))
+            for component in (found if isinstance(found, tuple) else [found])
+        ]
 
     def theirs(value):
         return [
-            float(each.subs(here)) for each in ([value.dot(unit) for unit in units] if value.is_Matrix else [value])
+            float(component.subs(here))
+            for component in ([value.dot(unit) for unit in units] if value.is_Matrix else [value])
         ]
 
     def laplacian(value):
@@ -117,7 +121,7 @@ def test_a_drop_of_given_volume_finds_its_radius():
 def test_a_cylinder_cools_and_a_drum_rings():
     (root,) = jn_zeros(0, 1).tolist()
     conditions = {"t = 0": f"u = besselj(0, {root}*r)", **ZERO}
-    cooled = ks.solve(marched("u_t = laplacian(u)", 0.2, conditions, RADIUS, system="polar"))
+    cooled = ks.solve(time_dependent("u_t = laplacian(u)", 0.2, conditions, RADIUS, system="polar"))
     assert cooled([0, 0.5], 0.2) == pytest.approx(j0([0, root / 2]) * np.exp(-0.2 * root**2), abs=1e-5)
     drum = ks.eigen(stated("laplacian(u) + lambda*u", DISK, system="polar", eigen={}), 3)
     assert drum.eigenvalues == pytest.approx([root**2, *[jn_zeros(1, 1)[0] ** 2] * 2], rel=1e-5)

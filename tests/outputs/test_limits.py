@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support.problems import ends, manufactured, marched, misses, stated
+from support.problems import ends, manufactured, misses, stated, time_dependent
 
 import kapi_sym as ks
 
@@ -49,7 +49,7 @@ def test_the_largest_gradient_of_a_disk_is_found_at_its_centre():
 
 def test_a_limit_is_taken_at_the_time_asked_for():
     conditions = {"t = 0": "u = sin(pi*x)", "boundary": "u = 0"}
-    problem = marched("u_t = u_xx", 0.2, conditions, outputs={"q": {"maximum": "u/x", "at": "t = 0.1"}})
+    problem = time_dependent("u_t = u_xx", 0.2, conditions, outputs={"q": {"maximum": "u/x", "at": "t = 0.1"}})
     assert ks.solve(problem).outputs["q"] == pytest.approx(np.pi * np.exp(-0.1 * np.pi**2), rel=1e-4)
 
 

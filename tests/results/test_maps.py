@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from support.problems import SQUARE, marched, stated
+from support.problems import SQUARE, stated, time_dependent
 
 import kapi_sym as ks
 from kapi_sym.causes import Zone
@@ -23,7 +23,9 @@ def test_a_spike_is_clipped_only_if_the_solution_has_an_excluded_zone():
 
 @pytest.mark.parametrize(("sign", "start", "end"), [("+", 0, 1), ("-", 1, 0)])
 def test_a_map_shows_the_time_at_which_the_integration_ends(sign, start, end):
-    problem = marched(f"u_t = {sign}laplacian(u)", 1, {f"t = {start}": "u = 1", "boundary": "u = 1"}, space=SQUARE)
+    problem = time_dependent(
+        f"u_t = {sign}laplacian(u)", 1, {f"t = {start}": "u = 1", "boundary": "u = 1"}, space=SQUARE
+    )
     solution = dataclasses.replace(ks.solve(stated("u_xx = 1")), problem=problem)
     _, title_suffix = map_points(solution, np.zeros(1), np.zeros(1))
     assert title_suffix == f", t = {end}"

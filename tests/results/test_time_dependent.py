@@ -1,25 +1,27 @@
-"""A march stored, exported and filmed."""
+"""A time-dependent solution stored, exported and filmed."""
 
 import runpy
 
 import numpy as np
 import pytest
 from PIL import Image
-from support.problems import ROOT, SQUARE, ZERO, marched, misses, stated
+from support.problems import ROOT, SQUARE, ZERO, misses, stated, time_dependent
 
 import kapi_sym as ks
 
 FIXTURES = ROOT / "tests" / "fixtures"
 PROBLEMS = {
-    "an ODE": marched(["u_t = v", "v_t = -u"], 9, {"t = 0": ["u = 0", "v = 1"]}, {}, unknowns="uv"),
-    "a ring": marched("I*u_t + u_xx/50", 0.3, {"t = 0": "u = exp(3*cos(2*pi*x))"}, periodic="x", solver={"tol": 1e-3}),
-    "materials, backwards": marched(
+    "an ODE": time_dependent(["u_t = v", "v_t = -u"], 9, {"t = 0": ["u = 0", "v = 1"]}, {}, unknowns="uv"),
+    "a ring": time_dependent(
+        "I*u_t + u_xx/50", 0.3, {"t = 0": "u = exp(3*cos(2*pi*x))"}, periodic="x", solver={"tol": 1e-3}
+    ),
+    "materials, backwards": time_dependent(
         "u_t + diff(Piecewise((1, x < 0.5), (4, True))*u_x, x)",
         0.1,
         {"t = 0.1": "u = sin(pi*x)^3", **ZERO},
         solver={"tol": 1e-3},
     ),
-    "a plate": marched(
+    "a plate": time_dependent(
         "u_t = laplacian(u)", 0.02, {"t = 0": "u = sin(pi*x)*sin(pi*y)", **ZERO}, SQUARE, solver={"tol": 1e-2}
     ),
 }
@@ -31,8 +33,8 @@ def scattered(problem):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_a_stored_march_opens_whole_and_an_export_reads_it(name, tmp_path):
-    problem, path = PROBLEMS[name], tmp_path / "march.npz"
+def test_a_stored_trajectory_opens_whole_and_an_export_reads_it(name, tmp_path):
+    problem, path = PROBLEMS[name], tmp_path / "trajectory.npz"
     solution, points = ks.solve(problem), scattered(problem)
     solution.save(path)
     opened = ks.load_solution(path)
@@ -44,14 +46,14 @@ def test_a_stored_march_opens_whole_and_an_export_reads_it(name, tmp_path):
 
 
 @pytest.mark.parametrize(("equation", "reached"), [("u_t = u^2", True), ("u_tt = -u", False)])
-def test_a_march_that_stopped_is_stored_as_far_as_it_got(equation, reached, tmp_path):
-    misses(marched(equation, 2, {"t = 0": "u = 1"}, {}), tol=1e-3).save(tmp_path / "stopped.npz")
+def test_a_time_integration_that_stopped_is_stored_as_far_as_it_got(equation, reached, tmp_path):
+    misses(time_dependent(equation, 2, {"t = 0": "u = 1"}, {}), tol=1e-3).save(tmp_path / "stopped.npz")
     opened = ks.load_solution(tmp_path / "stopped.npz")
     assert not opened.converged and list(np.isfinite(opened([0.5, 1.5]))) == [reached, False]
 
 
 @pytest.mark.parametrize("name", ["times", "steps", "counts", "centers", "coefficients", "periods", "boxes"])
-def test_a_march_whose_arrays_do_not_fit_is_refused(name, tmp_path):
+def test_a_trajectory_whose_arrays_do_not_fit_is_refused(name, tmp_path):
     arrays = dict(np.load(FIXTURES / "version2_march.npz"))
     np.savez(tmp_path / "damaged.npz", **{**arrays, name: arrays[name][:-1]})
     with pytest.raises(ks.StorageError, match="damaged"):
@@ -59,7 +61,7 @@ def test_a_march_whose_arrays_do_not_fit_is_refused(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["version1_slabs.npz", "version2_march.npz"])
-def test_the_marches_of_every_version_open(name):
+def test_the_trajectories_of_every_version_open(name):
     x, t = np.meshgrid(np.linspace(0, 1, 9), np.linspace(0, 3, 11))
     assert ks.load_solution(FIXTURES / name)(x, t) == pytest.approx(np.sin(np.pi * x) * np.cos(np.pi * t), abs=1e-3)
 

@@ -17,7 +17,7 @@ def test_bisection_ends_on_adjacent_numbers(count):
     assert (above == np.nextafter(below, 2)).all()
 
 
-def test_a_bracket_may_join_two_points_in_space():
+def test_a_bracket_may_join_two_points_with_several_coordinates():
     inside, outside = bisect(
         lambda p: np.linalg.norm(p, axis=-1) < 1, np.zeros((2, 3)), np.array([[3.0, 4, 0], [2, 2, 1]])
     )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import sympy as sp
 from scipy.integrate import solve_bvp
-from support.problems import LINE, ends, marched, misses, solves, stated
+from support.problems import LINE, ends, misses, solves, stated, time_dependent
 
 import kapi_sym as ks
 from kapi_sym.compiler.program import Instance
@@ -49,7 +49,7 @@ def test_a_removable_singularity_may_be_crossed():
 
 def test_a_root_of_a_negative_answer_is_declined():
     assert not misses(stated("u_xx = 1 + sqrt(u)")).converged
-    solution = misses(marched("u_t = -1 - sqrt(u)", 2, {"t = 0": "u = 1"}, space={}), max_seconds=5)
+    solution = misses(time_dependent("u_t = -1 - sqrt(u)", 2, {"t = 0": "u = 1"}, space={}), max_seconds=5)
     assert solution.cause.kind in ("singularity", "step size")
 
 
@@ -67,7 +67,7 @@ def test_the_verdict_tells_a_pole_from_a_removable_singularity(divisor, kind):
     [
         (stated("u_xx = 32", conditions=ends(1, 1), assume=["u >= 0"]), "u >= 0"),
         (stated("u_xx = -32", parameters={"top": 2}, assume="0 <= u <= top"), "u <= top"),
-        (marched("u_t = -1", 2, {"t = 0": "u = 1"}, space={}, assume=["u > 0"]), "u >= 0"),
+        (time_dependent("u_t = -1", 2, {"t = 0": "u = 1"}, space={}, assume=["u > 0"]), "u >= 0"),
     ],
 )
 def test_a_broken_bound_is_quoted(problem, quoted):

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
 from support.charted import ANGLE, CHARTED, LOOSE, charted_solution, inclusion, inner_points
-from support.problems import CENTRED, SQUARE, ZERO, manufactured, marched, misses, solves, stated
+from support.problems import CENTRED, SQUARE, ZERO, manufactured, misses, solves, stated, time_dependent
 
 import kapi_sym as ks
 
@@ -158,7 +158,9 @@ def test_a_fit_finds_the_size_and_the_contrast_of_an_inclusion():
 
 @pytest.mark.slow
 def test_a_disk_is_quenched_through_a_layer_on_its_wall():
-    problem = marched("u_t = laplacian(u)/1000", 1, {"t = 0": "u = 1", **ZERO}, CENTRED, region="disk((0, 0), 1)")
+    problem = time_dependent(
+        "u_t = laplacian(u)/1000", 1, {"t = 0": "u = 1", **ZERO}, CENTRED, region="disk((0, 0), 1)"
+    )
     solution, zeros, r = ks.solve(problem, tol=1e-3), special.jn_zeros(0, 2000), 1 - np.geomspace(1e-4, 1, 30)
     for t in (0.01, 1):
         wanted = special.j0(np.outer(r, zeros)) @ (2 / (zeros * special.j1(zeros)) * np.exp(-(zeros**2) * t / 1000))

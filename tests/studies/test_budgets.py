@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support.problems import ROOT, bundled, marched, misses, stated
+from support.problems import ROOT, bundled, misses, stated, time_dependent
 
 import kapi_sym as ks
 from kapi_sym import budget, current_budget
@@ -72,7 +72,9 @@ def test_an_ill_posed_problem_keeps_its_cause_when_time_runs_out(time_runs_out_i
     [
         (stated("u_xx = -8", outputs={"mean": {"integral": "u"}}), [0.5], 1.0),
         (
-            marched("u_t = u_xx", 1, {"t = 0": "u = 1", "boundary": "u = 1"}, outputs={"mean": {"integral": "u"}}),
+            time_dependent(
+                "u_t = u_xx", 1, {"t = 0": "u = 1", "boundary": "u = 1"}, outputs={"mean": {"integral": "u"}}
+            ),
             [0.5, 1],
             1.0,
         ),

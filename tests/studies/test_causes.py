@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support.problems import ROOT, SQUARE, ends, marched, misses, stated
+from support.problems import ROOT, SQUARE, ends, misses, stated, time_dependent
 
 import kapi_sym as ks
 from kapi_sym.budget import Budget, BudgetExhausted, discard_progress
@@ -17,7 +17,7 @@ LAYER = stated("u_x = 1e-6*u_xx", conditions=ends(0, 1))
         (LAYER, {"max_seconds": 1e-9}, "time budget"),
         (stated("u_xx = 1", conditions={"x = 0": "u = 0"}), {}, "conditions"),
         (stated("u_xx + 5*exp(u) = 0"), {}, "continuation"),
-        (marched("u_t = u**2", 2, {"t = 0": "u = 1"}, space={}), {}, "step size"),
+        (time_dependent("u_t = u**2", 2, {"t = 0": "u = 1"}, space={}), {}, "step size"),
     ],
 )
 def test_the_kind_of_cause_is_recorded_and_stored(problem, options, kind, tmp_path):
@@ -33,7 +33,7 @@ def test_an_iteration_that_runs_out_of_time_is_not_called_diverged():
     assert (solution.status, solution.cause.kind) == ("under-resolved", "time budget")
 
 
-def test_work_that_would_pass_the_time_budget_is_not_said_to_have_used_it():
+def test_work_that_would_exceed_the_time_budget_is_not_said_to_have_used_it():
     with pytest.raises(BudgetExhausted, match=r"would take at least .* s, and .* s of the time budget"):
         Budget(10, 150, 10, discard_progress).check_time(flops=1e15)
 
@@ -56,6 +56,6 @@ def test_the_corners_of_a_jump_in_boundary_data_are_excluded(tmp_path):
 
 
 def test_the_first_instants_at_a_suddenly_heated_wall_are_excluded():
-    solution = ks.solve(marched("u_t = u_xx", 0.1, {"t = 0": "u = 0", **ends(1, 0)}), tol=1e-3)
+    solution = ks.solve(time_dependent("u_t = u_xx", 0.1, {"t = 0": "u = 0", **ends(1, 0)}), tol=1e-3)
     points = np.array([[1e-3, 1e-5], [0.9, 1e-5], [1e-3, 0.01]])
     assert solution.promised(points).tolist() == [False, True, True]

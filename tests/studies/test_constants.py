@@ -5,7 +5,7 @@ import pytest
 import sympy as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.problems import LINE, SQUARE, ZERO, ends, marched, misses, stated
+from support.problems import LINE, SQUARE, ZERO, ends, misses, stated, time_dependent
 
 import kapi_sym as ks
 
@@ -73,7 +73,7 @@ def test_two_constants_that_only_their_sum_shows_are_not_unique():
 @pytest.mark.parametrize(
     ("make", "words"),
     [
-        (lambda: marched("u_t = c", 1, {"t = 0": "u = 0"}, {}, constants=["c"]), "in a time-dependent problem"),
+        (lambda: time_dependent("u_t = c", 1, {"t = 0": "u = 0"}, {}, constants=["c"]), "in a time-dependent problem"),
         (lambda: stated("u_xx = 1", constants=["c"]), "in no equation"),
         (lambda: stated("u_xx = k", parameters={"k": "2*c"}, constants=["c"]), "used by the parameter k"),
         (lambda: stated("u_xx = Heaviside(x - c/2)", constants=["c"]), "moves a shape, a place or a jump"),

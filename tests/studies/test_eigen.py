@@ -11,7 +11,7 @@ import sympy as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, special
-from support.problems import LINE, ROOT, SQUARE, ZERO, marched, stated
+from support.problems import LINE, ROOT, SQUARE, ZERO, stated, time_dependent
 
 import kapi_sym as ks
 from kapi_sym.cli.main import main
@@ -40,7 +40,7 @@ def assert_found(spectrum, wanted):
 
 
 @pytest.mark.parametrize("name", LINES)
-def test_the_lowest_on_a_line(name):
+def test_the_lowest_in_1d(name):
     equation, domain, conditions, wanted, more = LINES[name]
     assert_found(ks.eigen(stated(equation, domain, conditions, eigen={}, **more), len(wanted), tol=1e-7), wanted)
 
@@ -175,7 +175,7 @@ def test_the_command_gives_orszags_eigenvalue(capsys):
         (lambda: stated("-u_xx = exp(lambda)*u", eigen={}), "polynomial in lambda"),
         (lambda: stated("-u_xx = u", eigen={}), "in no equation"),
         (lambda: stated("-u_xx = lambda*u", eigen={"count": 0}), "eigen.count"),
-        (lambda: marched("u_t = lambda*u", 1, {"t = 0": "u"}, {}, eigen={}), "no time"),
+        (lambda: time_dependent("u_t = lambda*u", 1, {"t = 0": "u"}, {}, eigen={}), "no time"),
         (lambda: ks.eigen(stated("u_xx = u")), "name the eigenvalue"),
     ],
 )

@@ -6,7 +6,7 @@ import sympy as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
-from support.problems import marched, misses, stated
+from support.problems import misses, stated, time_dependent
 
 import kapi_sym as ks
 
@@ -68,14 +68,16 @@ def test_a_strip():
 
 def test_a_pulse_spreads_and_drifts():
     exact = "exp(-(x - 9*t)^2/(1 + 4*t))/sqrt(1 + 4*t)"
-    problem = marched(
+    problem = time_dependent(
         "u_t + 9*u_x = u_xx", 2, {"t = 0": "u = ue", "boundary": "u = 0"}, WHOLE, definitions={"ue": exact}
     )
     assert_right(ks.solve(problem, tol=1e-4), np.c_[np.linspace(-50, 50, 201), np.full(201, 1.9)])
 
 
-def test_a_march_for_ever():
-    problem = marched("u_t = u*(1 - u)", "inf", {"t = 0": "u = 1e-3"}, {}, definitions={"ue": "1/(1 + 999*exp(-t))"})
+def test_a_time_integration_to_infinity():
+    problem = time_dependent(
+        "u_t = u*(1 - u)", "inf", {"t = 0": "u = 1e-3"}, {}, definitions={"ue": "1/(1 + 999*exp(-t))"}
+    )
     assert_right(ks.solve(problem, tol=1e-5), OUT)
 
 

@@ -8,7 +8,7 @@ import pytest
 import sympy as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.problems import LINE, SQUARE, ZERO, ends, manufactured, marched, misses, solves, stated
+from support.problems import LINE, SQUARE, ZERO, ends, manufactured, misses, solves, stated, time_dependent
 
 import kapi_sym as ks
 
@@ -52,7 +52,7 @@ def test_a_narrow_kernel_is_not_stepped_over(decades):
     solves(stated(equation, LINE, {}, {"w": 10**decades}, periodic="x", exact="cos(2*pi*x)"), tol=1e-6)
 
 
-def test_in_the_plane():
+def test_in_2d():
     solves(manufactured("sin(2*x + y)", "(1 + integral(U^2))*laplacian(U) + integral(U, y, 0, y)", SQUARE), tol=1e-4)
 
 
@@ -65,8 +65,8 @@ def test_in_the_plane():
         ("u_t = integral(u(s)*cos(t), s, 0, x) - x^2/2*cos(t)*exp(t) + u", {}, "x*exp(t)"),
     ],
 )
-def test_a_marched_term(equation, conditions, exact):
-    solves(marched(equation, 0.5, {"t = 0": f"u = {exact}", **conditions}, exact=exact))
+def test_a_time_dependent_term(equation, conditions, exact):
+    solves(time_dependent(equation, 0.5, {"t = 0": f"u = {exact}", **conditions}, exact=exact))
 
 
 def test_sympy_says_the_same_and_it_is_stored(tmp_path):
@@ -87,9 +87,9 @@ def test_sympy_says_the_same_and_it_is_stored(tmp_path):
         (lambda: stated("x = integral(u(s)*exp(x*s), s, 0, 1)", LINE, {}), "first kind"),
         (lambda: stated("u_x = u(x - 0.3)", LINE, ONE), "outside the domain"),
         (lambda: stated("u = integral(u(s)*integral(u), s, 0, x)", LINE, {}), "nests"),
-        (lambda: marched("u_t = -u(t - 1)", 3, {"t = 0": "u = 1"}, {}), "delay"),
-        (lambda: marched("u_t = integral(u(s), s, 0, t)", 3, {"t = 0": "u = 1"}, {}), "memory"),
-        (lambda: marched("u_t = u_xx + Heaviside(1 - u(0.5))", 3, {"t = 0": "u = 0", **ZERO}), "switch"),
+        (lambda: time_dependent("u_t = -u(t - 1)", 3, {"t = 0": "u = 1"}, {}), "delay"),
+        (lambda: time_dependent("u_t = integral(u(s), s, 0, t)", 3, {"t = 0": "u = 1"}, {}), "memory"),
+        (lambda: time_dependent("u_t = u_xx + Heaviside(1 - u(0.5))", 3, {"t = 0": "u = 0", **ZERO}), "switch"),
     ],
 )
 def test_what_cannot_be_solved_is_refused_by_name(make, words):
@@ -118,7 +118,7 @@ SENSED = 1 + 1 / (1 - 0.3137)  # at the end of a line from 1 whose slope is its 
 )
 def test_a_narrow_weight_inside_an_integral_is_found(weight, equation, variable, more, wanted):
     text = WEIGHTS[weight].format(variable)
-    conditions = ONE | {place: own.format(text) for place, own in more.items()}
+    conditions = ONE | {place: condition.format(text) for place, condition in more.items()}
     solution = ks.solve(stated(equation.format(text), conditions=conditions, tables=SPIKE), tol=1e-6)
     assert solution.converged and solution(1) == pytest.approx(wanted, rel=1e-6)
 
@@ -156,5 +156,5 @@ def test_a_wall_that_hides_a_peak_is_not_claimed_and_an_idle_one_converges():
 
 def test_a_pulse_inside_an_integral_is_not_stepped_over():
     level = {"t = 0": "u = 1", "boundary": "u_n = 0"}
-    solution = ks.solve(marched(f"u_t = u_xx + integral({WEIGHTS['a peak'].format('t')}*u)", 1, level))
+    solution = ks.solve(time_dependent(f"u_t = u_xx + integral({WEIGHTS['a peak'].format('t')}*u)", 1, level))
     assert solution.converged and solution(0.5, 1) == pytest.approx(np.e, rel=1e-5)

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import erf, iv
-from support.problems import CENTRED, LINE, SQUARE, ZERO, ends, manufactured, marched, misses, stated
+from support.problems import CENTRED, LINE, SQUARE, ZERO, ends, manufactured, misses, stated, time_dependent
 
 import kapi_sym as ks
 from kapi_sym.cli.main import main
@@ -28,7 +28,7 @@ def assert_outputs(build, wanted, **options):
     return solution
 
 
-def test_on_a_line_with_a_thin_layer():
+def test_in_1d_with_a_thin_layer():
     def build(**more):
         return stated("u_x = 1e-6*u_xx", LINE, ends(0, 1), **more)
 
@@ -88,7 +88,7 @@ def test_the_magnitude_of_a_complex_unknown_may_switch_or_cancel():
 
 
 @pytest.mark.slow
-def test_a_thin_sheet_in_space_is_not_claimed():
+def test_a_thin_sheet_in_3d_is_not_claimed():
     cube, sheet = SQUARE | {"z": (0, 1)}, {"heat": {"integral": "1 + 1e7*exp(-1e14*(u - 0.7)^2)"}}
     assert "output" in misses(stated("laplacian(u)", cube, {"boundary": "u = x + y"}, outputs=sheet)).message
 
@@ -153,7 +153,7 @@ def test_at_a_corner_a_flux_is_summed_and_a_stress_has_no_limit():
     assert "output stress" in unbounded.message and "no limit" in unbounded.message
 
 
-def test_in_space():
+def test_in_3d():
     def build(**more):
         return manufactured("x^2*y + z", domain={**SQUARE, "z": (0, 1)}, **more)
 
@@ -179,9 +179,9 @@ def test_areas_and_volumes_follow_the_system():
     assert_outputs(ball, wanted)
 
 
-def test_in_a_march_at_the_last_time_or_at_another():
+def test_a_time_dependent_output_at_the_last_time_or_at_another():
     def build(**more):
-        return marched("u_t = u_xx/pi^2", 2, {"t = 0": "u = sin(pi*x)", **ZERO}, **more)
+        return time_dependent("u_t = u_xx/pi^2", 2, {"t = 0": "u = sin(pi*x)", **ZERO}, **more)
 
     wanted = [
         ({"integral": "u"}, 2 / PI * np.exp(-2)),
@@ -190,7 +190,7 @@ def test_in_a_march_at_the_last_time_or_at_another():
         ({"integral": "u_n", "over": "x = 0", "at": "t = 1"}, -PI * np.exp(-1)),
     ]
     assert_outputs(build, wanted)
-    backwards = marched("u_t = u", 1, {"t = 1": "u = 1"}, {}, outputs={"now": {"value": "u"}})
+    backwards = time_dependent("u_t = u", 1, {"t = 1": "u = 1"}, {}, outputs={"now": {"value": "u"}})
     assert ks.solve(backwards).outputs["now"] == pytest.approx(np.exp(-1))
 
 

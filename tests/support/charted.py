@@ -3,7 +3,7 @@
 import functools
 
 import numpy as np
-from support.problems import CENTRED, SQUARE, manufactured, marched, stated
+from support.problems import CENTRED, SQUARE, manufactured, stated, time_dependent
 
 import kapi_sym as ks
 
@@ -12,34 +12,34 @@ SLIT = "polygon((0, 0), (1, 0), (1, 1), (-1, 1), (-1, -1), (1, -1), (1, 0))"
 LOOSE = {"solver": {"tol": 1e-3}}
 
 
-def inclusion(contrast, radius, marching=False, **more):
+def inclusion(contrast, radius, in_time=False, **more):
     """A round inclusion in a uniform field."""
     dipole = "(1 - c)/(1 + c)"
     definitions = {
         "k": "Piecewise((c, x^2 + y^2 < R^2), (1, True))",
-        "ue": f"{'cos(t)*' * marching}x*(1 + {dipole}*Piecewise((1, x^2 + y^2 < R^2), (R^2/(x^2 + y^2), True)))",
+        "ue": f"{'cos(t)*' * in_time}x*(1 + {dipole}*Piecewise((1, x^2 + y^2 < R^2), (R^2/(x^2 + y^2), True)))",
     }
     more |= {"parameters": {"c": contrast, "R": radius}, "definitions": definitions, "exact": "ue"}
-    if marching:
-        return marched(
+    if in_time:
+        return time_dependent(
             "u_t = div(k*grad(u)) - tan(t)*ue", 1, dict.fromkeys(["t = 0", "boundary"], "u = ue"), CENTRED, **more
         )
     return stated("div(k*grad(u))", CENTRED, {"boundary": "u = ue"}, **more)
 
 
-def notched_march():
+def time_dependent_notch():
     start = f"(x^2 + y^2)^(1/3)*sin(2/3*{ANGLE})"
     conditions = dict.fromkeys(["t = 0", "boundary"], "u = ue")
     more = {"definitions": {"ue": f"exp(-t)*{start}"}, "region": "box - rectangle((0, -1), (1, 0))", **LOOSE}
-    return marched("u_t = laplacian(u) - ue", 1, conditions, CENTRED, **more)
+    return time_dependent("u_t = laplacian(u) - ue", 1, conditions, CENTRED, **more)
 
 
 CHARTED = {
     "front": lambda: manufactured("tanh((y - 0.3 - x^2/2)/0.02)", domain=SQUARE, **LOOSE),
     "slit": lambda: manufactured(f"(x^2 + y^2)^(1/4)*sin({ANGLE}/2)", domain=CENTRED, region=SLIT, **LOOSE),
     "inclusion": lambda: inclusion(10, 0.5),
-    "marched inclusion": lambda: inclusion(10, 0.5, marching=True, **LOOSE),
-    "marched notch": notched_march,
+    "time-dependent inclusion": lambda: inclusion(10, 0.5, in_time=True, **LOOSE),
+    "time-dependent notch": time_dependent_notch,
 }
 
 

@@ -1,10 +1,10 @@
-"""Seeded manufactured problems in the plane and in time, for testing the verdict."""
+"""Seeded manufactured problems in 2D and in time, for testing the verdict."""
 
 import warnings
 from typing import NamedTuple
 
 import numpy as np
-from support.problems import CENTRED, LINE, SQUARE, manufactured, manufactured_march
+from support.problems import CENTRED, LINE, SQUARE, manufactured, manufactured_in_time
 
 import kapi_sym as ks
 
@@ -69,7 +69,7 @@ def plane_case(seed):
 
 
 def time_case(seed):
-    """One in six is in the plane, and milder."""
+    """One in six is in 2D, and milder."""
     random = np.random.default_rng([2, seed])
     operator, plane = str(random.choice(list(TIME_OPERATORS))), random.random() < 1 / 6
     width = float(f"{10 ** random.uniform(-1 if plane else -2.7, -0.7):.3g}")
@@ -83,12 +83,12 @@ def time_case(seed):
         term, near[:, 0] = profile.format(s=f"(x - {place} - {speed}*t)/{width}"), place + speed * near[:, -1] + across
     exact = f"cos(2*x - 3*t{' + y' * plane}) + {height}*{term}"
     more = {"solver": _solver(random, 4 if plane else 7)}
-    problem = manufactured_march(exact, TIME_OPERATORS[operator], 1, SQUARE if plane else LINE, **more)
+    problem = manufactured_in_time(exact, TIME_OPERATORS[operator], 1, SQUARE if plane else LINE, **more)
     return Case(f"{operator}: {exact}", problem, points)
 
 
 def outcome(made):
-    """The solution and its true error, which is infinite if a march stopped."""
+    """The solution and its true error, which is infinite if the time integration stopped."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ks.ConvergenceWarning)
         solution = ks.solve(made.problem, progress=False)

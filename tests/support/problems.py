@@ -53,12 +53,15 @@ def python(*arguments, **options):
     )
 
 
-def marched(equation, end, conditions, space=None, **more):
+def time_dependent(equation, end, conditions, space=None, **more):
     domain = {**(LINE if space is None else space), "t": (0, end)}
     return stated(equation, domain, conditions, time="t", **more)
 
 
-def manufactured_march(exact, operator, end, space=None, **more):
+marched = time_dependent
+
+
+def manufactured_in_time(exact, operator, end, space=None, **more):
     equation = f"{operator.replace('U', 'u')} = {operator.replace('U', 'ue')}"
     conditions = {"t = 0": ["u = ue", "u_t = ue_t"][: 1 + ("t, 2" in operator)], "boundary": "u = ue"}
-    return marched(equation, end, conditions, space, definitions={"ue": exact}, exact="ue", **more)
+    return time_dependent(equation, end, conditions, space, definitions={"ue": exact}, exact="ue", **more)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.problems import SQUARE, ends, marched, stated
+from support.problems import SQUARE, ends, stated, time_dependent
 
 import kapi_sym as ks
 
@@ -19,7 +19,7 @@ CAPACITIES = {
 @settings(max_examples=6, deadline=None, derandomize=True)
 @given(st.sampled_from(sorted(CAPACITIES)), st.floats(40, 60), st.sampled_from([1, 0.1, 0.01]))
 def test_latent_heat_is_never_skipped(kind, melting, width):
-    problem = marched(
+    problem = time_dependent(
         f"({CAPACITIES[kind]})*u_t = 1", 100, {"t = 0": "u = 20"}, {}, parameters={"m": melting, "w": width}
     )
     solution = ks.solve(problem, tol=1e-6)
@@ -27,14 +27,14 @@ def test_latent_heat_is_never_skipped(kind, melting, width):
 
 
 def test_dry_friction_takes_the_same_from_each_swing():
-    solution = ks.solve(marched("u_tt = -u - sign(u_t)/10", 10, {"t = 0": ["u = 1", "u_t = 0"]}, {}))
+    solution = ks.solve(time_dependent("u_tt = -u - sign(u_t)/10", 10, {"t = 0": ["u = 1", "u_t = 0"]}, {}))
     assert solution.converged and solution(np.pi * np.arange(4)) == pytest.approx([1, -0.8, 0.6, -0.4], abs=1e-7)
 
 
 def test_a_narrow_peak_in_a_field_is_felt():
     """The field stays level, so it obeys the same balance as one body."""
     capacity, conditions = CAPACITIES["peak"], {"t = 0": "u = 20", "boundary": "u_x = 0"}
-    problem = marched(f"({capacity})*u_t = u_xx + 1", 100, conditions, parameters={"m": 50, "w": 1})
+    problem = time_dependent(f"({capacity})*u_t = u_xx + 1", 100, conditions, parameters={"m": 50, "w": 1})
     solution = ks.solve(problem, tol=1e-4)
     assert solution.converged and solution(0.5, 100) == pytest.approx(80, rel=1e-3)
 
@@ -83,5 +83,5 @@ def test_a_unit_source_at_a_spot_that_the_unknowns_mark_is_seen(kind):
 
 def test_a_thin_foil_slows_a_particle_by_its_thickness():
     equations = ["x_t = v", "v_t = -Piecewise((100, 3.7 < x < 3.705), (0, True))*v"]
-    solution = ks.solve(marched(equations, 10, {"t = 0": ["x = 0", "v = 1"]}, {}, unknowns="xv"))
+    solution = ks.solve(time_dependent(equations, 10, {"t = 0": ["x = 0", "v = 1"]}, {}, unknowns="xv"))
     assert solution.converged and solution.evaluate("v", 10) == pytest.approx(0.5, abs=1e-8)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy import integrate, special
-from support.problems import ZERO, manufactured_march, marched, solves
+from support.problems import ZERO, manufactured_in_time, solves, time_dependent
 
 import kapi_sym as ks
 from kapi_sym.compiler.program import program_of
@@ -13,7 +13,7 @@ N = np.arange(1, 3000)[:, None]
 
 def test_initial_data_may_disagree_with_the_boundary():
     solution = ks.solve(
-        marched("u_t = 0.01*u_xx", 0.5, {"t = 0": "u = 1", "x = 0": "u = 0", "x = 1": "u_x = 0"}), tol=1e-3
+        time_dependent("u_t = 0.01*u_xx", 0.5, {"t = 0": "u = 1", "x = 0": "u = 0", "x = 1": "u_x = 0"}), tol=1e-3
     )
     x, t = np.meshgrid(np.linspace(0, 1, 200) ** 2, np.geomspace(1e-3, 0.5, 20))
     assert solution(x, t) == pytest.approx(special.erf(x / np.sqrt(0.04 * t)), abs=1e-3)
@@ -22,7 +22,7 @@ def test_initial_data_may_disagree_with_the_boundary():
 
 def test_initial_data_may_meet_the_boundary_in_a_kink():
     solution, k = (
-        ks.solve(marched("u_t = u_xx", 0.2, {"t = 0": "u = x*(1 - x)", **ZERO}), tol=1e-4),
+        ks.solve(time_dependent("u_t = u_xx", 0.2, {"t = 0": "u = x*(1 - x)", **ZERO}), tol=1e-4),
         np.pi * np.arange(1, 999, 2),
     )
     for t in (1e-4, 0.2):
@@ -31,7 +31,7 @@ def test_initial_data_may_meet_the_boundary_in_a_kink():
 
 
 def test_initial_data_may_have_a_kink_at_the_periodic_seam():
-    problem = marched("u_t = u_xx", 0.1, {"t = 0": "u = x*(1 - x)"}, periodic="x", solver={"tol": 1e-2})
+    problem = time_dependent("u_t = u_xx", 0.1, {"t = 0": "u = x*(1 - x)"}, periodic="x", solver={"tol": 1e-2})
     x, n = np.linspace(0, 1, 21), np.arange(1, 400)[:, None]
     solution = ks.solve(problem)
     assert solution.converged
@@ -47,7 +47,7 @@ def agrees(solution, times, exact, size=1.0):
 
 
 def test_initial_data_may_jump_inside():
-    problem = marched("u_t = u_xx", 1e-3, {"t = 0": "u = Heaviside(x - 0.503)", "boundary": "u_x = 0"})
+    problem = time_dependent("u_t = u_xx", 1e-3, {"t = 0": "u = Heaviside(x - 0.503)", "boundary": "u_x = 0"})
     agrees(ks.solve(problem), (2e-6, 1e-4, 1e-3), lambda t: (1 + special.erf((X - 0.503) / np.sqrt(4 * t))) / 2)
 
 
@@ -55,7 +55,7 @@ def test_initial_data_may_jump_across_a_period():
     def sawtooth(t):
         return 0.5 - (np.sin(2 * np.pi * N * X) * np.exp(-((2 * np.pi * N) ** 2) * t) / (np.pi * N)).sum(axis=0)
 
-    agrees(ks.solve(marched("u_t = u_xx", 0.01, {"t = 0": "u = x"}, periodic="x")), (2e-5, 0.01), sawtooth)
+    agrees(ks.solve(time_dependent("u_t = u_xx", 0.01, {"t = 0": "u = x"}, periodic="x")), (2e-5, 0.01), sawtooth)
 
 
 def test_a_wall_may_be_switched_on_and_off():
@@ -64,7 +64,7 @@ def test_a_wall_may_be_switched_on_and_off():
     def response(t):
         return sum(sign * special.erfc(X / np.sqrt(0.004 * (t - s))) for sign, s in ((1, 1), (-1, 2)) if t > s) + 0 * X
 
-    solution = ks.solve(marched("u_t = u_xx/1000", 3, conditions), tol=1e-4)
+    solution = ks.solve(time_dependent("u_t = u_xx/1000", 3, conditions), tol=1e-4)
     agrees(solution, (0.9, 1.01, 1.99, 2.01, 3), response)
     assert len(solution.notes) == 2
 
@@ -74,27 +74,27 @@ def test_a_point_source_may_be_switched_on():
         k = np.pi * N
         return np.minimum(X, 1 - X) / 2 - (2 * np.sin(k / 2) * np.sin(k * X) * np.exp(-(k**2) * t) / k**2).sum(axis=0)
 
-    problem = marched("u_t = u_xx + diff(Heaviside(x - 0.5), x)", 0.5, {"t = 0": "u = 0", **ZERO})
+    problem = time_dependent("u_t = u_xx + diff(Heaviside(x - 0.5), x)", 0.5, {"t = 0": "u = 0", **ZERO})
     agrees(ks.solve(problem, tol=1e-4), (1e-5, 0.01, 0.5), heated, 0.25)
 
 
 def test_a_wall_may_meet_a_nonlinear_diffusion_in_a_jump():
     """What enters a half-space grows like the root of time, whatever the diffusivity."""
     conditions = {"t = 0": "u = 0", "x = 0": "u = 1", "x = 1": "u = 0"}
-    solution = ks.solve(marched("u_t = diff(exp(2*u)*u_x, x)", 0.004, conditions), tol=1e-3)
+    solution = ks.solve(time_dependent("u_t = diff(exp(2*u)*u_x, x)", 0.004, conditions), tol=1e-3)
     assert solution.converged and solution(X / 4, 0.00025) == pytest.approx(solution(X, 0.004), abs=3e-3)
 
 
 def test_hundreds_of_kinks_in_time_are_routine():
     exact = "(2*floor(100*t) + 1 - cos(pi*(100*t - floor(100*t))))/(100*pi)"
-    solves(marched("u_t = abs(sin(100*pi*t))", 2, {"t = 0": "u = 0"}, {}, exact=exact))
+    solves(time_dependent("u_t = abs(sin(100*pi*t))", 2, {"t = 0": "u = 0"}, {}, exact=exact))
 
 
 @pytest.mark.parametrize("lobes, lasting, tol", [(6, 0.0245, 1e-3), (7, 0.00126, 1e-5), (13, 0.003, 1e-3)])
 def test_a_string_takes_the_whole_impulse_of_a_burst_too_brief_to_move_it(lobes, lasting, tol):
     burst = "Piecewise((sin(n*pi*(t - 0.3)/d)^2/d, 0.3 < t < 0.3 + d), (0, True))"
     plucked = {"t = 0": ["u = sin(pi*x)", "u_t = 0"], **ZERO}
-    problem = marched(f"u_tt = u_xx + sin(pi*x)*{burst}", 1, plucked, parameters={"n": lobes, "d": lasting})
+    problem = time_dependent(f"u_tt = u_xx + sin(pi*x)*{burst}", 1, plucked, parameters={"n": lobes, "d": lasting})
     solution = ks.solve(problem, tol=tol)
     duhamel = integrate.quad(lambda s: np.sin(lobes * np.pi * s) ** 2 * np.sin(np.pi * (0.7 - s * lasting)), 0, 1)[0]
     assert solution.converged and solution(0.5, 1) == pytest.approx(duhamel / np.pi - 1, abs=tol)
@@ -102,28 +102,28 @@ def test_a_string_takes_the_whole_impulse_of_a_burst_too_brief_to_move_it(lobes,
 
 def test_a_steep_push_leaves_no_error_in_the_speed_of_a_string():
     exact = "cos(2*x - 3*t) + 0.434*sin(3*x)*erf((t - 0.266)/0.0213)"
-    solves(manufactured_march(exact, "diff(U, t, 2) - laplacian(U)", 1), tol=1e-3)
+    solves(manufactured_in_time(exact, "diff(U, t, 2) - laplacian(U)", 1), tol=1e-3)
 
 
 @pytest.mark.parametrize("source", ["1", "v^2"])
 def test_a_source_is_switched_on_against_a_held_wall_beside_another_field(source):
     equations = [f"u_t = u_xx + {source}*Heaviside(t - 0.5)", "v_t = v_xx"]
     conditions = {"t = 0": ["u = 0", "v = 1"], "x = 0": ["u = 0", "v_x = 0"], "x = 1": ["u = 0", "v = 1"]}
-    solution, k = ks.solve(marched(equations, 2, conditions, unknowns="uv")), np.pi * N[::2]
+    solution, k = ks.solve(time_dependent(equations, 2, conditions, unknowns="uv")), np.pi * N[::2]
     exact = (4 / k**3 * np.sin(k * X) * (1 - np.exp(-0.1 * k**2))).sum(axis=0)
     assert solution.converged
     assert solution.evaluate("u", np.c_[X, np.full_like(X, 0.6)]) == pytest.approx(exact, abs=2e-6)
 
 
 def test_kernels_spread_with_the_layer_under_a_sudden_flux():
-    """Kernels that stayed as fine as at the start let flux leak, and the passes then disagreed."""
+    """Kernels that stayed as fine as at the start let flux leak, and the runs then disagreed."""
     conditions = {"t = 0": "u = 35", "x = 0": "u_x = -7000", "x = 0.69": "u = 35"}
-    solution = ks.solve(marched("u_t = 1.4e-5*u_xx", 30, conditions, {"x": (0, 0.69)}), tol=3e-6)
+    solution = ks.solve(time_dependent("u_t = 1.4e-5*u_xx", 30, conditions, {"x": (0, 0.69)}), tol=3e-6)
     assert solution(0, 30) == pytest.approx(35 + 14000 * np.sqrt(1.4e-5 * 30 / np.pi), rel=3e-6)
     assert len(solution.history) == 2
 
 
 def test_a_source_that_starts_as_one_minus_a_cosine_has_no_noise():
-    statement = program_of(marched("u_t = 2.5*(1 - cos(t)) - u", 1, {"t = 0": "u = 0"}, space={})).interior
+    statement = program_of(time_dependent("u_t = 2.5*(1 - cos(t)) - u", 1, {"t = 0": "u = 0"}, space={})).interior
     residuals, _ = statement.evaluate(Inputs(np.array([[1e-10]]), []))
     assert residuals[0, 0] == pytest.approx(-1.25e-20, rel=1e-12, abs=0)

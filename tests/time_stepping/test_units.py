@@ -32,7 +32,7 @@ DIMENSIONLESS = {
     "s": "t/T",
 }
 SECOND_UNKNOWN = {"b": "v/V", "db": "v_t*T/V"}
-IN_SPACE = {"p": "x/L", "slope": "u_x*L/U", "curvature": "laplacian(u)*L^2/U"}
+SPATIAL_DEFINITIONS = {"p": "x/L", "slope": "u_x*L/U", "curvature": "laplacian(u)*L^2/U"}
 
 EXAMPLES = {
     "decay": Example(["da + a"], ["a - 1"], {"u": "exp(-s)"}),
@@ -75,7 +75,7 @@ def check(case, exponents):
     if "v" in case.exact:
         definitions |= SECOND_UNKNOWN
     if case.space:
-        definitions |= IN_SPACE
+        definitions |= SPATIAL_DEFINITIONS
     if "y" in case.space:
         definitions["q"] = "y/L"
     conditions = {"t = 0": [f"F*({condition})" for condition in case.initial]}

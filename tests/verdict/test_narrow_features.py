@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support.problems import LINE, SQUARE, marched, misses, stated
+from support.problems import LINE, SQUARE, misses, stated, time_dependent
 
 import kapi_sym as ks
 
@@ -50,7 +50,7 @@ def test_a_feature_that_is_never_reached_or_too_weak_is_no_obstacle(flux):
 def driven_by_a_steady_field(source, space, wall="0"):
     """u stays equal to x, and v gains the source and the flux through the wall."""
     conditions = {"t = 0": ["u = x", "v = 1"], "boundary": ["u = x", f"v_n = {wall}"]}
-    return marched(["u_t = laplacian(u)", f"v_t = laplacian(v) + {source}"], 1, conditions, space, unknowns="uv")
+    return time_dependent(["u_t = laplacian(u)", f"v_t = laplacian(v) + {source}"], 1, conditions, space, unknowns="uv")
 
 
 IN_TIME = {
@@ -58,7 +58,7 @@ IN_TIME = {
     "a spot in 2D": driven_by_a_steady_field(f"{PEAK_OF_U}*{PEAKS['Gaussian'].format('u + y - 0.9')}", SQUARE),
     "a wall in 2D": driven_by_a_steady_field("0", SQUARE, PEAK_OF_U),
     "an integrand": driven_by_a_steady_field(f"integral({PEAK_OF_U})", LINE),
-    "an integrand that is narrow in time": marched(
+    "an integrand that is narrow in time": time_dependent(
         ["u_t = u_xx + 1", f"v_t = v_xx + integral({PEAK_OF_U})"],
         1,
         {"t = 0": ["u = 0", "v = 1"], "boundary": ["u_x = 0", "v_x = 0"]},

@@ -17,7 +17,7 @@ FAULTY = {
     "a missing condition": (stated("u_xx = 1", LINE, {"x = 0": "u = 0"}), "not unique"),
     "an eigenvalue": (stated("u_xx + pi**2*u"), "not unique"),
     "a free constant": (stated("laplacian(u) = cos(pi*x)*cos(pi*y)", SQUARE, {"boundary": "u_n = 0"}), "not unique"),
-    "an eigenvalue in a plane": (stated("laplacian(u) + 2*pi**2*u", SQUARE, ZERO), "not unique"),
+    "an eigenvalue in 2D": (stated("laplacian(u) + 2*pi**2*u", SQUARE, ZERO), "not unique"),
     "an exponentially free layer": (stated("1e-3*u_xx = (x - 0.5)*u_x", LINE, ends(1, 2)), "not unique"),
     "a resonance": (stated("u_xx + pi**2*u = 1"), "no solution"),
     "an unbalanced flux": (stated("u_xx", LINE, {"x = 0": "u_x = 0", "x = 1": "u_x = 1"}), "no solution"),
@@ -74,6 +74,6 @@ def test_a_budget_is_advised_only_where_it_would_help():
     assert not re.search("raise|loosen", misses(stated("u_xx = 1/(x - 0.3)**2"), max_trials=2).message)
 
 
-def test_a_solution_in_space_is_confirmed_by_another_layout():
+def test_a_solution_in_3d_is_confirmed_by_another_layout():
     solution = ks.solve(manufactured("x*y + z", domain=dict.fromkeys("xyz", (0, 1))), tol=1e-3)
     assert len({trial["kernels"] for trial in solution.history}) > 1 and solution.error_estimate > 0

@@ -46,7 +46,7 @@ def solver_rows(instance, statement, points, centers, widths, coefficients, norm
     jets = np.array([compiled.sums(points, centers, widths, c) for c in coefficients.reshape(-1, len(centers))])
     residuals, a = statement.evaluate(Inputs(points, instance.values, jets, normals), linearization)
     matrix = np.block(
-        [[compiled.rows(points, centers, widths, each) for each in row] for row in a.transpose(2, 0, 1, 3)]
+        [[compiled.rows(points, centers, widths, weights) for weights in row] for row in a.transpose(2, 0, 1, 3)]
     )
     return matrix, matrix @ coefficients - residuals.ravel()
 
@@ -86,9 +86,9 @@ def test_every_target_gives_the_solvers_rows(tmp_path, name, language):
     coefficients = random.normal(size=n * len(problem.unknowns)) * (1 if instance.program.real else 1 + 0.5j)
     for routine in listing.routines:
         for linearization in ("newton", "picard"):
-            own = np.tile(routine.normal, (m, 1)) if routine.normal else normals
+            row_normals = np.tile(routine.normal, (m, 1)) if routine.normal else normals
             expected = solver_rows(
-                instance, routine.statement, points, centers, widths, coefficients, own, linearization
+                instance, routine.statement, points, centers, widths, coefficients, row_normals, linearization
             )
             given = routine.uses_normals and not routine.normal
             if language == "c":
@@ -151,19 +151,31 @@ def test_rows_are_assembled_on_any_stored_solution_and_it_is_evaluated(tmp_path,
         return
     patches, library, size = module["patches"](stored), compiled_c(problem, tmp_path), ctypes.c_size_t
     k = max(range(len(patches)), key=lambda k: len(patches[k]["families"]))
-    own, patch = np.ascontiguousarray(points[module["owners"](points, stored) == k]), solution.ansatz.patches[k]
+    patch_points, patch = (
+        np.ascontiguousarray(points[module["owners"](points, stored) == k]),
+        solution.ansatz.patches[k],
+    )
     derivatives = tuple(module["DERIVATIVES"])
-    a = Listing(problem).program.interior.evaluate(Inputs(own, solution.ansatz.instance.values))[1][0, :, 0]
-    wanted = np.hstack([each.rows(slice(None), a, slice(None)) for each in patch.gaussians_at(own, derivatives)])
+    a = Listing(problem).program.interior.evaluate(Inputs(patch_points, solution.ansatz.instance.values))[1][0, :, 0]
+    wanted = np.hstack(
+        [gaussians.rows(slice(None), a, slice(None)) for gaussians in patch.gaussians_at(patch_points, derivatives)]
+    )
     scale = np.abs(wanted).max(axis=1, keepdims=True)
-    assert module["interior"](own, **patches[k])[0] / scale == pytest.approx(wanted / scale, abs=1e-8)
+    assert module["interior"](patch_points, **patches[k])[0] / scale == pytest.approx(wanted / scale, abs=1e-8)
     parts = [(int((len(c) - 4) ** 0.5) * (len(c) != 7), len(m), c, m, w) for c, m, w in patches[k]["families"]]
     families = (CFamily * len(parts))(*((terms, n, *(x.ctypes.data for x in rest)) for terms, n, *rest in parts))
-    H, r = np.empty(wanted.shape), np.empty(len(own))
+    H, r = np.empty(wanted.shape), np.empty(len(patch_points))
     plain = size(len(patch.centers)), pointer(patch.centers), pointer(patch.widths)
     values = map(ctypes.c_double, problem.parameters.values())
     library.interior_charted(
-        size(len(own)), pointer(own), *plain, size(len(parts)), families, *values, pointer(H), pointer(r)
+        size(len(patch_points)),
+        pointer(patch_points),
+        *plain,
+        size(len(parts)),
+        families,
+        *values,
+        pointer(H),
+        pointer(r),
     )
     assert H / scale == pytest.approx(wanted / scale, abs=1e-8)
 

@@ -88,7 +88,7 @@ FEATURES = {
         region="disk((0, 0), 1)",
         exact="x**2 + y**2 - 0.5",
     ),
-    "two materials in a plane": stated(
+    "two materials in 2D": stated(
         "div(Piecewise((1, x < 0.5), (3, True))*grad(u))",
         SQUARE,
         {"boundary": "u = g"},

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
-from support.problems import LINE, ROOT, SQUARE, ends, marched, misses, stated
+from support.problems import LINE, ROOT, SQUARE, ends, misses, stated, time_dependent
 
 import kapi_sym as ks
 from kapi_sym.cli.main import main
@@ -58,24 +58,24 @@ def test_a_profile_along_a_line_with_more_rows_than_materials_may_be():
 
 def test_no_spike_of_a_log_is_stepped_over():
     rows = np.vstack([logged(200, 10), np.c_[20 + 1e-7 * np.arange(41), 1e6 * (np.arange(41) % 2)], [30, 0]])
-    solution = ks.solve(marched("u_t = f(t)", 30, {"t = 0": "u = 0"}, {}, tables={"f": rows}))
+    solution = ks.solve(time_dependent("u_t = f(t)", 30, {"t = 0": "u = 0"}, {}, tables={"f": rows}))
     assert solution(30) == pytest.approx(np.trapezoid(rows[:, 1], rows[:, 0]), rel=1e-7)
 
 
 def test_a_day_that_repeats_with_steps_in_it():
     rows = np.r_[[[0, 0], [6, 0], [6, 1]], np.c_[np.linspace(7, 17, 30), 1 + np.arange(30) % 2], [[18, 0], [24, 0]]]
-    solution = ks.solve(marched("u_t = f(Mod(t, 24))", 72, {"t = 0": "u = 0"}, {}, tables={"f": rows}))
+    solution = ks.solve(time_dependent("u_t = f(Mod(t, 24))", 72, {"t = 0": "u = 0"}, {}, tables={"f": rows}))
     assert solution(72) == pytest.approx(3 * np.trapezoid(rows[:, 1], rows[:, 0]), rel=1e-7)
 
 
-def test_a_march_through_the_knots_of_its_state():
-    solution = ks.solve(marched("u_t = -30*k(u)", 1, {"t = 0": "u = 1100"}, {}, tables={"k": STEEL}))
+def test_a_time_integration_through_the_knots_of_its_state():
+    solution = ks.solve(time_dependent("u_t = -30*k(u)", 1, {"t = 0": "u = 1100"}, {}, tables={"k": STEEL}))
     true = solve_ivp(lambda t, u: -30 * np.interp(u, *np.transpose(STEEL)), (0, 1), [1100], t_eval=X, rtol=1e-12)
     assert solution(X) == pytest.approx(true.y[0], rel=1e-7)
 
 
 def test_a_measured_profile_to_start_from():
-    problem = marched(
+    problem = time_dependent(
         "u_t = u_xx", 0.1, {"t = 0": "u = f(x)", "boundary": "u"}, tables={"f": [[0, 0], [0.3, 1], [1, 0]]}
     )
     solution, waves = ks.solve(problem), np.pi * np.arange(1, 2000)
@@ -98,9 +98,9 @@ def test_an_answer_beyond_the_rows_is_none_unless_that_is_allowed():
         lambda f: stated("-u_xx = 8.1 + 1e-9*f(u)", tables=f),
         lambda f: stated("u = integral(f(2*s)*u(s), s, 0, x) + 1", LINE, {}, tables=f),
         lambda f: stated("laplacian(u)", SQUARE, {"boundary": "u = x*f(y + 0.1)"}, tables=f),
-        lambda f: marched("u_t = u_xx", 2, {"t = 0": "u = 0", "boundary": "u = f(t)"}, tables=f),
-        lambda f: marched("u_t = u_xx", 1, {"t = 0": "u = f(x - 1e-3)", "boundary": "u_x"}, tables=f),
-        lambda f: marched("u_t = cos(t) + 1e-9*f(u)", 3, {"t = 0": "u = 0.01"}, {}, tables=f),
+        lambda f: time_dependent("u_t = u_xx", 2, {"t = 0": "u = 0", "boundary": "u = f(t)"}, tables=f),
+        lambda f: time_dependent("u_t = u_xx", 1, {"t = 0": "u = f(x - 1e-3)", "boundary": "u_x"}, tables=f),
+        lambda f: time_dependent("u_t = cos(t) + 1e-9*f(u)", 3, {"t = 0": "u = 0.01"}, {}, tables=f),
         lambda f: stated("u_xx = k", parameters={"a": 2, "k": "f(a)"}, tables=f),
         lambda f: stated("u_xx = 1", tables=f, outputs={"mean": {"integral": "f(u)"}}),
     ],
@@ -164,7 +164,7 @@ def test_an_export_carries_the_data(tmp_path):
         flags = ["-std=c99", "-Wall", "-Werror", "-shared", "-fPIC"]
         subprocess.run(["cc", *flags, "rows.c", "-o", "rows.so", "-lm"], cwd=tmp_path, check=True)
         rows, right, size = np.empty(len(X)), np.empty(len(X)), ctypes.c_size_t
-        arrays = [each.ctypes for each in (centers, widths, coefficients)]
+        arrays = [array.ctypes for array in (centers, widths, coefficients)]
         ctypes.CDLL(tmp_path / "rows.so").interior(
             size(len(X)), X.ctypes, size(1), *arrays, 0, rows.ctypes, right.ctypes
         )

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import sympy as sp
-from support.problems import CENTRED, SQUARE, marched, misses, solves, stated
+from support.problems import CENTRED, SQUARE, misses, solves, stated, time_dependent
 
 import kapi_sym as ks
 
@@ -69,4 +69,4 @@ def test_the_rest_of_a_narrowed_side_needs_a_condition_too():
 )
 def test_a_narrowing_that_cannot_hold_is_refused(key, message):
     with pytest.raises(ks.ProblemError, match=message):
-        marched("u_t = laplacian(u)", 1, {"t = 0": "u = 0", "boundary": "u = 0", key: "u = 1"}, SQUARE)
+        time_dependent("u_t = laplacian(u)", 1, {"t = 0": "u = 0", "boundary": "u = 0", key: "u = 1"}, SQUARE)

@@ -25,56 +25,58 @@ BALLS = {"region": "a | b", "shapes": {"a": "ball((0.2, 0.2, 0.2), 0.2)", "b": "
 SPECIES = [f"c{k}" for k in range(12)]
 
 
-def marched(equations, start, conditions=None, space=LINE, **more):
+def time_dependent(equations, start, conditions=None, space=LINE, **more):
     given = ({"t = 0": start} if start else {}) | (conditions or {})
     return stated(equations, {**space, "t": (0, 1)}, given, time="t", **more)
 
 
 def species(held):
     equations = [f"{c}_t = {c}_xx + {SPECIES[k - 1]}" for k, c in enumerate(SPECIES)]
-    return marched(equations, [f"{c} = 0" for c in SPECIES], {"boundary": [f"{c} = 0" for c in held]}, unknowns=SPECIES)
+    return time_dependent(
+        equations, [f"{c} = 0" for c in SPECIES], {"boundary": [f"{c} = 0" for c in held]}, unknowns=SPECIES
+    )
 
 
 SOUND = {
-    "an axis": marched("u_t = u_xx + u_x/x", "u = 1", {"x = 1": "u = 1"}),
-    "an axis in the plane": stated(
-        "u_xx + u_x/x + u_yy", SQUARE, {"x = 1": "u = y", "y = 0": "u = 0", "y = 1": "u = 1"}
-    ),
+    "an axis": time_dependent("u_t = u_xx + u_x/x", "u = 1", {"x = 1": "u = 1"}),
+    "an axis in 2D": stated("u_xx + u_x/x + u_yy", SQUARE, {"x = 1": "u = y", "y = 0": "u = 0", "y = 1": "u = 1"}),
     "two degenerate ends": stated("diff(sin(pi*x)*u_x, x) = u - x", LINE, {}),
     "Legendre's equation": stated("-diff((1 - x**2)*u_x, x) = lambda*u", {"x": (-1, 1)}, {}, eigen={}),
     "Laguerre's equation on a long range": stated("x*u_xx + (1 - x)*u_x = u", {"x": (0, 1e6)}, {"x = 1e6": "u = 1"}),
-    "a rate that just meets Feller's condition": marched(
+    "a rate that just meets Feller's condition": time_dependent(
         "u_t = 0.02*x*u_xx + 0.4*(0.05 - x)*u_x - x*u", "u = 1", {"x = 1": "u_x = 0"}
     ),
-    "a drift that outweighs diffusion": marched("u_t = x**1.2*u_xx + 1e-3*u_x", "u = 1", {"x = 1": "u = 1"}),
-    "a hanging chain": marched(
+    "a drift that outweighs diffusion": time_dependent("u_t = x**1.2*u_xx + 1e-3*u_x", "u = 1", {"x = 1": "u = 1"}),
+    "a hanging chain": time_dependent(
         "u_tt = diff((101 - x)*u_x, x)", ["u", "u_t"], {"x = 100": "u = t**3"}, {"x": (100, 101)}
     ),
     "a disk whose rim is never reached": stated("div((1 - x**2 - y**2)*grad(u)) = u - x", CENTRED, {}, **DISK),
-    "a weakly degenerate end with its condition": marched("u_t = diff(sqrt(x)*u_x, x)", "u = 0", ZERO),
+    "a weakly degenerate end with its condition": time_dependent("u_t = diff(sqrt(x)*u_x, x)", "u = 0", ZERO),
     "a singular point inside": stated("(x - 0.4)*u_x + u = 1", LINE, {}),
-    "a price of zero": marched("u_t = x**2*u_xx + x*u_x - u", "u = x", {"x = 1": "u = 1"}),
-    "outflow": marched("u_t + u_x", "u = 0", {"x = 0": "u = t"}),
-    "outflow at both ends": marched("u_t + (x - 0.5)*u_x", "u = x"),
-    "a rotation in a disk": marched("u_t - y*u_x + x*u_y", "u = x", {}, CENTRED, **DISK),
+    "a price of zero": time_dependent("u_t = x**2*u_xx + x*u_x - u", "u = x", {"x = 1": "u = 1"}),
+    "outflow": time_dependent("u_t + u_x", "u = 0", {"x = 0": "u = t"}),
+    "outflow at both ends": time_dependent("u_t + (x - 0.5)*u_x", "u = x"),
+    "a rotation in a disk": time_dependent("u_t - y*u_x + x*u_y", "u = x", {}, CENTRED, **DISK),
     "a shear flow known on one side": stated("y*u_x + u = 1", CENTRED, {"x = -1": "u = 1"}),
     "both conditions at one end": stated("u_xx + u", LINE, {"x = 0": ["u = 0", "u_x = 1"]}),
     "an inner point and an integral": stated(["u_xx = 1", "integral(u) = 0"], LINE, {"x = 0.3": "u = 0"}),
-    "a third derivative": marched("u_t + u_xxx", "u = 0", {"x = 0": "u = 0", "x = 1": ["u = 0", "u_x = t"]}),
+    "a third derivative": time_dependent("u_t + u_xxx", "u = 0", {"x = 0": "u = 0", "x = 1": ["u = 0", "u_x = t"]}),
     "a split plate, clamped": stated(
         ["laplacian(u) = v", "laplacian(v) = 1"], SQUARE, {"boundary": ["u", "u_n"]}, unknowns="uv"
     ),
     "Stokes flow": stated(STOKES, SQUARE, WALLS | PIN, unknowns="uvp"),
-    "unsteady flow": marched(NAVIER, ["u = 0", "v = 0"], WALLS | PIN, SQUARE, unknowns="uvp"),
+    "unsteady flow": time_dependent(NAVIER, ["u = 0", "v = 0"], WALLS | PIN, SQUARE, unknowns="uvp"),
     "heat with t undeclared": stated(
         "u_t = u_xx", {**LINE, "t": (0, 1)}, {"t = 0": "u", "x = 0": "u", "x = 1": "u = t"}
     ),
     "Goursat's problem": stated("u_xy = u", SQUARE, {"x = 0": "u = 1", "y = 0": "u = 1"}),
-    "a pendulum": marched(PENDULUM, ["u = 0.6", "v = -0.8", "u_t = 0.8", "v_t = 0.6"], {}, {}, unknowns="uvp"),
-    "a singular mass matrix": marched(["u_t + v_t = -u", "2*u_t + 2*v_t = -v"], "u = 1", {}, {}, unknowns="uv"),
-    "a singular start": marched("u_tt + 2*u_t/t + u**5", "u = 1", {}, {}),
-    "antidiffusion under hyperdiffusion": marched("u_t + u*u_x + u_xx + u_xxxx", "u = sin(2*pi*x)", periodic="x"),
-    "a sign that the state decides": marched("u_t = (u - 300)*u_xx", "u = 400", {"boundary": "u = 400"}),
+    "a pendulum": time_dependent(PENDULUM, ["u = 0.6", "v = -0.8", "u_t = 0.8", "v_t = 0.6"], {}, {}, unknowns="uvp"),
+    "a singular mass matrix": time_dependent(["u_t + v_t = -u", "2*u_t + 2*v_t = -v"], "u = 1", {}, {}, unknowns="uv"),
+    "a singular start": time_dependent("u_tt + 2*u_t/t + u**5", "u = 1", {}, {}),
+    "antidiffusion under hyperdiffusion": time_dependent(
+        "u_t + u*u_x + u_xx + u_xxxx", "u = sin(2*pi*x)", periodic="x"
+    ),
+    "a sign that the state decides": time_dependent("u_t = (u - 300)*u_xx", "u = 400", {"boundary": "u = 400"}),
     "an island held by a reaction": stated("laplacian(u) = u", CENTRED, {"a": "u = 1", "b": "u_n = 0"}, **ISLANDS),
     "a tiny sink": stated("u_xx = exp(-((x - 0.3)/1e-6)**2)*u", LINE, {"boundary": "u_x = x"}),
     "twelve species": species(SPECIES),
@@ -83,12 +85,12 @@ FAULTY = {
     "a weakly degenerate end": (stated("diff((1 - x)**0.3*u_x, x)", LINE, {"x = 0": "u = 2"}), "take 2 .* x = 1"),
     "one that is nearly an axis": (stated("u_xx + 0.999*u_x/x = u", LINE, {"x = 1": "u = 2"}), "take 2 .* x = 0"),
     "one in an eigenproblem": (stated("-x**1.5*u_xx = lambda*u", LINE, {"x = 1": "u"}, eigen={}), "take 2 .* x = 0"),
-    "one in time": (marched("u_t = diff(sqrt(x)*u_x, x)", "u = 1", {"x = 1": "u = 1"}), "take 1 .* at x = 0"),
+    "one in time": (time_dependent("u_t = diff(sqrt(x)*u_x, x)", "u = 1", {"x = 1": "u = 1"}), "take 1 .* at x = 0"),
     "a rate that breaks Feller's condition": (
-        marched("u_t = 0.03*x*u_xx + 0.4*(0.05 - x)*u_x - x*u", "u = 1", {"x = 1": "u_x = 0"}),
+        time_dependent("u_t = 0.03*x*u_xx + 0.4*(0.05 - x)*u_x - x*u", "u = 1", {"x = 1": "u_x = 0"}),
         "take 1 .* at x = 0",
     ),
-    "an inflow that starts from rest": (marched("u_t + sqrt(x)*u_x", "u = x"), "take 1 .* at x = 0"),
+    "an inflow that starts from rest": (time_dependent("u_t + sqrt(x)*u_x", "u = x"), "take 1 .* at x = 0"),
     "a weakly degenerate side": (
         stated("div(y**0.7*grad(u)) = 1", SQUARE, {"x = 0": "u", "x = 1": "u", "y = 1": "u"}),
         "take 1 .* at y = 0",
@@ -97,32 +99,38 @@ FAULTY = {
         stated("div(abs(1 - x**2 - y**2)**0.6*grad(u)) = u - x", CENTRED, {}, **DISK),
         "take 1",
     ),
-    "no start": (marched("u_t = u_xx", None, ZERO), "initial condition, and u has none"),
-    "only a slope": (marched("u_t = u_xx", "u_x = 0", {"boundary": "u_x = 0"}), "u has none"),
+    "no start": (time_dependent("u_t = u_xx", None, ZERO), "initial condition, and u has none"),
+    "only a slope": (time_dependent("u_t = u_xx", "u_x = 0", {"boundary": "u_x = 0"}), "u has none"),
     "a coefficient of zero": (stated("a*u_xx = 1", parameters={"a": 0}), "drops out"),
-    "no velocity": (marched("u_tt = u_xx", "u = 0", ZERO), "u_t has none"),
+    "no velocity": (time_dependent("u_tt = u_xx", "u = 0", ZERO), "u_t has none"),
     "a start given twice": (
-        marched(["u_t = v", "v_t = -u"], ["u = 1", "2*u = 2"], {}, {}, unknowns="uv"),
+        time_dependent(["u_t = v", "v_t = -u"], ["u = 1", "2*u = 2"], {}, {}, unknowns="uv"),
         "v has none",
     ),
     "a slope that disagrees": (
-        marched("u_t = u_xx", ["u = sin(pi*x)", "u_t = 0"], ZERO),
+        time_dependent("u_t = u_xx", ["u = sin(pi*x)", "u_t = 0"], ZERO),
         "initial conditions contradict",
     ),
-    "a flow with sources": (marched(NAVIER, ["u = x", "v = y"], WALLS | PIN, SQUARE, unknowns="uvp"), "contradict"),
-    "a pendulum that stretches": (
-        marched(PENDULUM, ["u = 0.6", "v = -0.8", "u_t = 1", "v_t = 0"], {}, {}, unknowns="uvp"),
+    "a flow with sources": (
+        time_dependent(NAVIER, ["u = x", "v = y"], WALLS | PIN, SQUARE, unknowns="uvp"),
         "contradict",
     ),
-    "a far end": (marched("u_t = 1e-9*u_xx", "u = x", {"x = 0": "u = 0"}), "at x = 1 and there are 0"),
-    "both at one end": (marched("u_t = u_xx", "u = 0", {"x = 0": ["u = 0", "u_x = 0"]}), "at x = 1"),
-    "a weak singularity": (marched("u_t = u_xx + u/sqrt(x)", "u = 0", {"x = 1": "u = 0"}), "at x = 0"),
+    "a pendulum that stretches": (
+        time_dependent(PENDULUM, ["u = 0.6", "v = -0.8", "u_t = 1", "v_t = 0"], {}, {}, unknowns="uvp"),
+        "contradict",
+    ),
+    "a far end": (time_dependent("u_t = 1e-9*u_xx", "u = x", {"x = 0": "u = 0"}), "at x = 1 and there are 0"),
+    "both at one end": (time_dependent("u_t = u_xx", "u = 0", {"x = 0": ["u = 0", "u_x = 0"]}), "at x = 1"),
+    "a weak singularity": (time_dependent("u_t = u_xx + u/sqrt(x)", "u = 0", {"x = 1": "u = 0"}), "at x = 0"),
     "the outer wall": (stated("u_xx + u_x/x = u", LINE, {}), "take 1 boundary condition"),
-    "the wrong end": (marched("u_t + u_x", "u = 0", {"x = 1": "u = 0"}), "at x = 0"),
-    "a flow that turns": (marched("u_t + cos(3*t)*u_x", "u = 0", {"x = 0": "u = 0"}), "at x = 1 .near"),
-    "a third derivative": (marched("u_t + u_xxx", "u = 0", {"x = 0": ["u", "u_x"], "x = 1": "u"}), "2 boundary.*x = 1"),
+    "the wrong end": (time_dependent("u_t + u_x", "u = 0", {"x = 1": "u = 0"}), "at x = 0"),
+    "a flow that turns": (time_dependent("u_t + cos(3*t)*u_x", "u = 0", {"x = 0": "u = 0"}), "at x = 1 .near"),
+    "a third derivative": (
+        time_dependent("u_t + u_xxx", "u = 0", {"x = 0": ["u", "u_x"], "x = 1": "u"}),
+        "2 boundary.*x = 1",
+    ),
     "a potential": (
-        marched(["u_t = u_xx + v", "v_xx = u"], "u = 0", {"x = 0": ["u", "v"], "x = 1": "u"}, unknowns="uv"),
+        time_dependent(["u_t = u_xx + v", "v_xx = u"], "u = 0", {"x = 0": ["u", "v"], "x = 1": "u"}, unknowns="uv"),
         "together",
     ),
     "two on one unknown": (
@@ -144,14 +152,17 @@ FAULTY = {
         stated("u_tt = u_xx", {**LINE, "t": (0, 1)}, {"t = 0": "u", "x = 0": "u", "x = 1": "u"}),
         "t = 0 and t = 1",
     ),
-    "a pressure": (marched(NAVIER, ["u = 0", "v = 0"], WALLS, SQUARE, unknowns="uvp"), "constant can be added to p"),
+    "a pressure": (
+        time_dependent(NAVIER, ["u = 0", "v = 0"], WALLS, SQUARE, unknowns="uvp"),
+        "constant can be added to p",
+    ),
     "an island": (stated("laplacian(u)", CENTRED, {"a": "u = 1", "b": "u_n = 0"}, **ISLANDS), "constant .* part"),
     "an island in a lake": (stated("laplacian(u)", CENTRED, {"hole": "u = 1", "boundary": "u_n"}, **RING), "constant"),
-    "an island in space": (stated("laplacian(u)", CUBE, {"a": "u = 1", "b": "u_n = 0"}, **BALLS), "constant .* part"),
-    "backward diffusion": (marched("u_t + u_xx", "u = sin(pi*x)", ZERO), "backwards"),
-    "the same in one direction": (marched("u_t = u_xx + u_yy + 3*u_xy", "u = 0", ZERO, SQUARE), "backwards"),
-    "the same under dispersion": (marched("u_t + u_xxx + 1e-3*u_xx", "u = 0", periodic="x"), "backwards"),
-    "Laplace's equation marched": (marched("u_tt + u_xx", ["u", "u_t"], ZERO), "ill-posed"),
+    "an island in 3D": (stated("laplacian(u)", CUBE, {"a": "u = 1", "b": "u_n = 0"}, **BALLS), "constant .* part"),
+    "backward diffusion": (time_dependent("u_t + u_xx", "u = sin(pi*x)", ZERO), "backwards"),
+    "the same in one direction": (time_dependent("u_t = u_xx + u_yy + 3*u_xy", "u = 0", ZERO, SQUARE), "backwards"),
+    "the same under dispersion": (time_dependent("u_t + u_xxx + 1e-3*u_xx", "u = 0", periodic="x"), "backwards"),
+    "Laplace's equation time_dependent": (time_dependent("u_tt + u_xx", ["u", "u_t"], ZERO), "ill-posed"),
     "one equation twice": (stated(["u_x + v_x", "2*u_x + 2*v_x"], LINE, WALLS, unknowns="uv"), "same thing twice"),
     "a nonlinear wall": (stated("div((1 + u**2)*grad(u))", SQUARE, {"x = 0": "u = y"}), "at x = 1"),
     "one of twelve species": (species(SPECIES[1:]), "none on c0"),
@@ -178,7 +189,7 @@ def test_the_count_is_shown_stretch_by_stretch():
 
 
 def test_an_inflow_that_only_the_solution_shows_is_told():
-    assert "x = 0" in misses(marched("u_t + u*u_x", "u = 1 + x", solver={"tol": 1e-3})).message
+    assert "x = 0" in misses(time_dependent("u_t + u*u_x", "u = 1 + x", solver={"tol": 1e-3})).message
 
 
 @pytest.mark.parametrize("outflow", ["sin(y - 0.5)", "0"])

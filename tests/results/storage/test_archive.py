@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 import pytest
-from support.problems import marched, misses, stated
+from support.problems import misses, stated, time_dependent
 
 import kapi_sym as ks
 from kapi_sym.results.storage import archive
@@ -18,7 +18,7 @@ def refuse(constant):
 @pytest.fixture(scope="module")
 def blown_up():
     outputs = {"last": {"value": "u"}}
-    return misses(marched("u_t = u**2", 2, {"t = 0": "u = 1"}, space={}, outputs=outputs, title="Infinity"))
+    return misses(time_dependent("u_t = u**2", 2, {"t = 0": "u = 1"}, space={}, outputs=outputs, title="Infinity"))
 
 
 def test_numbers_that_are_not_finite_are_stored_as_valid_json(blown_up, tmp_path):

@@ -62,7 +62,7 @@ def test_a_wavenumber_among_many_local_minima():
     assert ks.fit(problem, {"x": X, "u": np.cos(47.3 * X)}).parameters["k"] == pytest.approx(47.3, rel=1e-7)
 
 
-def test_a_rate_in_a_marched_problem():
+def test_a_rate_in_a_time_dependent_problem():
     problem = stated("u_t = -k*u**2", {"t": (0, 1)}, {"t = 0": "u = 1"}, {"k": 1}, time="t")
     data = {"t": X, "u": 1 / (1 + 30 * X) + 0.002 * NOISE}
     agrees_with_curve_fit(ks.fit(problem, data, {"k": (1, 100)}), lambda t, k: 1 / (1 + k * t), X, data["u"])

@@ -42,7 +42,7 @@ def make_trial(values=((1, 2, 1),), tol=TOL, redundant=(), data_size=1.0, **chan
         tol=tol,
         linearization="newton",
         redundant_conditions=redundant,
-        tuning=SimpleNamespace(boundary_is_points=True),
+        tuning=SimpleNamespace(is_1d=True),
         box=np.array([[0.0, 1.0]]),
     )
     rows = SimpleNamespace(points=POINTS, residuals=np.full(3, data_size), weights=np.ones(3), scales=np.ones(1))
@@ -247,8 +247,8 @@ def test_an_output_that_cannot_be_compared_has_an_infinite_error(estimate, value
 
 @pytest.mark.parametrize(
     ("value", "error", "scale"),
-    [(0.5, 1e-3, 0.5), (1e-7, 1e-9, 0.01), (4e-9, 1e-9, 2), (1e-3, 1e-3, 0.01)],
-    ids=["ordinary", "cancelling", "noise", "inaccurate but not tiny"],
+    [(0.5, 1e-3, 0.5), (1e-7, 1e-9, 0.01), (2e-9, 1e-9, 2), (4e-9, 1e-9, 0.01), (1e-3, 1e-3, 0.01)],
+    ids=["ordinary", "cancelling", "noise", "just above the noise", "inaccurate but not tiny"],
 )
 def test_the_scale_of_an_output(estimate, value, error, scale):
     assert estimate(value, [value + error]).relative == pytest.approx(error / scale, abs=0, rel=1e-6)

@@ -1,3 +1,4 @@
+import functools
 import re
 
 import pytest
@@ -6,11 +7,28 @@ from support.problems import LINE, SQUARE, ZERO, bundled, ends, manufactured, mi
 
 import kapi_sym as ks
 
+SEEDS = [*range(40), 140]
+# 31 of them converge. The others are ill-posed, ill-conditioned or short of kernels.
+MIN_CONVERGED_SEEDS = 30
 
-@pytest.mark.parametrize("seed", [*range(40), 140])
-def test_converged_means_within_ten_times_tol(seed):
+
+@functools.cache
+def seeded_result(seed):
+    """Return whether the case converged, and whether that claim is false."""
     case = made.case(seed)
-    assert not made.is_wrong(case, *made.outcome(case))
+    solution, error = made.outcome(case)
+    return {"converged": solution.converged, "wrong": made.is_wrong(case, solution, error)}
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_converged_means_within_ten_times_tol(seed):
+    assert not seeded_result(seed)["wrong"]
+
+
+def test_most_seeds_converge():
+    """A solver that declined every problem would pass the test above."""
+    declined = [seed for seed in SEEDS if not seeded_result(seed)["converged"]]
+    assert len(SEEDS) - len(declined) >= MIN_CONVERGED_SEEDS, f"these seeds were declined: {declined}"
 
 
 FAULTY = {

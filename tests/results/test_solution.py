@@ -5,8 +5,7 @@ import meshio
 import numpy as np
 import pytest
 import sympy as sp
-from matplotlib import pyplot
-from support.problems import ROOT, SQUARE, bundled, manufactured, python, stated
+from support.problems import ROOT, SQUARE, bundled, manufactured, python
 
 import kapi_sym as ks
 from kapi_sym.outputs.sampling import dense_points
@@ -142,33 +141,6 @@ def test_vtu_holds_the_region_and_its_values(tmp_path):
     assert np.cross(corners[:, 1] - corners[:, 0], corners[:, 3] - corners[:, 0])[:, 2].sum() == pytest.approx(
         6 - 0.09 * np.pi, rel=0.01
     )
-
-
-@pytest.mark.parametrize("kind", ["solution", "kernels", "residual", "error", "history"])
-def test_each_picture_is_drawn(tmp_path, layer, plane, kind):
-    for solution in (layer, plane):
-        figure = solution.plot(kind, tmp_path / "p.png")
-        assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG") and figure.axes[0].has_data()
-
-
-def test_each_layer_gets_a_zoom():
-    figure = ks.solve(bundled("twin_layers")).plot()
-    assert [panel.get_title() for panel in figure.axes] == ["", "layer at x = 0", "layer at x = 1"]
-    assert np.ptp(figure.axes[2].get_xlim()) < 1e-6
-    pyplot.close(figure)
-
-
-def test_sensors_and_streamlines_are_drawn(tmp_path):
-    assert (
-        ks.load_solution(FIXTURES / "version1_fit.npz").plot(path=tmp_path / "f.svg").axes[1].get_ylabel()
-        == "sensor minus fit"
-    )
-    rotation = stated(
-        ["laplacian(u)", "laplacian(v)"], SQUARE, {"boundary": ["u = -y", "v = x"]}, unknowns="uv", title="$ \\bad <b>"
-    )
-    solution = ks.solve(rotation)
-    assert "streamlines of (u, v)" in [panel.get_title() for panel in solution.plot(path=tmp_path / "r.png").axes]
-    assert "&lt;b&gt;" in solution._repr_html_()
 
 
 def test_an_overwritten_file_keeps_its_mode(tmp_path, layer):

@@ -45,6 +45,16 @@ def test_the_lowest_in_1d(name):
     assert_found(ks.eigen(stated(equation, domain, conditions, eigen={}, **more), len(wanted), tol=1e-7), wanted)
 
 
+@pytest.mark.parametrize(("side", "stiffness"), [(1e-12, 1), (1, 1e24)], ids=["a tiny square", "a stiff membrane"])
+def test_huge_eigenvalues_in_2d_are_as_accurate_as_any(side, stiffness):
+    """ARPACK's tolerance is not relative for tiny Ritz values, and those are 1/(lambda - shift) unless scaled."""
+    square = dict.fromkeys("xy", (0, side))
+    membrane = stated("-c*laplacian(u) = lambda*u", square, ZERO, {"c": stiffness}, eigen={})
+    spectrum = ks.eigen(membrane, 6, tol=1e-8, max_kernels=1500)
+    assert spectrum.converged
+    assert spectrum.eigenvalues == pytest.approx(1e24 * np.pi**2 * np.array([2, 5, 5, 8, 10, 10]), rel=1e-10)
+
+
 @settings(max_examples=5)
 @given(st.floats(0.5, 4))
 def test_a_mode_that_clings_to_a_wall_is_not_skipped(decades):

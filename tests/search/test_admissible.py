@@ -112,7 +112,8 @@ def test_each_zero_of_a_periodic_divisor_is_judged(highest, crosses):
 
 
 def test_a_root_of_a_negative_slope_is_declined_whatever_the_offset():
-    misses(stated("u_xx = sqrt(u_x)", conditions=ends(300, 299.9)), tol=1e-6, max_seconds=5)
+    solution = misses(stated("u_xx = sqrt(u_x)", conditions=ends(300, 299.9)), tol=1e-6, max_kernels=300)
+    assert solution.cause.kind != "time budget"
 
 
 def test_a_divisor_may_have_another_sign_at_each_end():

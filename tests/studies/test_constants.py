@@ -52,7 +52,7 @@ def test_a_free_end_moves_a_narrow_source_and_never_loses_it():
 
     solution = ks.solve(fed(1e-3))
     assert solution.converged and solution.parameters["c"] == pytest.approx(0.8, rel=1e-7)
-    misses(fed(1e-5), max_seconds=2)
+    assert misses(fed(1e-5), max_kernels=400).cause.kind == "kernel budget"
 
 
 def test_a_complex_constant():

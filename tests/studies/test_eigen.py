@@ -143,8 +143,12 @@ def test_a_square_has_orthogonal_double_modes_and_is_stored_and_plotted(tmp_path
 
 
 def test_the_continuous_spectrum_is_not_claimed():
-    with pytest.warns(ks.ConvergenceWarning):
-        ks.eigen(stated("-u_xx + (3 - 2/cosh(x)^2)*u = lambda*u", WHOLE, eigen={}), 2, tol=1e-3, max_seconds=1)
+    """The well has one bound state, at 2. The continuous spectrum starts at 3."""
+    well = stated("-u_xx + (3 - 2/cosh(x)^2)*u = lambda*u", WHOLE, eigen={})
+    assert_found(ks.eigen(well, 1, tol=1e-3, max_kernels=200), 2)
+    with pytest.warns(ks.ConvergenceWarning, match="the mode at lambda = 3"):
+        spectrum = ks.eigen(well, 2, tol=1e-3, max_kernels=200)
+    assert spectrum.cause.kind == "kernel budget"
 
 
 def test_a_missing_condition_is_counted():

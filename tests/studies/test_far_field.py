@@ -83,7 +83,8 @@ def test_a_time_integration_to_infinity():
 
 @pytest.mark.parametrize("equation", ["u_xx + u_x/(1 + x)", "u_xx + u"])
 def test_what_never_settles_is_not_claimed(equation):
-    misses(stated(equation, HALF, {"x = 0": "u = 1", "x = inf": "u = 0"}), max_seconds=1, tol=1e-2)
+    solution = misses(stated(equation, HALF, {"x = 0": "u = 1", "x = inf": "u = 0"}), max_kernels=400, tol=1e-2)
+    assert solution.cause.kind == "kernel budget" and "the infinite range cut off at" in solution.message
 
 
 @pytest.mark.parametrize(

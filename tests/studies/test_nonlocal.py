@@ -1,7 +1,6 @@
 """Integral terms and values at other points, against closed forms."""
 
 import pickle
-import warnings
 
 import numpy as np
 import pytest
@@ -123,13 +122,21 @@ def test_a_narrow_weight_inside_an_integral_is_found(weight, equation, variable,
     assert solution.converged and solution(1) == pytest.approx(wanted, rel=1e-6)
 
 
-@pytest.mark.parametrize("place, wanted", [("1 - x", 2), ("x^2", 1 + 0.5 / 0.3137**0.5), ("abs(2*x - 1)", 2)])
-def test_the_echo_of_a_narrow_peak_is_checked_for(place, wanted):
+def echo_of_a_peak(place):
     equations = [f"u_x = {WEIGHTS['a peak'].format('x')}", f"v_x = u_x({place})"]
-    echo = stated(equations, conditions={"x = 0": ["u = 1", "v = 1"]}, unknowns="uv")
-    with warnings.catch_warnings(action="ignore", category=ks.ConvergenceWarning):
-        solution = ks.solve(echo, tol=1e-5, max_seconds=2)
-    assert not solution.converged or solution(1)[1] == pytest.approx(wanted, rel=1e-4)
+    return stated(equations, conditions={"x = 0": ["u = 1", "v = 1"]}, unknowns="uv")
+
+
+@pytest.mark.parametrize("place, wanted", [("1 - x", 2), ("x^2", 1 + 0.5 / 0.3137**0.5)])
+def test_the_echo_of_a_narrow_peak_is_resolved(place, wanted):
+    solution = ks.solve(echo_of_a_peak(place), tol=1e-5)
+    assert solution.converged and solution(1)[1] == pytest.approx(wanted, rel=1e-4)
+
+
+def test_an_echo_that_is_not_resolved_is_located():
+    """The peak has two echoes, at x = 0.5 - 0.3137/2 and at x = 0.5 + 0.3137/2."""
+    cause = misses(echo_of_a_peak("abs(2*x - 1)"), tol=1e-5, max_kernels=400).cause
+    assert cause.kind == "kernel budget" and abs(2 * cause.place["x"] - 1) == pytest.approx(0.3137, abs=1e-3)
 
 
 @pytest.mark.parametrize(

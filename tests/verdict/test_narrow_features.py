@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support.problems import LINE, SQUARE, misses, stated, time_dependent
+from support.problems import LINE, SQUARE, ends, misses, stated, time_dependent
 
 import kapi_sym as ks
 
@@ -79,3 +79,74 @@ def test_an_output_over_a_wall_in_3d_is_right_or_declined(argument):
     solution = ks.solve(stated("laplacian(u)", CUBE, {"boundary": "u = x"}, outputs=outputs), tol=1e-3)
     assert np.isfinite(solution.outputs["heat"])
     assert abs(solution.outputs["heat"] - 2) <= max(solution.output_errors["heat"], 1e-2)
+
+
+def conductor(height, width):
+    """By Kirchhoff's transform, the flux is the conductivity's mean."""
+    equation = f"diff((1 + {height}*exp(-((u - 0.4)/{width})^2))*u_x, x)"
+    return stated(equation, conditions=ends(0, 1)), 1 + height * width * np.sqrt(np.pi)
+
+
+def test_a_steady_solution_feels_a_narrow_peak():
+    problem, flux = conductor(20, 0.002)
+    solution = ks.solve(problem)
+    assert solution.converged and solution(0.2) == pytest.approx(0.2 * flux, abs=1e-7)
+
+
+def test_a_steady_solution_that_misses_a_peak_is_not_claimed():
+    problem, _ = conductor(500, 1e-5)
+    cause = misses(problem, tol=1e-4, max_kernels=400).cause
+    assert cause.kind == "kernel budget" and cause.place["x"] == pytest.approx(0.4, abs=5e-3)
+
+
+def greens_function(point, source):
+    """Return Green's function of -laplacian on the unit square with Dirichlet conditions, by its sine series in y."""
+    k = np.pi * np.arange(1, 101)
+    left, right = sorted([point[0], source[0]])
+    along_x = np.sinh(k * left) * np.sinh(k * (1 - right)) / (k * np.sinh(k))
+    return 2 * np.sum(along_x * np.sin(k * point[1]) * np.sin(k * source[1]))
+
+
+def test_a_small_patch_of_source_is_seen():
+    """Outside the patch, the solution is that of a point source of strength pi."""
+    source = "Piecewise((1e6, (x - 0.31)^2 + (y - 0.43)^2 < 1e-6), (0, True))"
+    solution = ks.solve(stated(f"laplacian(u) + {source}", SQUARE), tol=1e-4)
+    assert solution.converged
+    assert solution(0.4, 0.4) == pytest.approx(np.pi * greens_function((0.4, 0.4), (0.31, 0.43)), abs=1e-3)
+
+
+# Each is a unit source of width e at u = 0.31, w = 0.43.
+SPOTS = {
+    "product": "exp(-((u - 0.31)/e)^2)*exp(-((w - 0.43)/e)^2)/(pi*e^2)",
+    "rational": "3*e^6/(pi*(e^2 + (u - 0.31)^2 + (w - 0.43)^2)^4)",
+    "box": "Piecewise((1/e^2, (0.31 < u < 0.31 + e) and (0.43 < w < 0.43 + e)), (0, True))",
+}
+
+
+def heated_at_a_spot(source, width):
+    """u equals x and w equals y. Without the source, v is 0.0737 at the centre."""
+    equations = ["laplacian(u)", "laplacian(w)", f"laplacian(v) + 1 + {source}"]
+    return stated(equations, SQUARE, {"boundary": ["u = x", "w = y", "v = 0"]}, {"e": width}, "uwv")
+
+
+@pytest.mark.parametrize("kind", SPOTS)
+def test_a_unit_source_at_a_spot_that_the_unknowns_mark_is_seen(kind):
+    cause = misses(heated_at_a_spot(SPOTS[kind], 1e-4), tol=1e-4, max_kernels=400).cause
+    assert cause.kind == "kernel budget"
+    assert (cause.place["x"], cause.place["y"]) == pytest.approx((0.31, 0.43), abs=0.02)
+
+
+def test_the_same_budget_is_enough_without_the_spot():
+    solution = ks.solve(heated_at_a_spot("0", 1e-4), tol=1e-4, max_kernels=400)
+    assert solution.converged and solution.evaluate("v", [[0.5, 0.5]]) == pytest.approx(0.07367, abs=1e-4)
+
+
+@pytest.mark.xfail(strict=True, reason="a spot that is 1% of the domain wide falls between the points, unnoticed")
+@pytest.mark.filterwarnings("ignore::kapi_sym.ConvergenceWarning")
+def test_a_wider_spot_is_right_or_declined():
+    solution = ks.solve(heated_at_a_spot(SPOTS["rational"], 1e-2), tol=1e-3, max_kernels=400)
+    if solution.converged:
+        wanted = 0.07367 + greens_function((0.5, 0.5), (0.31, 0.43))
+        assert solution.evaluate("v", [[0.5, 0.5]]) == pytest.approx(wanted, abs=1e-2)
+    else:
+        assert solution.cause.kind != "time budget"

@@ -178,6 +178,6 @@ def test_outputs_that_were_computed_in_time_are_kept(time_runs_out_in):
 
 
 def test_modes_that_were_found_in_time_are_kept(time_runs_out_in):
-    time_runs_out_in("studies.modes", "over_space")
+    time_runs_out_in("studies.modes", "domain_rule")
     drum = stated("-laplacian(u) = lambda*u", {"x": (-1, 1), "y": (-1, 1)}, region="disk((0, 0), 1)", eigen={})
     assert ks.eigen(drum, 1, tol=1e-3).eigenvalues == pytest.approx([5.7832], rel=1e-3)

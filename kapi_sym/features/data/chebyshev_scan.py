@@ -60,6 +60,8 @@ _NODE_ROUNDING_ULPS = 60
 _MAX_ROUNDING_FRACTION = 1e-4
 # An error below this fraction of the tolerance asks for no target at all.
 _NEGLIGIBLE_ERROR = 1e-6
+# This is added to the ratio of error to tolerance, so that its negative power is finite.
+_ERROR_FLOOR = 1e-9
 
 
 class LineScan(NamedTuple):
@@ -216,6 +218,6 @@ def _error_ratios(values: Array, intervals: _Intervals, checks: _CheckPoints, to
 
 def _interval_targets(midpoints: Array, intervals: _Intervals, error_ratios: Array) -> TargetSpacings:
     """Return a target for each interval, by the module's formula. It is infinite if the error is negligible."""
-    resolved_lengths = intervals.length * np.maximum(error_ratios, _NEGLIGIBLE_ERROR) ** (-1 / _DEGREE)
+    resolved_lengths = intervals.length * (error_ratios + _ERROR_FLOOR) ** (-1 / _DEGREE)
     spacings = np.where(error_ratios > _NEGLIGIBLE_ERROR, resolved_lengths, np.inf) / _SPACINGS_PER_INTERVAL
     return TargetSpacings(midpoints, spacings, intervals.length, intervals.lines)

@@ -36,6 +36,11 @@ def _arguments_of_power(power: sp.Pow) -> list[sp.Expr]:
     return [power.base]
 
 
+def divisors_in(expressions: tuple[sp.Expr, ...]) -> set[sp.Expr]:
+    """The bases of the negative powers in some expressions."""
+    return {power.base for expression in expressions for power in expression.atoms(sp.Pow) if power.exp.is_negative}
+
+
 def cores(argument: sp.Expr, varies: Callable[[sp.Expr], bool]) -> Iterator[sp.Expr]:
     """The simplest parts of an argument that change sign where it is least, as x - y does in 1 + (x - y)**2.
 

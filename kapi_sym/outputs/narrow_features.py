@@ -37,8 +37,7 @@ class Argument:
     def _minima(self) -> tuple[list[Array], Array]:
         """Its steep minima: the places along each axis if it varies along one alone, and otherwise the points."""
         found = locator.locate_on_box(lambda points: self.function(points)[None], self.box)
-        units = found.least if self.is_divisor else np.maximum(found.least, 1)
-        return locator.planes_and_points(found.where(found.largest >= locator.STEEP * units), self.box)
+        return locator.planes_and_points(found.where(found.steepness(self.is_divisor) >= locator.STEEP), self.box)
 
     @property
     def planes(self) -> list[Array]:

@@ -25,7 +25,7 @@ from kapi_sym.language.calculus import (
     total_derivative,
 )
 from kapi_sym.language.nonlocal_terms import nonlocal_terms
-from kapi_sym.language.steep_functions import arguments_in, cores
+from kapi_sym.language.steep_functions import arguments_in, cores, divisors_in
 from kapi_sym.language.switching import find_switch_points
 from kapi_sym.outputs.expressions import evaluate_expressions
 from kapi_sym.outputs.limits import LimitEvaluator
@@ -162,7 +162,7 @@ class Probe:
 
     @functools.cached_property
     def _divisors(self) -> set[sp.Expr]:
-        return {power.base for power in self.expression.atoms(sp.Pow) if power.exp.is_negative}
+        return divisors_in((self.expression,))
 
     @functools.cached_property
     def _steep_arguments(self) -> list[sp.Expr]:

@@ -26,7 +26,7 @@ Sampled = Callable[[Array], Array]  # takes points (m, d) and returns values (fu
 # Takes the indices of k functions and points (k, sample, d), and returns each function's values at its own points.
 Indexed = Callable[[Array, Array], Array]
 
-STEEP = 30  # an argument that ranges over this many times its least magnitude, or times 1, makes a narrow feature
+STEEP = 30  # the steepness from which an argument makes a narrow feature; see `Minima.steepness`
 
 _NODES_PER_AXIS = {1: 1025, 2: 65, 3: 17, 4: 7}  # of the default grid, by dimension; each gives a few thousand nodes
 _MIN_NODES_PER_AXIS = 5
@@ -51,6 +51,14 @@ class Minima(NamedTuple):
     least: Array  # its magnitude there
     largest: Array  # its largest magnitude on the grid
     codimensions: Array  # the number of directions in which the feature is narrow: 1 for a curve in 2D, 2 for a point
+
+    def steepness(self, is_divisor: Array | bool) -> Array:
+        """How many units each argument rises from its minimum. Above `STEEP`, its function has a narrow feature.
+
+        The unit is 1, or the least magnitude if that is larger. For a divisor it is always the least magnitude.
+        """
+        with np.errstate(divide="ignore"):
+            return np.asarray(self.largest / np.where(is_divisor, self.least, np.maximum(self.least, 1)))
 
     def where(self, chosen: Array) -> "Minima":
         return Minima(*(part[chosen] for part in self))

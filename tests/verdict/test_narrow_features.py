@@ -141,7 +141,6 @@ def test_the_same_budget_is_enough_without_the_spot():
     assert solution.converged and solution.evaluate("v", [[0.5, 0.5]]) == pytest.approx(0.07367, abs=1e-4)
 
 
-@pytest.mark.xfail(strict=True, reason="a spot that is 1% of the domain wide falls between the points, unnoticed")
 @pytest.mark.filterwarnings("ignore::kapi_sym.ConvergenceWarning")
 def test_a_wider_spot_is_right_or_declined():
     solution = ks.solve(heated_at_a_spot(SPOTS["rational"], 1e-2), tol=1e-3, max_kernels=400)

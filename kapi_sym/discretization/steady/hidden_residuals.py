@@ -11,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.compiler.arguments import intersecting_functions, state_arguments
+from kapi_sym.compiler.arguments import arguments_with_unknowns, intersecting_functions, state_arguments
 from kapi_sym.compiler.statement import Inputs
 from kapi_sym.discretization.ansatz.field import Field
 from kapi_sym.discretization.collocation import Collocation
 from kapi_sym.discretization.nystrom import evaluate_nonlocal_term
 from kapi_sym.discretization.rows import Rows
 from kapi_sym.language.numeric import NumericFunction
+from kapi_sym.language.steep_functions import divisors_in
 from kapi_sym.quadrature import locator
 from kapi_sym.quadrature.locator import Minima
 
@@ -71,7 +72,11 @@ def _locate(field: Field, arguments: NumericFunction, box: Array, points: Array)
 
 
 def _state_at_steepest(field: Field, minima: Minima) -> tuple[complex, ...] | None:
-    steepness = minima.largest / np.maximum(minima.least, 1)
+    """The unknowns' values at the steepest of the arguments' minima, if that is a narrow feature."""
+    residuals = field.instance.program.interior.residuals
+    divisors = divisors_in(residuals)
+    is_divisor = np.array([argument in divisors for argument in arguments_with_unknowns(residuals)])
+    steepness = minima.steepness(is_divisor[minima.functions])
     if not (steepness > locator.STEEP).any():
         return None
     return tuple(field.values(minima.points[[steepness.argmax()]])[:, 0].tolist())

@@ -12,6 +12,7 @@ the smallest layout that meets the tolerance, and the loss is
 """
 
 import math
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -239,14 +240,24 @@ class NestedSearch:
         return loss
 
     def _score_on_workers(self, batch: list[Values]) -> list[_Score | None]:
-        """Score a batch in parallel. Every entry is None if there is no executor, or only one trial."""
+        """Score a batch in parallel. An entry is None if its worker failed, or if no worker was used."""
         executor = self.trial_log.executor
         if executor is None or len(batch) == 1:
             return [None] * len(batch)
         futures = [
             executor.submit(_score_on_worker, self.task, self.distribution, self.guess, values) for values in batch
         ]
-        return [_FAILED if future.exception() else future.result() for future in futures]
+        scores: list[_Score | None] = []
+        for future in futures:
+            # A worker scores an ordinary failure itself. An exception says nothing about the values that it was given.
+            error = future.exception()
+            if error is None:
+                scores.append(future.result())
+            else:
+                message = f"a worker failed, so its trial is run without the executor ({type(error).__name__}: {error})"
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
+                scores.append(None)
+        return scores
 
     def _evaluate(self, values: Values, worker_score: _Score | None, shrink: bool) -> _Score:
         """Return the score of one set of values, and update the best outcome.

@@ -1,0 +1,22 @@
+"""A batch of trials whose workers fail."""
+
+from concurrent.futures import Executor, Future
+
+import pytest
+from support.problems import stated
+
+import kapi_sym as ks
+
+
+class BrokenExecutor(Executor):
+    def submit(self, *_):
+        future = Future()
+        future.set_exception(OSError("the worker died"))
+        return future
+
+
+def test_a_failed_worker_is_reported_and_its_trial_is_still_run():
+    settings = {"distribution": "mixture", "batch": 2, "max_trials": 2, "tol": 1e-3}
+    with pytest.warns(RuntimeWarning, match="OSError: the worker died"):
+        solution = ks.solve(stated("u_xx = 1"), executor=BrokenExecutor(), **settings)
+    assert all(entry["kernels"] for entry in solution.history)

@@ -4,6 +4,7 @@ The prediction is a local linear regression of each hyperparameter on the swept 
 over the nearest converged points, with each point's row weighted by the inverse of its distance.
 """
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -25,6 +26,8 @@ LOG_SCALE_RATIO = 10
 _MIN_DISTANCE = 1e-9
 # The regression ignores singular values below this fraction of the largest, as when all neighbours lie on one line.
 _REGRESSION_RCOND = 1e-9
+# The name of a position ends in ".place" in the graded distribution. In the paper's it is like "mu", "mu2" or "mu2_x".
+_POSITION_NAME = re.compile(r".*\.place|mu\d*(_\w+)?")
 
 
 class _Neighbor(NamedTuple):
@@ -97,9 +100,7 @@ class Sweep:
         predicted = {}
         for name in nearest:
             values = np.array([neighbor.solution.hyperparameters[name] for neighbor in neighbors])
-            # The names of positions end in ".place" in the graded distribution, and begin with "mu" in the paper's.
-            is_position = name.endswith(".place") or name.startswith("mu")
-            is_logarithmic = (values > 0).all() and not is_position
+            is_logarithmic = (values > 0).all() and not _POSITION_NAME.fullmatch(name)
             if is_logarithmic:
                 values = np.log(values)
             value = _regress_to_origin(offsets, values)

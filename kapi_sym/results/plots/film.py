@@ -118,6 +118,7 @@ def _set_up_maps(figure: Any, solution: Approximation, times: Array) -> ShowFram
     geometry = solution.problem.geometry
     x, y = (axis_samples(solution.ansatz, axis, _MAP_SAMPLES) for axis in map_axes(solution))
     points, _ = map_points(solution, x, y)
+    section = "".join(f", {geometry.names[axis]} = {points[0, axis]:g}" for axis in geometry.space[2:])
     grids_by_label = {}
     for label, frames in _sample_frames(solution, points, times).items():
         grids_by_label[label] = np.array(
@@ -133,6 +134,6 @@ def _set_up_maps(figure: Any, solution: Approximation, times: Array) -> ShowFram
     def show_frame(index: int, title_suffix: str) -> None:
         for panel, (label, grids) in zip(panels, grids_by_label.items(), strict=True):
             panel.collections[0].set_array(np.ma.masked_invalid(grids[index]))
-            panel.set_title(label + title_suffix, fontsize=TITLE_FONT_SIZE)
+            panel.set_title(label + section + title_suffix, fontsize=TITLE_FONT_SIZE)
 
     return show_frame

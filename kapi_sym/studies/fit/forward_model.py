@@ -349,7 +349,7 @@ class ForwardModel:
         """Return the (misfits, parameters) Jacobian of the unweighted misfits by the fractions.
 
         If the evaluation has no sensitivities, this costs two more evaluations for each parameter, under `settings`.
-        The difference is one-sided where one of those fails, and the column is zero if both do.
+        The difference is one-sided where one of those fails, and the column is NaN if both do.
         """
         if evaluation.sensitivities is not None:
             return evaluation.sensitivities * self.parameter_derivatives(evaluation.fractions)
@@ -359,7 +359,7 @@ class ForwardModel:
             above = self._evaluate_neighbor(evaluation, step * direction, settings)
             below = self._evaluate_neighbor(evaluation, -step * direction, settings)
             distance = (above.fractions - below.fractions) @ direction
-            columns.append((above.misfits - below.misfits) / (distance or 1.0))
+            columns.append((above.misfits - below.misfits) / (distance or math.nan))
         return np.column_stack(columns)
 
     def _evaluate_neighbor(self, center: Evaluation, offset: Array, settings: dict[str, Any]) -> Evaluation:

@@ -188,7 +188,8 @@ def _descend(model: ForwardModel, start: Array, settings: dict[str, Any], max_ev
     def jacobian(shifted: Array) -> Array:
         evaluation = evaluate(shifted)
         assert evaluation is not None
-        return model.jacobian(evaluation, settings) * model.weights[:, None]
+        # A column that could not be computed is set to zero, so that the step leaves its parameter alone.
+        return np.nan_to_num(model.jacobian(evaluation, settings)) * model.weights[:, None]
 
     shifted_start = 1 + np.clip(start, _BOUND_MARGIN, 1 - _BOUND_MARGIN)
     if evaluate(shifted_start) is None:

@@ -108,5 +108,7 @@ def _run_trial(
     # The trial's residuals are relative. The largest value of the unknowns converts them to the units of the solution.
     squared_residual = np.sum((trial.local_errors * trial.magnitudes.max()) ** 2)
     loss = float(np.sum(evaluation.misfits**2) + problem.fit.lambda_pde * squared_residual)
+    if math.isnan(loss):  # NaN has no order, so it could be taken for the best loss.
+        loss = math.inf
     model.history[-1]["loss"] = loss  # The history shows this loss in place of the model's weighted cost.
     return loss

@@ -85,6 +85,15 @@ def assess(model: ForwardModel, optimum: Optimum) -> Assessment:
     from scipy import special
 
     best = optimum.evaluation
+    jacobian = model.jacobian(best, optimum.settings)
+    failed = [name for name, column in zip(model.names, jacobian.T, strict=True) if np.isnan(column).any()]
+    if failed:
+        reason = (
+            f"the model fails on both sides of the best {' and '.join(failed)}, so the fit cannot be checked; "
+            "narrow the bounds to where it can be solved"
+        )
+        return assess_without_jacobian(model, best)._replace(faults=[FitFault("unfinished", reason)])
+
     degrees_of_freedom = len(best.misfits) - len(model.names)
     chi_square = model.cost(best)
     quantile = float(special.ndtri(_CONFIDENCE_QUANTILE))
@@ -95,7 +104,7 @@ def assess(model: ForwardModel, optimum: Optimum) -> Assessment:
         quantile = float(special.stdtrit(degrees_of_freedom, _CONFIDENCE_QUANTILE))
     else:
         variance = math.inf
-    uncertainty = _analyze_jacobian(model, best, model.jacobian(best, optimum.settings), variance)
+    uncertainty = _analyze_jacobian(model, best, jacobian, variance)
 
     reduced_chi_square = None
     notes = []
@@ -116,7 +125,7 @@ def assess(model: ForwardModel, optimum: Optimum) -> Assessment:
 
 
 def assess_without_jacobian(model: ForwardModel, best: Evaluation) -> Assessment:
-    """Return the misfit with infinite uncertainties, for a fit that has no time left to compute a Jacobian."""
+    """Return the misfit with infinite uncertainties, for a fit whose Jacobian could not be computed."""
     statistics = {
         "standard_errors": dict.fromkeys(model.names, math.inf),
         "confidence_intervals": dict.fromkeys(model.names, [-math.inf, math.inf]),

@@ -16,7 +16,7 @@ from kapi_sym.discretization.steady.trial import ValidatedField
 from kapi_sym.discretization.task import Task
 from kapi_sym.features.curves import walls_and_interfaces, with_curve
 from kapi_sym.features.junctions import corner_candidates
-from kapi_sym.features.wedges import CornerSurroundings, with_wedge
+from kapi_sym.features.wedges import MAX_LOG_DEPTH, CornerSurroundings, with_wedge
 from kapi_sym.kernels.curves import MAX_LEVEL_SPACING_RATIO, Curve
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.kernels.wedges import Wedge
@@ -30,8 +30,6 @@ _WEDGE_DISTANCE = 1.0
 # for a wedge that is deeper by the factor, and not for a finer one.
 _DEEP_FRACTION = 0.6
 _DEEPENING_FACTOR = 1.8
-# The innermost radius stays above this, so that it does not underflow.
-_MIN_WEDGE_RADIUS = 1e-280
 # The spacings of a wedge, or the growth of the spacing away from a curve, are divided by this factor.
 _REFINEMENT_FACTOR = 1.3
 # A residual within this many levels of kernels from a curve calls for a curve that is sharper by the factor. One that
@@ -93,8 +91,8 @@ def _refine_wedge(wedge: Wedge, worst_radius: float, lattice_spacing: float) -> 
     wedge_depth = math.log(lattice_spacing / max(wedge.radius, 1e-300))
     residual_depth = math.log(lattice_spacing / max(worst_radius, 1e-300))
     if residual_depth > _DEEP_FRACTION * wedge_depth:
-        radius = lattice_spacing * math.exp(-_DEEPENING_FACTOR * wedge_depth)
-        return wedge._replace(radius=max(radius, _MIN_WEDGE_RADIUS))
+        depth = min(_DEEPENING_FACTOR * wedge_depth, MAX_LOG_DEPTH)
+        return wedge._replace(radius=lattice_spacing * math.exp(-depth))
     return wedge.finer(_REFINEMENT_FACTOR)
 
 

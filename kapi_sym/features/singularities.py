@@ -39,9 +39,6 @@ from kapi_sym.kernels.graded import Graded
 _MAX_HARMONIC_POWER = 4.2
 # This is the same limit for the terms of a Bessel series. It is higher because those grow with the wavenumber.
 _MAX_BESSEL_POWER = 9.4
-# This many exponents of a corner, and terms of each Bessel series, are generated before those limits are applied.
-_CORNER_EXPONENTS = 19
-_BESSEL_TERMS = 5
 # Exponents are rounded to this many decimals, so that one that should be an integer is exactly that.
 _EXPONENT_DECIMALS = 12
 # At a wider opening than this, in radians, the branch cut of a corner function would lie on the boundary.
@@ -217,7 +214,8 @@ def _harmonic_terms(opening: float, is_mixed: bool, has_finite_cut: bool, has_va
     Each function with a fractional power is then also multiplied by powers of r**2, as in a Bessel series.
     """
     offset = is_mixed / 2
-    powers = {round((k - offset) * math.pi / opening, _EXPONENT_DECIMALS) for k in range(1, _CORNER_EXPONENTS + 1)}
+    count = math.floor(_MAX_BESSEL_POWER * opening / math.pi + offset)
+    powers = {round((k - offset) * math.pi / opening, _EXPONENT_DECIMALS) for k in range(1, count + 1)}
     if has_finite_cut:  # The map that shortens the cut mixes the next two powers into each fractional one.
         powers |= {power + k for power in powers if power % 1 != 0 for k in (1, 2)}
     harmonic_terms = []
@@ -227,7 +225,7 @@ def _harmonic_terms(opening: float, is_mixed: bool, has_finite_cut: bool, has_va
         if power <= _MAX_HARMONIC_POWER:
             harmonic_terms.append(_Term(power, 0.0, logs=1 if is_integer else 0))
         if has_value_term and not is_integer:
-            bessel_terms += [_Term(power + k, float(k), 0) for k in range(_BESSEL_TERMS)]
+            bessel_terms += [_Term(power + k, float(k), 0) for k in range(math.ceil(_MAX_BESSEL_POWER / 2))]
     return harmonic_terms + [term for term in bessel_terms if term.power + term.mirror <= _MAX_BESSEL_POWER]
 
 

@@ -28,15 +28,12 @@ MIN_MIXED_SINGULAR_OPENING = 0.55 * math.pi
 _RING_ANGLES = 2 * np.pi * (np.arange(360) + GENERIC_FRACTION) / 360
 # A relative difference between coefficients that is below this counts as neither a jump nor an anisotropy.
 _COEFFICIENT_TOLERANCE = 1e-3
-# The opening of a corner counts as at least this fraction of a full turn, to avoid a division by zero.
-_MIN_OPENING_FRACTION = 0.01
-# The estimated exponent is kept in this range. Refinement deepens the wedge later if that is needed.
+# The estimated exponent is at least this. Refinement deepens the wedge later if that is needed.
 _MIN_EXPONENT = 0.01
-_MAX_EXPONENT = 1.0
 # At the innermost kernels, r**exponent is this fraction of tol.
 _INNERMOST_ERROR_FRACTION = 0.1
 # The innermost radius is at most this many factors of e below the size of the domain, so that it does not underflow.
-_MAX_LOG_DEPTH = 600
+MAX_LOG_DEPTH = 600
 # The default spacings of a `Wedge` give this many digits. They are scaled for the digits that tol asks for, but never
 # for fewer than the minimum.
 _DEFAULT_DIGITS = 5.5
@@ -87,7 +84,8 @@ class CornerSurroundings:
         On the boundary it is pi/(2*opening), as for mixed Dirichlet and Neumann conditions. Where materials meet in a
         corner, it is at most that of Kellogg's checkerboard problem, (4/pi)*atan(sqrt(k_min/k_max)).
         """
-        opening = 2 * np.pi * max(self.is_inside.mean(), _MIN_OPENING_FRACTION)
+        # A narrower corner counts as a right angle, because any solution may have a term that is linear in r.
+        opening = max(2 * np.pi * self.is_inside.mean(), np.pi / 2)
         if self.is_inside.all():
             exponent = np.pi / opening
             has_material_corner = len(self.jump_angles) > 2
@@ -97,7 +95,7 @@ class CornerSurroundings:
         if has_material_corner:
             sizes = self.principal_sizes[self.is_inside]
             exponent = min(exponent, 4 / np.pi * math.atan(math.sqrt(sizes.min() / sizes.max())))
-        return float(np.clip(exponent, _MIN_EXPONENT, _MAX_EXPONENT))
+        return float(max(exponent, _MIN_EXPONENT))
 
     @property
     def skew(self) -> complex:
@@ -132,7 +130,7 @@ def with_wedge(instance: Instance, graded: Graded, point: Array, tol: float) -> 
     if any(max_abs(point - wedge.place) < JOIN_DISTANCE * geometry.tolerance for wedge in graded.wedges):
         return graded
     surroundings = CornerSurroundings(instance, point)
-    log_depth = min(-math.log(_INNERMOST_ERROR_FRACTION * tol) / surroundings.smallest_exponent, _MAX_LOG_DEPTH)
+    log_depth = min(-math.log(_INNERMOST_ERROR_FRACTION * tol) / surroundings.smallest_exponent, MAX_LOG_DEPTH)
     innermost_radius = max_abs(geometry.lengths[geometry.space]) * math.exp(-log_depth)
     digits = max(-math.log10(tol), _MIN_DIGITS)
     wedge = Wedge((float(point[0]), float(point[1])), 1.0, skew=surroundings.skew)

@@ -40,10 +40,8 @@ _MAX_ZOOMS = 4
 _ZOOM_SAMPLES = 400
 # A map has at most this many samples along each axis.
 _MAP_SAMPLES = 320
-# Streamlines are traced on a uniform grid with this many points along each axis. The extent of that grid is found from
-# a coarser one in the problem's coordinates.
+# Streamlines are traced on a uniform grid with this many points along each axis.
 _STREAMLINE_SAMPLES = 150
-_EXTENT_SAMPLES = 73
 # A quantity has a spike if its largest magnitude exceeds this multiple of this quantile of its magnitudes.
 _SPIKE_RATIO = 10
 _SPIKE_QUANTILE = 0.9
@@ -185,7 +183,7 @@ def _draw_streamlines(panel: Any, solution: Approximation) -> None:
     geometry = solution.problem.geometry
     # Matplotlib needs a uniform Cartesian grid, so cover the drawn shape of the domain with one.
     ranges = [display_range(solution.ansatz, axis) for axis in geometry.space]
-    extent = map_positions(geometry, *(np.linspace(low, high, _EXTENT_SAMPLES) for low, high in ranges))
+    extent = map_positions(geometry, *(np.linspace(low, high, _STREAMLINE_SAMPLES) for low, high in ranges))
     x, y = (np.linspace(positions.min(), positions.max(), _STREAMLINE_SAMPLES) for positions in extent)
     points, unit_vectors = from_section(geometry, cartesian_product([x, y]))
     if geometry.time is not None:

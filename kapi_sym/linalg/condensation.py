@@ -55,11 +55,8 @@ _SCHUR_DIAGONAL_SHIFT = 1e-15
 # The interface unknowns get this many steps of iterative refinement, which recover the digits that the normal
 # equations lose.
 _REFINEMENT_STEPS = 2
-# LAPACK's block size for the QR of a patch's interior rows is the larger one from this many columns on. The values are
-# empirical, and are chosen for speed.
-_LARGE_PATCH_COLUMNS = 600
-_SMALL_PATCH_PANEL_WIDTH = 32
-_LARGE_PATCH_PANEL_WIDTH = 64
+# This is LAPACK's block size for the QR of a patch's interior rows. The speed hardly depends on it.
+_INTERIOR_PANEL_WIDTH = 32
 
 
 class PatchRows(NamedTuple):
@@ -188,8 +185,7 @@ class CondensedPatch:
         np.fill_diagonal(ridge_rows, self._ridge_diagonal)
 
         # Q is a product of three factors. The copies come last, so only the last factor acts on their identity block.
-        first_panel = _SMALL_PATCH_PANEL_WIDTH if column_count < _LARGE_PATCH_COLUMNS else _LARGE_PATCH_PANEL_WIDTH
-        self.r_factor, self._interior_q = lapack.factorize_block(interior, first_panel)
+        self.r_factor, self._interior_q = lapack.factorize_block(interior, _INTERIOR_PANEL_WIDTH)
         self._ridge_q = lapack.fold_in_rows(
             self.r_factor, ridge_rows, panel_width(column_count), trapezoid=column_count
         )

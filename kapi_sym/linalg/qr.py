@@ -28,8 +28,6 @@ from kapi_sym.linalg.threads import single_blas_thread
 
 # A matrix with no more columns than this is always factorised as one block.
 _MAX_ALWAYS_DENSE_COLUMNS = 450
-# One block is preferred to a moving front while it needs less than this many times the front's operations.
-_MAX_DENSE_FLOPS_RATIO = 1.3
 # The width of the front is estimated from this many consecutive rows in the middle of the matrix.
 _ROWS_TO_ESTIMATE_WIDTH = 32
 # A block has about this many rows for each column of the front, within the two limits below. All three are empirical,
@@ -91,7 +89,7 @@ def plan_factorization(matrix: SparseBlockMatrix, memory: float) -> FrontalPlan:
     if column_count <= _MAX_ALWAYS_DENSE_COLUMNS:
         return dense
     frontal = _plan_with_costs(frontal_steps(matrix.order(), matrix.touched, column_count), matrix.dtype)
-    if dense.flops < _MAX_DENSE_FLOPS_RATIO * frontal.flops and dense.bytes_needed < memory:
+    if dense.flops < frontal.flops and dense.bytes_needed < memory:
         return dense
     return frontal
 

@@ -24,8 +24,6 @@ from kapi_sym.kernels.wedges import Wedge
 # A wedge, a curve or a peak is left alone if all its residuals are below this fraction of the largest one.
 SIGNIFICANT_RESIDUAL_FRACTION = 0.3
 
-# A residual is attributed to a wedge if it is within this many lattice spacings of the corner.
-_WEDGE_DISTANCE = 1.0
 # A wedge's depth is log(lattice spacing/innermost radius). A residual that is further in than this fraction of it calls
 # for a wedge that is deeper by the factor, and not for a finer one.
 _DEEP_FRACTION = 0.6
@@ -67,7 +65,7 @@ def refine_wedges_and_curves(graded: Graded, trial: ValidatedField) -> Graded | 
     wedges = list(graded.wedges)
     for k, wedge in enumerate(graded.wedges):
         radii = np.hypot(*(points - wedge.place).T) * radius_factors
-        in_wedge = is_unattributed & (radii < _WEDGE_DISTANCE * spacings)
+        in_wedge = is_unattributed & (radii < _CORNER_DISTANCE * spacings)
         if in_wedge.any():
             wedges[k] = _refine_wedge(wedge, radii[in_wedge][0], spacings[in_wedge][0])
             is_unattributed &= ~in_wedge

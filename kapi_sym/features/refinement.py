@@ -35,13 +35,13 @@ _MAX_SPACING_RATIO = 4
 _MAX_NEW_FEATURES = 8
 # A cluster that makes a peak has this fraction of `_FEATURE_RADIUS`. With too many such clusters, layers are used.
 _CLUSTER_FRACTION = 0.7
-# A new feature is finer than its surroundings by the first factor, and a new peak at a vertex by the second.
-_NEW_FEATURE_SHARPENING = 2.5
-_NEW_VERTEX_PEAK_SHARPENING = 4
-# A residual is attributed to a vertex, to an end of an axis, or to a layer, if it is within this many spacings of it.
-_VERTEX_DISTANCE = 2
-_END_DISTANCE = 2.5
-_LAYER_DISTANCE = 3
+# A layer or a peak is sharpened by this factor, and a new one is so much finer than its surroundings.
+_SHARPENING = 2.5
+# The error at a singularity falls slowly with the spacing, so the factor is larger at an end and at a vertex.
+_END_SHARPENING = 8
+_VERTEX_SHARPENING = 4
+# A residual is attributed to a vertex, an end of an axis, a layer or a peak's centre within this many spacings of it.
+_ATTRIBUTION_DISTANCE = 2.5
 
 # With one spatial axis, there is no feature to refine if more than this fraction of its kernel spacings is marked.
 _MAX_MARKED_FRACTION_1D = 0.5
@@ -49,27 +49,18 @@ _MAX_MARKED_FRACTION_1D = 0.5
 _MAX_MARKED_FRACTION = 0.3
 # A layer that is coarser than this many times the spacing at a residual is not what sets that spacing.
 _ACTIVE_LAYER_RATIO = 2.5
-# A layer or a peak is sharpened by these factors. The error at a singularity falls slowly with the spacing, so the
-# factors are larger at an end and at a vertex.
-_LAYER_SHARPENING = 3
-_END_LAYER_SHARPENING = 8
-_PEAK_SHARPENING = 2
-_VERTEX_PEAK_SHARPENING = 5
 
 # The extent of the residual round a peak is measured down to this fraction of the marking level.
 _FLANK_FRACTION = 0.2
-# A residual within this many spacings of a peak's centre calls for a sharper peak, and not for a wider one.
-_PEAK_CENTER_DISTANCE = 2.5
 # A core extends at most this many spacings. Further out, wider lattices are cheaper than a wider core.
 _MAX_CORE = 30.0
-# A core or the radius of the lattices grows by this factor.
-_WIDENING_FACTOR = 1.3
+# A core becomes finer or wider by this factor, and the radius of the lattices grows by it.
+_PEAK_REFINEMENT_FACTOR = 1.3
 # A core is made to cover this fraction of a peak's points, but only out to this many times the worst one's distance.
 _CORE_COVERAGE = 0.8
 _CORE_DISTANCE_FACTOR = 2.5
-# A residual within this fraction of the core's radius calls for a core that is finer by the factor, and not wider.
+# A residual within this fraction of the core's radius calls for a finer core, and not a wider one.
 _INNER_CORE_FRACTION = 0.6
-_CORE_SHARPENING = 1.25
 
 # Tiles are split only if they hold less than this fraction of the kernels. Otherwise refining everywhere is cheaper.
 _MAX_SPLIT_FRACTION = 0.4
@@ -132,7 +123,7 @@ def _refine_at_apex(graded: Graded, worst_point: Array) -> Graded | None:
     """Return the distribution with a sharper layer at r = 0, or None if the worst point is not there."""
     radial_axis = graded.geometry.space[0]
     spacing = graded.axis_spacing_at(worst_point[None])[0, radial_axis]
-    if worst_point[radial_axis] < _END_DISTANCE * spacing:
+    if worst_point[radial_axis] < _ATTRIBUTION_DISTANCE * spacing:
         sharper = _with_sharper_layer(graded.axes[radial_axis], 0, spacing, graded.geometry.box[radial_axis])
         return graded.with_axis(radial_axis, sharper)
     return None
@@ -158,10 +149,10 @@ def _refine_existing_peaks(graded: Graded, trial: ValidatedField) -> Graded | No
         if not in_peak.any() or residuals[in_peak].max() < SIGNIFICANT_RESIDUAL_FRACTION * trial.residual:
             continue
         worst_distance = distances[in_peak][residuals[in_peak].argmax()]
-        if worst_distance < _PEAK_CENTER_DISTANCE and not peak.core:
+        if worst_distance < _ATTRIBUTION_DISTANCE and not peak.core:
             peaks[k] = _sharpen_peak(graded, peak)
         elif worst_distance > _MAX_CORE:
-            radius = min(_WIDENING_FACTOR * graded.radius, MAX_PEAK_RADIUS)
+            radius = min(_PEAK_REFINEMENT_FACTOR * graded.radius, MAX_PEAK_RADIUS)
         else:
             peaks[k] = _refine_core(peak, distances[in_peak], worst_distance)
     if tuple(peaks) == graded.peaks and radius == graded.radius:
@@ -172,7 +163,7 @@ def _refine_existing_peaks(graded: Graded, trial: ValidatedField) -> Graded | No
 def _sharpen_peak(graded: Graded, peak: Peak) -> Peak:
     """Return a peak with a smaller finest spacing."""
     is_at_vertex = any((np.abs(vertex.point - peak.place) < peak.spacing).all() for vertex in graded.geometry.vertices)
-    factor = _VERTEX_PEAK_SHARPENING if is_at_vertex else _PEAK_SHARPENING
+    factor = _VERTEX_SHARPENING if is_at_vertex else _SHARPENING
     return peak._replace(spacing=tuple(spacing / factor for spacing in peak.spacing))
 
 
@@ -183,9 +174,9 @@ def _refine_core(peak: Peak, distances: Array, worst_distance: float) -> Peak:
     """
     needed_core = min(float(np.quantile(distances, _CORE_COVERAGE)), _CORE_DISTANCE_FACTOR * worst_distance, _MAX_CORE)
     if worst_distance < _INNER_CORE_FRACTION * peak.core:
-        finer = tuple(spacing / _CORE_SHARPENING for spacing in peak.spacing)
-        return Peak(peak.place, finer, _CORE_SHARPENING * max(needed_core, peak.core))
-    return peak._replace(core=max(needed_core, peak.core * _WIDENING_FACTOR))
+        finer = tuple(spacing / _PEAK_REFINEMENT_FACTOR for spacing in peak.spacing)
+        return Peak(peak.place, finer, _PEAK_REFINEMENT_FACTOR * max(needed_core, peak.core))
+    return peak._replace(core=max(needed_core, peak.core * _PEAK_REFINEMENT_FACTOR))
 
 
 def _add_peaks(graded: Graded, marked_points: Array) -> Graded | None:
@@ -204,9 +195,9 @@ def _add_peaks(graded: Graded, marked_points: Array) -> Graded | None:
 def _with_new_peak(graded: Graded, place: Array, spacing: Array) -> Graded:
     """Return the distribution with a peak at a place where it has this spacing, or at a vertex that is near by."""
     for vertex in graded.geometry.vertices:
-        if (np.abs(place - vertex.point) < _VERTEX_DISTANCE * spacing).all():
-            return with_peak(graded, vertex.point, spacing / _NEW_VERTEX_PEAK_SHARPENING)
-    return with_peak(graded, place, spacing / _NEW_FEATURE_SHARPENING)
+        if (np.abs(place - vertex.point) < _ATTRIBUTION_DISTANCE * spacing).all():
+            return with_peak(graded, vertex.point, spacing / _VERTEX_SHARPENING)
+    return with_peak(graded, place, spacing / _SHARPENING)
 
 
 def _refine_layers(graded: Graded, marked_points: Array, box: Array) -> Graded | None:
@@ -258,14 +249,14 @@ def _with_sharper_layer(axis: Axis, place: float, spacing: float, ends: Array) -
     """
     min_spacing = finest_spacing(place, ends[1] - ends[0])
     nearest_end = ends[np.abs(ends - place).argmin()]
-    if abs(nearest_end - place) < _END_DISTANCE * spacing:
+    if abs(nearest_end - place) < _ATTRIBUTION_DISTANCE * spacing:
         place = nearest_end
     place = float(place)
     for layer in axis.layers:
         layer_place, layer_spacing = layer
-        if abs(layer_place - place) < _LAYER_DISTANCE * spacing and layer_spacing < _ACTIVE_LAYER_RATIO * spacing:
+        if abs(layer_place - place) < _ATTRIBUTION_DISTANCE * spacing and layer_spacing < _ACTIVE_LAYER_RATIO * spacing:
             others = tuple(other for other in axis.layers if other is not layer)
-            factor = _END_LAYER_SHARPENING if place == nearest_end else _LAYER_SHARPENING
+            factor = _END_SHARPENING if place == nearest_end else _SHARPENING
             return axis._replace(layers=(*others, (place, max(layer_spacing / factor, min_spacing))))
-    new_layer = (place, max(float(spacing) / _NEW_FEATURE_SHARPENING, min_spacing))
+    new_layer = (place, max(float(spacing) / _SHARPENING, min_spacing))
     return axis._replace(layers=(*axis.layers, new_layer))

@@ -36,12 +36,9 @@ _WIDESPREAD_SAMPLES = 24
 _MIN_BASE_SPACING = 1e-7
 # A base spacing of more than this many times the widespread target is not tried, as it would need too many layers.
 _MAX_BASE_SPACING_RATIO = 6
-# A layer that is a distance d away gives a spacing of at least growth*d. An existing layer is sharpened only if that is
-# below the first of these fractions of the spacing needed. A new one goes on an anchor only if it is below the second.
-_MAX_FLANK_TO_SHARPEN = 0.95
-_MAX_FLANK_TO_ANCHOR = 0.9
-# This many of the nearest layers are considered for sharpening.
-_LAYERS_TO_CONSIDER = 2
+# A layer that is a distance d away gives a spacing of at least growth*d. An existing layer is sharpened, or a new one
+# is put on an anchor, only if that is below this fraction of the spacing needed.
+_MAX_FLANK_FRACTION = 0.95
 # A layer is made finer than its target by this factor. The error rises steeply with the finest spacing, whereas the
 # cost rises only with its logarithm.
 _SAFETY_FACTOR = 1.9
@@ -162,14 +159,14 @@ def _choose_layer(
 
     Sharpening a nearby layer is preferred, because a new layer also needs kernels on its two flanks.
     """
-    for layer in sorted(layers, key=lambda layer: abs(layer[0] - x))[:_LAYERS_TO_CONSIDER]:
+    for layer in sorted(layers, key=lambda layer: abs(layer[0] - x)):
         place, finest = layer
         flank_spacing = growth * abs(x - place)
         needed = 1 / (1 / spacing + 1 / math.hypot(finest, flank_spacing))
-        if flank_spacing < _MAX_FLANK_TO_SHARPEN * needed:
+        if flank_spacing < _MAX_FLANK_FRACTION * needed:
             return layer, (place, math.sqrt(needed**2 - flank_spacing**2))
     anchor = float(anchors[np.abs(anchors - x).argmin()])
     flank_spacing = growth * abs(x - anchor)
-    if flank_spacing < _MAX_FLANK_TO_ANCHOR * spacing:
+    if flank_spacing < _MAX_FLANK_FRACTION * spacing:
         return None, (anchor, math.sqrt(spacing**2 - flank_spacing**2))
     return None, (x, spacing)

@@ -56,9 +56,8 @@ _MIN_PEAK_RATIO = 1.15
 # A layer is at a singular point if it is this near to it, relative to the length of the axis.
 _SAME_PLACE = 1e-9
 
-# Each step of coarsening multiplies the spacings by the first factor, and each layer's finest spacing by the second.
+# Each step of coarsening multiplies the spacings by this factor.
 _COARSENING = 1.15
-_LAYER_COARSENING = 1.3
 # Coarsening gives up after this many steps, since some budgets are too small for any layout.
 _MAX_COARSENING_STEPS = 200
 # With a larger growth than this, a layer's flanks would resolve nothing. Coarsening then drops features instead.
@@ -196,7 +195,9 @@ class Graded:
 
         axes = []
         for spacing, layers in self.axes:
-            wider_layers = tuple((place, _LAYER_COARSENING * finest) for place, finest in kept(layers))
+            wider_layers = tuple(
+                (place, sharpening(_COARSENING, singular=False) * finest) for place, finest in kept(layers)
+            )
             axes.append(Axis(_COARSENING * spacing, wider_layers))
         # Once most kernels on every axis are ghosts, a wider spacing saves little, so a ghost kernel goes too.
         mostly_ghosts = ([axis.spacing for axis in axes] > self.geometry.lengths / (2 * self.ghosts + 1)).all()

@@ -45,7 +45,7 @@ _PEAK_RADIUS = 15
 _SUSPECT_SPACING_RATIO = 3
 _RESCAN_OFFSET = 3
 # A critical point within this many spacings of a finer peak is part of that peak.
-_SAME_PEAK_DISTANCE = 2
+SAME_PEAK_DISTANCE = 1.5
 # A peak needs less than this fraction of the base spacing along every axis. The lattice resolves a wider one as it is.
 _MAX_PEAK_SPACING = 0.7
 # Spacings within this ratio are made equal, because a scan is accurate only to such a factor, and round lattices suit a
@@ -273,7 +273,7 @@ def _find_peaks(
 
 def _is_part_of(peak: DetectedPeak, point: Array, spacing: Array) -> bool:
     """Return whether a point is close to a peak that is finer than the point needs."""
-    is_close = (np.abs(point - peak.place) < _SAME_PEAK_DISTANCE * peak.spacing).all()
+    is_close = (np.abs(point - peak.place) < SAME_PEAK_DISTANCE * peak.spacing).all()
     return bool(is_close and (peak.spacing < spacing).all())
 
 

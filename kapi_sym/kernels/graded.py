@@ -70,8 +70,10 @@ _THIN_MATERIAL_COARSENING = 3
 # That rule alone never asks for a spacing below this fraction of the material's length.
 _MIN_THIN_MATERIAL_SPACING = 0.01
 # A 2D tile that an edge cuts loses points but keeps most of its kernels, so it gets this many more cells per side.
+# Without them, the residual on Cook's membrane is misread, and refinement adds a peak where a wedge is needed.
 _EXTRA_CELLS_IN_CUT_TILE = 3
 # Nested lattices represent a peak's flanks with their tails, so a tile keeps them for this many more spacings outside.
+# Without them, the paper's sharpest source needs a quarter more kernels and has four times the error.
 _EXTRA_PEAK_GHOSTS = 3
 # A tile beside a peak has only those tails, which are steep. Its cells grow at this fraction of the usual rate.
 _TAIL_CELL_GROWTH = 0.4

@@ -20,8 +20,6 @@ from kapi_sym.geometry.solids import Surface
 _MAX_BISECTIONS = 60
 # The cell at the end of an edge is bisected this many times.
 _END_BISECTIONS = 3
-# A side of a 2D box has at least this many points for each collocation cell of a family that it crosses.
-_MIN_POINTS_PER_GUIDE_CELL = 0.95
 # A cell counts as refined by a refinement point if it is within this factor of the size allowed there.
 _REFINED_SIZE_FACTOR = 2.5
 # A surface starts with this many cells along each of its parameters.
@@ -166,7 +164,7 @@ class Grid:
         def split(cells: GridCells) -> tuple[GridCells, GridCells]:
             middles, halves = cells.middles[:, space], cells.sizes[:, space] / 2
             crossed = self._guide_cells_crossed(middles - halves, middles, middles + halves)
-            too_large = crossed * _MIN_POINTS_PER_GUIDE_CELL > 1
+            too_large = crossed > 1
             return cells.split(too_large[:, None] & is_free_axis)
 
         return _bisect_until_fine(cells, split)

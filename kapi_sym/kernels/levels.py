@@ -1,7 +1,7 @@
 """This module fits a polynomial phi(x, y) that vanishes on a given curve, to be a coordinate of its chart.
 
 The method is implicit curve fitting by weighted linear least squares, in a Chebyshev basis. There are three kinds of
-row, in falling order of weight:
+row, of which the first has by far the largest weight:
 
 1. phi = 0 at points of the curve.
 2. The gradient of phi is the unit normal there.
@@ -24,9 +24,8 @@ from kapi_sym.kernels.charts import LevelSetChart
 _DEGREES = (1, 2, 4, 8, 14, 20, 26)
 # The fit extends beyond the domain by this fraction of it on each side, because ghost kernels lie there.
 _GHOST_PADDING = 0.45
-# These are the weights of the first two kinds of row, relative to the rows away from the curve.
+# This is the weight of the first kind of row, relative to the others.
 _ZERO_WEIGHT = 1e9
-_GRADIENT_WEIGHT = 3.0
 # A line or a conic either is the curve or is not, so none of its accuracy on the curve is traded for the other rows.
 _CONIC_ZERO_WEIGHT = 1e12
 # The fit is good enough if it misses the curve by less than this fraction of the layer's finest spacing. The layer is
@@ -68,7 +67,7 @@ def fit_level_set_chart(points: Array, normals: Array, domain: Array, spacing: f
     far = cartesian_product([np.cos(np.linspace(0, np.pi, _FAR_POINTS_PER_AXIS))] * 2)
     nearest = KDTree(on_curve).query(far)[1]
     far_distances = ((far - on_curve[nearest]) * unit_normals[nearest]).sum(axis=1)
-    right_side = np.concatenate([np.zeros(len(on_curve)), _GRADIENT_WEIGHT * unit_normals.T.ravel(), far_distances])
+    right_side = np.concatenate([np.zeros(len(on_curve)), unit_normals.T.ravel(), far_distances])
 
     fits = []
     for degree in _DEGREES:
@@ -88,7 +87,7 @@ def _solve_for_series(on_curve: Array, far: Array, right_side: Array, degree: in
     zero_weight = _ZERO_WEIGHT if degree > 2 else _CONIC_ZERO_WEIGHT
     rows = [
         zero_weight * _chebyshev_rows(on_curve, degree),
-        *(_GRADIENT_WEIGHT * _chebyshev_rows(on_curve, degree, derivative_axis) for derivative_axis in (0, 1)),
+        *(_chebyshev_rows(on_curve, degree, derivative_axis) for derivative_axis in (0, 1)),
         _chebyshev_rows(far, degree),
     ]
     within_degree = (np.add.outer(*[np.arange(degree + 1)] * 2) <= degree).ravel()

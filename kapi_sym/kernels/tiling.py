@@ -33,14 +33,10 @@ _ROWS_PER_FEATURE_KERNEL = 3.0
 _INTERFACE_ROWS_PER_LEVEL = 11.0
 # A curve crosses this many tiles for each length of a tile's side along it.
 _TILES_PER_CURVE_LENGTH = 1.5
-# Within each of those tiles, it is taken to be at least this fraction of a side long.
-_MIN_CURVE_LENGTH_IN_TILE = 0.8
 # A cluster is the kernels of one peak or wedge. Its widest kernels also appear in nearby tiles. There are at most
 # `_OUTER_CLUSTER_KERNELS` of those, and they matter across `_CLUSTER_DIAMETER` spacings of the lattice.
 _OUTER_CLUSTER_KERNELS = 120
 _CLUSTER_DIAMETER = 12
-# An untiled cell's cost is multiplied by this, because one large factorisation uses the cores less well than several.
-_UNTILED_PENALTY = 1.2
 
 # A cut that is within this many spacings of a corner is moved to go through it, and not just past it.
 _CORNER_SNAP_DISTANCE = 1.0
@@ -49,8 +45,6 @@ _CORNER_SNAP_DISTANCE = 1.0
 _PEAK_CLEARANCE = 2.0
 _MAX_CUT_SHIFT = 0.3
 _CUT_POSITIONS = 13
-# A split must overlap a tile by more than this fraction of its side. A tile that it only touches is not halved.
-_MIN_SPLIT_OVERLAP = 1e-3
 
 
 class Split(NamedTuple):
@@ -153,12 +147,12 @@ def _estimate_cost(spacings: Array, tiles: int, ghosts: int, unknowns: int, feat
     # Add the kernels of each curve to the tiles that it crosses.
     for levels, length in features.curves:
         tiles_crossed = min(_TILES_PER_CURVE_LENGTH * length / side + 1, tiles)
-        length_in_tile = min(max(length / tiles_crossed, _MIN_CURVE_LENGTH_IN_TILE * side), length)
+        length_in_tile = length / tiles_crossed
         ghosts_per_level = (2 * ghosts + 1) * (1 if is_tiled else 0.5)
         curve_kernels = levels * (length_in_tile + ghosts_per_level)
         crossing_levels = levels if is_tiled else 0.0
         cost += tiles_crossed * (tile_cost(curve_kernels + ordinary, crossing_levels) - tile_cost(ordinary))
-    return cost if is_tiled else cost * _UNTILED_PENALTY
+    return cost
 
 
 def _place_cuts(density: AxisDensity, ends: Array, parts: int, corners: Array, peaks: Array) -> Array:
@@ -195,7 +189,6 @@ def _needs_halving(tile: Cell, split: Split) -> bool:
     """Return whether a split overlaps a tile, and asks for a higher level than the tile has."""
     if split.level <= tile.level:
         return False
-    margin = _MIN_SPLIT_OVERLAP * np.diff(tile.box)[:, 0]
-    ends_above_low = np.add(split.place, split.half_widths) > tile.box[:, 0] + margin
-    starts_below_high = np.subtract(split.place, split.half_widths) < tile.box[:, 1] - margin
+    ends_above_low = np.add(split.place, split.half_widths) > tile.box[:, 0]
+    starts_below_high = np.subtract(split.place, split.half_widths) < tile.box[:, 1]
     return bool(ends_above_low.all() and starts_below_high.all())

@@ -33,15 +33,11 @@ OUTER_RADIUS_IN_SPACINGS = 5.0
 _RADIUS_REFINEMENT_EXPONENT = 8
 # The `growth` of the rows is this fraction of their first spacing in log r.
 _GROWTH_PER_RADIAL_SPACING = 0.2
-# A tile that is further from the tip than this fraction of the outer radius does without the family.
-_MAX_TILE_DISTANCE = 0.8
 # There are this many rows of kernels beyond the outer radius, and collocation points for this many rows beyond those.
 _OUTER_ROWS = 2
 _OUTER_POINT_ROWS = 2
 # The collocation points continue for this many rows inside the innermost kernels, which must die out there.
 _INNER_POINT_ROWS = 6
-# The collocation cells at a wedge's two sides are narrower than the others by this fraction.
-_SIDE_CROWDING = 0.8
 # The opening of a corner is measured by testing this many directions from the tip.
 _TEST_DIRECTIONS = 1440
 # A wedge has at least this many spacings in the angle. One that fills fewer test directions than this gets no family.
@@ -110,7 +106,7 @@ class Wedge(NamedTuple):
         outer_radius = OUTER_RADIUS_IN_SPACINGS * lattice_spacing
         if opening > _SLIT_LIKE_OPENING:
             outer_radius = max(outer_radius, _domain_size(cell))
-        if np.linalg.norm(to_box) > _MAX_TILE_DISTANCE * outer_radius:
+        if np.linalg.norm(to_box) > outer_radius:
             return None
         chart, outer_radius = self._make_chart(at_tip, bisector, outer_radius)
         return WedgeFamilyBuilder(self, cell, chart, opening, outer_radius, lattice_spacing, ghosts, order)
@@ -324,7 +320,7 @@ class WedgeFamilyBuilder:
         intervals = self.angular_intervals
         # However few the columns, a row must have more points than kernels.
         extra_cells = max(self.ghosts, 2 * self.ghosts + 1 - intervals)
-        in_sector = intervals * cell_edge_fractions(intervals, self.ghosts, extra_cells, _SIDE_CROWDING)
+        in_sector = intervals * cell_edge_fractions(intervals, self.ghosts, extra_cells)
         # The cell may be wider than the sector further from the tip, so the points go all the way round to the cut.
         outside = 2 * self._columns_to_cut
         edges = np.concatenate([np.arange(-outside, 0) / 2, in_sector, intervals + np.arange(1, outside + 1) / 2])

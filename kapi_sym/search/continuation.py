@@ -42,8 +42,6 @@ _MAX_STAGE_RATIO = 4
 _MIN_LINEAR_STAGES = 4
 # If the step falls to this fraction of the longest one, then the path is taken to have met a fold.
 _MIN_STEP_FRACTION = 1e-3
-# A step may be lengthened by this factor if that ends the path.
-_LAST_STEP_STRETCH = 1.2
 # A stage that is within this fraction of the path's length from the end is moved to the end, to absorb rounding.
 _END_TOLERANCE = 1e-9
 # The step is doubled after a stage that took fewer Newton steps than this.
@@ -55,8 +53,6 @@ _STEP_REDUCTION = 2.5
 _NOISE_MARGIN = 10
 # That level is kept in this range. Finer detail is not worth kernels, and coarser detail is always followed.
 _NOISE_RANGE = (1e-8, 1e-3)
-# Layers are expected to thin by the ratio of two stages' parameters, times this safety factor.
-_SHARPENING_MARGIN = 1.3
 # This ratio is assumed for a step that touches or crosses zero.
 _DEFAULT_STAGE_RATIO = 2.0
 # A narrow feature of an equation leaves only a faint mark on the solution. The stages that grow from such a feature
@@ -211,8 +207,7 @@ class Continuation:
         step = max_step
         while self.last.value != target and step > _MIN_STEP_FRACTION * max_step:
             fraction = (covered + step) / length
-            can_stretch_to_end = not user_step and covered + _LAST_STEP_STRETCH * step > length
-            if fraction > 1 - _END_TOLERANCE or can_stretch_to_end:
+            if fraction > 1 - _END_TOLERANCE:
                 value = target
             elif is_geometric:
                 value = first * (target / first) ** fraction
@@ -294,5 +289,6 @@ class Continuation:
         trial = self.last.outcome.trial
         ratio = abs(value / self.last.value) if value * self.last.value > 0 else _DEFAULT_STAGE_RATIO
         noise = float(np.clip(_NOISE_MARGIN * trial.residual, *_NOISE_RANGE))
-        sharpening = _SHARPENING_MARGIN * min(max(ratio, 1 / ratio), _MAX_STAGE_RATIO)
+        # Layers are expected to thin by the ratio of the two stages' parameters.
+        sharpening = min(max(ratio, 1 / ratio), _MAX_STAGE_RATIO)
         return track_features(base, trial.field, task.box, trial.magnitudes, noise, sharpening)

@@ -52,10 +52,8 @@ _SCALE_SAMPLE_FRACTIONS = graded_distances(0.5, 2, 39)
 # domain.
 _SINGULAR_SPACING = 1e-5
 
-# A target belongs to the curve if it lies within this many of its own spacings from it, and its spacing is below this
-# fraction of the domain's size.
+# A target belongs to the curve if it lies within this many of its own spacings from it.
 _CURVE_RADIUS = 12
-_MAX_TARGET_SPACING = 0.25
 # If a target near by is finer than this fraction of that on the curve, then the curve is on another feature's flank.
 _FLANK_RATIO = 0.4
 # The spacing of an ordinary lattice, as a fraction of the domain. A station is sharp if it needs a much finer one.
@@ -177,7 +175,7 @@ def _targets_across(instance: Instance, terms: tuple[sp.Expr, ...], surface: Sur
         finest_nearby = targets.spacings[on_line & (distance < 2 * _CURVE_RADIUS * at_curve)].min(initial=np.inf)
         if finest_nearby > _FLANK_RATIO * at_curve:
             is_near = distance < _CURVE_RADIUS * targets.spacings
-            belongs |= on_line & is_near & (targets.spacings < _MAX_TARGET_SPACING * size)
+            belongs |= on_line & is_near
     is_sharp = belongs & (targets.spacings < _TYPICAL_BASE_SPACING * MAX_LEVEL_SPACING_RATIO * size)
     sharp_stations = np.unique(targets.lines[is_sharp] % lines.station_count)
     is_front = len(sharp_stations) > _MIN_FRONT_FRACTION * lines.station_count

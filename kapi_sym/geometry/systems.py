@@ -16,6 +16,7 @@ import numpy as np
 from kapi_sym.arrays import Array
 from kapi_sym.errors import ProblemError
 from kapi_sym.geometry.domain import Geometry
+from kapi_sym.unsupported import Unsupported, refusal
 
 # Two angles that differ by less than this many radians are equal.
 _ANGLE_TOLERANCE = 1e-8
@@ -33,9 +34,11 @@ def with_coordinate_system(geometry: Geometry, system: str) -> Geometry:
     """Return the geometry with a coordinate system and its poles. Raise ProblemError if a range does not suit it."""
     geometry = dataclasses.replace(geometry, system=system)
     radial_axis = geometry.space[0]
-    if geometry.box[radial_axis, 0] < 0 or radial_axis in geometry.periodic:
+    if radial_axis in geometry.periodic:
+        raise ProblemError(refusal(Unsupported.PERIODIC_RADIUS, f"domain.periodic: {geometry.names[radial_axis]}"))
+    if geometry.box[radial_axis, 0] < 0:
         remedy = "start its range at 0 or above" if geometry.region is None else 'end the region with "& box"'
-        raise ProblemError(f"domain.{geometry.names[radial_axis]}: a radius is never negative or periodic; {remedy}")
+        raise ProblemError(f"domain.{geometry.names[radial_axis]}: a radius is never negative; {remedy}")
     poles = []
     if geometry.box[radial_axis, 0] == 0:
         poles.append((radial_axis, 0))
@@ -65,9 +68,7 @@ def _check_angle(geometry: Geometry, axis: int) -> None:
             "or give a part of that range"
         )
     if is_spherical and axis in geometry.periodic:
-        raise ProblemError(
-            f"domain.periodic: the polar angle {name} runs from pole to pole, so it cannot be periodic; remove it"
-        )
+        raise ProblemError(refusal(Unsupported.PERIODIC_POLAR_ANGLE, f"domain.periodic: {name}"))
 
 
 def to_section(geometry: Geometry, points: Array) -> Array:

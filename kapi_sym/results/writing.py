@@ -22,6 +22,7 @@ from kapi_sym.geometry.systems import to_section
 from kapi_sym.outputs.sampling import dense_points, grid_axes
 from kapi_sym.results.approximation import Approximation
 from kapi_sym.results.storage import archive
+from kapi_sym.unsupported import Unsupported, refusal
 
 FORMATS = (".npz", ".csv", ".vtu")
 # For each number of coordinates, this gives meshio's name for the type of cell, and the order of its corners. VTK's
@@ -46,7 +47,7 @@ def check_target(path: PathLike, formats: Sequence[str], dimension: int = 1) -> 
     if suffix == ".vtu":
         import_extra("meshio", "vtu")
         if dimension not in _VTK_CELLS:
-            raise StorageError(f"{path}: VTU holds at most three coordinates; write .csv or .npz")
+            raise StorageError(refusal(Unsupported.VTU_ABOVE_3D, str(path)))
     return suffix
 
 

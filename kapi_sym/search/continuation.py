@@ -27,6 +27,7 @@ from kapi_sym.model.parameters import dependent_parameters
 from kapi_sym.model.settings import Curriculum
 from kapi_sym.search.initial_guess import guess_from_conditions
 from kapi_sym.search.steady import PreparedTask, make_task, prepare, search_for_layout, uses_graded_distribution
+from kapi_sym.unsupported import Unsupported, refusal
 from kapi_sym.verdict import criteria
 from kapi_sym.verdict.stage import Stage
 from kapi_sym.verdict.status import DIVERGED, Outcome
@@ -93,7 +94,7 @@ def parameter_path(task: Task, name: str) -> Path:
     """Return the path along which one of the problem's parameters varies."""
     problem = task.instance.problem
     if isinstance(problem.parameters[name], complex):
-        raise ProblemError(f"solver.curriculum: {name} is complex; continue in a real parameter")
+        raise ProblemError(refusal(Unsupported.COMPLEX_CURRICULUM, f"solver.curriculum: {name}"))
     return Path(
         name=name,
         instance_at=lambda value: Instance.of(problem.with_parameters({name: value})),

@@ -32,6 +32,7 @@ from kapi_sym.tables.csv_files import read_named_columns
 from kapi_sym.tables.sheets import DataTable
 from kapi_sym.tables.timeline import NOT_RESCALED_NOTE, Log, TimeScale, scale_of_points, time_scales
 from kapi_sym.tables.timestamps import TimestampKind
+from kapi_sym.unsupported import Unsupported, refusal
 
 # A function that returns the geometries that a problem may take on while its parameters are fitted.
 Geometries = Callable[[Problem], Sequence[Geometry]]
@@ -216,7 +217,7 @@ def _require_valid_columns(table: DataTable, problem: Problem, all_series: list[
             f"under [fit.observe] what one measures{example}"
         )
     if len({series.sigma is None for series in all_series}) > 1:
-        raise DataError("some quantities have an uncertainty and some do not; give one for all, or for none")
+        raise DataError(refusal(Unsupported.PARTIAL_UNCERTAINTIES))
 
 
 def _require_common_start(table: DataTable, problem: Problem, experiment_rows: list[Array]) -> None:
@@ -231,10 +232,8 @@ def _require_common_start(table: DataTable, problem: Problem, experiment_rows: l
     earliest_end = min(times[rows].max() for rows in experiment_rows)
     for rows in experiment_rows:
         if times[rows].min() > earliest_end:
-            raise DataError(
-                f"row {table.lines[rows][0]}: this experiment begins after another has ended, so its start is unknown; "
-                "give each row its time since the start as a number, or set origin if all began together"
-            )
+            item = f"row {table.lines[rows][0]}: this experiment begins after another has ended"
+            raise DataError(refusal(Unsupported.CONSECUTIVE_EXPERIMENTS, item))
 
 
 def _require_inside(points: Array, lines: Array, geometries: Sequence[Geometry], noun: str) -> None:

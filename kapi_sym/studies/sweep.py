@@ -30,6 +30,7 @@ from kapi_sym.studies.progress import progress_reporter
 from kapi_sym.studies.solve import DEFAULT_MEMORY_MB, configure_problem, solve_within_budget
 from kapi_sym.studies.sweep_folder import SUMMARY_NAME, file_name_for, load_if_reusable, make_folder, write_summary
 from kapi_sym.studies.workers import connect_to_dask, dask_thread_megabytes, run_as_completed
+from kapi_sym.unsupported import Unsupported, refusal
 
 # These limit the user's input: the number of points in the grid, and the argument `jobs`.
 _MAX_POINTS = 100_000
@@ -136,10 +137,7 @@ def _numeric_value(problem: Problem, name: str, source: Any, swept: Iterable[Any
     other_swept = {str(getattr(key, "name", key)) for key in swept} - {name}
     values = evaluate_parameters(definitions)
     if name not in values or name in dependent_parameters(sorted_formulas(definitions), other_swept):
-        raise ProblemError(
-            f"over: {name} = {shorten(source)} follows another parameter; "
-            f"give {name} that formula as a parameter, and sweep only the other"
-        )
+        raise ProblemError(refusal(Unsupported.SWEPT_FORMULA, f"over: {name} = {shorten(source)}"))
     return values[name]
 
 

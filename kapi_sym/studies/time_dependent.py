@@ -24,6 +24,7 @@ from kapi_sym.time_stepping.driver import (
     hyperparameters_of,
     run_until_agreed,
 )
+from kapi_sym.unsupported import Unsupported, refusal
 from kapi_sym.verdict.admissibility import find_violation_in_time, is_restricted
 from kapi_sym.verdict.outputs import ComparisonSolution
 from kapi_sym.verdict.posedness import cause_of, status_of
@@ -74,10 +75,7 @@ def _refuse_steady_settings(settings: Settings) -> None:
     """Raises `ProblemError` if the user has given a setting that applies only to steady problems."""
     for key in _STEADY_SETTINGS:
         if key in settings.as_table() or not isinstance(settings.distribution, str):
-            raise ProblemError(
-                f"solver.{key}: a time-dependent solve places its kernels automatically; "
-                "remove this setting, or remove time from the domain"
-            )
+            raise ProblemError(refusal(Unsupported.STEADY_SETTING_WITH_TIME, f"solver.{key}"))
 
 
 def _make_solution(result: IntegrationResult, trial_log: TrialLog, task: Task) -> Solution:

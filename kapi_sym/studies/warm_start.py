@@ -26,6 +26,7 @@ from kapi_sym.model.reader import has_complex
 from kapi_sym.model.structure import read_fields
 from kapi_sym.results.solution import Solution
 from kapi_sym.results.sweep import Sweep
+from kapi_sym.unsupported import Unsupported, refusal
 
 
 class WarmStart(NamedTuple):
@@ -72,7 +73,7 @@ def warm_start(instance: Instance, guess: Any) -> WarmStart:
     if not expressions:
         return WarmStart(None, {})
     if problem.geometry.time is not None:
-        raise ProblemError("guess: a time-dependent problem starts from its initial conditions; remove the guess")
+        raise ProblemError(refusal(Unsupported.GUESS_WITH_TIME, "guess"))
     return WarmStart(KnownFunction(instance, expressions), {})
 
 

@@ -26,6 +26,7 @@ from kapi_sym.results.plots.panels import (
     map_positions,
 )
 from kapi_sym.results.writing import real_columns
+from kapi_sym.unsupported import Unsupported, refusal
 
 _FRAME_COUNT = 48
 _MILLISECONDS_PER_FRAME = 80
@@ -44,9 +45,9 @@ ShowFrame = Callable[[int, str], None]
 def check_film(problem: Problem, kind: str) -> None:
     """Raise `KapiError` unless the problem has both space and time, and the kind of plot is "solution"."""
     if problem.geometry.time is None or not problem.geometry.space:
-        raise KapiError("a film needs a problem in space and time; write a .png")
+        raise KapiError(refusal(Unsupported.FILM_WITHOUT_SPACE_OR_TIME))
     if kind != "solution":
-        raise KapiError(f"a film shows the solution only; write the {kind} to a .png")
+        raise KapiError(refusal(Unsupported.FILM_OF_OTHER_KIND, kind))
 
 
 def write_film(figure: Any, solution: Approximation, path: Any) -> None:

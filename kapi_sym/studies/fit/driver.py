@@ -31,6 +31,7 @@ from kapi_sym.studies.fit.statistics import Assessment, FitFault, assess, assess
 from kapi_sym.studies.observations import Observations, read_observations
 from kapi_sym.studies.progress import progress_reporter
 from kapi_sym.studies.solve import budget_for, configure_problem
+from kapi_sym.unsupported import Unsupported, refusal
 from kapi_sym.verdict.status import CONVERGED
 
 # These keyword arguments of `fit` belong to the `[fit]` table. All others belong to the `[solver]` table.
@@ -93,7 +94,7 @@ def fit(
     started = time.perf_counter()
     problem = _configure_fit(problem, find, parameters, settings)
     if problem.eigen:
-        raise ProblemError("fit: sensors cannot be fitted to an eigenproblem's modes; sweep its parameters")
+        raise ProblemError(refusal(Unsupported.FIT_OF_EIGENPROBLEM, "fit"))
     if data is None:
         data = problem.fit.data
     if data is None:

@@ -27,6 +27,7 @@ from kapi_sym.search import nested
 from kapi_sym.search.initial_guess import guess_from_conditions
 from kapi_sym.search.steady import NESTED_SEARCH_TRIALS, make_task
 from kapi_sym.studies.fit.forward_model import ForwardModel, Optimum
+from kapi_sym.unsupported import Unsupported, refusal
 from kapi_sym.verdict.status import UNDER_RESOLVED
 
 # This fraction of the time budget is kept for the final solve of the best trial.
@@ -45,9 +46,9 @@ def joint_search(model: ForwardModel) -> Optimum:
     """Fit by the paper's method. It needs a steady problem and a single experiment."""
     problem = model.problem
     if problem.geometry.time is not None:
-        raise ProblemError('fit.method: "paper" is for steady problems; remove it, or remove time from the domain')
+        raise ProblemError(refusal(Unsupported.PAPER_FIT_WITH_TIME, "fit.method"))
     if len(model.experiments) > 1:
-        raise ProblemError('fit.method: "paper" tunes one layout, for one experiment; remove it')
+        raise ProblemError(refusal(Unsupported.PAPER_FIT_WITH_EXPERIMENTS, "fit.method"))
     problem = problem.with_parameters(model.experiments[0])
     if problem.settings.distribution == "graded":  # The default gives way to the paper's distribution.
         problem = problem.with_settings(distribution="mixture")

@@ -58,9 +58,6 @@ def time_dependent(equation, end, conditions, space=None, **more):
     return stated(equation, domain, conditions, time="t", **more)
 
 
-marched = time_dependent
-
-
 def manufactured_in_time(exact, operator, end, space=None, **more):
     equation = f"{operator.replace('U', 'u')} = {operator.replace('U', 'ue')}"
     conditions = {"t = 0": ["u = ue", "u_t = ue_t"][: 1 + ("t, 2" in operator)], "boundary": "u = ue"}

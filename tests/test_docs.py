@@ -11,6 +11,7 @@ import pytest
 from support.problems import ROOT
 
 import kapi_sym as ks
+from kapi_sym.language.algebra import FUNCTION_NAMES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -44,6 +45,11 @@ def test_the_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_the_manual_lists_every_function():
+    page = (ROOT / "docs" / "problem-files.md").read_text()
+    assert not [name for name in FUNCTION_NAMES if f"`{name}`" not in page]
 
 
 @pytest.mark.slow

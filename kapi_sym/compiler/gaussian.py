@@ -22,7 +22,7 @@ from kapi_sym.language.printing import Printer, extract_temporaries
 
 # A kernel is exactly zero where sum(s**2) reaches this, at a value of exp(-100). Smaller tails would lead to subnormal
 # numbers, which slow LAPACK down.
-CUTOFF = 200.0
+MAX_SQUARED_DISTANCE = 200.0
 # The function 2**f is expanded to this many Taylor terms, which is exact to rounding error for |f| <= 1/2.
 _TAYLOR_TERMS = 18
 # Chebyshev economisation shortens that series to this many terms, which still give full double precision.
@@ -80,7 +80,7 @@ def _exp2_coefficients() -> list[float]:
 
 
 def gaussian_source() -> str:
-    """Return the Numba source of a function `gaussian(q)` that gives exp(-q/2) to full precision.
+    """Return the Numba source of a function `gaussian(q)` that gives exp(-q/2) to about 1e-14 of its value.
 
     It is written out because a loop that calls the library's exp is not vectorised. The method is the usual range
     reduction: exp(-q/2) = 2**k * 2**f for an integer k, and k is added to the exponent bits of 2**f.
@@ -96,5 +96,5 @@ def gaussian(q):
     power = {terms[-1]!r}
 {steps}
     bits = np.float64(power).view(np.int64) + (np.float64(shifted).view(np.int64) << 52)
-    return np.int64(bits).view(np.float64) if q < {CUTOFF!r} else 0.0
+    return np.int64(bits).view(np.float64) if q < {MAX_SQUARED_DISTANCE!r} else 0.0
 '''

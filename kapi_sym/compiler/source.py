@@ -22,7 +22,7 @@ All three take the same four integers, followed by six raw pointers to C-ordered
 from collections.abc import Sequence
 
 from kapi_sym.arrays import Orders
-from kapi_sym.compiler.gaussian import CUTOFF, EntrySource, entry_source, gaussian_source
+from kapi_sym.compiler.gaussian import MAX_SQUARED_DISTANCE, EntrySource, entry_source, gaussian_source
 
 # `sums` and `squares` take this many points at a time. The fixed length lets their innermost loop be vectorised.
 POINTS_PER_BATCH = 64
@@ -116,7 +116,7 @@ def {name}(m, n, stride, pitch, points, centers, widths, weights, work, out):
 {indented([*copy_point, *extend_box, *clear_totals], 3)}
         for j in range(n):
 {indented([*_load_kernel_lines(dimension), *distance_to_box], 3)}
-            if {body.square} > {CUTOFF + 1!r}:
+            if {body.square} > {MAX_SQUARED_DISTANCE + 1!r}:
                 continue
             weight = weights[j]
             for i in range({batch}):

@@ -119,9 +119,9 @@ def _doubled_curves(solid: Solid, tolerance: float) -> Array:
 def _intervals_between_crossings(
     curve: Curve, others: list[tuple[Primitive, Curve]], tolerance: float
 ) -> list[tuple[float, float]]:
-    """Return the intervals of a curve's parameter into which other curves cut it. Each is given with its shape.
+    """Return the intervals of a curve's parameter into which other curves cut it.
 
-    On a closed curve the last interval runs past 1, round to the first cut.
+    `others` holds (shape, curve) pairs. On a closed curve the last interval runs past 1, round to the first cut.
     """
     cuts = [] if curve.closed else [0.0, 1.0]
     for other_shape, other in others:
@@ -198,8 +198,8 @@ def notches(pieces: list[Piece], tolerance: float, size: float) -> Iterator[tupl
         is_alongside = np.abs(cross(middle - middles, normals)) < lengths / 2
         is_facing = normals @ normal < _MAX_NOTCH_COSINE
         for j in np.flatnonzero(is_alongside & is_narrow & is_facing):
-            # The centre line is where the distances from the two faces are equal. Project onto it the nearer end of
-            # this face, which is the tip itself if the two faces meet.
+            # The centre line is where the distances from the two faces are equal. Project onto it the end of this
+            # face that is nearer to it, which is the tip itself if the two faces meet.
             across = normal - normals[j]
             ends = points[k, [0, 2]]
             offsets = (ends - middle) @ normal - (ends - middles[j]) @ normals[j]

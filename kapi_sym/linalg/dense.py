@@ -53,7 +53,7 @@ def _lu_routines(dtype: np.dtype) -> Any:
 
 
 class LUFactorization:
-    """The LU factorisation of a square matrix, with partial pivoting. The matrix is overwritten."""
+    """The LU factorisation of a square matrix, with partial pivoting. The matrix may be overwritten."""
 
     def __init__(self, matrix: Array) -> None:
         check_time()

@@ -1,4 +1,6 @@
-"""This module builds quadrature rules for one cell of the domain, cut exactly at its edges and graded into its layers.
+"""This module builds quadrature rules for one cell of the domain, with panels that are graded into its layers.
+
+The panels end exactly on the edges of shapes. In 2D they also end on the curves between materials.
 
 A plain box gets a composite tensor-product Gauss-Legendre rule. Any other cell is integrated as an iterated integral,
 one axis at a time:
@@ -46,7 +48,7 @@ _CORNER_PANEL_DISTANCES = graded_distances(1.0, 2, 10)
 # Both kinds of grading stop at this many times the grid's widest cell, where the grid's own panels are fine enough.
 _MAX_GRADING_DISTANCE = 4
 # Between two breakpoints, panels end at least at these values of angle/pi. They are graded towards both breakpoints.
-_MIN_ANGLE_PANELS = np.union1d(np.linspace(0, 1, 9), [1 / 64, 1 / 24, 23 / 24, 63 / 64])
+_BASE_ANGLE_EDGES = np.union1d(np.linspace(0, 1, 9), [1 / 64, 1 / 24, 23 / 24, 63 / 64])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -68,7 +70,8 @@ class CurveLayer:
 def quadrature(cell: Cell, grid: Grid, order: int) -> tuple[Array, Array]:
     """Return the points and weights of a rule over a cell, whose panels follow its collocation grid and its families.
 
-    The grid must have spatial axes only. The weights include the coordinate system's volume element.
+    The grid must have spatial axes only. The weights include the coordinate system's volume element. The grid's
+    `guides` are the builders of its curve and corner families.
     """
     if cell.is_box and not grid.guides:
         return _apply_volume_element(cell, *_tensor_rule(*grid.cells({}), order))
@@ -211,7 +214,7 @@ def _add_outer_axis(
         for low, high in itertools.pairwise(breaks):
             # A section's length has a square root where it begins. With the angle as the variable, it is smooth.
             fractions = (edges[(edges > low) & (edges < high)] - low) / (high - low)
-            panels = np.union1d(np.arccos(1 - 2 * fractions) / np.pi, _MIN_ANGLE_PANELS)
+            panels = np.union1d(np.arccos(1 - 2 * fractions) / np.pi, _BASE_ANGLE_EDGES)
             angles, angle_weights = gauss_on_panels(np.pi * panels[:-1], np.pi * np.diff(panels), order)
             places = low + (high - low) * (1 - np.cos(angles)) / 2
             new_points.append(np.column_stack([np.tile(point, (len(places), 1)), places]))

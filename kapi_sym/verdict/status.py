@@ -11,7 +11,7 @@ UNDER_RESOLVED = "under-resolved"
 NO_SOLUTION = "no solution"
 NOT_UNIQUE = "not unique or ill-conditioned"
 DIVERGED = "diverged"
-OUTSIDE_TABLE = "outside a table"
+OUTSIDE_TABLE = "outside a table"  # the answer needs a table of data beyond its first or last row
 
 
 @dataclass(frozen=True, eq=False)

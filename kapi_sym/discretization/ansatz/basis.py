@@ -1,7 +1,8 @@
 """The spatial basis of a time-dependent solution: Gaussian kernels on patches that cover the domain.
 
-A kernel is used only inside its own patch. Along a periodic axis with no seam, each kernel g is made periodic by the
-method of images: it is replaced by the sum over integers n of g(x - n*period).
+A kernel is used only inside its own patch. A periodic axis whose ends need no join is *wrapped*. Along it, each
+Cartesian kernel g is made periodic by the method of images: it is replaced by the sum over integers n of
+g(x - n*period).
 """
 
 from collections.abc import Iterator, Sequence
@@ -115,6 +116,7 @@ class Basis:
         """Return the derivative `derivatives[which]` of every basis function at every point, as (kernel, point).
 
         Code is compiled for each distinct tuple `derivatives`, so callers pass a whole tuple that is already in use.
+        `shrinks` has a factor for each point, by which it stands for a point nearer to a corner (`LogPolar.taylor`).
         """
         if len(self.kernels) == 1:
             return self.block(0, points, derivatives, which, shrinks)

@@ -9,8 +9,9 @@ T_0^+ the least-squares inverse, one application of its operator is
 
     c = -T_0^+ z_1,    and then z_k becomes T_k c + z_(k+1), with z_(d+1) = 0.
 
-The operator's eigenvalues, the Ritz values, are 1/mu. Since it acts on residuals and not on coefficients, it never
-meets the ill-conditioning of the kernels. For a small system, T_0 = QR and each Q' T_k R^-1 is held as a dense matrix.
+The operator's eigenvalues, the Ritz values, are 1/mu, with mu measured in a unit that keeps them near 1. It acts on
+residuals and not on coefficients, so the ill-conditioning of the kernels enters only through the regularised solve. For
+a small system, T_0 = QR and each Q' T_k R^-1 is held as a dense matrix.
 
 See Lehoucq, Sorensen and Yang, ARPACK Users' Guide.
 """
@@ -229,9 +230,9 @@ class Pencil:
     def nearest(self, count: int, complete_count: int) -> list[Mode]:
         """Return about `count` modes nearest to the shift, nearest first.
 
-        No mode is skipped among the first `complete_count`. One Krylov space holds only one mode of a multiple
+        No mode should be skipped among the first `complete_count`. One Krylov space holds only one mode of a multiple
         eigenvalue. So the operator is deflated by the modes that were found, and searched again from another start,
-        until that shows no nearer eigenvalue.
+        until that shows no nearer eigenvalue or `count` such searches have been made.
         """
         accuracy = _ARNOLDI_TOL_FRACTION * self.task.tol
         ritz_values, vectors = self._arnoldi(self._apply, count, accuracy, 0)

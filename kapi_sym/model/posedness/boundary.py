@@ -6,6 +6,7 @@ The number of independent conditions is the rank of the linearised conditions' s
 so this is weaker than the Lopatinskii-Shapiro condition.
 
 A *stretch* is a part of the boundary that has one label, such as the face "x = 0" or the outline of a named shape.
+A *block* is a diagonal block of the system in block-triangular form: some equations that determine some unknowns.
 A *group* is a set of unknowns. The modes of a block of the system appear only in the unknowns that the block affects,
 so the conditions on those unknowns must be enough for them. The count is therefore made for each such group, and for
 all the unknowns together.
@@ -74,7 +75,7 @@ class BoundaryCount:
 
         coefficients = self.linearization.evaluate_at_boundary(problem, state, edge.points, self.inwards)
         self.modes = self._count_modes(coefficients, self.inwards)
-        self.is_counted = self.modes.total.min(axis=0) >= 0
+        self.is_counted = self.modes.total.min(axis=0) >= 0  # a negative total marks modes that cannot be counted
         self.condition_symbols = self._evaluate_condition_symbols()
         self.given = self.condition_symbols.any(axis=(1, 2)).sum(axis=0)
         self.interior_conditions = _interior_conditions(problem)
@@ -177,7 +178,7 @@ class BoundaryCount:
         unconstrained = [name for unknown, name in zip(group, names, strict=True) if not symbols[:, unknown].any()]
         if rank and unconstrained:
             text += f", with none on {join_names(unconstrained)}"
-        return Fault(True, f"{text}; add the missing conditions")
+        return Fault(is_underdetermined=True, text=f"{text}; add the missing conditions")
 
     def _label(self, point: int) -> str:
         """Return the label of the stretch that a point lies on."""
@@ -208,7 +209,7 @@ class BoundaryCount:
         if find_contradiction(self.problem, tuple(equations), positions, normals) is None:
             return {}
         text = f"the boundary conditions at {self._describe_place(first)} contradict each other; remove or correct one"
-        return {("contradiction", first): Fault(False, text)}
+        return {("contradiction", first): Fault(is_underdetermined=False, text=text)}
 
     def _check_opposite_faces(self, low_face: Array, high_face: Array) -> Findings:
         """Compare the conditions on two opposite faces of a box, taken together, with their inward and neutral modes.
@@ -377,6 +378,6 @@ def _conditions_phrase(numbers: Array) -> str:
     return f"{_number_range(numbers)} {noun}"
 
 
-def _redundancy_message(given: int, needed: int, place: str) -> str:
+def _redundancy_message(given: int, allowed: int, place: str) -> str:
     verb = "is" if given == 1 else "are"
-    return f"there {verb} {count_phrase(given, 'condition')} {place} where the equations take {needed}"
+    return f"there {verb} {count_phrase(given, 'condition')} {place} where the equations take {allowed}"

@@ -171,7 +171,7 @@ def _split_into_blocks(problem: Problem, linearization: Linearization, values: A
     blocks = coupled_blocks(entries, equation_count)
     if not blocks and len(entries) < len(linearization.entries):
         text = "at these parameter values an unknown drops out of the equations; look for a coefficient that is zero"
-        findings.faults["dependent"] = Fault(True, text)
+        findings.faults["dependent"] = Fault(is_underdetermined=True, text=text)
     return blocks, findings
 
 
@@ -199,9 +199,9 @@ def _count_unknown_constants(problem: Problem, findings: Findings) -> None:
 
     if extra is not None and extra < needed:
         findings.faults["constants"] = Fault(
-            True,
-            f"finding {names} takes {needed_phrase} than the equations do, and the problem has {max(extra, 0)} more; "
-            "add a condition or an integral for each constant",
+            is_underdetermined=True,
+            text=f"finding {names} takes {needed_phrase} than the equations do, "
+            f"and the problem has {max(extra, 0)} more; add a condition or an integral for each constant",
         )
     if dimension == 1 and (extra is None or extra <= needed):
         # The conditions that looked redundant are the ones that determine the constants.

@@ -157,7 +157,7 @@ def count_initial_conditions(problem: Problem, state: State, points: Array) -> F
                 f"the equations take {max_needed} of the {given}, so remove or correct the rest"
             )
             # Only the first fault is shown to the user, so put this one first.
-            findings.faults = {"contradiction": Fault(False, text)} | findings.faults
+            findings.faults = {"contradiction": Fault(is_underdetermined=False, text=text)} | findings.faults
     return findings
 
 
@@ -194,8 +194,8 @@ def _missing_values_fault(
         names.append(jet.along(problem.geometry.names[time_axis], order).name)
     verb, pronoun = ("have", "each") if len(missing) > 1 else ("has", "it")
     return Fault(
-        True,
-        f"the equations take {count_phrase(needed, 'initial condition')}, and {join_names(names)} {verb} none; "
+        is_underdetermined=True,
+        text=f"the equations take {count_phrase(needed, 'initial condition')}, and {join_names(names)} {verb} none; "
         f"give {pronoun} at '{start}'",
     )
 

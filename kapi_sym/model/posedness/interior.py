@@ -55,13 +55,13 @@ def check_short_waves(problem: Problem, blocks: list[Block], values: Array, poin
             names = join_names(problem.unknowns[unknown] for unknown in block.unknowns)
             if is_generic and determinant and not np.any(list(determinant.values())):
                 text = f"the equations for {names} say the same thing twice; replace one with an independent equation"
-                findings.faults["dependent"] = Fault(True, text)
+                findings.faults["dependent"] = Fault(is_underdetermined=True, text=text)
             if geometry.time is None:
                 continue
             for point in np.flatnonzero(_has_unbounded_growth(determinant, len(points))):
                 findings.faults["backwards", point] = Fault(
-                    False,
-                    f"the problem is ill-posed: ever shorter waves of {names} grow ever faster near "
+                    is_underdetermined=False,
+                    text=f"the problem is ill-posed: ever shorter waves of {names} grow ever faster near "
                     f"{geometry.describe(points[point])}, as when diffusion runs backwards; check the signs of the "
                     "highest derivatives",
                 )
@@ -150,7 +150,7 @@ def find_free_constants(
         text += ", so its level is free; fix its value at a point"
         if component_count == 1 and geometry.time is None:
             text += ", or by an integral"
-        findings.faults["constant", component, unknown] = Fault(True, text)
+        findings.faults["constant", component, unknown] = Fault(is_underdetermined=True, text=text)
     return findings
 
 

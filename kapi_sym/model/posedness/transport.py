@@ -63,7 +63,7 @@ def find_missing_inflow(problem: Problem, state: State, edge: BoundarySample, ha
                     f"the flow enters at {place}, and there is no condition there or where it leaves; "
                     "add a condition at the inflow"
                 )
-                findings.faults["inflow", start] = Fault(True, text)
+                findings.faults["inflow", start] = Fault(is_underdetermined=True, text=text)
         starts = starts[is_inside]
         points = next_points[is_inside]
     return findings

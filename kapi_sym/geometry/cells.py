@@ -272,18 +272,18 @@ class PatchLocator:
     pattern of sides of the dividing curves, so a look-up is one binary search per axis.
     """
 
-    def __init__(self, boxes: Array, dividers: Dividers | None = None, witnesses: Array | None = None) -> None:
+    def __init__(self, boxes: Array, dividers: Dividers | None = None, interior_points: Array | None = None) -> None:
         """Build the table for `boxes` of shape (patch, axis, 2).
 
         If curves divide the domain, the last argument has one interior point per patch, and the boxes must have the
         spatial axes only.
         """
         self.boxes = boxes
-        self.dividers = dividers if witnesses is not None else None
-        if dividers is None or witnesses is None:
+        self.dividers = dividers if interior_points is not None else None
+        if dividers is None or interior_points is None:
             self.sides = np.zeros((len(boxes), 0), bool)
         else:
-            self.sides = dividers.sides(witnesses)
+            self.sides = dividers.sides(interior_points)
         self._edges = [np.unique(ends) for ends in boxes.transpose(1, 0, 2)]
         self._patterns, labels = np.unique(_sort_keys(self.sides), return_inverse=True)
         self._table = np.full((len(self._patterns), *(len(edges) - 1 for edges in self._edges)), -1, np.int32)

@@ -4,14 +4,16 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support.problems import SQUARE, marched
+from support.problems import SQUARE, time_dependent
 
 from kapi_sym.results.plots import film
 
 
 def test_a_3d_film_states_where_it_is_cut(monkeypatch):
     figure = pytest.importorskip("matplotlib.figure").Figure()
-    problem = marched("u_t = laplacian(u)", 1, {"t = 0": "u = 1", "boundary": "u = 1"}, space={**SQUARE, "z": (0, 3)})
+    problem = time_dependent(
+        "u_t = laplacian(u)", 1, {"t = 0": "u = 1", "boundary": "u = 1"}, space={**SQUARE, "z": (0, 3)}
+    )
     monkeypatch.setattr(film, "axis_samples", lambda *_: np.linspace(0, 1, 3))
     monkeypatch.setattr(film, "real_columns", lambda _, points: {"u": np.ones(len(points))})
     show_frame = film._set_up_maps(figure, SimpleNamespace(problem=problem, ansatz=None), np.zeros(1))

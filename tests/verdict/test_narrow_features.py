@@ -96,7 +96,8 @@ def test_a_steady_solution_feels_a_narrow_peak():
 def test_a_steady_solution_that_misses_a_peak_is_not_claimed():
     problem, _ = conductor(500, 1e-5)
     cause = misses(problem, tol=1e-4, max_kernels=400).cause
-    assert cause.kind == "kernel budget" and cause.place["x"] == pytest.approx(0.4, abs=5e-3)
+    # The place is the nearest validation point, and those are 1/32 apart on the first layout.
+    assert cause.kind == "kernel budget" and cause.place["x"] == pytest.approx(0.4, abs=1 / 64)
 
 
 def greens_function(point, source):

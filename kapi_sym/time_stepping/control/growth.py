@@ -19,7 +19,6 @@ import numpy as np
 
 from kapi_sym.arrays import EPSILON, Array
 from kapi_sym.causes import Cause, Kind
-from kapi_sym.compiler.program import Instance
 from kapi_sym.discretization.radau import Radau
 from kapi_sym.discretization.rows import Undefined
 from kapi_sym.discretization.task import Task
@@ -51,16 +50,6 @@ class RelativeControlNeeded(Exception):
         self.unknowns = unknowns
 
 
-def _has_coefficients_of_time(instance: Instance) -> bool:
-    """Return whether a PDE has a coefficient that is a known function of time.
-
-    Only such a coefficient can pump a wave unnoticed. If a part of the solution does it, the steps resolve that part.
-    """
-    time = instance.problem.structure.coordinates[instance.geometry.time or 0]
-    terms = instance.program.interior.terms("newton")
-    return bool(instance.geometry.space) and any(term.coefficient.has(time) for term in terms)
-
-
 class GrowthControl:
     """Tracks the growing modes of one run.
 
@@ -81,7 +70,7 @@ class GrowthControl:
         self._frozen_bound = NO_GROWTH  # the growth with frozen coefficients in the last measured step
         # Parametric resonance is tracked for a PDE, where it could amplify a small part of the field unnoticed.
         self._resonance = NO_GROWTH
-        self._may_be_pumped = _has_coefficients_of_time(task.instance)
+        self._may_be_pumped = bool(task.instance.geometry.space) and not task.instance.program.has_constant_jacobian
         self._total_e_foldings = 0.0  # an upper estimate, over all accepted steps
         self._regrowth = 0.0  # the e-foldings of the shrunk unknowns, over the latest unbroken period of growth
 

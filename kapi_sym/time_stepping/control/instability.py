@@ -77,8 +77,11 @@ class StabilityAnalysis:
         is_growing = frequencies.any(axis=0) & (rates * self._span > 1)  # (wave, point)
         if not is_growing.any():
             return NO_GROWTH
+        # A standing wave has roots on both sides of the real axis. With frozen coefficients, a drift can seem to make
+        # one root very fast, and a step need not resolve that.
+        standing = np.minimum(eigenvalues.imag.max(axis=-1), -eigenvalues.imag.min(axis=-1)).max(axis=0)
         longest_wave = is_growing.any(axis=1).argmax()
-        modulus = frequencies[:, longest_wave, is_growing[longest_wave]].max()
+        modulus = standing[longest_wave, is_growing[longest_wave]].max(initial=0)
         return Growth(float(rates[is_growing].max()), float(modulus))
 
     def observed_growth(self, unknowns: Array) -> Growth:

@@ -34,6 +34,12 @@ def test_a_peak_in_a_wall_flux(kind, domain):
     assert (place["x"], place["y"]) == pytest.approx((0.3137, 0), abs=1e-2)
 
 
+@pytest.mark.parametrize("domain", [SQUARE, CUBE], ids=["2D", "3D"])
+def test_the_one_peak_of_many_that_carries_a_flux(domain):
+    flux = f"{PEAKS['Gaussian'].format('sin(12*pi*u)')}*12*pi*Piecewise((1, 0.3 < u < 0.37), (0, True))"
+    assert assert_stepped_over(fed_through_a_wall(flux, domain))["x"] == pytest.approx(1 / 3, abs=1e-2)
+
+
 def test_a_spot_on_a_wall_in_3d():
     place = assert_stepped_over(fed_through_a_wall(f"{PEAK_OF_U}*{PEAKS['Gaussian'].format('u + z - 0.9')}", CUBE))
     assert (place["x"], place["z"]) == pytest.approx((0.3137, 0.5863), abs=1e-2)

@@ -109,7 +109,7 @@ def _run_eigen(arguments: Namespace) -> int:
 def _run_fit(arguments: Namespace) -> int:
     """Fit parameters to sensor readings, and deliver the fitted solution."""
     problem = _load_problem(arguments)
-    output.check_output_options(arguments, problem, [arguments.at, arguments.data])
+    output.check_output_options(arguments, problem, [arguments.at, arguments.data, problem.fit.data])
     _validate_points_file(arguments, problem)
     with error_location(arguments.file):
         parameters = _parse_assignments(arguments.set, "--set")

@@ -38,9 +38,9 @@ def check_output_options(arguments: Namespace, problem: Problem, input_paths: li
 
 
 def require_not_input(path: str, problem: Problem, input_paths: list[str | None]) -> None:
-    """Raise an error if `path` is one of `input_paths`, in which None is ignored, or a data file of the problem."""
+    """Raise an error if `path` is one of `input_paths`, in which None is ignored, or the file of a table."""
     table_paths = [table.file for table in problem.structure.scope.tables.values()]
-    if any(_is_same_file(path, other) for other in [*input_paths, *table_paths, problem.fit.data] if other):
+    if any(_is_same_file(path, other) for other in [*input_paths, *table_paths] if other):
         raise StorageError(f"{path}: this file is an input too, and would be overwritten; choose another name")
 
 

@@ -310,6 +310,14 @@ def has_only_real_parts(expression: sp.Basic) -> bool:
     return not has_complex_function and all(symbol.is_real for symbol in expression.free_symbols)
 
 
+def is_real_valued(expression: sp.Expr) -> bool:
+    """Return whether SymPy knows an expression to be real, or it has nothing complex outside abs, re, im and arg."""
+    if expression.is_extended_real:
+        return True
+    rest = expression.replace(lambda node: isinstance(node, sp.Abs | sp.re | sp.im | sp.arg), lambda _: sp.S.One)
+    return has_only_real_parts(rest)
+
+
 def non_holomorphic_parts(expression: sp.Expr) -> list[sp.Expr]:
     """Return the parts that have no complex derivative with respect to the unknowns, such as |u| for a complex u.
 

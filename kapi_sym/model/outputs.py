@@ -11,7 +11,7 @@ from kapi_sym.errors import ProblemError, error_location, shorten
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.geometry.samples import boundary_samples
 from kapi_sym.geometry.sites import Site
-from kapi_sym.language.calculus import HeldDerivative, Normal, expand_held, has_only_real_parts, jets_of
+from kapi_sym.language.calculus import HeldDerivative, Normal, expand_held, is_real_valued, jets_of
 from kapi_sym.language.nonlocal_terms import integrals_to_symbols
 from kapi_sym.language.numeric import evaluate_real_constant
 from kapi_sym.language.trees import to_tree
@@ -139,7 +139,7 @@ def read_output(table: Any, structure: Structure, where: str) -> Output:
             raise ProblemError(f'a value needs a point; add at = "{example}"')
         if place is None and expression.has(Normal):
             raise ProblemError('a normal exists only on the boundary; add over = "boundary"')
-        if kind in ("maximum", "minimum") and not _is_real(expression):
+        if kind in ("maximum", "minimum") and not is_real_valued(expression):
             raise ProblemError(refusal(Unsupported.COMPLEX_EXTREMUM, shorten(expression)))
         return Output(kind, integrals_to_symbols(expand_held(expression), scope.coordinates, scope.space), place, time)
 
@@ -164,14 +164,6 @@ def _read_place_and_time(keys: list[Any], structure: Structure) -> tuple[Place |
     if len(places) > 1 or len(times) > 1:
         raise ProblemError("over and at both give a place or a time; keep one of them")
     return next(iter(places), None), next(iter(times), None)
-
-
-def _is_real(expression: sp.Expr) -> bool:
-    """Return whether SymPy knows an expression to be real, or it has nothing complex outside abs, re, im and arg."""
-    if expression.is_extended_real:
-        return True
-    rest = expression.replace(lambda node: isinstance(node, sp.Abs | sp.re | sp.im | sp.arg), lambda _: sp.S.One)
-    return has_only_real_parts(rest)
 
 
 def require_outputs_in_domain(

@@ -52,8 +52,9 @@ class Approximation:
     seconds: float = 0.0
     outputs: dict[str, complex] = field(default_factory=dict)  # The numbers that `[outputs]` asks for, by name.
     output_errors: dict[str, float] = field(default_factory=dict)  # An estimate of each output's absolute error.
-    cause: Cause | None = None  # Why the solve did not converge, in a form that programs can read.
-    excluded: Sequence[Zone] = ()  # The zones in which `tol` does not apply.
+    # These two are keyword-only, so that the fields of `Fit` and `Spectrum` keep their released positions.
+    cause: Cause | None = field(default=None, kw_only=True)  # Why the solve did not converge.
+    excluded: Sequence[Zone] = field(default=(), kw_only=True)  # The zones in which `tol` does not apply.
 
     @property
     def converged(self) -> bool:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import sympy as sp
 
 from kapi_sym.errors import ProblemError, error_location, shorten
-from kapi_sym.language.calculus import has_only_real_parts
+from kapi_sym.language.calculus import is_real_valued
 from kapi_sym.language.tabulated import Lookup, Table
 from kapi_sym.model.arguments import key_by_name
 from kapi_sym.model.data.sensor_files import SENSOR_LOG_KEY
@@ -140,7 +140,7 @@ def require_real_arguments(expressions: Iterable[sp.Expr]) -> None:
     for expression in expressions:
         for call in expression.atoms(Lookup):
             (argument,) = call.args
-            if not (argument.is_extended_real or has_only_real_parts(argument)):
+            if not is_real_valued(argument):
                 raise ProblemError(refusal(Unsupported.COMPLEX_TABLE_ARGUMENT, shorten(call)))
 
 

@@ -80,6 +80,8 @@ class Shape:
             return [self]
         return [primitive for part in self.parts for primitive in part.primitives()]
 
+    plain_shapes = primitives  # This is its released name.
+
     def dimensions(self) -> list[sp.Expr]:
         """Return every coordinate and radius of the primitives, for a shape that has come from `read_shape`."""
         return [value for primitive in self.primitives() for part in primitive.parts for value in part]

@@ -197,3 +197,8 @@ def test_a_stored_pipe_keeps_its_table_its_system_and_its_outputs():
     opened = ks.load_solution(ROOT / "tests/fixtures/version3_pipe.npz")
     loss = opened.integrate("k(T)*T_n", over="r = 0.05")
     assert [loss, opened.outputs["loss"]] == pytest.approx([2.4 * np.pi * (opened(0.12) - 20)] * 2, rel=1e-4)
+
+
+def test_the_magnitude_of_a_complex_function_may_be_a_tables_argument():
+    problem = stated("u_xx = k(1/abs(hankel1(0, x)))", {"x": (1, 2)}, tables={"k": ks.table([0, 20], [2, 2])})
+    assert ks.solve(problem)(1.5) == pytest.approx(-0.25)

@@ -12,6 +12,7 @@ mean over the whole set passes the promised error, the solution is not converged
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -19,6 +20,7 @@ import sympy as sp
 from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.causes import Cause, Kind
 from kapi_sym.compiler.arguments import arguments_with_unknowns, intersecting_parts
+from kapi_sym.compiler.program import Instance
 from kapi_sym.discretization.ansatz.trajectory import Ansatz, Trajectory
 from kapi_sym.errors import shorten
 from kapi_sym.geometry.samples import interior_samples
@@ -39,43 +41,71 @@ _MAX_MINIMA = 32
 # Fractions of a kernel's width or a time step. The solver has about three points in each, so it sees this much.
 _SEEN_OFFSETS = np.outer([-1, 1], [0.25, 0.5, 0.75, 1]).ravel()
 _SEEN_SPREAD = 3  # times the spread of the outer samples; a function that the solver resolves stays within this
+_FAULT = "has a peak or a switch that the kernels step over"
+
+
+class _Searched(NamedTuple):
+    """An expression that must be searched."""
+
+    expression: sp.Expr
+    label: str  # what the message calls it
+    site: Site | None = None  # where it holds; None is the whole domain
+    is_equation: bool = False  # whether it is one of the PDEs
 
 
 def stepped_over(ansatz: Ansatz, tol: float, is_promised: Callable[[Array], Array]) -> Cause | None:
     """The cause to report if a feature went unseen. `is_promised` tells which points lie outside the excluded zones."""
+    geometry = ansatz.instance.geometry
     if not isinstance(ansatz, Trajectory):
         integrand = poorly_integrated(ansatz, tol)
         if integrand is not None:
-            return Cause(Kind.RESOLUTION, _message(integrand))
-    for expression, site in _expressions_to_search(ansatz):
+            return Cause(Kind.RESOLUTION, f"the integrand {shorten(integrand)} {_FAULT}; widen it")
+    for expression, label, site, is_equation in _expressions_to_search(ansatz):
         # A nonlocal term is smooth and costly to evaluate, and its size does not decide whether a peak was seen.
         local = expression.xreplace(dict.fromkeys(nonlocal_terms(expression), sp.S.One))
         if not arguments_with_unknowns((local,)):
             continue
         for index in range(len(_parts(ansatz, site, _start_time(ansatz)))):
-            point = _Search(ansatz, local, site, index, is_promised).unseen_feature(tol)
-            if point is not None:
-                return Cause(Kind.RESOLUTION, _message(expression), ansatz.instance.geometry.coordinates_by_name(point))
+            for point in _Search(ansatz, local, site, index, is_promised).unseen_features(tol):
+                if not (is_equation and _is_on_dirichlet_wall(ansatz.instance, point)):
+                    text = f"{label} {_FAULT}, near {geometry.describe(point)}; widen it"
+                    return Cause(Kind.RESOLUTION, text, geometry.coordinates_by_name(point))
     return None
 
 
-def _message(expression: sp.Expr) -> str:
-    return f"{shorten(expression)} has a peak or a switch that the kernels step over; widen it"
-
-
-def _expressions_to_search(ansatz: Ansatz) -> Iterator[tuple[sp.Expr, Site | None]]:
-    """Each expression with the site where it holds, which is None for the whole domain."""
+def _expressions_to_search(ansatz: Ansatz) -> Iterator[_Searched]:
     instance = ansatz.instance
     for integrand in local_integrands(instance.problem.structure):
-        yield integrand, None
+        yield _Searched(integrand, f"the integrand {shorten(integrand)}")
     if isinstance(ansatz, Trajectory) and ansatz.space:
-        for residual in instance.program.interior.residuals:
-            yield expand_held(residual), None
+        for number, residual in enumerate(instance.program.interior.residuals, 1):
+            yield _Searched(expand_held(residual), f"a term of equation {number}", is_equation=True)
     if len(instance.geometry.space) > 1:  # in 1D a wall is a point, and the solver collocates there
         for statement, site in zip(instance.program.conditions, instance.sites, strict=True):
             if instance.geometry.time not in dict(site.fixed):
                 for residual in statement.residuals:
-                    yield expand_held(residual), site.with_overrides(instance.sites)
+                    label = f"a term of {statement.label}"
+                    yield _Searched(expand_held(residual), label, site.with_overrides(instance.sites))
+
+
+def _is_on_dirichlet_wall(instance: Instance, point: Array) -> bool:
+    """Whether a point lies on a wall where every unknown has a given value.
+
+    A source that is concentrated there flows straight into the wall, so it does not change the solution. The
+    conductivity of a soil that is saturated at its surface makes such a source.
+    """
+    geometry = instance.geometry
+    spatial = point[None, geometry.space]
+    if abs(geometry.solid.level(spatial)[0]) > geometry.tolerance:
+        return False
+    for ends in geometry.box[geometry.space].T:  # a face's site accepts only points that are on it to rounding error
+        spatial = np.where(np.abs(spatial - ends) <= geometry.tolerance, ends, spatial)
+    for statement, site in zip(instance.program.conditions, instance.sites, strict=True):
+        has_only_values = not any(any(jet.orders) for jet in statement.jets)
+        gives_every_value = has_only_values and len(statement.residuals) >= len(instance.problem.unknowns)
+        if gives_every_value and site.covers(geometry, instance.sites, spatial)[0]:
+            return True
+    return False
 
 
 def _start_time(ansatz: Ansatz) -> float | None:
@@ -111,8 +141,8 @@ class _Search:
             steps = np.linspace(0, len(self.step_ends) - 1, len(self.grid[-1]))
             self.grid[-1] = np.interp(steps, np.arange(len(self.step_ends)), self.step_ends)
 
-    def unseen_feature(self, tol: float) -> Array | None:
-        """A point, in all the coordinates, of a feature whose unseen part matters."""
+    def unseen_features(self, tol: float) -> Iterator[Array]:
+        """Points, in all the coordinates, of the features whose unseen parts matter."""
         expressions = (self.probe.expression,)
         arguments = partial(self._evaluate, arguments_with_unknowns(expressions))
         limit = _MAX_MINIMA if len(self.box) > 1 else len(self.grid[0])
@@ -129,8 +159,7 @@ class _Search:
                     directions = locator.slanted_directions(len(place))
                 unseen = self._unseen_mean(place, directions * radii, codimension)
                 if unseen and unseen > ERROR_BOUND_FACTOR * tol * self._size:
-                    return np.asarray(self._points(place[None])[0][0])
-        return None
+                    yield self._points(place[None])[0][0]
 
     def _points(self, parameters: Array) -> tuple[Array, Array]:
         """The points in all the coordinates, and their normals. A point is NaN outside the set that is searched."""
@@ -164,19 +193,16 @@ class _Search:
         """
         offsets = np.append(_SEEN_OFFSETS, locator.NEAR_OFFSETS)
         samples = place + offsets[:, None] * lines[:, None]
-        values = self._evaluate((self.probe.expression,), samples.reshape(-1, len(place))).reshape(len(lines), -1)
+        expressions = (self.probe.expression, *_steep_factors(self.probe.expression))
+        values = self._evaluate(expressions, samples.reshape(-1, len(place))).reshape(len(expressions), len(lines), -1)
 
         worst = 0.0
-        for line, along_line in zip(lines, values, strict=True):
-            seen, near = np.split(along_line, [len(_SEEN_OFFSETS)])
-            seen = seen[np.isfinite(seen)]
-            if not len(seen):
-                continue
-            middle = seen.mean()
-            unseen = np.abs(near - middle) - _SEEN_SPREAD * np.abs(seen - middle).max()
-            mean = locator.mean_near(np.nan_to_num(unseen, posinf=0).clip(0), locator.NEAR_OFFSETS, codimension)
+        for line, (of_whole, *of_factors) in zip(lines, values.swapaxes(0, 1), strict=True):
+            # The error of a high derivative may be sharp too, as it is at a wall. That is no hidden peak.
+            is_in_peak = np.any([_unseen_part(factor) > 0 for factor in of_factors], axis=0)
+            unseen = _unseen_part(of_whole) * is_in_peak
             fraction_of_set = (2 * np.linalg.norm(line / np.diff(self.box)[:, 0])) ** codimension
-            worst = max(worst, float(mean * fraction_of_set))
+            worst = max(worst, float(locator.mean_near(unseen, locator.NEAR_OFFSETS, codimension) * fraction_of_set))
         return worst
 
     def _panel_sizes(self, place: Array) -> Array:
@@ -200,3 +226,22 @@ class _Search:
         tol = self.ansatz.instance.problem.tol
         terms, natural = term_sizes(self.probe, points[inside], normals[inside], everywhere, tol)
         return float(np.median(np.maximum(terms, CANCELLING * natural))) if inside.any() else 0.0
+
+
+def _steep_factors(expression: sp.Expr) -> list[sp.Expr]:
+    """For each term, the product of its factors that hold a switch or a steep function of the unknowns."""
+    return [
+        sp.Mul(*(factor for factor in sp.Mul.make_args(term) if arguments_with_unknowns((factor,))))
+        for term in sp.Add.make_args(expression)
+    ]
+
+
+def _unseen_part(values: Array) -> Array:
+    """How far the values at `NEAR_OFFSETS` lie outside the range of those at `_SEEN_OFFSETS`, which come first."""
+    seen, near = np.split(values, [len(_SEEN_OFFSETS)])
+    seen = seen[np.isfinite(seen)]
+    if not len(seen):
+        return np.zeros(len(near))
+    middle = seen.mean()
+    unseen = np.abs(near - middle) - _SEEN_SPREAD * np.abs(seen - middle).max()
+    return np.asarray(np.nan_to_num(unseen, posinf=0).clip(0))

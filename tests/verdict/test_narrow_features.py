@@ -60,6 +60,7 @@ def driven_by_a_steady_field(source, space, wall="0"):
 
 
 IN_TIME = {
+    "a source at a wall that is insulated": driven_by_a_steady_field(PEAKS["Gaussian"].format("u"), LINE),
     "a source in 1D": driven_by_a_steady_field(PEAK_OF_U, LINE),
     "a spot in 2D": driven_by_a_steady_field(f"{PEAK_OF_U}*{PEAKS['Gaussian'].format('u + y - 0.9')}", SQUARE),
     "a wall in 2D": driven_by_a_steady_field("0", SQUARE, PEAK_OF_U),
@@ -71,6 +72,13 @@ IN_TIME = {
         unknowns="uv",
     ),
 }
+
+
+def test_a_peak_on_a_dirichlet_wall_flows_into_it():
+    conditions = {"t = 0": ["u = x", "v = 1"], "boundary": ["u = x", "v = 1"]}
+    equations = ["u_t = u_xx", f"v_t = v_xx + {PEAKS['Gaussian'].format('u')}"]
+    solution = ks.solve(time_dependent(equations, 1, conditions, unknowns="uv"), tol=1e-3)
+    assert solution.converged and solution.evaluate("v", [[0.5, 1]]) == pytest.approx(1, abs=1e-3)
 
 
 @pytest.mark.parametrize("name", IN_TIME)

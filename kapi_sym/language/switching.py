@@ -3,7 +3,7 @@
 A switch is an expression whose zeros are where an equation changes formula, such as the x - 1 in abs(x - 1). The zeros
 of an ordinary switch are found by sampling and bisection. A long table has one switch for all its knots, which could be
 too close together for sampling. So the range is cut into intervals on which the table's argument is monotonic, and each
-knot is then found by bisection. No knot can be missed in that way.
+knot is then found by bisection. So no knot is missed, provided that `zeros` finds every turn of the argument.
 """
 
 import math

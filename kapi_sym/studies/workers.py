@@ -135,7 +135,10 @@ class _Dispatcher:
         return not self.pool_is_local or len(self.running) < self.jobs
 
     def close(self) -> None:
-        """Shut down a local pool, and kill its workers if they are busy. On any other pool, just cancel the tasks."""
+        """Shut down a local pool, and kill its workers if they are busy. On any other pool, cancel the futures.
+
+        Tasks that a Dask cluster has already been given go on until its client disconnects.
+        """
         if not self.pool_is_local:
             for future in self.running:
                 future.cancel()

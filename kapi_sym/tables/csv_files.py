@@ -33,7 +33,7 @@ class _Request(NamedTuple):
     matcher: HeadingMatcher
     time: str | None
     chosen: Mapping[str, str]
-    needs_readings: bool  # whether the header must also name a measured quantity, and have values below it
+    needs_readings: bool  # whether the header must also name a measured quantity, and have rows of values below it
 
     @property
     def requires_only_time(self) -> bool:

@@ -90,7 +90,7 @@ class Restriction:
     @property
     def is_periodic(self) -> bool:
         """Return whether the base is trigonometric. It may then have many zeros, of which only some are removable."""
-        return bool(self.base.has(sp.sin, sp.cos, sp.tan))
+        return bool(self.base.has(sp.sin, sp.cos, sp.tan, sp.sec, sp.csc, sp.cot))
 
     def is_pole(self, first: tuple[Inputs, int], second: tuple[Inputs, int]) -> bool:
         """Return whether the statement is unbounded at a zero of the base between two states.

@@ -42,3 +42,9 @@ def test_a_zero_is_tested_only_once(monkeypatch):
     assert is_pole(2.3, 1.6)
     monkeypatch.delattr(admissible, "_sign_changes")
     assert is_pole(2.1, 0.5)
+
+
+def test_a_divisor_with_a_secant_is_searched_for_many_zeros():
+    problem = ks.Problem("u_xx = 1/(sec(u) - 2)", {"x": (0, 1)}, {"boundary": "u = 0"}, unknowns="u")
+    found = {str(divisor.base): divisor.is_periodic for divisor in divisors(program_of(problem).interior)}
+    assert found == {"sec(u) - 2": True, "cos(u)": True}

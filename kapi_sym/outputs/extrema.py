@@ -69,7 +69,7 @@ def _pattern_search(probe: Probe, sign: int, part: Part, centers: Array, sizes: 
     `centers` and `sizes` are (candidate, parameter), and give the boxes that the first stencils cover.
     """
     num_parameters = len(part.edges)
-    low, high = np.reshape([edges[[0, -1]] for edges in part.edges], (-1, 2)).T
+    low, high = part.box.T
     stencil = cartesian_product([_STENCIL] * num_parameters) if num_parameters else np.empty((1, 0))
     half_widths = sizes / 2
     best_by_round = np.full(_NUM_ROUNDS, -np.inf)

@@ -76,14 +76,10 @@ def integral(probe: Probe, site: Site | None, accuracy: float) -> tuple[complex,
 
 def points_on(part: Part, parameters: Array) -> tuple[Array, Array]:
     """The points and normals of a part. A point is NaN if its parameters or its place lie outside the part."""
-    box = parameter_box(part)
+    box = part.box
     points, normals = part.parametrization(np.clip(parameters, *box.T))
     belongs = part.contains(points) & ((parameters >= box[:, 0]) & (parameters <= box[:, 1])).all(axis=1)
     return np.where(belongs[:, None], points, np.nan), normals
-
-
-def parameter_box(part: Part) -> Array:
-    return np.reshape([edges[[0, -1]] for edges in part.edges], (-1, 2))
 
 
 def _rule_in_parameters(part: Part, level: int) -> tuple[Array, Array]:
@@ -102,7 +98,7 @@ def _values_in_missed_features(probe: Probe, site: Site | None, rule: Rule, leve
     for part in Partition(probe, level).parts_of(site):
         if part.edges:
             place = partial(_only_points, part)
-            missed = probe.missed_on_part(place, parameter_box(part), _rule_in_parameters(part, level)[0])
+            missed = probe.missed_on_part(place, part.box, _rule_in_parameters(part, level)[0])
             values.append(probe(*part.parametrization(missed)))
     return np.concatenate(values)
 

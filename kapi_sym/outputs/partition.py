@@ -66,6 +66,11 @@ class Part(NamedTuple):
     contains: _Membership  # says which of those spatial points belong to the site; the part may extend beyond it
     is_flat: bool = False  # True if the parameters are coordinates
 
+    @property
+    def box(self) -> Array:
+        """The range of each parameter, as (parameter, 2)."""
+        return np.reshape([edges[[0, -1]] for edges in self.edges], (-1, 2))
+
     def surface_element(self, parameters: Array) -> Array:
         """Returns the length or area element at each point: the root of the Gram determinant of the tangents.
 

@@ -27,7 +27,7 @@ from kapi_sym.geometry.samples import interior_samples
 from kapi_sym.geometry.sites import Site
 from kapi_sym.language.calculus import expand_held
 from kapi_sym.language.nonlocal_terms import nonlocal_terms
-from kapi_sym.outputs.integrals import CANCELLING, parameter_box, points_on
+from kapi_sym.outputs.integrals import CANCELLING, points_on
 from kapi_sym.outputs.partition import Part, Partition
 from kapi_sym.outputs.probe import Probe
 from kapi_sym.quadrature import locator
@@ -132,7 +132,7 @@ class _Search:
         self.is_promised = is_promised
         self.probe = Probe(ansatz, expression, None)
         self.part = _parts(ansatz, site, _start_time(ansatz))[index]
-        self.box = parameter_box(self.part)
+        self.box = self.part.box
         self.step_ends = np.sort(ansatz.times) if isinstance(ansatz, Trajectory) else None
         if self.step_ends is not None:
             self.box = np.vstack([self.box, self.step_ends[[0, -1]]])

@@ -18,7 +18,7 @@ from kapi_sym.discretization.ansatz.trajectory import Ansatz
 from kapi_sym.discretization.scales import error_scales, largest_magnitudes
 from kapi_sym.language.calculus import jacobian, local_jets
 from kapi_sym.model.outputs import Output
-from kapi_sym.outputs.integrals import rule_for
+from kapi_sym.outputs.integrals import CANCELLING, rule_for
 from kapi_sym.outputs.measuring import locate_output, measure_output
 from kapi_sym.outputs.partition import Partition
 from kapi_sym.outputs.probe import Probe
@@ -28,8 +28,6 @@ from kapi_sym.verdict.near_zero import near_zero_note
 # The fraction of a difference that counts as error is this many times a field's, up to 1. The error of a single number
 # falls less regularly than the largest error of a field.
 _OUTPUT_SAFETY_FACTOR = 2
-# An error is relative to at least this fraction of the mean size of the output's terms.
-_MIN_SCALE_FRACTION = 0.01
 # The mean size of the terms is taken over at most about this many points.
 _MAX_SIZE_SAMPLES = 4000
 
@@ -76,7 +74,7 @@ def estimate_output(
         actual_size, natural_size = _mean_term_sizes(ansatz, output, tol)
         noise = NOISE_FACTOR * error / _OUTPUT_SAFETY_FACTOR  # the safety factor must not make it easier to be zero
         is_zero = scale <= min(noise, tol * max(actual_size, natural_size))
-        scale = max(scale, actual_size, natural_size) if is_zero else max(scale, _MIN_SCALE_FRACTION * actual_size)
+        scale = max(scale, actual_size, natural_size) if is_zero else max(scale, CANCELLING * actual_size)
     return OutputEstimate(value, error, _relative_error(error, scale), _relative_error(evaluation_error, scale))
 
 

@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from kapi_sym.arrays import Array, cartesian_product
-from kapi_sym.current_budget import check_time
+from kapi_sym.current_budget import check_memory, check_time
 from kapi_sym.geometry.solids import Surface
 from kapi_sym.rootfinding.minima import grid_minima, zoom
 
@@ -29,10 +29,10 @@ _NEWTON_STEPS = 4
 # A projected point is on the curve if it is this near, relative to the box. The function also changes sign at a pole
 # or a branch cut, but there Newton's method does not get so near.
 _ON_CURVE_TOLERANCE = 1e-9
-# At most this many minima, and as many maxima, are examined for a small closed curve.
-_MAX_EXTREMA = 60
 # A closed curve whose radius is under this many grid cells gets extra grid lines.
 _SMALL_LOOP_RADIUS = 6
+# The memory that one point of the grid takes while the function is evaluated: about 16 numbers.
+_BYTES_PER_GRID_POINT = 128
 
 
 def project_onto_levels(
@@ -78,7 +78,7 @@ def contour_lines(function: Implicit, grid_lines: list[Array]) -> Callable[[floa
 def zero_paths(function: Implicit, box: Array) -> list[Array]:
     """Return a polyline (m, 2) of exact points along each curve of zeros in a box, or just outside it.
 
-    A closed curve is found however small it is.
+    A closed curve is found however small it is, provided that the grid shows the extremum that it encloses.
     """
     lengths = np.diff(box)[:, 0]
     # The two ends of each range are unequal here and below, so that no round number falls on a grid line.
@@ -86,7 +86,8 @@ def zero_paths(function: Implicit, box: Array) -> list[Array]:
     grid_lines = [np.linspace(low, high, _GRID_CELLS + 1) for low, high in grid_box]
     for center, radii in _small_loops(function, grid_lines):
         across_loop = np.linspace(-1.53, 1.5, 49)
-        grid_lines = [np.union1d(grid_lines[axis], center[axis] + radii[axis] * across_loop) for axis in (0, 1)]
+        grid_lines = [_add_lines(grid_lines[axis], center[axis] + radii[axis] * across_loop) for axis in (0, 1)]
+    check_memory(_BYTES_PER_GRID_POINT * len(grid_lines[0]) * len(grid_lines[1]))
 
     paths = []
     for rough in contour_lines(function, grid_lines)(0.0):
@@ -102,6 +103,17 @@ def zero_paths(function: Implicit, box: Array) -> list[Array]:
     return paths
 
 
+def _add_lines(lines: Array, wanted: Array) -> Array:
+    """Return the grid lines of one axis with the evenly spaced `wanted` ones, unless each has a line beside it already.
+
+    The loops in one row or column of an array thus share their lines.
+    """
+    distances = np.abs(wanted[:, None] - lines).min(axis=1)
+    if distances.max() < (wanted[1] - wanted[0]) / 2:
+        return lines
+    return np.union1d(lines, wanted)
+
+
 def _small_loops(function: Implicit, grid_lines: list[Array]) -> list[tuple[Array, Array]]:
     """Return the centre and the two radii of each closed curve of zeros that is small enough for the grid to miss.
 
@@ -115,6 +127,7 @@ def _small_loops(function: Implicit, grid_lines: list[Array]) -> list[tuple[Arra
     loops = []
     for sign in (1, -1):  # The maxima of f are the minima of -f.
         for center in _inner_minima(function, sign, points, values, cell_size):
+            check_time()
             rays = center + radii[:, None, None] * ray_steps
             outside = sign * function(rays.reshape(-1, 2))[0].reshape(-1, 4) > 0  # (radius, ray)
             if outside[-1].all() and not outside[0].any():
@@ -131,7 +144,7 @@ def _inner_minima(function: Implicit, sign: int, points: Array, values: Array, c
 
     (is_minimum,), _ = grid_minima(sign * values[None])
     is_inner_minimum = np.pad(is_minimum[1:-1, 1:-1], 1)
-    return zoom(on_stencils, points[is_inner_minimum.ravel()][:_MAX_EXTREMA], cell_size)
+    return zoom(on_stencils, points[is_inner_minimum.ravel()], cell_size)
 
 
 def surface_along(function: Implicit, path: Array) -> Surface:

@@ -323,10 +323,24 @@ def _linear_pieces(x: Array, y: Array) -> tuple[Array, Array]:
     slope_changes = np.abs(np.diff(slopes)) > slope_errors[1:] + slope_errors[:-1]
     follows_step = np.diff(left_rows) > 1
     starts_piece = np.append(True, slope_changes | follows_step)
+
+    # On a finely sampled curve, the changes of slope are each within rounding error, but they add up. So a piece is
+    # split into its intervals again if any of its rows is off its chord.
+    starts, chord_slopes = _chords(x, y, left_rows, starts_piece)
+    pieces = np.cumsum(starts_piece) - 1  # for each interval
+    on_chords = y[starts][pieces] + chord_slopes[pieces] * (x[left_rows] - x[starts][pieces])
+    first_intervals = np.flatnonzero(starts_piece)
+    deviations = np.maximum.reduceat(np.abs(y[left_rows] - on_chords), first_intervals)
+    is_curved = deviations > _COLLINEAR_ROUNDINGS * EPSILON * np.maximum.reduceat(magnitudes, first_intervals)
+    starts, chord_slopes = _chords(x, y, left_rows, starts_piece | is_curved[pieces])
+    return np.append(x[starts], x[-1]), np.array([y[starts], chord_slopes])
+
+
+def _chords(x: Array, y: Array, left_rows: Array, starts_piece: Array) -> tuple[Array, Array]:
+    """Return each piece's first row, and the slope from there to its last. `starts_piece` marks its first interval."""
     starts = left_rows[starts_piece]
     ends = left_rows[np.append(starts_piece[1:], True)] + 1
-    piece_slopes = (y[ends] - y[starts]) / (x[ends] - x[starts])
-    return np.append(x[starts], x[-1]), np.array([y[starts], piece_slopes])
+    return starts, (y[ends] - y[starts]) / (x[ends] - x[starts])
 
 
 def _cubic_pieces(x: Array, y: Array) -> tuple[Array, Array]:

@@ -30,7 +30,9 @@ _TOKEN = re.compile(
     r"|(?P<sign>\*\*|<=|>=|==|[-+*/^(),\[\]<>=&|~])|(?P<other>\S))"
 )
 # Typographic signs, as in text that is pasted from a document, are replaced by their ASCII forms.
-_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "²": "**2", "³": "**3"})
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "²": "2", "³": "3"})
+# A run of superscripts is one exponent, as in 10²³.
+_SUPERSCRIPTS = re.compile("[²³]+")
 _COMPARISONS = ("<", "<=", ">", ">=")
 
 
@@ -40,7 +42,7 @@ def parse(text: str) -> Tree:
         raise ProblemError(
             f"the text is longer than the limit of {limits.EXPRESSION_CHARACTERS} characters; shorten it"
         )
-    parser = _Parser(text.translate(_TYPOGRAPHY).rstrip())
+    parser = _Parser(_SUPERSCRIPTS.sub(r"**\g<0>", text).translate(_TYPOGRAPHY).rstrip())
     items = parser.parse_items(closer="")
     if not items:
         raise ProblemError("the text is empty; write an expression")

@@ -24,6 +24,8 @@ x, y = SCOPE.coordinates
         ("1 - 2 - 3", -4),
         ("1e-3*.5", 5e-4),
         ("2×3 − 1", 5),
+        ("3² + 2³", 17),
+        ("6×10²³", 6e23),
     ],
 )
 def test_arithmetic_follows_the_usual_rules(text, value):

@@ -24,6 +24,7 @@ from kapi_sym.tables.splitting import (
     Row,
     is_value,
     rejoin_timestamps,
+    split_line,
     split_rows,
     strip_heading_marks,
     strip_text_marks,
@@ -193,7 +194,7 @@ def _clean_rows(lines: list[str], header: Header, used_columns: list[int]) -> It
     for line, cells in with_time_checks(rows):
         if _repeats_header(cells, header) or (line == header.line + 1 and _is_rdb_format_row(cells)):
             continue
-        _refuse_swallowed_rows(line, cells, header)
+        _refuse_swallowed_rows(line, cells, header, used_columns)
         if header.separator == " ":
             cells = rejoin_timestamps(cells, column_count)
         if _starts_comment(cells[0]):
@@ -226,14 +227,12 @@ def _is_rdb_format_row(cells: list[str]) -> bool:
     return all(re.fullmatch(r"\d+[sdn]", cell) for cell in cells) and any(cell.endswith("n") for cell in cells)
 
 
-def _refuse_swallowed_rows(line: int, cells: list[str], header: Header) -> None:
-    """Raise a DataError if a quoted cell has a further line with enough separators to be a whole row."""
-    separators_per_row = len(header.headings) - 1
-    if not separators_per_row:
-        return
+def _refuse_swallowed_rows(line: int, cells: list[str], header: Header, used_columns: list[int]) -> None:
+    """Raise a DataError if a further line of a quoted cell is a whole row, with a value in a used column."""
     for cell in cells:
         for further_line in cell.split("\n")[1:]:
-            if further_line.count(header.separator) >= separators_per_row:
+            parts = split_line(further_line, header.separator)
+            if len(parts) >= len(header.headings) and any(is_value(parts[k]) for k in used_columns):
                 raise DataError(f"row {line}: a quotation mark is never closed in this row; close or remove it")
 
 

@@ -74,7 +74,10 @@ def sample_rows(lines: list[str], header: Header) -> list[list[str]]:
 def split_rows(lines: list[str], start: int, separator: str) -> Iterator[Row]:
     """Yield the rows in `lines[start:]`. A quoted cell may contain line breaks, so a row may span several lines."""
     remaining_lines = (line.strip() if separator == " " else line for line in lines[start:])
-    reader = csv.reader(remaining_lines, delimiter=separator, skipinitialspace=separator != "\t")
+    # The reader keeps a line break in a quoted cell only if the line ends with one.
+    reader = csv.reader(
+        (f"{line}\n" for line in remaining_lines), delimiter=separator, skipinitialspace=separator != "\t"
+    )
     last_line = start
     try:
         for cells in with_time_checks(reader):

@@ -17,6 +17,7 @@ SAVED = {
     "case, spaces and units": b" X [m] , U (m/s) \n 0.25 , -1.5\n0.5,  0.002",
     "title that names the columns": b"Sensors: x, u\nx, u and more\n\nx,u\n0.25,-1.5\n\n,\n0.5,0.002\n",
     "extra columns": b'id,u,note,x,\n1,-1.5,"a, b\nc",0.25,\n2,0.002,,0.5,\n',
+    "a note of two lines": b'x,u,note\n0.25,-1.5,"checked by\nAnn, Bo, Cy"\n0.5,0.002,\n',
     "a mark for each column": b"x;u\n0,25;-1.5\n0,5;0.002\n",
     "separator hint": b"sep=;\nx;u\n0.25;-1.5\n0.5;0.002\n",
     "aligned": b"# x    u\n 0.25  -1.5\n 0.5    2D-3\n",
@@ -49,6 +50,9 @@ def test_a_file_as_saved_gives_the_clean_result(tmp_path, name):
         ("0.5,1\n", "no header names x"),
         ("x,u\n", "no rows follow"),
         ('x,u,note\n1,2,"open\n3,4,\n5,6,\n', "row 2: a quotation mark is never closed"),
+        ('x,u,note\n1,2,"open\n3,4,\n5,6,pipe 2"\n7,8,\n', "row 2: a quotation mark is never closed"),
+        ('x,u,note\n1,2,\n3,4,"open\n5,6,', "row 3: a quotation mark is never closed"),
+        ('x,u\n1,"2\n3"\n4,5\n', "row 2: .* under 'u' is not a finite number"),
     ],
 )
 def test_what_is_ambiguous_gets_its_row_and_cause(tmp_path, content, message):

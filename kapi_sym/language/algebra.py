@@ -23,8 +23,6 @@ from kapi_sym.unsupported import Unsupported, refusal
 
 Value = Any  # A value is a SymPy object or a tuple of values.
 
-# The exponent of a decimal number may have this many characters. A longer one is refused without being converted.
-_MAX_EXPONENT_CHARACTERS = 5
 # A long product is built this many factors at a time, so that its size is checked before it can grow very large.
 _FACTORS_PER_CHECK = 8
 _NOT_SCALAR_MESSAGE = "a list stands where one value belongs; use a decimal point, and dot(v, w) for vectors"
@@ -119,8 +117,7 @@ def parse_number(text: str) -> sp.Rational:
     """
     exponent = text.lower().partition("e")[2]
     # Every digit takes over three bits, so a text with this many characters is far past the limit on bits.
-    is_too_long = len(text) > limits.NUMBER_BITS or len(exponent) > _MAX_EXPONENT_CHARACTERS
-    if is_too_long or abs(int(exponent or 0)) > limits.DECIMAL_EXPONENT:
+    if len(text) > limits.NUMBER_BITS or abs(int(exponent or 0)) > limits.DECIMAL_EXPONENT:
         raise ProblemError(f"the number {shorten(text)} is beyond the range of floating point; rescale the problem")
     return sp.Rational(*Fraction(text).as_integer_ratio())
 

@@ -16,13 +16,13 @@ from kapi_sym.arrays import Array
 from kapi_sym.current_budget import check_time
 from kapi_sym.rootfinding.bisection import bisect
 from kapi_sym.rootfinding.minima import grid_minima, magnitudes, zoom
+from kapi_sym.tolerances import ROUNDING
 
 Functions = Callable[[Array], Array]  # takes places (m,) and returns values (function, m)
 
 _FIRST_CELLS, _MAX_CELLS = 2048, 2**20  # of the grid
 _CELLS_PER_MINIMUM = 8  # with fewer, the samples may be those of a slower wave, so the grid is refined by this factor
 _JITTER = 0.3  # of a cell; the nodes are moved by up to this much, so that no period is aliased
-_SAME_PLACE = 1e-12  # of the range; a zero this near to an end or to another zero is the same place
 _AT_ORIGIN = 1e-21  # of the range; bisection gets no nearer than this to a zero at the origin
 _BATCH = 4096  # minima or brackets that are refined at a time, to bound the memory
 
@@ -73,7 +73,7 @@ def zeros(functions: Functions, low: float, high: float, cells: int = _FIRST_CEL
 def level_crossings(function: Callable[[Array], Array], levels: Array, stops: Array) -> Array:
     """The places where a function crosses any of some rising `levels`. It must be monotonic between the `stops`."""
     # The function may jump at a stop, so it is sampled just to each side.
-    margin = _SAME_PLACE * (stops[-1] - stops[0]) + 4 * np.spacing(np.abs(stops).max())
+    margin = ROUNDING * (stops[-1] - stops[0]) + 4 * np.spacing(np.abs(stops).max())
     ends = np.sort(np.append(stops[:-1] + margin, stops[1:] - margin))
     levels_below = np.searchsorted(levels, function(ends))
     rises = np.diff(levels_below)
@@ -92,7 +92,7 @@ def level_crossings(function: Callable[[Array], Array], levels: Array, stops: Ar
 
 def distinct(roots: Array, low: float, high: float) -> Array:
     """The roots that lie inside (low, high), in rising order and without repeats."""
-    margin = _SAME_PLACE * (high - low)
+    margin = ROUNDING * (high - low)  # a root this near to an end or to another root is the same place
     roots[np.abs(roots) < _AT_ORIGIN * (high - low)] = 0.0
     roots = np.sort(roots[(roots > low + margin) & (roots < high - margin)])
     return roots[np.diff(roots, prepend=-np.inf) > margin]

@@ -40,9 +40,8 @@ class BoundarySample(NamedTuple):
     normals: Array  # outward, over the spatial axes
     part_indices: Array  # for each point, the index of its part in `labels`
     labels: list[str]  # for each part, its name in a condition, such as "x = 0"
-    opposite_faces: list[
-        tuple[Array, Array]
-    ]  # for each axis of a box, the indices of the points on its low and high faces
+    # For each spatial axis of a box that is not periodic, the indices of the points on its low and high faces.
+    opposite_faces: list[tuple[Array, Array]]
 
 
 class _BoundaryPart(NamedTuple):

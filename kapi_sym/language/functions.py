@@ -45,7 +45,7 @@ def _choose_by_order(integer_order: str, other_order: str) -> Spelling:
 
 
 # A real argument gives NaN wherever the function's value is not real, as it does for NumPy's logarithm. That is the
-# purpose of the term 0.0*np.sqrt(x) in Ci and Chi.
+# purpose of the term 0.0*np.sqrt(x) in Ci and Chi. LambertW and the Hankel functions give complex values instead.
 FUNCTIONS: dict[str, Spelling] = {
     **{f: Spelling(f"np.{f}({{0}})", f"{f}({{0}})") for f in _SAME_NAME_EVERYWHERE},
     **{f"a{f}": Spelling(f"np.arc{f}({{0}})", f"a{f}({{0}})") for f in _INVERTIBLE},

@@ -28,7 +28,7 @@ from kapi_sym.tables.time_columns import TimeColumns, only_time_group, time_grou
 ROW_NUMBER_HEADING = re.compile(
     r"#|(?:no|nr|num|number|record|rec|index|row|line|scan|sweep|sample)\W*(?:no|number)?\W*", re.IGNORECASE
 )
-# A message lists at most this many headings, and quotes at most this many characters of each.
+# A message lists at most this many headings.
 _MAX_LISTED_HEADINGS = 8
 
 

@@ -139,11 +139,11 @@ class BoundaryCount:
     def _rank(self, group: Group, point: int) -> int:
         """Return the number of independent conditions on a group at a point.
 
-        The rank is computed once for each pattern of nonzero terms, and reused at the other points with that pattern.
+        Most conditions have the same coefficients all along a stretch, so the rank of each distinct matrix is kept.
         """
         symbols = self.condition_symbols
         matrix = symbols[..., point][:, group].reshape(len(symbols), len(group) * symbols.shape[2])
-        key = (group, (matrix != 0).tobytes())
+        key = (group, matrix.tobytes())
         if key not in self._ranks:
             self._ranks[key] = len(eliminate(matrix, range(matrix.shape[1])).pivots)
         return self._ranks[key]

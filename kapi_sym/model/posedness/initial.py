@@ -129,7 +129,7 @@ def count_initial_conditions(problem: Problem, state: State, points: Array) -> F
     condition_order = max((entry.orders[time_axis] for entry in conditions.entries), default=0)
 
     findings = Findings()
-    samples = _one_point_per_pattern(np.vstack([equation_values, condition_values]))
+    samples = _distinct_points(np.vstack([equation_values, condition_values]))
     if not samples:
         return findings
     max_needed = 0
@@ -174,14 +174,11 @@ def _move_to_start(problem: Problem, time_axis: int, points: Array) -> tuple[Arr
     return points, inwards
 
 
-def _one_point_per_pattern(coefficients: Array) -> list[int]:
-    """Choose one point for each pattern of nonzero coefficients, among the points at which all are finite.
-
-    `coefficients` has the shape (term, point). Points with the same pattern are taken to have the same count.
-    """
+def _distinct_points(coefficients: Array) -> list[int]:
+    """Return one point for each distinct, finite column of `coefficients`, which has the shape (term, point)."""
     finite_points = np.flatnonzero(np.isfinite(coefficients).all(axis=0))
-    point_by_pattern = {(coefficients[:, k] != 0).tobytes(): k for k in finite_points.tolist()}
-    return list(point_by_pattern.values())
+    point_by_column = {coefficients[:, k].tobytes(): k for k in finite_points.tolist()}
+    return list(point_by_column.values())
 
 
 def _missing_values_fault(

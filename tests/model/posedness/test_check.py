@@ -248,3 +248,17 @@ def test_one_condition_removed_or_contradicted_is_never_converged(family, a, b, 
     with warnings.catch_warnings(action="ignore", category=ks.ConvergenceWarning):
         solution = ks.solve(problem(changed), tol=10.0**-digits)
     assert not solution.converged and "condition" in solution.message and "budget" not in solution.message
+
+
+@pytest.mark.parametrize("factor", ["1 + x", "2 - x"])
+def test_conditions_that_are_dependent_at_one_end_count_once_there_and_twice_at_the_other(factor):
+    equations, walls = ["u_xx = u", "v_xx = v"], {"boundary": ["u + v = 1", f"u + ({factor})*v = 1"]}
+    assert "3 independent" in check_well_posedness(stated(equations, LINE, walls, unknowns="uv")).fault.text
+    assert check_well_posedness(stated(equations, LINE, walls | {"x = 0.5": "v = 1"}, unknowns="uv")).fault is None
+
+
+@pytest.mark.parametrize("half", ["x < 0.5", "x > 0.5"])
+def test_initial_conditions_that_are_dependent_on_half_of_the_domain_are_too_few(half):
+    start = ["u + v = 1", f"u + Piecewise((1, {half}), (2, True))*v = 1"]
+    problem = time_dependent(["u_t = -u", "v_t = -2*v"], start, unknowns="uv")
+    assert "has none" in check_well_posedness(problem).fault.text

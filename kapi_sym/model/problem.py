@@ -188,15 +188,20 @@ class Problem(record.RecordedMembers):
             guess=() if reader.field_guess is None else read_fields(reader.field_guess, structure.scope, "guess"),
             _symbols_with_assumptions=reader.symbols_with_assumptions(),
         )
-        formulas = sorted_formulas(reader.parameter_entries)
+        self._check_formulas(reader.parameter_entries)
         if self.eigen:
-            require_eigenproblem(structure, formulas)
             with error_location("eigen.near"):
                 # The value is not needed yet. Reading it checks that it is a constant.
                 structure.scope.constant(StoredTree(self.eigen.near or ["number", "0"]))
         vars(self)["outputs"] = MappingProxyType(read_outputs(arguments.outputs, structure))
-        if reader.is_infinite:
-            require_infinity_only_at_ends(structure, formulas)
+
+    def _check_formulas(self, entries: Mapping[str, Any]) -> None:
+        """Check how the eigenvalue and infinity are used, in the structure and in the formulas among `entries`."""
+        formulas = sorted_formulas(entries)
+        if self.eigen:
+            require_eigenproblem(self.structure, formulas)
+        if FAR_END in self.structure.parameters:
+            require_infinity_only_at_ends(self.structure, formulas)
 
     def _set_notes(self, reader: ProblemReader) -> None:
         """Collect the notes on input that may not say what was meant, and on what the tables' files left out."""
@@ -259,6 +264,8 @@ class Problem(record.RecordedMembers):
         symbols = self.structure.scope.parameters
         merged = {**self.parameters, **self.formulas, **changes}
         entries = {name: merged[name] for name in symbols if name in merged}
+        if sorted_formulas(changes):
+            self._check_formulas(entries)
         if any(
             isinstance(value, complex) and symbols[name].is_real for name, value in evaluate_parameters(entries).items()
         ):

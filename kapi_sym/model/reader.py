@@ -68,8 +68,6 @@ class ProblemReader:
         The `[fit]` and `[eigen]` tables. `eigen` is None unless this is an eigenproblem.
     tables
         The functions of the `[tables]`, with their logs and notes.
-    is_infinite
-        Whether some range has an infinite end.
     field_guess
         The user's guess without its entries for the unknown constants. It has not been read yet, and may be None.
     parameter_entries
@@ -88,7 +86,7 @@ class ProblemReader:
         self._parameter_sources = key_by_name(arguments.parameters, "parameters")
         self._definitions = key_by_name(arguments.definitions, "definitions")
         self.tables = self._read_tables()
-        self.is_infinite = has_infinite_end(self._ranges, [*self._parameter_sources, *self._ranges])
+        self._is_infinite = has_infinite_end(self._ranges, [*self._parameter_sources, *self._ranges])
 
         # The unknown constants and the eigenvalue are parameters too, whose values the solver changes.
         self._constants = [name_of(constant) for constant in as_list(arguments.constants)]
@@ -204,7 +202,7 @@ class ProblemReader:
             self._definitions,
             is_real,
             self._periodic,
-            self.is_infinite,
+            self._is_infinite,
             arguments.system,
             self.tables.functions,
         )

@@ -117,3 +117,12 @@ def test_a_jump_that_sympy_dropped_is_refused():
         ks.Problem((a * u.diff(x)).diff(x), {x: (0, 1)}, {"boundary": u - x})
     held = ks.Problem(sp.Derivative(a * u.diff(x), x), {x: (0, 1)}, {"boundary": u - x})
     assert held == stated("diff(Piecewise((1, x < 0.5), (2, True))*u_x, x)", LINE, {"boundary": "u = x"})
+
+
+def test_a_changed_parameter_cannot_bring_in_the_eigenvalue_or_infinity():
+    string = stated("-u_xx = (lambda + k)*u", LINE, {"boundary": "u"}, parameters={"k": 0}, eigen={})
+    with pytest.raises(ks.ProblemError, match="the parameter k uses lambda"):
+        string.with_parameters({"k": "lambda"})
+    tail = stated("u_xx = u", {"x": (0, "inf")}, {"x = 0": "u = 1/k", "x = inf": "u"}, parameters={"k": 1})
+    with pytest.raises(ks.ProblemError, match="inf is not a number"):
+        tail.with_parameters({"k": "inf"})

@@ -113,6 +113,7 @@ class Problem(record.RecordedMembers):
     # The curves among the features in the settings. Each is a function that vanishes on the curve, with its width.
     named_curves: tuple[tuple[sp.Expr, float], ...]
     _symbols_with_assumptions: tuple[sp.Symbol, ...]
+    _sympy_equations: list[sp.Expr]  # The equations that were given in SymPy, whose `diff` may have dropped a jump.
     # The values of the geometric parameters from which `geometry` and `sites` were made.
     _geometric_values: dict[sp.Symbol, Any] | None = None
     # Whether the unknowns are complex, according to the record that the problem is restored from. Otherwise None.
@@ -170,7 +171,6 @@ class Problem(record.RecordedMembers):
         self._set_symbolic_members(reader, arguments, title)
         self._set_parameters(reader.parameter_entries)
         self._set_settings({} if solver is None else solver)
-        self._set_notes(reader)
 
     def _set_symbolic_members(self, reader: ProblemReader, arguments: Arguments, title: str) -> None:
         """Set and check the members that do not depend on the values of the parameters."""
@@ -187,6 +187,7 @@ class Problem(record.RecordedMembers):
             exact=() if arguments.exact is None else read_fields(arguments.exact, structure.scope, "exact"),
             guess=() if reader.field_guess is None else read_fields(reader.field_guess, structure.scope, "guess"),
             _symbols_with_assumptions=reader.symbols_with_assumptions(),
+            _sympy_equations=reader.sympy_equations(structure.scope),
         )
         self._check_formulas(reader.parameter_entries)
         if self.eigen:
@@ -194,6 +195,7 @@ class Problem(record.RecordedMembers):
                 # The value is not needed yet. Reading it checks that it is a constant.
                 structure.scope.constant(StoredTree(self.eigen.near or ["number", "0"]))
         vars(self)["outputs"] = MappingProxyType(read_outputs(arguments.outputs, structure))
+        vars(self)["notes"] = (*ambiguities.ambiguity_notes(structure, self.outputs), *reader.tables.notes)
 
     def _check_formulas(self, entries: Mapping[str, Any]) -> None:
         """Check how the eigenvalue and infinity are used, in the structure and in the formulas among `entries`."""
@@ -202,14 +204,6 @@ class Problem(record.RecordedMembers):
             require_eigenproblem(self.structure, formulas)
         if FAR_END in self.structure.parameters:
             require_infinity_only_at_ends(self.structure, formulas)
-
-    def _set_notes(self, reader: ProblemReader) -> None:
-        """Collect the notes on input that may not say what was meant, and on what the tables' files left out."""
-        structure = self.structure
-        equations = reader.sympy_equations(structure.scope)
-        values = reader.provisional_values | dict(self.parameters)
-        jump_notes = ambiguities.check_dropped_jumps(structure, equations, self.geometry.box, values)
-        vars(self)["notes"] = (*ambiguities.ambiguity_notes(structure, self.outputs), *jump_notes, *reader.tables.notes)
 
     @property
     def unknowns(self) -> tuple[str, ...]:
@@ -406,6 +400,8 @@ class Problem(record.RecordedMembers):
             sites = resolve_sites(structure, geometry, values)
             vars(self).update(geometry=geometry, sites=sites, _geometric_values=geometric_values)
         vars(self).update(parameters=MappingProxyType(parameters), formulas=MappingProxyType(formulas))
+        jump_notes = ambiguities.check_dropped_jumps(structure, self._sympy_equations, geometry.box, values)
+        vars(self)["notes"] = (*self.notes, *(note for note in jump_notes if note not in self.notes))
 
     def _set_settings(self, changes: Mapping[str, Any]) -> None:
         """Apply some keys of a `[solver]` table, and check the parameters and coordinates that the settings name."""

@@ -72,8 +72,6 @@ class ProblemReader:
         The user's guess without its entries for the unknown constants. It has not been read yet, and may be None.
     parameter_entries
         Each parameter's number or formula. The unknown constants and the eigenvalue are included.
-    provisional_values
-        A number for every parameter, even for one that has only bounds to fit.
     """
 
     def __init__(self, arguments: Arguments) -> None:
@@ -103,10 +101,8 @@ class ProblemReader:
         self._formula_scope: Scope | None = None
         declared = [*self._parameter_names, *self._ranges, *self._unknowns, *self._definitions, *self.tables.functions]
         self.parameter_entries = read_parameters(self._parameter_sources, declared, self._get_formula_scope)
-        self.provisional_values = provisional_values(self.parameter_entries, self.fit.parameters)
-        self._is_real_parameter = {
-            name: not isinstance(self.provisional_values[name], complex) for name in self._parameter_names
-        }
+        values = provisional_values(self.parameter_entries, self.fit.parameters)
+        self._is_real_parameter = {name: not isinstance(values[name], complex) for name in self._parameter_names}
         self._conditions = condition_pairs(arguments.conditions)
 
     def _read_time(self) -> str | None:

@@ -126,3 +126,14 @@ def test_a_changed_parameter_cannot_bring_in_the_eigenvalue_or_infinity():
     tail = stated("u_xx = u", {"x": (0, "inf")}, {"x = 0": "u = 1/k", "x = inf": "u"}, parameters={"k": 1})
     with pytest.raises(ks.ProblemError, match="inf is not a number"):
         tail.with_parameters({"k": "inf"})
+
+
+def test_a_dropped_jump_is_found_when_a_changed_parameter_opens_it():
+    conductivity = sp.Piecewise((1, x < 0.5), (nu, True))
+    uniform = ks.Problem((conductivity * u.diff(x)).diff(x), LINE, {"boundary": u - x}, {nu: 1})
+    with pytest.raises(ks.ProblemError, match="dropped its jump"):
+        uniform.with_parameters({nu: 10})
+    flow = ks.Problem((conductivity * u).diff(x), LINE, {"x = 0": u - 1}, {nu: 1})
+    assert not flow.notes
+    (note,) = flow.with_parameters({nu: 10}).with_parameters({nu: 5}).notes
+    assert "dropped the jump" in note

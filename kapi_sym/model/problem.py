@@ -264,7 +264,10 @@ class Problem(record.RecordedMembers):
             isinstance(value, complex) and symbols[name].is_real for name, value in evaluate_parameters(entries).items()
         ):
             # The expressions were simplified for a real parameter, so the problem must be read again.
-            return restored(record.from_problem(self), self.settings, parameters=entries)
+            changed = restored(record.from_problem(self), self.settings, parameters=entries)
+            for name, table in changed.structure.scope.tables.items():
+                table.file = self.structure.scope.tables[name].file  # A record does not hold the path.
+            return changed
         changed = copy.copy(self)
         changed._set_parameters(entries)
         return changed

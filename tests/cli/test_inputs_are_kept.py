@@ -52,3 +52,9 @@ def test_a_solution_is_rescued_if_neither_it_nor_its_picture_can_be_written(tmp_
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     assert main(["solve", "p.toml", "-o", "s.npz", "--plot", "s.png"]) == 2
     assert "the solution is kept in" in capsys.readouterr().err
+
+
+def test_a_table_is_kept_when_a_parameter_is_set_to_a_complex_value(capsys):
+    Path("p.toml").write_text(PROBLEM.replace("f(x)", "k*f(x)") + "parameters = {k = 1}")
+    assert main(["solve", "p.toml", "--set", "k=I", "-o", "f.csv"]) == 2
+    assert "is an input too" in capsys.readouterr().err

@@ -178,6 +178,7 @@ class ProblemReader:
             structure = self._build_structure(is_real)
 
         expressions = list(structure.expressions())
+        expressions += [function.coefficient for function in structure.singular if function.coefficient is not None]
         if self.field_guess is not None and recorded_complex is None:
             expressions += [expression for _, expression in read_fields(self.field_guess, structure.scope, "guess")]
         if is_real and has_complex(expressions):

@@ -137,3 +137,8 @@ def test_a_dropped_jump_is_found_when_a_changed_parameter_opens_it():
     assert not flow.notes
     (note,) = flow.with_parameters({nu: 10}).with_parameters({nu: 5}).notes
     assert "dropped the jump" in note
+
+
+def test_a_complex_coefficient_of_a_singular_function_makes_the_problem_complex():
+    problem = stated("u_xx = 1", LINE, {"boundary": "u"}, singular={"u": "x**2", "coefficient": "I"})
+    assert ks.solve(problem)(0.5) == pytest.approx(-0.125)

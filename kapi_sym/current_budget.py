@@ -6,6 +6,7 @@ A loop whose length depends on the user's input calls `check_time`. Code that is
 and `check_time` raises a `ProblemError`. At any other time the three functions do nothing.
 """
 
+import sys
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -79,11 +80,11 @@ class _ReadingLimit:
 def reading_within(max_seconds: object) -> Iterator[None]:
     """Limit the time that the block may spend on reading a problem.
 
-    If a budget is already in force, it stays in force instead. If `max_seconds` is not a positive number, no limit is
-    set.
+    If a budget is already in force, it stays in force instead. If `max_seconds` is not a positive, finite number, no
+    limit is set.
     """
     limit = _current.get()
-    if limit is None and isinstance(max_seconds, int | float) and max_seconds > 0:
+    if limit is None and isinstance(max_seconds, int | float) and 0 < max_seconds < sys.float_info.max:
         limit = _ReadingLimit(max_seconds)
     with enforcing(limit):
         yield

@@ -142,3 +142,10 @@ def test_a_dropped_jump_is_found_when_a_changed_parameter_opens_it():
 def test_a_complex_coefficient_of_a_singular_function_makes_the_problem_complex():
     problem = stated("u_xx = 1", LINE, {"boundary": "u"}, singular={"u": "x**2", "coefficient": "I"})
     assert ks.solve(problem)(0.5) == pytest.approx(-0.125)
+
+
+def test_a_time_budget_beyond_floating_point_is_refused(tmp_path):
+    path = tmp_path / "p.toml"
+    path.write_text(f'unknowns = ["u"]\nequations = ["u_x"]\ndomain.x = [0, 1]\nsolver.max_seconds = {10**400}')
+    with pytest.raises(ks.ProblemError, match="not a finite number"):
+        ks.load(path)

@@ -18,13 +18,12 @@ from kapi_sym.errors import ProblemError, describe_unknown_choice, error_locatio
 from kapi_sym.geometry.domain import Geometry
 from kapi_sym.geometry.sites import Site
 from kapi_sym.language.calculus import FAR_END
-from kapi_sym.language.tabulated import Table
 from kapi_sym.language.trees import StoredTree
 from kapi_sym.model import ambiguities, display, record
 from kapi_sym.model.arguments import key_by_name
 from kapi_sym.model.constants import require_supported_constants
 from kapi_sym.model.data.sensor_files import SENSOR_LOG_KEY
-from kapi_sym.model.data.tables import table_key
+from kapi_sym.model.data.tables import convert_table_times
 from kapi_sym.model.discontinuities.jumps import require_differentiable
 from kapi_sym.model.domain.infinite_ranges import minimum_cut_off, require_infinity_only_at_ends
 from kapi_sym.model.domain.sites import resolve_sites
@@ -41,7 +40,7 @@ from kapi_sym.model.quantities import read_curve
 from kapi_sym.model.reader import Arguments, ProblemReader
 from kapi_sym.model.settings import FitSettings, Settings, is_curve_feature, read_string
 from kapi_sym.model.structure import read_fields
-from kapi_sym.tables.timeline import Log, time_scales, timeline_notes
+from kapi_sym.tables.timeline import Log, timeline_notes
 
 # The eigenvalue takes this value while the problem is checked. No term is likely to vanish at it by coincidence.
 _GENERIC_EIGENVALUE = 0.7310585
@@ -334,13 +333,7 @@ class Problem(record.RecordedMembers):
         logs = {key: other for key, other in self.logs.items() if key != SENSOR_LOG_KEY}
         if log is not None:
             logs[SENSOR_LOG_KEY] = log
-        old_scales, new_scales = time_scales(self.logs), time_scales(logs)
-        replacements = []
-        for name, table in self.structure.scope.tables.items():
-            key = table_key(name)
-            if old_scales.get(key) != new_scales.get(key):
-                times = new_scales[key].convert_from(table.x, old_scales[key])
-                replacements.append((table, Table(times, table.y, table.interpolation, table.outside, name)))
+        replacements = convert_table_times(self.structure.scope.tables, self.logs, logs)
         if replacements:
             changed = restored(record.replace_tables(record.from_problem(self), replacements), self.settings)
         else:
@@ -409,24 +402,12 @@ class Problem(record.RecordedMembers):
     def _set_settings(self, changes: Mapping[str, Any]) -> None:
         """Apply some keys of a `[solver]` table, and check the parameters and coordinates that the settings name."""
         settings = self.settings.updated(changes)
-        declared = self.structure.scope.parameters
-        if settings.curriculum and settings.curriculum.parameter not in declared:
-            choice = describe_unknown_choice("parameter", settings.curriculum.parameter, declared)
-            raise ProblemError(f"solver.curriculum: {choice}")
-        if isinstance(settings.stiffness, str) and settings.stiffness not in declared:
-            raise ProblemError(
-                f"solver.stiffness: {describe_unknown_choice('parameter', settings.stiffness, declared)}"
-            )
-
-        curves = []
+        settings.require_declared_names(self.structure.scope.parameters, self.coordinates)
         with error_location("solver.features"):
-            for feature in settings.features:
-                valid_keys = ["curve", "width"] if is_curve_feature(feature) else [*self.coordinates, "width"]
-                invalid_keys = feature.keys() - valid_keys
-                if invalid_keys:
-                    raise ProblemError(describe_unknown_choice("key", min(invalid_keys), valid_keys))
-            for feature in filter(is_curve_feature, settings.features):
-                curves.append((read_curve(feature["curve"], self.structure), feature["width"]))
+            curves = [
+                (read_curve(feature["curve"], self.structure), feature["width"])
+                for feature in filter(is_curve_feature, settings.features)
+            ]
         vars(self).update(settings=settings, named_curves=tuple(curves))
 
     def __setattr__(self, name: str, value: object) -> None:

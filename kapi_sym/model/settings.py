@@ -8,7 +8,7 @@ import dataclasses
 import math
 import numbers
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -60,6 +60,19 @@ class Settings:
         if not changes:
             return self
         return dataclasses.replace(self, **read_table(changes, _SOLVER_KEYS, "solver"))
+
+    def require_declared_names(self, parameters: Collection[str], coordinates: Collection[str]) -> None:
+        """Raise `ProblemError` if a setting names a parameter or a coordinate that the problem does not have."""
+        if self.curriculum and self.curriculum.parameter not in parameters:
+            choice = describe_unknown_choice("parameter", self.curriculum.parameter, parameters)
+            raise ProblemError(f"solver.curriculum: {choice}")
+        if isinstance(self.stiffness, str) and self.stiffness not in parameters:
+            raise ProblemError(f"solver.stiffness: {describe_unknown_choice('parameter', self.stiffness, parameters)}")
+        for feature in self.features:
+            valid_keys = ["curve", "width"] if is_curve_feature(feature) else [*coordinates, "width"]
+            invalid_keys = feature.keys() - valid_keys
+            if invalid_keys:
+                raise ProblemError(f"solver.features: {describe_unknown_choice('key', min(invalid_keys), valid_keys)}")
 
     def as_table(self) -> dict[str, Any]:
         """Return the settings that differ from the defaults, as plain data. A user's own objects are left out."""

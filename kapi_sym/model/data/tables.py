@@ -130,6 +130,20 @@ def read_tables(sources: Any, context: TableContext) -> Tables:
     return Tables(functions, logs, notes + timeline_notes(logs))
 
 
+def convert_table_times(
+    tables: Mapping[str, Table], old_logs: Mapping[str, Log], new_logs: Mapping[str, Log]
+) -> list[tuple[Table, Table]]:
+    """Return an (old, new) pair for each table whose times are counted differently once the logs have changed."""
+    old_scales, new_scales = time_scales(old_logs), time_scales(new_logs)
+    replacements = []
+    for name, old in tables.items():
+        key = table_key(name)
+        if old_scales.get(key) != new_scales.get(key):
+            times = new_scales[key].convert_from(old.x, old_scales[key])
+            replacements.append((old, Table(times, old.y, old.interpolation, old.outside, name)))
+    return replacements
+
+
 def table_key(name: str) -> str:
     """Return the key of a table in messages and among a problem's logs."""
     return f"tables.{name}"

@@ -6,7 +6,6 @@ if it occurs in all of them. After the solve, `fault_in_state` repeats the check
 """
 
 import functools
-import zlib
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -19,7 +18,14 @@ from kapi_sym.model.posedness.boundary import BoundaryCount
 from kapi_sym.model.posedness.findings import Fault, Findings, count_phrase, join_names
 from kapi_sym.model.posedness.initial import count_initial_conditions
 from kapi_sym.model.posedness.interior import check_short_waves, find_free_constants
-from kapi_sym.model.posedness.operator_symbol import Block, Linearization, State, coupled_blocks, linearize
+from kapi_sym.model.posedness.operator_symbol import (
+    Block,
+    Linearization,
+    State,
+    coupled_blocks,
+    generic_state,
+    linearize,
+)
 from kapi_sym.model.posedness.transport import find_missing_inflow
 from kapi_sym.model.problem import Problem
 
@@ -56,7 +62,7 @@ def check_well_posedness(problem: Problem) -> WellPosednessReport:
 # settings, the constants' guesses, the eigenvalue and the cut-off. The last two arguments put those in the cache's key.
 @functools.lru_cache(maxsize=1)
 def _check_generic_states(problem: Problem, tol: float, parameters: tuple[object, ...]) -> WellPosednessReport:
-    states = (functools.partial(_generic_state, size) for size in _GENERIC_STATE_SIZES)
+    states = (functools.partial(generic_state, size) for size in _GENERIC_STATE_SIZES)
     return _check_states(problem, states, before_solve=True)
 
 
@@ -78,15 +84,6 @@ def fault_in_state(problem: Problem, state: State, noise: float, box: Array | No
 
     states = (functools.partial(shifted_state, sign) for sign in (1, -1))
     return _check_states(problem, states, before_solve=False, box=box).fault
-
-
-def _generic_state(size: float, points: Array, jets: Sequence[Jet]) -> Array:
-    """Give each jet one value at all points, between 0.3 and 0.8 times `size`, as (jet, point).
-
-    The value comes from a hash of the jet's name, so it is the same in every call and differs between jets.
-    """
-    fractions = np.array([0.3 + 0.5 * zlib.crc32(jet.name.encode()) / 2**32 for jet in jets])
-    return np.repeat(size * fractions[:, None], len(points), axis=1)
 
 
 def _check_states(

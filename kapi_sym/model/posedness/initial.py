@@ -8,6 +8,7 @@ free needs a condition. If more conditions are given than are needed, they are t
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +17,12 @@ import sympy as sp
 from kapi_sym.arrays import Array
 from kapi_sym.errors import ProblemError
 from kapi_sym.geometry.samples import interior_samples
-from kapi_sym.language.calculus import Jet, expand_held, jets_of, total_derivative
+from kapi_sym.language.calculus import expand_held, jets_of, total_derivative
 from kapi_sym.model.posedness.algebra import eliminate
 from kapi_sym.model.posedness.consistency import find_contradiction
 from kapi_sym.model.posedness.degeneracy import generic_direction
 from kapi_sym.model.posedness.findings import Fault, Findings, count_phrase, join_names
-from kapi_sym.model.posedness.operator_symbol import Entry, State, linearize
+from kapi_sym.model.posedness.operator_symbol import Entry, State, generic_state, linearize
 from kapi_sym.model.problem import Problem
 
 # The equations are differentiated in time at most this often. A constrained mechanical system needs two.
@@ -210,14 +211,9 @@ def _find_initial_contradiction(problem: Problem, time_axis: int, differentiatio
 
 def equations_at_start(problem: Problem) -> tuple[sp.Expr, ...]:
     """Return the initial conditions, the equations, and the time derivatives that reveal their hidden constraints."""
-
-    def generic_state(points: Array, jets: Sequence[Jet]) -> Array:
-        """Give each jet a different value between 0.2 and 0.8, so that no terms cancel by coincidence."""
-        return 0.5 + 0.3 * np.sin(np.arange(1.0, len(jets) + 1))[:, None]
-
     time_axis = problem.geometry.time or 0
     linearization = linearize(problem.structure, problem.structure.equations)
-    values = linearization.evaluate(problem, generic_state, interior_samples(problem.geometry)[:1])
+    values = linearization.evaluate(problem, partial(generic_state, 1.0), interior_samples(problem.geometry)[:1])
     finite_values = np.nan_to_num(values[:, 0], nan=1, posinf=1, neginf=1)
     array = _DerivativeArray(problem, time_axis, linearization.entries, finite_values)
     differentiations, _ = array.reveal_constraints()

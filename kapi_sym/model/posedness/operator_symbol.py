@@ -13,6 +13,7 @@ equations are linearised.
 """
 
 import functools
+import zlib
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -174,6 +175,15 @@ class Linearization:
 
 
 linearize = functools.lru_cache(maxsize=512)(Linearization)
+
+
+def generic_state(size: float, points: Array, jets: Sequence[Jet]) -> Array:
+    """Give each jet one value at all points, between 0.3 and 0.8 times `size`, as (jet, point).
+
+    The value comes from a hash of the jet's name, so it is the same in every call and differs between jets.
+    """
+    fractions = np.array([0.3 + 0.5 * zlib.crc32(jet.name.encode()) / 2**32 for jet in jets])
+    return np.repeat(size * fractions[:, None], len(points), axis=1)
 
 
 def parameter_values(problem: Problem) -> list[Array]:

@@ -277,15 +277,14 @@ class BoundaryCount:
     def _count_excess_conditions(self) -> int | None:
         """Return the conditions given minus those needed, for a steady 1D problem with the same order at both ends.
 
-        Return None for any other problem. Only a problem with unknown constants uses the number, so the costly count
-        of the neutral modes is left out for the rest.
+        Return None for any other problem, and for one without unknown constants, which has no use for the number.
         """
+        if not self.problem.structure.constants:
+            return None
         is_steady_1d = self.edge.points.shape == (2, 1)
         if not is_steady_1d or not self.is_counted.all() or np.ptp(self.modes.total, axis=1).any():
             return None
-        needed = self.modes.inward.sum()
-        if self.problem.structure.constants:
-            needed += self._count_crossing_modes([0, 1]).sum()
+        needed = self.modes.inward.sum() + self._count_crossing_modes([0, 1]).sum()
         return int(self.given.sum() + len(self.interior_conditions) - needed)
 
     def _count_lines(self) -> list[str]:

@@ -27,7 +27,7 @@ class Findings:
         Messages about conditions beyond those needed. They are not faults, because they may agree with the rest.
     excess_conditions
         In 1D, the number of conditions and integral constraints given, minus the number that the equations need.
-        Unknown constants use these up. It is None where it could not be counted.
+        Unknown constants use these up. It is None if there are none, or if it could not be counted.
     """
 
     faults: dict[Hashable, Fault] = field(default_factory=dict)

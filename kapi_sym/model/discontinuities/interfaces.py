@@ -145,7 +145,7 @@ class Interface:
 
     Attributes
     ----------
-    quantities
+    continuous_quantities
         The expressions whose values must be equal on the two sides.
     orders
         The order of the highest derivative along `x`, by the name of the unknown.

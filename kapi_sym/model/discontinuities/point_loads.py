@@ -1,7 +1,7 @@
 """This module refuses the point loads (delta functions) that the solver cannot represent.
 
-A point load is stored as the held derivative of a step, `Held(Heaviside(x - a), x)`. It acts only through the interface
-conditions at x = a. Where there are no such conditions, the load would be lost without any warning.
+A point load is stored as the held derivative of a step, `HeldDerivative(Heaviside(x - a), x)`. It acts only through the
+interface conditions at x = a. Where there are no such conditions, the load would be lost without any warning.
 
 The check is made before a solve, and not when a `Problem` is built, so that a stored solution can always be opened.
 """

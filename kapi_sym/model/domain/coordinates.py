@@ -28,7 +28,7 @@ class Domain:
     """The coordinates, their ranges and the region, with sizes that may be expressions in the parameters."""
 
     names: tuple[str, ...]  # The coordinates. An axis is an index into these.
-    ranges: tuple[tuple[sp.Expr, sp.Expr], ...]  # An infinite end is written with the cut-off symbol, `FAR`.
+    ranges: tuple[tuple[sp.Expr, sp.Expr], ...]  # An infinite end is written with the cut-off symbol, `FAR_END`.
     time: int | None  # The axis of time integration, or None for a steady problem.
     periodic: tuple[int, ...]  # The axes whose two ends are joined.
     region: Shape | None  # None means that the domain is the whole box of the ranges.

@@ -1,7 +1,7 @@
 """This module checks and describes infinite ranges, which are solved by truncating the domain.
 
-Every infinite end is replaced by plus or minus one *cut-off*. The cut-off is the symbol `FAR`, a parameter whose value
-the solver sets and increases.
+Every infinite end is replaced by plus or minus one *cut-off*. The cut-off is the symbol `FAR_END`, a parameter whose
+value the solver sets and increases.
 """
 
 import math

@@ -40,6 +40,7 @@ from kapi_sym.features.operator.singular_ends import cancel_harmless_poles
 from kapi_sym.features.spacing import TargetSpacings, digits_to_resolve, grade_axis
 from kapi_sym.geometry.cells import Cell
 from kapi_sym.geometry.samples import interior_samples
+from kapi_sym.geometry.solids import Ellipsoid
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.language.calculus import all_switches
 from kapi_sym.model.settings import is_curve_feature
@@ -54,8 +55,11 @@ _MAX_TERMS_PER_SCAN = 64
 _MIN_LAYER_PECLET = 120.0
 # This is the spacing in such a layer, in widths of the layer.
 _VISCOUS_LAYER_SPACING = 1.1
-# This is the spacing at the centre of a hole or an inclusion, in its half-widths.
-_HOLE_SPACING = 0.3
+# This is the spacing at the centre of a round hole or an inclusion, in its half-widths.
+_ROUND_HOLE_SPACING = 0.3
+# Any other hole is singular at its corners more than at its centre. With the finer spacing, the missing quarter of an
+# L-shape would get a peak that it does not need.
+_OTHER_HOLE_SPACING = 0.4
 # The kernels resolve a user's guess to this relative tolerance.
 _GUESS_TOL = 1e-3
 # This is the spacing at a feature that the user names, in widths of that feature.
@@ -87,7 +91,7 @@ def base_distribution(instance: Instance, tol: float) -> Graded:
     )
     graded = _with_holes(graded)
     if instance.geometry.time is None:
-        graded = with_inclusions(instance, graded, _HOLE_SPACING)
+        graded = with_inclusions(instance, graded, _ROUND_HOLE_SPACING)
     graded = _with_user_features(instance, graded)
     return with_named_curves(instance, graded, _USER_FEATURE_SPACING)
 
@@ -311,7 +315,8 @@ def _with_holes(graded: Graded) -> Graded:
     for shape in graded.geometry.holes:
         bounds = shape.bounds()
         half_widths = np.diff(bounds)[:, 0] / 2
-        spacing = _HOLE_SPACING * half_widths
+        relative_spacing = _ROUND_HOLE_SPACING if isinstance(shape, Ellipsoid) else _OTHER_HOLE_SPACING
+        spacing = relative_spacing * half_widths
         if (spacing < [graded.axes[axis].spacing for axis in graded.geometry.space]).any():
             graded = with_peak(graded, bounds.mean(axis=1), spacing)
     return graded

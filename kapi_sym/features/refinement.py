@@ -19,7 +19,8 @@ from kapi_sym.discretization.steady.trial import ValidatedField
 from kapi_sym.features.chart_refinement import SIGNIFICANT_RESIDUAL_FRACTION, refine_wedges_and_curves
 from kapi_sym.features.data.known_terms import with_peak
 from kapi_sym.kernels.density import Axis, finest_spacing
-from kapi_sym.kernels.graded import MAX_PEAK_RADIUS, Graded
+from kapi_sym.kernels.graded import Graded
+from kapi_sym.kernels.graded_parameters import MAX_PEAK_RADIUS
 from kapi_sym.kernels.peaks import Peak
 from kapi_sym.kernels.tiling import Split
 

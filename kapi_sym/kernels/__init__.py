@@ -3,7 +3,8 @@
 It does not use SymPy, and knows nothing of the equations. A kernel is a Gaussian. A layout is the kernels and points on
 one cell of the domain. A distribution is a rule that makes a layout from a few named hyperparameters.
 
-Read `layout` first, then `density` for the kernels along one axis, and then `graded`, the default distribution.
+Read `layout` first, then `density` for the kernels along one axis. Then read `graded_parameters`, which describes the
+default distribution, and `graded`, which lays it out.
 
 - `peaks`, `curves` and `wedges` add kernels at narrow features: points, curved layers and singular corners.
 - `charts` has the coordinates that the last two use, and `levels` fits those coordinates to a curve.

@@ -6,13 +6,13 @@ kind, and what comes before is its prefix. The names of a `Wedge` start with "co
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from kapi_sym.geometry.domain import Geometry
-from kapi_sym.kernels.curves import Curve
 from kapi_sym.kernels.density import Axis, Layer
+from kapi_sym.kernels.graded_parameters import GradedParameters
 from kapi_sym.kernels.layout import Hyperparameter
 from kapi_sym.kernels.peaks import Peak
 from kapi_sym.kernels.tiling import Split
@@ -46,29 +46,7 @@ _LINEAR_KINDS = ("place", "stretch", "shear", "reach", "level")
 _MAX_SHIFT_IN_SPACINGS = 5
 
 
-class _GradedFeatures(Protocol):
-    """The parts of `Graded` that are read here. Its module imports this one."""
-
-    @property
-    def geometry(self) -> Geometry: ...
-
-    @property
-    def axes(self) -> Sequence[Axis]: ...
-
-    @property
-    def peaks(self) -> Sequence[Peak]: ...
-
-    @property
-    def curves(self) -> Sequence[Curve]: ...
-
-    @property
-    def wedges(self) -> Sequence[Wedge]: ...
-
-    @property
-    def splits(self) -> Sequence[Split]: ...
-
-
-def named_values(graded: _GradedFeatures) -> dict[str, float]:
+def named_values(graded: GradedParameters) -> dict[str, float]:
     """Return all the hyperparameters of a graded distribution by name."""
     values = {name: getattr(graded, name) for name in _GLOBAL_RANGES if graded.peaks or name not in _PEAK_GLOBALS}
     for name, (spacing, layers) in zip(graded.geometry.names, graded.axes, strict=True):
@@ -102,7 +80,7 @@ def named_values(graded: _GradedFeatures) -> dict[str, float]:
     return {name: float(value) for name, value in values.items()}
 
 
-def fields_from_values(graded: _GradedFeatures, values: Mapping[str, float]) -> dict[str, Any]:
+def fields_from_values(graded: GradedParameters, values: Mapping[str, float]) -> dict[str, Any]:
     """Return the fields of `Graded` that named values describe. This is the inverse of `named_values`.
 
     A curve's shape is not a hyperparameter, so the curves are those of `graded`, with their spacings updated. An axis

@@ -35,7 +35,7 @@ _REFINEMENT_FACTOR = 1.3
 _CURVE_CENTER_LEVELS = 5
 _CURVE_SHARPENING = 2.0
 
-# A residual is attributed to a corner, or to a wall, if it is within this many lattice spacings of it.
+# A residual is attributed to a corner or its wedge, or to a wall, if it is within this many lattice spacings of it.
 _CORNER_DISTANCE = 1.2
 _WALL_DISTANCE = 0.5
 # Wedges are added only if more than this fraction of the points is at corners. A residual that is as large elsewhere

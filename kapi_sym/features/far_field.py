@@ -70,9 +70,8 @@ def _distances_of_variation(
 ) -> list[float]:
     """Return the sampled distances at which some term that levels off has not yet done so."""
     distances = length * _DISTANCES
-    values = np.abs(
-        instance.evaluate_known(terms, points_on_generic_line(instance.geometry.box, axis, sign * distances))
-    )  # (term, distance)
+    points = points_on_generic_line(instance.geometry.box, axis, sign * distances)
+    values = np.abs(instance.evaluate_known(terms, points))  # (term, distance)
     deviations = np.nan_to_num(np.abs(values - values[:, -1:]), posinf=0)
     in_domain = sign * instance.geometry.finite_end(axis) <= distances
     variation = (deviations * in_domain).max(axis=1, keepdims=True)
@@ -90,9 +89,8 @@ def _distances_of_narrow_features(
         return []
 
     def arguments_at(log_distances: Array) -> Array:
-        return instance.evaluate_known(
-            arguments, points_on_generic_line(instance.geometry.box, axis, sign * np.exp(log_distances))
-        )
+        points = points_on_generic_line(instance.geometry.box, axis, sign * np.exp(log_distances))
+        return instance.evaluate_known(arguments, points)
 
     log_range = np.log(length * _DISTANCES[None, [0, -1]])
     found = locate_on_box(arguments_at, log_range)

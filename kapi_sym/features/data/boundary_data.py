@@ -50,15 +50,14 @@ class _Parametrization:
         self.segment = segment
         self.space = graded.geometry.space
         self.is_spatial = np.array([axis is None or axis in self.space for axis in segment.axes])
-        steps = _DIFFERENCE_STEP * np.diff(segment.box)[:, 0]
-        self.lengths = steps * (1 / _DIFFERENCE_STEP)
+        self.lengths = np.diff(segment.box)[:, 0]
+        steps = _DIFFERENCE_STEP * self.lengths
         middle = segment.box.mean(axis=1)[None]
         # The speed of a parameter is the distance that a point moves for a unit of it, at the middle of the segment.
         self.speeds = np.linalg.norm(self.points_at(middle + np.diag(steps)) - self.points_at(middle), axis=1) / steps
         # A parameter that is a coordinate has the grading of its axis. Any other has the base spacing and no layers.
-        base_spacing = graded.base_spacing
         self.gradings = [
-            Axis(base_spacing / speed) if axis is None else graded.axes[axis]
+            Axis(graded.base_spacing / speed) if axis is None else graded.axes[axis]
             for axis, speed in zip(segment.axes, self.speeds, strict=True)
         ]
 
@@ -86,9 +85,8 @@ def scan_boundary_data(
     boundary = _Parametrization(segment, graded)
     is_curve = len(segment.axes) == 1
     arguments = inner_arguments(terms, instance.problem.structure.coordinates)
-    interior_sizes = np.nan_to_num(np.abs(instance.evaluate_known(terms, interior_points)), posinf=0).max(
-        axis=1, initial=0
-    )
+    interior_values = instance.evaluate_known(terms, interior_points)
+    interior_sizes = np.nan_to_num(np.abs(interior_values), posinf=0).max(axis=1, initial=0)
     features = detect_features(
         parametrized(instance, terms, boundary.points_at),
         parametrized(instance, arguments, boundary.points_at) if arguments else None,
@@ -118,9 +116,8 @@ def _find_kinks(instance: Instance, terms: tuple[sp.Expr, ...], boundary: _Param
     switches = tuple(all_switches(*terms))
     if not switches:
         return np.empty((0, 1))
-    return zeros(lambda x: instance.evaluate_known(switches, boundary.points_at(x[:, None])), *boundary.segment.box[0])[
-        :, None
-    ]
+    switches_at = parametrized(instance, switches, boundary.points_at)
+    return zeros(lambda x: switches_at(x[:, None]), *boundary.segment.box[0])[:, None]
 
 
 def _with_boundary_features(graded: Graded, features: Features, boundary: _Parametrization) -> Graded:
@@ -169,7 +166,7 @@ def _with_streamlines(
 
     The segment has one parameter. Its narrow features are the layers that a uniform lattice along it would need.
     """
-    uniform = Axis(min(axis.spacing for axis in graded.axes) / speed)
+    uniform = Axis(graded.base_spacing / speed)
     layers = grade_axis(uniform, features.targets[0], 0, segment.box[0], graded.growth, features.anchors[0]).layers
     for place, finest in layers[:_MAX_STREAMLINES]:
         points, normals = segment.at(np.array([[place]]))

@@ -21,8 +21,8 @@ from kapi_sym.geometry.sites import Site
 from kapi_sym.geometry.solids import Surface
 from kapi_sym.tolerances import GENERIC_FRACTION
 
-# A site is tested against a surface of a shape at one generic fraction along it. If inequalities restrict any
-# site to a part of the boundary, then these fractions are used instead.
+# A site is tested against a surface of a shape at one generic fraction along it. If inequalities restrict any site
+# to a part of the boundary, then these fractions are used instead.
 _DENSE_TEST_FRACTIONS = np.linspace(0.01, 0.99, 99)
 # A point belongs to a face if the cosine between their normals is above this.
 _SAME_FACE_COSINE = 0.5

@@ -65,8 +65,7 @@ def _find_inflow(operator: LinearizedOperator, graded: Graded, point: Array, out
     speeds = np.linalg.norm(velocities, axis=1)
     cosines = -(velocities @ outward_normal) / np.maximum(speeds, 1e-300)
     cosines = np.where(diffusion > 0, cosines, np.abs(cosines))  # Without diffusion, data is carried either way.
-    base_spacing = min(axis.spacing for axis in graded.axes)
-    candidates = np.flatnonzero((speeds * base_spacing > _MIN_CELL_PECLET * diffusion) & (cosines > 0))
+    candidates = np.flatnonzero((speeds * graded.base_spacing > _MIN_CELL_PECLET * diffusion) & (cosines > 0))
     if not len(candidates):
         return None
     pair = candidates[(diffusion[candidates] / speeds[candidates]).argmin()]

@@ -147,7 +147,7 @@ class _ScalingSystem:
         return np.mean(nonzero, axis=0) if nonzero else None
 
     def _log_size_of_product(self, node: sp.Basic, factors: list[Array]) -> Array:
-        """Return the log size of a product, of a derivative (`Held`), or of an integral over the domain (`Total`)."""
+        """Return the log size of a product, of a `HeldDerivative`, or of a `TotalIntegral` over the domain."""
         if isinstance(node, HeldDerivative):
             axis = self._names.index(node.args[1].name)
             return np.asarray(factors[0] - self._log_length(axis))

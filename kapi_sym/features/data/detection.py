@@ -44,8 +44,6 @@ _PEAK_RADIUS = 15
 # on a line that is offset by this many of the finest spacings.
 _SUSPECT_SPACING_RATIO = 3
 _RESCAN_OFFSET = 3
-# A critical point within this many spacings of a finer peak is part of that peak.
-SAME_PEAK_DISTANCE = 1.5
 # A peak needs less than this fraction of the base spacing along every axis. The lattice resolves a wider one as it is.
 _MAX_PEAK_SPACING = 0.7
 # Spacings within this ratio are made equal, because a scan is accurate only to such a factor, and round lattices suit a
@@ -256,25 +254,17 @@ def _largest_values(function: Sampled, points: Array, box: Array) -> Array:
 def _find_peaks(
     functions: _Functions, targets_by_axis: list[TargetSpacings], points: Array, base_spacings: Array
 ) -> list[DetectedPeak]:
-    """Return those of the critical points that are peaks, and not points of a front or of a finer peak."""
+    """Return those of the critical points that are peaks, and not points of a front."""
     peaks: list[DetectedPeak] = []
     for line, point in enumerate(points):
         spacing = _spacing_at_critical_point(functions, targets_by_axis, line, point)
         if not (spacing < _MAX_PEAK_SPACING * base_spacings).all():
-            continue
-        if any(_is_part_of(peak, point, spacing) for peak in peaks):
             continue
         if any(_continues_as_front(functions, point, spacing, axis) for axis in range(2)):
             continue
         rounded = np.where(spacing < _ROUND_PEAK_RATIO * spacing.min(), spacing.min(), spacing)
         peaks.append(DetectedPeak(point, _PEAK_SAFETY_FACTOR * rounded))
     return peaks
-
-
-def _is_part_of(peak: DetectedPeak, point: Array, spacing: Array) -> bool:
-    """Return whether a point is close to a peak that is finer than the point needs."""
-    is_close = (np.abs(point - peak.place) < SAME_PEAK_DISTANCE * peak.spacing).all()
-    return bool(is_close and (peak.spacing < spacing).all())
 
 
 def _spacing_at_critical_point(

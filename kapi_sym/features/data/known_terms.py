@@ -17,7 +17,7 @@ from kapi_sym.arrays import Array
 from kapi_sym.compiler.arguments import inner_arguments
 from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Statement
-from kapi_sym.features.data.detection import SAME_PEAK_DISTANCE, Features, detect_features
+from kapi_sym.features.data.detection import Features, detect_features
 from kapi_sym.features.spacing import CUT_INSET_ULPS, SINGULAR_GRADING, TargetSpacings, concatenate_targets, grade_axis
 from kapi_sym.geometry.cells import SIDE_TEST_OFFSET, Cell
 from kapi_sym.geometry.contours import signed_distances
@@ -34,8 +34,9 @@ from kapi_sym.quadrature.locator import Sampled
 # for detail. With a looser one, a weak feature would be missed.
 _MIN_SCAN_TOL = 1e-10
 _MAX_SCAN_TOL = 1e-3
-# A new peak is merged with an old one that lies within `SAME_PEAK_DISTANCE` spacings of it. The spacing is the old
-# peak's, but it counts as at most this many times the new one's.
+# A new peak is merged with an old one that lies within this many spacings of it. The spacing is the old peak's, but it
+# counts as at most the second number times the new one's.
+_SAME_PEAK_DISTANCE = 1.5
 _MAX_MERGE_SPACING_RATIO = 2
 # A point is on a curve if it lies within this many levels of kernels from it.
 _ON_CURVE_LEVELS = 12
@@ -236,7 +237,7 @@ def with_peak(graded: Graded, place: Array, spacing: Array, core: float = 0.0) -
     spacings, for a feature that is not round.
     """
     for k, peak in enumerate(graded.peaks):
-        merge_distance = SAME_PEAK_DISTANCE * np.minimum(peak.spacing, _MAX_MERGE_SPACING_RATIO * spacing)
+        merge_distance = _SAME_PEAK_DISTANCE * np.minimum(peak.spacing, _MAX_MERGE_SPACING_RATIO * spacing)
         if (np.abs(place - peak.place) <= merge_distance).all():
             peaks = list(graded.peaks)
             peaks[k] = peak._replace(spacing=tuple(np.minimum(peak.spacing, spacing).tolist()))

@@ -48,17 +48,12 @@ _ATTRIBUTION_DISTANCE = 2.5
 _MAX_MARKED_FRACTION_1D = 0.5
 # With several axes the limit is lower, because split tiles resolve a slanted band more cheaply than layers do.
 _MAX_MARKED_FRACTION = 0.3
-# A layer that is coarser than this many times the spacing at a residual is not what sets that spacing.
-_ACTIVE_LAYER_RATIO = 2.5
 
-# The extent of the residual round a peak is measured down to this fraction of the marking level.
-_FLANK_FRACTION = 0.2
 # A core extends at most this many spacings. Further out, wider lattices are cheaper than a wider core.
 _MAX_CORE = 30.0
 # A core becomes finer or wider by this factor, and the radius of the lattices grows by it.
 _PEAK_REFINEMENT_FACTOR = 1.3
-# A core is made to cover this fraction of a peak's points, but only out to this many times the worst one's distance.
-_CORE_COVERAGE = 0.8
+# A core is made to extend this many times as far as the worst residual in its peak.
 _CORE_DISTANCE_FACTOR = 2.5
 # A residual within this fraction of the core's radius calls for a finer core, and not a wider one.
 _INNER_CORE_FRACTION = 0.6
@@ -137,9 +132,9 @@ def _refine_existing_peaks(graded: Graded, trial: ValidatedField) -> Graded | No
     core resolve only what is round. One that is very far out widens the lattices of all the peaks.
     """
     space = graded.geometry.space
-    is_considered = trial.local_errors > _FLANK_FRACTION * _MARKING_FRACTION * trial.residual
-    points = trial.validation_rows.points[is_considered]
-    residuals = trial.local_errors[is_considered]
+    is_significant = trial.local_errors >= SIGNIFICANT_RESIDUAL_FRACTION * trial.residual
+    points = trial.validation_rows.points[is_significant]
+    residuals = trial.local_errors[is_significant]
     lattice_spacings = graded.axis_spacing_at(points)[:, space]
     peaks = list(graded.peaks)
     radius = graded.radius
@@ -147,7 +142,7 @@ def _refine_existing_peaks(graded: Graded, trial: ValidatedField) -> Graded | No
         distances = np.linalg.norm((points[:, space] - peak.place) / peak.spacing, axis=1)  # They are in its spacings.
         peak_spacings = (distances - peak.core)[:, None] / graded.radius * peak.spacing
         in_peak = (peak_spacings < lattice_spacings).all(axis=1)
-        if not in_peak.any() or residuals[in_peak].max() < SIGNIFICANT_RESIDUAL_FRACTION * trial.residual:
+        if not in_peak.any():
             continue
         worst_distance = distances[in_peak][residuals[in_peak].argmax()]
         if worst_distance < _ATTRIBUTION_DISTANCE and not peak.core:
@@ -155,7 +150,7 @@ def _refine_existing_peaks(graded: Graded, trial: ValidatedField) -> Graded | No
         elif worst_distance > _MAX_CORE:
             radius = min(_PEAK_REFINEMENT_FACTOR * graded.radius, MAX_PEAK_RADIUS)
         else:
-            peaks[k] = _refine_core(peak, distances[in_peak], worst_distance)
+            peaks[k] = _refine_core(peak, worst_distance)
     if tuple(peaks) == graded.peaks and radius == graded.radius:
         return None
     return graded.replace(peaks=tuple(peaks), radius=radius)
@@ -168,12 +163,12 @@ def _sharpen_peak(graded: Graded, peak: Peak) -> Peak:
     return peak._replace(spacing=tuple(spacing / factor for spacing in peak.spacing))
 
 
-def _refine_core(peak: Peak, distances: Array, worst_distance: float) -> Peak:
-    """Return a peak whose core covers most of the large residuals, which are at `distances` in its spacings.
+def _refine_core(peak: Peak, worst_distance: float) -> Peak:
+    """Return a peak whose core covers its worst residual, which is `worst_distance` of its spacings away.
 
     The core also becomes finer if the worst residual is well inside it, and wider if not.
     """
-    needed_core = min(float(np.quantile(distances, _CORE_COVERAGE)), _CORE_DISTANCE_FACTOR * worst_distance, _MAX_CORE)
+    needed_core = min(_CORE_DISTANCE_FACTOR * worst_distance, _MAX_CORE)
     if worst_distance < _INNER_CORE_FRACTION * peak.core:
         finer = tuple(spacing / _PEAK_REFINEMENT_FACTOR for spacing in peak.spacing)
         return Peak(peak.place, finer, _PEAK_REFINEMENT_FACTOR * max(needed_core, peak.core))
@@ -255,7 +250,7 @@ def _with_sharper_layer(axis: Axis, place: float, spacing: float, ends: Array) -
     place = float(place)
     for layer in axis.layers:
         layer_place, layer_spacing = layer
-        if abs(layer_place - place) < _ATTRIBUTION_DISTANCE * spacing and layer_spacing < _ACTIVE_LAYER_RATIO * spacing:
+        if abs(layer_place - place) < _ATTRIBUTION_DISTANCE * spacing:
             others = tuple(other for other in axis.layers if other is not layer)
             factor = _END_SHARPENING if place == nearest_end else _SHARPENING
             return axis._replace(layers=(*others, (place, max(layer_spacing / factor, min_spacing))))

@@ -33,7 +33,7 @@ from kapi_sym.time_stepping.forcing import Forcing
 from kapi_sym.time_stepping.initial.data import InitialData
 from kapi_sym.time_stepping.initial.first_layout import first_space, first_state, refine_for_initial_fit
 from kapi_sym.time_stepping.initial.incompatible import BoundaryRamp, CompatibilityCheck, StartupPlan
-from kapi_sym.time_stepping.initial.jumps import local_tolerances
+from kapi_sym.time_stepping.initial.jumps import local_tolerances, tolerances_outside_zones
 from kapi_sym.time_stepping.layout.adaptation import REJECTION_RATIO, RENEWAL_RATIO, Adaptation, spacing_ratio
 from kapi_sym.time_stepping.layout.families import Families
 from kapi_sym.time_stepping.layout.monitor import ResolutionMonitor, monitored_coefficients
@@ -58,6 +58,10 @@ _MAX_ATTEMPTS = 80
 
 # The step size is divided by this if the stage equations were not solved, or if the step crossed a pole.
 _REDUCTION_AFTER_FAILURE = 3
+# Outside the excluded zones, a damping step's error may be this many times the tolerance, because the jump itself
+# leaves about the tolerance there. If the error is larger, the step size is divided by the second number.
+_DAMPING_ERROR_ALLOWANCE = 3
+_REDUCTION_OF_DAMPING_STEP = 10
 # An ODE's step size is divided by this if its residual is too large.
 _REDUCTION_AFTER_RESIDUAL = 2
 # The step size is at most this fraction of the largest one that resolves the growing modes.
@@ -98,6 +102,8 @@ class Run:
     stepper: Stepper
     monitor: ResolutionMonitor | None  # None for an ODE
     _steps_on_layout: int
+    # `_apply_startup` sets this, before any damping step.
+    _startup: StartupPlan
 
     def __init__(
         self,
@@ -139,7 +145,7 @@ class Run:
         # The data is smooth between these two times.
         self._interval_start = forcing.start
         self._interval_end = forcing.breakpoints[0]
-        self._damping_steps_left = 0  # steps after a jump that are accepted without any check
+        self._damping_steps_left = 0  # see `initial/incompatible.py`
         self._ramp: BoundaryRamp | None = None
         self._last_rejection = Rejection(Reason.ERROR)
         self._refinement = StepRefinement(self.adaptation)  # for the current step
@@ -179,8 +185,15 @@ class Run:
         if self.monitor is None:
             return
         plan = self._plan_startup()
-        if plan is not None:
-            self._apply_startup(plan)
+        if plan is None:
+            return
+        self.jumps += plan.jumps
+        self._damping_steps_left = plan.damping_steps
+        self._ramp = plan.ramp
+        max_size = self.forcing.max_step_size(self.record.now, self.direction)
+        if plan.damping_steps and max_size < plan.first_step_size:
+            plan = plan.shortened(max_size)
+        self._apply_startup(plan)
 
     def _plan_startup(self) -> StartupPlan | None:
         """Returns how to start if the state violates a boundary or interface condition, and otherwise None."""
@@ -198,11 +211,9 @@ class Run:
 
     def _apply_startup(self, plan: StartupPlan) -> None:
         """Adopts the first step size and the fine kernels that incompatible data needs."""
-        self.jumps += plan.jumps
+        self._startup = plan
         interval_length = abs(self._interval_end - self.record.now)
         self.controller.restart(min(plan.first_step_size, _MAX_STARTUP_STEP_FRACTION * interval_length))
-        self._damping_steps_left = plan.damping_steps
-        self._ramp = plan.ramp
         axis_targets = list(plan.axis_targets)
         if plan.wall_layer is not None:
             points, spacing = plan.wall_layer
@@ -246,7 +257,7 @@ class Run:
         factorization_cost = 0.0
         if self.monitor is not None and self.stepper.has_usable_factorization():
             factorization_cost = self.stepper.factorization_cost_in_steps
-        max_size = math.inf if self._damping_steps_left else self.forcing.max_step_size(now, self.direction)
+        max_size = self.forcing.max_step_size(now, self.direction)
         return self.controller.propose(abs(self._interval_end - now), max_size, factorization_cost)
 
     def _solve_step(self, step_size: float) -> Step | None:
@@ -310,15 +321,11 @@ class Run:
 
         Except at a pole, the failed check has already changed the step size or the layout for the next attempt.
         """
-        values = step.stages.jets[0, :, :, 0]
         if self._damping_steps_left:
-            self._damping_steps_left -= 1
-            # The inner stages of such a step are inaccurate, so only its end says how large the unknowns are.
-            self._store_step(step, np.abs(values[-1:]).max(axis=(0, 2)), 0.0)
-            return None
+            return self._accept_or_reject_damping(step)
 
-        sizes = np.abs(values).max(axis=(0, 2))
-        scales = np.maximum(self.magnitudes.scales(sizes, self._elapsed_fraction(step.end_time)), 1e-300)
+        sizes = np.abs(step.stages.jets[0, :, :, 0]).max(axis=(0, 2))
+        scales = self._scales(step, sizes)
         tolerances = self._local_tolerances(step.end_time, self.discretization.points)
         errors = estimate_errors(step, scales, tolerances, self.controller.typical_size, self._ramp is None)
         if not self._check_local_error(errors):
@@ -338,6 +345,29 @@ class Run:
         self.stepper.note_growth_rate(self.growth.latest.rate, step.size)
         self._renew_layout_if_due(ratio, errors.max_residual)
         return None
+
+    def _accept_or_reject_damping(self, step: Step) -> Rejection | None:
+        """Does the same for a damping step, of which only the error in time outside the excluded zones is checked.
+
+        Two runs may take the very same damping steps, so comparing them would not show that error. With an algebraic
+        unknown, such as a pressure, a jump may reach every point at once. No step size would then pass the check.
+        """
+        # The inner stages of such a step are inaccurate, so only its end says how large the unknowns are.
+        sizes = np.abs(step.stages.jets[0, -1, :, 0]).max(axis=1)
+        if self._is_differential.all():
+            points = self.discretization.points
+            tolerances = tolerances_outside_zones(self.geometry, self.jumps, self.tol, points, step.end_time)
+            errors = estimate_errors(step, self._scales(step, sizes), tolerances, step.size, check_defects=False)
+            if errors.local_error > _DAMPING_ERROR_ALLOWANCE:
+                self._apply_startup(self._startup.shortened(step.size / _REDUCTION_OF_DAMPING_STEP))
+                return Rejection(Reason.ERROR)
+        self._damping_steps_left -= 1
+        self._store_step(step, sizes, 0.0)
+        return None
+
+    def _scales(self, step: Step, sizes: Array) -> Array:
+        """Returns the positive size that each unknown's error is relative to, given its magnitude in the step."""
+        return np.maximum(self.magnitudes.scales(sizes, self._elapsed_fraction(step.end_time)), 1e-300)
 
     def _check_local_error(self, errors: StepErrors) -> bool:
         """Returns whether the error in time is within tolerance. If not, shortens the step or refines the layout."""

@@ -20,6 +20,18 @@ def test_initial_data_may_disagree_with_the_boundary():
     assert "jumps at x = 0, t = 0" in solution.notes[0]
 
 
+def test_a_pulse_just_after_a_jump_at_the_wall_is_not_stepped_over():
+    equation = "u_t = u_xx/1000 + 1e6*exp(-((t - 1.7e-4)/1e-6)^2)"
+    solution = ks.solve(time_dependent(equation, 1, {"t = 0": "u = 1", **ZERO}), tol=1e-3)
+    assert solution.converged and solution(0.5, 0.5) == pytest.approx(1 + np.sqrt(np.pi), rel=1e-3)
+
+
+def test_a_fast_reaction_is_resolved_away_from_a_jump_at_the_wall():
+    solution = ks.solve(time_dependent("u_t = u_xx/1000 - 1e5*u", 1, {"t = 0": "u = 1", **ZERO}), tol=1e-3)
+    t = np.geomspace(1e-6, 1e-3, 20)
+    assert solution.converged and solution(0.5, t) == pytest.approx(np.exp(-1e5 * t), abs=1e-3)
+
+
 def test_initial_data_may_meet_the_boundary_in_a_kink():
     solution, k = (
         ks.solve(time_dependent("u_t = u_xx", 0.2, {"t = 0": "u = x*(1 - x)", **ZERO}), tol=1e-4),

@@ -3,9 +3,9 @@
 There are two cases:
 
 1. The state violates a Dirichlet condition, so the solution has a jump. Its first instants form an excluded zone
-   (`jumps.py`). The kernels at that boundary are refined, and a few short steps are accepted without error control.
-   Radau IIA is L-stable, so those steps damp what no kernels could resolve, as in Rannacher's start-up procedure. For a
-   quasilinear equation, the boundary value is ramped in instead.
+   (`jumps.py`). The kernels at that boundary are refined, and a few short damping steps are taken, with no error
+   control in that zone. Radau IIA is L-stable, so they damp what no kernels could resolve, as in Rannacher's start-up
+   procedure. For a quasilinear equation, the boundary value is ramped in instead.
 2. The state violates only a condition on derivatives, such as a Neumann, Robin or interface condition. The solution has
    a kink, from which a layer grows. That layer is resolved from the moment that it is as high as the tolerance, so
    nothing is excluded.
@@ -27,7 +27,7 @@ from kapi_sym.tolerances import ROUNDING
 
 # A Dirichlet condition that is missed by more than this many times tol has a jump. A smaller miss is the state's error.
 _MIN_JUMP = 10
-# A jump is followed by this many unchecked steps for each spatial axis.
+# A jump is followed by this many damping steps for each spatial axis.
 _DAMPING_STEPS_PER_AXIS = 2
 # As a fraction of the excluded duration, the first step is this many times sqrt(tol), but at most _MAX_FIRST_STEP.
 _FIRST_STEP_FACTOR = 30
@@ -89,10 +89,20 @@ class StartupPlan(NamedTuple):
     first_step_size: float
     axis_targets: list[tuple[int, Targets]]  # pairs of a spatial axis and the spacings that it needs
     jumps: tuple[Jump, ...] = ()
-    damping_steps: int = 0  # the number of steps to accept without any check
+    damping_steps: int = 0  # the number of steps with no error control in the jumps' excluded zones
     ramp: BoundaryRamp | None = None
     # Points on the boundary of a shape or on interfaces, and the spacing that is needed across those.
     wall_layer: tuple[Array, float] | None = None
+
+    def shortened(self, step_size: float) -> "StartupPlan":
+        """Returns the plan for a smaller first step. The spacings shrink as a diffusion length does."""
+        ratio = (step_size / self.first_step_size) ** 0.5
+        axis_targets = [(axis, old._replace(spacings=ratio * old.spacings)) for axis, old in self.axis_targets]
+        wall_layer = None
+        if self.wall_layer is not None:
+            points, spacing = self.wall_layer
+            wall_layer = points, ratio * spacing
+        return self._replace(first_step_size=step_size, axis_targets=axis_targets, wall_layer=wall_layer)
 
 
 class _DerivativeMismatch(NamedTuple):

@@ -101,6 +101,15 @@ def make_jump(task: Task, state: Function, point: Array, axis: int | None, relat
     return Jump(axis, float(point[coordinate]), float(point[geometry.time]), duration, radius, relative_size), shortest
 
 
+def tolerances_outside_zones(geometry: Geometry, jumps: list[Jump], tol: float, points: Array, time: float) -> Array:
+    """Returns `tol` at each spatial point, or infinity if the point is in an excluded zone at this time."""
+    tolerances = np.full(len(points), tol)
+    for jump in jumps:
+        if abs(time - jump.time) < jump.duration:
+            tolerances[jump.is_near(geometry, points)] = np.inf
+    return tolerances
+
+
 def local_tolerances(geometry: Geometry, jumps: list[Jump], tol: float, points: Array, time: float) -> Array | float:
     """Returns the local tolerance at spatial points. It is the number `tol` unless a jump is recent.
 

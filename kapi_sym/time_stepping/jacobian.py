@@ -191,14 +191,16 @@ class StageFactorization:
 
         self._projection: WholeProjection | TiledProjection
         if discretization.row_partition is None:
-            self._projection = WholeProjection(self._scaled_matrices(0), shift_ratios, ridge, discretization.fronts)
+            self._projection = WholeProjection(
+                self._scaled_matrices(0), shift_ratios, ridge, discretization.sparsity.fronts
+            )
         else:
             kernels = [part.kernels for part in discretization.parts]
             self._projection = TiledProjection(
                 discretization.row_partition,
                 kernels,
                 self._scaled_matrices,
-                discretization.tile_work,
+                discretization.sparsity.tile_work,
                 shift_ratios,
                 ridge,
             )
@@ -210,9 +212,9 @@ class StageFactorization:
         budget = discretization.space.task.budget
         # The 3 and the 5 allow for working copies of the rectangular and the square matrices.
         rectangular_entries = jacobian.entries_per_order * (jacobian.num_orders + 3.0)
-        square_entries = discretization.square_system_entries * (num_shifts + 5)
+        square_entries = discretization.sparsity.square_system_entries * (num_shifts + 5)
         budget.check_memory(jacobian.matrices[0].dtype.itemsize * (rectangular_entries + square_entries))
-        budget.check_time(2.0 * discretization.operation_counts[0])
+        budget.check_time(2.0 * discretization.sparsity.operation_counts.factorization)
 
     def _scaled_matrices(self, tile: int) -> Columns:
         """Returns one tile's matrix for the real shift, and that matrix's summands with time derivatives, by order.

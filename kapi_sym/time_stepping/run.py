@@ -483,7 +483,7 @@ class Run:
             del self.stepper  # Its factorisations are most of a run's memory, so they are freed first.
         self.discretization = Discretization(space)
         if self.record.num_steps:  # Transferring the state takes a factorisation too.
-            self.task.budget.check_time(self.discretization.operation_counts[0])
+            self.task.budget.check_time(self.discretization.sparsity.operation_counts.factorization)
         self.state = self._state_on(self.discretization)
         if not self.record.num_steps:
             initial_values = self.discretization.values(self.state.coefficients[0, 0])

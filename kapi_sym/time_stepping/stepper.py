@@ -317,10 +317,10 @@ def _factorization_cost(discretization: Discretization) -> float:
 
     The numbers form an empirical cost model, in units of one multiplication of the factorisation.
     """
-    factorization_work, solve_work = discretization.operation_counts
-    entries = discretization.entries
+    factorization_work, solve_work = discretization.sparsity.operation_counts
+    entries = discretization.sparsity.entries
     per_factorization = factorization_work + 60 * entries
-    per_iteration = 1.2e6 + 25 * solve_work + 30 * discretization.square_system_entries + 3 * entries
+    per_iteration = 1.2e6 + 25 * solve_work + 30 * discretization.sparsity.square_system_entries + 3 * entries
     return 1.5 + per_factorization / per_iteration
 
 

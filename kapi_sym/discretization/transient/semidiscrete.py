@@ -23,19 +23,9 @@ from kapi_sym.discretization.rows import Undefined
 from kapi_sym.discretization.transient.kernel_tables import Term, TileTable, WholeTable
 from kapi_sym.discretization.transient.removable import cancelling_divisors, find_unreliable_values, with_limits
 from kapi_sym.discretization.transient.space import Space
+from kapi_sym.discretization.transient.sparsity import Sparsity
 from kapi_sym.language.numeric import NumericFunction
-from kapi_sym.linalg.condensation import RowPartition, StaticCondensation
-from kapi_sym.linalg.dense import factorize_least_squares
-from kapi_sym.linalg.qr import FrontalStep, frontal_steps
-
-# In the frontal QR, a kernel is left out of a row where it is below this fraction of its largest value.
-_NEGLIGIBLE_KERNEL_VALUE = 1e-15
-# A system with fewer columns than this is factorised as one dense block.
-_MIN_FRONTAL_COLUMNS = 200
-# A block of the frontal QR has at least this many rows.
-_MIN_ROWS_PER_FRONT = 96
-# The frontal QR is used only if it takes less than this fraction of the operations of a dense one.
-_MAX_FRONTAL_WORK_FRACTION = 0.4
+from kapi_sym.linalg.condensation import RowPartition
 
 
 class _JetIndex(NamedTuple):
@@ -55,13 +45,6 @@ class _BlockSide(NamedTuple):
     sign: int  # the sign with which this side enters those rows
     at: slice  # the points
     arguments: list[Any]  # for any function of the block's statement
-
-
-class OperationCounts(NamedTuple):
-    """The approximate numbers of multiplications in the linear algebra of one time step."""
-
-    factorization: float  # to factorise the step's systems
-    solve: float  # to apply Q to one vector
 
 
 class Discretization:
@@ -105,7 +88,7 @@ class Discretization:
         self.shrinks = collocation.shrinks
         self.blocks = collocation.blocks
         self._quadratures = collocation.quadratures
-        self._stitch_statements = list(instance.program.tile_continuity.values())
+        self._tile_join_statements = list(instance.program.tile_continuity.values())
 
         multi_indices = [jet.orders for block in self.blocks for jet in block.statement.jets]
         self.derivatives = self.instance.program.spatial_derivative_set_for(multi_indices)
@@ -182,64 +165,20 @@ class Discretization:
     @cached_property
     def is_tile_join_row(self) -> Array:
         """A mask of the rows that join two tiles of one material."""
-        return np.repeat([block.statement in self._stitch_statements for block in self.blocks], self._row_counts)
+        return np.repeat([block.statement in self._tile_join_statements for block in self.blocks], self._row_counts)
 
     @cached_property
-    def fronts(self) -> list[FrontalStep] | None:
-        """The blocks of a frontal QR of the rows, or None if a dense QR is better. It is used only without tiles."""
-        kernel_count = self.basis.size
-        unknown_count = len(self.instance.problem.unknowns)
-        column_count = kernel_count * unknown_count
-        if not self.space.axes or column_count < _MIN_FRONTAL_COLUMNS or self._quadratures:
-            return None
-        values = self.parts[0].matrices[:, 0]
-        is_significant = (values > _NEGLIGIBLE_KERNEL_VALUE * values.max(axis=1, keepdims=True)).T  # (point, kernel)
-
-        def touched_columns(rows: Array) -> Array:
-            points = np.union1d(self.row_points[rows], self._opposite_points[rows])
-            kernels = np.flatnonzero(is_significant[points].any(axis=0))
-            return (kernels + kernel_count * np.arange(unknown_count)[:, None]).ravel()
-
-        # The rows are sorted along the axis that has the most kernels.
-        kernels_by_axis = [sum(len(line.centers) for line in lines) for lines in self.space.lines]
-        coordinates = self.points[:, np.argmax(kernels_by_axis)]
-        order = np.argsort(np.maximum(coordinates[self.row_points], coordinates[self._opposite_points]), kind="stable")
-        steps = frontal_steps(order, touched_columns, column_count, _MIN_ROWS_PER_FRONT)
-        if _frontal_operations(steps) < _MAX_FRONTAL_WORK_FRACTION * self.rows * column_count**2:
-            return steps
-        return None
-
-    @cached_property
-    def _column_counts(self) -> Array:
-        """The number of coefficients in each part, for all the unknowns together."""
-        return len(self.instance.problem.unknowns) * np.array([len(part.matrices) for part in self.parts], float)
-
-    @property
-    def square_system_entries(self) -> float:
-        """The total number of entries in the parts' square systems, for one Radau shift."""
-        return float(self._column_counts @ self._column_counts)
-
-    @property
-    def entries(self) -> int:
-        """The total number of entries in the tables."""
-        return sum(part.matrices.size for part in self.parts)
-
-    @property
-    def tile_work(self) -> Array:
-        """The number of operations that the condensation of each tile takes."""
-        assert self.row_partition is not None
-        return self.row_partition.cost(self._column_counts, np.dtype(float))[0]
-
-    @cached_property
-    def operation_counts(self) -> OperationCounts:
-        """The estimated cost of factorising the systems of a time step, and of using the factors once."""
-        columns = self._column_counts
-        if self.row_partition is not None or self.fronts is None:
-            rows = np.array([part.row_count for part in self.parts])
-            return OperationCounts(float(3 * rows @ columns**2 + (columns**3).sum()), float(rows @ columns))
-        q_entries = sum(len(step.rows) * len(step.front) for step in self.fronts)
-        factorization = _frontal_operations(self.fronts) + 2 * q_entries * columns[0] + columns[0] ** 3
-        return OperationCounts(factorization, q_entries)
+    def sparsity(self) -> Sparsity:
+        """Which kernels each row involves, and what follows from that for the linear algebra."""
+        return Sparsity(
+            self.space,
+            self.parts,
+            self.row_partition,
+            self.points,
+            self.row_points,
+            self._opposite_points,
+            bool(self._quadratures),
+        )
 
     def jets(self, coefficients: Array) -> Array:
         """Return the spatial derivatives (..., derivative, point) of functions with coefficients (..., kernel)."""
@@ -262,29 +201,6 @@ class Discretization:
     def fit(self, values: Array) -> Array:
         """Return the coefficients (..., kernel) of the least-squares fit to values (..., point), part by part."""
         return np.concatenate([part.fit(values[..., part.points]) for part in self.parts], axis=-1)
-
-    def least_squares(self, columns: Sequence[Array], right: Array, ridge: float) -> Array:
-        """Solve a least-squares system on these rows for several functions, and return (function, kernel).
-
-        `columns` has the transposed matrix of each part, as (function, kernel, row). `right` has a value for each row.
-        """
-        function_count = len(columns[0])
-        transposed = [matrix.reshape(-1, matrix.shape[-1]) for matrix in columns]
-        row_partition = self.row_partition
-        if row_partition is None:
-            return factorize_least_squares(transposed[0], ridge).solve(right[:, None]).reshape(function_count, -1)
-
-        def tile_blocks(tile: int) -> list[Array]:
-            part = row_partition.patches[tile]
-            local_block, interface_block = np.split(transposed[tile].T, [part.interior_count])
-            weighted = interface_block * row_partition.copy_weights[part.copies, None]
-            return [np.asfortranarray(local_block), np.asfortranarray(weighted)]
-
-        condensation = StaticCondensation(
-            row_partition, tile_blocks, self.tile_work, ridge, self.space.task.budget.check_time
-        )
-        by_tile = np.split(condensation.solve(right[:, None]), np.cumsum(list(map(len, transposed)))[:-1])
-        return np.hstack([solution.reshape(function_count, -1) for solution in by_tile])
 
     def residuals(self, jets: Array, times: Array, parameter: str | None = None) -> Array:
         """Return the residuals (time, row), or their partial derivative by a parameter if one is named."""
@@ -431,8 +347,3 @@ class Discretization:
             values = jets[in_time, :, unknown, in_space]
             arguments.append(values.real if is_real else values)
         return arguments
-
-
-def _frontal_operations(steps: list[FrontalStep]) -> float:
-    """Return about how many multiplications a frontal QR with these blocks takes."""
-    return sum((len(step.rows) + step.eliminated_count / 2) * len(step.front) ** 2 for step in steps)

@@ -184,7 +184,9 @@ def _gauss_newton_update(jacobian: Jacobian, residuals: Array, free: list[Compon
         (matrices * units[:, :, None, None])[orders, unknowns] * weights[part.rows]
         for matrices, part in zip(jacobian.matrices, discretization.parts, strict=True)
     ]
-    return units[orders, unknowns][:, None] * discretization.least_squares(columns, -residuals * weights, _RIDGE)
+    return units[orders, unknowns][:, None] * discretization.sparsity.least_squares(
+        columns, -residuals * weights, _RIDGE
+    )
 
 
 def _is_negligible(

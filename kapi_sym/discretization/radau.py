@@ -60,6 +60,14 @@ class Radau:
         self.inverse = np.linalg.inv(self.vectors)
         self.real_shift = float(self.shifts[stages // 2].real)
 
+    def series_of(self, node_values: Array) -> Array:
+        """Return the Legendre series (function, term, ...) of values (function, node, ...) at the start and stages."""
+        # Only the changes since the start are transformed, so that rounding gives a constant function no higher terms.
+        changes = node_values - node_values[:, :1]
+        series = (self.series @ changes.reshape(*node_values.shape[:2], -1)).reshape(node_values.shape)
+        series[:, 0] += node_values[:, 0]
+        return series
+
     def accurate_radius(self, tol: float) -> float:
         """Return the largest |z| for which a step of y' = z*y gives exp(z) to a relative error of `tol`.
 

@@ -9,6 +9,7 @@ Read `run.py` first. It holds the loop over the steps of one run, which is one i
     stepper.py      solves one step, by the simplified Newton iteration of `stages.py` and `jacobian.py`
     state.py        what one step hands to the next; `record.py` stores the accepted steps
     forcing.py      the breakpoints and narrow features of the known data
+    interval.py     the times of steps and stages between two breakpoints, in floating point
     diagnosis.py    the message for a run that can take no further step
     control/        error estimates and step size control
     layout/         adaptation of the kernels between steps

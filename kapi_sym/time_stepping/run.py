@@ -1,7 +1,7 @@
 """Carries out one run: an integration over the whole time span, with local error control in time and in space.
 
-The breakpoints of the data divide the span into smooth intervals. Each interval begins with a check that the state
-meets the boundary conditions (`initial/incompatible.py`). Then each step is attempted until it is accepted:
+The breakpoints of the data divide the span into smooth intervals (`interval.py`). Each begins with a check that the
+state meets the boundary conditions (`initial/incompatible.py`). Then each step is attempted until it is accepted:
 
 1. `StepSizeController` proposes a step size, and `Stepper` solves the stage equations.
 2. The step is rejected if its local error is too large, if it crosses a pole of the equations, if the layout does not
@@ -11,7 +11,6 @@ meets the boundary conditions (`initial/incompatible.py`). Then each step is att
 `driver.py` estimates the global error by comparing two runs.
 """
 
-import math
 from collections.abc import Callable
 from functools import partial
 
@@ -34,6 +33,7 @@ from kapi_sym.time_stepping.initial.data import InitialData
 from kapi_sym.time_stepping.initial.first_layout import first_space, first_state, refine_for_initial_fit
 from kapi_sym.time_stepping.initial.incompatible import BoundaryRamp, CompatibilityCheck, StartupPlan
 from kapi_sym.time_stepping.initial.jumps import local_tolerances, tolerances_outside_zones
+from kapi_sym.time_stepping.interval import SmoothInterval
 from kapi_sym.time_stepping.layout.adaptation import REJECTION_RATIO, RENEWAL_RATIO, Adaptation, spacing_ratio
 from kapi_sym.time_stepping.layout.families import Families
 from kapi_sym.time_stepping.layout.monitor import ResolutionMonitor, monitored_coefficients
@@ -42,7 +42,6 @@ from kapi_sym.time_stepping.record import RunRecord, RunStopped
 from kapi_sym.time_stepping.stages import Step
 from kapi_sym.time_stepping.state import State
 from kapi_sym.time_stepping.stepper import Stepper
-from kapi_sym.tolerances import ROUNDING
 from kapi_sym.verdict.status import DIVERGED
 
 # The first step size is this fraction of the time span, until an error estimate says otherwise.
@@ -69,17 +68,8 @@ _GROWTH_SAFETY_FACTOR = 0.75
 # One rejection for a growing mode divides the step size by at most this, since the growth may begin late in the step.
 _MAX_REDUCTION_FOR_GROWTH = 10
 
-# The smallest step is this many units in the last place (ulps) of the time, so that floating point can resolve it.
-_MIN_STEP_ULPS = 16
-# Near t = 0, where an ulp is no limit, the smallest step is this fraction of the time span.
-_MIN_STEP_FRACTION = 1e-40
 # The time of an event is uncertain by this many of the smallest steps.
 _EVENT_UNCERTAINTY_STEPS = 10
-# The stages stay this many ulps away from a breakpoint, where they could read the data from its other side.
-_BREAKPOINT_MARGIN_ULPS = 8
-# To read the data just after a breakpoint t, the time is advanced by _MIN_STEP_ULPS ulps of |t|, or of this fraction of
-# the time span if that is larger.
-_MIN_TIME_SCALE_FRACTION = 1e-3
 
 # A layout is not coarsened until this many steps have been accepted on it.
 _MIN_STEPS_BEFORE_COARSENING = 3
@@ -92,7 +82,6 @@ class Run:
         record: The accepted steps. It stays valid whatever stops `integrate`.
         tol: The local tolerance.
         span: The length of the time span.
-        direction: 1 forwards in time, and -1 backwards.
         jumps: The jumps in the data that have been met so far. Each has a zone in which the tolerance is not enforced.
     """
 
@@ -102,8 +91,8 @@ class Run:
     stepper: Stepper
     monitor: ResolutionMonitor | None  # None for an ODE
     _steps_on_layout: int
-    # `_apply_startup` sets this, before any damping step.
-    _startup: StartupPlan
+    _interval: SmoothInterval  # set by `_begin_interval`
+    _startup: StartupPlan  # set by `_apply_startup`, before any damping step
 
     def __init__(
         self,
@@ -127,7 +116,6 @@ class Run:
         self.geometry = self.task.instance.geometry
         self.tol = magnitudes.tol
         self.span = float(self.geometry.lengths[forcing.time_axis])
-        self.direction = math.copysign(1, forcing.end - forcing.start)
 
         self.record = RunRecord(self.task.instance, self.task.budget, forcing.start)
         self.families = Families(self.task, distribution, self.tol, forcing.start)
@@ -142,9 +130,6 @@ class Run:
         self._is_differential = np.array(initial.orders) > 0
         # This gives the current state on any layout. Before the first step, it fits the initial data afresh.
         self._state_on: Callable[[Discretization], State] = partial(first_state, initial, self.tol, wrt)
-        # The data is smooth between these two times.
-        self._interval_start = forcing.start
-        self._interval_end = forcing.breakpoints[0]
         self._damping_steps_left = 0  # see `initial/incompatible.py`
         self._ramp: BoundaryRamp | None = None
         self._last_rejection = Rejection(Reason.ERROR)
@@ -176,8 +161,7 @@ class Run:
 
     def _begin_interval(self, end: float) -> None:
         """Restarts the integration for the interval from now until `end`, on which the data is smooth."""
-        self._interval_start = self.record.now
-        self._interval_end = end
+        self._interval = SmoothInterval(self.record.now, end, self.span, len(self.forcing.breakpoints) == 1)
         self._ramp = None
         self._discard_predictor()
         if not self.stepper.has_constant_jacobian:
@@ -190,7 +174,7 @@ class Run:
         self.jumps += plan.jumps
         self._damping_steps_left = plan.damping_steps
         self._ramp = plan.ramp
-        max_size = self.forcing.max_step_size(self.record.now, self.direction)
+        max_size = self.forcing.max_step_size(self.record.now, self._interval.direction)
         if plan.damping_steps and max_size < plan.first_step_size:
             plan = plan.shortened(max_size)
         self._apply_startup(plan)
@@ -198,8 +182,7 @@ class Run:
     def _plan_startup(self) -> StartupPlan | None:
         """Returns how to start if the state violates a boundary or interface condition, and otherwise None."""
         now = self.record.now
-        ulp = np.spacing(max(abs(now), _MIN_TIME_SCALE_FRACTION * self.span))
-        just_after = now + self.direction * _MIN_STEP_ULPS * ulp
+        just_after = self._interval.just_after_start
         solution = self.record.last_step() if self.record.num_steps else self.initial
         check = CompatibilityCheck(self.discretization, self.state.coefficients[0], solution, now, just_after, self.tol)
         plan = check.plan_for_jump(self._is_differential, self.magnitudes, self._state_on)
@@ -212,7 +195,7 @@ class Run:
     def _apply_startup(self, plan: StartupPlan) -> None:
         """Adopts the first step size and the fine kernels that incompatible data needs."""
         self._startup = plan
-        interval_length = abs(self._interval_end - self.record.now)
+        interval_length = abs(self._interval.end - self.record.now)
         self.controller.restart(min(plan.first_step_size, _MAX_STARTUP_STEP_FRACTION * interval_length))
         axis_targets = list(plan.axis_targets)
         if plan.wall_layer is not None:
@@ -230,7 +213,7 @@ class Run:
         for attempt in range(_MAX_ATTEMPTS):
             checkpoint()
             step_size = self.controller.begin_attempt(self._propose_step_size())
-            if step_size < self._min_step_size():
+            if step_size < self._interval.min_step_size(self.record.now):
                 break
             step = self._solve_step(step_size)
             rejection: Rejection | None
@@ -257,18 +240,17 @@ class Run:
         factorization_cost = 0.0
         if self.monitor is not None and self.stepper.has_usable_factorization():
             factorization_cost = self.stepper.factorization_cost_in_steps
-        max_size = self.forcing.max_step_size(now, self.direction)
-        return self.controller.propose(abs(self._interval_end - now), max_size, factorization_cost)
+        max_size = self.forcing.max_step_size(now, self._interval.direction)
+        return self.controller.propose(abs(self._interval.end - now), max_size, factorization_cost)
 
     def _solve_step(self, step_size: float) -> Step | None:
         """Solves the stage equations for a step of this size, and returns None if that fails."""
         now = self.record.now
-        signed_size = self.direction * step_size
-        reaches_breakpoint = step_size >= abs(self._interval_end - now) * (1 - ROUNDING)
-        end_time = self._interval_end if reaches_breakpoint else now + signed_size
+        signed_size = self._interval.direction * step_size
+        end_time = self._interval.end_of_step(now, step_size)
         # The size is adjusted to the rounded end time. A constant Jacobian avoids that where it can, because its
         # factorisation is exact only for the very same size.
-        if end_time == self._interval_end or not self.stepper.has_constant_jacobian:
+        if end_time == self._interval.end or not self.stepper.has_constant_jacobian:
             signed_size = end_time - now
 
         window = self.forcing.window_at(now + signed_size / 2)
@@ -276,7 +258,7 @@ class Run:
             self.adaptation.window = window
             self._switch_layout(self.adaptation.build_space())
 
-        times = self._stage_times(signed_size)
+        times = self._interval.stage_times(now, signed_size, self.scheme.nodes)
         if self._ramp and abs(now - self._ramp.start) >= self._ramp.duration:
             self._ramp = None
         offsets = self._ramp.residual_offsets(self.discretization, times) if self._ramp else None
@@ -291,23 +273,13 @@ class Run:
         start_state = self._consistent_start(state, stages.coefficients)
         return Step(self.stepper.jacobian, self.scheme, now, signed_size, end_time, times, start_state, stages)
 
-    def _stage_times(self, signed_size: float) -> Array:
-        """Returns the times of the stages. If the data switches, they are kept strictly inside the smooth interval."""
-        now = self.record.now
-        times = now + signed_size * self.scheme.nodes
-        if len(self.forcing.breakpoints) == 1:
-            return times
-        margin = _BREAKPOINT_MARGIN_ULPS * np.spacing(max(abs(now), abs(self._interval_end)))
-        low, high = sorted([self._interval_start, self._interval_end])
-        return np.clip(times, low + margin, high - margin)
-
     def _consistent_start(self, state: Array, stage_coefficients: Array) -> Array:
         """Returns the coefficients at the start of a step, with the algebraic unknowns corrected where they may jump.
 
         An algebraic unknown may jump at a breakpoint. After a rejection, it may also seem to jump by its own error. In
         both cases its starting value is extrapolated back from the stages.
         """
-        may_jump = self.record.now == self._interval_start or self.controller.is_retrying
+        may_jump = self.record.now == self._interval.start or self.controller.is_retrying
         if self._is_differential.all() or not may_jump:
             return state
         extrapolated = np.tensordot(self.scheme.start_from_stages, stage_coefficients[0], 1)
@@ -373,7 +345,8 @@ class Run:
         """Returns whether the error in time is within tolerance. If not, shortens the step or refines the layout."""
         if errors.worst <= 1:
             return True
-        if self.controller.aim_at_event(errors.event_fractions, errors.is_event_dominant, self._min_step_size()):
+        min_size = self._interval.min_step_size(self.record.now)
+        if self.controller.aim_at_event(errors.event_fractions, errors.is_event_dominant, min_size):
             return False
         if self.controller.reject(errors.worst, errors.max_residual) is Remedy.REFINE_LAYOUT:
             self._refinement.refine_for_local_error(self.discretization, errors)
@@ -435,7 +408,8 @@ class Run:
         self.magnitudes.pole_distances = self.poles.distances(step)
         if self.magnitudes.has_relative_control.any():
             rates = np.abs(step.stages.jets[1, :, :, 0]).max(axis=(0, 2))
-            self.magnitudes.timing_errors = rates * _EVENT_UNCERTAINTY_STEPS * self._min_step_size()
+            min_size = self._interval.min_step_size(step.end_time)
+            self.magnitudes.timing_errors = rates * _EVENT_UNCERTAINTY_STEPS * min_size
         self.families.now = step.end_time
 
     def _dense_output(self, solved: list[Array]) -> Array:
@@ -447,12 +421,7 @@ class Run:
         for state, coefficients in zip(self.state.coefficients, solved, strict=True):
             start_values = self._consistent_start(state, coefficients)[0]
             by_function.append([start_values, *coefficients[0]])
-        node_values = np.array(by_function)
-        # Only the changes since the start are transformed, so that rounding gives a constant unknown no higher terms.
-        changes = node_values - node_values[:, :1]
-        series = (self.scheme.series @ changes.reshape(*node_values.shape[:2], -1)).reshape(node_values.shape)
-        series[:, 0] += node_values[:, 0]
-        return series
+        return self.scheme.series_of(np.array(by_function))
 
     # Changing the layout
 
@@ -468,10 +437,10 @@ class Run:
             self.adaptation.note_outgrown(self._steps_on_layout)
             self._switch_layout(self.adaptation.build_space())
             return
-        may_coarsen = self._steps_on_layout >= _MIN_STEPS_BEFORE_COARSENING and now != self._interval_end
+        may_coarsen = self._steps_on_layout >= _MIN_STEPS_BEFORE_COARSENING and now != self._interval.end
         # A new layout needs a new factorisation, so coarsening waits until the next step needs one anyway.
         if may_coarsen and not self.stepper.would_reuse_factorization(self._propose_step_size()):
-            time_in_interval = abs(now - self._interval_start)
+            time_in_interval = abs(now - self._interval.start)
             coarser = self.adaptation.try_coarsening(self.discretization.space, residual, time_in_interval)
             if coarser is not None:
                 self._switch_layout(coarser)
@@ -503,10 +472,6 @@ class Run:
     def _local_tolerances(self, time: float, points: Array) -> Array | float:
         """Returns the local tolerance at spatial points, which is looser near a recent jump in the data."""
         return local_tolerances(self.geometry, self.jumps, self.tol, points, time)
-
-    def _min_step_size(self) -> float:
-        """Returns the smallest step size that floating point can resolve at the current time."""
-        return max(_MIN_STEP_ULPS * float(np.spacing(abs(self.record.now))), _MIN_STEP_FRACTION * self.span)
 
     def _elapsed_fraction(self, time: float) -> float:
         """Returns the fraction of the time span that has elapsed at `time`."""

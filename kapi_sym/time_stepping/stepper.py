@@ -305,7 +305,7 @@ class Stepper:
         It may instead have been small because the Jacobian is too stiff. For example, a diode's conductance changes by
         decades within a step, and a Jacobian from where it conducts makes every update tiny.
         """
-        if stages.terms is None:
+        if stages.terms is None:  # The Jacobian is constant, or a coefficient is infinite at a stage.
             return True
         rate = self.scheme.real_shift / abs(signed_size)
         excess = factorization.jacobian.excess_stiffness(stages.terms, rate, factorization.scales)

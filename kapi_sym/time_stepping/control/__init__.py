@@ -6,6 +6,6 @@ Read `step_size.py` first, which is the step size controller, and then `local_er
     defects.py      what happens between the stages: pulses of the data, and switches that the solution crosses
     poles.py        rejects a step that jumps across a pole of the equations
     growth.py       limits the step size for growing modes, whose rates `instability.py` estimates by the methods of
-                    `dispersion.py` and `propagator.py`
+                    `dispersion.py` and `propagator.py`; `conservation.py` recognises equations that have none
     time_budget.py  gives up early on a run that is far too slow
 """

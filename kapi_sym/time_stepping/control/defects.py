@@ -4,7 +4,7 @@ Collocation makes the defect vanish at the stages, so they cannot show two thing
 
 - A burst of the data. A Gauss rule between the stages measures it (`unseen_impulses`).
 - A switch or a narrow peak that holds an unknown. The locator finds when it is passed, and the defect is sampled at
-  every distance from that time (`crossed_features`).
+  geometrically graded distances from that time (`crossed_features`).
 """
 
 from functools import cached_property
@@ -23,17 +23,20 @@ from kapi_sym.time_stepping.stages import Step
 from kapi_sym.time_stepping.state import state_mask
 from kapi_sym.tolerances import ROUNDING
 
-_OVERHANG = 0.004  # of the step; with a sample this far outside each end, a minimum at that end is an inner one
+# A sample lies this fraction of the step outside each end, so that a minimum at that end is an interior one.
+_OVERHANG = 0.004
 # The fractions of the step at which the arguments are sampled: Chebyshev points, and the two outside.
 _FRACTIONS = np.concatenate([[-_OVERHANG], (1 - np.cos(np.linspace(0, np.pi, 25))) / 2, [1 + _OVERHANG]])
-_OFFSETS = graded_offsets(1 / 3, 3, 25)  # fractions of the step from a crossing, at which the defect is sampled
-_MAX_CROSSINGS = 4  # that are examined in one step; with more, a feature is passing many points in space
+# The defect is sampled at these fractions of the step from a crossing.
+_OFFSETS = graded_offsets(1 / 3, 3, 25)
+# About this many crossings are examined in one step. With more, a feature is passing many points in space.
+_MAX_CROSSINGS = 4
 
 
 class Crossings(NamedTuple):
     """The switches and narrow peaks that one step passes."""
 
-    fractions: Array  # of the step, at which they are passed
+    fractions: Array  # the fractions of the step at which they are passed
     defects: Array | float  # by row, the mean defect that the stages did not see
 
 
@@ -58,16 +61,16 @@ class Interpolant:
         return np.tensordot(step.scheme.series, np.concatenate([at_start[None], at_stages]), 1)
 
     def jets(self, fractions: Array, points: Array | slice) -> Array:
-        """The jets at some of the collocation points, as (order in time, fraction, ...)."""
+        """Returns the jets at some of the collocation points, as (order in time, fraction, ...)."""
         polynomials = legendre_at(fractions, self.step.scheme.stages)
         return np.tensordot(polynomials, self._series[..., points], 1).swapaxes(0, 1)
 
     def defects(self, fractions: Array) -> Array:
-        """The residuals of all the rows, as (fraction, row)."""
+        """Returns the residuals of all the rows, as (fraction, row)."""
         return self.discretization.residuals(self.jets(fractions, slice(None)), self._times(fractions))
 
     def feature_times(self, block: Block, arguments: NumericFunction) -> Array:
-        """The fractions of the step at which one of the block's arguments is least at one of its points."""
+        """Returns the fractions of the step at which one of the block's arguments is least at one of its points."""
         values = self._evaluate(block, arguments, _FRACTIONS, slice(None))
 
         # For the locator, each argument at each point is one function of time.
@@ -88,7 +91,7 @@ class Interpolant:
         return found.points[:, 0]
 
     def _evaluate(self, block: Block, function: NumericFunction, fractions: Array, chosen: Array | slice) -> Array:
-        """A function of the block's arguments at some of its points, as (value, fraction, point)."""
+        """Evaluates a function of the block's arguments at some of its points, as (value, fraction, point)."""
         jets = self.jets(fractions, np.arange(block.at.start, block.at.stop)[chosen])
         return self.discretization.evaluate_on_block(block, function, jets, self._times(fractions), chosen)
 
@@ -97,14 +100,14 @@ class Interpolant:
 
 
 def unseen_impulses(step: Step) -> Array:
-    """By row, how far the defect's mean and first moment are from what the stages alone make of them."""
+    """Returns, by row, how far the defect's mean and first moment are from what the stages alone make of them."""
     nodes, moments = step.scheme.defect_rule
     defects = np.vstack([Interpolant(step).defects(nodes), step.stages.residuals])
     return np.nan_to_num(np.abs(moments @ defects).max(axis=0), nan=0.0)
 
 
 def crossed_features(step: Step) -> Crossings:
-    """Find the switches and narrow peaks that the step passes, and measure the defect that they leave."""
+    """Finds the switches and narrow peaks that the step passes, and measures the defect that they leave."""
     interpolant = Interpolant(step)
     found = [np.empty(0)]
     for block in interpolant.discretization.blocks:
@@ -128,7 +131,7 @@ def crossed_features(step: Step) -> Crossings:
 
 
 def _unseen_mean(fractions: Array, defects: Array, seen_fractions: Array, seen_defects: Array) -> Array:
-    """By row, the mean over the step of how far the defects are from the polynomial through those that were seen."""
+    """Returns, by row, the mean distance of the defects from the polynomial through those that were seen."""
     degree = len(seen_fractions) - 1
     seen = legendre_at(fractions, degree) @ np.linalg.solve(legendre_at(seen_fractions, degree), seen_defects)
     unseen = np.nan_to_num(np.abs(defects - seen), nan=np.inf)

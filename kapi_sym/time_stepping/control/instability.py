@@ -66,7 +66,8 @@ class StabilityAnalysis:
         """Returns how fast an oscillation could grow if the variation of its frequency were in resonance with it.
 
         No frozen eigenvalue shows such growth. By Mathieu's equation, its rate is a quarter of the range of the
-        frequency, less the damping. The modulus in the result is the frequency of the longest wave that could grow.
+        frequency, less the damping. The modulus in the result is the frequency of the longest wave that could grow,
+        or zero if that is not a standing wave.
         """
         eigenvalues = self._dispersion.eigenvalues(perturbed)  # (stage, wave, point, root)
         highest_frequency_roots = np.take_along_axis(eigenvalues, eigenvalues.imag.argmax(axis=-1)[..., None], -1)

@@ -5,7 +5,8 @@ The core is the standard controller (Hairer, Norsett and Wanner, Solving Ordinar
     h_new = h * min(facmax, max(facmin, (target/err)**(1/order)))
 
 Here err is the local error estimate as a multiple of the tolerance, so a step is acceptable if err <= 1. The estimate
-is taken to vary as h**order. `target` is below 1, and plays the part of the safety factor. There are four additions:
+is taken to vary as h**order. `target` is below 1, and plays the part of the safety factor. Only a rejected step needs
+facmin. There are four additions:
 
 1. The step size stays constant until a larger one would pay for the new factorisation that it needs.
 2. After two rejections of one step, the observed order replaces the nominal one if it is lower. This allows for order

@@ -72,7 +72,7 @@ class ProgressMonitor:
         self._slow_intervals = 0
 
     def check(self, record: RunRecord) -> None:
-        """Raises `Exhausted` if the time budget is spent, or if the run is far too slow to finish within it."""
+        """Raises `BudgetExhausted` if the time budget is spent, or if the run is far too slow to finish within it."""
         budget = self._budget
         budget.check_time()
         seconds = clock.monotonic()

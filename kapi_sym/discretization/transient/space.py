@@ -186,7 +186,7 @@ class Space:
 
     def in_families(self, points: Array) -> Array:
         """Return a mask of the spatial points at which a family resolves the state, so that the lattice need not."""
-        lattice_spacing = min(self.distribution.axes[axis].spacing for axis in self.axes)
+        lattice_spacing = self.distribution.base_spacing
         longest_side = self.task.instance.geometry.lengths[self.axes].max()
         corner_radius = min(_CORNER_ZONE_SPACINGS * lattice_spacing, _MAX_CORNER_ZONE_FRACTION * longest_side)
         near_corners = [np.hypot(*(points - wedge.place).T) < corner_radius for wedge in self.distribution.wedges]

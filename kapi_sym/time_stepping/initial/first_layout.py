@@ -20,9 +20,8 @@ from kapi_sym.time_stepping.state import State
 _MAX_MONITOR_ROUNDS = 30
 # A layout within this `spacing_ratio` has sampled the data well enough for its targets to be final.
 _FINAL_SPACING_RATIO = 1.4
-# Where the fit misses the data, the spacing is divided by this multiple of the error over tol, within the limits below.
+# Where the fit misses the data, the spacing is divided by this multiple of the error over tol, up to the limit below.
 _REFINEMENT_PER_ERROR = 2
-_MIN_REFINEMENT = 3
 _MAX_REFINEMENT = 20
 # The central difference changes a parameter by this fraction of its value, or by this much if it is zero.
 _DIFFERENCE_STEP = 1e-5
@@ -70,7 +69,7 @@ def refine_for_initial_fit(
     errors = _fit_errors(initial, discretization, state, tol) / tolerance(discretization.points)
     if errors.max() <= 1:
         return False
-    factor = min(max(_REFINEMENT_PER_ERROR * errors.max(), _MIN_REFINEMENT), _MAX_REFINEMENT)
+    factor = min(_REFINEMENT_PER_ERROR * errors.max(), _MAX_REFINEMENT)
     adaptation.refine_near(discretization.space, discretization.points, errors, factor)
     return True
 

@@ -36,8 +36,6 @@ _MAX_FIRST_STEP = 0.15
 _RAMP_DURATION_FACTOR = 6
 # The spacing at a jump is this fraction of the first step's diffusion length.
 _JUMP_SPACING_FRACTION = 0.3
-# A normal with a larger component along one axis belongs to a face of the box.
-_FACE_NORMAL_COMPONENT = 0.99
 
 # The spacing at a kink is so fine that the missing slope changes the value by this fraction of tol over one spacing.
 _KINK_HEIGHT = 0.5
@@ -303,7 +301,7 @@ def _first_row_by_face(discretization: Discretization, rows: Array) -> list[tupl
     for row in rows.tolist():
         point = discretization.points[discretization.row_points[row]]
         normal = np.abs(normals[discretization.row_points[row]])
-        if is_box and (normal.max() > _FACE_NORMAL_COMPONENT or len(normal) == 1):
+        if is_box and (normal.max() > 1 - ROUNDING or len(normal) == 1):
             axis = int(normal.argmax())
             first_rows.setdefault((axis, point[axis]), row)
         else:

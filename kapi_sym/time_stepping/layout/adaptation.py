@@ -38,9 +38,8 @@ _GHOSTS_PER_DIGIT = 0.57
 _EXTRA_GHOSTS_1D = 2
 # Kappa and the ghost kernels are chosen for at least this many digits.
 _MIN_DIGITS_FOR_KERNELS = 4
-# Away from a target, the spacing grows by this fraction of the distance, divided by the digits, up to _MAX_GROWTH.
+# Away from a target, the spacing grows by this fraction of the distance, divided by the digits.
 _GROWTH_TIMES_DIGITS = 0.88
-_MAX_GROWTH = 0.4
 # Each axis has this many spacings for each digit, by dimension, and at least _MIN_SPACINGS.
 _SPACINGS_PER_DIGIT = {1: 2.5, 2: 1.6}
 _SPACINGS_PER_DIGIT_3D = 0.7
@@ -84,10 +83,10 @@ _MAX_FLAGGED_RATIO = 3
 def uniform_distribution(base: Graded, tol: float) -> Graded:
     """Returns `base` with the uniform spacings, widths, growth and ghost kernels that suit the tolerance `tol`.
 
-    With these, a graded lattice reproduces smooth functions to about `tol`.
+    With these, a graded lattice reproduces smooth functions to about `tol`, a local tolerance far below 1.
     """
     dimension = len(base.geometry.space)
-    digits = max(-math.log10(tol), 1)
+    digits = -math.log10(tol)
     kernel_digits = max(digits, _MIN_DIGITS_FOR_KERNELS)
     num_spacings = max(_SPACINGS_PER_DIGIT.get(dimension, _SPACINGS_PER_DIGIT_3D) * digits, _MIN_SPACINGS)
     ghosts = math.ceil(_GHOSTS_PER_DIGIT * kernel_digits)
@@ -96,7 +95,7 @@ def uniform_distribution(base: Graded, tol: float) -> Graded:
     return base.replace(
         axes=tuple(Axis(float(length / num_spacings)) for length in base.geometry.lengths),
         kappa=_KAPPA_BASE + _KAPPA_PER_DIGIT * kernel_digits,
-        growth=min(_GROWTH_TIMES_DIGITS / digits, _MAX_GROWTH),
+        growth=_GROWTH_TIMES_DIGITS / digits,
         ghosts=ghosts,
     )
 

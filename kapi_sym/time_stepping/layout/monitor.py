@@ -40,8 +40,6 @@ _SPACINGS_PER_INTERVAL = 19
 _DEGREE_EXPONENT = 1.3
 # Near the tolerance, the tail shrinks as this power of the interval's length.
 _TAIL_ORDER = 18
-# A tail of more than this many times the tolerance says nothing more about the length that would be resolved.
-_MAX_TAIL = 1e9
 # An interval that spans more kernel spacings than this is bisected further.
 _MAX_UNSPLIT_SPACINGS = 16
 
@@ -141,7 +139,7 @@ class _IntervalTree:
         # A leaf's demand multiplies the usual number of spacings. It is above 1 if the leaf is unresolved.
         terms_needed = ((terms[is_leaf, :_DEGREE] > 1) * np.arange(1, _DEGREE + 1)).max(axis=1, initial=1)
         demand_if_resolved = (terms_needed / _DEGREE) ** _DEGREE_EXPONENT
-        demand_if_unresolved = np.minimum(tails[is_leaf], _MAX_TAIL) ** (1 / _TAIL_ORDER)
+        demand_if_unresolved = tails[is_leaf] ** (1 / _TAIL_ORDER)
         demands = np.where(is_unresolved[is_leaf], demand_if_unresolved, demand_if_resolved)
         lengths = self._lengths[is_leaf]
         middles = self._wrap(self._lefts[is_leaf] + lengths / 2)

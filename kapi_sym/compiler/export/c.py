@@ -181,9 +181,9 @@ def _comment(lines: list[str]) -> str:
     """Return a C comment. No text in it can end the comment, open another, or form a trigraph or a continued line."""
     safe_lines = []
     for line in lines:
-        # Put a space inside each */, /* and ??.
-        separated = re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", printable(line))
-        safe_lines.append(separated.replace("\\", ""))
+        # Backslashes go first, since removing one joins its neighbours. Then a space goes inside each */, /* and ??.
+        text = printable(line).replace("\\", "")
+        safe_lines.append(re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", text))
     if len(safe_lines) == 1:
         return f"/* {safe_lines[0]} */"
     return "\n".join(["/*", *(f" * {line}".rstrip() for line in safe_lines), " */"])

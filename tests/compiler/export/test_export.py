@@ -205,6 +205,11 @@ def test_a_symbols_name_stays_text(tmp_path):
     assert ks.solve(problem)(1) == pytest.approx(3)
 
 
+def test_a_backslash_in_the_title_does_not_end_the_c_comment():
+    source = ks.export(stated("u_xx = 1", title=r"runs*\/second"), language="c")
+    assert source.index("second") < source.index("*/")
+
+
 def test_a_function_that_c_lacks_is_refused_by_name(tmp_path):
     with pytest.raises(ks.ExportError, match="airyai"):
         ks.export(stated("u_xx = airyai(x)"), tmp_path / "rows.c")

@@ -38,7 +38,8 @@ def factorize_least_squares(transposed: Array, ridge: float, steps: list[Frontal
     """
     matrix = _StoredMatrix(transposed)
     row_count, column_count = matrix.shape
-    steps = steps or [single_step(row_count, column_count)]
+    if not steps or len(steps) == 1:  # A single step must have the rows in the matrix's order, as `fill` assumes.
+        steps = [single_step(row_count, column_count)]
     factorization = FrontalQR(matrix, steps, ridge, keep_q=True, checkpoint=check_time)
     # The factorisation is lazy. Force it with a dummy right-hand side, so that the array can be released.
     factorization.apply_qt(np.zeros((row_count, 1), transposed.dtype))

@@ -7,7 +7,7 @@ from kapi_sym.compiler.program import Instance
 from kapi_sym.discretization.steady.trial import Trial
 from kapi_sym.kernels.density import Axis
 from kapi_sym.kernels.graded import Graded
-from kapi_sym.linalg import qr
+from kapi_sym.linalg import dense, qr
 from kapi_sym.search.steady import make_task
 
 
@@ -65,3 +65,11 @@ def test_a_sensitivity_equals_a_finite_difference():
         trial(problem.with_parameters({"a": 2 + h}), graded, tol=1e-12).field.values(x) for h in (1e-4, -1e-4)
     )
     assert trial(problem, graded).sensitivity("a").values(x) == pytest.approx((above - below) / 2e-4, abs=1e-7)
+
+
+def test_a_single_front_may_take_the_rows_in_any_order():
+    random = np.random.default_rng(0)
+    matrix = random.normal(size=(20, 5))
+    steps = qr.frontal_steps(random.permutation(20), lambda rows: np.arange(5), 5)
+    solution = dense.factorize_least_squares(matrix.T, 1e-14, steps).solve(matrix @ np.ones((5, 1)))
+    assert solution == pytest.approx(1)

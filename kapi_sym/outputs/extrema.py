@@ -55,12 +55,11 @@ def find_extremum(probe: Probe, site: Site | None, sign: int) -> tuple[float, fl
 
 def _search_interior(probe: Probe, sign: int, partition: Partition) -> Array:
     """Runs `_pattern_search` in the coordinates, from every panel of the domain and every narrow feature."""
-    domain = Part(lambda points: (points, 0 * points), list(probe.box), partition.is_in_domain, is_flat=True)
     boxes = [panel_boxes(edges) for edges in partition.edges_by_patch]
     centers = np.vstack([*(patch_centers for patch_centers, _ in boxes), probe.feature_points])
     # The points in narrow features are already located, so their stencils have no extent.
     sizes = np.vstack([*(patch_sizes for _, patch_sizes in boxes), 0 * probe.feature_points])
-    return _pattern_search(probe, sign, domain, centers, sizes)
+    return _pattern_search(probe, sign, partition.domain, centers, sizes)
 
 
 def _pattern_search(probe: Probe, sign: int, part: Part, centers: Array, sizes: Array) -> Array:

@@ -35,7 +35,8 @@ class Rule(NamedTuple):
 
 def rule_for(probe: Probe, site: Site | None, level: int = 0) -> Rule:
     """A rule for the probe's expression over a site, or over the domain. A higher `level` is more accurate."""
-    geometry, partition = probe.geometry, Partition(probe, level)
+    geometry = probe.geometry
+    partition = Partition(probe, level)
     if not geometry.space:
         return Rule(np.empty((1, 0)), np.empty((1, 0)), np.ones(1))
     if site is None:
@@ -74,14 +75,6 @@ def integral(probe: Probe, site: Site | None, accuracy: float) -> tuple[complex,
     return value, float(np.nan_to_num(error, nan=np.inf, posinf=np.inf))
 
 
-def points_on(part: Part, parameters: Array) -> tuple[Array, Array]:
-    """The points and normals of a part. A point is NaN if its parameters or its place lie outside the part."""
-    box = part.box
-    points, normals = part.parametrization(np.clip(parameters, *box.T))
-    belongs = part.contains(points) & ((parameters >= box[:, 0]) & (parameters <= box[:, 1])).all(axis=1)
-    return np.where(belongs[:, None], points, np.nan), normals
-
-
 def _rule_in_parameters(part: Part, level: int) -> tuple[Array, Array]:
     if not part.edges:  # the part is a point
         return np.empty((1, 0)), np.ones(1)
@@ -104,4 +97,4 @@ def _values_in_missed_features(probe: Probe, site: Site | None, rule: Rule, leve
 
 
 def _only_points(part: Part, parameters: Array) -> Array:
-    return points_on(part, parameters)[0]
+    return part.points_at(parameters)[0]

@@ -71,6 +71,13 @@ class Part(NamedTuple):
         """The range of each parameter, as (parameter, 2)."""
         return np.reshape([edges[[0, -1]] for edges in self.edges], (-1, 2))
 
+    def points_at(self, parameters: Array) -> tuple[Array, Array]:
+        """Returns the points and normals. A point is NaN if its parameters or its place lie outside the part."""
+        low, high = self.box.T
+        points, normals = self.parametrization(np.clip(parameters, low, high))
+        belongs = self.contains(points) & ((parameters >= low) & (parameters <= high)).all(axis=1)
+        return np.where(belongs[:, None], points, np.nan), normals
+
     def surface_element(self, parameters: Array) -> Array:
         """Returns the length or area element at each point: the root of the Gram determinant of the tangents.
 
@@ -124,9 +131,16 @@ class Partition:
         # The edges of all the patches together, by axis.
         self.edges = [np.unique(np.concatenate(edges)) for edges in zip(*self.edges_by_patch, strict=True)]
 
-    def parts_of(self, site: Site) -> list[Part]:
-        """Returns parts that cover a site, which is a point, a section, or a part of the boundary."""
+    @property
+    def domain(self) -> Part:
+        """The whole domain as one part. Its parameters are the coordinates, and its normals are zero."""
+        return Part(lambda points: (points, 0 * points), self.edges, self._probe.is_in_domain, is_flat=True)
+
+    def parts_of(self, site: Site | None) -> list[Part]:
+        """Returns parts that cover a site: a point, a section, a part of the boundary, or for None the whole domain."""
         geometry = self._geometry
+        if site is None:
+            return [self.domain]
         if site.fixed and not site.face:
             return [self._section_part(dict(site.fixed))]
         is_on_site = partial(site.contains, geometry)
@@ -166,7 +180,9 @@ class Partition:
                 strips.append((surface_along(layers.function, path), np.union1d(offsets, min_offsets)))
 
         along = np.linspace(0, 1, _STRIP_PANELS + 1)
-        return [Part(partial(_strip_points, curve), [along, across], self.is_in_domain) for curve, across in strips]
+        return [
+            Part(partial(_strip_points, curve), [along, across], self._probe.is_in_domain) for curve, across in strips
+        ]
 
     def samples(self) -> tuple[Array, Array]:
         """Returns two points along each axis of every panel of the domain, and the approximate volume of each."""
@@ -181,13 +197,6 @@ class Partition:
             weights_by_patch.append(weights[is_in_patch])
         points = np.concatenate(points_by_patch)
         return points, np.concatenate(weights_by_patch) * self._geometry.measure(points)
-
-    def is_in_domain(self, points: Array) -> Array:
-        """Returns which spatial points are in the domain or on its boundary."""
-        is_in_box = np.asarray(((points >= self._box[:, 0]) & (points <= self._box[:, 1])).all(axis=1))
-        if self._geometry.region is None:
-            return is_in_box
-        return is_in_box & (self._geometry.region.level(points) <= 0)
 
     def _section_part(self, fixed: dict[int, float]) -> Part:
         """Returns the point or the section on which the coordinates in `fixed` have the given values."""

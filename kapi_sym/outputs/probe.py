@@ -70,6 +70,13 @@ class Probe:
                 [evaluate_expressions(self.ansatz, expressions, *batch) for batch in self._batches(points, normals)]
             )
 
+    def is_in_domain(self, points: Array) -> Array:
+        """Which spatial points are in the domain or on its boundary."""
+        is_inside = np.asarray(((points >= self.box[:, 0]) & (points <= self.box[:, 1])).all(axis=1))
+        if self.geometry.region is not None:
+            is_inside &= self.geometry.region.level(points) <= 0
+        return is_inside
+
     @functools.cached_property
     def limits(self) -> LimitEvaluator:
         return LimitEvaluator(self.ansatz, self.expression, self.time, self.ansatz.instance.problem.tol)
@@ -187,10 +194,7 @@ class Probe:
 
     def _in_domain(self, expression: sp.Expr, points: Array) -> Array:
         """The magnitude of an expression, with NaN outside the domain."""
-        inside = ((points >= self.box[:, 0]) & (points <= self.box[:, 1])).all(axis=1)
-        if self.geometry.region is not None:
-            inside &= self.geometry.region.level(points) <= 0
-        return self._magnitudes(expression, points, np.flatnonzero(inside))
+        return self._magnitudes(expression, points, np.flatnonzero(self.is_in_domain(points)))
 
     def _on_part(self, expression: sp.Expr, place: Callable[[Array], Array], parameters: Array) -> Array:
         points = place(parameters)

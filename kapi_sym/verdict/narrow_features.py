@@ -27,7 +27,7 @@ from kapi_sym.geometry.samples import interior_samples
 from kapi_sym.geometry.sites import Site
 from kapi_sym.language.calculus import expand_held
 from kapi_sym.language.nonlocal_terms import nonlocal_terms
-from kapi_sym.outputs.integrals import CANCELLING, points_on
+from kapi_sym.outputs.integrals import CANCELLING
 from kapi_sym.outputs.partition import Part, Partition
 from kapi_sym.outputs.probe import Probe
 from kapi_sym.quadrature import locator
@@ -115,8 +115,6 @@ def _start_time(ansatz: Ansatz) -> float | None:
 def _parts(ansatz: Ansatz, site: Site | None, time: float | None) -> list[Part]:
     """The parametrised parts of a site, on panels that are as wide as the kernels at that time."""
     partition = Partition(Probe(ansatz, sp.S.One, time), 0)
-    if site is None:
-        return [Part(lambda points: (points, 0 * points), partition.edges, partition.is_in_domain, True)]
     return [part for part in partition.parts_of(site) if part.edges]
 
 
@@ -163,7 +161,7 @@ class _Search:
 
     def _points(self, parameters: Array) -> tuple[Array, Array]:
         """The points in all the coordinates, and their normals. A point is NaN outside the set that is searched."""
-        points, normals = points_on(self.part, parameters[:, : len(self.part.edges)])
+        points, normals = self.part.points_at(parameters[:, : len(self.part.edges)])
         if self.step_ends is not None:
             times = parameters[:, -1]
             in_span = (self.box[-1, 0] <= times) & (times <= self.box[-1, 1])

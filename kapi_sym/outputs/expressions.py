@@ -17,9 +17,9 @@ from kapi_sym.compiler.program import Instance
 from kapi_sym.discretization.ansatz.extrapolation import with_extrapolation
 from kapi_sym.discretization.ansatz.trajectory import Ansatz
 from kapi_sym.discretization.nystrom import evaluate_nonlocal_term
-from kapi_sym.language.calculus import local_jets
+from kapi_sym.language.calculus import Jet, local_jets
 from kapi_sym.language.cancellation import without_cancellation
-from kapi_sym.language.nonlocal_terms import nonlocal_terms
+from kapi_sym.language.nonlocal_terms import Nonlocal, nonlocal_terms
 from kapi_sym.language.numeric import NumericFunction
 from kapi_sym.language.powers import clip_powers, fractional_bases
 from kapi_sym.model.structure import Structure
@@ -67,17 +67,22 @@ def _solution_values(
 ) -> tuple[tuple[Any, ...], list[Array]]:
     """Returns the jets and the nonlocal terms that occur in the expressions, and the values of each at the points."""
     unknowns = ansatz.instance.problem.structure.unknowns
-    jets = tuple(local_jets(*expressions))
+    jets, terms = _jets_and_nonlocal_terms(expressions)
     derivatives = ansatz.instance.program.derivative_set_for(jet.orders for jet in jets)
     values = []
     if jets:
         all_jets = with_extrapolation(ansatz).jets(points, derivatives)
         values = [all_jets[unknowns.index(jet.unknown), derivatives.index(jet.orders)] for jet in jets]
-    terms = nonlocal_terms(*expressions)
     if terms:
         rules = nonlocal_rules(ansatz)
         values += [evaluate_nonlocal_term(ansatz, term, points, rules) for term in terms]
     return (*jets, *terms), values
+
+
+@functools.lru_cache(maxsize=256)
+def _jets_and_nonlocal_terms(expressions: tuple[sp.Expr, ...]) -> tuple[tuple[Jet, ...], tuple[Nonlocal, ...]]:
+    """Returns what the expressions need of a solution. A search evaluates the same expressions hundreds of times."""
+    return tuple(local_jets(*expressions)), tuple(nonlocal_terms(*expressions))
 
 
 @functools.lru_cache(maxsize=256)
@@ -96,6 +101,7 @@ def _compile(
     return NumericFunction([*known, *symbols], rewritten)
 
 
+@functools.lru_cache(maxsize=4)
 def _nonnegative_bases(instance: Instance) -> frozenset[sp.Expr]:
     """Returns the expressions that the verdict has checked, everywhere, to be negative by no more than their error.
 

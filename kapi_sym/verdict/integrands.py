@@ -18,7 +18,7 @@ from kapi_sym.model.structure import Structure
 from kapi_sym.outputs.integrals import integral, rule_for
 from kapi_sym.outputs.probe import Probe
 from kapi_sym.tolerances import ERROR_BOUND_FACTOR
-from kapi_sym.verdict.outputs import term_sizes
+from kapi_sym.verdict.term_sizes import actual_sizes, natural_sizes
 
 
 def local_integrands(structure: Structure) -> list[sp.Expr]:
@@ -47,7 +47,8 @@ def poorly_integrated(ansatz: Ansatz, tol: float) -> sp.Expr | None:
         probe = Probe(ansatz, integrand, None)
         points, normals, weights = rule_for(Probe(ansatz, sp.S.One, None), None)
         accurate, _ = integral(probe, None, tol)
-        size = np.maximum(*term_sizes(probe, points, normals, interior_samples(probe.geometry), tol)) @ weights
+        natural = natural_sizes(probe, points, normals, interior_samples(probe.geometry), tol)
+        size = np.maximum(actual_sizes(probe, points, normals), natural) @ weights
         if abs(probe(points, normals) @ weights - accurate) > ERROR_BOUND_FACTOR * tol * size:
             return integrand
     return None

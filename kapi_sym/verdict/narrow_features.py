@@ -25,7 +25,6 @@ from kapi_sym.discretization.ansatz.trajectory import Ansatz, Trajectory
 from kapi_sym.errors import shorten
 from kapi_sym.geometry.samples import interior_samples
 from kapi_sym.geometry.sites import Site
-from kapi_sym.language.calculus import expand_held
 from kapi_sym.language.nonlocal_terms import nonlocal_terms
 from kapi_sym.outputs.integrals import CANCELLING
 from kapi_sym.outputs.partition import Part, Partition
@@ -33,7 +32,7 @@ from kapi_sym.outputs.probe import Probe
 from kapi_sym.quadrature import locator
 from kapi_sym.tolerances import ERROR_BOUND_FACTOR
 from kapi_sym.verdict.integrands import local_integrands, poorly_integrated
-from kapi_sym.verdict.outputs import term_sizes
+from kapi_sym.verdict.term_sizes import actual_sizes, natural_sizes
 
 # With several parameters, this many minima of one argument are examined. They sample a few curves or surfaces. With one
 # parameter, each minimum is a feature of its own, and all are examined.
@@ -79,13 +78,13 @@ def _expressions_to_search(ansatz: Ansatz) -> Iterator[_Searched]:
         yield _Searched(integrand, f"the integrand {shorten(integrand)}")
     if isinstance(ansatz, Trajectory) and ansatz.space:
         for number, residual in enumerate(instance.program.interior.residuals, 1):
-            yield _Searched(expand_held(residual), f"a term of equation {number}", is_equation=True)
+            yield _Searched(residual, f"a term of equation {number}", is_equation=True)
     if len(instance.geometry.space) > 1:  # in 1D a wall is a point, and the solver collocates there
         for statement, site in zip(instance.program.conditions, instance.sites, strict=True):
             if instance.geometry.time not in dict(site.fixed):
                 for residual in statement.residuals:
                     label = f"a term of {statement.label}"
-                    yield _Searched(expand_held(residual), label, site.with_overrides(instance.sites))
+                    yield _Searched(residual, label, site.with_overrides(instance.sites))
 
 
 def _is_on_dirichlet_wall(instance: Instance, point: Array) -> bool:
@@ -129,6 +128,7 @@ class _Search:
         self.index = index
         self.is_promised = is_promised
         self.probe = Probe(ansatz, expression, None)
+        self.steep_factors = _steep_factors(expression)
         self.part = _parts(ansatz, site, _start_time(ansatz))[index]
         self.box = self.part.box
         self.step_ends = np.sort(ansatz.times) if isinstance(ansatz, Trajectory) else None
@@ -156,7 +156,7 @@ class _Search:
                 else:
                     directions = locator.slanted_directions(len(place))
                 unseen = self._unseen_mean(place, directions * radii, codimension)
-                if unseen and unseen > ERROR_BOUND_FACTOR * tol * self._size:
+                if unseen and self._exceeds_terms(unseen / (ERROR_BOUND_FACTOR * tol)):
                     yield self._points(place[None])[0][0]
 
     def _points(self, parameters: Array) -> tuple[Array, Array]:
@@ -191,7 +191,7 @@ class _Search:
         """
         offsets = np.append(_SEEN_OFFSETS, locator.NEAR_OFFSETS)
         samples = place + offsets[:, None] * lines[:, None]
-        expressions = (self.probe.expression, *_steep_factors(self.probe.expression))
+        expressions = (self.probe.expression, *self.steep_factors)
         values = self._evaluate(expressions, samples.reshape(-1, len(place))).reshape(len(expressions), len(lines), -1)
 
         worst = 0.0
@@ -215,15 +215,34 @@ class _Search:
             sizes.append(np.diff(line)[max(panel - 2, 0) : panel + 1].max())
         return np.array(sizes)
 
+    def _exceeds_terms(self, value: float) -> bool:
+        """Whether a value exceeds the typical size of the expression's terms.
+
+        If the terms are all near zero, a fraction of their natural size counts instead. That size needs the
+        expression's derivatives, which are slow to compile, so it is found only if it could change the answer.
+        """
+        if not len(self._actual_sizes):
+            return True
+        if value <= np.median(self._actual_sizes):
+            return False
+        return bool(value > np.median(np.maximum(self._actual_sizes, CANCELLING * self._natural_sizes)))
+
     @cached_property
-    def _size(self) -> float:
-        """The typical size of the expression's terms. If they are all near zero, a fraction of their natural size."""
+    def _even_samples(self) -> tuple[Array, Array]:
+        """The points and normals of an even grid on the set that is searched."""
         points, normals = self._points(cartesian_product(locator.default_grid(self.box)))
-        inside = np.isfinite(points).all(axis=1)
-        everywhere = np.vstack([interior_samples(self.probe.geometry), points[inside]])
-        tol = self.ansatz.instance.problem.tol
-        terms, natural = term_sizes(self.probe, points[inside], normals[inside], everywhere, tol)
-        return float(np.median(np.maximum(terms, CANCELLING * natural))) if inside.any() else 0.0
+        is_inside = np.isfinite(points).all(axis=1)
+        return points[is_inside], normals[is_inside]
+
+    @cached_property
+    def _actual_sizes(self) -> Array:
+        return actual_sizes(self.probe, *self._even_samples)
+
+    @cached_property
+    def _natural_sizes(self) -> Array:
+        points, normals = self._even_samples
+        everywhere = np.vstack([interior_samples(self.probe.geometry), points])
+        return natural_sizes(self.probe, points, normals, everywhere, self.ansatz.instance.problem.tol)
 
 
 def _steep_factors(expression: sp.Expr) -> list[sp.Expr]:

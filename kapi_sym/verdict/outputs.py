@@ -13,10 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from kapi_sym.arrays import Array, derivative_sizes
 from kapi_sym.discretization.ansatz.trajectory import Ansatz
-from kapi_sym.discretization.scales import error_scales, largest_magnitudes
-from kapi_sym.language.calculus import jacobian, local_jets
 from kapi_sym.model.outputs import Output
 from kapi_sym.outputs.integrals import CANCELLING, rule_for
 from kapi_sym.outputs.measuring import locate_output, measure_output
@@ -24,6 +21,7 @@ from kapi_sym.outputs.partition import Partition
 from kapi_sym.outputs.probe import Probe
 from kapi_sym.tolerances import NOISE_FACTOR
 from kapi_sym.verdict.near_zero import near_zero_note
+from kapi_sym.verdict.term_sizes import actual_sizes, natural_sizes
 
 # The fraction of a difference that counts as error is this many times a field's, up to 1. The error of a single number
 # falls less regularly than the largest error of a field.
@@ -47,13 +45,6 @@ class OutputEstimate(NamedTuple):
     relative: float  # the error in a form that can be compared with tol
     # This part of `relative` comes from the quadrature or the search, so no finer solution would lower it.
     relative_evaluation_error: float
-
-
-class TermSizes(NamedTuple):
-    """Two measures of how large an expression would be if nothing in it cancelled, at each of some points."""
-
-    actual: Array  # the sum of the magnitudes of its terms
-    natural: Array  # its change if each unknown varied by its whole magnitude across the domain
 
 
 def estimate_output(
@@ -96,7 +87,7 @@ def note_on_output(name: str, estimate: OutputEstimate, tol: float) -> str:
 
 
 def _mean_term_sizes(ansatz: Ansatz, output: Output, tol: float) -> tuple[float, float]:
-    """Return the means over the domain of the two `TermSizes` of an output's expression.
+    """Return the means over the domain of the `actual_sizes` and the `natural_sizes` of an output's expression.
 
     For an integral, they are multiplied by the measure of the set over which it is taken.
     """
@@ -121,31 +112,6 @@ def _mean_term_sizes(ansatz: Ansatz, output: Output, tol: float) -> tuple[float,
     points, weights = points[::stride], weights[::stride]
     # The expression may hold a normal, which inside the domain is taken as a diagonal unit vector.
     normals = np.full(points.shape, max(points.shape[1], 1) ** -0.5)
-    sizes = term_sizes(probe, points, normals, points, tol)
-    actual_size = float(extent * np.average(sizes.actual, weights=weights))
-    natural_size = float(extent * np.average(sizes.natural, weights=weights))
+    actual_size = float(extent * np.average(actual_sizes(probe, points, normals), weights=weights))
+    natural_size = float(extent * np.average(natural_sizes(probe, points, normals, points, tol), weights=weights))
     return actual_size, natural_size
-
-
-def term_sizes(probe: Probe, points: Array, normals: Array, domain_points: Array, tol: float) -> TermSizes:
-    """Return the sizes of the probe's expression at `points`. The unknowns' magnitudes are read at `domain_points`."""
-    structure = probe.structure
-    jets = local_jets(probe.expression)
-    slopes = jacobian(probe.expression)
-
-    def magnitudes_of(expressions: Sequence[sp.Expr]) -> Array:
-        return np.nan_to_num(np.abs(probe.evaluate(tuple(expressions), points, normals)), posinf=0)
-
-    measured = largest_magnitudes(probe.evaluate(tuple(structure.scope.unknowns.values()), domain_points))
-    # A finished solution does not record which unknowns drive which. So each is taken to be driven by the largest, and
-    # to be noise below tol times that one.
-    implied = np.full(len(measured), measured.max())
-    scales = error_scales(measured, implied, tol * implied / NOISE_FACTOR, tol)
-    magnitude_of_unknown = dict(zip(structure.unknowns, scales, strict=True))
-
-    natural = np.zeros(len(points))
-    if jets:
-        unit_sizes = derivative_sizes(probe.geometry.lengths, [jet.orders for jet in jets])
-        jet_sizes = unit_sizes * [magnitude_of_unknown[jet.unknown] for jet in jets]
-        natural = jet_sizes @ magnitudes_of([slopes.get(jet, sp.S.Zero) for jet in jets])
-    return TermSizes(magnitudes_of(sp.Add.make_args(probe.expression)).sum(axis=0), natural)

@@ -5,5 +5,6 @@ small residual does not imply a small error, so the verdict rests on a compariso
 
 Read `criteria` first, which says what a steady trial must show. It relies on `estimate` for the comparison, on
 `conditioning` for rounding and uniqueness, and on `admissibility` for bounds and poles. `outputs` and `spectra`
-estimate the errors of outputs and of eigenvalues.
+estimate the errors of outputs and of eigenvalues. `narrow_features`, `table_ranges` and `posedness` check the finished
+solution for faults that two layouts would share.
 """

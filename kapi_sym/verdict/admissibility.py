@@ -22,8 +22,8 @@ from kapi_sym.errors import shorten
 from kapi_sym.geometry.sites import Site
 from kapi_sym.language.calculus import jets_of
 from kapi_sym.tolerances import ERROR_BOUND_FACTOR
+from kapi_sym.verdict.samples import effective_site, samples_in_time
 from kapi_sym.verdict.status import DIVERGED, NO_SOLUTION, UNDER_RESOLVED
-from kapi_sym.verdict.table_ranges import effective_site, samples_in_time
 
 # Each order of derivative multiplies the relative error by this, since it loses about two digits.
 _ERROR_GROWTH_PER_ORDER = 100

@@ -19,20 +19,16 @@ from kapi_sym.language.nonlocal_terms import AxisIntegral, OverSpaceIntegral, su
 from kapi_sym.language.tabulated import Table, Tabulated
 from kapi_sym.outputs.expressions import evaluate_expressions
 from kapi_sym.outputs.extrema import find_extremum
-from kapi_sym.outputs.integrals import rule_for
 from kapi_sym.outputs.measuring import locate_output
 from kapi_sym.outputs.probe import Probe
 from kapi_sym.tolerances import ROUNDING
+from kapi_sym.verdict.samples import effective_site, samples_in_time
 
 # An argument that holds an unknown may leave the table by this multiple of tol, relative to the table's larger end,
 # because the answer's error may carry it that far.
 _SLACK_PER_TOL = 3
 # A table inside an integral is checked at these fractions of the range of integration.
 _INTEGRAL_FRACTIONS = (0, sp.Rational(1, 3), sp.Rational(2, 3), 1)
-# A time-dependent solution is sampled at these fractions of every step.
-_STEP_FRACTIONS = np.array([0.0, 0.35, 0.7, 1.0])
-# Its spatial points are thinned so that there are about this many samples at most.
-_MAX_SAMPLES = 400_000
 
 
 class _Use(NamedTuple):
@@ -84,13 +80,6 @@ def _uses(ansatz: Ansatz) -> list[_Use]:
     return uses
 
 
-def effective_site(site: Site, all_sites: list[Site]) -> Site:
-    """Return where a condition holds. A part of the boundary loses whatever more specific sites take from it."""
-    if site.fixed and not site.face:
-        return site
-    return site.with_overrides(all_sites)
-
-
 def _table_arguments(expression: sp.Basic, where: sp.Basic) -> Iterator[tuple[Table, sp.Expr]]:
     """Yield each table in an expression that refuses values beyond its rows, with its argument.
 
@@ -122,25 +111,3 @@ def _argument_values(ansatz: Ansatz, argument: sp.Expr, site: Site | None, time:
     for points, normals in samples_in_time(ansatz, site, time):
         values.append(evaluate_expressions(ansatz, (argument,), points, normals)[0].real)
     return np.concatenate(values)
-
-
-def samples_in_time(trajectory: Trajectory, site: Site | None, time: float | None) -> Iterator[tuple[Array, Array]]:
-    """Yield, for each epoch, sample points in space and time on a site, and their normals.
-
-    There are several times in every step. If `time` is given, only the first epoch is sampled, at its nearest time.
-    """
-    epochs = trajectory.epochs if time is None else trajectory.epochs[:1]
-    for epoch in epochs:
-        ends = epoch.times
-        middle_of_first_step = float(ends[:2].mean())
-        points, normals, _ = rule_for(Probe(trajectory, sp.S.One, middle_of_first_step), site)
-        if time is None:
-            times = np.unique(ends[:-1, None] + np.diff(ends)[:, None] * _STEP_FRACTIONS)
-        else:
-            times = np.array([time])
-        times = np.clip(times, ends.min(), ends.max())
-        stride = 1 + len(points) * len(trajectory.times) * len(_STEP_FRACTIONS) // _MAX_SAMPLES
-        points, normals = points[::stride], normals[::stride]
-        repeated = np.tile(points, (len(times), 1))
-        with_times = np.insert(repeated, trajectory.time, np.repeat(times, len(points)), axis=1)
-        yield with_times, np.tile(normals, (len(times), 1))

@@ -10,5 +10,6 @@ Read `measuring.py` first, which computes one output and its error.
     rules.py        quadrature rules over the domain, built from the kernels
     partition.py    cuts a boundary or a section into panels on which an expression is smooth
     integrals.py    integrals, and `extrema.py` maxima and minima
+    thin_regions.py checks that neither of those stepped over a thin region in 3D
     sampling.py     sample points for plots and written files
 """

@@ -11,6 +11,7 @@ from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.geometry.sites import Site
 from kapi_sym.outputs.partition import Part, Partition, panel_boxes
 from kapi_sym.outputs.probe import Probe
+from kapi_sym.outputs.thin_regions import lines_across, uncut_switches
 
 # These are the stencil's offsets along one parameter, in units of its half-width.
 _STENCIL = np.linspace(-1, 1, 5)
@@ -48,9 +49,29 @@ def find_extremum(probe: Probe, site: Site | None, sign: int) -> tuple[float, fl
     for part in parts:
         histories.append(_pattern_search(probe, sign, part, *panel_boxes(part.edges)))
     best_by_round = np.max(histories, axis=0)
-    if not np.isfinite(best_by_round[-1]):
+    # The search missed any better value in a thin region, so the whole of that improvement counts as error.
+    best = np.maximum(best_by_round[-1], _best_in_thin_regions(probe, sign, partition, site))
+    if not np.isfinite(best):
         return np.nan, np.inf
-    return sign * float(best_by_round[-1]), float(best_by_round[-1] - best_by_round[-1 - _ERROR_ROUNDS])
+    return sign * float(best), float(best - best_by_round[-1 - _ERROR_ROUNDS])
+
+
+def _best_in_thin_regions(probe: Probe, sign: int, partition: Partition, site: Site | None) -> float:
+    """Returns the largest of `sign` times the expression near the features that no panel follows, which only 3D has."""
+    arguments = uncut_switches(probe)
+    if site is not None and len(probe.space) > 2:  # In the domain, the search starts from these features.
+        arguments += tuple(probe.steep_arguments)
+    best = -np.inf
+    if not arguments:
+        return best
+    for part in partition.parts_of(site):
+        if not part.edges:
+            continue
+        samples = lines_across(probe, arguments, part).reshape(-1, 1, len(part.edges))
+        if len(samples):
+            values = _signed_values(probe, sign, part, np.clip(samples, *part.box.T))
+            best = np.fmax.reduce(values.ravel(), initial=best)
+    return float(best)
 
 
 def _search_interior(probe: Probe, sign: int, partition: Partition) -> Array:

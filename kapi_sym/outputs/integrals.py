@@ -15,6 +15,7 @@ from kapi_sym.geometry.sites import Site
 from kapi_sym.outputs.partition import Part, Partition
 from kapi_sym.outputs.probe import Probe
 from kapi_sym.outputs.rules import CORNER_PANELS, domain_rule
+from kapi_sym.outputs.thin_regions import missed_mean, uncut_switches
 from kapi_sym.quadrature.cell_rules import box_rule
 
 CANCELLING = 0.01  # a sum that is smaller than this fraction of its terms' size is held to that fraction instead
@@ -72,6 +73,9 @@ def integral(probe: Probe, site: Site | None, accuracy: float) -> tuple[complex,
     missed = _values_in_missed_features(probe, site, rule, level)
     if len(missed):
         error += max(magnitude, np.abs(missed).max() * rule.weights.sum())
+    if uncut_switches(probe):
+        parts = [part for part in Partition(probe, 0).parts_of(site) if part.edges]
+        error += missed_mean(probe, parts, rule.points) * rule.weights.sum()
     return value, float(np.nan_to_num(error, nan=np.inf, posinf=np.inf))
 
 
@@ -83,7 +87,7 @@ def _rule_in_parameters(part: Part, level: int) -> tuple[Array, Array]:
 
 def _values_in_missed_features(probe: Probe, site: Site | None, rule: Rule, level: int) -> Array:
     """The expression's values in the narrow features in which the rule has no point."""
-    if not probe.has_steep_functions:
+    if not probe.steep_arguments:
         return np.empty(0)
     if site is None:
         return probe(probe.missed_in_domain(rule.points))

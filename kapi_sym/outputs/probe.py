@@ -90,7 +90,7 @@ class Probe:
         """By axis, the places where a panel must end: at each switch along it, and every few radians of a wave."""
         cuts = []
         for axis, x in enumerate(self.space):
-            switches = self._switches_inside
+            switches = self.switches_inside
             if len(self.space) > 1:
                 switches = [switch for switch in switches if sole_coordinate(switch, self.space) == x]
             places = find_switch_points(switches, x, functools.partial(self._along, axis, 0.5), *self.box[axis])
@@ -122,7 +122,7 @@ class Probe:
             return []
         curves = []
         of_equations = {sign * curve for curve in self.structure.curves for sign in (1, -1)}
-        for switch in self._switches_inside:
+        for switch in self.switches_inside:
             if sole_coordinate(switch, self.space) is None and switch not in of_equations:
                 function = self._implicit(switch)
                 curves.append(CurveLayer(function, np.zeros(1), zero_paths(function, self.box)))
@@ -133,10 +133,6 @@ class Probe:
                     if layers:
                         curves.append(layers)
         return curves
-
-    @property
-    def has_steep_functions(self) -> bool:
-        return bool(self._steep_arguments)
 
     def missed_in_domain(self, rule_points: Array) -> Array:
         """Points in the narrow features in which a rule over the domain has no point."""
@@ -149,7 +145,7 @@ class Probe:
         `place` maps parameters in the `box` to points, and to NaN where they do not belong to the part.
         """
         missed = [rule_parameters[:0]]
-        for expression in self._steep_arguments:
+        for expression in self.steep_arguments:
             function = functools.partial(self._on_part, expression, place)
             missed.append(Argument(function, expression in self._divisors, box).missed_points(rule_parameters))
         return np.vstack(missed)
@@ -163,7 +159,7 @@ class Probe:
             yield points[batch], None if normals is None else normals[batch]
 
     @property
-    def _switches_inside(self) -> list[sp.Expr]:
+    def switches_inside(self) -> list[sp.Expr]:
         """The switches that have a value inside the domain, because they hold no normal."""
         return [switch for switch in self.switches if not switch.has(Normal)]
 
@@ -172,7 +168,7 @@ class Probe:
         return divisors_in((self.expression,))
 
     @functools.cached_property
-    def _steep_arguments(self) -> list[sp.Expr]:
+    def steep_arguments(self) -> list[sp.Expr]:
         """The arguments of its steep functions that vary in space. Switches are dealt with by cuts and curves."""
         arguments = []
         for argument in arguments_in((self.expression,)):
@@ -186,7 +182,7 @@ class Probe:
         """Each steep argument as a function on the domain."""
         return {
             argument: Argument(functools.partial(self._in_domain, argument), argument in self._divisors, self.box)
-            for argument in self._steep_arguments
+            for argument in self.steep_arguments
         }
 
     def _varies(self, expression: sp.Expr) -> bool:

@@ -27,6 +27,8 @@ Sampled = Callable[[Array], Array]  # takes points (m, d) and returns values (fu
 Indexed = Callable[[Array, Array], Array]
 
 STEEP = 30  # the steepness from which an argument makes a narrow feature; see `Minima.steepness`
+# A check of a finished solution examines this many minima of one argument. They sample a few curves or surfaces.
+MAX_EXAMINED = 32
 
 _NODES_PER_AXIS = {1: 1025, 2: 65, 3: 17, 4: 7}  # of the default grid, by dimension; each gives a few thousand nodes
 _MIN_NODES_PER_AXIS = 5

@@ -34,9 +34,6 @@ from kapi_sym.tolerances import ERROR_BOUND_FACTOR
 from kapi_sym.verdict.integrands import local_integrands, poorly_integrated
 from kapi_sym.verdict.term_sizes import actual_sizes, natural_sizes
 
-# With several parameters, this many minima of one argument are examined. They sample a few curves or surfaces. With one
-# parameter, each minimum is a feature of its own, and all are examined.
-_MAX_MINIMA = 32
 # Fractions of a kernel's width or a time step. The solver has about three points in each, so it sees this much.
 _SEEN_OFFSETS = np.outer([-1, 1], [0.25, 0.5, 0.75, 1]).ravel()
 _SEEN_SPREAD = 3  # times the spread of the outer samples; a function that the solver resolves stays within this
@@ -143,11 +140,12 @@ class _Search:
         """Points, in all the coordinates, of the features whose unseen parts matter."""
         expressions = (self.probe.expression,)
         arguments = partial(self._evaluate, arguments_with_unknowns(expressions))
-        limit = _MAX_MINIMA if len(self.box) > 1 else len(self.grid[0])
+        # With one parameter, each minimum is a feature of its own, and all are examined.
+        limit = locator.MAX_EXAMINED if len(self.box) > 1 else len(self.grid[0])
         found = [locator.locate(arguments, self.grid, limit)]
         parts = intersecting_parts(expressions, self.probe.structure.coordinates)
         if len(parts) > 1 and len(self.box) > 1:
-            found.append(locator.locate_intersections(partial(self._evaluate, parts), self.grid, _MAX_MINIMA))
+            found.append(locator.locate_intersections(partial(self._evaluate, parts), self.grid, locator.MAX_EXAMINED))
         for minima in found:
             for place, function, codimension in zip(minima.points, minima.functions, minima.codimensions, strict=True):
                 radii = self._panel_sizes(place)

@@ -26,7 +26,7 @@ from kapi_sym.language.calculus import jets_of, sole_coordinate
 from kapi_sym.language.nonlocal_terms import nonlocal_terms
 from kapi_sym.outputs.expressions import evaluate_expressions
 from kapi_sym.rootfinding.zeros import zeros
-from kapi_sym.tolerances import GENERIC_FRACTION
+from kapi_sym.tolerances import ERROR_BOUND_FACTOR, GENERIC_FRACTION, ROUNDING
 
 # Over one kernel's width, a polynomial of this degree follows the solution to rounding error.
 _DEGREE = 10
@@ -36,8 +36,8 @@ _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, _DEGREE))
 
 # The sizes of the numerator and the denominator are sampled at this many points of the line on which zeros are sought.
 _LINE_SAMPLES = 64
-# More zeros than this on one axis are the noise of a divisor that is zero all along it, so they are ignored.
-_MAX_ZEROS = 50
+# More zeros than this on one line or curve are the noise of a function that is zero all along it, so they are ignored.
+MAX_ZEROS = 64
 # A zero of higher order than this is not removed.
 _MAX_ZERO_ORDER = 4
 
@@ -53,11 +53,8 @@ _TAIL_TOL_FRACTION = 0.01
 
 # The error of a Taylor term grows by this factor with each order.
 _LOSS_PER_ORDER = 10.0
-# The error of an unknown grows by this factor with each derivative.
-_LOSS_PER_DERIVATIVE = 100.0
-# The solution's error is taken to be this many times its estimate, and that estimate to be at least _MIN_ERROR.
-_ERROR_SAFETY_FACTOR = 10
-_MIN_ERROR = 1e-13
+# The relative error of an unknown grows by this factor with each derivative, which loses about two digits.
+LOSS_PER_DERIVATIVE = 100.0
 # Interpolation leaves this relative rounding error at the zero of a known function.
 _ROUNDING_ERROR = 1e-11
 
@@ -260,7 +257,7 @@ class LimitEvaluator:
         ends = self._geometry.box[line.axis]
         places = list(ends)
         interior_zeros = zeros(partial(self._evaluate_on_line, line, self._outer_divisors), *ends)
-        if len(interior_zeros) <= _MAX_ZEROS:
+        if len(interior_zeros) <= MAX_ZEROS:
             places.extend(interior_zeros)
         windows: list[_Window] = []
         for place in places:
@@ -318,9 +315,9 @@ class LimitEvaluator:
         if len(variables) == 1 or not depends_on_solution:
             return 0.0
         order = max((sum(jet.orders) for jet in jets_of(part)), default=1)
-        error = _ERROR_SAFETY_FACTOR * max(self._error, _MIN_ERROR)
+        error = max(ERROR_BOUND_FACTOR * self._error, ROUNDING)
         # A derivative of any order is taken to keep at least half of the digits.
-        return float(min(error * _LOSS_PER_DERIVATIVE**order, error**0.5))
+        return float(min(error * LOSS_PER_DERIVATIVE**order, error**0.5))
 
     def _kernel_width(self, axis: int, place: float) -> float:
         """Returns the width along an axis of the narrowest kernel that is within one width of `place`."""

@@ -19,6 +19,7 @@ from kapi_sym.geometry.sites import Site
 from kapi_sym.geometry.solids import Surface
 from kapi_sym.kernels.charts import LevelSetChart
 from kapi_sym.model.domain.places import sign_changes_on_piece
+from kapi_sym.outputs.limits import MAX_ZEROS
 from kapi_sym.outputs.probe import Probe
 from kapi_sym.outputs.rules import curved_layers, patch_panel_edges, spatial_patches
 from kapi_sym.quadrature.cell_rules import box_rule
@@ -45,8 +46,6 @@ _STRIP_PANELS = 4 * _MIN_PANELS
 _MIN_STRIP_HALF_WIDTH = 4
 # The sign changes of a function along a curve are sought between this many samples.
 _ZERO_SAMPLES = 1025
-# A function with this many sign changes vanishes all along the curve except for noise, so they are ignored.
-_MAX_SIGN_CHANGES = 64
 # The points of a slit are moved this many rounding units into the side that they belong to.
 _SLIT_OFFSET_ULPS = 16
 
@@ -291,7 +290,7 @@ class Partition:
         samples = np.linspace(0, 1, _ZERO_SAMPLES)
         for function in self._level_functions(include_boundary=site is None):
             sign_changes = level_crossings(partial(_level_on_curve, function, curve), np.zeros(1), samples)
-            if len(sign_changes) < _MAX_SIGN_CHANGES:
+            if len(sign_changes) <= MAX_ZEROS:
                 found.append(sign_changes)
 
         for corner in {tuple(corner) for patch in self._patches for corner in patch.corners}:

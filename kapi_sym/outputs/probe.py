@@ -31,6 +31,7 @@ from kapi_sym.outputs.expressions import evaluate_expressions
 from kapi_sym.outputs.limits import LimitEvaluator
 from kapi_sym.outputs.narrow_features import Argument
 from kapi_sym.quadrature.cell_rules import CurveLayer
+from kapi_sym.quadrature.locator import DIFFERENCE_STEP
 from kapi_sym.rootfinding.zeros import zeros
 from kapi_sym.tolerances import GENERIC_FRACTIONS
 
@@ -40,7 +41,6 @@ _WAVES = (sp.sin, sp.cos, sp.tan, sp.sinc, sp.besselj, sp.bessely)
 _PHASE_SAMPLES = 1025  # along an axis, to add up how far a wave's phase turns
 _RADIANS_PER_PANEL = 2.0
 _MAX_WAVE_PANELS = 50_000  # in the whole domain
-_DIFFERENCE_STEP = 1e-4  # of the domain; over a shorter step, rounding in the solution would show
 _VANISHING = 1e-9  # an argument vanishes at one end of an axis if it is this much smaller than at the other
 
 
@@ -246,7 +246,7 @@ class Probe:
 
     def _with_differences(self, function: sp.Expr, points: Array) -> Array:
         """The values and central differences of a function such as |u| of a complex u, which has no derivative."""
-        steps = _DIFFERENCE_STEP * np.diff(self.box)[:, 0]
+        steps = DIFFERENCE_STEP * np.diff(self.box)[:, 0]
         around = np.vstack([points + offset for offset in (np.zeros(2), *np.diag(steps), *np.diag(-steps))])
         here, *beside = self.evaluate((function,), around)[0].real.reshape(5, -1)
         return np.vstack([here, np.subtract(beside[:2], beside[2:]) / (2 * steps[:, None])])

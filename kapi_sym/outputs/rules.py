@@ -22,8 +22,6 @@ from kapi_sym.kernels.charts import LevelSetChart, LogPolar
 from kapi_sym.quadrature.cell_rules import CurveLayer, cell_rule
 from kapi_sym.quadrature.panels import graded_offsets
 
-# A panel is this many kernel widths wide.
-_PANEL_WIDTHS = 1.0
 # A panel is at least this many rounding units wide, so that its edges differ.
 _MIN_PANEL_ULPS = 4
 # A panel has this many Gauss points along each axis, by dimension. Higher dimensions take the default.
@@ -100,7 +98,7 @@ def _edges_from_kernels(centers: Array, widths: Array, ends: Array) -> Array:
     edges = [float(ends[0])]
     while edges[-1] < ends[1]:
         local_width = np.maximum(widths, np.abs(centers - edges[-1]) / 2).min()
-        edges.append(edges[-1] + max(_PANEL_WIDTHS * local_width, min_size))
+        edges.append(edges[-1] + max(local_width, min_size))
     return np.append(edges[:-1], ends[1])
 
 

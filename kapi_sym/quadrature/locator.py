@@ -37,7 +37,7 @@ _MAX_CURVE_SAMPLES = 400  # minima of one known function that are kept; so many 
 _ON_KNOWN_CURVE = 3  # minima of one function on a known curve; so many are samples of that curve and not peaks
 _SAME_DIGITS = 11  # to which two places agree, as fractions of the box, if they are one
 
-_DIFFERENCE_STEP = 1e-4  # of the box; over a shorter step, the rounding in a solution would swamp a second difference
+DIFFERENCE_STEP = 1e-4  # of the box; over a shorter step, the rounding in a solution would swamp a second difference
 _MAX_NEWTON_STEPS = 8
 _FLAT_DIRECTION = 1e-3  # of the largest curvature; a direction with less runs along the feature
 
@@ -260,10 +260,10 @@ def _follow_valleys(indexed: Indexed, found: Minima, box: Array) -> Minima:
         if not len(active):
             break
         gradients, hessians = _differences(indexed, found.functions[active], points[active], lengths)
-        steps = np.einsum("pij,pj->pi", np.linalg.pinv(hessians, _DIFFERENCE_STEP**2), gradients)
+        steps = np.einsum("pij,pj->pi", np.linalg.pinv(hessians, DIFFERENCE_STEP**2), gradients)
         curvatures = np.abs(np.linalg.eigvalsh(hessians))
         ranks = (curvatures > _FLAT_DIRECTION * curvatures.max(axis=1, keepdims=True)).sum(axis=1)
-        is_stationary = np.abs(gradients).max(axis=1) < _DIFFERENCE_STEP * curvatures.max(axis=1)
+        is_stationary = np.abs(gradients).max(axis=1) < DIFFERENCE_STEP * curvatures.max(axis=1)
         codimensions[active] = np.where(is_stationary, ranks, 1)
 
         moved = np.clip(points[active] - steps * lengths, *box.T)
@@ -278,9 +278,9 @@ def _differences(indexed: Indexed, functions: Array, points: Array, lengths: Arr
     """Gradients and Hessians by central differences, per unit of the box. Both are zero where a sample is undefined."""
     dimension = points.shape[1]
     stencil = cartesian_product([np.arange(-1.0, 2.0)] * dimension)
-    samples = indexed(functions, points[:, None] + _DIFFERENCE_STEP * lengths * stencil).real
+    samples = indexed(functions, points[:, None] + DIFFERENCE_STEP * lengths * stencil).real
     samples = np.where(np.isfinite(samples).all(axis=1, keepdims=True), samples, 0)
-    weights_by_order = np.array([[0, 1, 0], [-0.5, 0, 0.5], [1, -2, 1]]) / _DIFFERENCE_STEP ** np.arange(3)[:, None]
+    weights_by_order = np.array([[0, 1, 0], [-0.5, 0, 0.5], [1, -2, 1]]) / DIFFERENCE_STEP ** np.arange(3)[:, None]
 
     def derivative(orders: Array) -> Array:
         return np.asarray(samples @ cartesian_product(weights_by_order[orders]).prod(axis=1))

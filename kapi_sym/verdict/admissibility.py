@@ -21,12 +21,10 @@ from kapi_sym.discretization.ansatz.trajectory import Trajectory
 from kapi_sym.errors import shorten
 from kapi_sym.geometry.sites import Site
 from kapi_sym.language.calculus import jets_of
+from kapi_sym.outputs.limits import LOSS_PER_DERIVATIVE
 from kapi_sym.tolerances import ERROR_BOUND_FACTOR
 from kapi_sym.verdict.samples import effective_site, samples_in_time
 from kapi_sym.verdict.status import DIVERGED, NO_SOLUTION, UNDER_RESOLVED
-
-# Each order of derivative multiplies the relative error by this, since it loses about two digits.
-_ERROR_GROWTH_PER_ORDER = 100
 
 
 class Sampled(NamedTuple):
@@ -104,7 +102,7 @@ def _jet_errors(instance: Instance, samples: list[Sampled], sizes: Array, tol: f
 
     A derivative loses digits, but is taken to keep at least half of them, relative to its largest sampled value.
     """
-    growth = derivative_sizes(instance.geometry.lengths / _ERROR_GROWTH_PER_ORDER, instance.program.derivatives)
+    growth = derivative_sizes(instance.geometry.lengths / LOSS_PER_DERIVATIVE, instance.program.derivatives)
     errors = ERROR_BOUND_FACTOR * tol * np.outer(sizes, growth)
     largest_by_sample = [
         np.nanmax(np.abs(sample.inputs.jets), axis=2) for sample in samples if sample.inputs.jets is not None

@@ -1,4 +1,4 @@
-"""Integrates an expression of a solution, over the domain or over a place.
+"""Integrates an expression of a solution, over the domain or over a site.
 
 The rule is Gauss-Legendre on panels that follow the kernels, end at the expression's switches, and are graded into its
 narrow features. Its order is raised until two rules agree.
@@ -21,7 +21,7 @@ from kapi_sym.quadrature.cell_rules import box_rule
 CANCELLING = 0.01  # a sum that is smaller than this fraction of its terms' size is held to that fraction instead
 
 _LEVELS = 4  # of refinement of a rule
-_ORDER = 6  # Gauss points along each side of a panel on a place
+_ORDER = 6  # Gauss points along each side of a panel on a site
 _ORDER_PER_LEVEL = 2
 _CORNER_PANELS_PER_LEVEL = 4
 

@@ -42,7 +42,7 @@ _MIN_PANELS = 16
 _SAMPLES_PER_PANEL = 16
 # A strip along a curve has this many panels along it.
 _STRIP_PANELS = 4 * _MIN_PANELS
-# A strip extends at least this many times `geometry.gap` to each side, so that it sees both sides of an interface.
+# A strip extends at least this many times `geometry.tolerance` to each side, to see both sides of an interface.
 _MIN_STRIP_HALF_WIDTH = 4
 # The sign changes of a function along a curve are sought between this many samples.
 _ZERO_SAMPLES = 1025

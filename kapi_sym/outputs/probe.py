@@ -36,7 +36,7 @@ from kapi_sym.rootfinding.zeros import zeros
 from kapi_sym.tolerances import GENERIC_FRACTIONS
 
 _BATCH = 1 << 15  # points that are evaluated at a time
-_MAX_MARKS = 12  # on one axis; more are the turns of a wave, which the panels follow anyway
+_MAX_GRADING_PLACES = 12  # on one axis; more are the turns of a wave, or the samples of a curve
 _WAVES = (sp.sin, sp.cos, sp.tan, sp.sinc, sp.besselj, sp.bessely)
 _PHASE_SAMPLES = 1025  # along an axis, to add up how far a wave's phase turns
 _RADIANS_PER_PANEL = 2.0
@@ -100,15 +100,15 @@ class Probe:
     @functools.cached_property
     def grading_places(self) -> list[Array]:
         """By axis, the places towards which panels must be graded, since a function may be narrow or singular there."""
-        marks = []
+        places_by_axis = []
         for axis in range(len(self.space)):
             places = [self._singular_places(axis)]
             for argument in self._arguments.values():
                 places.append(argument.planes[axis])
-                if len(argument.points) <= _MAX_MARKS:
+                if len(argument.points) <= _MAX_GRADING_PLACES:
                     places.append(argument.points[:, axis])
-            marks.append(np.unique(np.concatenate(places)))
-        return marks
+            places_by_axis.append(np.unique(np.concatenate(places)))
+        return places_by_axis
 
     @property
     def feature_points(self) -> Array:
@@ -235,7 +235,7 @@ class Probe:
             places.append(zeros(self._along(axis, fraction, with_slopes), *ends))
             at_ends = np.abs(self._along(axis, fraction, arguments)(ends))
             places.append(ends[(at_ends <= _VANISHING * at_ends[:, ::-1]).any(axis=0)])
-        return np.unique(np.concatenate(places))[:_MAX_MARKS]
+        return np.unique(np.concatenate(places))[:_MAX_GRADING_PLACES]
 
     def _implicit(self, function: sp.Expr) -> Implicit:
         """A function on the 2D domain with its two slopes, as the tracing of its zeros needs."""

@@ -33,7 +33,7 @@ MAX_EXAMINED = 32
 _NODES_PER_AXIS = {1: 1025, 2: 65, 3: 17, 4: 7}  # of the default grid, by dimension; each gives a few thousand nodes
 _MIN_NODES_PER_AXIS = 5
 _DEEP = 0.5  # of an argument's largest magnitude; a shallower minimum hides nothing narrow
-_MAX_CURVE_SAMPLES = 400  # minima of one known function that are kept; so many can only lie along a curve
+_MAX_CURVE_SAMPLES = 400  # minima of one function that are kept; so many can only lie along a curve
 _ON_KNOWN_CURVE = 3  # minima of one function on a known curve; so many are samples of that curve and not peaks
 _SAME_DIGITS = 11  # to which two places agree, as fractions of the box, if they are one
 

@@ -176,7 +176,7 @@ class _Search:
         return values
 
     def _axis_across(self, arguments: locator.Sampled, function: int, place: Array, radii: Array) -> Array:
-        """The axis along which an argument changes fastest, per unit of the box, as one row of a unit vector."""
+        """The unit vector (1, parameter) of the axis along which an argument changes fastest, per unit of the box."""
         steps = _SEEN_OFFSETS[:, None, None] * np.diag(radii)
         sizes = np.abs(arguments((place + steps).reshape(-1, len(place)))[function]).reshape(steps.shape[:2])
         changes = np.nan_to_num(np.abs(sizes - np.abs(arguments(place[None])[function]))).max(axis=0)

@@ -131,7 +131,10 @@ class _CutOffSearch:
         the last one that converged.
         """
         can_retry = not solved.interrupted and self.budget.seconds_left > 0
+        context = f"with the infinite range cut off at {self.cut_off:.3g}, "
         if self.best is None:
+            if solved.solution.converged:  # Ctrl-C came after the solve had converged, but no second cut-off checks it.
+                return self._finish(solved, INTERRUPTED.preceded_by(context))
             last_attempt = self.first_cut_off * _DEFAULT_GROWTH ** (_MAX_FIRST_ATTEMPTS - 1)
             if not can_retry or self.cut_off >= last_attempt:
                 return self._finish(solved, None)
@@ -143,8 +146,7 @@ class _CutOffSearch:
             self.cut_off = self.max_growth * converged_cut_off
             return None
         cause = solved.solution.cause or INTERRUPTED
-        cause = cause.preceded_by(f"with the infinite range cut off at {self.cut_off:.3g}, ")
-        return self._finish(self.best._replace(interrupted=solved.interrupted), cause)
+        return self._finish(self.best._replace(interrupted=solved.interrupted), cause.preceded_by(context))
 
     def _finish(self, solved: Solved, failure: Cause | None) -> Solved:
         """Restore the user's settings, and include the truncation error in the error estimate.

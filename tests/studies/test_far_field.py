@@ -147,3 +147,14 @@ def test_a_step_carried_into_a_half_line_is_compared_outside_its_excluded_zone()
     x = np.array([1.0, 5.0, 8.0])
     wanted = (special.erfc((x - 5) / 2) + np.exp(5 * x) * special.erfc((x + 5) / 2)) / 2
     assert ks.solve(problem, tol=1e-4)(x, 1) == pytest.approx(wanted, abs=1e-3)
+
+
+def test_a_solve_that_is_interrupted_at_its_first_cut_off_is_not_converged():
+    def interrupt_the_tuning(line):
+        if "(search)" in line:
+            raise KeyboardInterrupt
+
+    problem = stated("u_xx = 2*u/(1 + x)^2", HALF, {"x = 0": "u = 1", "x = inf": "u = 0"})
+    with pytest.warns(ks.ConvergenceWarning, match="cut off at"):
+        solution = ks.solve(problem, shrink=True, progress=interrupt_the_tuning)
+    assert solution.cause.kind == "interrupted" and solution.error_estimate == np.inf

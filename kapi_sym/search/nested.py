@@ -14,6 +14,7 @@ the smallest layout that meets the tolerance, and the loss is
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import BrokenExecutor, Executor, Future
 from typing import NamedTuple
 
 import numpy as np
@@ -244,9 +245,7 @@ class NestedSearch:
         executor = self.trial_log.executor
         if executor is None or len(batch) == 1:
             return [None] * len(batch)
-        futures = [
-            executor.submit(_score_on_worker, self.task, self.distribution, self.guess, values) for values in batch
-        ]
+        futures = [self._submit(executor, values) for values in batch]
         scores: list[_Score | None] = []
         for future in futures:
             # A worker scores an ordinary failure itself. An exception says nothing about the values that it was given.
@@ -258,6 +257,15 @@ class NestedSearch:
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
                 scores.append(None)
         return scores
+
+    def _submit(self, executor: Executor, values: Values) -> Future[_Score]:
+        """Start one trial on a worker. A pool that has lost a worker may refuse it, which counts as a failed worker."""
+        try:
+            return executor.submit(_score_on_worker, self.task, self.distribution, self.guess, values)
+        except BrokenExecutor as error:
+            refused: Future[_Score] = Future()
+            refused.set_exception(error)
+            return refused
 
     def _evaluate(self, values: Values, worker_score: _Score | None, shrink: bool) -> _Score:
         """Return the score of one set of values, and update the best outcome.

@@ -1,6 +1,6 @@
 """A batch of trials whose workers fail."""
 
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 
 import pytest
 from support.problems import stated
@@ -20,3 +20,13 @@ def test_a_failed_worker_is_reported_and_its_trial_is_still_run():
     with pytest.warns(RuntimeWarning, match="OSError: the worker died"):
         solution = ks.solve(stated("u_xx = 1"), executor=BrokenExecutor(), **settings)
     assert all(entry["kernels"] for entry in solution.history)
+
+
+def test_the_search_goes_on_when_a_broken_pool_refuses_further_trials():
+    def die():
+        raise OSError
+
+    settings = {"distribution": "mixture", "batch": 2, "max_trials": 4, "tol": 1e-3, "shrink": True}
+    with ThreadPoolExecutor(1, initializer=die) as pool, pytest.warns(RuntimeWarning, match="BrokenThreadPool"):
+        solution = ks.solve(stated("u_xx = 1"), executor=pool, optimizer="random", **settings)
+    assert sum(entry["step"] == "search" for entry in solution.history) == 4

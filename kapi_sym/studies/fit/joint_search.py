@@ -67,7 +67,7 @@ def joint_search(model: ForwardModel) -> Optimum:
 
 
 def _optimize(model: ForwardModel, problem: Problem) -> list[_Candidate]:
-    """Minimise the logarithm of the loss until the trials or a budget run out, and return all that was tried."""
+    """Minimise the logarithm of the loss until the trials or the time run out. Return the trials within budget."""
     settings = problem.settings
     # The bounds of the hyperparameters are those for the problem at the middle of the parameters' ranges.
     middle = problem.with_parameters(model.parameter_values(np.full(len(model.ranges), 0.5)))
@@ -87,7 +87,10 @@ def _optimize(model: ForwardModel, problem: Problem) -> list[_Candidate]:
         except (*TRIAL_FAILURES, KapiError, nested.BadLayout):
             loss = math.inf
         except BudgetExhausted:
-            break
+            if budget.seconds_left <= 0:
+                break
+            proposals.tell(values, math.inf)  # This layout is too large, but another may be smaller.
+            continue
         candidates.append(_Candidate(loss, fractions, hyperparameters))
         proposals.tell(values, math.log10(loss + 1e-300))
     return candidates

@@ -42,3 +42,19 @@ def test_a_trial_whose_loss_is_nan_is_not_the_best(monkeypatch):
     fit = ks.fit(ROD, READINGS, find={"q": (0.5, 2)}, method="paper", distribution="uniform", max_trials=2)
     first, second = fit.history[:2]
     assert first["loss"] == math.inf and fit.parameters["q"] == second["parameters"]["q"]
+
+
+@pytest.mark.filterwarnings("ignore::kapi_sym.ConvergenceWarning")
+def test_a_layout_over_the_kernel_budget_does_not_end_the_joint_search(monkeypatch):
+    class FirstIsTooLarge(joint_search.Trial):
+        count = 0
+
+        def __init__(self, task, *given):
+            FirstIsTooLarge.count += 1
+            if FirstIsTooLarge.count == 1:
+                task.budget.check_kernels(task.budget.kernels + 1)
+            super().__init__(task, *given)
+
+    monkeypatch.setattr(joint_search, "Trial", FirstIsTooLarge)
+    fit = ks.fit(ROD, READINGS, find={"q": (0.5, 2)}, method="paper", distribution="uniform", max_trials=3)
+    assert [entry["step"] for entry in fit.history] == ["search", "search", "confirm"]

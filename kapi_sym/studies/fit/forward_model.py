@@ -183,7 +183,7 @@ class ForwardModel:
             return False
         scatters = [np.sqrt(np.mean(misfits**2)) for misfits in np.split(best.misfits, np.cumsum(counts)[:-1])]
         # A solve is only guaranteed to its error bound, so no noise level below that can be estimated.
-        floors = [ERROR_BOUND_FACTOR * self.problem.tol * sigma for sigma in self.sigmas]
+        floors = [ERROR_BOUND_FACTOR * self.problem.tol * _initial_sigma(series) for series in self.series]
         self.sigmas = [np.maximum(scatter, floor) for scatter, floor in zip(scatters, floors, strict=True)]
         self.cost_to_beat = math.inf  # Costs under the old weights cannot be compared with the new ones.
         return True

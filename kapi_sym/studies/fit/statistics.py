@@ -213,6 +213,11 @@ def _describe_ambiguity(model: ForwardModel, optimum: Optimum, uncertainty: _Unc
     """Return a message if some parameters are not identifiable, or if a distinct second minimum fits as well."""
     pairs = zip(model.names, uncertainty.is_unidentifiable, strict=True)
     names = [name for name, is_unidentifiable in pairs if is_unidentifiable]
+    if names and not model.has_uncertainties and len(optimum.evaluation.misfits) == len(model.names):
+        return (
+            f"the data cannot identify {' and '.join(names)}: with one reading for each parameter, none is left to "
+            "estimate the noise; state sigma, or add readings"
+        )
     if names:
         why = "they act only together (as a product, say) or weakly" if len(names) > 1 else "it acts too weakly"
         return f"the data cannot identify {' and '.join(names)}: {why}; fix one, or add sensors where it matters"

@@ -33,6 +33,7 @@ from kapi_sym.search.fallback import FALLBACK_STEP, Stop, run_until_stopped, sol
 from kapi_sym.search.spectrum import ComputedModes, SpectrumSearch, prepare_for_modes
 from kapi_sym.search.steady import PreparedTask, make_task
 from kapi_sym.studies.solved import Solved
+from kapi_sym.verdict.criteria import UNCONFIRMED_ERROR_FACTOR
 from kapi_sym.verdict.posedness import cause_of, status_of
 from kapi_sym.verdict.spectra import notes_on_values, value_errors
 from kapi_sym.verdict.status import CONVERGED, UNDER_RESOLVED
@@ -45,8 +46,6 @@ _TAIL_START = 0.75
 # Eigenvalues that agree to `tol`, relative to their size, count as one repeated eigenvalue. For an eigenvalue near
 # zero, that size is raised to this fraction of the largest eigenvalue.
 _EIGENVALUE_SIZE_FLOOR = 1e-3
-# If no two layouts were compared, the error estimate is at least this multiple of `tol`, so that it exceeds `tol`.
-_MIN_UNCONFIRMED_ERROR = 1.01
 
 
 class _SearchResult(NamedTuple):
@@ -163,7 +162,7 @@ def _make_mode_solutions(
     residual = best.worst_mode.residual
     error = best.error
     if not math.isfinite(error):
-        error = max(residual, _MIN_UNCONFIRMED_ERROR * problem.tol)
+        error = max(residual, UNCONFIRMED_ERROR_FACTOR * problem.tol)
     common: dict[str, Any] = {
         **verdict,
         "error_estimate": error,

@@ -34,7 +34,7 @@ _IMBALANCE_FACTOR = 3
 _MAX_IMBALANCE = 0.05
 # A trial that has not been compared reports an error of at least this multiple of tol, so that it never seems to
 # meet the tolerance.
-_UNCONFIRMED_ERROR_FACTOR = 1.01
+UNCONFIRMED_ERROR_FACTOR = 1.01
 # Data that is amplified by more than this fraction of the condition estimate has a component along the free function.
 _RESONANT_FRACTION = 1e-4
 # It must also be amplified by more than this, because a well-posed problem may show less.
@@ -92,7 +92,7 @@ def judge(
     if comparison is None:
         difference = max_abs(relative_differences(other, trial)) if other else 0.0
         rounding = EPSILON * trial.condition_estimate
-        error = max(difference, trial.residual, trial.imbalance.fraction, rounding, _UNCONFIRMED_ERROR_FACTOR * tol)
+        error = max(difference, trial.residual, trial.imbalance.fraction, rounding, UNCONFIRMED_ERROR_FACTOR * tol)
         status, cause = _diagnose(trial, None, error)
         return Outcome(trial, status, error, hyperparameters, cause)
 

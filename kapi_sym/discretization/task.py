@@ -26,10 +26,10 @@ SINGULAR_RADIUS = 0.01
 
 
 class Exclusion(NamedTuple):
-    """An ellipsoid round a singular point, inside which the tolerance does not apply."""
+    """An ellipse round a singular point, inside which the tolerance does not apply."""
 
     place: Array  # the centre
-    radii: Array  # by coordinate; with an infinite radius, the zone extends along that whole axis
+    radii: Array  # by coordinate
     cause: str = "the boundary data jumps"  # the reason, for the note to the user
 
 

@@ -201,9 +201,7 @@ class NestedSearch:
         self.confirm = confirm
         self.settings = task.instance.problem.settings
         self.best: Outcome | None = None
-        self._budget_error: BudgetExhausted | None = (
-            None  # This is why the last layout that was over budget was refused.
-        )
+        self._budget_error: BudgetExhausted | None = None  # Why the last layout that was over budget was refused.
         self._lowest_residual = math.inf
         self._last_compared_residual = math.inf
 

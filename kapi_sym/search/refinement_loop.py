@@ -31,6 +31,7 @@ FINER_COMPARISON_FACTOR = 1.2
 # A step has not helped if it leaves more than this fraction of the residual or the error.
 NO_PROGRESS_RATIO = 0.7
 
+# This ends a search that neither converges nor stalls.
 _MAX_ROUNDS = 40
 # A layout whose residual is below tol is compared with one that is coarser by at least this factor. That costs about a
 # fifth as much as a finer one.

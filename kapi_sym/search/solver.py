@@ -205,6 +205,8 @@ class SteadySolver:
             if report_fold:
                 self._record_stall(continuation, _FOLD_MESSAGE)
             return False
+        # The stated problem was reached with a small residual, so another path would lead to the same solution. An
+        # outcome that `_finish` declines is not converged. It is not tuned, and the log already holds the best so far.
         self.stalled_outcome = None
         self._finish(continuation.final.outcome, continuation.final.prepared)
         return True

@@ -31,8 +31,8 @@ _NEARLY_SINGULAR_CONDITION = 1e6
 
 # The time to convergence is not predicted until this fraction of the time budget has been spent.
 _MIN_FRACTION_TO_PREDICT = 0.1
-# This is the finest spacing beside a singular curve, in units of the geometric tolerance `geometry.gap`. Points on an
-# interface are moved off it by several such units, so finer kernels cannot be used.
+# This is the finest spacing beside a singular curve, in units of `geometry.tolerance`. Points on an interface are
+# moved off it by several such units, so finer kernels cannot be used.
 _MIN_CURVE_SPACING = 50
 
 

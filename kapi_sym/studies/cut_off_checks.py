@@ -22,7 +22,7 @@ _SAMPLES_PER_AXIS = {1: 2000, 2: 80, 3: 16}
 _SAMPLES_PER_AXIS_ABOVE_3D = 8
 # The residual beyond the cut-off is sampled at these multiples of the cut-off.
 _CUT_OFF_MULTIPLES = np.geomspace(2, 1e12, 25)
-# Derivatives along such an axis are allowed the errors of kernels whose spacing is this fraction of its range.
+# Derivatives along any other axis are allowed the errors of kernels whose spacing is this fraction of its range.
 _TRANSVERSE_SPACING = 0.02
 
 

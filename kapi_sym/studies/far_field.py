@@ -1,6 +1,6 @@
 """This module solves a problem on an infinite range by domain truncation.
 
-The conditions at infinity are imposed at a finite *cut-off* L, which is the problem's parameter `FAR`. The problem is
+The conditions at infinity are imposed at a finite *cut-off* L, which is the parameter `FAR_END`. The problem is
 solved for larger and larger L, until two successive solutions agree to `tol`. That is cheap, because the kernels are
 graded outwards and their number grows only with log(L).
 

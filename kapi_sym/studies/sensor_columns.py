@@ -1,4 +1,4 @@
-"""This module reads the columns of a fit's sensor data into a `Table`, from a file or from arrays.
+"""This module reads the columns of a fit's sensor data into a `DataTable`, from a file or from arrays.
 
 It also says what a heading can mean. A heading is one of these:
 

@@ -223,7 +223,7 @@ def _solve_steady_or_time_dependent(
     task = make_task(instance, problem.tol, budget).replace(redundant_conditions=tuple(posedness.redundant))
     start = warm_start(instance, guess)
     if problem.geometry.time is not None:
-        solved = Solved(*solve_time_dependent(trial_log, task, wrt, posedness.fault))
+        solved = solve_time_dependent(trial_log, task, wrt, posedness.fault)
     elif posedness.fault:
         solved = solve_ill_posed(trial_log, task, start.function, posedness.fault)
     else:

@@ -4,7 +4,7 @@ The integration itself is in `time_stepping/driver.py`.
 """
 
 import math
-import time as clock
+import time
 
 from kapi_sym.arrays import Array
 from kapi_sym.budget import BudgetExhausted
@@ -35,7 +35,7 @@ _STEADY_SETTINGS = ("distribution", "bounds", "hyperparameters", "curriculum", "
 
 
 def solve_time_dependent(trial_log: TrialLog, task: Task, wrt: tuple[str, ...], fault: Fault | None) -> Solved:
-    """Integrates a problem in time, with its sensitivities to the parameters `wrt`.
+    """Integrate a problem in time, with its sensitivities to the parameters `wrt`.
 
     If the well-posedness check has found a `fault`, nothing is integrated, and the solution only reports that fault.
     The result also says whether Ctrl-C cut the solve short, and holds the looser run that confirmed the solution.
@@ -61,7 +61,7 @@ def solve_time_dependent(trial_log: TrialLog, task: Task, wrt: tuple[str, ...], 
 
 
 def _check_admissibility(solved: Solved, scales: Array) -> Solved:
-    """Rejects a converged solution that breaks a bound or crosses a pole. Its errors are relative to `scales`."""
+    """Reject a converged solution that breaks a bound or crosses a pole. Its errors are relative to `scales`."""
     solution = solved.solution
     assert isinstance(solution.ansatz, Trajectory)
     try:
@@ -72,14 +72,17 @@ def _check_admissibility(solved: Solved, scales: Array) -> Solved:
 
 
 def _refuse_steady_settings(settings: Settings) -> None:
-    """Raises `ProblemError` if the user has given a setting that applies only to steady problems."""
+    """Raise `ProblemError` if the user has given a setting that applies only to steady problems."""
+    given = set(settings.as_table())
+    if not isinstance(settings.distribution, str):  # A distribution that is an object is not in the table.
+        given.add("distribution")
     for key in _STEADY_SETTINGS:
-        if key in settings.as_table() or not isinstance(settings.distribution, str):
+        if key in given:
             raise ProblemError(refusal(Unsupported.STEADY_SETTING_WITH_TIME, f"solver.{key}"))
 
 
 def _make_solution(result: IntegrationResult, trial_log: TrialLog, task: Task) -> Solution:
-    """Returns the solution for the user, with a note and an excluded zone for each jump in the data above tol."""
+    """Return the solution for the user, with a note and an excluded zone for each jump in the data above tol."""
     problem = task.instance.problem
     geometry = task.instance.geometry
     run = result.run
@@ -107,5 +110,5 @@ def _make_solution(result: IntegrationResult, trial_log: TrialLog, task: Task) -
         notes=list(dict.fromkeys(notes)),
         hyperparameters=hyperparameters_of(run) if run else {},
         history=trial_log.history,
-        seconds=clock.perf_counter() - trial_log.started,
+        seconds=time.perf_counter() - trial_log.started,
     )

@@ -87,9 +87,8 @@ class Patch:
     widths: Array  # (kernel, coordinate), of the Cartesian kernels
     corners: tuple[Corner, ...] = ()
     families: tuple[Family, ...] = ()
-    interior_point: Array | None = (
-        None  # If curves cut the domain, this point tells on which side of each the patch lies.
-    )
+    # If curves cut the domain, this point tells on which side of each the patch lies.
+    interior_point: Array | None = None
 
     @cached_property
     def starts(self) -> list[int]:

@@ -22,8 +22,10 @@ from kapi_sym.language.steep_functions import divisors_in
 from kapi_sym.quadrature import locator
 from kapi_sym.quadrature.locator import Minima
 
-# Minima of one argument that are examined. In 2D and 3D they mostly sample one curve or surface, so a few are enough.
-_MAX_MINIMA_1D, _MAX_MINIMA = 24, 6
+# In 1D, at most this many minima of one argument are examined.
+_MAX_MINIMA_1D = 24
+# In 2D and 3D the minima mostly sample one curve or surface, so fewer are enough.
+_MAX_MINIMA = 6
 
 
 class HiddenResiduals(NamedTuple):
@@ -33,15 +35,15 @@ class HiddenResiduals(NamedTuple):
     narrow_state: tuple[complex, ...] | None  # the unknowns' values at the steepest feature, if any is narrow
 
 
-def hidden_residuals(field: Field, checks: Rows) -> HiddenResiduals:
-    """Examine the equations in each material. `checks` holds the rows at the validation points."""
-    by_row = np.zeros(checks.count)
+def hidden_residuals(field: Field, rows: Rows) -> HiddenResiduals:
+    """Examine the equations in each material. `rows` are those at the validation points."""
+    by_row = np.zeros(rows.count)
     narrow_state = None
     arguments = state_arguments(field.instance.program.interior, False)
     if arguments is None:
         return HiddenResiduals(by_row, None)
-    collocation = checks.collocation
-    for block, span in checks.blocks():
+    collocation = rows.collocation
+    for block, span in rows.blocks():
         if block.kind != "interior" or not block.measures.any():
             continue
         box = collocation.cells[collocation.owners[block.at.start]].material.box
@@ -54,13 +56,13 @@ def hidden_residuals(field: Field, checks: Rows) -> HiddenResiduals:
                 nearest = in_cells[(((points - place) / np.diff(box)[:, 0]) ** 2).sum(axis=1).argmin()]
                 cell_size = block.measures[nearest] ** (1 / len(box))
                 means = _mean_residuals(field, collocation, place, codimension, cell_size, box)
-                rows = np.arange(span.start + nearest, span.stop, block.points)
-                by_row[rows] = np.maximum(by_row[rows], means)
+                nearest_rows = np.arange(span.start + nearest, span.stop, block.points)
+                by_row[nearest_rows] = np.maximum(by_row[nearest_rows], means)
     return HiddenResiduals(by_row, narrow_state)
 
 
 def _locate(field: Field, arguments: NumericFunction, box: Array, points: Array) -> list[Minima]:
-    """The minima of the arguments in one material; and in 2D or 3D, the places where their features cross."""
+    """Return the minima of the arguments in one material, and in 2D or 3D also the places where features cross."""
     if len(box) == 1:  # the validation points already follow the solution's layers
         return [locator.locate(partial(_evaluate, field, arguments), [np.union1d(points, box)], _MAX_MINIMA_1D)]
     grid = locator.default_grid(box)
@@ -72,7 +74,7 @@ def _locate(field: Field, arguments: NumericFunction, box: Array, points: Array)
 
 
 def _state_at_steepest(field: Field, minima: Minima) -> tuple[complex, ...] | None:
-    """The unknowns' values at the steepest of the arguments' minima, if that is a narrow feature."""
+    """Return the unknowns' values at the steepest of the arguments' minima, if that is a narrow feature."""
     residuals = field.instance.program.interior.residuals
     divisors = divisors_in(residuals)
     is_divisor = np.array([argument in divisors for argument in arguments_with_unknowns(residuals)])
@@ -87,7 +89,7 @@ def _inputs(field: Field, points: Array) -> Inputs:
 
 
 def _evaluate(field: Field, function: NumericFunction, points: Array) -> Array:
-    """A function of the equations' arguments along the solution, with NaN outside the domain."""
+    """Evaluate a function of the equations' arguments along the solution, with NaN outside the domain."""
     values = function(field.instance.program.interior.arguments(_inputs(field, points)), len(points))
     return np.where(field.instance.geometry.interior(points, closed=True), values, np.nan)
 
@@ -95,7 +97,7 @@ def _evaluate(field: Field, function: NumericFunction, points: Array) -> Array:
 def _mean_residuals(
     field: Field, collocation: Collocation, place: Array, codimension: int, radius: float, box: Array
 ) -> Array:
-    """By equation, the largest mean of the residual's magnitude along a few lines through a place."""
+    """Return, for each equation, the largest mean of the residual's magnitude along a few lines through a place."""
     interior, geometry = field.instance.program.interior, field.instance.geometry
     means = []
     for direction in locator.slanted_directions(len(box)) * np.diff(box)[:, 0]:

@@ -22,8 +22,6 @@ from kapi_sym.discretization.radau import legendre_at
 
 # Points are evaluated in batches whose temporary arrays have about this many entries, which bounds the memory.
 _ENTRIES_PER_BATCH = 1 << 20
-# A batch has at least this many points, however large the basis is.
-_MIN_POINTS_PER_BATCH = 64
 
 
 class Epoch(NamedTuple):
@@ -103,7 +101,7 @@ class Trajectory:
         jets = np.full(shape, np.nan, float if self.instance.program.real else complex)
         spatial_derivatives = self.instance.program.spatial_derivative_set_for(derivatives)
         for epoch, indices, steps in self._group_by_epoch(points[:, self.time]):
-            batch_size = max(_ENTRIES_PER_BATCH // epoch.series[0].size, _MIN_POINTS_PER_BATCH)
+            batch_size = max(_ENTRIES_PER_BATCH // epoch.series[0].size, 1)
             for start in range(0, len(indices), batch_size):
                 batch = slice(start, start + batch_size)
                 jets[:, :, indices[batch]] = self._jets_in_epoch(

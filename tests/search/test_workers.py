@@ -26,7 +26,7 @@ def test_the_search_goes_on_when_a_broken_pool_refuses_further_trials():
     def die():
         raise OSError
 
-    settings = {"distribution": "mixture", "batch": 2, "max_trials": 4, "tol": 1e-3, "shrink": True}
+    settings = {"batch": 2, "max_trials": 5, "shrink": True}
     with ThreadPoolExecutor(1, initializer=die) as pool, pytest.warns(RuntimeWarning, match="BrokenThreadPool"):
         solution = ks.solve(stated("u_xx = 1"), executor=pool, optimizer="random", **settings)
-    assert sum(entry["step"] == "search" for entry in solution.history) == 4
+    assert sum(entry["step"] == "search" for entry in solution.history) == 5

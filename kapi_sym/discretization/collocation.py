@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array, distinct_rows, indices_by_label
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.compiler.statement import Inputs, Statement
 from kapi_sym.current_budget import check_time, reserve
 from kapi_sym.discretization.ansatz.field import Extras, Field, Function, Patch, append_constants, move_into_patches

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.compiler.statement import Statement
 from kapi_sym.current_budget import check_time
 from kapi_sym.geometry.cells import Cell

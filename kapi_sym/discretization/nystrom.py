@@ -18,8 +18,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array, distinct_rows
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.compiler.integrands import integrand_of
-from kapi_sym.compiler.program import Instance
 from kapi_sym.current_budget import check_memory, check_time, reserve
 from kapi_sym.discretization.ansatz.trajectory import Ansatz
 from kapi_sym.kernels.sampling import Sampler

@@ -13,7 +13,7 @@ import numpy as np
 
 from kapi_sym.arrays import Array
 from kapi_sym.budget import Budget
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.geometry.cells import Cell
 from kapi_sym.kernels.corners import Corner
 from kapi_sym.kernels.graded import Graded

@@ -13,7 +13,7 @@ import numpy as np
 import sympy as sp
 
 from kapi_sym.arrays import Array, max_abs
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.current_budget import check_time
 from kapi_sym.discretization.ansatz.field import Function
 from kapi_sym.features.data.known_terms import with_peak

@@ -12,7 +12,7 @@ import sympy as sp
 
 from kapi_sym.arrays import Array
 from kapi_sym.compiler.arguments import inner_arguments
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.features.data.known_terms import known_terms, known_terms_in
 from kapi_sym.features.operator.characteristics import LinearizedOperator, points_on_generic_line
 from kapi_sym.language.calculus import all_switches, jets_of

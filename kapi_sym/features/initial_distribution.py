@@ -19,7 +19,7 @@ import numpy as np
 import sympy as sp
 
 from kapi_sym.arrays import Array
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.compiler.statement import Inputs, Statement
 from kapi_sym.current_budget import check_time
 from kapi_sym.discretization.ansatz.field import Field, Function, KnownFunction

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array, cartesian_product, max_abs
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.compiler.statement import Inputs
 from kapi_sym.features.data.boundary_segments import conditions_at, dirichlet_values
 from kapi_sym.features.subdomains import interface_crossings

@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array, max_abs
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.current_budget import check_time
 from kapi_sym.discretization.task import Task
 from kapi_sym.features.curves import Inclusion, inclusions

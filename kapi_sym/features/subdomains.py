@@ -13,7 +13,7 @@ import numpy as np
 import sympy as sp
 
 from kapi_sym.arrays import Array, cartesian_product
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.errors import ProblemError
 from kapi_sym.geometry.cells import Cell, divide_into_materials
 from kapi_sym.geometry.outline import Piece

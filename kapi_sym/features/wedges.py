@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from kapi_sym.arrays import Array, max_abs
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.features.operator.characteristics import LinearizedOperator
 from kapi_sym.geometry.outline import JOIN_DISTANCE
 from kapi_sym.kernels.graded import Graded

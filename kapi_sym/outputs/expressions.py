@@ -13,7 +13,7 @@ import sympy as sp
 
 from kapi_sym.arrays import Array
 from kapi_sym.compiler.admissible import fractional_powers
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.discretization.ansatz.extrapolation import with_extrapolation
 from kapi_sym.discretization.ansatz.trajectory import Ansatz
 from kapi_sym.discretization.nystrom import evaluate_nonlocal_term

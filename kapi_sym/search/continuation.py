@@ -16,7 +16,7 @@ import sympy as sp
 
 from kapi_sym.causes import Cause, Kind
 from kapi_sym.compiler import homotopy
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.discretization.ansatz.field import Function
 from kapi_sym.discretization.task import Task
 from kapi_sym.errors import ProblemError

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.discretization.steady.pencil import Mode, Pencil
 from kapi_sym.discretization.task import Task
 from kapi_sym.features.initial_distribution import initial_distribution

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.budget import Budget
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.discretization.ansatz.field import Function
 from kapi_sym.discretization.task import Exclusion, Task
 from kapi_sym.features.data.known_terms import with_peak

@@ -22,7 +22,8 @@ import sympy as sp
 
 from kapi_sym.arrays import Array
 from kapi_sym.causes import Cause, Kind
-from kapi_sym.compiler.program import Instance, program_of
+from kapi_sym.compiler.instance import Instance
+from kapi_sym.compiler.program import program_of
 from kapi_sym.discretization.ansatz.extrapolation import Extrapolated
 from kapi_sym.discretization.ansatz.field import Field, Patch
 from kapi_sym.discretization.ansatz.trajectory import Ansatz

@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 
 from kapi_sym.budget import Budget
 from kapi_sym.causes import INTERRUPTED, Cause, Kind
-from kapi_sym.compiler.program import Instance, program_of
+from kapi_sym.compiler.instance import Instance
+from kapi_sym.compiler.program import program_of
 from kapi_sym.discretization.ansatz.extrapolation import Extrapolated
 from kapi_sym.features.far_field import cut_off_from_data, cut_off_from_operator
 from kapi_sym.features.operator.natural_scales import natural_scales

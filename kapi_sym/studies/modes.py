@@ -16,7 +16,7 @@ import numpy as np
 from kapi_sym.arrays import Array, max_abs
 from kapi_sym.budget import Budget, BudgetExhausted
 from kapi_sym.causes import Cause, Kind, verdict_fields
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.current_budget import enforcing
 from kapi_sym.discretization.ansatz.field import Field, evaluate_fields
 from kapi_sym.discretization.steady.pencil import Mode

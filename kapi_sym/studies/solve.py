@@ -22,7 +22,8 @@ import numpy as np
 
 from kapi_sym.budget import Budget, BudgetExhausted, discard_progress
 from kapi_sym.compiler.assembly import assembler
-from kapi_sym.compiler.program import Instance, Program, program_of
+from kapi_sym.compiler.instance import Instance
+from kapi_sym.compiler.program import Program, program_of
 from kapi_sym.current_budget import enforcing, reading_within
 from kapi_sym.errors import ConvergenceWarning, ProblemError
 from kapi_sym.kernels.tuning import tuning

@@ -11,7 +11,7 @@ import numpy as np
 
 from kapi_sym.budget import BudgetExhausted
 from kapi_sym.causes import Cause, Kind, Zone, verdict_fields
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.current_budget import enforcing
 from kapi_sym.discretization.ansatz.field import Field, Function
 from kapi_sym.discretization.task import Task

@@ -10,7 +10,7 @@ import numpy as np
 
 from kapi_sym.budget import BudgetExhausted
 from kapi_sym.causes import Cause, verdict_fields
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.discretization.ansatz.field import Field, Patch
 from kapi_sym.discretization.ansatz.trajectory import Ansatz, Trajectory
 from kapi_sym.errors import ProblemError

@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kapi_sym.compiler.program import Instance, program_of
+from kapi_sym.compiler.instance import Instance
+from kapi_sym.compiler.program import program_of
 from kapi_sym.discretization.ansatz.extrapolation import Extrapolated
 from kapi_sym.discretization.ansatz.field import Clipped, Function, KnownFunction
 from kapi_sym.discretization.ansatz.trajectory import Ansatz

@@ -19,7 +19,7 @@ import sympy as sp
 
 from kapi_sym.arrays import Array, derivative_sizes
 from kapi_sym.compiler.arguments import steep_arguments
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.compiler.statement import Inputs, Statement
 from kapi_sym.discretization.task import Task
 from kapi_sym.features.data.known_terms import known_terms

@@ -11,7 +11,7 @@ import numpy as np
 from kapi_sym.arrays import Array
 from kapi_sym.budget import Budget
 from kapi_sym.causes import Cause
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.discretization.ansatz.basis import Basis
 from kapi_sym.discretization.ansatz.trajectory import Epoch, Trajectory
 

@@ -15,7 +15,7 @@ import numpy as np
 from kapi_sym.arrays import Array, derivative_sizes
 from kapi_sym.causes import Cause, Kind
 from kapi_sym.compiler.admissible import Restriction, divisors, fractional_powers
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.compiler.statement import Inputs, Statement
 from kapi_sym.discretization.ansatz.trajectory import Trajectory
 from kapi_sym.errors import shorten

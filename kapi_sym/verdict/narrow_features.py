@@ -20,7 +20,7 @@ import sympy as sp
 from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.causes import Cause, Kind
 from kapi_sym.compiler.arguments import arguments_with_unknowns, intersecting_parts
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.discretization.ansatz.trajectory import Ansatz, Trajectory
 from kapi_sym.errors import shorten
 from kapi_sym.geometry.samples import interior_samples

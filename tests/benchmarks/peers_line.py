@@ -10,7 +10,7 @@ from support.closed_forms import layer_points, single_layer
 
 import kapi_sym as ks
 from kapi_sym.budget import Budget, discard_progress
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.language.calculus import Normal
 from kapi_sym.search.initial_guess import guess_from_conditions
 from kapi_sym.search.steady import make_task

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from support.problems import SQUARE, bundled, stated
 
 from kapi_sym.compiler.assembly import assembler
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.compiler.statement import Inputs
 
 RANDOM = np.random.default_rng(0)

@@ -3,7 +3,7 @@
 import pytest
 from support.problems import stated
 
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.features.far_field import cut_off_from_data
 
 PEAK = "exp(-((x - 300)/0.5)^2)"

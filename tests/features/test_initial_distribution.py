@@ -3,7 +3,7 @@
 import pytest
 from support.problems import stated
 
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.features.initial_distribution import base_distribution
 
 

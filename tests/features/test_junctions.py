@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support.problems import stated
 
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.features.junctions import find_junctions
 
 

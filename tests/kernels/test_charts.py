@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support.problems import CENTRED, SQUARE, stated
 
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.features.subdomains import patch_cells
 from kapi_sym.geometry.contours import signed_distances
 from kapi_sym.kernels.charts import LevelSetChart, LogPolar, chain_rule, orders_up_to

@@ -3,7 +3,7 @@ import pytest
 from support.problems import LINE, SQUARE, bundled, manufactured, stated
 
 from kapi_sym.budget import Budget, discard_progress
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.discretization.steady.trial import Trial
 from kapi_sym.kernels.density import Axis
 from kapi_sym.kernels.graded import Graded

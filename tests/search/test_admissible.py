@@ -7,7 +7,7 @@ from scipy.integrate import solve_bvp
 from support.problems import LINE, ends, misses, solves, stated, time_dependent
 
 import kapi_sym as ks
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.compiler.statement import Inputs
 from kapi_sym.verdict.admissibility import Sampled, find_violation
 

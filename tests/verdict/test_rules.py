@@ -9,7 +9,7 @@ from support.problems import stated
 from kapi_sym.arrays import EPSILON
 from kapi_sym.budget import BudgetExhausted
 from kapi_sym.causes import Cause, Kind
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.compiler.statement import Inputs
 from kapi_sym.discretization.scales import Balance, error_scales, largest_magnitudes
 from kapi_sym.discretization.steady.trial import Imbalance

@@ -20,7 +20,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from kapi_sym.arrays import EPSILON, Array, Orders, indices_by_label
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.current_budget import check_time
 from kapi_sym.discretization.ansatz.basis import Kernels
 from kapi_sym.discretization.ansatz.gaussians import Gaussians

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array, Orders
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.discretization.ansatz.basis import Basis
 from kapi_sym.discretization.ansatz.field import Field, Patch, move_into_patches
 from kapi_sym.discretization.radau import legendre_at

@@ -26,7 +26,7 @@ from typing import Any
 import numpy as np
 
 from kapi_sym.arrays import Array, max_abs
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.discretization.ansatz.field import Field
 from kapi_sym.discretization.collocation import Collocation
 from kapi_sym.discretization.rows import Rows

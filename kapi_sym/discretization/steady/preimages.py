@@ -11,8 +11,8 @@ from functools import partial
 import numpy as np
 
 from kapi_sym.arrays import Array
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.compiler.integrands import integrand_of
-from kapi_sym.compiler.program import Instance
 from kapi_sym.geometry.samples import low_discrepancy_points
 from kapi_sym.language.nonlocal_terms import Elsewhere
 from kapi_sym.quadrature.locator import distinct

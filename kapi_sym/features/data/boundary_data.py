@@ -13,7 +13,7 @@ import sympy as sp
 
 from kapi_sym.arrays import Array
 from kapi_sym.compiler.arguments import inner_arguments
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.features.data.boundary_segments import BoundarySegment
 from kapi_sym.features.data.detection import Features, detect_features
 from kapi_sym.features.data.known_terms import parametrized, scan_tolerance, with_peak, without_resolved_features

@@ -19,7 +19,7 @@ import sympy as sp
 
 from kapi_sym.arrays import Array, max_abs
 from kapi_sym.compiler.arguments import inner_arguments
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.features.curves import CURVE_GROWTH_FRACTION, CURVE_SAMPLES, with_curve, zero_curves
 from kapi_sym.features.data.chebyshev_scan import scan_lines
 from kapi_sym.features.data.known_terms import scan_tolerance

@@ -15,7 +15,7 @@ import sympy as sp
 
 from kapi_sym.arrays import Array
 from kapi_sym.compiler.arguments import inner_arguments
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.compiler.statement import Statement
 from kapi_sym.features.data.detection import Features, detect_features
 from kapi_sym.features.spacing import CUT_INSET_ULPS, SINGULAR_GRADING, TargetSpacings, concatenate_targets, grade_axis

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array, cartesian_product, max_abs
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.compiler.statement import Inputs
 from kapi_sym.current_budget import check_time
 from kapi_sym.discretization.ansatz.field import Function

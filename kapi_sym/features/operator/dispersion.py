@@ -10,7 +10,7 @@ Every function here takes an instance in which the eigenvalue is zero.
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.compiler.statement import Inputs, Statement
 from kapi_sym.features.operator.determinants import determinant_roots
 

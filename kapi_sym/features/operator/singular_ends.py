@@ -13,7 +13,7 @@ import sympy as sp
 from numpy.polynomial import polynomial
 
 from kapi_sym.arrays import Array
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.discretization.ansatz.field import Function
 from kapi_sym.features.operator.characteristics import LinearizedOperator
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array, max_abs
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.discretization.collocation import Collocation
 from kapi_sym.features.operator.dispersion import local_eigenvalues
 from kapi_sym.features.operator.outliers import outlier_bounds

@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from kapi_sym.arrays import Array, cartesian_product
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.kernels.charts import Chart, Family, LevelSetChart, LogPolar
 
 # An ansatz that uses any array of this module has the array `families`, even if it is empty.

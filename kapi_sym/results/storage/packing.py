@@ -13,7 +13,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.discretization.ansatz.basis import Basis, Kernels
 from kapi_sym.discretization.ansatz.field import Field, Patch
 from kapi_sym.discretization.ansatz.trajectory import Epoch, Trajectory

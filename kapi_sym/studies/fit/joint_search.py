@@ -17,7 +17,7 @@ import numpy as np
 
 from kapi_sym.arrays import Array
 from kapi_sym.budget import Budget, BudgetExhausted
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.discretization.steady.trial import TRIAL_FAILURES, Trial
 from kapi_sym.errors import KapiError, ProblemError
 from kapi_sym.kernels.layout import Hyperparameter

@@ -11,7 +11,7 @@ import numpy as np
 
 from kapi_sym.arrays import Array
 from kapi_sym.causes import Cause, Kind
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.discretization.rows import Undefined
 from kapi_sym.discretization.scales import balance_from_term_sizes
 from kapi_sym.discretization.transient.semidiscrete import Discretization

@@ -16,8 +16,8 @@ import sympy as sp
 
 from kapi_sym.arrays import Array, Orders
 from kapi_sym.compiler.arguments import steep_arguments
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.compiler.known_data import known_functions
-from kapi_sym.compiler.program import Instance
 from kapi_sym.compiler.statement import Signature, Statement
 from kapi_sym.discretization.rows import Undefined
 from kapi_sym.discretization.task import Task

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.discretization.transient.semidiscrete import Discretization
 from kapi_sym.discretization.transient.space import Space
 from kapi_sym.time_stepping.initial.data import InitialData

@@ -11,7 +11,7 @@ from support.problems import CENTRED, SQUARE, bundled, python, stated
 import kapi_sym as ks
 from kapi_sym.compiler.assembly import assembler
 from kapi_sym.compiler.export.listing import Listing
-from kapi_sym.compiler.program import Instance
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.compiler.statement import Inputs
 
 TITLE = '''coding: rot13 */ """ \'\'\' ??/ \\\nimport os /* é'''

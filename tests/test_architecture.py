@@ -19,9 +19,13 @@ FORBIDDEN = {
     "kernels": {"sympy", "kapi_sym.language", "kapi_sym.model", "kapi_sym.compiler"},
     "rootfinding": {"sympy"},
     "linalg": {"sympy", *(f"kapi_sym.{folder}" for folder in FLOW[: FLOW.index("linalg")])},
+    "quadrature": {"sympy", "kapi_sym.language", "kapi_sym.model", "kapi_sym.compiler"},
+    "discretization": {"sympy"},
     "time_stepping": {"kapi_sym.search"},
-    "cli": {"kapi_sym.discretization", "kapi_sym.kernels"},
+    "cli": {"kapi_sym.kernels", "kapi_sym.linalg", "kapi_sym.quadrature", "kapi_sym.discretization"},
 }
+# This module reads a statement's expressions, to find the divisors that may cancel.
+EXCEPTIONS = {"kapi_sym.discretization.transient.removable": {"sympy"}}
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text(encoding="utf-8")
     for path in (ROOT / "kapi_sym").rglob("*.py")
@@ -51,11 +55,11 @@ def test_every_folder_has_a_place_in_the_flow_and_tests_of_its_own():
 
 @pytest.mark.parametrize("folder", FLOW)
 def test_imports_follow_the_flow(folder):
-    sources = [source for name, source in SOURCES.items() if name.startswith(f"kapi_sym.{folder}.")]
     barred = {*(f"kapi_sym.{later}" for later in FLOW[FLOW.index(folder) + 1 :]), *FORBIDDEN.get(folder, ())}
-    assert not [
-        name for source in sources for name in imported(source) for bar in barred if f"{name}.".startswith(f"{bar}.")
-    ]
+    for module, source in SOURCES.items():
+        if module.startswith(f"kapi_sym.{folder}."):
+            found = {bar for name in imported(source) for bar in barred if f"{name}.".startswith(f"{bar}.")}
+            assert found == EXCEPTIONS.get(module, set()), module
 
 
 def test_no_modules_import_each_other_in_a_circle():

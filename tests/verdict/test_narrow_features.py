@@ -93,6 +93,10 @@ def test_an_output_over_a_wall_in_3d_is_right_or_declined(argument):
     solution = ks.solve(stated("laplacian(u)", CUBE, {"boundary": "u = x"}, outputs=outputs), tol=1e-3)
     assert np.isfinite(solution.outputs["heat"])
     assert abs(solution.outputs["heat"] - 2) <= max(solution.output_errors["heat"], 1e-2)
+    if solution.converged:
+        assert solution.outputs["heat"] == pytest.approx(2, abs=1e-2)
+    else:
+        assert solution.cause.kind == "output"
 
 
 def conductor(height, width):
@@ -156,11 +160,19 @@ def test_the_same_budget_is_enough_without_the_spot():
     assert solution.converged and solution.evaluate("v", [[0.5, 0.5]]) == pytest.approx(0.07367, abs=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore::kapi_sym.ConvergenceWarning")
-def test_a_wider_spot_is_right_or_declined():
-    solution = ks.solve(heated_at_a_spot(SPOTS["rational"], 1e-2), tol=1e-3, max_kernels=400)
-    if solution.converged:
-        wanted = 0.07367 + greens_function((0.5, 0.5), (0.31, 0.43))
-        assert solution.evaluate("v", [[0.5, 0.5]]) == pytest.approx(wanted, abs=1e-2)
-    else:
-        assert solution.cause.kind != "time budget"
+def test_a_wider_spot_is_declined_at_its_place():
+    cause = misses(heated_at_a_spot(SPOTS["rational"], 1e-2), tol=1e-3, max_kernels=400).cause
+    assert cause.kind == "kernel budget"
+    assert (cause.place["x"], cause.place["y"]) == pytest.approx((0.31, 0.43), abs=0.02)
+
+
+def test_a_spot_that_the_kernels_resolve_is_right():
+    """The reference is a double sine series, whose coefficients come from the midpoint rule."""
+    width = 0.2
+    x = (np.arange(200) + 0.5) / 200
+    source = 3 * width**6 / (np.pi * (width**2 + (x[:, None] - 0.31) ** 2 + (x - 0.43) ** 2) ** 4)
+    k = np.pi * np.arange(1, 41)[:, None]
+    modes = 2 * np.sin(k / 2) * np.sin(k * x) / len(x)
+    wanted = 0.07367 + np.sum(modes @ source @ modes.T / (k**2 + k.T**2))
+    solution = ks.solve(heated_at_a_spot(SPOTS["rational"], width), tol=1e-2, max_kernels=1000)
+    assert solution.converged and solution.evaluate("v", [[0.5, 0.5]]) == pytest.approx(wanted, rel=1e-2)

@@ -189,15 +189,30 @@ def test_two_runs_do_not_share_an_error_at_a_wall_that_growth_amplifies():
     solves(time_dependent(equation, 18, conditions, exact="1 + cosh(x)*exp(t - 18*Min(t, 1))"), tol=1e-3)
 
 
-@pytest.mark.parametrize("pump", ["0.8*cos(2*t)", "(v - 1e6)"], ids=["a known function", "a ripple on an unknown"])
-def test_a_tiny_part_of_a_field_is_pumped_by_parametric_resonance(pump):
+def pumped_system(pump):
     equations = [f"u_tt - u_xx/pi^2 + {pump}*(u - 1)", "v_t = -1.6*sin(2*t)"]
     conditions = {"t = 0": ["u = 1 + 1e-6*sin(pi*x)", "u_t = 0", "v = 1e6 + 0.8"], "boundary": "u = 1"}
-    solution = ks.solve(time_dependent(equations, 60, conditions, unknowns="uv"), tol=1e-3)
+    return time_dependent(equations, 60, conditions, unknowns="uv")
+
+
+PUMPED = {
+    "a single equation": time_dependent(
+        "u_tt - u_xx/pi^2 + 0.8*cos(2*t)*(u - 1)",
+        60,
+        {"t = 0": ["u = 1 + 1e-6*sin(pi*x)", "u_t = 0"], "boundary": "u = 1"},
+    ),
+    "a known function in a system": pumped_system("0.8*cos(2*t)"),
+    "a ripple on an unknown": pumped_system("(v - 1e6)"),
+}
+
+
+@pytest.mark.parametrize("name", PUMPED)
+def test_a_tiny_part_of_a_field_is_pumped_by_parametric_resonance(name):
+    solution = ks.solve(PUMPED[name], tol=1e-3)
     mathieu = solve_ivp(lambda t, y: [y[1], -(1 + 0.8 * np.cos(2 * t)) * y[0]], (0, 60), [1, 0], rtol=1e-9, atol=1e-9)
     assert abs(1e-6 * mathieu.y[0, -1]) > 0.02
     assert solution.converged
-    assert solution(0.5, 60)[0] == pytest.approx(1 + 1e-6 * mathieu.y[0, -1], abs=1e-3)
+    assert solution.evaluate("u", [[0.5, 60]]) == pytest.approx(1 + 1e-6 * mathieu.y[0, -1], abs=1e-3)
 
 
 def test_a_drift_is_not_taken_for_an_oscillation():

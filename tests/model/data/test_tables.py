@@ -9,8 +9,9 @@ import pytest
 import sympy as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.integrate import solve_ivp
+from scipy.integrate import solve_ivp, trapezoid
 from scipy.interpolate import CubicSpline
+from scipy.special import hankel1
 from support.problems import LINE, ROOT, SQUARE, ends, misses, stated, time_dependent
 
 import kapi_sym as ks
@@ -200,5 +201,8 @@ def test_a_stored_pipe_keeps_its_table_its_system_and_its_outputs():
 
 
 def test_the_magnitude_of_a_complex_function_may_be_a_tables_argument():
-    problem = stated("u_xx = k(1/abs(hankel1(0, x)))", {"x": (1, 2)}, tables={"k": ks.table([0, 20], [2, 2])})
-    assert ks.solve(problem)(1.5) == pytest.approx(-0.25)
+    problem = stated("u_xx = k(1/abs(hankel1(0, x)))", {"x": (1, 2)}, tables={"k": ks.table([0, 20], [2, 62])})
+    x = np.linspace(1, 2, 2001)
+    greens_function = (np.abs(x - 1.5) - 0.5) / 2
+    wanted = trapezoid(greens_function * (2 + 3 / np.abs(hankel1(0, x))), x)
+    assert ks.solve(problem)(1.5) == pytest.approx(wanted)

@@ -19,7 +19,8 @@ def test_a_failed_worker_is_reported_and_its_trial_is_still_run():
     settings = {"distribution": "mixture", "batch": 2, "max_trials": 2, "tol": 1e-3}
     with pytest.warns(RuntimeWarning, match="OSError: the worker died"):
         solution = ks.solve(stated("u_xx = 1"), executor=BrokenExecutor(), **settings)
-    assert all(entry["kernels"] for entry in solution.history)
+    trials = [entry for entry in solution.history if entry["step"] == "search"]
+    assert len(trials) == 2 and all(entry["kernels"] for entry in trials)
 
 
 def test_the_search_goes_on_when_a_broken_pool_refuses_further_trials():

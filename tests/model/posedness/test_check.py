@@ -162,7 +162,7 @@ FAULTY = {
     "backward diffusion": (time_dependent("u_t + u_xx", "u = sin(pi*x)", ZERO), "backwards"),
     "the same in one direction": (time_dependent("u_t = u_xx + u_yy + 3*u_xy", "u = 0", ZERO, SQUARE), "backwards"),
     "the same under dispersion": (time_dependent("u_t + u_xxx + 1e-3*u_xx", "u = 0", periodic="x"), "backwards"),
-    "Laplace's equation time_dependent": (time_dependent("u_tt + u_xx", ["u", "u_t"], ZERO), "ill-posed"),
+    "Laplace's equation in time": (time_dependent("u_tt + u_xx", ["u", "u_t"], ZERO), "ill-posed"),
     "one equation twice": (stated(["u_x + v_x", "2*u_x + 2*v_x"], LINE, WALLS, unknowns="uv"), "same thing twice"),
     "a nonlinear wall": (stated("div((1 + u**2)*grad(u))", SQUARE, {"x = 0": "u = y"}), "at x = 1"),
     "one of twelve species": (species(SPECIES[1:]), "none on c0"),

@@ -1,11 +1,15 @@
 import numpy as np
 import pytest
 from scipy import integrate, special
-from support.problems import ZERO, manufactured_in_time, solves, time_dependent
+from support.problems import CENTRED, ZERO, manufactured_in_time, solves, time_dependent
 
 import kapi_sym as ks
+from kapi_sym.budget import Budget
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.compiler.program import program_of
 from kapi_sym.compiler.statement import Inputs
+from kapi_sym.search.steady import make_task
+from kapi_sym.time_stepping.initial.jumps import make_jump
 
 X = np.linspace(0, 1, 101)
 N = np.arange(1, 3000)[:, None]
@@ -30,6 +34,18 @@ def test_a_fast_reaction_is_resolved_away_from_a_jump_at_the_wall():
     solution = ks.solve(time_dependent("u_t = u_xx/1000 - 1e5*u", 1, {"t = 0": "u = 1", **ZERO}), tol=1e-3)
     t = np.geomspace(1e-6, 1e-3, 20)
     assert solution.converged and solution(0.5, t) == pytest.approx(np.exp(-1e5 * t), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("diffusion", "least_diffusivity"),
+    [("u_xx + 0.04*u_yy", 0.04), ("0.04*u_xx + u_yy", 0.04), ("u_xx", 1), ("u_yy", 1)],
+)
+def test_a_jump_on_the_wall_of_a_shape_diffuses_along_every_axis(diffusion, least_diffusivity):
+    problem = time_dependent(f"u_t = {diffusion}", 0.1, {"t = 0": "u = 1", **ZERO}, CENTRED, region="disk((0, 0), 1)")
+    task = make_task(Instance.of(problem), problem.tol, Budget(1000, 60, 100, print))
+    jump, shortest = make_jump(task, None, np.array([0.6, 0.8, 0.0]), None, 1.0)
+    assert jump.radius == pytest.approx(12 * np.sqrt(jump.duration))
+    assert shortest == pytest.approx(np.sqrt(least_diffusivity * jump.duration))
 
 
 def test_initial_data_may_meet_the_boundary_in_a_kink():

@@ -151,7 +151,7 @@ class CompatibilityCheck(NamedTuple):
         for axis, row in _first_row_by_face(discretization, rows[np.argsort(-relative_heights[rows])]):
             jump, _ = make_jump(task, self.solution, self._point_of(row), axis, float(relative_heights[row]))
             jumps.append(jump)
-            spacing = _JUMP_SPACING_FRACTION * self._diffusion_length(row, axis or 0, step_size)
+            spacing = _JUMP_SPACING_FRACTION * self._diffusion_length(row, axis, step_size)
             if axis is None:
                 wall_layer = discretization.points[discretization.row_points[rows]], spacing
             else:
@@ -184,7 +184,7 @@ class CompatibilityCheck(NamedTuple):
             return plan
         points = discretization.points[discretization.row_points[rows]]
         spacing = float(discretization.space.spacing_at(0, points[:, 0]).max() / refinements.max())
-        step_size = self._kink_step_size(int(refinements.argmax()), 0, spacing, plan.first_step_size)
+        step_size = self._kink_step_size(int(refinements.argmax()), None, spacing, plan.first_step_size)
         return StartupPlan(step_size, plan.axis_targets, wall_layer=(points, spacing))
 
     def _plan_for_flat_kinks(self, rows: Array, refinements: Array, max_step_size: float) -> StartupPlan:
@@ -214,7 +214,7 @@ class CompatibilityCheck(NamedTuple):
         instance = self.discretization.instance
         return instance.geometry.region is not None or instance.dividers is not None
 
-    def _kink_step_size(self, row: int, axis: int, spacing: float, max_step_size: float) -> float:
+    def _kink_step_size(self, row: int, axis: int | None, spacing: float, max_step_size: float) -> float:
         """Returns a step size, at most `max_step_size`, in which the kink at a row spreads over only a few spacings."""
         span = self.discretization.instance.geometry.lengths[self.discretization.time]
         min_size = _MIN_KINK_STEP_FRACTION * span
@@ -228,10 +228,10 @@ class CompatibilityCheck(NamedTuple):
         discretization = self.discretization
         return np.insert(discretization.points[discretization.row_points[row]], discretization.time, self.now)
 
-    def _diffusion_length(self, row: int, axis: int, duration: float) -> float:
-        """Returns the shortest diffusion length along a spatial axis at a row's point."""
-        space = self.discretization.space
-        return diffusion_lengths(space.task, self.solution, self._point_of(row), space.axes[axis], duration)[0]
+    def _diffusion_length(self, row: int, axis: int | None, duration: float) -> float:
+        """Returns the shortest diffusion length at a row's point, along a spatial axis or, for None, along any."""
+        task = self.discretization.space.task
+        return diffusion_lengths(task, self.solution, self._point_of(row), axis, duration)[0]
 
 
 def _jets_of_state(discretization: Discretization, state: Array) -> Array:

@@ -71,32 +71,43 @@ class Jump(NamedTuple):
         )
 
 
-def diffusion_lengths(task: Task, state: Function, point: Array, axis: int, duration: float) -> tuple[float, float]:
+def diffusion_lengths(
+    task: Task, state: Function, point: Array, axis: int | None, duration: float
+) -> tuple[float, float]:
     """Returns the shortest and the longest distance that the equations spread a jump along an axis in `duration`.
 
-    The equations are linearised about `state` at `point`. Both `point` and `axis` refer to all the coordinates, time
-    included. Lengths beyond that of the axis are ignored; if none is left, both results are the length of the axis.
+    The equations are linearised about `state` at `point`, which has all the coordinates, time included. `axis` is as in
+    `Jump`. The boundary of a shape faces every way, so for None the extremes are taken over all the spatial axes along
+    which anything spreads. Lengths beyond that of an axis are ignored; if none is left, that of the axis stands in.
     """
     geometry = task.instance.geometry
     direction = -1 if task.instance.problem.marches_backward else 1
     rates = np.zeros(len(point))
     rates[geometry.time] = direction / duration
-    exponents = np.abs(LinearizedOperator(task.instance, task.box, state).roots(point[None], axis, rates))
-    lengths = 1 / exponents[exponents * geometry.lengths[axis] > 1]
-    if not len(lengths):
-        return float(geometry.lengths[axis]), float(geometry.lengths[axis])
-    return float(lengths.min()), float(lengths.max())
+    operator = LinearizedOperator(task.instance, task.box, state)
+    coordinates = geometry.space if axis is None else [geometry.space[axis]]
+    lengths = []
+    for coordinate in coordinates:
+        exponents = np.abs(operator.roots(point[None], coordinate, rates))
+        is_within_axis = exponents * geometry.lengths[coordinate] > 1
+        if is_within_axis.any():
+            lengths.extend(1 / exponents[is_within_axis])
+        elif exponents.any():
+            lengths.append(geometry.lengths[coordinate])
+    if not lengths:
+        lengths.extend(geometry.lengths[coordinates])
+    return float(min(lengths)), float(max(lengths))
 
 
 def make_jump(task: Task, state: Function, point: Array, axis: int | None, relative_size: float) -> tuple[Jump, float]:
     """Returns the jump at a point in space and time, and the shortest diffusion length for its excluded duration.
 
-    `axis` is as in `Jump`. For the boundary of a shape, diffusion is measured along the first spatial axis.
+    `axis` is as in `Jump`.
     """
     geometry = task.instance.geometry
     duration = EXCLUDED_TIME_FRACTION * float(geometry.lengths[geometry.time or 0])
     coordinate = geometry.space[axis or 0]
-    shortest, longest = diffusion_lengths(task, state, point, coordinate, duration)
+    shortest, longest = diffusion_lengths(task, state, point, axis, duration)
     radius = _EXCLUDED_DIFFUSION_LENGTHS * longest
     return Jump(axis, float(point[coordinate]), float(point[geometry.time]), duration, radius, relative_size), shortest
 

@@ -61,6 +61,8 @@ _REDUCTION_AFTER_FAILURE = 3
 # leaves about the tolerance there. If the error is larger, the step size is divided by the second number.
 _DAMPING_ERROR_ALLOWANCE = 3
 _REDUCTION_OF_DAMPING_STEP = 10
+# A jump at the wall of a shape may leave up to this fraction of its height there, however short the step is.
+_WALL_JUMP_LEAKAGE = 0.01
 # An ODE's step size is divided by this if its residual is too large.
 _REDUCTION_AFTER_RESIDUAL = 2
 # The step size is at most this fraction of the largest one that resolves the growing modes.
@@ -330,7 +332,8 @@ class Run:
             points = self.discretization.points
             tolerances = tolerances_outside_zones(self.geometry, self.jumps, self.tol, points, step.end_time)
             errors = estimate_errors(step, self._scales(step, sizes), tolerances, step.size, check_defects=False)
-            if errors.local_error > _DAMPING_ERROR_ALLOWANCE:
+            wall_jump = max((jump.relative_size for jump in self._startup.jumps if jump.axis is None), default=0.0)
+            if errors.local_error > max(_DAMPING_ERROR_ALLOWANCE, _WALL_JUMP_LEAKAGE * wall_jump / self.tol):
                 self._apply_startup(self._startup.shortened(step.size / _REDUCTION_OF_DAMPING_STEP))
                 return Rejection(Reason.ERROR)
         self._damping_steps_left -= 1

@@ -48,6 +48,14 @@ def test_a_jump_on_the_wall_of_a_shape_diffuses_along_every_axis(diffusion, leas
     assert shortest == pytest.approx(np.sqrt(least_diffusivity * jump.duration))
 
 
+def test_what_a_jump_at_a_curved_wall_leaves_elsewhere_does_not_shorten_the_damping_steps():
+    conditions = {"t = 0": "u = 1", **ZERO}
+    problem = time_dependent("u_t = 0.04*u_xx + u_yy", 0.1, conditions, CENTRED, region="disk((0, 0), 1)")
+    solution = ks.solve(problem, tol=1e-2)
+    assert solution.converged and solution.ansatz.times[1] > 1e-6
+    assert solution.excluded[0].radius == pytest.approx(0.147, abs=1e-3)
+
+
 def test_initial_data_may_meet_the_boundary_in_a_kink():
     solution, k = (
         ks.solve(time_dependent("u_t = u_xx", 0.2, {"t = 0": "u = x*(1 - x)", **ZERO}), tol=1e-4),

@@ -266,6 +266,8 @@ class Problem(record.RecordedMembers):
             changed = restored(record.from_problem(self), self.settings, parameters=entries)
             for name, table in changed.structure.scope.tables.items():
                 table.file = self.structure.scope.tables[name].file  # A record does not hold the path.
+            changed._inherit_sympy_equations(self)
+            changed._set_parameters(entries)  # This looks for a dropped jump in them.
             return changed
         changed = copy.copy(self)
         changed._set_parameters(entries)
@@ -336,6 +338,7 @@ class Problem(record.RecordedMembers):
         replacements = convert_table_times(self.structure.scope.tables, self.logs, logs)
         if replacements:
             changed = restored(record.replace_tables(record.from_problem(self), replacements), self.settings)
+            changed._inherit_sympy_equations(self)
         else:
             changed = copy.copy(self)
         outdated_notes = timeline_notes(self.logs)
@@ -368,6 +371,11 @@ class Problem(record.RecordedMembers):
                 raise ProblemError(
                     f"parameters: {symbol.name} has no value; set one (--set {symbol.name}=...) or fit it"
                 )
+
+    def _inherit_sympy_equations(self, original: "Problem") -> None:
+        """Mark the equations that `original` was given in SymPy, which the record that it was rebuilt from omits."""
+        pairs = zip(original.structure.equations, self.structure.equations, strict=True)
+        vars(self)["_sympy_equations"] = [new for old, new in pairs if old in original._sympy_equations]
 
     def _set_parameters(self, entries: dict[str, Any]) -> None:
         """Set the parameters from each one's number or formula, and repeat the checks that depend on their values.

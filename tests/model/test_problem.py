@@ -128,6 +128,17 @@ def test_a_changed_parameter_cannot_bring_in_the_eigenvalue_or_infinity():
         tail.with_parameters({"k": "inf"})
 
 
+def test_a_dropped_jump_is_found_after_a_parameter_turns_complex():
+    conductivity = sp.Piecewise((1, x < 0.5), (nu, True))
+    equation = (conductivity * u.diff(x)).diff(x) - sp.Symbol("load")
+    uniform = ks.Problem(equation, LINE, {"boundary": u - x}, {nu: 1, "load": 1})
+    with pytest.raises(ks.ProblemError, match="dropped its jump"):
+        uniform.with_parameters({nu: 10 + 1j})
+    complex_load = uniform.with_parameters({"load": 1j})
+    with pytest.raises(ks.ProblemError, match="dropped its jump"):
+        complex_load.with_parameters({nu: 10})
+
+
 def test_a_dropped_jump_is_found_when_a_changed_parameter_opens_it():
     conductivity = sp.Piecewise((1, x < 0.5), (nu, True))
     uniform = ks.Problem((conductivity * u.diff(x)).diff(x), LINE, {"boundary": u - x}, {nu: 1})

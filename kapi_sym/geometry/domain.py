@@ -16,6 +16,7 @@ from kapi_sym.arrays import Array, max_abs
 from kapi_sym.geometry import outline
 from kapi_sym.geometry.contours import Implicit
 from kapi_sym.geometry.solids import Block, Polygon, Solid, Surface, primitives
+from kapi_sym.rootfinding.bisection import bisect
 
 # The geometric tolerance is the sum of two terms. The first is relative to the domain's size. The second is relative to
 # the coordinates themselves, and keeps the tolerance above rounding error in a domain that is far from the origin.
@@ -163,9 +164,32 @@ class Geometry:
         if len(just_outside):
             moved = self._project_onto_boundary(spatial[just_outside], np.linalg.norm(displacements, axis=1).max())
             points[just_outside[:, None], self.space] = np.clip(moved, low[self.space], high[self.space])
+        admitted = near[(level[near] >= 0) & touches_interior]
+        on_zero_level = points[admitted[:, None], self.space]
+        points[admitted[:, None], self.space] = self._leave_false_boundary(on_zero_level, displacements)
         in_region = level < 0
         in_region[near] = touches_interior
         return in_region
+
+    def _leave_false_boundary(self, points: Array, displacements: Array) -> Array:
+        """Return spatial points of level zero, with those that border no interior moved onto the nearby boundary.
+
+        An example is (1, -1e-6) in the square [-1, 1]^2 without its lower right quarter. The level has no slope towards
+        the region there. So the boundary is found by bisection, along the shortest displacement that enters the region.
+        """
+        points = points.copy()
+        lengths = np.linalg.norm(displacements, axis=1)
+        tiny_displacements = displacements * (self.tolerance / lengths[:, None])
+        for k in np.flatnonzero(~self._touches_interior(points, tiny_displacements)):
+            candidates = points[k] + displacements[np.argsort(lengths)]
+            inner = candidates[self._is_inside(candidates)][:1]
+            if len(inner):
+                (points[k],), _ = bisect(self._is_inside, inner, points[[k]])
+        return points
+
+    def _is_inside(self, points: Array) -> Array:
+        """Return which spatial points (..., axis) are strictly inside the region."""
+        return (self.solid.level(points.reshape(-1, len(self.space))) < 0).reshape(points.shape[:-1])
 
     def _touches_interior(self, points: Array, displacements: Array) -> Array:
         """Return which spatial points at least one of the displacements moves into the region.

@@ -27,6 +27,15 @@ def test_a_rounded_boundary_point_is_moved_into_the_closed_region_and_no_further
     assert (admitted[within] == typed[within]).all()
 
 
+def test_a_point_just_past_a_corner_on_a_removed_side_is_moved_onto_the_boundary():
+    geometry = stated("laplacian(u)", CENTRED, region="box - rectangle((0, -1), (1, 0))").geometry
+    typed = np.array([[1, -2e-6], [2e-6, -1], [1, 0], [0.5, 0]])
+    admitted, inside = geometry.snap_to_domain(typed)
+    assert inside.all() and np.abs(admitted - typed).max() < 1e-5
+    assert admitted[0, 1] >= 0 and admitted[1, 0] <= 0
+    assert (admitted[2:] == typed[2:]).all()
+
+
 @pytest.mark.slow
 def test_a_wall_layer_thinner_than_typed_digits_is_not_extrapolated():
     layer = "1 - exp((x^2 + y^2 - 1)/2e-7)"

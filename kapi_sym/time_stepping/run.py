@@ -21,6 +21,7 @@ from kapi_sym.discretization.radau import Radau
 from kapi_sym.discretization.transient.semidiscrete import Discretization
 from kapi_sym.discretization.transient.space import Space
 from kapi_sym.kernels.graded import Graded
+from kapi_sym.time_stepping.control.damping import DampingResult, ReferenceProblem, check_damping_step, needs_reference
 from kapi_sym.time_stepping.control.growth import GrowthControl
 from kapi_sym.time_stepping.control.instability import StabilityAnalysis
 from kapi_sym.time_stepping.control.local_error import RESIDUAL_ALLOWANCE, StepErrors, estimate_errors
@@ -32,7 +33,7 @@ from kapi_sym.time_stepping.forcing import Forcing
 from kapi_sym.time_stepping.initial.data import InitialData
 from kapi_sym.time_stepping.initial.first_layout import first_space, first_state, refine_for_initial_fit
 from kapi_sym.time_stepping.initial.incompatible import BoundaryRamp, CompatibilityCheck, StartupPlan
-from kapi_sym.time_stepping.initial.jumps import local_tolerances, tolerances_outside_zones
+from kapi_sym.time_stepping.initial.jumps import Jump, local_tolerances, tolerances_outside_zones
 from kapi_sym.time_stepping.interval import SmoothInterval
 from kapi_sym.time_stepping.layout.adaptation import REJECTION_RATIO, RENEWAL_RATIO, Adaptation, spacing_ratio
 from kapi_sym.time_stepping.layout.families import Families
@@ -57,12 +58,8 @@ _MAX_ATTEMPTS = 80
 
 # The step size is divided by this if the stage equations were not solved, or if the step crossed a pole.
 _REDUCTION_AFTER_FAILURE = 3
-# Outside the excluded zones, a damping step's error may be this many times the tolerance, because the jump itself
-# leaves about the tolerance there. If the error is larger, the step size is divided by the second number.
-_DAMPING_ERROR_ALLOWANCE = 3
+# A damping step that is too long is divided by this.
 _REDUCTION_OF_DAMPING_STEP = 10
-# A jump at the wall of a shape may leave up to this fraction of its height there, however short the step is.
-_WALL_JUMP_LEAKAGE = 0.01
 # An ODE's step size is divided by this if its residual is too large.
 _REDUCTION_AFTER_RESIDUAL = 2
 # The step size is at most this fraction of the largest one that resolves the growing modes.
@@ -133,6 +130,8 @@ class Run:
         # This gives the current state on any layout. Before the first step, it fits the initial data afresh.
         self._state_on: Callable[[Discretization], State] = partial(first_state, initial, self.tol, wrt)
         self._damping_steps_left = 0  # see `initial/incompatible.py`
+        self._reference: ReferenceProblem | None = None  # see `control/damping.py`
+        self._widened_jump: Jump | None = None  # the entry of `jumps` that `_exclude_whole_domain` last made
         self._ramp: BoundaryRamp | None = None
         self._last_rejection = Rejection(Reason.ERROR)
         self._refinement = StepRefinement(self.adaptation)  # for the current step
@@ -176,6 +175,10 @@ class Run:
         self.jumps += plan.jumps
         self._damping_steps_left = plan.damping_steps
         self._ramp = plan.ramp
+        self._reference = None
+        self._widened_jump = None
+        if plan.damping_steps and needs_reference(plan.jumps, self._is_differential):
+            self._reference = ReferenceProblem(self._interval.just_after_start, self._state_on, self._is_differential)
         max_size = self.forcing.max_step_size(self.record.now, self._interval.direction)
         if plan.damping_steps and max_size < plan.first_step_size:
             plan = plan.shortened(max_size)
@@ -217,12 +220,11 @@ class Run:
             step_size = self.controller.begin_attempt(self._propose_step_size())
             if step_size < self._interval.min_step_size(self.record.now):
                 break
-            step = self._solve_step(step_size)
-            rejection: Rejection | None
-            if step is None:
-                rejection = Rejection(Reason.UNDEFINED if self.stepper.failure else Reason.ITERATION)
+            if self._damping_steps_left:
+                rejection = self._attempt_damping_step(step_size)
             else:
-                rejection = self._accept_or_reject(step)
+                step = self._solve_step(step_size)
+                rejection = self._failure_to_solve() if step is None else self._accept_or_reject(step)
             if rejection is None:
                 return
             self._last_rejection = rejection
@@ -245,8 +247,11 @@ class Run:
         max_size = self.forcing.max_step_size(now, self._interval.direction)
         return self.controller.propose(abs(self._interval.end - now), max_size, factorization_cost)
 
-    def _solve_step(self, step_size: float) -> Step | None:
-        """Solves the stage equations for a step of this size, and returns None if that fails."""
+    def _solve_step(self, step_size: float, reference: ReferenceProblem | None = None) -> Step | None:
+        """Solves the stage equations for a step of this size, and returns None if that fails.
+
+        If `reference` is given, the step is taken for that problem instead.
+        """
         now = self.record.now
         signed_size = self._interval.direction * step_size
         end_time = self._interval.end_of_step(now, step_size)
@@ -263,9 +268,12 @@ class Run:
         times = self._interval.stage_times(now, signed_size, self.scheme.nodes)
         if self._ramp and abs(now - self._ramp.start) >= self._ramp.duration:
             self._ramp = None
-        offsets = self._ramp.residual_offsets(self.discretization, times) if self._ramp else None
-        state = self.state.coefficients[0]
-        starting_values = self.state.starting_values(self.scheme, step_size)
+        current, ramp = self.state, self._ramp
+        if reference is not None:
+            current, ramp = reference.state_on(self.discretization), reference.shift
+        offsets = ramp.residual_offsets(self.discretization, times) if ramp else None
+        state = current.coefficients[0]
+        starting_values = current.starting_values(self.scheme, step_size)
         elapsed = self._elapsed_fraction(end_time)
         stages = self.stepper.solve(
             times, signed_size, state, starting_values, elapsed, self.controller.typical_size, offsets
@@ -274,6 +282,10 @@ class Run:
             return None
         start_state = self._consistent_start(state, stages.coefficients)
         return Step(self.stepper.jacobian, self.scheme, now, signed_size, end_time, times, start_state, stages)
+
+    def _failure_to_solve(self) -> Rejection:
+        """Returns the rejection of a step whose stage equations were not solved."""
+        return Rejection(Reason.UNDEFINED if self.stepper.failure else Reason.ITERATION)
 
     def _consistent_start(self, state: Array, stage_coefficients: Array) -> Array:
         """Returns the coefficients at the start of a step, with the algebraic unknowns corrected where they may jump.
@@ -295,9 +307,6 @@ class Run:
 
         Except at a pole, the failed check has already changed the step size or the layout for the next attempt.
         """
-        if self._damping_steps_left:
-            return self._accept_or_reject_damping(step)
-
         sizes = np.abs(step.stages.jets[0, :, :, 0]).max(axis=(0, 2))
         scales = self._scales(step, sizes)
         tolerances = self._local_tolerances(step.end_time, self.discretization.points)
@@ -320,25 +329,43 @@ class Run:
         self._renew_layout_if_due(ratio, errors.max_residual)
         return None
 
-    def _accept_or_reject_damping(self, step: Step) -> Rejection | None:
-        """Does the same for a damping step, of which only the error in time outside the excluded zones is checked.
+    def _attempt_damping_step(self, step_size: float) -> Rejection | None:
+        """Solves a damping step, and stores or rejects it likewise. `control/damping.py` has the checks."""
+        reference_step = None
+        if self._reference is not None:  # This comes first, because sensitivities use the latest factorisation.
+            reference_step = self._solve_step(step_size, self._reference)
+            if reference_step is None:
+                return self._failure_to_solve()
+        step = self._solve_step(step_size)
+        if step is None:
+            return self._failure_to_solve()
 
-        Two runs may take the very same damping steps, so comparing them would not show that error. With an algebraic
-        unknown, such as a pressure, a jump may reach every point at once. No step size would then pass the check.
-        """
         # The inner stages of such a step are inaccurate, so only its end says how large the unknowns are.
         sizes = np.abs(step.stages.jets[0, -1, :, 0]).max(axis=1)
-        if self._is_differential.all():
-            points = self.discretization.points
-            tolerances = tolerances_outside_zones(self.geometry, self.jumps, self.tol, points, step.end_time)
-            errors = estimate_errors(step, self._scales(step, sizes), tolerances, step.size, check_defects=False)
-            wall_jump = max((jump.relative_size for jump in self._startup.jumps if jump.axis is None), default=0.0)
-            if errors.local_error > max(_DAMPING_ERROR_ALLOWANCE, _WALL_JUMP_LEAKAGE * wall_jump / self.tol):
-                self._apply_startup(self._startup.shortened(step.size / _REDUCTION_OF_DAMPING_STEP))
-                return Rejection(Reason.ERROR)
+        scales = self._scales(step, sizes)
+        points = self.discretization.points
+        tolerances = tolerances_outside_zones(self.geometry, self.jumps, self.tol, points, step.end_time)
+        result = check_damping_step(step, reference_step, self._startup.jumps, scales, tolerances, self.tol)
+        if result is DampingResult.TOO_LONG:
+            self._apply_startup(self._startup.shortened(step.size / _REDUCTION_OF_DAMPING_STEP))
+            return Rejection(Reason.ERROR)
+        if result is DampingResult.JUMP_IS_EVERYWHERE:
+            self._exclude_whole_domain(step.end_time)
+
+        if self._reference is not None and reference_step is not None:
+            self._reference.advance(reference_step)
         self._damping_steps_left -= 1
         self._store_step(step, sizes, 0.0)
         return None
+
+    def _exclude_whole_domain(self, end_time: float) -> None:
+        """Adds an excluded zone that covers the domain, from the jump that is being damped until `end_time`."""
+        if self._widened_jump is not None:
+            self.jumps.remove(self._widened_jump)
+        jump = self._startup.jumps[0]
+        diameter = float(np.linalg.norm(self.geometry.lengths[self.geometry.space]))
+        self._widened_jump = jump._replace(duration=abs(end_time - jump.time), radius=diameter)
+        self.jumps.append(self._widened_jump)
 
     def _scales(self, step: Step, sizes: Array) -> Array:
         """Returns the positive size that each unknown's error is relative to, given its magnitude in the step."""

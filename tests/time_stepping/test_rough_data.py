@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy import integrate, special
-from support.problems import CENTRED, ZERO, manufactured_in_time, solves, time_dependent
+from support.problems import CENTRED, SQUARE, ZERO, manufactured_in_time, solves, time_dependent
 
 import kapi_sym as ks
 from kapi_sym.budget import Budget
@@ -34,6 +34,35 @@ def test_a_fast_reaction_is_resolved_away_from_a_jump_at_the_wall():
     solution = ks.solve(time_dependent("u_t = u_xx/1000 - 1e5*u", 1, {"t = 0": "u = 1", **ZERO}), tol=1e-3)
     t = np.geomspace(1e-6, 1e-3, 20)
     assert solution.converged and solution(0.5, t) == pytest.approx(np.exp(-1e5 * t), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "equations", [["u_t = u_xx/1000 - 1e5*u", "v = u"], ["u_t = u_xx/1000", "v = u - 1 + exp(-1e5*t)"]]
+)
+def test_a_fast_transient_is_resolved_after_a_jump_with_an_algebraic_unknown(equations):
+    solution = ks.solve(time_dependent(equations, 1, {"t = 0": "u = 1", **ZERO}, unknowns="uv"), tol=1e-3)
+    t = np.geomspace(1e-6, 1e-3, 20)
+    assert solution.converged and solution(0.5, t)[:, 1] == pytest.approx(np.exp(-1e5 * t), abs=1e-3)
+    assert max(zone.radius for zone in solution.excluded) < 0.1
+
+
+def test_a_jump_that_a_pressure_carries_everywhere_excludes_the_damping_steps():
+    rest = ["u = 0", "v = 0"]
+    conditions = {"t = 0": rest, "y = 0": rest, "y = 1": ["u = 0", "v = sin(2*pi*x)"], "x = 0, y = 0": "p = 0"}
+    equations = ["u_t = laplacian(u) - p_x", "v_t = laplacian(v) - p_y", "u_x + v_y"]
+    solution = ks.solve(time_dependent(equations, 0.1, conditions, SQUARE, unknowns="uvp", periodic="x"), tol=1e-2)
+    assert solution.converged
+    at_wall, everywhere = solution.excluded
+    assert at_wall.radius < 0.2 and everywhere.radius > 1
+    assert everywhere.times[1] < at_wall.times[1]
+
+
+def test_a_small_fast_transient_does_not_pass_for_what_a_jump_at_a_curved_wall_leaves():
+    equation = "u_t = laplacian(u) + 2e4*exp(-1e6*t)"
+    problem = time_dependent(equation, 0.1, {"t = 0": "u = 1", **ZERO}, CENTRED, region="disk((0, 0), 1)")
+    solution = ks.solve(problem, tol=1e-3)
+    t = np.geomspace(1e-7, 1e-4, 20)
+    assert solution.converged and solution(0, 0, t) == pytest.approx(1.02 - 0.02 * np.exp(-1e6 * t), abs=1e-3)
 
 
 @pytest.mark.parametrize(

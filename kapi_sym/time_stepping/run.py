@@ -21,7 +21,7 @@ from kapi_sym.discretization.radau import Radau
 from kapi_sym.discretization.transient.semidiscrete import Discretization
 from kapi_sym.discretization.transient.space import Space
 from kapi_sym.kernels.graded import Graded
-from kapi_sym.time_stepping.control.damping import DampingResult, ReferenceProblem, check_damping_step, needs_reference
+from kapi_sym.time_stepping.control.damping import DampingResult, ReferenceProblem, check_damping_step
 from kapi_sym.time_stepping.control.growth import GrowthControl
 from kapi_sym.time_stepping.control.instability import StabilityAnalysis
 from kapi_sym.time_stepping.control.local_error import RESIDUAL_ALLOWANCE, StepErrors, estimate_errors
@@ -92,6 +92,7 @@ class Run:
     _steps_on_layout: int
     _interval: SmoothInterval  # set by `_begin_interval`
     _startup: StartupPlan  # set by `_apply_startup`, before any damping step
+    _reference: ReferenceProblem  # set by `_begin_interval`, likewise
 
     def __init__(
         self,
@@ -130,7 +131,6 @@ class Run:
         # This gives the current state on any layout. Before the first step, it fits the initial data afresh.
         self._state_on: Callable[[Discretization], State] = partial(first_state, initial, self.tol, wrt)
         self._damping_steps_left = 0  # see `initial/incompatible.py`
-        self._reference: ReferenceProblem | None = None  # see `control/damping.py`
         self._widened_jump: Jump | None = None  # the entry of `jumps` that `_exclude_whole_domain` last made
         self._ramp: BoundaryRamp | None = None
         self._last_rejection = Rejection(Reason.ERROR)
@@ -175,10 +175,8 @@ class Run:
         self.jumps += plan.jumps
         self._damping_steps_left = plan.damping_steps
         self._ramp = plan.ramp
-        self._reference = None
         self._widened_jump = None
-        if plan.damping_steps and needs_reference(plan.jumps, self._is_differential):
-            self._reference = ReferenceProblem(self._interval.just_after_start, self._state_on, self._is_differential)
+        self._reference = ReferenceProblem(self._interval.just_after_start, self._state_on, self._is_differential)
         max_size = self.forcing.max_step_size(self.record.now, self._interval.direction)
         if plan.damping_steps and max_size < plan.first_step_size:
             plan = plan.shortened(max_size)
@@ -331,11 +329,10 @@ class Run:
 
     def _attempt_damping_step(self, step_size: float) -> Rejection | None:
         """Solves a damping step, and stores or rejects it likewise. `control/damping.py` has the checks."""
-        reference_step = None
-        if self._reference is not None:  # This comes first, because sensitivities use the latest factorisation.
-            reference_step = self._solve_step(step_size, self._reference)
-            if reference_step is None:
-                return self._failure_to_solve()
+        # The reference problem comes first, because the sensitivities use the latest factorisation.
+        reference_step = self._solve_step(step_size, self._reference)
+        if reference_step is None:
+            return self._failure_to_solve()
         step = self._solve_step(step_size)
         if step is None:
             return self._failure_to_solve()
@@ -352,8 +349,7 @@ class Run:
         if result is DampingResult.JUMP_IS_EVERYWHERE:
             self._exclude_whole_domain(step.end_time)
 
-        if self._reference is not None and reference_step is not None:
-            self._reference.advance(reference_step)
+        self._reference.advance(reference_step)
         self._damping_steps_left -= 1
         self._store_step(step, sizes, 0.0)
         return None

@@ -36,6 +36,12 @@ def test_a_fast_reaction_is_resolved_away_from_a_jump_at_the_wall():
     assert solution.converged and solution(0.5, t) == pytest.approx(np.exp(-1e5 * t), abs=1e-3)
 
 
+def test_a_small_fast_transient_is_resolved_after_a_jump_at_a_flat_wall():
+    solution = ks.solve(time_dependent("u_t = u_xx + 3e4*exp(-1e6*t)", 0.1, {"t = 0": "u = 1", **ZERO}), tol=1e-3)
+    t = np.geomspace(1e-7, 1e-4, 20)
+    assert solution.converged and solution(0.5, t) == pytest.approx(1.03 - 0.03 * np.exp(-1e6 * t), abs=1e-3)
+
+
 @pytest.mark.parametrize(
     "equations", [["u_t = u_xx/1000 - 1e5*u", "v = u"], ["u_t = u_xx/1000", "v = u - 1 + exp(-1e5*t)"]]
 )

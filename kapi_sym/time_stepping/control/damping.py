@@ -1,15 +1,15 @@
 """Checks the damping steps that follow a jump at a Dirichlet wall (`initial/incompatible.py`).
 
 Two runs may take the very same damping steps, so comparing them would not show the error of those steps. That error is
-therefore estimated here, outside the excluded zones. In two cases the jump itself leaves an error there, which a
-shorter step need not reduce:
+therefore estimated here, outside the excluded zones. The jump itself leaves an error there, which a shorter step need
+not reduce. It is about the tolerance, except in two cases:
 
 1. The kernels at the wall of a shape spread a small fraction of the jump over the domain.
 2. An algebraic unknown, such as a pressure, may carry the jump to every point at once.
 
-A fast transient must not pass for such an error. So in these cases each step is also solved for a reference problem. It
-has the same equations and starts from the same state, but its Dirichlet values are shifted so that they do not jump.
-The step is too long if the reference problem's error exceeds the tolerance.
+A fast transient must not pass for such an error. So each step is also solved for a reference problem. It has the same
+equations and starts from the same state, but its Dirichlet values are shifted so that they do not jump. The step is too
+long if the reference problem's error exceeds the tolerance.
 """
 
 import math
@@ -69,28 +69,22 @@ class ReferenceProblem:
         self._state_on = self._state.transfer_to
 
 
-def needs_reference(jumps: tuple[Jump, ...], is_differential: Array) -> bool:
-    """Returns whether these jumps may leave more than the tolerance outside their excluded zones."""
-    return not is_differential.all() or any(jump.axis is None for jump in jumps)
-
-
 def check_damping_step(
-    step: Step, reference_step: Step | None, jumps: tuple[Jump, ...], scales: Array, tolerances: Array, tol: float
+    step: Step, reference_step: Step, jumps: tuple[Jump, ...], scales: Array, tolerances: Array, tol: float
 ) -> DampingResult:
     """Judges the error in time of a damping step.
 
     Args:
         step: The solved step.
-        reference_step: The same step of the reference problem, or None if the jumps need none.
+        reference_step: The same step of the reference problem.
         jumps: The jumps that the step damps.
         scales: The size that each unknown's error is relative to.
         tolerances: The local tolerance at each collocation point, which is infinite in the excluded zones.
         tol: The local tolerance.
     """
-    if reference_step is not None:
-        errors = estimate_errors(reference_step, scales, tolerances, step.size, check_defects=True)
-        if errors.local_error > 1:
-            return DampingResult.TOO_LONG
+    reference_errors = estimate_errors(reference_step, scales, tolerances, step.size, check_defects=True)
+    if reference_errors.local_error > 1:
+        return DampingResult.TOO_LONG
 
     errors = estimate_errors(step, scales, tolerances, step.size, check_defects=False)
     wall_jump = max((jump.relative_size for jump in jumps if jump.axis is None), default=0.0)

@@ -16,7 +16,7 @@ A primitive, which is an ellipsoid, a polygon or a block, also has these:
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -190,7 +190,8 @@ class Block:
 
     def level(self, points: Array) -> Array:
         """Return the signed distance to the boundary in the maximum norm, which is negative inside."""
-        return np.maximum(self.ranges[:, 0] - points, points - self.ranges[:, 1]).max(axis=1)
+        by_axis = [np.maximum(low - x, x - high) for (low, high), x in zip(self.ranges, points.T, strict=True)]
+        return reduce(np.maximum, by_axis)  # This is several times faster than a maximum along a short axis.
 
     def bounds(self) -> Array:
         return self.ranges

@@ -62,21 +62,28 @@ class Budget:
         self.memory = megabytes * _BYTES_PER_MB
         self.deadline = time.monotonic() + seconds
         self._reserved_bytes = WeakKeyDictionary[object, float]()  # An entry disappears with the object that owns it.
-        self._linked_budgets = [self]  # `with_grace` adds its copies, so that all are postponed together.
+        self._linked_budgets = [self]  # Its copies are added, so that all are postponed together.
 
     def with_grace(self) -> "Budget":
         """Return a copy with a slightly later deadline, for turning the best trial into a result."""
+        return self._with_deadline(self.deadline + GRACE_SECONDS + _GRACE_FRACTION * self.seconds)
+
+    def portion(self, fraction: float) -> "Budget":
+        """Return a copy that has only a fraction of the time that is left."""
+        return self._with_deadline(self.deadline - (1 - fraction) * max(self.seconds_left, 0))
+
+    def _with_deadline(self, deadline: float) -> "Budget":
         extended = copy.copy(self)
         # Copying goes through `__getstate__`, which drops these three members. The copy must share them.
         extended.report = self.report
         extended._reserved_bytes = self._reserved_bytes
         extended._linked_budgets = self._linked_budgets
         self._linked_budgets.append(extended)
-        extended.deadline = self.deadline + GRACE_SECONDS + _GRACE_FRACTION * self.seconds
+        extended.deadline = deadline
         return extended
 
     def postpone(self, seconds: float) -> None:
-        """Delay the deadline of this budget and of all those that are linked to it by `with_grace`."""
+        """Delay the deadline of this budget and of all its copies."""
         for budget in self._linked_budgets:
             budget.deadline += seconds
 

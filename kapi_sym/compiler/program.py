@@ -56,6 +56,7 @@ class Program:
 
     Attributes:
         homotopy: The homotopy that was applied to the equations, or None for the problem as stated.
+        equations: The differential equations after that homotopy, with derivatives of jumps still held.
         parameters: The symbols of the parameters, followed by the homotopy parameter if there is a homotopy.
         derivatives: The multi-indices of all the derivatives that the statements need. The zero index comes first.
         interior: The statement of the differential equations.
@@ -79,6 +80,7 @@ class Program:
         self.structure = structure
         self.homotopy = homotopy
         equations, conditions = _apply_homotopy(structure, homotopy)
+        self.equations = equations
         continuity = _derive_continuity(structure, equations, has_slits, tiled)
         integrands = [_constraint_integrand(constraint) for constraint in structure.constraints]
 

@@ -120,6 +120,7 @@ class Statement:
         self.nonlocal_terms = nonlocal_terms(*self.residuals)
         self.slots = [signature.slot(jet) for jet in self.jets]
         self._compiled_linearizations: dict[str, _CompiledLinearization] = {}
+        self._coefficient_functions: dict[str, tuple[list[Term], NumericFunction]] = {}
         self._eigenvalue_coefficients: dict[int, Statement] = {}
         self._parameter_derivatives: dict[str, NumericFunction] = {}
 
@@ -251,6 +252,15 @@ class Statement:
         terms = self.terms("newton")
         return terms, self.function([term.coefficient for term in terms])
 
+    def coefficient_function(self, linearization: str) -> tuple[list[Term], NumericFunction]:
+        """Return the terms of a linearisation, and the function that gives their coefficients."""
+        if linearization == "newton" or self.linear:
+            return self.newton_function
+        if linearization not in self._coefficient_functions:
+            terms = self.terms(linearization)
+            self._coefficient_functions[linearization] = terms, self.function([term.coefficient for term in terms])
+        return self._coefficient_functions[linearization]
+
     def function(self, expressions: Sequence[sp.Expr]) -> NumericFunction:
         """Return a NumPy function of the expressions that takes the values which `arguments` lists.
 
@@ -281,6 +291,16 @@ class Statement:
             ]
         term_values = [zero] * len(self.nonlocal_terms) if inputs.nonlocal_values is None else inputs.nonlocal_values
         return [*inputs.points.T, *normals, *self.parameters(inputs), np.float64(inputs.volume), *jets, *term_values]
+
+    def arguments_on_grid(
+        self, coordinates: Sequence[Array], normal: Array, parameters: Sequence[Any], jets: Sequence[Any], volume: float
+    ) -> list[Any]:
+        """Return what `arguments` does, from arrays that broadcast together. `jets` has a value for each of `jets`.
+
+        The statement must have no nonlocal terms or unknown constants.
+        """
+        jet_values = [np.real(value) if jet.is_real else value for jet, value in zip(self.jets, jets, strict=True)]
+        return [*coordinates, *normal, *parameters, np.float64(volume), *jet_values]
 
     def parameters(self, inputs: Inputs) -> Sequence[Any]:
         """Return the parameters' values. An unknown constant takes its value from `inputs.jets`, if it is there."""

@@ -1,8 +1,9 @@
-"""Collocation of the equations on a layout of kernels, and the solvers of the resulting systems.
+"""The equations on a layout of kernels, and the solvers of the resulting systems.
 
-Read `collocation` first, which says which equation holds at which point, and then `rows`, which linearises and scales
-those equations. `ansatz` holds the sums of Gaussians that represent a solution. `steady` solves steady problems and
-eigenproblems on one layout, and `transient` provides the spatial part of a time-dependent solve.
+Read `trial` first, which is the interface to the two steady solvers. They share `newton` and `pencil`. The one in
+`steady` uses least squares, on the points of `collocation` and the `rows` there. The one in `separable` uses Galerkin's
+method on boxes. `ansatz` holds the sums of Gaussians that represent a solution, and `transient` provides the spatial
+part of a time-dependent solve.
 
 These terms are used throughout:
 

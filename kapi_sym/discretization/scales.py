@@ -28,7 +28,7 @@ _NEGLIGIBLE_FRACTION = 1e-7
 
 # This is the weight of a boundary condition in the equilibration, relative to an equation. A condition's coefficient
 # is a single value, which may be zero but for rounding. So it should link only unknowns that no equation links.
-_CONDITION_LINK_WEIGHT = 0.01
+CONDITION_LINK_WEIGHT = 0.01
 # With this weight each logarithm is pulled towards zero, which settles the factors that no equation determines.
 _REGULARIZATION_WEIGHT = 1e-6
 # A ratio that is estimated from the sizes of terms is rough, so the bound on driving is raised by this factor.
@@ -120,7 +120,7 @@ def balance_from_rows(rows: Rows) -> Balance:
             interior_sizes.append(mean_sizes)
             equations_with_data.update(np.flatnonzero(rows.collocation.is_inhomogeneous[block].any(axis=1)))
         elif block.kind == "condition":
-            other_sizes += [(equation_sizes, _CONDITION_LINK_WEIGHT) for equation_sizes in mean_sizes]
+            other_sizes += [(equation_sizes, CONDITION_LINK_WEIGHT) for equation_sizes in mean_sizes]
             # A condition gives an unknown data only if it holds no other unknown.
             is_present = sizes[:, span] > 0
             has_one_unknown = is_present.sum(axis=0) == 1

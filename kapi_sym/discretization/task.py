@@ -5,7 +5,7 @@ places where its solution is singular.
 """
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ import numpy as np
 from kapi_sym.arrays import Array
 from kapi_sym.budget import Budget
 from kapi_sym.compiler.instance import Instance
+from kapi_sym.discretization.separable.model import SeparableModel
 from kapi_sym.geometry.cells import Cell
 from kapi_sym.kernels.corners import Corner
 from kapi_sym.kernels.graded import Graded
@@ -23,6 +24,9 @@ from kapi_sym.kernels.tuning import Tuning, tuning
 # The neighbourhood of a singular point, in which an unknown or a term may be unbounded, has this radius. It is a
 # fraction of the domain's size.
 SINGULAR_RADIUS = 0.01
+# The tolerance does not apply within this radius of a jump in the boundary data. The radius is a fraction of the
+# shortest side of the domain.
+JUMP_RADIUS = 0.04
 
 
 class Exclusion(NamedTuple):
@@ -50,6 +54,9 @@ class Task:
     exclusions: tuple[Exclusion, ...] = ()
     # This has a sentence on each set of conditions beyond those that the equations need.
     redundant_conditions: tuple[str, ...] = ()
+    separable: SeparableModel | None = None  # This is set if the separable solver is to be used, and not least squares.
+    # This is called with the number of kernels of each layout. It raises an exception if another solver is cheaper.
+    check_cost: Callable[[float], None] | None = None
 
     def replace(self, **changes: object) -> "Task":
         """Return a copy with some fields changed."""
@@ -96,7 +103,12 @@ class Task:
 
     def tolerance_applies(self, points: Array) -> Array:
         """Return a mask of the points to which the tolerance applies, which are those outside every exclusion."""
-        applies = np.ones(len(points), bool)
+        return np.ones(len(points), bool) & self.tolerance_applies_on_grid(list(points.T))
+
+    def tolerance_applies_on_grid(self, coordinates: Sequence[Array]) -> Array:
+        """Return the same mask for coordinates that broadcast together. The result broadcasts with them."""
+        applies = np.ones((1,) * coordinates[0].ndim, bool)
         for center, radii, _ in self.exclusions:
-            applies &= (((points - center) / radii) ** 2).sum(axis=1) > 1
+            offsets = [(x - c) / r for x, c, r in zip(coordinates, center, radii, strict=True) if r < np.inf]
+            applies = applies & (sum(offset**2 for offset in offsets) > 1)
         return applies

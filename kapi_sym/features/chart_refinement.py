@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from kapi_sym.arrays import Array, max_abs
-from kapi_sym.discretization.steady.trial import ValidatedField
+from kapi_sym.discretization.steady.least_squares import CollocatedField
 from kapi_sym.discretization.task import Task
 from kapi_sym.features.curves import walls_and_interfaces, with_curve
 from kapi_sym.features.junctions import corner_candidates
@@ -51,7 +51,7 @@ _WALL_SAMPLES = 1001
 _NEW_CURVE_SHARPENING = 6
 
 
-def refine_wedges_and_curves(graded: Graded, trial: ValidatedField) -> Graded | None:
+def refine_wedges_and_curves(graded: Graded, trial: CollocatedField) -> Graded | None:
     """Return the distribution with finer or new wedges and curves, or None if the worst residual belongs to neither."""
     marked = np.flatnonzero(trial.local_errors > SIGNIFICANT_RESIDUAL_FRACTION * trial.residual)
     worst_first = marked[np.argsort(-trial.local_errors[marked])]

@@ -23,6 +23,7 @@ from kapi_sym.compiler.instance import Instance
 from kapi_sym.compiler.statement import Inputs, Statement
 from kapi_sym.current_budget import check_time
 from kapi_sym.discretization.ansatz.field import Field, Function, KnownFunction
+from kapi_sym.discretization.separable.model import SeparableModel
 from kapi_sym.features.curves import with_inclusions, with_named_curves, with_wall_layers
 from kapi_sym.features.data.boundary_data import scan_boundary_data
 from kapi_sym.features.data.boundary_segments import boundary_segments
@@ -37,11 +38,13 @@ from kapi_sym.features.data.known_terms import (
 from kapi_sym.features.operator.axis_targets import operator_targets
 from kapi_sym.features.operator.characteristics import LinearizedOperator
 from kapi_sym.features.operator.singular_ends import cancel_harmless_poles
+from kapi_sym.features.separable.edges import singular_breaks
 from kapi_sym.features.spacing import TargetSpacings, digits_to_resolve, grade_axis
 from kapi_sym.geometry.cells import Cell
 from kapi_sym.geometry.samples import interior_samples
 from kapi_sym.geometry.solids import Ellipsoid
 from kapi_sym.kernels.graded import Graded
+from kapi_sym.kernels.product import ProductGraded
 from kapi_sym.language.calculus import all_switches
 from kapi_sym.model.settings import is_curve_feature
 
@@ -84,8 +87,14 @@ class _SourceBatch(NamedTuple):
     has_known_fronts: bool  # If this is true, the curves of the distribution already resolve some of their features.
 
 
-def base_distribution(instance: Instance, tol: float) -> Graded:
-    """Return the distribution for a smooth solution, with finer kernels at holes, inclusions and named features."""
+def base_distribution(instance: Instance, tol: float, separable: SeparableModel | None = None) -> Graded:
+    """Return the distribution for a smooth solution, with finer kernels at holes, inclusions and named features.
+
+    If a `separable` model is given, the distribution is for the separable solver.
+    """
+    if separable is not None:
+        product = ProductGraded.for_blocks(instance.geometry, separable.blocks, singular_breaks(separable, tol), tol)
+        return _with_user_features(instance, product)
     graded = Graded.for_smooth_solution(instance.geometry, tol).replace(
         order=max(map(sum, instance.program.derivatives))
     )
@@ -112,15 +121,15 @@ def initial_distribution(
     """
     geometry = instance.geometry
     graded = graded or base_distribution(instance, tol)
-    is_2d = len(geometry.space) == 2
+    has_curves = len(geometry.space) == 2 and not graded.is_separable
     analyze_operator = with_operator and _can_analyze_operator(instance, graded, state)
 
     sources = _sources(instance, terms_of, state)
-    if is_2d:
+    if has_curves:
         for terms in sources:
             graded = with_fronts(instance, graded, terms, tol)
     batches = _source_batches(instance, graded, sources)
-    if is_2d and analyze_operator:
+    if has_curves and analyze_operator:
         graded = with_wall_layers(instance, graded, state, tol)
 
     box = geometry.box.copy()
@@ -130,7 +139,7 @@ def initial_distribution(
     operator = LinearizedOperator(instance, box, state)
     # If the operator has constant coefficients, then only a source has cut the domain. A thin strip between two such
     # cuts is not a thin material and has no layers at its ends, so the operator is analysed on the whole domain.
-    analyze_each_cell = not (is_2d and operator.has_constant_coefficients())
+    analyze_each_cell = not (len(geometry.space) == 2 and operator.has_constant_coefficients())
     if analyze_operator and not analyze_each_cell:
         builder.add_operator(operator)
     for cell in cells:
@@ -141,7 +150,7 @@ def initial_distribution(
             builder.add_guess(cell, state)
         for batch in batches:
             builder.add_sources(cell, batch)
-    builder.add_boundary_data(terms_of, operator if is_2d and analyze_operator else None)
+    builder.add_boundary_data(terms_of, operator if has_curves and analyze_operator else None)
     return builder.result()
 
 
@@ -223,7 +232,7 @@ class _Builder:
             targets, turning_points = operator_targets(operator, axis, layer_spacing, wave_spacing)
             if geometry.region is not None:
                 is_inside = geometry.snap_to_domain(targets.points)[1]
-                if len(self.box) == 2:  # `with_wall_layers` has already treated the walls of a 2D shape, one by one.
+                if len(self.box) == 2 and not graded.is_separable:  # `with_wall_layers` has treated each wall already.
                     is_inside &= np.abs(targets.points[:, [axis]] - ends).min(axis=1) > geometry.tolerance
                 is_wave = targets.extents > 0
                 targets = targets.where(is_inside | is_wave)

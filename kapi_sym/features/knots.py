@@ -63,7 +63,7 @@ def cut_at_knots(task: Task, state: Function | None) -> Task:
         inputs = Inputs(points, instance.values, state.jets(points, instance.program.derivatives))
         return np.nan_to_num(argument(equations.arguments(inputs), len(x))[0].real)
 
-    centers = np.concatenate([patch.centers[:, 0] for patch in state.patches])
+    centers = np.concatenate([patch.outline[0][:, 0] for patch in state.patches])
     tiles = []
     for material in dict.fromkeys(cell.material for cell in task.cells):
         samples = _sample_points(centers, material.box[0])

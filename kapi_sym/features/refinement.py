@@ -15,7 +15,7 @@ its residual is above a fixed fraction of the largest one. `refine_locally` then
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.discretization.steady.trial import ValidatedField
+from kapi_sym.discretization.steady.least_squares import CollocatedField
 from kapi_sym.features.chart_refinement import SIGNIFICANT_RESIDUAL_FRACTION, refine_wedges_and_curves
 from kapi_sym.features.data.known_terms import with_peak
 from kapi_sym.kernels.density import Axis, finest_spacing
@@ -64,7 +64,7 @@ _MAX_SPLIT_FRACTION = 0.4
 _TILE_MARGIN = 0.02
 
 
-def refine_locally(graded: Graded, trial: ValidatedField, harmless_residual: float) -> Graded | None:
+def refine_locally(graded: Graded, trial: CollocatedField, harmless_residual: float) -> Graded | None:
     """Return the distribution with sharper or new features where the residual of a trial is concentrated.
 
     Residuals up to `harmless_residual` are ignored. The result is None if no others are left, or they are spread out.
@@ -87,7 +87,7 @@ def refine_locally(graded: Graded, trial: ValidatedField, harmless_residual: flo
     return result
 
 
-def split_tiles(graded: Graded, trial: ValidatedField, harmless_residual: float) -> Graded | None:
+def split_tiles(graded: Graded, trial: CollocatedField, harmless_residual: float) -> Graded | None:
     """Return the distribution with those tiles halved in which the residual is high, whatever its cause.
 
     Residuals up to `harmless_residual` are ignored. The result is None if no tile, or too many, would be split.
@@ -110,7 +110,7 @@ def split_tiles(graded: Graded, trial: ValidatedField, harmless_residual: float)
     return graded.replace(splits=(*graded.splits, *splits))
 
 
-def _marked_points(trial: ValidatedField, harmless_residual: float) -> Array:
+def _marked_points(trial: CollocatedField, harmless_residual: float) -> Array:
     """Return the indices of the validation rows whose residuals are large enough to be refined."""
     return np.flatnonzero(trial.local_errors > max(_MARKING_FRACTION * trial.residual, harmless_residual))
 
@@ -125,7 +125,7 @@ def _refine_at_apex(graded: Graded, worst_point: Array) -> Graded | None:
     return None
 
 
-def _refine_existing_peaks(graded: Graded, trial: ValidatedField) -> Graded | None:
+def _refine_existing_peaks(graded: Graded, trial: CollocatedField) -> Graded | None:
     """Return the distribution with those peaks changed that hold a large residual, or None if nothing changes.
 
     A residual at a peak's centre sharpens it. One on its flanks widens its core, since the nested lattices outside the

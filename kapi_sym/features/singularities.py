@@ -51,7 +51,7 @@ _LAYER_FRACTION = 0.1
 _CUT_SAMPLES = np.geomspace(1e-6, 1, 2000)
 
 # A jump in the data does not show if it is below this fraction of tol, relative to the size of the data.
-_MIN_JUMP = 0.1
+MIN_JUMP = 0.1
 # That size is measured at this many points on each piece of the boundary.
 _SIZE_SAMPLES = 9
 # A jump gets this many powers of r beyond the leading one. With fewer, the driven cavity needs three times the kernels.
@@ -126,7 +126,7 @@ def find_singularities(task: Task, graded: Graded, breaks: Array) -> Singulariti
             condition_changes.append(vertex.point)
 
         sizes = np.maximum(data_sizes, np.fmax(np.abs(junction.before), np.abs(junction.after)))
-        has_jump = np.abs(junction.before - junction.after) > _MIN_JUMP * task.tol * sizes
+        has_jump = np.abs(junction.before - junction.after) > MIN_JUMP * task.tol * sizes
         if has_jump.any():
             data_jumps.append(vertex.point)
             functions += _jump_functions(instance, frame, has_jump, harmonic_unknowns)

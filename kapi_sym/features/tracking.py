@@ -10,6 +10,7 @@ import numpy as np
 
 from kapi_sym.arrays import Array
 from kapi_sym.discretization.ansatz.field import Field, Patch
+from kapi_sym.discretization.ansatz.product import ProductPatch
 from kapi_sym.features.data.detection import detect_features
 from kapi_sym.features.data.known_terms import with_features
 from kapi_sym.kernels.graded import Graded
@@ -57,10 +58,10 @@ def _field_values(field: Field, origin: Array, axes: Array, coordinates: Array) 
     return np.where(field.instance.geometry.interior(points, closed=True), field.values(points), np.nan)
 
 
-def _narrow_kernel_centers(patch: Patch, axes: Array) -> Array:
+def _narrow_kernel_centers(patch: Patch | ProductPatch, axes: Array) -> Array:
     """Return the centres (hint, axis) of a patch's narrowest kernels, since a field can be sharp only at those."""
-    widths = patch.widths[:, axes]
-    centers = np.clip(patch.centers[:, axes], *patch.box[axes].T)
+    widths = patch.outline[1][:, axes]
+    centers = np.clip(patch.outline[0][:, axes], *patch.box[axes].T)
     volumes = widths.prod(axis=1)
     max_volume = _NARROW_FRACTION ** len(axes) * volumes.max()
     hints: list[Array] = []

@@ -103,6 +103,20 @@ class Density:
         in_layers = np.arcsinh(self.growth * (x[:, None] - places) / finest).sum(axis=1) / self.growth
         return (x - origin) / self.spacing + in_layers
 
+    def count_series(self, x: Array, order: int) -> Array:
+        """Return the Taylor coefficients (power, point) of `count` about some points, from the first power to `order`.
+
+        A layer's term of the density is the generating function of the Legendre polynomials.
+        """
+        places, finest = self._layer_arrays
+        offsets = self.growth * (x[:, None] - places)
+        distances = np.hypot(finest, offsets)
+        polynomials = np.polynomial.legendre.legvander(-offsets / distances, order - 1)
+        powers = np.arange(order)
+        of_density = (polynomials * (self.growth / distances[..., None]) ** powers / distances[..., None]).sum(axis=1)
+        of_density[:, 0] += 1 / self.spacing
+        return np.asarray((of_density / (powers + 1)).T)
+
     def between(self, low: float, high: float) -> float:
         """Return the fractional number of spacings between two places."""
         return float(np.diff(self.count(np.array([low, high]), low))[0])

@@ -12,6 +12,7 @@ import dataclasses
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -202,7 +203,7 @@ class Graded(GradedParameters):
         """Return the hyperparameters by name. `with_values` is the inverse."""
         return naming.named_values(self)
 
-    def with_values(self, values: Mapping[str, float]) -> "Graded":
+    def with_values(self, values: Mapping[str, float]) -> Self:
         """Return a copy with these hyperparameters.
 
         Its layers, peaks, wedges and splits are only those that `values` names. Anything else that is left out is kept.

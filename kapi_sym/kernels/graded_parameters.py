@@ -115,9 +115,14 @@ class GradedParameters:
         return tuning(len(self.axes))
 
     @property
+    def is_separable(self) -> bool:
+        """Whether the kernels are a bare lattice for the separable solver; see `product.ProductGraded`."""
+        return False
+
+    @property
     def supports_peaks(self) -> bool:
-        """Whether a point feature is represented by a peak. With one spatial axis it is a layer instead."""
-        return len(self.geometry.space) > 1
+        """Whether a point feature is represented by a peak. Otherwise it is a layer on each axis."""
+        return len(self.geometry.space) > 1 and not self.is_separable
 
     @property
     def base_spacing(self) -> float:
@@ -129,6 +134,10 @@ class GradedParameters:
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed."""
         return dataclasses.replace(self, **changes)
+
+    def on_domain_of(self, other: Self) -> Self:
+        """Return a copy with the same hyperparameters on another distribution's domain."""
+        return self.replace(geometry=other.geometry)
 
     def with_axis(self, axis: int, changed: Axis) -> Self:
         """Return a copy with the spacing and the layers of one axis replaced."""

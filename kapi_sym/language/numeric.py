@@ -88,16 +88,20 @@ class NumericFunction:
             count: The number of points, or the shape of an array of points.
         """
         shape = count if isinstance(count, tuple) else (count,)
-        try:
-            with np.errstate(over="raise", invalid="raise", divide="ignore", under="ignore"):
-                results = self._numpy_function(*values)
-        except (ArithmeticError, TypeError, ValueError):
-            results = self._evaluate_in_extended_range(values)
+        results = self.separately(values)
         dtype = complex if any(map(np.iscomplexobj, results)) else float
         rows = np.empty((len(results), *shape), dtype)
         for row, result in zip(rows, results, strict=True):
             row[:] = result
         return rows
+
+    def separately(self, values: Sequence[Any]) -> list[Any]:
+        """Return the value of each expression, with only the shape that the arguments in it give it."""
+        try:
+            with np.errstate(over="raise", invalid="raise", divide="ignore", under="ignore"):
+                return self._numpy_function(*values)
+        except (ArithmeticError, TypeError, ValueError):
+            return self._evaluate_in_extended_range(values)
 
     def _evaluate_in_extended_range(self, values: Sequence[Any]) -> list[Any]:
         with np.errstate(all="ignore"):

@@ -321,8 +321,8 @@ class LimitEvaluator:
 
     def _kernel_width(self, axis: int, place: float) -> float:
         """Returns the width along an axis of the narrowest kernel that is within one width of `place`."""
-        centers = np.concatenate([patch.centers[:, axis] for patch in self._ansatz.patches])
-        widths = np.concatenate([patch.widths[:, axis] for patch in self._ansatz.patches])
+        centers = np.concatenate([patch.outline[0][:, axis] for patch in self._ansatz.patches])
+        widths = np.concatenate([patch.outline[1][:, axis] for patch in self._ansatz.patches])
         max_width = _MAX_WINDOW_FRACTION * self._geometry.lengths[axis]
         return float(widths[np.abs(centers - place) <= widths].min(initial=max_width))
 

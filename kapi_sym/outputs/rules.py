@@ -65,7 +65,8 @@ def _field_patches(field: Field, time: float | None) -> list[SpatialPatch]:
         patches = [patch for patch in patches if patch.box[geometry.time, 0] == slab_start]
     found = []
     for patch in patches:
-        kernels = Kernels(patch.centers[:, geometry.space], patch.widths[:, geometry.space], patch.families)
+        centers, widths = patch.outline
+        kernels = Kernels(centers[:, geometry.space], widths[:, geometry.space], patch.families)
         dividers = None if patch.interior_point is None else field.instance.dividers
         singular_places = {corner[:2] for corner in patch.corners if corner.has_singular_gradient}
         cell = Cell(geometry, patch.box, dividers, patch.interior_point)
@@ -169,12 +170,12 @@ def nonlocal_rules(ansatz: Ansatz) -> QuadratureRules:
     """
     geometry = ansatz.instance.geometry
     patches = ansatz.patches
-    centers = np.vstack([patch.centers for patch in patches])
-    widths = np.vstack([patch.widths for patch in patches])
+    centers = np.vstack([patch.outline[0] for patch in patches])
+    widths = np.vstack([patch.outline[1] for patch in patches])
     edges = []
     for axis, ends in enumerate(geometry.box):
         patch_ends = [patch.box[axis] for patch in patches]
         edges.append(np.union1d(_edges_from_kernels(centers[:, axis], widths[:, axis], ends), patch_ends))
-    largest_patch = max(patches, key=lambda patch: len(patch.centers))
+    largest_patch = max(patches, key=lambda patch: len(patch.outline[0]))
     time = None if geometry.time is None else float(largest_patch.box[geometry.time].mean())
     return QuadratureRules(edges, PANEL_ORDER, lambda: domain_rule(ansatz, time))

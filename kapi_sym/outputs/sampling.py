@@ -10,6 +10,7 @@ import numpy as np
 
 from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.discretization.ansatz.field import Patch
+from kapi_sym.discretization.ansatz.product import ProductPatch
 from kapi_sym.discretization.ansatz.trajectory import Ansatz, Trajectory
 from kapi_sym.kernels.charts import LogPolar
 from kapi_sym.quadrature.panels import graded_offsets
@@ -92,7 +93,7 @@ def axis_samples(ansatz: Ansatz, axis: int, max_samples: int | None = None, whol
     if isinstance(ansatz, Trajectory) and axis == geometry.time:
         center_sets = [ansatz.times]
     else:
-        center_sets = [np.clip(patch.centers[:, axis], *patch.box[axis]) for patch in ansatz.patches]
+        center_sets = [np.clip(patch.outline[0][:, axis], *patch.box[axis]) for patch in ansatz.patches]
         center_sets += [_centers_for_families(patch, axis) for patch in ansatz.patches if patch.families]
     centers = np.unique(np.clip(np.concatenate([[low, high], *center_sets]), low, high))
 
@@ -107,7 +108,7 @@ def axis_samples(ansatz: Ansatz, axis: int, max_samples: int | None = None, whol
     return np.union1d(graded, uniform)
 
 
-def _centers_for_families(patch: Patch, axis: int) -> Array:
+def _centers_for_families(patch: Patch | ProductPatch, axis: int) -> Array:
     """Returns coordinates that stand for the centres of a patch's families along one axis.
 
     A grid cannot follow a curve, so they are spread evenly. They are also graded towards each singular corner.

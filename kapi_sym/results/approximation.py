@@ -17,6 +17,7 @@ import sympy as sp
 
 from kapi_sym.arrays import Array, max_abs
 from kapi_sym.causes import Cause, Zone
+from kapi_sym.discretization.ansatz.field import Field
 from kapi_sym.discretization.ansatz.trajectory import Ansatz
 from kapi_sym.errors import DataError, error_location, shorten
 from kapi_sym.geometry.domain import Geometry
@@ -32,7 +33,17 @@ from kapi_sym.verdict.stage import Stage
 # Points are evaluated in batches of this many, which limits the memory that one call needs.
 _POINTS_PER_BATCH = 1 << 15
 # These attributes are the first entries of `summary`.
-_SUMMARY_KEYS = ("converged", "status", "error_estimate", "residual", "kernels", "seconds", "parameters", "message")
+_SUMMARY_KEYS = (
+    "converged",
+    "status",
+    "error_estimate",
+    "residual",
+    "kernels",
+    "solver",
+    "seconds",
+    "parameters",
+    "message",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,7 +93,12 @@ class Approximation:
     @property
     def kernels(self) -> int:
         """The number of Gaussian kernels. A time-dependent solution counts those of all its layouts."""
-        return sum(patch.starts[-1] for patch in self.ansatz.patches)
+        return sum(patch.kernel_count for patch in self.ansatz.patches)
+
+    @property
+    def solver(self) -> str:
+        """Which of the two solvers found this solution: "separable" or "least squares"."""
+        return "separable" if isinstance(self.ansatz, Field) and self.ansatz.is_separable else "least squares"
 
     @property
     def centers(self) -> Array:
@@ -256,7 +272,7 @@ class Approximation:
             lines.append(self.problem.title)
         verdict = "converged" if self.converged else "NOT converged"
         figures = f"error estimate {self.error_estimate:.1e}, residual {self.residual:.1e}, {self.kernels} kernels"
-        lines.append(f"{verdict}: {figures}, {self.seconds:.3g} s")
+        lines.append(f"{verdict}: {figures} ({self.solver}), {self.seconds:.3g} s")
         for name, value in self.numbers.items():
             line = f"{name} = {value:.10g}"
             if name in self.outputs:

@@ -48,6 +48,8 @@ class Solution(Approximation):
         The numbers that `[outputs]` asks for, and an estimate of the absolute error of each.
     kernels, centers, widths, hyperparameters
         The number of Gaussian kernels, their centres and widths, and the numbers from which their layout was made.
+    solver : str
+        Which solver ran: "separable" on a union of boxes, or "least squares".
     history : list of dict
         One entry for each trial, which is a solve on one layout of kernels.
     stages : list of Stage

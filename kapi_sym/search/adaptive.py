@@ -7,12 +7,16 @@ trial or a pair of them.
 import dataclasses
 from typing import NamedTuple
 
+from kapi_sym.arrays import max_abs
 from kapi_sym.causes import Kind
 from kapi_sym.discretization.ansatz.field import Function
-from kapi_sym.discretization.steady.trial import Trial
+from kapi_sym.discretization.separable.trial import SeparableTrial
+from kapi_sym.discretization.steady.least_squares import LeastSquaresTrial
 from kapi_sym.discretization.task import Task
+from kapi_sym.discretization.trial import Trial
 from kapi_sym.features.knots import cut_at_knots
 from kapi_sym.kernels.graded import Graded
+from kapi_sym.kernels.product import ProductGraded
 from kapi_sym.search.refinement_loop import Assessment, RefinementLoop, Round
 from kapi_sym.search.stopping import check_time_to_converge, is_contradictory
 from kapi_sym.verdict import criteria, estimate
@@ -39,10 +43,19 @@ def solve_on_distribution(
     """Lay out a distribution, solve on it, and log the trial under the label `step`. Return None if the trial fails."""
     task = cut_at_knots(task, guess)
     kernels = graded.size(task.boxes)
-    if task.instance.geometry.region is not None:
+    if task.instance.geometry.region is not None and not graded.is_separable:
         kernels *= _REGION_KERNEL_FRACTION
+    if task.check_cost is not None:
+        task.check_cost(kernels)
     task.budget.check_kernels(kernels)
-    return trial_log.run(step, task, task.lay_out(graded), guess, graded.values())
+    return trial_log.run(step, task, lambda: trial_on(task, graded, guess), graded.values())
+
+
+def trial_on(task: Task, graded: Graded, guess: Function | None) -> Trial:
+    """Solve on the layout of a graded distribution, with the solver that it is meant for."""
+    if isinstance(graded, ProductGraded):
+        return SeparableTrial(task, graded, guess)
+    return LeastSquaresTrial(task, task.lay_out(graded), guess)
 
 
 def adapt(
@@ -94,6 +107,9 @@ class _SteadyRefinement(RefinementLoop[Trial, Outcome]):
         comparison = estimate.compare(coarse.result, fine.result, fraction)
         return criteria.judge(fine.result, coarse.result, comparison, fine.graded.values())
 
+    def difference(self, earlier: Round[Trial], later: Round[Trial]) -> float:
+        return max_abs(estimate.relative_differences(earlier.result, later.result))
+
     def offer(self, verdict: Outcome) -> None:
         """Offer an outcome to the log, which keeps the best of the whole solve."""
         self._trial_log.offer(verdict)
@@ -139,8 +155,11 @@ class _SteadyRefinement(RefinementLoop[Trial, Outcome]):
         trial = current.result
         # A coarse layout can mimic a singular problem. That verdict therefore stands only if it comes twice in a row,
         # or if the condition estimate supports it.
-        is_doubtful = not self._previous_looked_singular and trial.condition_estimate < SINGULAR_CONDITION
-        if _looks_singular(outcome) and is_doubtful:
+        if (
+            _looks_singular(outcome)
+            and not self._previous_looked_singular
+            and trial.condition_estimate < SINGULAR_CONDITION
+        ):
             outcome = dataclasses.replace(outcome, status=UNDER_RESOLVED)
         if outcome.status == UNDER_RESOLVED and is_contradictory(trial, self._imbalances):
             return criteria.contradiction_outcome(trial, current.graded.values())

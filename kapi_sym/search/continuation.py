@@ -250,7 +250,8 @@ class Continuation:
         if is_final:
             task = self.task
         else:
-            task = make_task(self.path.instance_at(value), self.intermediate_tol, self.task.budget)
+            is_separable = self.task.separable is not None
+            task = make_task(self.path.instance_at(value), self.intermediate_tol, self.task.budget, is_separable)
         if guess is None and not task.instance.program.linear:
             guess = guess_from_conditions(task)
         self.trial_log.stage_label = "" if is_final else self.path.label(value)
@@ -278,14 +279,14 @@ class Continuation:
 
     def _starting_distribution(self, task: Task, value: float) -> Graded:
         """Return the distribution from which the stage at `value` starts, which has the last stage's features."""
-        base = base_distribution(task.instance, task.tol)
+        base = base_distribution(task.instance, task.tol, task.separable)
         if self.last is None or not uses_graded_distribution(task):
             return base
         if not task.tuning.is_1d:
             # In two or more dimensions the features accumulate, because finding them afresh would cost a failed trial.
             old = self.last.graded
-            return old.replace(
-                geometry=base.geometry, growth=min(old.growth, base.growth), ghosts=max(old.ghosts, base.ghosts)
+            return old.on_domain_of(base).replace(
+                growth=min(old.growth, base.growth), ghosts=max(old.ghosts, base.ghosts)
             )
         trial = self.last.outcome.trial
         ratio = abs(value / self.last.value) if value * self.last.value > 0 else _DEFAULT_STAGE_RATIO

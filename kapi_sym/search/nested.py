@@ -15,21 +15,24 @@ import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from kapi_sym.budget import BudgetExhausted
 from kapi_sym.discretization.ansatz.field import Function
-from kapi_sym.discretization.steady.trial import TRIAL_FAILURES, Trial
+from kapi_sym.discretization.steady.least_squares import LeastSquaresTrial
 from kapi_sym.discretization.task import Task
+from kapi_sym.discretization.trial import TRIAL_FAILURES, Trial
 from kapi_sym.errors import KapiError, ProblemError, describe_unknown_choice, error_location
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.kernels.layout import Distribution, Hyperparameter, Layout
 from kapi_sym.kernels.paper import Mixture, Uniform, Wall
+from kapi_sym.kernels.product import ProductGraded
 from kapi_sym.model.problem import Problem
 from kapi_sym.model.settings import Settings
-from kapi_sym.search.adaptive import solve_on_distribution
+from kapi_sym.search.adaptive import solve_on_distribution, trial_on
 from kapi_sym.search.optimizers import Optimizer, make_optimizer
 from kapi_sym.search.refinement_loop import FINER_COMPARISON_FACTOR, NO_PROGRESS_RATIO
 from kapi_sym.verdict import criteria, estimate
@@ -163,6 +166,13 @@ def layouts_for(task: Task, distribution: Distribution, values: Values) -> list[
     return _with_corner_kernels(task, layouts)
 
 
+def _trial_at(task: Task, distribution: Distribution, values: Values, guess: Function | None) -> Trial:
+    """Solve on the layout that a distribution gives at these values."""
+    if isinstance(distribution, ProductGraded):
+        return trial_on(task, distribution.with_values(values), guess)
+    return LeastSquaresTrial(task, layouts_for(task, distribution, values), guess)
+
+
 def _with_corner_kernels(task: Task, layouts: list[Layout], refinement: float = 1.0) -> list[Layout]:
     """Return the layouts with the kernels and points that singular corners need, made `refinement` times finer."""
     if task.at_corners is None:
@@ -179,7 +189,7 @@ def _score_on_worker(task: Task, distribution: Distribution, guess: Function | N
     """Run one trial and return only its score, because a worker cannot send a factorisation back."""
     try:
         with np.errstate(all="ignore"):
-            trial = Trial(task, layouts_for(task, distribution, values), guess)
+            trial = _trial_at(task, distribution, values, guess)
     except (*TRIAL_FAILURES, BadLayout, BudgetExhausted):
         return _FAILED
     return _score_of(trial)
@@ -296,8 +306,8 @@ class NestedSearch:
     def _run_trial(self, values: Values) -> Trial | None:
         """Solve and log one trial. Return None if it fails, or if its layout is invalid or over budget."""
         try:
-            layouts = layouts_for(self.task, self.distribution, values)
-            return self.trial_log.run("search", self.task, layouts, self.guess, values)
+            solve = partial(_trial_at, self.task, self.distribution, values, self.guess)
+            return self.trial_log.run("search", self.task, solve, values)
         except (BadLayout, BudgetExhausted) as failure:
             self.task.budget.check_time()  # Another layout may be smaller, but none can bring back the time.
             self.trial_log.failure = failure
@@ -332,6 +342,9 @@ class NestedSearch:
         if isinstance(self.distribution, Graded):
             finer = self.distribution.with_values(values).finer(FINER_COMPARISON_FACTOR)
             return solve_on_distribution(self.trial_log, "confirm", self.task, finer, trial.field)
+        assert isinstance(trial, LeastSquaresTrial)
         layouts = [layout.companion(box) for layout, box in zip(trial.layouts, self.task.boxes, strict=True)]
         layouts = _with_corner_kernels(self.task, layouts, FINER_COMPARISON_FACTOR)
-        return self.trial_log.run("confirm", self.task, layouts, trial.field, values)
+        return self.trial_log.run(
+            "confirm", self.task, partial(LeastSquaresTrial, self.task, layouts, trial.field), values
+        )

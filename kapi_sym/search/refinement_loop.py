@@ -20,10 +20,14 @@ import math
 from abc import ABC, abstractmethod
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
-from kapi_sym.discretization.steady.trial import ValidatedField
+from kapi_sym.discretization.separable.validation import GridValidatedField
+from kapi_sym.discretization.steady.least_squares import CollocatedField
 from kapi_sym.discretization.task import Task
+from kapi_sym.discretization.trial import ValidatedField
 from kapi_sym.features.refinement import refine_locally, split_tiles
+from kapi_sym.features.separable.edges import with_singular_edges
 from kapi_sym.kernels.graded import Graded
+from kapi_sym.search.lattice_steps import LatticeSteps
 from kapi_sym.search.stopping import check_curve_spacings, has_stalled
 
 # A layout is confirmed by comparison with one whose spacings are smaller by this factor.
@@ -102,6 +106,10 @@ class RefinementLoop(ABC, Generic[_Result, _Verdict]):
         """Judge the finer of two rounds by its difference from the coarser."""
 
     @abstractmethod
+    def difference(self, earlier: Round[_Result], later: Round[_Result]) -> float:
+        """Return the largest relative difference between the results of two rounds."""
+
+    @abstractmethod
     def offer(self, verdict: _Verdict) -> None:
         """Keep a verdict if it is the best so far."""
 
@@ -115,16 +123,24 @@ class RefinementLoop(ABC, Generic[_Result, _Verdict]):
         step = "start"
         previous: Round[_Result] | None = None
         misfits: list[float] = []
+        self._lattice_steps = LatticeSteps()
         for round_number in range(1, _MAX_ROUNDS + 1):
             current = self.solve(step, graded, previous)
             if current is None:
                 return
+            if previous is not None and graded.is_separable:
+                self._lattice_steps.measure(
+                    previous.worst.residual, current.worst.residual, self.difference(previous, current)
+                )
             assessment = self.assess(previous, current)
             misfits.append(assessment.misfit)
             if self.finish_round(current, assessment) or has_stalled(misfits, self.task.tuning.stall_rounds):
                 return
             step, graded = self.choose_next_layout(previous, current, round_number)
             check_curve_spacings(self.task, graded)
+            if graded.is_separable:
+                graded, exclusions = with_singular_edges(self.task, graded)
+                self.task = self.task.replace(exclusions=exclusions)
             previous = current
 
     def assess(self, previous: Round[_Result] | None, current: Round[_Result]) -> Assessment[_Verdict]:
@@ -136,6 +152,8 @@ class RefinementLoop(ABC, Generic[_Result, _Verdict]):
             return Assessment(verdict, previous.graded, verdict.error)
         verdict = self.judge(current, previous)
         is_accurate = current.worst.residual < self.coarser_comparison_residual * self.task.tol
+        if isinstance(current.worst, GridValidatedField):
+            is_accurate = self._lattice_steps.expects_coarser_to_confirm(current.worst)
         if is_accurate and not self.task.tuning.is_1d:  # In 1D a finer layout is cheap enough.
             self.offer(verdict)  # The result must survive if the budget runs out in the next solve.
             verdict = self._confirm_with_coarser(current) or verdict
@@ -161,6 +179,10 @@ class RefinementLoop(ABC, Generic[_Result, _Verdict]):
         The first of these steps that applies is taken: local refinement, splitting tiles, and refinement everywhere.
         """
         tol = self.task.tol
+        if isinstance(current.worst, GridValidatedField):
+            refined = self._lattice_steps.refined(current.worst)
+            return ("finer", current.graded.finer(FINER_COMPARISON_FACTOR)) if refined is None else ("refine", refined)
+        assert isinstance(current.worst, CollocatedField)
         needs_only_confirmation = current.is_promising
         harmless_residual = tol
         if previous is not None and self._small_residuals_disagree(previous, current):
@@ -215,6 +237,8 @@ def _coarsen_for_comparison(graded: Graded) -> Graded:
     A fixed small factor would not do: on an axis with only a few spacings, rounding would give the same number again.
     """
     factor = _COARSER_COMPARISON_FACTOR
+    if graded.is_separable:  # It loses a ghost kernel on every segment.
+        return graded.finer(1 / factor)
     for axis, ends in enumerate(graded.geometry.box):
         count = graded.density(axis).between(*ends)
         whole_count = math.ceil(count - 1e-6)  # This is how `Density` rounds it.

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.discretization.steady.pencil import Mode, Pencil
+from kapi_sym.discretization.pencil import Mode, Pencil
 from kapi_sym.features.operator.spectral_bounds import SpectralBounds
 
 # This many eigenvalues are computed beyond the requested ones, to show where those end.

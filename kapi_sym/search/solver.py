@@ -95,7 +95,7 @@ class SteadySolver:
     def _uses_pilot(self) -> bool:
         """Return whether the direct solve begins with a pilot solve. Only a nonlinear problem in 2D or 3D may."""
         task = self.task
-        if self.guess is not None or task.instance.program.linear or task.redundant_conditions:
+        if self.guess is not None or task.instance.program.linear or task.redundant_conditions or task.separable:
             return False
         return uses_graded_distribution(task) and not task.tuning.is_1d
 
@@ -163,7 +163,7 @@ class SteadySolver:
 
     def _starting_distribution(self) -> Graded:
         """Return the base distribution, with the stored hyperparameters if there are any."""
-        base = base_distribution(self.task.instance, self.task.tol)
+        base = base_distribution(self.task.instance, self.task.tol, self.task.separable)
         if not (self.start and uses_graded_distribution(self.task)):
             return base
         stored = base.with_values(self.start)

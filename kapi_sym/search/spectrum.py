@@ -13,12 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kapi_sym.arrays import Array
 from kapi_sym.compiler.instance import Instance
-from kapi_sym.discretization.steady.pencil import Mode, Pencil
+from kapi_sym.discretization.pencil import Mode, Pencil
+from kapi_sym.discretization.separable.pencil import SeparablePencil
+from kapi_sym.discretization.steady.pencil import LeastSquaresPencil
 from kapi_sym.discretization.task import Task
 from kapi_sym.features.initial_distribution import initial_distribution
 from kapi_sym.features.operator.spectral_bounds import estimate_spectral_bounds
 from kapi_sym.kernels.graded import Graded
+from kapi_sym.kernels.product import ProductGraded
 from kapi_sym.search.refinement_loop import RefinementLoop, Round
 from kapi_sym.search.shifts import MAX_GENUINE_RESIDUAL, SPARE_MODES, ModeRequest, find_requested_modes
 from kapi_sym.search.steady import PreparedTask, prepare
@@ -50,6 +54,11 @@ class ComputedModes(NamedTuple):
     converged: bool = False
 
     @property
+    def values(self) -> Array:
+        """The eigenvalues of all the modes."""
+        return np.array([mode.value for mode in self.modes])
+
+    @property
     def worst_mode(self) -> Mode:
         """The requested mode with the largest residual."""
         return max(self.modes[: self.requested_count], key=lambda mode: mode.residual)
@@ -72,7 +81,7 @@ class SpectrumSearch(RefinementLoop[ComputedModes, ComputedModes]):
         self.task, graded = prepared
         self._analyzed_values: list[complex] = []
         self._first_graded = graded.coarsened_to(self.task.budget.kernels, self.task.boxes)
-        self._first_pencil: Pencil | None = Pencil(self.task, self.task.lay_out(self._first_graded))
+        self._first_pencil: Pencil | None = _pencil_on(self.task, self._first_graded)
         bounds = estimate_spectral_bounds(self._first_pencil.collocation)
         if near is None and bounds.direction == 0:
             near = 0.0
@@ -112,14 +121,14 @@ class SpectrumSearch(RefinementLoop[ComputedModes, ComputedModes]):
         if self._first_pencil is not None and graded.values() == self._first_graded.values():
             pencil = self._first_pencil
         else:
-            pencil = Pencil(self.task, self.task.lay_out(graded))
+            pencil = _pencil_on(self.task, graded)
         self._first_pencil = None
         modes, self._shift = find_requested_modes(pencil, self.request, self._shift)
         computed = ComputedModes(modes, graded, self.count, self._shift)
         if self.request.near is None and computed.worst_mode.residual < MAX_GENUINE_RESIDUAL:
             # Finer layouts of the same features hide no lower mode. An infinite bound turns off the probes for one.
             self.request = self.request._replace(bounds=self.request.bounds._replace(lower_bound=math.inf))
-        self.trial_log.record(self.task, step, graded.values(), pencil.placement.kernels, computed.worst_mode.residual)
+        self.trial_log.record(self.task, step, graded.values(), pencil.kernels, computed.worst_mode.residual)
         is_promising = computed.worst_mode.residual <= RESIDUAL_MARGIN * self.task.tol
         return Round(step, graded, computed, computed.worst_mode, is_promising)
 
@@ -127,17 +136,19 @@ class SpectrumSearch(RefinementLoop[ComputedModes, ComputedModes]):
         """Return the modes as they are, with an infinite error."""
         return current.result
 
+    def difference(self, earlier: Round[ComputedModes], later: Round[ComputedModes]) -> float:
+        differences = [
+            *value_errors(earlier.result.values, later.result.values, self.count, self.task.tol),
+            *mode_errors(earlier.result.modes, later.result.modes[: self.count]),
+        ]
+        return float(np.nan_to_num(differences, nan=np.inf).max())
+
     def compare(self, coarse: Round[ComputedModes], fine: Round[ComputedModes]) -> ComputedModes:
         """Return the modes of `fine` with their errors estimated from their difference from those of `coarse`."""
-        coarse_values = np.array([mode.value for mode in coarse.result.modes])
-        fine_values = np.array([mode.value for mode in fine.result.modes])
-        differences = [
-            *value_errors(coarse_values, fine_values, self.count, self.task.tol),
-            *mode_errors(coarse.result.modes, fine.result.modes[: self.count]),
-        ]
+        coarse_values, fine_values = coarse.result.values, fine.result.values
         # This fraction of the difference between the two layouts counts as the error of the finer one.
         fraction = estimate.fine_error_fraction(coarse.worst, fine.worst, self.task.tuning.min_fine_error_fraction)
-        error = fraction * float(np.nan_to_num(differences, nan=np.inf).max())
+        error = fraction * self.difference(coarse, fine)
         compared = fine.result._replace(
             error=error,
             value_errors=absolute_errors(coarse_values, fine_values, self.count).tolist(),
@@ -165,6 +176,15 @@ class SpectrumSearch(RefinementLoop[ComputedModes, ComputedModes]):
                 instance = Instance.of(problem.with_parameters({problem.structure.eigenvalue: parameter_value}))
                 graded = initial_distribution(instance, self.task.cells, self.task.tol, None, graded).graded
         return graded
+
+
+def _pencil_on(task: Task, graded: Graded) -> Pencil:
+    """Return the eigenproblem on the layout of a distribution, for the solver that the distribution is meant for."""
+    if isinstance(graded, ProductGraded):
+        if task.check_cost is not None:
+            task.check_cost(graded.size(task.boxes))
+        return SeparablePencil(task, graded)
+    return LeastSquaresPencil(task, task.lay_out(graded))
 
 
 def _rank(computed: ComputedModes) -> tuple[float, float]:

@@ -14,9 +14,11 @@ import numpy as np
 from kapi_sym.budget import Budget
 from kapi_sym.compiler.instance import Instance
 from kapi_sym.discretization.ansatz.field import Function
-from kapi_sym.discretization.task import Exclusion, Task
+from kapi_sym.discretization.task import JUMP_RADIUS, Exclusion, Task
 from kapi_sym.features.data.known_terms import with_peak
-from kapi_sym.features.initial_distribution import initial_distribution
+from kapi_sym.features.initial_distribution import base_distribution, initial_distribution
+from kapi_sym.features.separable.blocks import separable_model
+from kapi_sym.features.separable.edges import with_singular_edges
 from kapi_sym.features.singularities import find_singularities
 from kapi_sym.features.subdomains import patch_cells
 from kapi_sym.features.wedges import with_wedge
@@ -27,9 +29,6 @@ from kapi_sym.tolerances import ROUNDING
 from kapi_sym.verdict.status import UNDER_RESOLVED, Outcome, better_outcome
 from kapi_sym.verdict.trial_log import TrialLog
 
-# The tolerance does not apply within this radius of a jump in the boundary data. The radius is a fraction of the
-# shortest side of the domain.
-_EXCLUDED_RADIUS = 0.04
 # The nested optimiser makes this many trials when it is the main search, unless the user sets `max_trials`.
 NESTED_SEARCH_TRIALS = 60
 # It makes this many trials when it tunes a refined distribution and the user has set `shrink`.
@@ -51,9 +50,13 @@ class PreparedTask(NamedTuple):
     graded: Graded
 
 
-def make_task(instance: Instance, tol: float, budget: Budget) -> Task:
-    """Return a task with one cell for each material. It holds no features until it has been through `prepare`."""
-    return Task(instance, patch_cells(instance), tol, budget, instance.problem.settings.linearization)
+def make_task(instance: Instance, tol: float, budget: Budget, separable: bool = False) -> Task:
+    """Return a task with one cell for each material. It holds no features until it has been through `prepare`.
+
+    With `separable`, the task is for the separable solver, and `NotSeparable` is raised if that does not apply.
+    """
+    model = separable_model(instance) if separable else None
+    return Task(instance, patch_cells(instance), tol, budget, instance.problem.settings.linearization, separable=model)
 
 
 def uses_graded_distribution(task: Task) -> bool:
@@ -72,7 +75,11 @@ def prepare(
     """
     instance = task.instance
     geometry = instance.geometry
+    graded = graded or base_distribution(instance, task.tol, task.separable)
     initial = initial_distribution(instance, task.cells, task.tol, state, graded, with_operator=with_operator)
+    if task.separable is not None:
+        graded, exclusions = with_singular_edges(task, initial.graded)
+        return PreparedTask(task.replace(probes=initial.probes, exclusions=exclusions), graded)
     singularities = find_singularities(task, initial.graded, initial.breaks)
 
     graded = initial.graded
@@ -87,7 +94,7 @@ def prepare(
         graded = with_wedge(instance, graded, point, task.tol)
 
     exclusions = tuple(
-        Exclusion(point, np.full(2, _EXCLUDED_RADIUS * geometry.lengths.min())) for point in singularities.data_jumps
+        Exclusion(point, np.full(2, JUMP_RADIUS * geometry.lengths.min())) for point in singularities.data_jumps
     )
     at_corners = Graded.for_smooth_solution(geometry, task.tol).replace(
         wedges=graded.wedges, foci=graded.foci, order=graded.order

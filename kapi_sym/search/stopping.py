@@ -10,8 +10,8 @@ would take too long. The rules read two figures, which are recorded in each roun
 from kapi_sym.budget import BudgetExhausted
 from kapi_sym.causes import Kind
 from kapi_sym.compiler.arguments import has_curved_jump
-from kapi_sym.discretization.steady.trial import Trial
 from kapi_sym.discretization.task import Task
+from kapi_sym.discretization.trial import Trial
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.verdict import criteria
 from kapi_sym.verdict.trial_log import TrialLog

@@ -186,6 +186,7 @@ def _map_from_fixed_range(problem: Problem, field: Ansatz, use_solved_constants:
     stretch: Array = np.diff(true_range) / np.diff(fixed_range)
     patches = []
     for patch in field.patches:
+        assert isinstance(patch, Patch)
         box = true_range[0] + (patch.box - fixed_range[0]) * stretch
         centers = true_range[0] + (patch.centers - fixed_range[0]) * stretch
         patches.append(Patch(box, centers, patch.widths * stretch))

@@ -19,9 +19,9 @@ from kapi_sym.causes import Cause, Kind, verdict_fields
 from kapi_sym.compiler.instance import Instance
 from kapi_sym.current_budget import enforcing
 from kapi_sym.discretization.ansatz.field import Field, evaluate_fields
-from kapi_sym.discretization.steady.pencil import Mode
-from kapi_sym.discretization.steady.trial import TRIAL_FAILURES
+from kapi_sym.discretization.pencil import Mode
 from kapi_sym.discretization.task import Task
+from kapi_sym.discretization.trial import TRIAL_FAILURES
 from kapi_sym.errors import ProblemError
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.language.trees import StoredTree
@@ -30,6 +30,7 @@ from kapi_sym.model.problem import Problem
 from kapi_sym.outputs.rules import domain_rule
 from kapi_sym.results.solution import Solution, Spectrum
 from kapi_sym.search.fallback import FALLBACK_STEP, Stop, run_until_stopped, solve_fallback_layout
+from kapi_sym.search.methods import search_with_each_solver
 from kapi_sym.search.spectrum import ComputedModes, SpectrumSearch, prepare_for_modes
 from kapi_sym.search.steady import PreparedTask, make_task
 from kapi_sym.studies.solved import Solved
@@ -107,13 +108,21 @@ def _search_with_fallback(
     """
     search: SpectrumSearch | None = None
 
-    def run_search() -> None:
+    def search_with(task: Task) -> bool:
         nonlocal search
+        earlier_best = search.best if search else None
         try:
             search = SpectrumSearch(trial_log, prepare_for_modes(task, count), count, target)
+            search.best = earlier_best
             search.run()
         except TRIAL_FAILURES as failure:
             trial_log.failure = failure
+        return bool(search and search.best and search.best.converged)
+
+    def run_search() -> None:
+        search_with_each_solver(
+            task, search_with, lambda: bool(search and search.best and search.best.graded.is_separable)
+        )
 
     def solve_once(task: Task, graded: Graded) -> SpectrumSearch:
         fallback = SpectrumSearch(trial_log, PreparedTask(task, graded), count, target)
@@ -145,7 +154,7 @@ def _cause_of_inaccuracy(problem: Problem, name: str, result: _SearchResult) -> 
     `name` is the name of the eigenvalue.
     """
     worst = result.best.worst_mode
-    point = worst.validation_rows.points[worst.local_errors.argmax()]
+    point = worst.worst_point
     place = problem.geometry.describe(point)
     text = f"the mode at {name} = {_as_python_number(worst.value):.6g} has its largest error near {place}"
     cause = Cause(Kind.RESOLUTION, text, problem.geometry.coordinates_by_name(point))

@@ -6,6 +6,7 @@ result, or if the problem is ill-posed, one small layout is solved as `search/fa
 
 import dataclasses
 import time
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from kapi_sym.results.solution import Solution
 from kapi_sym.search.adaptive import solve_on_distribution
 from kapi_sym.search.fallback import FALLBACK_STEP, Stop, run_until_stopped, solve_fallback_layout
 from kapi_sym.search.initial_guess import guess_from_conditions
+from kapi_sym.search.methods import search_with_each_solver
 from kapi_sym.search.solver import SteadySolver
 from kapi_sym.search.steady import PreparedTask, prepare
 from kapi_sym.studies.solved import Solved
@@ -38,12 +40,31 @@ def solve_steady(trial_log: TrialLog, task: Task, start: WarmStart, wrt: tuple[s
 
     `wrt` names the parameters for which forward sensitivities are wanted.
     """
-    solver = SteadySolver(trial_log, task, *start)
-    stop = run_until_stopped(solver.run, task.budget, lambda: bool(trial_log.best or solver.stalled_outcome))
-    outcome = solver.stalled_outcome or trial_log.best
+    solvers: list[SteadySolver] = []
+
+    def search(task: Task) -> bool:
+        trial_log.is_improving = True
+        # The layers of one solver's layouts would be wasted on the other's.
+        is_from_other = isinstance(start.function, Field) and start.function.is_separable != bool(task.separable)
+        solvers.append(SteadySolver(trial_log, task, start.function, {} if is_from_other else start.hyperparameters))
+        solvers[-1].run()
+        return trial_log.best is not None and trial_log.best.status not in (UNDER_RESOLVED, DIVERGED)
+
+    def best_outcome() -> Outcome | None:
+        if trial_log.best and trial_log.best.converged:
+            return trial_log.best
+        return next((solver.stalled_outcome for solver in reversed(solvers) if solver.stalled_outcome), trial_log.best)
+
+    def is_best_separable() -> bool:
+        best = best_outcome()
+        return best is not None and best.trial.field.is_separable
+
+    run = partial(search_with_each_solver, task, search, is_best_separable)
+    stop = run_until_stopped(run, task.budget, lambda: best_outcome() is not None)
+    outcome = best_outcome()
     if outcome is None:
         try:
-            outcome = _fallback_outcome(trial_log, task, solver.guess, is_well_posed=True)
+            outcome = _fallback_outcome(trial_log, task, start.function, is_well_posed=True)
         except BudgetExhausted as exhausted_again:
             empty = nan_solution(task.instance.problem, stop.exhausted or exhausted_again)
             seconds = time.perf_counter() - trial_log.started
@@ -132,9 +153,13 @@ def _make_solution(outcome: Outcome, trial_log: TrialLog) -> Solution:
     geometry = task.instance.geometry
     notes = []
     zones = []
-    for place, (radius, _), cause in task.exclusions:
-        notes.append(f"{cause} at {geometry.describe(place)}; within {radius:.3g} of it tol is not promised")
-        zones.append(Zone(geometry.coordinates_by_name(place), float(radius)))
+    for place, radii, cause in task.exclusions:
+        center = {
+            name: float(x) for name, x, radius in zip(geometry.names, place, radii, strict=True) if radius < np.inf
+        }
+        where = ", ".join(f"{name} = {x:.6g}" for name, x in center.items())
+        notes.append(f"{cause} at {where}; within {radii.min():.3g} of it tol is not promised")
+        zones.append(Zone(center, float(radii.min())))
     return Solution(
         field.instance.problem,
         field,

@@ -10,12 +10,11 @@ A trial is converged if all of these hold:
 """
 
 import math
-from collections.abc import Iterator
 
 from kapi_sym.arrays import EPSILON, max_abs
 from kapi_sym.causes import Cause, Kind
 from kapi_sym.discretization.ansatz.field import Field
-from kapi_sym.discretization.steady.trial import Trial
+from kapi_sym.discretization.trial import Trial
 from kapi_sym.tolerances import ERROR_BOUND_FACTOR, ROUNDING
 from kapi_sym.verdict.admissibility import Sampled, find_violation, is_restricted
 from kapi_sym.verdict.advice import NEAR_ROUNDING, advise_looser_tol
@@ -91,7 +90,7 @@ def judge(
 
     if comparison is None:
         difference = max_abs(relative_differences(other, trial)) if other else 0.0
-        rounding = EPSILON * trial.condition_estimate
+        rounding = EPSILON * trial.condition_estimate if trial.has_cheap_solves else 0.0
         error = max(difference, trial.residual, trial.imbalance.fraction, rounding, UNCONFIRMED_ERROR_FACTOR * tol)
         status, cause = _diagnose(trial, None, error)
         return Outcome(trial, status, error, hyperparameters, cause)
@@ -113,42 +112,32 @@ def accept(
     """Return the verdict on a trial that is accurate enough. It is converged, unless it is inadmissible."""
     instance = trial.task.instance
     if is_restricted(instance):
-        found = find_violation(instance, _validation_samples(trial), trial.scales, trial.task.tol)
+        samples = (Sampled(*sample) for sample in trial.samples())
+        found = find_violation(instance, samples, trial.scales, trial.task.tol)
         if found is not None:
             return Outcome(trial, found.status, math.inf, hyperparameters, found.cause)
     return Outcome(trial, CONVERGED, error, hyperparameters, None, comparison_solution)
 
 
-def _validation_samples(trial: Trial) -> Iterator[Sampled]:
-    """Yield the solution at each statement's validation points, wherever the tolerance applies."""
-    collocation = trial.validation_rows.collocation
-    for block in collocation.blocks:
-        inputs = collocation.inputs(block, block.at, trial.jets)
-        yield Sampled(block.statement, inputs.at(trial.task.tolerance_applies(inputs.points)))
-
-
 def _diagnose(trial: Trial, comparison: Comparison | None, error: float) -> tuple[str, Cause]:
     """Return the status and the cause for a trial whose iteration converged, but that fails another criterion."""
-    amplification = f"errors are amplified about {trial.condition_estimate:.0e} times"
+    condition = comparison.condition_estimate if comparison else 0.0
+    amplification = f"errors are amplified about {condition:.0e} times"
     if comparison and comparison.is_singular and is_balanced(trial):
         if is_resonant(trial):
             return NO_SOLUTION, Cause(Kind.RESONANCE, RESONANCE_MESSAGE)
         remedy = "add a missing condition, or fix a free constant by a value at a point or by an integral"
         return NOT_UNIQUE, Cause(Kind.CONDITIONS, f"{amplification}; {remedy}")
 
-    if comparison and trial.residual < NEAR_ROUNDING < error and trial.condition_estimate > AMPLIFYING_CONDITION:
+    if comparison and trial.residual < NEAR_ROUNDING < error and condition > AMPLIFYING_CONDITION:
         remedy = advise_looser_tol(error) or "look for a missing condition"
         return NOT_UNIQUE, Cause(Kind.ROUNDING, f"rounding {amplification}; {remedy}")
 
     if trial.residual < ROUNDING and error < NEAR_ROUNDING:
         return UNDER_RESOLVED, Cause(Kind.ROUNDING, "rounding errors prevent a more accurate answer")
 
-    if comparison and is_promising(trial):
-        # The residual is small everywhere, so only the comparison shows where the error is.
-        place = comparison.place
-    else:
-        worst_row = trial.local_errors.argmax()
-        place = trial.validation_rows.points[worst_row]
+    # If the residual is small everywhere, only the comparison shows where the error is.
+    place = comparison.place if comparison and is_promising(trial) else trial.worst_point
     geometry = trial.task.instance.geometry
     text = f"the error is largest near {geometry.describe(place)}"
     return UNDER_RESOLVED, Cause(Kind.RESOLUTION, text, geometry.coordinates_by_name(place))
@@ -158,11 +147,8 @@ def is_resonant(trial: Trial) -> bool:
     """Return whether the solution of a linear problem is out of all proportion to its data, which is not zero."""
     if not trial.task.instance.program.linear:
         return False
-    rows = trial.system.rows
-    data_size = max_abs(rows.residuals * rows.weights)  # A linear problem's rows hold its residual at zero.
-    solution_size = max_abs(trial.magnitudes / rows.scales)
     resonant_amplification = max(_RESONANT_FRACTION * trial.condition_estimate, _MIN_RESONANT_AMPLIFICATION)
-    return solution_size > resonant_amplification * data_size > 0
+    return trial.data_amplification > resonant_amplification
 
 
 def contradiction_outcome(trial: Trial, hyperparameters: dict[str, float]) -> Outcome:

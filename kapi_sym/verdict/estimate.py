@@ -3,6 +3,7 @@
 The estimate never rests on a residual alone. It is the largest of
 
 - a fraction of the largest relative difference between the two solutions;
+- the error that is left if the solutions converge slowly, as they do at a singular point;
 - the amplified rounding error of the finer one;
 - the update norm at which its nonlinear iteration stopped.
 """
@@ -14,12 +15,14 @@ import numpy as np
 from kapi_sym.arrays import Array, max_abs
 from kapi_sym.discretization.ansatz.field import Field
 from kapi_sym.discretization.scales import error_scales
-from kapi_sym.discretization.steady.trial import Trial, ValidatedField
+from kapi_sym.discretization.trial import Trial, ValidatedField
 from kapi_sym.verdict.conditioning import is_singular, rounding_error
 
 # The ratio of two layouts' errors is taken as this multiple of the ratio of their residuals, because errors fall less
 # regularly than residuals do.
 _ERROR_RATIO_SAFETY_FACTOR = 2
+# A spacing that shrinks by a fifth leaves about this much of the error at the point where a solution is like r^(2/3).
+_SLOWEST_RATIO = 0.87
 
 
 class Comparison(NamedTuple):
@@ -28,12 +31,13 @@ class Comparison(NamedTuple):
     error: float  # the estimated relative error of the finer trial; at least 1 if the problem is singular
     place: Array  # the point at which the difference is largest
     is_singular: bool  # whether some function is free, or as good as free
+    condition_estimate: float
     comparison_solution: tuple[Field, float]  # the coarser solution, and the fraction of the difference that counted
 
 
 def relative_differences(coarse: Trial, fine: Trial) -> Array:
     """Return, at each of the second trial's points, the largest relative difference in any unknown."""
-    differences = np.abs(fine.values - coarse.field.values(fine.points))
+    differences = np.abs(fine.values - fine.values_of(coarse.field))
     implied = fine.balance.apply_floor(fine.magnitudes, 1.0)
     scales = error_scales(fine.magnitudes, implied, differences.max(axis=1), fine.task.tol)
     return np.nan_to_num(differences / scales[:, None], nan=np.inf).max(axis=0)
@@ -48,9 +52,27 @@ def fine_error_fraction(coarse: ValidatedField, fine: ValidatedField, minimum: f
     return min(max(ratio, minimum), 1.0)
 
 
+def slow_convergence_error(coarse: Trial, fine: Trial, difference: float) -> float:
+    """Return the error of `fine` by Richardson's extrapolation, with the ratio of the residuals for that of the errors.
+
+    At a singular point two similar layouts differ by much less than either is wrong. The scaled residual there is still
+    at least the error. It therefore bounds the result, which matters when residuals have stopped falling at rounding.
+    """
+    if not fine.may_converge_slowly:
+        return 0.0
+    ratio = min(fine.residual / max(coarse.residual, 1e-300), _SLOWEST_RATIO)
+    return min(_ERROR_RATIO_SAFETY_FACTOR * difference * ratio / (1 - ratio), fine.residual)
+
+
 def compare(coarse: Trial, fine: Trial, error_fraction: float = 1.0) -> Comparison:
     """Estimate the error of `fine`, counting `error_fraction` of its difference from `coarse`."""
-    errors = error_fraction * relative_differences(coarse, fine)
-    singular = is_singular(coarse, fine)
-    error = max(max_abs(errors), rounding_error(fine), fine.update_norm, 1.0 if singular else 0.0)
-    return Comparison(error, fine.points[errors.argmax()], singular, (coarse.field, error_fraction))
+    differences = relative_differences(coarse, fine)
+    difference = max_abs(differences)
+    discretization_error = max(error_fraction * difference, slow_convergence_error(coarse, fine, difference))
+    examined, other = (
+        (fine, coarse) if fine.has_cheap_solves else sorted([coarse, fine], key=lambda trial: trial.kernels)
+    )
+    singular = is_singular(examined, other)
+    error = max(discretization_error, rounding_error(examined), fine.update_norm, 1.0 if singular else 0.0)
+    place = fine.point(int(differences.argmax()))
+    return Comparison(error, place, singular, examined.condition_estimate, (coarse.field, error_fraction))

@@ -11,7 +11,7 @@ import numpy as np
 
 from kapi_sym.arrays import Array, max_abs
 from kapi_sym.discretization.ansatz.field import evaluate_fields
-from kapi_sym.discretization.steady.pencil import Mode
+from kapi_sym.discretization.pencil import Mode
 from kapi_sym.tolerances import NOISE_FACTOR
 from kapi_sym.verdict.near_zero import near_zero_note
 

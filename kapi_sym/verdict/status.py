@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from kapi_sym.causes import Cause
 from kapi_sym.discretization.ansatz.field import Field
-from kapi_sym.discretization.steady.trial import Trial
+from kapi_sym.discretization.trial import Trial
 
 CONVERGED = "converged"
 UNDER_RESOLVED = "under-resolved"

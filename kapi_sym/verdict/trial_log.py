@@ -1,16 +1,14 @@
 """Records the trials of one solve, and keeps its best result, which survives a spent budget or Ctrl-C."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
-from kapi_sym.discretization.ansatz.field import Function
 from kapi_sym.discretization.rows import Undefined
-from kapi_sym.discretization.steady.trial import TRIAL_FAILURES, Trial
 from kapi_sym.discretization.task import Task
+from kapi_sym.discretization.trial import TRIAL_FAILURES, Trial
 from kapi_sym.errors import ProblemError
-from kapi_sym.kernels.layout import Layout
 from kapi_sym.verdict.stage import Stage
 from kapi_sym.verdict.status import Outcome, better_outcome
 
@@ -41,17 +39,10 @@ class TrialLog:
         self.narrow_state: tuple[complex, ...] | None = None
         self.is_improving = True
 
-    def run(
-        self,
-        step: str,
-        task: Task,
-        layouts: Sequence[Layout],
-        guess: Function | None,
-        hyperparameters: dict[str, float],
-    ) -> Trial | None:
+    def run(self, step: str, task: Task, solve: Callable[[], Trial], hyperparameters: dict[str, float]) -> Trial | None:
         """Run a trial and record it under the label `step`. A trial that fails is recorded too, and gives None."""
         try:
-            trial = Trial(task, layouts, guess)
+            trial = solve()
         except TRIAL_FAILURES as failure:
             self.failure = failure
             self.record(task, step, hyperparameters, 0, float("inf"))

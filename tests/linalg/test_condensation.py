@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from kapi_sym.discretization.steady.trial import TRIAL_FAILURES
+from kapi_sym.discretization.trial import TRIAL_FAILURES
 from kapi_sym.linalg.condensation import RowPartition
 
 

@@ -4,7 +4,7 @@ from support.problems import LINE, SQUARE, bundled, manufactured, stated
 
 from kapi_sym.budget import Budget, discard_progress
 from kapi_sym.compiler.instance import Instance
-from kapi_sym.discretization.steady.trial import Trial
+from kapi_sym.discretization.steady.least_squares import LeastSquaresTrial
 from kapi_sym.kernels.density import Axis
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.linalg import dense, qr
@@ -14,7 +14,7 @@ from kapi_sym.search.steady import make_task
 def trial(problem, graded, guess=None, tol=1e-8):
     task = make_task(Instance.of(problem), tol, Budget(10**5, 100, 2000, discard_progress))
     with np.errstate(all="ignore"):
-        return Trial(task, [graded.place(cell) for cell in task.cells], guess)
+        return LeastSquaresTrial(task, [graded.place(cell) for cell in task.cells], guess)
 
 
 def test_the_error_falls_as_the_layer_is_resolved_and_the_residual_shows_it():

@@ -93,7 +93,7 @@ def test_version_3_files_open_whole(name):
 
 def test_a_truncated_or_newer_file_gets_a_clear_message(tmp_path):
     (tmp_path / "cut.npz").write_bytes((FIXTURES / "version1_layer.npz").read_bytes()[:3000])
-    np.savez(tmp_path / "new.npz", format_version=5)
+    np.savez(tmp_path / "new.npz", format_version=6)
     np.savez(tmp_path / "pickled.npz", format_version=1, description=np.array([print], object))
     for name, words in (
         ("cut", "truncated"),
@@ -166,3 +166,15 @@ def test_a_notch_is_stored_as_version_4(tmp_path):
     )
     opened.save(tmp_path / "again.npz")
     assert np.load(tmp_path / "again.npz")["format_version"] == 4
+
+
+def test_a_separable_solution_is_stored_as_version_5(tmp_path):
+    opened = ks.load_solution(FIXTURES / "version5_layers.npz")
+    points = np.random.default_rng(0).uniform(0, 1, (50, 3))
+    assert opened.solver == "separable"
+    assert opened(points) == pytest.approx(opened.evaluate("ue", points), abs=1e-4)
+    opened.save(tmp_path / "again.npz")
+    assert np.load(tmp_path / "again.npz")["format_version"] == 5
+    assert np.array_equal(
+        ks.load_solution(tmp_path / "again.npz").evaluate("u_xz", points), opened.evaluate("u_xz", points)
+    )

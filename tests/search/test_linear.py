@@ -18,7 +18,7 @@ def test_the_single_layer_to_ten_digits_with_few_kernels(nu):
 
 
 @pytest.mark.parametrize(("nu", "center"), [(1e-2, (0.5, 0.5)), (1e-6, (0.31, 0.67))])
-def test_the_sharp_source_to_seven_digits(nu, center):
+def test_the_sharp_source_to_seven_digits(nu, center, least_squares):
     solution = ks.solve(bundled("sharp_source"), parameters={"nu": nu, "x0": center[0], "y0": center[1]})
     points = closed_forms.source_points(nu, center)
     assert np.abs(solution(points) - closed_forms.sharp_source(points, nu, center)).max() < 1e-7
@@ -42,10 +42,10 @@ def test_a_square_under_even_load_has_the_series_value():
     assert ks.solve(stated("laplacian(u) = -1", SQUARE, ZERO))(0.5, 0.5) == pytest.approx(centre, rel=1e-6)
 
 
-def test_a_jump_in_the_data_is_solved_and_noted():
+def test_a_jump_in_the_data_is_solved_and_noted(only_solver):
     solution = ks.solve(stated("laplacian(u)", SQUARE, {"y = 1": "u = 1", "boundary": "u = 0"}))
     assert solution(0.5, 0.5) == pytest.approx(0.25, abs=1e-6)  # four such problems add up to u = 1
-    assert len(solution.notes) == 2 and "jumps at x = 1, y = 1" in solution.notes[0]
+    assert len(solution.notes) == 2 and any("jumps at x = 1, y = 1" in note for note in solution.notes)
 
 
 def test_a_feature_may_be_given():

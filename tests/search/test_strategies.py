@@ -10,7 +10,7 @@ from kapi_sym.search.solver import SteadySolver
 
 
 @pytest.mark.parametrize(("guess", "pilots"), [(None, [True, False]), ("x*y", [False])])
-def test_the_direct_solve_is_repeated_only_if_it_had_a_pilot(guess, pilots, monkeypatch):
+def test_the_direct_solve_is_repeated_only_if_it_had_a_pilot(guess, pilots, monkeypatch, least_squares):
     calls = []
 
     def stop(_):

@@ -17,7 +17,7 @@ def small_tiles(monkeypatch):
     monkeypatch.setattr(tiling, "_TILE_SIZES", (2.5,))
 
 
-def test_tiles_are_split_along_a_feature_that_nothing_finds(monkeypatch):
+def test_tiles_are_split_along_a_feature_that_nothing_finds(monkeypatch, least_squares):
     monkeypatch.setattr(refinement_loop, "refine_locally", lambda *_: None)
     found = steady.initial_distribution
     monkeypatch.setattr(
@@ -75,7 +75,7 @@ def test_a_quenched_square_changes_its_tiles_and_an_export_follows(tmp_path):
     assert exported == pytest.approx(solution(points), abs=1e-6)
 
 
-def test_small_rectangular_sources():
+def test_small_rectangular_sources(least_squares):
     """Against the double sine series."""
     chips = [(0.77, 0.83, 0.18, 0.22), (0.67, 0.73, 0.73, 0.77)]
     inside = " | ".join(f"(({a} < x < {b}) & ({c} < y < {d}))" for a, b, c, d in chips)

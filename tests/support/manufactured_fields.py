@@ -1,10 +1,10 @@
-"""Seeded manufactured problems in 2D and in time, for testing the verdict."""
+"""Seeded manufactured problems in 2D, on boxes and in time, for testing the verdict."""
 
 import warnings
 from typing import NamedTuple
 
 import numpy as np
-from support.problems import CENTRED, LINE, SQUARE, manufactured, manufactured_in_time
+from support.problems import CENTRED, LINE, SQUARE, manufactured, manufactured_in_time, stated
 
 import kapi_sym as ks
 
@@ -18,6 +18,14 @@ PLANE_OPERATORS = {
     "cubic": "laplacian(U) - U^3",
 }
 REGIONS = (None, None, "disk((0, 0), 1)", "box - disk((0.3, -0.2), 0.25)", "box - rectangle((0.2, -1), (1, -0.1))")
+BOX_OPERATORS = {
+    "diffusion": "laplacian(U)",
+    "divergence": "div((2 + sin(3*x + y))*grad(U))",
+    "reaction": "laplacian(U)/100 - U",
+    "convection": "laplacian(U)/10 - diff(U, x) - (1 + x)*diff(U, y)/2",
+    "waves": "laplacian(U) + 11*U",
+    "cubic": "laplacian(U) - U^3",
+}
 TIME_OPERATORS = {
     "heat": "diff(U, t) - laplacian(U)/10",
     "convection": "diff(U, t) + diff(U, x) - laplacian(U)/1000",
@@ -66,6 +74,48 @@ def plane_case(seed):
     problem = manufactured(exact, PLANE_OPERATORS[operator], CENTRED, region=region, solver=_solver(random, 6))
     points = np.vstack([near + [a, b], random.uniform(-1, 1, (4000, 2))])
     return Case(f"{operator} on {region or 'a box'}: {exact}", problem, points)
+
+
+def box_case(seed, dimension):
+    """Each face has a value, a flux or a Robin condition. One in ten has only fluxes, and so no unique solution."""
+    random = np.random.default_rng([3, dimension, seed])
+    names, operator = "xyz"[:dimension], str(random.choice(list(BOX_OPERATORS)))
+    center = random.uniform(0.1, 0.9, dimension).round(3)
+    width, height = (float(f"{10 ** random.uniform(*decades):.3g}") for decades in ((-2.5, -0.7), (-2.5, 0)))
+    points = random.uniform(0, 1, (8000, dimension))
+    near, offsets = points[:4000], width * np.sinh(random.uniform(-4, 4, (4000, dimension)))
+    feature = str(random.choice(["peak", "front", "wall layer", "wave", "singular point"]))
+    if feature == "singular point":  # It is inside, on a face, on an edge or at a corner.
+        center[: random.integers(dimension + 1)] = 0
+        offsets *= 10 ** random.uniform(-6, 0, (4000, 1))
+    square = " + ".join(f"({name} - {place})^2" for name, place in zip(names, center, strict=True))
+    term = {
+        "peak": f"exp(-({square})/{width}^2)",
+        "front": str(random.choice(PROFILES)).format(s=f"(x - {center[0]})/{width}") + "*cos(y)",
+        "wall layer": f"exp(-y/{width})*(1 + x^2)",
+        "wave": f"sin((x + y/2)/sqrt({width}))",
+        "singular point": f"({square})^{random.choice([0.3, 0.4, 0.6, 0.75])}",
+    }[feature]
+    if feature == "front":
+        near[:, 0] = center[0] + offsets[:, 0]
+    elif feature == "wall layer":
+        near[:, 1] = np.abs(offsets[:, 1])
+    else:
+        near[:] = center + offsets
+    must_fail = random.random() < 0.1
+    forms = {f"{name} = {end}": random.choice(["U", "U", "F", "F + 2*U"]) for name in names for end in (0, 1)}
+    forms["x = 1"] = "U"
+    if must_fail:
+        operator, forms = "divergence", dict.fromkeys(forms, "F")
+    conditions = {}
+    for face, form in forms.items():
+        flux = f"{'-' if face.endswith('0') else ''}diff(U, {face[0]})"
+        conditions[face] = str(form).replace("F", flux).replace("U", "(u - ue)") + " = 0"
+    exact = f"cos(2*x - {' - '.join(names[1:])}) + {height}*{term}"
+    equation = "{} = {}".format(*(BOX_OPERATORS[operator].replace("U", name) for name in ("u", "ue")))
+    more = {"definitions": {"ue": exact}, "solver": _solver(random, {2: 7, 3: 4}[dimension])}
+    problem = stated(equation, dict.fromkeys(names, (0, 1)), conditions, **more)
+    return Case(f"{operator} with {', '.join(forms.values())}: {exact}", problem, points, must_fail)
 
 
 def time_case(seed):

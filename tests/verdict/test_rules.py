@@ -12,7 +12,7 @@ from kapi_sym.causes import Cause, Kind
 from kapi_sym.compiler.instance import Instance
 from kapi_sym.compiler.statement import Inputs
 from kapi_sym.discretization.scales import Balance, error_scales, largest_magnitudes
-from kapi_sym.discretization.steady.trial import Imbalance
+from kapi_sym.discretization.trial import Imbalance
 from kapi_sym.outputs.measuring import Measurement
 from kapi_sym.verdict import outputs, spectra
 from kapi_sym.verdict.admissibility import Sampled, find_violation, is_restricted
@@ -45,7 +45,6 @@ def make_trial(values=((1, 2, 1),), tol=TOL, redundant=(), data_size=1.0, **chan
         tuning=SimpleNamespace(is_1d=True),
         box=np.array([[0.0, 1.0]]),
     )
-    rows = SimpleNamespace(points=POINTS, residuals=np.full(3, data_size), weights=np.ones(3), scales=np.ones(1))
     attributes = {
         "task": task,
         "points": POINTS,
@@ -53,22 +52,28 @@ def make_trial(values=((1, 2, 1),), tol=TOL, redundant=(), data_size=1.0, **chan
         "field": SimpleNamespace(values=lambda points: values),
         "magnitudes": largest_magnitudes(values),
         "balance": Balance.uniform(len(values)),
-        "layouts": [SimpleNamespace(widths=np.array([0.1]))],
         "kernels": 10,
         "iteration_converged": True,
         "update_norm": 0.0,
         "residual": tol,
-        "local_errors": np.array([0, 0, tol]),
         "imbalance": Imbalance(0.0, 0.0, "the equations"),
         "condition_estimate": 10.0,
-        "validation_rows": rows,
-        "system": SimpleNamespace(rows=rows),
+        "usual_condition": 1e6,
+        "worst_point": POINTS[2],
+        "point": POINTS.__getitem__,
+        "values_of": lambda field: field.values(POINTS),
+        "has_cheap_solves": True,
+        "may_converge_slowly": False,
+        "amplified_noise": lambda: 0.0,
+        "data_amplification": 2 / data_size if data_size else 0.0,
     }
     return SimpleNamespace(**(attributes | changes))
 
 
 def verdict_on(trial, error=TOL / 2, is_singular=False):
-    return judge(trial, None, Comparison(error, POINTS[0], is_singular, (trial.field, 1.0)), {})
+    return judge(
+        trial, None, Comparison(error, POINTS[0], is_singular, trial.condition_estimate, (trial.field, 1.0)), {}
+    )
 
 
 # These test the criteria.

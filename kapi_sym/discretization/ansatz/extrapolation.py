@@ -29,7 +29,7 @@ class Extrapolated:
     def sizes(self) -> Array:
         """The largest sampled magnitude of each unknown inside the truncated domain."""
         geometry = self.instance.geometry
-        centers = np.vstack([patch.centers for patch in self.ansatz.patches])
+        centers = np.vstack([patch.outline[0] for patch in self.ansatz.patches])
         stride = 1 + len(centers) // _MAX_SAMPLED_CENTERS
         points = np.vstack([centers[::stride], list(itertools.product(*geometry.box))])
         points = np.clip(points, *geometry.box.T)

@@ -24,6 +24,7 @@ from kapi_sym.compiler.instance import Instance
 from kapi_sym.current_budget import check_time
 from kapi_sym.discretization.ansatz.basis import Kernels
 from kapi_sym.discretization.ansatz.gaussians import Gaussians
+from kapi_sym.discretization.ansatz.product import ProductPatch
 from kapi_sym.geometry.cells import PatchLocator
 from kapi_sym.kernels.charts import Family
 from kapi_sym.kernels.corners import Corner, corner_jets
@@ -98,6 +99,16 @@ class Patch:
         """
         counts = [len(self.centers), *(len(family.centers) for family in self.families)]
         return list(itertools.accumulate(counts, initial=0))
+
+    @property
+    def kernel_count(self) -> int:
+        """The number of kernels, including those of the families."""
+        return self.starts[-1]
+
+    @property
+    def outline(self) -> tuple[Array, Array]:
+        """The centres and the widths of kernels that show how each axis is graded. These are the Cartesian ones."""
+        return self.centers, self.widths
 
     @property
     def footprints(self) -> tuple[Array, Array]:
@@ -217,13 +228,18 @@ class Field:
     """
 
     instance: Instance
-    patches: Sequence[Patch]
+    patches: Sequence[Patch | ProductPatch]
     coefficients: Sequence[Array]  # one vector for each patch, in the order that `Patch` describes
     constants: tuple[complex, ...] = ()  # the values of the unknown constants, while they are being solved for
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """Pickle the fields alone, without the cached locator."""
         return Field, (self.instance, self.patches, self.coefficients, self.constants)
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether the field comes from the separable solver, so that all its patches are `ProductPatch`es."""
+        return isinstance(self.patches[0], ProductPatch)
 
     @cached_property
     def owners(self) -> PatchLocator:
@@ -267,6 +283,8 @@ class Field:
 def evaluate_fields(fields: Sequence[Field], points: Array) -> Array:
     """Return the values (field, unknown, point) of fields on the same patches, evaluating the basis only once."""
     first = fields[0]
+    if first.is_separable:  # The basis is cheap to evaluate.
+        return np.array([field.values(points) for field in fields])
     value_only = ((0,) * points.shape[1],)
     unknown_count = len(first.instance.problem.unknowns)
     dtype = np.result_type(*(field.coefficients[0] for field in fields))
@@ -275,6 +293,7 @@ def evaluate_fields(fields: Sequence[Field], points: Array) -> Array:
     for index, (patch, in_patch) in enumerate(zip(first.patches, points_by_patch, strict=True)):
         if not len(in_patch):
             continue
+        assert isinstance(patch, Patch)
         coefficients = np.array([field.coefficients[index] for field in fields])
         kernel_coefficients, extra_coefficients = np.split(coefficients, [unknown_count * patch.starts[-1]], axis=1)
         for batch in np.split(in_patch, range(_POINTS_PER_BATCH, len(in_patch), _POINTS_PER_BATCH)):

@@ -1,5 +1,5 @@
 """The least-squares solve of a steady problem or an eigenproblem on one layout.
 
-Read `trial` first, which solves and then validates. It calls `newton`, each of whose steps factorises a
-`linear_system`, whose entries come from `matrix`. `pencil` is the counterpart of `trial` for eigenproblems.
+Read `least_squares` first, which solves and then validates. It calls `gauss_newton`, each of whose steps factorises a
+`linear_system`, whose entries come from `matrix`. `pencil` is its counterpart for eigenproblems.
 """

@@ -1,57 +1,30 @@
-"""Solves an eigenproblem on one layout, by the shift-and-invert Arnoldi method with a least-squares solve.
+"""Prepares an eigenproblem for Arnoldi's method (see `discretization.pencil`) by least-squares collocation.
 
-The collocation matrix is a polynomial in the eigenvalue (a matrix pencil). About a shift, the problem is
-
-    (T_0 + mu T_1 + ... + mu**d T_d) c = 0,    where mu = eigenvalue - shift,
-
-and the T_k have more rows than columns. ARPACK works on a companion form whose state is d residual vectors z_k. With
-T_0^+ the least-squares inverse, one application of its operator is
-
-    c = -T_0^+ z_1,    and then z_k becomes T_k c + z_(k+1), with z_(d+1) = 0.
-
-The operator's eigenvalues, the Ritz values, are 1/mu, with mu measured in a unit that keeps them near 1. It acts on
-residuals and not on coefficients, so the ill-conditioning of the kernels enters only through the regularised solve. For
-a small system, T_0 = QR and each Q' T_k R^-1 is held as a dense matrix.
-
-See Lehoucq, Sorensen and Yang, ARPACK Users' Guide.
+For a large system, the T_k are sparse and T_0^+ is the regularised solve of a steady problem. For a small one,
+T_0 = QR, and each Q' T_k R^-1 is held as a dense matrix. R^-1 is then applied only to the finished modes.
 """
 
 import copy
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from kapi_sym.arrays import Array, max_abs
-from kapi_sym.compiler.instance import Instance
+from kapi_sym.arrays import Array
 from kapi_sym.discretization.ansatz.field import Field
 from kapi_sym.discretization.collocation import Collocation
+from kapi_sym.discretization.pencil import Mode, Pencil, instance_at
 from kapi_sym.discretization.rows import Rows
 from kapi_sym.discretization.scales import balance_from_rows
+from kapi_sym.discretization.steady.least_squares import CollocatedField, Placement, place_layouts
 from kapi_sym.discretization.steady.linear_system import LinearSystem, ridge_for
 from kapi_sym.discretization.steady.matrix import Matrix
-from kapi_sym.discretization.steady.trial import Placement, ValidatedField, place_layouts
 from kapi_sym.discretization.task import Task
 from kapi_sym.kernels.layout import Layout
 from kapi_sym.linalg.dense import factorize_least_squares
 from kapi_sym.linalg.threads import single_blas_thread
-
-# Arnoldi's iteration converges to this fraction of tol.
-_ARNOLDI_TOL_FRACTION = 1e-4
-# This is its relative accuracy where the only question is whether an eigenvalue is present.
-_ROUGH_ACCURACY = 1e-2
-# ARPACK gives up after this many restarts.
-_MAX_RESTARTS = 400
-# The Krylov space has two vectors for each eigenvalue that is sought, and this many more.
-_SPARE_KRYLOV_VECTORS = 14
-_SPARE_KRYLOV_VECTORS_IF_ROUGH = 6
-# The distance to the nearest eigenvalue is estimated by this many steps of the power method.
-_POWER_STEPS = 2
-# Among some eigenvectors, a direction is independent if its singular value exceeds this fraction of the largest.
-_RANK_TOLERANCE = 1e-9
 
 # A system with up to this many columns is small enough for its operator to be held as dense matrices.
 _MAX_DENSE_COLUMNS = 2600
@@ -75,10 +48,10 @@ def _rows_by_power(collocation: Collocation) -> list[Rows]:
     return rows_by_power
 
 
-class Mode(ValidatedField):
-    """An eigenvalue `value` and its eigenfunction `field`, with their residual at the validation points."""
+class _CollocatedMode(CollocatedField, Mode):
+    """A mode with its residual at the validation points."""
 
-    def __init__(self, pencil: "Pencil", value: complex, field: Field) -> None:
+    def __init__(self, pencil: "LeastSquaresPencil", value: complex, field: Field) -> None:
         self.task = pencil.task
         self.layouts = pencil.placement.layouts
         self.kernels = pencil.placement.kernels
@@ -100,27 +73,22 @@ class Mode(ValidatedField):
         self._validate(rows, jets)
 
 
-class Pencil:
-    """An eigenproblem on one layout. Call `shift_to`, and then `nearest` or `probe`."""
-
-    # `shift_to` sets these three. `_solve` takes residuals to the vectors on which `_terms` act, and `_to_coefficients`
-    # takes those vectors to scaled coefficients. For a large system, `_terms` has T_1, T_2, ..., `_solve` applies
-    # T_0^+, and `_to_coefficients` is the identity. For a small one, `_terms` has each Q' T_k R^-1, `_solve` is the
-    # identity, and `_to_coefficients` applies R^-1.
-    _terms: list[Any]
-    _solve: Callable[[Array], Array]
-    _to_coefficients: Callable[[Array], Array]
+class LeastSquaresPencil(Pencil):
+    """An eigenproblem on one layout for each patch."""
 
     def __init__(self, task: Task, layouts: Sequence[Layout]) -> None:
         self.placement: Placement = place_layouts(task, layouts)
         self.task = self.placement.task
-        self.collocation = self.placement.collocation()
+        self.kernels = self.placement.kernels
+        self._collocation = self.placement.collocation()
         self._validation = self.placement.collocation(validating=True)
 
-    def shift_to(self, shift: complex) -> None:
-        """Expand the rows about a new shift, and factorise T_0."""
-        self.shift = shift
-        shifted = self._instance_at(shift)
+    @property
+    def collocation(self) -> Collocation:
+        return self._collocation
+
+    def _factorize(self) -> None:
+        shifted = instance_at(self.task.instance, self.shift)
         self.collocation.instance = shifted
         self._validation.instance = shifted
         vars(self).pop("validation_rows_by_power", None)  # The cached rows belong to the previous shift.
@@ -134,17 +102,7 @@ class Pencil:
             self._prepare_small_system([constant_term, *higher_terms], ridge)
         else:
             self._prepare_large_system(constant_term, higher_terms)
-        self._unit = self._eigenvalue_unit()
-
-    def _instance_at(self, eigenvalue: complex) -> Instance:
-        """Return the task's instance, with this value for the parameter that is the eigenvalue."""
-        instance = self.task.instance
-        symbol = instance.problem.structure.eigenvalue
-        values = [
-            np.asarray(eigenvalue)[()] if parameter == symbol else value
-            for parameter, value in zip(instance.program.parameters, instance.values, strict=True)
-        ]
-        return Instance(instance.problem, instance.program, values)
+        self._dtype = self._matrix.dtype
 
     def _prepare_small_system(self, rows_by_power: list[Rows], ridge: float) -> None:
         """Factorise T_0 = QR as a dense matrix, and form Q' T_k R^-1 for each higher power."""
@@ -174,121 +132,5 @@ class Pencil:
         """The rows of T_0, T_1, ... at the validation points, about the current shift."""
         return _rows_by_power(self._validation)
 
-    def _apply(self, vector: Array) -> Array:
-        """Apply the companion operator to the stacked vectors z_k, with mu measured in `_unit`."""
-        self.task.budget.check_time()
-        first, *later = np.split(vector, len(self._terms))
-        solution = -self._solve(first[:, None])[:, 0]
-        images = []
-        for power, (term, following) in enumerate(zip(self._terms, [*later, 0], strict=True), 1):
-            images.append(self._unit**power * (term @ solution) + following)
-        return np.concatenate(images)
-
-    def _eigenvalue_unit(self) -> float:
-        """Return a power of two that is about the distance from the shift to the nearest eigenvalue.
-
-        The eigenvalue is measured in this unit, for two reasons. ARPACK's tolerance is absolute for Ritz values under
-        4e-11, and the blocks of a companion form must be of similar size.
-        """
-        units = []
-        for power, term in enumerate(self._terms, 1):
-            vector = np.random.default_rng(0).normal(size=term.shape[0]).astype(self._matrix.dtype)
-            for _ in range(_POWER_STEPS):
-                vector = term @ self._solve(vector[:, None] / (max_abs(vector) or 1.0))[:, 0]
-            if 0 < max_abs(vector) < np.inf:
-                units.append(max_abs(vector) ** (-1 / power))
-        return 2.0 ** round(math.log2(min(units, default=1.0)))
-
-    def _arnoldi(self, apply: Callable[[Array], Array], count: int, accuracy: float, seed: int) -> tuple[Array, Array]:
-        """Return the `count` largest Ritz values of an operator and their vectors, or as many as converged.
-
-        Raise `LinAlgError` if ARPACK fails, or if none converged and more than rough accuracy was asked for.
-        """
-        from scipy.sparse.linalg import ArpackError, ArpackNoConvergence, LinearOperator, eigs
-
-        size = len(self._terms) * self._terms[0].shape[0]
-        dtype = self._matrix.dtype
-        start = apply(np.random.default_rng(seed).normal(size=size).astype(dtype))
-        start = start / (np.linalg.norm(start) or 1.0)
-        operator: Any = LinearOperator((size, size), apply, dtype=dtype)
-        is_rough = accuracy >= _ROUGH_ACCURACY
-        spare_vectors = _SPARE_KRYLOV_VECTORS_IF_ROUGH if is_rough else _SPARE_KRYLOV_VECTORS
-        krylov_size = min(2 * count + spare_vectors, size)
-        try:
-            return eigs(operator, min(count, size - 2), v0=start, ncv=krylov_size, maxiter=_MAX_RESTARTS, tol=accuracy)
-        except ArpackNoConvergence as stopped:
-            if len(stopped.eigenvalues) or is_rough:
-                return stopped.eigenvalues, stopped.eigenvectors
-            raise np.linalg.LinAlgError from None
-        except ArpackError:
-            raise np.linalg.LinAlgError from None
-
-    def probe(self, count: int) -> list[Mode]:
-        """Return rough approximations of the `count` modes nearest to the shift, nearest first."""
-        return self._to_modes(*self._arnoldi(self._apply, count, _ROUGH_ACCURACY, 0))
-
-    def nearest(self, count: int, complete_count: int) -> list[Mode]:
-        """Return about `count` modes nearest to the shift, nearest first.
-
-        No mode should be skipped among the first `complete_count`. One Krylov space holds only one mode of a multiple
-        eigenvalue. So the operator is deflated by the modes that were found, and searched again from another start,
-        until that shows no nearer eigenvalue or `count` such searches have been made.
-        """
-        accuracy = _ARNOLDI_TOL_FRACTION * self.task.tol
-        ritz_values, vectors = self._arnoldi(self._apply, count, accuracy, 0)
-        for seed in range(1, count + 1):
-            basis = self._orthonormal_basis(vectors)
-            deflated = functools.partial(self._apply_deflated, basis)
-            # A mode is missing if its Ritz value is at least this large, to within the accuracy of the search.
-            threshold = _nth_largest_magnitude(ritz_values, complete_count)
-            remaining = self._arnoldi(deflated, 1, _ROUGH_ACCURACY, seed)[0]
-            if not (np.abs(remaining) > (1 - 2 * _ROUGH_ACCURACY) * threshold).any():
-                break
-            # The Rayleigh-Ritz method combines two more vectors with the earlier ones.
-            basis = self._orthonormal_basis(self._arnoldi(deflated, 2, accuracy, seed)[1], basis)
-            images = np.transpose([self._apply(column) for column in basis.T])
-            ritz_values, combinations = np.linalg.eig(basis.conj().T @ images)
-            vectors = basis @ combinations
-            is_unchanged = _nth_largest_magnitude(ritz_values, complete_count) <= threshold * (1 + math.sqrt(accuracy))
-            if is_unchanged and seed > 1:
-                break
-        return self._to_modes(ritz_values, vectors)
-
-    @property
-    def _is_real(self) -> bool:
-        return self._matrix.dtype.kind == "f"
-
-    def _orthonormal_basis(self, vectors: Array, earlier: Array | None = None) -> Array:
-        """Return an orthonormal basis for the columns of `earlier` and `vectors`. It is real for a real operator."""
-        from scipy.linalg import orth
-
-        blocks = [vectors.real, vectors.imag] if self._is_real else [vectors]
-        if earlier is not None:
-            blocks.insert(0, earlier)
-        return orth(np.hstack(blocks), _RANK_TOLERANCE)
-
-    def _apply_deflated(self, basis: Array, vector: Array) -> Array:
-        """Apply the operator within the orthogonal complement of the orthonormal columns of `basis`."""
-        image = self._apply(vector - basis @ (basis.conj().T @ vector))
-        return np.asarray(image - basis @ (basis.conj().T @ image))
-
-    def _to_modes(self, ritz_values: Array, vectors: Array) -> list[Mode]:
-        """Return the validated modes that belong to some Ritz pairs, with the nearest to the shift first."""
-        order = np.argsort(-np.abs(ritz_values))
-        ritz_values = ritz_values[order]
-        residuals = vectors[: self._terms[0].shape[0], order]  # These are the z_1.
-        if self._is_real:  # A real factorisation takes the real and imaginary parts separately.
-            parts = self._to_coefficients(self._solve(np.hstack([residuals.real, residuals.imag])))
-            solutions = parts[:, : len(order)] + 1j * parts[:, len(order) :]
-        else:
-            solutions = self._to_coefficients(self._solve(residuals))
-        modes = []
-        for eigenvalue, solution in zip(self.shift + self._unit / ritz_values, solutions.T, strict=True):
-            field = self._matrix.field(solution if solution.imag.any() else solution.real)
-            modes.append(Mode(self, eigenvalue, field))
-        return modes
-
-
-def _nth_largest_magnitude(values: Array, n: int) -> float:
-    """Return the n-th largest magnitude, or the smallest if there are fewer than n values."""
-    return np.sort(np.abs(values))[::-1][:n][-1]
+    def _mode(self, eigenvalue: complex, coefficients: Array) -> Mode:
+        return _CollocatedMode(self, eigenvalue, self._matrix.field(coefficients))

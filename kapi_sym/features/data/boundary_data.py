@@ -132,7 +132,7 @@ def _with_boundary_features(graded: Graded, features: Features, boundary: _Param
         speed = boundary.speeds[column]
         needed = grade_axis(current, targets, column, segment.box[column], graded.growth, features.anchors[column])
         # A layer would run through the whole domain. In 2D or on a shape, each new one becomes a peak instead.
-        if axis is None or (boundary.is_spatial[column] and len(space) == 2):
+        if axis is None or (boundary.is_spatial[column] and len(space) == 2 and not graded.is_separable):
             old_places = {place for place, _ in current.layers}
             for place, finest in needed.layers:
                 if place not in old_places:

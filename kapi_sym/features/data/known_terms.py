@@ -234,8 +234,13 @@ def with_peak(graded: Graded, place: Array, spacing: Array, core: float = 0.0) -
     """Return the distribution with a new peak, or with a sharper one if there is already a peak at that place.
 
     `place` and `spacing` have one entry for each spatial axis. `core` is the radius of a new peak's finest lattice, in
-    spacings, for a feature that is not round.
+    spacings, for a feature that is not round. For the separable solver, the peak becomes a layer on each axis.
     """
+    if graded.is_separable:
+        for axis, ends in enumerate(graded.geometry.box):
+            target = TargetSpacings.at(place[None], spacing[axis])
+            graded = graded.with_axis(axis, grade_axis(graded.axes[axis], target, axis, ends, graded.growth))
+        return graded
     for k, peak in enumerate(graded.peaks):
         merge_distance = _SAME_PEAK_DISTANCE * np.minimum(peak.spacing, _MAX_MERGE_SPACING_RATIO * spacing)
         if (np.abs(place - peak.place) <= merge_distance).all():

@@ -10,7 +10,7 @@ argument repeats for as long as any term could have one. For a beam this gives t
 Each lower derivative of an unknown is continuous too, unless a flux takes its place.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import sympy as sp
@@ -142,11 +142,15 @@ class Interface:
     """The interface conditions of some equations, across a surface on which one coordinate, `x`, is constant.
 
     The constructor raises `ProblemError` if an equation has a held derivative for which no flux can be found.
+    `continuities` is for a Galerkin method. It says how many derivatives of each unknown, counting its value, are
+    continuous by construction. The next one may then jump even where the equations are smooth.
 
     Attributes
     ----------
     continuous_quantities
         The expressions whose values must be equal on the two sides.
+    fluxes_by_equation
+        The successive antiderivatives of each equation.
     orders
         The order of the highest derivative along `x`, by the name of the unknown.
     flux_terms
@@ -156,7 +160,13 @@ class Interface:
         exactly.
     """
 
-    def __init__(self, equations: Sequence[sp.Expr], axis: int, coordinates: Sequence[sp.Symbol]) -> None:
+    def __init__(
+        self,
+        equations: Sequence[sp.Expr],
+        axis: int,
+        coordinates: Sequence[sp.Symbol],
+        continuities: Mapping[str, int] | None = None,
+    ) -> None:
         self.axis = axis
         self.x = coordinates[axis]
         self.coordinates = coordinates
@@ -166,8 +176,12 @@ class Interface:
         self.is_inexact = False
         # This is the number of each unknown's highest derivatives that may have an impulse.
         self._impulse_depths = dict.fromkeys(self.orders, 0)
-        self._propagate_impulses(equations)
+        if continuities is None:
+            self._propagate_impulses(equations)
+        else:
+            self._impulse_depths = {name: order - continuities[name] for name, order in self.orders.items()}
 
+        self.fluxes_by_equation: list[list[sp.Expr]] = []
         fluxes, replaced = self._integrate_equations(equations)
         self.continuous_quantities: list[sp.Expr] = []
         for unknown, highest in highest_orders.items():
@@ -221,6 +235,7 @@ class Interface:
                 for jet in local_jets(flux):
                     if jet.orders[self.axis] == self.orders[jet.unknown] - integrations:
                         replaced.add((jet.unknown, jet.orders[self.axis]))
+            self.fluxes_by_equation.append(fluxes)
             all_fluxes += fluxes
         return all_fluxes, replaced - still_continuous
 

@@ -34,11 +34,12 @@ from kapi_sym.model.problem import Problem, restored
 from kapi_sym.results.approximation import Approximation
 from kapi_sym.results.fit_statistics import STATISTIC_NAMES, FitStatistics, Series
 from kapi_sym.results.storage.packed_charts import FAMILIES_KEY, INTERIOR_POINTS_KEY, require_consistent
+from kapi_sym.results.storage.packed_products import SEGMENTS_KEY
 from kapi_sym.results.storage.packing import pack_field, pack_trajectory, unpack_field, unpack_trajectory
 from kapi_sym.verdict.stage import Stage
 
 # This is the latest version of the format. A file of a later version is refused.
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # An archive may unpack to at most this size, so that a small file cannot fill the memory. Saving has the same limit,
 # so that every saved file can be loaded.
 _MAX_UNPACKED_BYTES = 2 << 30
@@ -80,6 +81,8 @@ def save(solution: Approximation, path: PathLike) -> None:
 def _earliest_version(solution: Approximation, arrays: Mapping[str, Array]) -> int:
     """Return the earliest version of the format that can hold the solution, whose packed form is `arrays`."""
     problem = solution.problem
+    if any(name.endswith(SEGMENTS_KEY) for name in arrays):
+        return 5  # It comes from the separable solver.
     if problem.geometry.notches and any(name.endswith(INTERIOR_POINTS_KEY) for name in arrays):
         return 4  # Earlier releases would not know that the patches lie on either side of a notch.
     has_version_3_arrays = any(name.endswith(FAMILIES_KEY) for name in arrays)

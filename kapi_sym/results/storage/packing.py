@@ -20,6 +20,7 @@ from kapi_sym.discretization.ansatz.trajectory import Epoch, Trajectory
 from kapi_sym.kernels.corners import Corner
 from kapi_sym.model.problem import Problem
 from kapi_sym.results.storage.packed_charts import pack_charts, require_consistent, unpack_charts
+from kapi_sym.results.storage.packed_products import SEGMENTS_KEY, pack_products, unpack_products
 
 # Along a periodic axis, a kernel is summed with its images. A file is taken as damaged if a kernel is this many
 # periods wide, because the solver never makes one so wide.
@@ -39,7 +40,9 @@ def pack_field(field: Field, prefix: str) -> dict[str, Array]:
     The coefficients of the kernels are stored apart from the *extra* ones, which belong to corner functions and to
     the user's singular functions.
     """
-    patches = field.patches
+    if field.is_separable:
+        return {prefix + name: array for name, array in pack_products(field).items()}
+    patches = [patch for patch in field.patches if isinstance(patch, Patch)]
     unknown_count = len(field.instance.problem.unknowns)
     kernel_coefficients = []
     extra_coefficients = []
@@ -67,6 +70,10 @@ def pack_field(field: Field, prefix: str) -> dict[str, Array]:
 def unpack_field(problem: Problem, arrays: Mapping[str, Array], prefix: str) -> Field:
     """Invert `pack_field`. Raise `ValueError` if the arrays do not fit each other or the problem."""
     instance = Instance.of(problem)
+    if prefix + SEGMENTS_KEY in arrays:
+        return unpack_products(
+            instance, {name[len(prefix) :]: arrays[name] for name in arrays if name.startswith(prefix)}
+        )
     patches = _unpack_patches(instance, arrays, prefix)
     kernel_coefficients = arrays[prefix + "coefficients"]
     extra_coefficients = arrays[prefix + "extra_coefficients"]

@@ -18,7 +18,8 @@ import numpy as np
 from kapi_sym.arrays import Array
 from kapi_sym.budget import Budget, BudgetExhausted
 from kapi_sym.compiler.instance import Instance
-from kapi_sym.discretization.steady.trial import TRIAL_FAILURES, Trial
+from kapi_sym.discretization.steady.least_squares import LeastSquaresTrial
+from kapi_sym.discretization.trial import TRIAL_FAILURES
 from kapi_sym.errors import KapiError, ProblemError
 from kapi_sym.kernels.layout import Hyperparameter
 from kapi_sym.model.problem import Problem
@@ -103,7 +104,9 @@ def _run_trial(
     problem = problem.with_parameters(model.parameter_values(fractions))
     task = make_task(Instance.of(problem), problem.tol, budget)
     guess = None if task.instance.program.linear else guess_from_conditions(task)
-    trial = Trial(task, nested.layouts_for(task, nested.chosen_distribution(problem), hyperparameters), guess)
+    trial = LeastSquaresTrial(
+        task, nested.layouts_for(task, nested.chosen_distribution(problem), hyperparameters), guess
+    )
     solution = Solution(problem, trial.field, UNDER_RESOLVED, math.inf, trial.residual, "under-resolved: unconfirmed")
     evaluation = model.compare_with_readings(fractions, [solution], [()])
     model.record("search", fractions, evaluation, [solution])

@@ -29,7 +29,7 @@ def test_a_derivative_that_cannot_be_computed_is_not_blamed_on_the_data(monkeypa
 
 @pytest.mark.filterwarnings("ignore::kapi_sym.ConvergenceWarning")
 def test_a_trial_whose_loss_is_nan_is_not_the_best(monkeypatch):
-    class FirstIsNan(joint_search.Trial):
+    class FirstIsNan(joint_search.LeastSquaresTrial):
         count = 0
 
         def __init__(self, *given):
@@ -38,7 +38,7 @@ def test_a_trial_whose_loss_is_nan_is_not_the_best(monkeypatch):
             if FirstIsNan.count == 1:
                 self.local_errors[:] = math.nan
 
-    monkeypatch.setattr(joint_search, "Trial", FirstIsNan)
+    monkeypatch.setattr(joint_search, "LeastSquaresTrial", FirstIsNan)
     fit = ks.fit(ROD, READINGS, find={"q": (0.5, 2)}, method="paper", distribution="uniform", max_trials=2)
     first, second = fit.history[:2]
     assert first["loss"] == math.inf and fit.parameters["q"] == second["parameters"]["q"]
@@ -46,7 +46,7 @@ def test_a_trial_whose_loss_is_nan_is_not_the_best(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::kapi_sym.ConvergenceWarning")
 def test_a_layout_over_the_kernel_budget_does_not_end_the_joint_search(monkeypatch):
-    class FirstIsTooLarge(joint_search.Trial):
+    class FirstIsTooLarge(joint_search.LeastSquaresTrial):
         count = 0
 
         def __init__(self, task, *given):
@@ -55,6 +55,6 @@ def test_a_layout_over_the_kernel_budget_does_not_end_the_joint_search(monkeypat
                 task.budget.check_kernels(task.budget.kernels + 1)
             super().__init__(task, *given)
 
-    monkeypatch.setattr(joint_search, "Trial", FirstIsTooLarge)
+    monkeypatch.setattr(joint_search, "LeastSquaresTrial", FirstIsTooLarge)
     fit = ks.fit(ROD, READINGS, find={"q": (0.5, 2)}, method="paper", distribution="uniform", max_trials=3)
     assert [entry["step"] for entry in fit.history] == ["search", "search", "confirm"]

@@ -1,32 +1,27 @@
-"""Solves a steady problem on one layout, and measures its residual at points that were not fitted.
+"""Solves a steady problem on one layout by least-squares collocation, and validates it at other points."""
 
-One such solve is called a *trial*. The searches in `search` run many trials on different layouts, and `verdict` decides
-from two of them whether the answer can be believed.
-"""
-
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from kapi_sym.arrays import Array, cartesian_product, derivative_sizes, max_abs
+from kapi_sym.compiler.statement import Inputs, Statement
 from kapi_sym.discretization.ansatz.field import Field, Function, Patch
 from kapi_sym.discretization.collocation import Block, Collocation
-from kapi_sym.discretization.rows import Rows, Undefined
+from kapi_sym.discretization.hidden_residuals import hidden_residuals, may_hide_residuals
+from kapi_sym.discretization.rows import Rows
 from kapi_sym.discretization.scales import balance_from_rows, largest_magnitudes
-from kapi_sym.discretization.steady.hidden_residuals import hidden_residuals
-from kapi_sym.discretization.steady.newton import solve_collocation
+from kapi_sym.discretization.steady.gauss_newton import solve_collocation
 from kapi_sym.discretization.steady.preimages import preimages
 from kapi_sym.discretization.task import SINGULAR_RADIUS, Task
+from kapi_sym.discretization.trial import Imbalance, Response, Trial, ValidatedField
 from kapi_sym.geometry.cells import Cell
 from kapi_sym.kernels.charts import LogPolar
 from kapi_sym.kernels.corners import corners_for_cell
 from kapi_sym.kernels.layout import Layout
 from kapi_sym.tolerances import ROUNDING
-
-# A trial may raise these if its layout is merely unsuitable. The search then goes on with another.
-TRIAL_FAILURES = (Undefined, np.linalg.LinAlgError, FloatingPointError)
 
 # The validation points are random, but the same in every run.
 _VALIDATION_SEED = 1
@@ -37,13 +32,15 @@ _BYTES_PER_ENTRY = 50
 # A sensitivity that was computed with an outdated Jacobian is corrected at most this many times.
 _MAX_SENSITIVITY_CORRECTIONS = 25
 
-
-class Imbalance(NamedTuple):
-    """How badly the worst equation is met on average, relative to the size of its terms."""
-
-    fraction: float  # integral of |residual| over the integral of (|terms| + |residual|), so between 0 and 1
-    signed_fraction: float  # the same with |integral of the residual| as the numerator, so that opposite signs cancel
-    label: str  # describes the statement to which that equation belongs
+# Well-posed problems stay below this condition estimate, except in 1D with very narrow kernels.
+_MAX_USUAL_CONDITION = 3e4
+# There they may reach this multiple of the domain's length over the narrowest kernel's width.
+_CONDITION_PER_WIDTH_RATIO = 300
+# Only this fraction of the response to the residual with random signs counts as error, because most of a residual is
+# not noise.
+_NOISE_FRACTION = 0.3
+# That response is the largest for this many draws of the signs.
+_SIGN_DRAWS = 3
 
 
 class Placement(NamedTuple):
@@ -93,27 +90,18 @@ def place_layouts(task: Task, layouts: Sequence[Layout]) -> Placement:
     return Placement(task, layouts_with_grids, cells, patches, kernel_count)
 
 
-class ValidatedField:
-    """A field on a layout, with its residual at validation points. This is the base of `Trial` and of `Mode`.
+class CollocatedField(ValidatedField):
+    """A field with its residual at random validation points.
 
-    A subclass sets the four attributes that are declared below, and then calls `_validate`, which sets these:
+    A subclass sets `task`, `layouts`, `kernels` and `field`, and then calls `_validate`, which sets the rest.
 
     Attributes:
         validation_rows: The scaled rows at the validation points.
         jets: The field's jets at those points.
-        magnitudes: The largest magnitude of each unknown, where the tolerance applies.
-        balance: How the magnitudes of the unknowns are related.
-        scales: The scale of each unknown, which is its magnitude with a floor.
-        local_errors: The magnitude of each row's scaled residual, which is about the local relative error. It is zero
-            where the tolerance does not apply.
-        residual: The largest of `local_errors`.
-        narrow_state: The unknowns' values at a narrow peak or switch in a function of them, if one was found.
+        local_errors: The magnitude of each row's scaled residual. It is zero where the tolerance does not apply.
     """
 
-    task: Task
     layouts: list[Layout]
-    kernels: int  # the number of kernels
-    field: Field
 
     def _validate(self, rows: Rows, jets: Array) -> None:
         """Scale the rows at the validation points, and record their residuals. `jets` are the field's there."""
@@ -126,10 +114,35 @@ class ValidatedField:
         rows.scale_to(self.scales)
         self._is_counted_row = is_counted_point[rows.entry_points[: rows.count]]
         # A narrow feature between the points is charged to the nearest row.
-        between_points, self.narrow_state = hidden_residuals(self.field, rows)
+        between_points = self._residuals_between_points(rows)
         self._residuals = np.where(between_points > np.abs(rows.residuals), between_points, rows.residuals)
         self.local_errors = np.abs(self._residuals) * rows.weights * self._is_counted_row
         self.residual = max_abs(self.local_errors)
+
+    def _residuals_between_points(self, rows: Rows) -> Array:
+        """Return the mean residual round each narrow feature, at the nearest rows, and set `narrow_state`."""
+        by_row = np.zeros(rows.count)
+        self.narrow_state = None
+        if not may_hide_residuals(self.field):
+            return by_row
+        collocation = rows.collocation
+        rules = collocation.rules if self.task.instance.problem.structure.nonlocal_terms else None
+        for block, span in rows.blocks():
+            if block.kind != "interior" or not block.measures.any():
+                continue
+            box = collocation.cells[collocation.owners[block.at.start]].material.box
+            in_cells = np.flatnonzero(block.measures > 0)  # The other points are extra, and stand for no cell.
+            points = collocation.points[block.at][in_cells]
+            hidden = hidden_residuals(self.field, box, points, block.measures[in_cells], rules)
+            self.narrow_state = self.narrow_state or hidden.narrow_state
+            for nearest, means in hidden.features:
+                nearest_rows = np.arange(span.start + in_cells[nearest], span.stop, block.points)
+                by_row[nearest_rows] = np.maximum(by_row[nearest_rows], means)
+        return by_row
+
+    @property
+    def worst_point(self) -> Array:
+        return np.asarray(self.validation_rows.points[self.local_errors.argmax()])
 
     @cached_property
     def points(self) -> Array:
@@ -157,15 +170,8 @@ class ValidatedField:
         return self.field.values(self.points)
 
 
-class Trial(ValidatedField):
-    """The solution of a task on one layout for each patch. Constructing it solves and validates.
-
-    Attributes:
-        system: The last linear system that was factorised.
-        update_norm: The relative size of the last step of the nonlinear iteration, or zero for a linear problem.
-        iteration_converged: Whether that iteration converged. This says nothing about the discretisation error.
-        steps: The number of steps of that iteration.
-    """
+class LeastSquaresTrial(CollocatedField, Trial):
+    """The solution of a task on one layout for each patch. `system` is the last linear system that was factorised."""
 
     def __init__(self, task: Task, layouts: Sequence[Layout], guess: Function | None = None) -> None:
         placement = place_layouts(task, layouts)
@@ -179,7 +185,7 @@ class Trial(ValidatedField):
         result = solve_collocation(
             self.task, collocation, collocation.jets(guess) if guess is not None and can_use_guess else None
         )
-        self.field = result.field
+        self.field = result.update.field
         self.system = result.system
         self.update_norm = result.update_norm
         self.iteration_converged = result.converged
@@ -195,6 +201,54 @@ class Trial(ValidatedField):
         points = self.subsampled_points
         scales = self.system.rows.scales[:, None]
         return max(max_abs(response.values(points) / scales) for response in self.system.noise_responses)
+
+    @property
+    def usual_condition(self) -> float:
+        """In 1D it is larger, because an error in the slope at the narrowest kernel acts over the whole domain."""
+        if not self.task.tuning.is_1d:
+            return _MAX_USUAL_CONDITION
+        length_over_width = np.diff(self.task.box).max() / min(layout.widths.min() for layout in self.layouts)
+        return float(max(_MAX_USUAL_CONDITION, _CONDITION_PER_WIDTH_RATIO * length_over_width))
+
+    @property
+    def most_amplified(self) -> Function:
+        return self.system.noise_responses[0]
+
+    def response_to(self, source: Function) -> Response:
+        """The function is multiplied by the size that each equation's terms have on the length scale of the domain."""
+        rows = self.system.rows
+        derivatives = self.task.instance.program.derivatives
+        unit_sizes = derivative_sizes(self.task.instance.geometry.lengths, derivatives)
+        jets = source.jets(rows.collocation.points, derivatives[:1]).real * unit_sizes[:, None]
+        # `magnitudes` discards signs, so the positive and negative parts are taken separately.
+        right = rows.magnitudes(np.maximum(jets, 0)) - rows.magnitudes(np.minimum(jets, 0))
+        for block, span in rows.blocks():
+            if block.kind != "interior":
+                right[span] *= 0
+        response = self.system.response_to(right)
+        unmet = (rows.apply(rows.collocation.jets(response)) - right) * rows.weights
+        return Response(response, float(np.linalg.norm(unmet) / np.linalg.norm(right * rows.weights)))
+
+    def amplified_noise(self) -> float:
+        """The noise is taken to be the residual, with random signs."""
+        rows = self.system.rows
+        points = self.subsampled_points
+        residuals = rows.residuals_at(rows.collocation.jets(self.field))
+        draws = np.random.default_rng(0).choice([-1.0, 1.0], (_SIGN_DRAWS, rows.count))
+        responses = [self.system.response_to(signs * residuals).values(points) for signs in draws]
+        return _NOISE_FRACTION * max_abs(np.array(responses) / self.scales[:, None])
+
+    @property
+    def data_amplification(self) -> float:
+        rows = self.system.rows
+        data_size = max_abs(rows.residuals * rows.weights)  # A linear problem's rows hold its residual at zero.
+        return max_abs(self.magnitudes / rows.scales) / data_size if data_size else 0.0
+
+    def samples(self) -> Iterator[tuple[Statement, Inputs]]:
+        collocation = self.validation_rows.collocation
+        for block in collocation.blocks:
+            inputs = collocation.inputs(block, block.at, self.jets)
+            yield block.statement, inputs.at(self.task.tolerance_applies(inputs.points))
 
     @cached_property
     def imbalance(self) -> Imbalance:

@@ -14,9 +14,7 @@ from kapi_sym.arrays import Array
 from kapi_sym.compiler.arguments import arguments_with_unknowns, intersecting_functions, state_arguments
 from kapi_sym.compiler.statement import Inputs
 from kapi_sym.discretization.ansatz.field import Field
-from kapi_sym.discretization.collocation import Collocation
-from kapi_sym.discretization.nystrom import evaluate_nonlocal_term
-from kapi_sym.discretization.rows import Rows
+from kapi_sym.discretization.nystrom import QuadratureRules, evaluate_nonlocal_term
 from kapi_sym.language.numeric import NumericFunction
 from kapi_sym.language.steep_functions import divisors_in
 from kapi_sym.quadrature import locator
@@ -28,37 +26,42 @@ _MAX_MINIMA_1D = 24
 _MAX_MINIMA = 6
 
 
-class HiddenResiduals(NamedTuple):
-    """What the validation points of a trial do not show."""
+class HiddenResidual(NamedTuple):
+    """The residual round one feature."""
 
-    by_row: Array  # the mean residual round a feature, at the nearest row of each equation; zero at the other rows
+    nearest: int  # the index of the nearest validation point
+    means: Array  # for each equation, the mean magnitude of its unscaled residual
+
+
+class HiddenResiduals(NamedTuple):
+    """What the validation points in one box do not show."""
+
+    features: list[HiddenResidual]
     narrow_state: tuple[complex, ...] | None  # the unknowns' values at the steepest feature, if any is narrow
 
 
-def hidden_residuals(field: Field, rows: Rows) -> HiddenResiduals:
-    """Examine the equations in each material. `rows` are those at the validation points."""
-    by_row = np.zeros(rows.count)
-    narrow_state = None
+def may_hide_residuals(field: Field) -> bool:
+    """Return whether the equations have a switch or a steep function that holds an unknown."""
+    return state_arguments(field.instance.program.interior, False) is not None
+
+
+def hidden_residuals(
+    field: Field, box: Array, points: Array, measures: Array, rules: QuadratureRules | None = None
+) -> HiddenResiduals:
+    """Examine the equations in a box, whose validation points stand for cells of the given measures.
+
+    `may_hide_residuals` must be true. `rules` are needed if the equations have nonlocal terms.
+    """
     arguments = state_arguments(field.instance.program.interior, False)
-    if arguments is None:
-        return HiddenResiduals(by_row, None)
-    collocation = rows.collocation
-    for block, span in rows.blocks():
-        if block.kind != "interior" or not block.measures.any():
-            continue
-        box = collocation.cells[collocation.owners[block.at.start]].material.box
-        in_cells = np.flatnonzero(block.measures > 0)  # the other points are extra, and stand for no cell
-        points = collocation.points[block.at][in_cells]
-        found = _locate(field, arguments, box, points)
-        narrow_state = narrow_state or _state_at_steepest(field, found[0])
-        for minima in found:
-            for place, codimension in zip(minima.points, minima.codimensions, strict=True):
-                nearest = in_cells[(((points - place) / np.diff(box)[:, 0]) ** 2).sum(axis=1).argmin()]
-                cell_size = block.measures[nearest] ** (1 / len(box))
-                means = _mean_residuals(field, collocation, place, codimension, cell_size, box)
-                nearest_rows = np.arange(span.start + nearest, span.stop, block.points)
-                by_row[nearest_rows] = np.maximum(by_row[nearest_rows], means)
-    return HiddenResiduals(by_row, narrow_state)
+    assert arguments is not None
+    found = _locate(field, arguments, box, points)
+    features = []
+    for minima in found:
+        for place, codimension in zip(minima.points, minima.codimensions, strict=True):
+            nearest = int((((points - place) / np.diff(box)[:, 0]) ** 2).sum(axis=1).argmin())
+            cell_size = measures[nearest] ** (1 / len(box))
+            features.append(HiddenResidual(nearest, _mean_residuals(field, rules, place, codimension, cell_size, box)))
+    return HiddenResiduals(features, _state_at_steepest(field, found[0]))
 
 
 def _locate(field: Field, arguments: NumericFunction, box: Array, points: Array) -> list[Minima]:
@@ -95,7 +98,7 @@ def _evaluate(field: Field, function: NumericFunction, points: Array) -> Array:
 
 
 def _mean_residuals(
-    field: Field, collocation: Collocation, place: Array, codimension: int, radius: float, box: Array
+    field: Field, rules: QuadratureRules | None, place: Array, codimension: int, radius: float, box: Array
 ) -> Array:
     """Return, for each equation, the largest mean of the residual's magnitude along a few lines through a place."""
     interior, geometry = field.instance.program.interior, field.instance.geometry
@@ -107,7 +110,7 @@ def _mean_residuals(
             continue
         points = points[in_box]
         nonlocal_values = [
-            evaluate_nonlocal_term(field, term, points, collocation.rules) for term in interior.nonlocal_terms
+            evaluate_nonlocal_term(field, term, points, rules) for term in interior.nonlocal_terms if rules
         ]
         residuals = np.abs(interior.evaluate(_inputs(field, points)._replace(nonlocal_values=nonlocal_values))[0])
         residuals = np.where(np.isfinite(residuals) & geometry.interior(points), residuals, 0)

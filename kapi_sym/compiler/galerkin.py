@@ -1,0 +1,66 @@
+"""Derives from the strong form what Galerkin's method needs, so that the user never writes a weak form.
+
+Each equation F = 0 is multiplied by test functions v and integrated. The unknowns are only piecewise smooth, so F is
+taken in the sense of distributions. Across a break it has the impulses
+
+    [Q_0] * delta + [Q_1] * delta',
+
+where [.] is the jump, Q_0 is the antiderivative of F across the break, and Q_1 that of Q_0. For heat Q_0 is the heat
+flux, and for a plate Q_0 and Q_1 are the shear force and the moment. Testing them gives [Q_0]*v - [Q_1]*v_n. The result
+equals the usual weak form, by integration by parts.
+"""
+
+import functools
+from typing import NamedTuple
+
+from kapi_sym.compiler.program import Program
+from kapi_sym.compiler.statement import Statement
+from kapi_sym.errors import ProblemError
+from kapi_sym.language.calculus import local_jets
+from kapi_sym.model.discontinuities.interfaces import Interface, remove_point_loads
+
+
+class Fluxes(NamedTuple):
+    """The antiderivatives of all the equations across the breaks of one axis."""
+
+    statement: Statement
+    origins: list[tuple[int, int]]  # for each of its residuals: the equation, and the j of Q_j
+
+
+@functools.lru_cache(maxsize=64)
+def continuities_of(program: Program) -> tuple[int, ...] | None:
+    """Return half the order of each unknown, or None if the equations are not of a kind that the method can solve.
+
+    An unknown must have order 2 along every axis, or order 4, or at most order 1 as a pressure has.
+    """
+    continuities = []
+    for unknown, orders in enumerate(program.orders):
+        total_orders = [sum(program.derivatives[k]) for other, k in program.interior.slots if other == unknown]
+        order = max(total_orders, default=0)
+        if order > 1 and (order not in (2, 4) or (orders != order).any()):
+            return None
+        continuities.append(order // 2)
+    return tuple(continuities) if any(continuities) else None
+
+
+@functools.lru_cache(maxsize=256)
+def fluxes_across(program: Program, axis: int, is_seam: bool) -> Fluxes | None:
+    """Return the fluxes across the breaks of an axis, or across its periodic seam. None means that there are none."""
+    structure = program.structure
+    continuities = dict(zip(structure.unknowns, continuities_of(program) or (), strict=True))
+    equations = list(map(remove_point_loads, program.equations)) if is_seam else program.equations
+    try:
+        by_equation = Interface(equations, axis, structure.coordinates, continuities).fluxes_by_equation
+    except ProblemError:
+        return None
+    fluxes = [flux for of_equation in by_equation for flux in of_equation]
+    origins = [(equation, j) for equation, of_equation in enumerate(by_equation) for j in range(len(of_equation))]
+    derivatives = tuple(dict.fromkeys([*program.derivatives, *(jet.orders for jet in local_jets(*fluxes))]))
+    signature = program.interior.signature._replace(derivatives=derivatives)
+    label = f"continuity along {structure.domain.names[axis]}"
+    return Fluxes(Statement(label, fluxes, signature), origins)
+
+
+def along_axis(axis: int, order: int, dimension: int) -> tuple[int, ...]:
+    """Return the multi-index of a derivative along one axis."""
+    return tuple(order if other == axis else 0 for other in range(dimension))

@@ -28,6 +28,7 @@ from kapi_sym.features.curves import with_inclusions, with_named_curves, with_wa
 from kapi_sym.features.data.boundary_data import scan_boundary_data
 from kapi_sym.features.data.boundary_segments import boundary_segments
 from kapi_sym.features.data.fronts import partition_by_fronts, with_fronts
+from kapi_sym.features.data.islands import with_islands
 from kapi_sym.features.data.known_terms import (
     detect_in_terms,
     known_terms,
@@ -94,11 +95,11 @@ def base_distribution(instance: Instance, tol: float, separable: SeparableModel 
     """
     if separable is not None:
         product = ProductGraded.for_blocks(instance.geometry, separable.blocks, singular_breaks(separable, tol), tol)
-        return _with_user_features(instance, product)
+        return _with_user_features(instance, with_islands(instance, product, _ROUND_HOLE_SPACING))
     graded = Graded.for_smooth_solution(instance.geometry, tol).replace(
         order=max(map(sum, instance.program.derivatives))
     )
-    graded = _with_holes(graded)
+    graded = with_islands(instance, _with_holes(graded), _ROUND_HOLE_SPACING)
     if instance.geometry.time is None:
         graded = with_inclusions(instance, graded, _ROUND_HOLE_SPACING)
     graded = _with_user_features(instance, graded)

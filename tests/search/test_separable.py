@@ -302,3 +302,22 @@ def test_a_thin_strip_whose_fluxes_balance_is_solved():
 def test_a_problem_that_galerkins_equations_would_change_is_declined(problem):
     with pytest.raises(NotSeparable, match="reaction|along an edge|apex"):
         separable_model(Instance.of(problem))
+
+
+SPOT = "Piecewise((1e4, (x - 0.37)^2 + (y - 0.58)^2{} < 1e-4), (0, True))"
+
+
+@pytest.mark.parametrize(
+    ("equation", "flux", "place", "rise"),
+    [
+        (f"laplacian(u) + 100*{SPOT.format(' + (z - 0.44)^2')}", "0", (0.37, 0.58, 0.44), 50),
+        ("laplacian(u)", SPOT.format(""), (0.37, 0.58, 1), 100),
+    ],
+    ids=["a ball", "a spot on a face"],
+)
+@pytest.mark.parametrize("only_solver", ["separable"], indirect=True)
+def test_a_small_round_source_in_3d_is_not_overlooked(equation, flux, place, rise, only_solver):
+    """The rise at the centre is q*a**2/2 for a ball, and q*a for a disk on a half-space."""
+    problem = stated(equation, CUBE, {"z = 0": "u = 1", "z = 1": f"u_n = {flux}", **INSULATED})
+    solution = misses(problem, tol=1e-4, max_kernels=150_000, optimizer="none")
+    assert solution(*place) == pytest.approx(1 + rise, rel=0.15)

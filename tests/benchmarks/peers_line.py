@@ -77,7 +77,7 @@ def as_first_order(problem):
 def single_layers():
     problem = ks.load(PROBLEMS / "single_layer.toml")
     peer, _ = as_first_order(problem)
-    for nu, target in ((1e-4, 5), (1e-6, 35), (1e-8, 400)):
+    for nu, target in ((1e-4, 4), (1e-6, 30), (1e-8, 300)):
         ours, theirs = [], []
         for value in nu * np.linspace(1, 1.5, 9):  # a new nu each call
             x = layer_points(value)

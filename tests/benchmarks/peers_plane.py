@@ -35,10 +35,14 @@ def sharp_source_to_seven_digits():
         if np.abs(basis.probes(points.T) @ values - exact).max() < WANTED:
             break
     problem = ks.load(PROBLEMS / "sharp_source.toml")
-    solution = ks.solve(problem)
+    for tol in (1e-5, 1e-6, 1e-7):  # likewise the loosest tolerance that is good enough
+        problem = problem.with_settings(tol=tol)
+        solution = ks.solve(problem)
+        if solution.converged and np.abs(solution(points) - exact).max() < WANTED:
+            break
     assert solution.converged and np.abs(solution(points) - exact).max() < WANTED
     ours, theirs = fastest([lambda: ks.solve(problem), lambda: finite_elements(cells)], 4)
-    versus(f"Sharp source to 1e-7 ({solution.kernels} kernels)", ours, f"scikit-fem P4, {basis.N} unknowns", theirs, 3)
+    versus(f"Sharp source to 1e-7 ({solution.kernels} kernels)", ours, f"scikit-fem P4, {basis.N} unknowns", theirs, 5)
 
 
 def waves(k):
@@ -103,7 +107,7 @@ def short_waves():
     works = [lambda: ks.solve(problem), lambda: waves_by_elements(cells, 40), lambda: waves_by_ngsolve(40)]
     ours, elements, ngsolve = fastest(works, 3)
     versus(f"Waves, k = 40, to 1e-6 ({kernels} kernels)", ours, f"scikit-fem P4, {basis.N} unknowns", elements, 2)
-    versus("The same", ours, f"NGSolve, order 10 (error {error:.0e})", ngsolve, 1 / 20)
+    versus("The same", ours, f"NGSolve, order 10 (error {error:.0e})", ngsolve, 1 / 3)
     (spent, kernels), megabytes = in_own_process(solved_waves, 120)
     versus(f"Waves, k = 120 ({kernels} kernels)", spent, "k = 40", ours, 1 / 20)
     row("Its peak memory", f"{megabytes:.0f} MB", "", "", f"2 GB, {'met' if megabytes < 2048 else 'MISSED'}")

@@ -5,6 +5,7 @@ import tempfile
 
 import accuracy
 import common
+import peers_boxes
 import peers_charts
 import peers_eigen
 import peers_flow
@@ -44,6 +45,7 @@ def busy():
 SECTIONS = {
     "line": beside_peers(peers_line.single_layers, peers_line.classic_problems),
     "plane": beside_peers(peers_plane.sharp_source_to_seven_digits, peers_plane.short_waves),
+    "boxes": beside_peers(peers_boxes.cube, peers_boxes.cantilever, peers_boxes.heated_cavities, peers_boxes.growth),
     "flow": beside_peers(peers_flow.cavities),
     "eigen": beside_peers(peers_eigen.orr_sommerfeld, peers_eigen.l_shaped_drum),
     "busy": beside_peers(busy),

@@ -2,6 +2,7 @@
 
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ from kapi_sym.machine import cores_for_threads
 KINDS = {
     "line": (manufactured.case, manufactured.outcome, 600),
     "plane": (manufactured_fields.plane_case, manufactured_fields.outcome, 150),
+    "rectangle": (partial(manufactured_fields.box_case, dimension=2), manufactured_fields.outcome, 100),
+    "cuboid": (partial(manufactured_fields.box_case, dimension=3), manufactured_fields.outcome, 100),
     "time": (manufactured_fields.time_case, manufactured_fields.outcome, 200),
 }
 

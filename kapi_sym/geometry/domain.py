@@ -15,7 +15,7 @@ import numpy as np
 from kapi_sym.arrays import Array, max_abs
 from kapi_sym.geometry import outline
 from kapi_sym.geometry.contours import Implicit
-from kapi_sym.geometry.solids import Block, Polygon, Solid, Surface, primitives
+from kapi_sym.geometry.solids import Block, Ellipsoid, Polygon, Solid, Surface, primitives
 from kapi_sym.rootfinding.bisection import bisect
 
 # The geometric tolerance is the sum of two terms. The first is relative to the domain's size. The second is relative to
@@ -303,8 +303,12 @@ class Geometry:
         """
         if len(self.space) == 2:
             return [piece.at for piece in self.pieces]
-        shapes = [shape for shape, _ in primitives(self.solid) if not isinstance(shape, Polygon)]
-        return [surface for shape in shapes for surface in shape.surfaces()]
+        return [surface for shape in self.shapes_with_surfaces for surface in shape.surfaces()]
+
+    @cached_property
+    def shapes_with_surfaces(self) -> list[Block | Ellipsoid]:
+        """The primitives of a 3D domain. Where two of them overlap, their surfaces may coincide."""
+        return [shape for shape, _ in primitives(self.solid) if not isinstance(shape, Polygon)]
 
     def on_seam(self, points: Array) -> Array:
         """Return which spatial points lie on a seam, which is a face at either end of a periodic axis."""

@@ -16,7 +16,7 @@ from kapi_sym.arrays import Array, cartesian_product, max_abs
 from kapi_sym.geometry.contours import surface_along
 from kapi_sym.geometry.outline import Piece
 from kapi_sym.geometry.sites import Site
-from kapi_sym.geometry.solids import Surface
+from kapi_sym.geometry.solids import Block, Ellipsoid, Surface
 from kapi_sym.kernels.charts import LevelSetChart
 from kapi_sym.model.domain.places import sign_changes_on_piece
 from kapi_sym.outputs.limits import MAX_ZEROS
@@ -149,7 +149,11 @@ class Partition:
             pieces = [piece for piece in geometry.pieces if may_end_partway or is_on_site(piece.points[1:2])[0]]
             return [self._curve_part(_one_sided(piece), is_on_site, site) for piece in pieces]
         if geometry.region is not None:
-            return [self._surface_part(surface, is_on_site) for surface in geometry.surfaces]
+            return [
+                self._surface_part(surface, partial(self._is_on_none_of, geometry.shapes_with_surfaces[:k], is_on_site))
+                for k, shape in enumerate(geometry.shapes_with_surfaces)
+                for surface in shape.surfaces()
+            ]
         parts = []
         for axis in geometry.space:
             for end, normal_sign in zip(geometry.box[axis], (-1, 1), strict=True):
@@ -246,6 +250,13 @@ class Partition:
                 axis_edges = np.union1d(axis_edges, zeros(levels_on_line, *self._box[axis]))
             edges.append(axis_edges)
         return Part(parametrization, edges, contains, is_flat=True)
+
+    def _is_on_none_of(self, shapes: Sequence[Block | Ellipsoid], contains: _Membership, points: Array) -> Array:
+        """Returns which points are in a set but on no surface of these shapes. A shared face must count only once."""
+        is_kept = contains(points)
+        for shape in shapes:
+            is_kept = is_kept & (np.abs(shape.level(points)) > self._geometry.tolerance)
+        return is_kept
 
     def _surface_part(self, surface: Surface, contains: _Membership) -> Part:
         """Returns one surface of a shaped domain as a part, with equal panels and outward normals."""

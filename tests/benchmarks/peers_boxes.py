@@ -16,17 +16,31 @@ def hexahedra(cells, mapping):
     return MakeStructured3DMesh(True, *cells, mapping=mapping)
 
 
+def solve_condensed(space, energy, load):
+    """Eliminate each element's own functions first, which is the fastest direct method at high order."""
+    import ngsolve as ng
+
+    found = ng.GridFunction(space)
+    with ng.TaskManager():
+        form = ng.BilinearForm(energy * ng.dx, symmetric=True, condense=True).Assemble()
+        right = ng.LinearForm(load * ng.dx).Assemble().vec
+        right.data += form.harmonic_extension_trans * right
+        found.vec.data = form.mat.Inverse(space.FreeDofs(True), inverse="sparsecholesky") * right
+        found.vec.data += form.harmonic_extension * found.vec + form.inner_solve * right
+    return lambda points: found(space.mesh(*points.T))
+
+
+def towards_both_ends(s):
+    return (1 - np.cos(np.pi * s)) / 2
+
+
 def cube_by_ngsolve(cells, order):
     import ngsolve as ng
 
-    mesh = hexahedra([cells] * 3, lambda *point: point)
+    mesh = hexahedra([cells] * 3, lambda *point: tuple(map(towards_both_ends, point)))
     space = ng.H1(mesh, order=order, dirichlet=".*")
-    (u, v), found = space.TnT(), ng.GridFunction(space)
-    with ng.TaskManager():
-        matrix = ng.BilinearForm(ng.grad(u) * ng.grad(v) * ng.dx, symmetric=True).Assemble().mat
-        load = ng.LinearForm(v * ng.dx).Assemble().vec
-        found.vec.data = matrix.Inverse(space.FreeDofs(), inverse="sparsecholesky") * load
-    return lambda points: found(mesh(*points.T))
+    u, v = space.TnT()
+    return solve_condensed(space, ng.grad(u) * ng.grad(v), v)
 
 
 def cantilever_by_ngsolve(cells, order):
@@ -35,33 +49,27 @@ def cantilever_by_ngsolve(cells, order):
 
     ng.SetHeapSize(10**9)
 
-    def across(s):
-        return 0.05 * (1 - np.cos(np.pi * s))
+    def mapping(x, y, z):
+        return 0.5 * x**3, 0.1 * towards_both_ends(y), 0.1 * towards_both_ends(z)
 
-    mesh = hexahedra([cells, cells - 1, cells - 1], lambda x, y, z: (0.5 * x**3, across(y), across(z)))
+    mesh = hexahedra([cells, cells - 1, cells - 1], mapping)
     space = ng.VectorH1(mesh, order=order, dirichlet="back")
-    (u, v), found = space.TnT(), ng.GridFunction(space)
+    u, v = space.TnT()
     mu, lam = 2e11 / 2.6, 2e11 * 0.3 / (1.3 * 0.4)
     energy = 2 * mu * ng.InnerProduct(ng.Sym(ng.Grad(u)), ng.Sym(ng.Grad(v))) + lam * ng.div(u) * ng.div(v)
-    with ng.TaskManager():
-        form = ng.BilinearForm(energy * ng.dx, symmetric=True, condense=True).Assemble()
-        load = ng.LinearForm(-7850 * 9.81 * v[2] * ng.dx).Assemble().vec
-        load.data += form.harmonic_extension_trans * load
-        found.vec.data = form.mat.Inverse(space.FreeDofs(True), inverse="sparsecholesky") * load
-        found.vec.data += form.harmonic_extension * found.vec + form.inner_solve * load
-    return lambda points: found(mesh(*points.T))
+    return solve_condensed(space, energy, -7850 * 9.81 * v[2])
 
 
 def beside_ngsolve(work, problem, by_ngsolve, settings):
-    """NGSolve gets the fastest of `settings` whose error is no larger than ours. Finding it is free of charge."""
+    """NGSolve gets the fastest of `settings` that reaches our error, or `TOL`/10. Finding it is free of charge."""
     solution = ks.solve(problem)
     box = problem.geometry.box
-    points = box[:, 0] + np.random.default_rng(0).random((20_000, 3)) * (box[:, 1] - box[:, 0])
+    points = box[:, 0] + np.random.default_rng(0).random((5000, 3)) * (box[:, 1] - box[:, 0])
     points = points[solution.promised(points)]
     reference = ks.solve(problem, tol=TOL / 10)(points).reshape(len(points), -1)
 
     def error(function):
-        return (np.abs(function(points).reshape(reference.shape) - reference) / np.abs(reference).max(axis=0)).max()
+        return np.abs(function(points).reshape(reference.shape) - reference).max() / np.abs(reference).max()
 
     assert solution.converged
     ours = error(solution)
@@ -69,7 +77,7 @@ def beside_ngsolve(work, problem, by_ngsolve, settings):
     for cells, orders in settings.items():
         for order in orders:
             spent, found = timed(lambda cells=cells, order=order: by_ngsolve(cells, order))
-            if error(found) <= ours:
+            if error(found) <= max(ours, TOL / 10):
                 candidates.append((spent, cells, order))
                 break
     _, cells, order = min(candidates)
@@ -80,12 +88,14 @@ def beside_ngsolve(work, problem, by_ngsolve, settings):
 
 def cube():
     problem = stated("-laplacian(u) = 1", CUBE, solver={"tol": TOL})
-    beside_ngsolve("A unit source in a cube", problem, cube_by_ngsolve, {cells: range(3, 15) for cells in (1, 2, 3)})
+    beside_ngsolve(
+        "A unit source in a cube", problem, cube_by_ngsolve, {cells: range(2, 11) for cells in (1, 2, 3, 4, 5)}
+    )
 
 
 def cantilever():
     problem = ks.load(PROBLEMS / "cantilever.toml")
-    beside_ngsolve("A 3D cantilever", problem, cantilever_by_ngsolve, {cells: range(3, 7) for cells in (4, 5, 6)})
+    beside_ngsolve("A 3D cantilever", problem, cantilever_by_ngsolve, {cells: range(3, 6) for cells in (4, 5, 6)})
 
 
 def heated_cube():
@@ -124,7 +134,7 @@ def waves_in_a_cube(k):
 
 def growth():
     (small, few), _ = in_own_process(waves_in_a_cube, 45)
-    (large, many), megabytes = in_own_process(waves_in_a_cube, 125)
+    (large, many), megabytes = in_own_process(waves_in_a_cube, 145)
     tenfold = (large / small) ** (np.log(10) / np.log(many / few))
     work = f"From {few} to {many} kernels in 3D: {tenfold:.1f} times the time for each factor of ten"
     row(work, f"{seconds(small)} to {seconds(large)}", "", "", f"25, {'met' if tenfold <= 25 else 'MISSED'}")

@@ -47,6 +47,8 @@ def python_file(listing: Listing, language: str) -> str:
         sections.append(python_stored.CORNERS.format(space=geometry.space))
         sections.append(python_stored.CHARTS)
     sections.append(python_stored.STORED)
+    if len(geometry.space) >= 2:
+        sections.append(python_stored.PRODUCTS)
     if geometry.time is not None:
         sections.append(python_stored.TIME_DEPENDENT.format(time=geometry.time))
     sections.append(_numba_fill(listing) if language == "numba" else _numpy_fill(listing))

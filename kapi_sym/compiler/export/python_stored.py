@@ -9,6 +9,8 @@ stored solution. The text relies on these terms:
   series (Taylor-mode automatic differentiation).
 - A *corner function* is a singular function, such as r**a * sin(a*angle), that is added to the kernels. Its ten numbers
   are the fields of `Corner` in `kernels/corners.py`.
+- A *segment* is a part of an axis in a solution from the separable solver. A patch's functions are then products of
+  those of one segment for each axis.
 - A *layout* is one arrangement of kernels in space. A time-dependent solution uses each of its layouts for some steps.
 
 Released exports fix the names in the text. In them, `march` means a time-dependent solution, `witnesses` holds one
@@ -103,6 +105,8 @@ def _charted(points, family, weights):
 STORED = '''
 def patches(stored):
     """Return each patch's `centers`, `widths` and `families` as a dict. `stored` is `np.load` of a stored solution."""
+    if "centers" not in stored:
+        raise ValueError("this stored solution is too large to have a copy in plain kernels; use evaluate_stored")
     counts = stored["counts"] if "times" in stored else stored["counts"][:, 0]
     parts = (np.split(stored[name], np.cumsum(counts)[:-1]) for name in ("centers", "widths"))
     found = [{"centers": centers, "widths": widths, "families": []} for centers, widths in zip(*parts)]
@@ -156,6 +160,8 @@ def evaluate_stored(points, stored):
     points = _arrays(points)[0]
     if "times" in stored:
         return evaluate_march(points, stored)
+    if "centers" not in stored:
+        return _evaluate_products(points, stored)
     kernels, extras, corners = (stored[name] for name in ("coefficients", "extra_coefficients", "corners"))
     values, whose = np.zeros((len(points), len(UNKNOWNS)), np.result_type(kernels, extras)), owners(points, stored)
     for k, (patch, count) in enumerate(zip(patches(stored), stored["counts"][:, 1])):
@@ -169,6 +175,42 @@ def evaluate_stored(points, stored):
             for routine, coefficient in zip(SINGULAR, extras[count:]):
                 values[own] += coefficient * _known(routine, points[own], stored)
         kernels, extras, corners = kernels[size:], extras[count + len(SINGULAR) :], corners[count:]
+    return values[:, 0] if len(UNKNOWNS) == 1 else values
+'''
+
+# This section is added in 2D and 3D.
+PRODUCTS = '''
+def _segment_functions(x, stored, index):
+    """Return the values (point, function) of one segment's functions, in a solution from the separable solver."""
+    low, high, kappa, spacing, growth = stored["segments"][index]
+    intervals, ghosts, layer_counts, ranks = stored["segment_counts"].T
+    # The mapped coordinate is the integral of the density, scaled to run from 0 to 1.
+    places, finest = stored["layers"][layer_counts[:index].sum() :][: layer_counts[index]].T
+    x = np.append(x, [low, high])
+    integral = (x - low) / spacing + np.arcsinh(growth * (x[:, None] - places) / finest).sum(axis=1) / growth
+    mapped = (integral[:-2] - integral[-2]) / (integral[-1] - integral[-2])
+    offsets = mapped[:, None] * intervals[index] - np.arange(-ghosts[index], intervals[index] + ghosts[index] + 1)
+    sizes = (intervals + 1 + 2 * ghosts) * ranks
+    transform = stored["transforms"][sizes[:index].sum() :][: sizes[index]].reshape(-1, ranks[index])
+    return np.exp(-((offsets / kappa) ** 2) / 2) @ transform
+
+
+def _evaluate_products(points, stored):
+    """Return the unknowns at points, from the arrays of the separable solver."""
+    stored = dict(stored)  # An archive would be unpacked again at every access.
+    flat, ranks = stored["product_coefficients"], stored["segment_counts"][:, 3]
+    values = np.zeros((len(points), len(UNKNOWNS)), flat.dtype)
+    whose = owners(points, {"boxes": stored["segments"][stored["patch_segments"], :2]})
+    for k, segments in enumerate(stored["patch_segments"]):
+        tensor, flat = np.split(flat, [len(UNKNOWNS) * ranks[segments].prod()])
+        inside = np.flatnonzero(whose == k)
+        for batch in np.split(inside, range(1000, len(inside), 1000)):
+            # Sum over one axis after another, starting with the last.
+            tables = [_segment_functions(x, stored, index) for x, index in zip(points[batch].T, segments)]
+            sums = tensor.reshape(len(UNKNOWNS), *ranks[segments]) @ tables.pop().T
+            while tables:
+                sums = np.einsum("...fp,pf->...p", sums, tables.pop())
+            values[batch] = sums.T
     return values[:, 0] if len(UNKNOWNS) == 1 else values
 '''
 

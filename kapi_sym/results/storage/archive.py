@@ -11,6 +11,7 @@ UTF-8 JSON with the problem, the verdict and the history. The other arrays hold 
 | 2 | Time-dependent solutions, as polynomials in time |
 | 3 | Kernels in charts, patches that form no grid, members, and later features of a problem |
 | 4 | Regions with a narrow notch |
+| 5 | Solutions from the separable solver that plain Gaussians cannot hold |
 
 A solution is written in the earliest version that can hold it, so that earlier releases can open it too.
 """
@@ -34,8 +35,7 @@ from kapi_sym.model.problem import Problem, restored
 from kapi_sym.results.approximation import Approximation
 from kapi_sym.results.fit_statistics import STATISTIC_NAMES, FitStatistics, Series
 from kapi_sym.results.storage.packed_charts import FAMILIES_KEY, INTERIOR_POINTS_KEY, require_consistent
-from kapi_sym.results.storage.packed_products import SEGMENTS_KEY
-from kapi_sym.results.storage.packing import pack_field, pack_trajectory, unpack_field, unpack_trajectory
+from kapi_sym.results.storage.packing import Packed, pack_field, pack_trajectory, unpack_field, unpack_trajectory
 from kapi_sym.verdict.stage import Stage
 
 # This is the latest version of the format. A file of a later version is refused.
@@ -66,8 +66,8 @@ class NewerFormat(StorageError):
 
 def save(solution: Approximation, path: PathLike) -> None:
     """Write a solution to `path` atomically. Raise `StorageError` if it is too large to be loaded again."""
-    arrays = _pack_solution(solution)
-    version = _earliest_version(solution, arrays)
+    arrays, has_plain_form = _pack_solution(solution)
+    version = _earliest_version(solution, arrays) if has_plain_form else 5
     size = sum(np.asarray(array).nbytes + _HEADER_BYTES for array in [version, *arrays.values()])
     if size > _MAX_UNPACKED_BYTES:
         raise StorageError(
@@ -79,10 +79,8 @@ def save(solution: Approximation, path: PathLike) -> None:
 
 
 def _earliest_version(solution: Approximation, arrays: Mapping[str, Array]) -> int:
-    """Return the earliest version of the format that can hold the solution, whose packed form is `arrays`."""
+    """Return the earliest version of the format that can hold a solution in plain Gaussians, packed as `arrays`."""
     problem = solution.problem
-    if any(name.endswith(SEGMENTS_KEY) for name in arrays):
-        return 5  # It comes from the separable solver.
     if problem.geometry.notches and any(name.endswith(INTERIOR_POINTS_KEY) for name in arrays):
         return 4  # Earlier releases would not know that the patches lie on either side of a notch.
     has_version_3_arrays = any(name.endswith(FAMILIES_KEY) for name in arrays)
@@ -93,22 +91,23 @@ def _earliest_version(solution: Approximation, arrays: Mapping[str, Array]) -> i
     return 1
 
 
-def _pack_solution(solution: Approximation) -> dict[str, Array]:
+def _pack_solution(solution: Approximation) -> Packed:
     """Return all the arrays of a solution by name, including its description but not the format version."""
     ansatz = solution.ansatz
-    arrays = pack_field(ansatz, "") if isinstance(ansatz, Field) else pack_trajectory(ansatz)
+    tol = solution.problem.tol
+    parts = {"": pack_field(ansatz, tol) if isinstance(ansatz, Field) else Packed(pack_trajectory(ansatz), True)}
     for index, member in enumerate(solution.members):
-        for name, array in _pack_solution(member).items():
-            arrays[f"member{index}.{name}"] = array
+        parts[f"member{index}."] = _pack_solution(member)
     for index, stage in enumerate(solution.stages):
-        arrays |= pack_field(stage.field, f"stage{index}.")
+        parts[f"stage{index}."] = pack_field(stage.field, tol)
+    arrays = {prefix + name: array for prefix, part in parts.items() for name, array in part.arrays.items()}
     if isinstance(solution, FitStatistics):
         for index, series in enumerate(solution.series):
             for name in _SERIES_ARRAYS:
                 if getattr(series, name) is not None:
                     arrays[f"series{index}.{name}"] = getattr(series, name)
     arrays["description"] = np.frombuffer(_to_json(_describe(solution)).encode(), np.uint8)
-    return arrays
+    return Packed(arrays, all(part.has_plain_form for part in parts.values()))
 
 
 def _describe(solution: Approximation) -> dict[str, Any]:

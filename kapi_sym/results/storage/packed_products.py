@@ -36,7 +36,7 @@ def pack_products(field: Field) -> dict[str, Array]:
         "layers": np.array([layer for layout in bases for layer in layout.density.layers], float).reshape(-1, 2),
         "transforms": np.concatenate([basis.transform.ravel() for basis in bases.values()]),
         "patch_segments": np.array([[numbers[layout] for layout in layouts] for layouts in patch_layouts]),
-        "coefficients": np.concatenate(field.coefficients),
+        "product_coefficients": np.concatenate(field.coefficients),
     }
 
 
@@ -51,7 +51,7 @@ def unpack_products(instance: Instance, arrays: Mapping[str, Array]) -> Field:
         axes = tuple(bases[number] for number in row)
         patches.append(ProductPatch(np.array([[axis.layout.low, axis.layout.high] for axis in axes]), axes))
     sizes = [len(instance.problem.unknowns) * int(np.prod(patch.shape)) for patch in patches]
-    coefficients = arrays["coefficients"]
+    coefficients = arrays["product_coefficients"]
     require_consistent(coefficients.shape == (sum(sizes),) and coefficients.dtype.kind in "fc")
     return Field(instance, patches, np.split(coefficients, np.cumsum(sizes)[:-1]))
 

@@ -9,6 +9,7 @@ Unpacking validates the shapes and ranges of the arrays in full, because compile
 """
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from kapi_sym.kernels.corners import Corner
 from kapi_sym.model.problem import Problem
 from kapi_sym.results.storage.packed_charts import pack_charts, require_consistent, unpack_charts
 from kapi_sym.results.storage.packed_products import SEGMENTS_KEY, pack_products, unpack_products
+from kapi_sym.results.storage.plain_copy import plain_copy
 
 # Along a periodic axis, a kernel is summed with its images. A file is taken as damaged if a kernel is this many
 # periods wide, because the solver never makes one so wide.
@@ -32,16 +34,36 @@ _LOG_POWER_COLUMN = 7
 _UNKNOWN_COLUMN = 9
 # A file is taken as damaged if a corner function has a higher power of the logarithm than this.
 _MAX_LOG_POWER = 3
+# A copy in plain Gaussians can stand for the solution if its error is below this fraction of tol.
+_FAITHFUL_FRACTION = 0.01
 
 
-def pack_field(field: Field, prefix: str) -> dict[str, Array]:
-    """Return the arrays of a steady ansatz, with `prefix` before each name.
+class Packed(NamedTuple):
+    """The arrays of an ansatz, by name."""
+
+    arrays: dict[str, Array]
+    has_plain_form: bool  # whether the arrays of versions 1 to 4 alone hold it
+
+
+def pack_field(field: Field, tol: float) -> Packed:
+    """Return the arrays of a steady ansatz.
+
+    A field from the separable solver also gets the arrays of a copy in plain Gaussians, if one is accurate to `tol`.
+    """
+    if not field.is_separable:
+        return Packed(_pack_plain_field(field), True)
+    copy = plain_copy(field, _FAITHFUL_FRACTION * tol)
+    if copy is None or not copy.error <= tol:
+        return Packed(pack_products(field), False)
+    return Packed(pack_products(field) | _pack_plain_field(copy.field), copy.error <= _FAITHFUL_FRACTION * tol)
+
+
+def _pack_plain_field(field: Field) -> dict[str, Array]:
+    """Return the arrays of a field of plain Gaussians.
 
     The coefficients of the kernels are stored apart from the *extra* ones, which belong to corner functions and to
     the user's singular functions.
     """
-    if field.is_separable:
-        return {prefix + name: array for name, array in pack_products(field).items()}
     patches = [patch for patch in field.patches if isinstance(patch, Patch)]
     unknown_count = len(field.instance.problem.unknowns)
     kernel_coefficients = []
@@ -63,12 +85,11 @@ def pack_field(field: Field, prefix: str) -> dict[str, Array]:
     interior_points = None
     if patches[0].interior_point is not None:
         interior_points = np.array([patch.interior_point for patch in patches])
-    arrays |= pack_charts(field.instance, arrays["boxes"], [patch.families for patch in patches], interior_points)
-    return {prefix + name: array for name, array in arrays.items()}
+    return arrays | pack_charts(field.instance, arrays["boxes"], [patch.families for patch in patches], interior_points)
 
 
 def unpack_field(problem: Problem, arrays: Mapping[str, Array], prefix: str) -> Field:
-    """Invert `pack_field`. Raise `ValueError` if the arrays do not fit each other or the problem."""
+    """Invert `pack_field`, for arrays whose names start with `prefix`. Raise `ValueError` if they are inconsistent."""
     instance = Instance.of(problem)
     if prefix + SEGMENTS_KEY in arrays:
         return unpack_products(

@@ -134,6 +134,50 @@ def test_a_stored_solution_is_evaluated_by_the_exports_alone(tmp_path):
     assert smooth + singular @ extra == pytest.approx(solution(points), abs=1e-8)
 
 
+SEPARABLE = {
+    "a layer": stated("0.01*laplacian(u) = u_x - 1", SQUARE, {"boundary": "u = 0"}, solver={"tol": 1e-5}),
+    "an L-shape, complex": stated(
+        "laplacian(u) + I*u = 1",
+        CENTRED,
+        {"boundary": "u = 0"},
+        region="box - rectangle((0, 0), (1, 1))",
+        solver={"tol": 1e-2},
+    ),
+    "a system in 3D": stated(
+        ["laplacian(u) = v", "laplacian(v) = 0"],
+        {"x": (0, 1), "y": (0, 2), "z": (0, 1)},
+        {"boundary": ["u = x**3*y/6", "v = x*y"]},
+        unknowns=["u", "v"],
+        solver={"tol": 1e-3},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SEPARABLE)
+def test_a_separable_solution_is_evaluated_from_its_plain_kernels_and_without_them(tmp_path, name, monkeypatch):
+    problem = SEPARABLE[name]
+    solution, points = ks.solve(problem), inner_points(problem)
+    assert solution.solver == "separable"
+    ks.export(problem, tmp_path / "rows.py", "numpy")
+    module, wanted = runpy.run_path(str(tmp_path / "rows.py")), solution(points)
+
+    solution.save(tmp_path / "s.npz")
+    released_keys = ["boxes", "counts", "centers", "widths", "coefficients", "corners", "extra_coefficients"]
+    with np.load(tmp_path / "s.npz") as stored:
+        assert stored["format_version"] <= 3
+        from_plain_kernels = module["evaluate_stored"](points, {key: stored[key] for key in released_keys})
+    assert from_plain_kernels == pytest.approx(wanted, abs=problem.tol / 50 * np.abs(wanted).max())
+    assert np.array_equal(ks.load_solution(tmp_path / "s.npz")(points), wanted)
+
+    monkeypatch.setattr("kapi_sym.results.storage.plain_copy._MAX_KERNELS", 10)
+    solution.save(tmp_path / "s.npz")
+    with np.load(tmp_path / "s.npz") as stored:
+        assert stored["format_version"] == 5
+        assert module["evaluate_stored"](points, stored) == pytest.approx(wanted, abs=1e-9)
+        with pytest.raises(ValueError, match="use evaluate_stored"):
+            module["patches"](stored)
+
+
 class CFamily(ctypes.Structure):
     _fields_ = [("terms", ctypes.c_size_t), ("n", ctypes.c_size_t)] + [(k, ctypes.c_void_p) for k in "abc"]
 

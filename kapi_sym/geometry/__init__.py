@@ -6,7 +6,7 @@ Read `domain` first. Its `Geometry` is the object that the rest of the solver re
 - `contours` traces curves that are given as the zeros of a function.
 - `cells` cuts a domain into materials and tiles, and finds the one that contains a point.
 - `sites` says where each condition applies.
-- `samples` and `components` serve the checks that are made before a solve.
+- `samples`, `arrangement` and `components` serve the checks that are made before a solve.
 - `systems` handles polar, axisymmetric and spherical coordinates.
 
 Points are the rows of an array. A "spatial point" has the spatial coordinates only, without the time.

@@ -6,12 +6,15 @@ They are not the collocation points, which `kernels.sampling` makes.
 Interior samples follow an additive recurrence (a Kronecker sequence) based on the generalised golden ratio.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from kapi_sym.arrays import Array, cartesian_product
+from kapi_sym.geometry.arrangement import points_in_cells
 from kapi_sym.geometry.domain import Geometry
+from kapi_sym.geometry.sites import Site
 
 _INTERIOR_SAMPLES = 64
 # With a region they are chosen among this many points of the box, because the region may fill little of it.
@@ -88,16 +91,24 @@ def boundary_samples(geometry: Geometry, count: int = 3) -> tuple[Array, Array]:
     return np.vstack([empty, *(part.points for part in parts)]), np.vstack([empty, *(part.normals for part in parts)])
 
 
-def labelled_boundary_sample(geometry: Geometry, box: Array | None = None) -> BoundarySample:
-    """Return labelled samples on all parts of the spatial boundary. `box` can restrict the range of times."""
+def labelled_boundary_sample(
+    geometry: Geometry, box: Array | None = None, sites: Sequence[Site] = ()
+) -> BoundarySample:
+    """Return labelled samples on all parts of the spatial boundary. `box` can restrict the range of times.
+
+    There is also a sample in each part into which the comparisons of the `sites` divide it, however narrow that is.
+    """
     if box is None:
         box = geometry.box
     fractions = _BOUNDARY_FRACTIONS.get(len(box) - 1, _OTHER_BOUNDARY_FRACTIONS)
     grid_lines = [np.unique(low + (high - low) * fractions) for low, high in box]
+    cell_points, cell_normals = points_in_cells(geometry, sites)
     if geometry.region is None:
-        parts = _sample_faces(geometry, grid_lines)
+        parts = _sample_faces(geometry, grid_lines, cell_points, cell_normals)
     else:
         parts = _sample_surfaces(geometry, grid_lines, fractions)
+        for point, normal in zip(cell_points[:, None], cell_normals[:, None], strict=True):
+            parts.append(_part_of_surface(geometry, grid_lines, point, normal))
     labels = list(dict.fromkeys(part.label for part in parts))
     part_indices = np.array([labels.index(part.label) for part in parts for _ in part.points], int)
     opposite_faces = []
@@ -113,8 +124,13 @@ def labelled_boundary_sample(geometry: Geometry, box: Array | None = None) -> Bo
     )
 
 
-def _sample_faces(geometry: Geometry, grid_lines: list[Array]) -> list[_BoundaryPart]:
-    """Sample the low face and then the high face of each spatial axis that is not periodic, on a product grid."""
+def _sample_faces(
+    geometry: Geometry, grid_lines: list[Array], cell_points: Array, cell_normals: Array
+) -> list[_BoundaryPart]:
+    """Sample the low face and then the high face of each spatial axis that is not periodic, on a product grid.
+
+    Each of the spatial `cell_points` is added to its own face and to the opposite one, so that their samples match.
+    """
     parts = []
     for k, axis in enumerate(geometry.space):
         if axis in geometry.periodic:
@@ -123,6 +139,9 @@ def _sample_faces(geometry: Geometry, grid_lines: list[Array]) -> list[_Boundary
             points = cartesian_product(
                 np.array([end]) if other == axis else line for other, line in enumerate(grid_lines)
             )
+            in_cells = _at_each_time(geometry, grid_lines, cell_points[cell_normals[:, k] != 0])
+            in_cells[:, axis] = end
+            points = np.vstack([points, in_cells])
             normals = np.zeros((len(points), len(geometry.space)))
             normals[:, k] = sign
             parts.append(_BoundaryPart(points, normals, _face_label(geometry, axis, end)))
@@ -134,23 +153,31 @@ def _sample_surfaces(geometry: Geometry, grid_lines: list[Array], fractions: Arr
 
     In 3D the samples are at these `fractions` of each surface's parameters.
     """
-    dimension, time = len(geometry.space), geometry.time
+    dimension = len(geometry.space)
     if dimension == 2:
         fractions = _BOUNDARY_FRACTIONS[1]
     parts = []
     for surface in geometry.surfaces:
         points, normals, _ = geometry.on_boundary(surface, cartesian_product([fractions] * (dimension - 1)))
         off_seam = ~geometry.on_seam(points)
-        points, normals = points[off_seam], normals[off_seam]
-        if not len(points):
-            continue
-        label = _surface_label(geometry, points)
-        if time is not None:
-            times = grid_lines[time]
-            points = np.insert(np.tile(points, (len(times), 1)), time, times.repeat(len(points)), axis=1)
-            normals = np.tile(normals, (len(times), 1))
-        parts.append(_BoundaryPart(points, normals, label))
+        if off_seam.any():
+            parts.append(_part_of_surface(geometry, grid_lines, points[off_seam], normals[off_seam]))
     return parts
+
+
+def _part_of_surface(geometry: Geometry, grid_lines: list[Array], points: Array, normals: Array) -> _BoundaryPart:
+    """Label some spatial points of one surface, and repeat them at each of the times in `grid_lines`."""
+    repeated = _at_each_time(geometry, grid_lines, points)
+    normals = np.tile(normals, (len(repeated) // len(points), 1))
+    return _BoundaryPart(repeated, normals, _surface_label(geometry, points))
+
+
+def _at_each_time(geometry: Geometry, grid_lines: list[Array], points: Array) -> Array:
+    """Return spatial points repeated at each of the times in `grid_lines`, or unchanged if there is no time."""
+    if geometry.time is None:
+        return points
+    times = grid_lines[geometry.time]
+    return np.insert(np.tile(points, (len(times), 1)), geometry.time, times.repeat(len(points)), axis=1)
 
 
 def _surface_label(geometry: Geometry, points: Array) -> str:

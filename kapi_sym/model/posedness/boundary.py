@@ -187,8 +187,9 @@ class BoundaryCount:
     def _describe_place(self, point: int) -> str:
         """Name the stretch of a point. Add its coordinates, unless it is on a box face with one count throughout."""
         geometry = self.problem.geometry
-        needed_on_stretch = self.modes.inward.sum(axis=0)[self.edge.part_indices == self.edge.part_indices[point]]
-        if geometry.region is None and not np.ptp(needed_on_stretch):
+        on_stretch = self.edge.part_indices == self.edge.part_indices[point]
+        counts = np.array([self.modes.inward.sum(axis=0), self.given])[:, on_stretch]
+        if geometry.region is None and not np.ptp(counts, axis=1).any():
             return self._label(point)
         return f"{self._label(point)} (near {geometry.describe(self.edge.points[point])})"
 

@@ -120,7 +120,7 @@ def _check_state(problem: Problem, state: State, before_solve: bool, box: Array 
     geometry = problem.geometry
     linearization = linearize(problem.structure, problem.structure.equations)
     points = interior_samples(geometry, box)
-    edge = labelled_boundary_sample(geometry, box)
+    edge = labelled_boundary_sample(geometry, box, problem.sites)
     values = linearization.evaluate(problem, state, points)
     is_finite = np.isfinite(values).all(axis=0)
     if not is_finite.any():

@@ -1,16 +1,23 @@
 """This module finds the connected components of a region.
 
 The well-posedness check needs them, because each component can have a free constant of its own. In 2D they are read
-from the closed loops of the boundary, with winding numbers. In 3D the region is drawn on voxels, and neighbouring
-voxels are joined (connected-component labelling).
+from the closed loops of the boundary, with winding numbers. In 3D a union of boxes is cut into blocks, and any other
+region is drawn on voxels. Neighbours are then joined (connected-component labelling).
+
+Two parts that touch only at a point, or along an edge in 3D, are separate components. No flux passes through such a
+contact, so the level of one does not fix that of the other. Voxels cannot show this. Nor is a region divided
+where it narrows to a cusp, as it does between a wall and a tangent hole.
 """
+
+import dataclasses
 
 import numpy as np
 
 from kapi_sym.arrays import Array, cartesian_product
+from kapi_sym.geometry.blocks import NO_LABEL, Blocks, divide_into_blocks, merge_into_boxes
 from kapi_sym.geometry.domain import Geometry
-from kapi_sym.geometry.outline import JOIN_DISTANCE
-from kapi_sym.geometry.solids import Combination, Polygon, cross
+from kapi_sym.geometry.outline import successors
+from kapi_sym.geometry.solids import Block, Combination, Polygon, cross
 
 # Each piece of the boundary is replaced by a polyline through these values of its parameter.
 _POLYLINE_PARAMETERS = np.linspace(0, 1, 65)[:, None]
@@ -28,6 +35,11 @@ def component_labels(geometry: Geometry, points: Array) -> Array:
     spatial = points[:, geometry.space]
     if len(geometry.space) == 2:
         return _labels_from_outline(geometry, spatial)
+    names = tuple(geometry.names[axis] for axis in geometry.space)
+    without_time = dataclasses.replace(geometry, names=names, box=geometry.box[geometry.space], time=None)
+    blocks = divide_into_blocks(without_time, [np.empty(0)] * len(names))
+    if blocks is not None:
+        return _labels_from_blocks(blocks, spatial)
     return _labels_from_voxels(geometry, spatial)
 
 
@@ -40,9 +52,7 @@ def _labels_from_outline(geometry: Geometry, points: Array) -> Array:
     from scipy.sparse.csgraph import connected_components
 
     pieces = geometry.pieces
-    starts = np.array([piece.points[0] for piece in pieces])
-    ends = np.array([piece.points[2] for piece in pieces])
-    joined = np.abs(ends[:, None] - starts).max(axis=2) < JOIN_DISTANCE * geometry.tolerance
+    joined = np.eye(len(pieces), dtype=bool)[successors(pieces, geometry.solid, geometry.tolerance)]
     loop_of_piece = connected_components(joined)[1]
     polylines = np.array([piece.at(_POLYLINE_PARAMETERS)[0] for piece in pieces])
     # The shoelace formula gives twice the signed area of each loop.
@@ -58,11 +68,28 @@ def _labels_from_outline(geometry: Geometry, points: Array) -> Array:
     to_pieces = np.abs([Polygon(np.vstack([line, line[-2:0:-1]])).level(points) for line in polylines])
     nearest_piece = to_pieces.argmin(axis=0)
     nearest_loop = loop_of_piece[nearest_piece]
+    # A hole may touch the outer loop at the end of a piece, but not in its middle.
+    middles = polylines[nearest_piece, len(_POLYLINE_PARAMETERS) // 2]
     for label, loop in enumerate(outer_loops):  # The largest comes first, so that the smallest enclosing loop wins.
-        offsets = polylines[loop_of_piece == loop][None] - polylines[nearest_piece, 0][:, None, None]
+        offsets = polylines[loop_of_piece == loop][None] - middles[:, None, None]
         before, after = offsets[:, :, :-1], offsets[:, :, 1:]
         winding_angle = np.arctan2(cross(before, after), (before * after).sum(axis=3)).sum(axis=(1, 2))
         labels[np.where(areas[nearest_loop] > 0, nearest_loop == loop, winding_angle > np.pi)] = label
+    return labels
+
+
+def _labels_from_blocks(blocks: Blocks, points: Array) -> Array:
+    """Label spatial points by the nearest block of the domain. Blocks that share a face are joined."""
+    from scipy.ndimage import label
+
+    block_labels = np.where(blocks.inside, label(blocks.inside)[0] - 1, NO_LABEL)  # SciPy counts from 1.
+    labels = np.zeros(len(points), int)
+    nearest = np.full(len(points), np.inf)
+    for component, ranges in merge_into_boxes(block_labels):
+        box = np.array([breaks[[run.start, run.stop]] for breaks, run in zip(blocks.breaks, ranges, strict=True)])
+        distances = Block(box).level(points)
+        labels[distances < nearest] = component
+        nearest = np.minimum(nearest, distances)
     return labels
 
 

@@ -143,26 +143,37 @@ def _is_slit(solid: Solid, point: Array, normal: Array, tolerance: float) -> boo
 
 
 def vertices(pieces: list[Piece], solid: Solid, tolerance: float) -> list[Vertex]:
-    """Return a vertex for each piece whose end is the start of another piece.
-
-    If several pieces start there, the one that makes the smallest nonzero interior angle is the true successor.
-    """
+    """Return a vertex for each piece whose end is the start of another piece."""
     found = []
+    for arriving, junctions in enumerate(_junctions(pieces, solid, tolerance)):
+        found += [vertex for vertex in junctions if vertex.pieces[1] != arriving][:1]
+    return found
+
+
+def successors(pieces: list[Piece], solid: Solid, tolerance: float) -> list[int]:
+    """Return the index of the piece that follows each one round the boundary. A closed curve follows itself."""
+    return [
+        junctions[0].pieces[1] if junctions else arriving
+        for arriving, junctions in enumerate(_junctions(pieces, solid, tolerance))
+    ]
+
+
+def _junctions(pieces: list[Piece], solid: Solid, tolerance: float) -> Iterator[list[Vertex]]:
+    """Yield, for each piece, a vertex with every piece that starts where it ends.
+
+    The true successor comes first. It is the one that makes the smallest nonzero interior angle.
+    """
     starts = np.array([piece.points[0] for piece in pieces])
     for k, arriving in enumerate(pieces):
         starts_here = np.abs(arriving.points[2] - starts).max(axis=1) < JOIN_DISTANCE * tolerance
         candidates = []
         for j in np.flatnonzero(starts_here).tolist():
             leaving = pieces[j]
-            if leaving is arriving:
-                continue
             normal = leaving.normals[0]
             heading = float(np.arctan2(normal[0], -normal[1]))
             opening = _interior_angle(arriving, leaving, solid, tolerance)
             candidates.append(Vertex(leaving.points[0], heading, opening, (k, j)))
-        if candidates:
-            found.append(min(candidates, key=lambda vertex: vertex.opening or np.inf))
-    return found
+        yield sorted(candidates, key=lambda vertex: vertex.opening or np.inf)
 
 
 def _interior_angle(arriving: Piece, leaving: Piece, solid: Solid, tolerance: float) -> float:

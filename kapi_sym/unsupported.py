@@ -248,6 +248,11 @@ class Unsupported(Enum):
         "multiply a second or higher derivative, because SymPy's `diff` may have dropped its jump",
         "for a continuous flux write `sp.Derivative(a*u.diff(x), x)`, or else divide the equation by the coefficient",
     )
+    JUMP_ALONG_WALL = (
+        "a condition",
+        "differentiate, along its wall or in time, a flux that jumps there",
+        "smooth the jump with `tanh`, or state the wall as a thin material in the equations",
+    )
     LOAD_IN_CONDITION = (
         "a condition",
         "hold a point load or an impulse (delta)",

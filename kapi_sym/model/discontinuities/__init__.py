@@ -5,5 +5,6 @@ A *held* derivative, `HeldDerivative(e, x)`, is the derivative of something that
 because the product rule would lose the delta function at the jump. A point load is the held derivative of a step.
 
 Read `interfaces.py` first, which derives what is continuous across a jump. `jumps.py` tests numerically whether an
-expression jumps. `point_loads.py` refuses the loads that the solver cannot represent.
+expression jumps. `point_loads.py` refuses the loads that the solver cannot represent, and `wall_fluxes.py` the
+conditions in which a jump would make such a load.
 """

@@ -220,7 +220,7 @@ class Interface:
         still_continuous = set()
         for equation in equations:
             try:
-                fluxes = self._fluxes(equation)
+                fluxes = self.fluxes(equation)
             except ProblemError:
                 # Only an equation that differentiates a jump itself has to have a flux.
                 if self._held_depth(equation):
@@ -255,7 +255,7 @@ class Interface:
             for jet in local_jets(node)
         )
 
-    def _fluxes(self, expression: sp.Expr) -> list[sp.Expr]:
+    def fluxes(self, expression: sp.Expr) -> list[sp.Expr]:
         """Integrate an equation across the interface until no impulse is left, and return each antiderivative."""
         fluxes = []
         while self._may_have_impulse(expression):

@@ -16,6 +16,7 @@ from kapi_sym.errors import ProblemError
 from kapi_sym.language.calculus import HeldDerivative, expand_held, jets_of
 from kapi_sym.model.discontinuities.interfaces import Interface
 from kapi_sym.model.discontinuities.jumps import JumpFinder
+from kapi_sym.model.discontinuities.wall_fluxes import require_continuous_wall_fluxes
 from kapi_sym.model.problem import Problem
 from kapi_sym.unsupported import Unsupported, refusal
 
@@ -32,6 +33,7 @@ def check_point_loads(problem: Problem) -> list[str]:
     checker.require_none_on_boundary()
     checker.require_single_coordinate()
     checker.require_balanced()
+    require_continuous_wall_fluxes(problem, checker.jump_finder)
     return checker.outside_notes()
 
 

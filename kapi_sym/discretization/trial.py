@@ -90,6 +90,14 @@ class Trial(ValidatedField):
     def imbalance(self) -> Imbalance:
         """The equation whose integrated residual is the largest fraction of its integrated terms."""
 
+    @property
+    def incompatibility(self) -> Imbalance:
+        """The imbalance of all the statements together, weighted as in a compatibility condition on their data.
+
+        A solver whose `imbalance` measures that already need not override this.
+        """
+        return self.imbalance
+
     @abstractmethod
     def samples(self) -> Iterator[tuple[Statement, Inputs]]:
         """Yield each statement with the solution at its validation points, wherever the tolerance applies."""

@@ -128,7 +128,7 @@ class _SteadyRefinement(RefinementLoop[Trial, Outcome]):
         if self._is_judged_by_residual(current) and outcome.status != UNDER_RESOLVED:
             self.best = SearchResult(outcome, current.graded)
             return True
-        self._imbalances.append(current.result.imbalance.fraction)
+        self._imbalances.append(criteria.worst_imbalance(current.result).fraction)
         outcome = self._revise_diagnosis(outcome, current)
         self._previous_looked_singular = _looks_singular(assessment.verdict)
         self.offer(outcome)

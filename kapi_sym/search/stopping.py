@@ -87,7 +87,8 @@ def _breaks_compatibility(trial: Trial) -> bool:
 
     The residual of such a problem has mostly one sign, whereas that of a coarse layout oscillates.
     """
-    has_one_sign = trial.imbalance.signed_fraction > criteria.ONE_SIGNED_FRACTION * trial.imbalance.fraction
+    imbalance = criteria.worst_imbalance(trial)
+    has_one_sign = imbalance.signed_fraction > criteria.ONE_SIGNED_FRACTION * imbalance.fraction
     if not has_one_sign:
         return False
     return criteria.has_redundant_conditions(trial) or trial.condition_estimate > _NEARLY_SINGULAR_CONDITION

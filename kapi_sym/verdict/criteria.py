@@ -4,7 +4,7 @@ A trial is converged if all of these hold:
 
 1. Its nonlinear iteration converged.
 2. Its scaled residual at the validation points is small (`is_promising`).
-3. Each equation's mean residual is small beside the equation's terms (`is_balanced`).
+3. Each equation's mean residual is small beside the equation's terms, and its data is compatible (`is_balanced`).
 4. Its comparison with another layout gives an error within tol (`estimate.compare`).
 5. It keeps to its bounds and crosses no pole (`accept`).
 """
@@ -14,7 +14,7 @@ import math
 from kapi_sym.arrays import EPSILON, max_abs
 from kapi_sym.causes import Cause, Kind
 from kapi_sym.discretization.ansatz.field import Field
-from kapi_sym.discretization.trial import Trial
+from kapi_sym.discretization.trial import Imbalance, Trial
 from kapi_sym.tolerances import ERROR_BOUND_FACTOR, ROUNDING
 from kapi_sym.verdict.admissibility import Sampled, find_violation, is_restricted
 from kapi_sym.verdict.advice import NEAR_ROUNDING, advise_looser_tol
@@ -47,13 +47,31 @@ RESONANCE_MESSAGE = (
 
 def is_balanced(trial: Trial) -> bool:
     """Return whether every equation's mean residual is small beside its terms, and shows no contradiction."""
-    imbalance = trial.imbalance
+    imbalance = worst_imbalance(trial)
     tol = trial.task.tol
     # If there are redundant conditions, even a small residual of one sign means that they disagree.
-    is_one_signed = imbalance.signed_fraction > max(ERROR_BOUND_FACTOR * tol, ONE_SIGNED_FRACTION * imbalance.fraction)
-    if is_one_signed and has_redundant_conditions(trial):
+    if _is_one_signed(imbalance, tol) and has_redundant_conditions(trial):
         return False
     return imbalance.fraction <= min(_MAX_IMBALANCE, _IMBALANCE_FACTOR * math.sqrt(tol))
+
+
+def worst_imbalance(trial: Trial) -> Imbalance:
+    """Return the imbalance that shows the data to be incompatible, if it is, and otherwise that of the worst equation.
+
+    The first takes further solves, so it is measured only on a trial that might otherwise be accepted.
+    """
+    if (
+        is_promising(trial)
+        and has_redundant_conditions(trial)
+        and _is_one_signed(trial.incompatibility, trial.task.tol)
+    ):
+        return trial.incompatibility
+    return trial.imbalance
+
+
+def _is_one_signed(imbalance: Imbalance, tol: float) -> bool:
+    """Return whether a residual has mostly one sign, and is too large to ignore."""
+    return imbalance.signed_fraction > max(ERROR_BOUND_FACTOR * tol, ONE_SIGNED_FRACTION * imbalance.fraction)
 
 
 def has_redundant_conditions(trial: Trial) -> bool:
@@ -97,7 +115,7 @@ def judge(
 
     if comparison.error <= tol and is_promising(trial) and is_balanced(trial):
         return accept(trial, comparison.error, hyperparameters, comparison.comparison_solution)
-    imbalance = 0 if is_balanced(trial) else trial.imbalance.fraction
+    imbalance = 0 if is_balanced(trial) else worst_imbalance(trial).fraction
     error = max(comparison.error, trial.residual / RESIDUAL_MARGIN, imbalance)
     status, cause = _diagnose(trial, comparison, error)
     return Outcome(trial, status, error, hyperparameters, cause, comparison.comparison_solution)
@@ -153,7 +171,7 @@ def is_resonant(trial: Trial) -> bool:
 
 def contradiction_outcome(trial: Trial, hyperparameters: dict[str, float]) -> Outcome:
     """Return the verdict "no solution", for a problem whose imbalance no refinement reduces."""
-    fraction, _, label = trial.imbalance
+    fraction, _, label = worst_imbalance(trial)
     remedy = "look for conditions that contradict each other or the sources"
     if trial.task.redundant_conditions:
         remedy = f"{trial.task.redundant_conditions[0]}, so {remedy}"

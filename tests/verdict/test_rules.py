@@ -57,6 +57,7 @@ def make_trial(values=((1, 2, 1),), tol=TOL, redundant=(), data_size=1.0, **chan
         "update_norm": 0.0,
         "residual": tol,
         "imbalance": Imbalance(0.0, 0.0, "the equations"),
+        "incompatibility": Imbalance(0.0, 0.0, "the equations"),
         "condition_estimate": 10.0,
         "usual_condition": 1e6,
         "worst_point": POINTS[2],

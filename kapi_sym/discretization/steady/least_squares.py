@@ -13,6 +13,7 @@ from kapi_sym.discretization.collocation import Block, Collocation
 from kapi_sym.discretization.hidden_residuals import hidden_residuals, may_hide_residuals
 from kapi_sym.discretization.rows import Rows
 from kapi_sym.discretization.scales import balance_from_rows, largest_magnitudes
+from kapi_sym.discretization.steady.compatibility import incompatibility
 from kapi_sym.discretization.steady.gauss_newton import solve_collocation
 from kapi_sym.discretization.steady.preimages import preimages
 from kapi_sym.discretization.task import SINGULAR_RADIUS, Task
@@ -267,6 +268,10 @@ class LeastSquaresTrial(CollocatedField, Trial):
             signed_fraction = float(abs(signed[equation]) / total[equation])
             worst = max(worst, Imbalance(fraction, signed_fraction, block.statement.label))
         return worst
+
+    @cached_property
+    def incompatibility(self) -> Imbalance:
+        return incompatibility(self.system, self.field)
 
     def _residuals_and_term_sizes(self) -> tuple[Array, Array]:
         """Return each validation row's unscaled residual and the size of its terms, weighted for the imbalance."""

@@ -14,6 +14,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from kapi_sym.arrays import Array, cartesian_product
+from kapi_sym.draws import uniform_draws
 from kapi_sym.geometry.solids import Surface
 
 # A cell is bisected at most this many times, which is more than floating point can resolve.
@@ -84,7 +85,7 @@ class GridCells(NamedTuple):
 
     def random_points(self, seed: int) -> Array:
         """Return a random point in each cell, from 24% to 49% of its size away from the middle along every axis."""
-        draws = np.random.default_rng(seed).uniform(-0.25, 0.25, self.middles.shape)
+        draws = 0.5 * uniform_draws(seed, self.middles.shape) - 0.25
         return self.middles + self.sizes * (draws + np.copysign(0.24, draws))
 
     def bisect(self, marked: Array) -> "GridCells":

@@ -24,6 +24,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from kapi_sym.arrays import Array
+from kapi_sym.draws import normal_draws
 from kapi_sym.linalg.threads import single_blas_thread
 
 # A matrix with no more columns than this is always factorised as one block.
@@ -189,7 +190,7 @@ class FrontalQR:
         with single_blas_thread.unless_large(largest_step_flops):
             transformed = self.apply_qt(right)
             if noise_columns:
-                noise = np.random.default_rng(0).normal(size=(len(transformed), noise_columns))
+                noise = normal_draws(0, (len(transformed), noise_columns))
                 transformed = np.hstack([transformed, noise])
             return self._back_substitute(transformed)
 

@@ -88,12 +88,10 @@ def _off_grid_points(layout: Layout, box: Array, seed: int | None, probes: Array
     """Return the interior points that are used in addition to those of a layout's grid."""
     if seed is None:
         return layout.points
-    points = [np.empty((0, len(box)))]
-    if layout.points is not None:
-        points.append(layout.near_kernels(box, _VALIDATION_POINTS_PER_KERNEL, seed + _SEED_OFFSET))
-    if probes is not None:
-        points.append(probes)
-    return np.vstack(points)
+    if layout.points is None:
+        return probes
+    near_kernels = layout.near_kernels(box, _VALIDATION_POINTS_PER_KERNEL, seed + _SEED_OFFSET)
+    return near_kernels if probes is None else np.vstack([near_kernels, probes])
 
 
 def _merge_ranges(ranges: list[slice]) -> slice:
@@ -139,7 +137,7 @@ class Collocation:
         # The points are collected piece by piece, and stacked at the end.
         self._point_pieces: list[Array] = []
         self._shrink_pieces: list[Array] = []
-        self._owner_pieces: list[Array] = []
+        self._piece_owners: list[int] = []
         self._point_count = 0
 
         validating = seed is not None
@@ -160,8 +158,8 @@ class Collocation:
             self.rules = rules_from_grids(samplers, validating)
             self._add_nonlocal_terms()
 
-        self.points = np.vstack(self._point_pieces)
-        self.owners = np.concatenate(self._owner_pieces)
+        self.points = np.concatenate(self._point_pieces)
+        self.owners = np.array(self._piece_owners).repeat([len(piece) for piece in self._point_pieces])
         self.shrinks = np.concatenate(self._shrink_pieces)
         self._curve_sides = np.array([cell.sides for cell in cells])
         self._curve_families = [
@@ -172,7 +170,7 @@ class Collocation:
         """Add points of one patch, and return their range among all the points."""
         self._point_pieces.append(points)
         self._shrink_pieces.append(shrinks)
-        self._owner_pieces.append(np.full(len(points), patch))
+        self._piece_owners.append(patch)
         self._point_count += len(points)
         return slice(self._point_count - len(points), self._point_count)
 
@@ -304,6 +302,8 @@ class Collocation:
     @cached_property
     def index_in_patch(self) -> Array:
         """For each point, its position among the points of its patch."""
+        if len(self.patches) == 1:
+            return np.arange(len(self.points))
         indices = np.empty(len(self.points), int)
         for in_patch in self.members:
             indices[in_patch] = np.arange(len(indices[in_patch]))

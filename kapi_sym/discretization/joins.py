@@ -37,6 +37,8 @@ def find_joins(instance: Instance, samplers: Sequence[Sampler], seamless: Sequen
 
     `samplers` has one item for each patch. The `seamless` axes have periodic kernels, and get no joins.
     """
+    if len(samplers) == 1 and not instance.geometry.periodic:
+        return
     program = instance.program
     boxes = np.array([sampler.box for sampler in samplers])[:, instance.geometry.space]
     for axis in sorted({*program.axis_continuity, *program.tile_continuity} - {*seamless}):

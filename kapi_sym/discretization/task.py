@@ -103,7 +103,10 @@ class Task:
 
     def tolerance_applies(self, points: Array) -> Array:
         """Return a mask of the points to which the tolerance applies, which are those outside every exclusion."""
-        return np.ones(len(points), bool) & self.tolerance_applies_on_grid(list(points.T))
+        applies = np.ones(len(points), bool)
+        if self.exclusions:
+            applies &= self.tolerance_applies_on_grid(list(points.T))
+        return applies
 
     def tolerance_applies_on_grid(self, coordinates: Sequence[Array]) -> Array:
         """Return the same mask for coordinates that broadcast together. The result broadcasts with them."""

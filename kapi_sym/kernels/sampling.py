@@ -55,7 +55,7 @@ class Sampler:
     def interior(self, extra: Array | None) -> Sample:
         """Return the points at which the equations hold. They include those of the `extra` points that are inside."""
         parts = [self.section({})]
-        if extra is not None:
+        if extra is not None and len(extra):
             inside = ((extra >= self.box[:, 0]) & (extra <= self.box[:, 1])).all(axis=1)
             if not self.cell.is_box:
                 inside = inside & self.cell.contains(extra[:, self.space])
@@ -129,7 +129,7 @@ class Sampler:
         for axis in self.space:
             if axis in self.geometry.periodic:
                 continue
-            for side, end in enumerate(self.geometry.box[axis]):
+            for side, end in enumerate(self.geometry.box[axis].tolist()):
                 if site.face:
                     applies = site.fixed == ((axis, end),)
                 else:
@@ -141,13 +141,22 @@ class Sampler:
     def face(self, axis: int, side: int) -> Sample:
         """Return the points where the cell meets a face of its own box: the low one if `side` is 0, or the high one."""
         if (axis, side) not in self._faces:
-            cells = self.grid.cells({axis: self.box[axis, side]}, self.space)
-            if len(self.space) == 2 and (self.grid.guides or not self.cell.is_box):
-                cells = cells.refine_at_ends(partial(self._is_on_face, axis, side))
-            sample = self._sample_cells(cells)
-            sample.normals[:, self.space.index(axis)] = 2 * side - 1
+            sample = self._sample_whole_face(axis, side)
             self._faces[axis, side] = sample if self.cell.is_box else self._keep_bordering(sample)
         return self._faces[axis, side]
+
+    def _sample_whole_face(self, axis: int, side: int) -> Sample:
+        """Return points all over one face of the box, whether or not the cell reaches them."""
+        end = self.box[axis, side]
+        outward = 2.0 * side - 1
+        if len(self.box) == 1:  # The face is a single point, whatever the grid.
+            return Sample(np.array([[end]]), np.array([[outward]]), np.array([1.0]), np.array([1.0]))
+        cells = self.grid.cells({axis: end}, self.space)
+        if len(self.space) == 2 and (self.grid.guides or not self.cell.is_box):
+            cells = cells.refine_at_ends(partial(self._is_on_face, axis, side))
+        sample = self._sample_cells(cells)
+        sample.normals[:, self.space.index(axis)] = outward
+        return sample
 
     @cached_property
     def on_curves(self) -> list[Sample]:

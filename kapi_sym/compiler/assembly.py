@@ -5,6 +5,7 @@ among threads, which run in parallel because a ctypes call releases Python's glo
 arguments of the compiled loops.
 """
 
+import ctypes
 import functools
 import os
 from collections.abc import Callable
@@ -33,7 +34,10 @@ def _run_in_parallel(work: Callable[[int, int], None], count: int, entries: int)
 
     `entries` is the total number of pairs of a point and a kernel, which decides whether threads are worthwhile.
     """
-    threads = idle_cores() if entries > _MIN_PARALLEL_ENTRIES else 1
+    if entries <= _MIN_PARALLEL_ENTRIES:
+        work(0, count)
+        return
+    threads = idle_cores()
     bounds = [count * k // threads for k in range(threads + 1)]
     futures = [_thread_pool(os.getpid()).submit(work, bounds[k], bounds[k + 1]) for k in range(1, threads)]
     try:
@@ -44,9 +48,18 @@ def _run_in_parallel(work: Callable[[int, int], None], count: int, entries: int)
             future.result()
 
 
-def _contiguous_floats(*arrays: Array) -> list[Array]:
-    """Return the arrays as C-ordered float64. The caller must keep the list while it uses their addresses."""
-    return [np.ascontiguousarray(array, dtype=float) for array in arrays]
+class _Arguments:
+    """The addresses of the inputs of a compiled loop, as C-ordered float64. They are valid while this object exists.
+
+    The inputs are copied into one array, because that is quicker than asking NumPy for the address of each.
+    """
+
+    def __init__(self, points: Array, centers: Array, widths: Array, weights: Array) -> None:
+        self._packed = np.concatenate([points.T, centers, widths, weights], axis=None, dtype=float)
+        self.points = self._packed.ctypes.data
+        self.centers = self.points + _BYTES_PER_FLOAT * points.size
+        self.widths = self.centers + _BYTES_PER_FLOAT * centers.size
+        self.weights = self.widths + _BYTES_PER_FLOAT * widths.size
 
 
 class Assembler:
@@ -59,6 +72,7 @@ class Assembler:
     def __init__(self, derivatives: tuple[Orders, ...]) -> None:
         self.derivatives = derivatives
         self._functions = native.load(derivatives)
+        self._workspace_type = ctypes.c_double * (POINTS_PER_BATCH * (len(derivatives[0]) + len(derivatives)))
 
     def rows(self, points: Array, centers: Array, widths: Array, weights: Array, out: Array | None = None) -> Array:
         """Return the (m, n) collocation matrix whose entry (i, j) is sum_k weights[k, i] * D_k phi_j(x_i).
@@ -76,8 +90,7 @@ class Assembler:
         is_valid_output = out.shape == (m, n) and out.flags.f_contiguous and out.dtype == float
         if weights.shape != (len(self.derivatives), m) or not is_valid_output:
             raise ValueError("weights must be (derivatives, m), and out (m, n) floats in column-major order")
-        arrays = _contiguous_floats(points.T, centers, widths, weights)
-        points_address, centers_address, widths_address, weights_address = (array.ctypes.data for array in arrays)
+        arguments = _Arguments(points, centers, widths, weights)
         out_address = out.ctypes.data
 
         def fill_columns(start: int, stop: int) -> None:
@@ -87,10 +100,10 @@ class Assembler:
                 stop - start,
                 m,
                 m,
-                points_address,
-                centers_address + kernel_offset,
-                widths_address + kernel_offset,
-                weights_address,
+                arguments.points,
+                arguments.centers + kernel_offset,
+                arguments.widths + kernel_offset,
+                arguments.weights,
                 None,
                 out_address + _BYTES_PER_FLOAT * start * m,
             )
@@ -115,29 +128,28 @@ class Assembler:
 
     def _sum_over_kernels(self, name: str, points: Array, centers: Array, widths: Array, weights: Array) -> Array:
         """Call the compiled loop "sums" or "squares" with one weight per kernel. The result is (derivative, m)."""
-        m, dimension = points.shape
+        m = len(points)
         n = len(centers)
         self._check_shapes(points, centers, widths)
         if weights.shape != (n,):
             raise ValueError("there must be one coefficient per kernel")
         out = np.empty((len(self.derivatives), m))
-        arrays = _contiguous_floats(points.T, centers, widths, weights)
-        points_address, centers_address, widths_address, weights_address = (array.ctypes.data for array in arrays)
+        arguments = _Arguments(points, centers, widths, weights)
         out_address = out.ctypes.data
 
         def fill_points(start: int, stop: int) -> None:
-            workspace = np.empty(POINTS_PER_BATCH * (dimension + len(self.derivatives)))
+            workspace = self._workspace_type()
             point_offset = _BYTES_PER_FLOAT * start
             self._functions[name](
                 stop - start,
                 n,
                 m,
                 m,
-                points_address + point_offset,
-                centers_address,
-                widths_address,
-                weights_address,
-                workspace.ctypes.data,
+                arguments.points + point_offset,
+                arguments.centers,
+                arguments.widths,
+                arguments.weights,
+                workspace,
                 out_address + point_offset,
             )
 

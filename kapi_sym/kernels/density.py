@@ -83,12 +83,12 @@ class Density:
 
     @cached_property
     def _layer_arrays(self) -> Array:
-        """An array (2, layer) of the layers' places and finest spacings."""
-        return np.array(self.layers).reshape(-1, 2).T
+        """The layers' places and finest spacings, as (2, layer, 1). The last axis broadcasts with points."""
+        return np.array(self.layers).reshape(-1, 2).T[:, :, None]
 
     def __call__(self, x: Array) -> Array:
         places, finest = self._layer_arrays
-        return 1 / self.spacing + (1 / np.hypot(finest, self.growth * (x[:, None] - places))).sum(axis=1)
+        return 1 / self.spacing + (1 / np.hypot(finest, self.growth * (x - places))).sum(axis=0)
 
     def scaled(self, factor: float) -> "Density":
         """Return the density that is `factor` times this one everywhere."""
@@ -100,7 +100,7 @@ class Density:
     def count(self, x: Array, origin: float) -> Array:
         """Return the integral of the density, up to a constant. An `origin` near x avoids cancellation."""
         places, finest = self._layer_arrays
-        in_layers = np.arcsinh(self.growth * (x[:, None] - places) / finest).sum(axis=1) / self.growth
+        in_layers = np.arcsinh(self.growth * (x - places) / finest).sum(axis=0) / self.growth
         return (x - origin) / self.spacing + in_layers
 
     def count_series(self, x: Array, order: int) -> Array:
@@ -108,7 +108,7 @@ class Density:
 
         A layer's term of the density is the generating function of the Legendre polynomials.
         """
-        places, finest = self._layer_arrays
+        places, finest = self._layer_arrays[:, :, 0]
         offsets = self.growth * (x[:, None] - places)
         distances = np.hypot(finest, offsets)
         polynomials = np.polynomial.legendre.legvander(-offsets / distances, order - 1)
@@ -119,7 +119,13 @@ class Density:
 
     def between(self, low: float, high: float) -> float:
         """Return the fractional number of spacings between two places."""
-        return float(np.diff(self.count(np.array([low, high]), low))[0])
+        # This is a difference of `count`, in scalar arithmetic. For two points that is ten times faster than arrays.
+        low, high = float(low), float(high)
+        at_low = at_high = 0.0
+        for place, finest in self.layers:
+            at_low += math.asinh(self.growth * (low - place) / finest)
+            at_high += math.asinh(self.growth * (high - place) / finest)
+        return float((high - low) / self.spacing + at_high / self.growth - at_low / self.growth)
 
     def interval_count(self, low: float, high: float) -> int:
         """Return the whole number of intervals between the kernels from `low` to `high`. It is at least 1."""
@@ -139,7 +145,7 @@ class Density:
             span = math.asinh(self.growth * (high - low + margin + abs(place - low)) / finest)
             samples.append(place + finest / self.growth * np.sinh(np.arange(-span, span + _TABLE_STEP, _TABLE_STEP)))
         table = np.sort(np.concatenate(samples))
-        counts = self.count(np.append(table, low), low)
+        counts = self.count(np.concatenate([table, [low]]), low)
         wanted = counts[-1] + indices
         x = np.interp(wanted, counts[:-1], table)
         for _ in range(_NEWTON_STEPS):
@@ -157,9 +163,9 @@ class Density:
         intervals = self.interval_count(low, high)
         center_fractions = np.arange(-ghosts, intervals + ghosts + 1) / intervals
         edge_fractions = cell_edge_fractions(intervals, ghosts, extra_cells, crowding)
-        places = self.quantiles(low, high, np.append(center_fractions, edge_fractions) * total)
+        places = self.quantiles(low, high, np.concatenate([center_fractions, edge_fractions]) * total)
         centers, edges = places[: len(center_fractions)], places[len(center_fractions) :]
-        edges[[0, -1]] = low, high
+        edges[0], edges[-1] = low, high
         return AxisLayout(centers, total / intervals / self(centers), edges)
 
 

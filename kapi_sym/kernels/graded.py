@@ -105,7 +105,7 @@ class Graded(GradedParameters):
             (cartesian_product(line.centers for line in lines), cartesian_product(line.spacings for line in lines))
         ]
         parts += [self._repeat_in_time(*lattice, lines) for lattice in self.peak_lattices(cell)]
-        centers, spacings = map(np.vstack, zip(*parts, strict=True))
+        centers, spacings = map(np.concatenate, zip(*parts, strict=True))
         if not cell.is_box:  # Drop the kernels that are too far outside the material to be its ghosts.
             near = cell.distances(centers[:, space]) < (self.ghosts + 0.5) * spacings[:, space].max(axis=1)
             centers, spacings = centers[near], spacings[near]
@@ -117,7 +117,7 @@ class Graded(GradedParameters):
         """Return the lattice's kernels and collocation cells along each axis of a cell."""
         ghosts = round(self.ghosts)
         lines = []
-        for density, (low, high) in zip(self._densities(cell, range(len(cell.box))), cell.box, strict=True):
+        for density, (low, high) in zip(self._densities(cell, range(len(cell.box))), cell.box.tolist(), strict=True):
             extra_cells = self.tuning.extra_cells_per_ghost * ghosts
             if len(cell.box) == 2:
                 # However few the spacings, each side must have more points than kernels.

@@ -225,7 +225,7 @@ class GradedParameters:
     def _densities(self, cell: Cell, axes: Iterable[int]) -> list[Density]:
         """Return the densities of a cell's lattice along some axes. They double each time that a tile is halved."""
         box = cell.box if self.tuning.is_1d else cell.material.box
-        return [self.density(axis, np.ptp(box[axis])).scaled(2**cell.level) for axis in axes]
+        return [self.density(axis, box[axis, 1] - box[axis, 0]).scaled(2**cell.level) for axis in axes]
 
     def _lattice_spacings_at(self, cell: Cell, place: Iterable[float]) -> list[float]:
         """Return the spacing of a cell's lattice along each spatial axis, at one spatial point."""
@@ -275,7 +275,7 @@ class GradedParameters:
             check_time()
             counts = [
                 self.density(axis, high - low).interval_count(low, high) + 1 + 2 * round(self.ghosts)
-                for axis, (low, high) in enumerate(box)
+                for axis, (low, high) in enumerate(box.tolist())
             ]
             at_peaks = sum(self._peak_size(peak, box) for peak in self.peaks)
             if self.geometry.time is not None:

@@ -119,7 +119,8 @@ class Layout:
             widths = np.asarray(self.widths, float)
             if widths.ndim == 1:
                 widths = widths[:, None]
-            widths = np.broadcast_to(widths, centers.shape)
+            if widths.shape != centers.shape:
+                widths = np.broadcast_to(widths, centers.shape)
         except (TypeError, ValueError):
             raise ProblemError(
                 "a layout needs centers of shape (n, d), and widths that are one number or of shape (n, d) or (n,)"

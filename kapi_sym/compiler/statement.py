@@ -208,8 +208,8 @@ class Statement:
         constant_slopes = [self.parameter_derivative(inputs, symbol.name) for symbol in self._unknown_constants(inputs)]
         shape = unknown_count + len(constant_slopes), len(self.signature.derivatives), equation_count, point_count
         coefficients = np.zeros(shape, np.result_type(values, *constant_slopes))
-        for index, row in zip(compiled.coefficient_indices, values[equation_count:], strict=True):
-            coefficients[index] = row
+        for k, index in enumerate(compiled.coefficient_indices, equation_count):
+            coefficients[index] = values[k]
         for k, slope in enumerate(constant_slopes, unknown_count):
             coefficients[k, 0] = slope
         return values[:equation_count], coefficients

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, derivative_sizes, indices_by_label
+from kapi_sym.arrays import Array, all_finite, derivative_sizes, indices_by_label
 from kapi_sym.discretization.collocation import Block, Collocation
 from kapi_sym.discretization.nystrom import Coupling, scatter_to_rows
 
@@ -124,10 +124,10 @@ class Rows:
         if self.secant is not None and self.secant[at].any():
             secant_coefficients = block.statement.evaluate(inputs, "secant")[1]
             coefficients = np.where(self.secant[at], secant_coefficients, coefficients)
-        if not (np.isfinite(values).all() and np.isfinite(coefficients).all()):
+        if not (all_finite(values) and all_finite(coefficients)):
             is_finite = np.isfinite(values).all(axis=0) & np.isfinite(coefficients).all(axis=(0, 1, 2))
             raise Undefined(block.statement.label, self.collocation.points[at][is_finite.argmin()])
-        points = np.tile(np.arange(at.start, at.stop), len(values))
+        points = np.concatenate([np.arange(at.start, at.stop)] * len(values))
         return values, _Entries(points, coefficients.reshape(*coefficients.shape[:2], -1))
 
     def _linearize_nonlocal_terms(self, block: Block, span: slice, jets: Array | None) -> Iterator[Coupling]:

@@ -89,10 +89,10 @@ class NumericFunction:
         """
         shape = count if isinstance(count, tuple) else (count,)
         results = self.separately(values)
-        dtype = complex if any(map(np.iscomplexobj, results)) else float
-        rows = np.empty((len(results), *shape), dtype)
-        for row, result in zip(rows, results, strict=True):
-            row[:] = result
+        kinds = [np.asarray(result).dtype.kind for result in results]
+        rows = np.empty((len(results), *shape), complex if "c" in kinds else float)
+        for k, result in enumerate(results):
+            rows[k] = result
         return rows
 
     def separately(self, values: Sequence[Any]) -> list[Any]:

@@ -119,9 +119,10 @@ class Budget:
 
         Bytes that are already reserved count against the budget.
         """
-        if needed <= self.memory < needed + sum(self._reserved_bytes.values()):
-            gc.collect()  # An abandoned trial in a reference cycle may still hold a reservation.
         total = needed + sum(self._reserved_bytes.values())
+        if needed <= self.memory < total:
+            gc.collect()  # An abandoned trial in a reference cycle may still hold a reservation.
+            total = needed + sum(self._reserved_bytes.values())
         if total > self.memory:
             raise BudgetExhausted(
                 Kind.MEMORY_BUDGET,

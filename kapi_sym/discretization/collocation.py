@@ -357,8 +357,9 @@ class Collocation:
         shape = len(self.instance.problem.unknowns), len(derivatives), len(self.points)
         jets = np.empty(shape, coefficients[0].dtype)
         for k, (patch, in_patch) in enumerate(zip(self.patches, self.members, strict=True)):
+            extras = self.extras[k] if patch.extra_entries(self.instance) else None
             jets[:, :, in_patch] = patch.jets(
-                self.instance, coefficients[k], self.points[in_patch], derivatives, self.extras[k], self.gaussians[k]
+                self.instance, coefficients[k], self.points[in_patch], derivatives, extras, self.gaussians[k]
             )
         return jets
 

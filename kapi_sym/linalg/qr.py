@@ -135,12 +135,13 @@ def frontal_steps(
 
 def _plan_with_costs(steps: list[FrontalStep], dtype: np.dtype) -> FrontalPlan:
     """Estimate the operations and the memory that some steps need."""
-    rows, front, eliminated = np.array([(len(s.rows), len(s.front), s.eliminated_count) for s in steps], float).T
     # The last factor counts a complex operation as four real ones.
-    flops = 2 * (rows * front**2).sum() * (dtype.itemsize / 8) ** 2
+    flops = 2 * sum(len(step.rows) * len(step.front) ** 2 for step in steps) * (dtype.itemsize / 8) ** 2
     if len(steps) == 1:
         # Q overwrites the one block, so keeping it costs nothing more.
-        return FrontalPlan(steps, flops, dtype.itemsize * float(((rows + front) * front).sum()), 0.0)
+        row_count, column_count = len(steps[0].rows), len(steps[0].front)
+        return FrontalPlan(steps, flops, dtype.itemsize * float((row_count + column_count) * column_count), 0.0)
+    rows, front, eliminated = np.array([(len(s.rows), len(s.front), s.eliminated_count) for s in steps], float).T
     working_entries = ((2 * front + 3 * rows) * front).max()
     r_entries = (eliminated * front).sum()
     q_entries = ((rows + eliminated) * front).sum()

@@ -161,12 +161,11 @@ class Patch:
         unknown_count = len(instance.problem.unknowns)
         kernel_count = self.starts[-1]
         kernel_sets = gaussians or self.gaussians_at(points, derivatives)
-        ranges = list(zip(kernel_sets, self.starts, self.starts[1:], strict=False))
-        by_unknown = []
+        jets = np.zeros((unknown_count, len(derivatives), len(points)), np.result_type(coefficients, float))
         for unknown in range(unknown_count):
             of_unknown = coefficients[unknown * kernel_count :]
-            by_unknown.append(sum(kernel_set.sums(of_unknown[start:stop]) for kernel_set, start, stop in ranges))
-        jets = np.stack(by_unknown)
+            for kernel_set, start, stop in zip(kernel_sets, self.starts, self.starts[1:], strict=False):
+                jets[unknown] += kernel_set.sums(of_unknown[start:stop])
 
         extra_coefficients = coefficients[unknown_count * kernel_count :]
         if not len(extra_coefficients):

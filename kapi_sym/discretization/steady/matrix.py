@@ -8,6 +8,7 @@ with the weights, the scales and the coefficients a of a `Rows`. An *entry* is a
 there. `Matrix` also tells the frontal QR of `linalg.qr` which columns each row touches, and how to order the rows.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from functools import cached_property
@@ -53,16 +54,18 @@ class Matrix:
         instance = self.collocation.instance
         self._support_widths = math.sqrt(-2 * math.log(negligible)) + _SUPPORT_MARGIN_WIDTHS
         self._unknown_count = len(instance.problem.unknowns)
-        self.starts = np.cumsum([0, *(patch.size(instance) for patch in self.collocation.patches)])
+        self.starts = list(
+            itertools.accumulate((patch.size(instance) for patch in self.collocation.patches), initial=0)
+        )
         constant_count = len(rows.scales) - self._unknown_count
-        self.shape = rows.count, int(self.starts[-1]) + constant_count
+        self.shape = rows.count, self.starts[-1] + constant_count
         self._weighted_coefficients = rows.coefficients * rows.weights[rows.entry_rows]
         is_real = instance.program.real and not np.iscomplexobj(self._weighted_coefficients)
         self.dtype = np.dtype(float if is_real else complex)
 
         # A solution's component times its column's unit is a coefficient. Kernels and constants have the scale of their
         # unknown as their unit, and the other functions have 1.
-        self._column_units = np.append(np.ones(self.starts[-1]), rows.scales[self._unknown_count :])
+        self._column_units = np.concatenate([np.ones(self.starts[-1]), rows.scales[self._unknown_count :]])
         # A singular function may have a given coefficient. Its column is then not free, and is left zero.
         self.fixed_coefficients = np.zeros(self.shape[1], self.dtype)
         self._is_free = np.ones(self.shape[1], bool)
@@ -82,7 +85,8 @@ class Matrix:
         """
         fixed = self.fixed_coefficients if with_fixed else 0
         coefficients = solution * self._column_units * self._is_free + fixed
-        *by_patch, constants = np.split(coefficients, self.starts[1:])
+        by_patch = [coefficients[start:stop] for start, stop in itertools.pairwise(self.starts)]
+        constants = coefficients[self.starts[-1] :]
         return Field(self.collocation.instance, self.collocation.patches, by_patch, tuple(constants.tolist()))
 
     def assemble_with_same_scaling(self, rows: Rows, dense: bool = False) -> Any:
@@ -194,9 +198,10 @@ class Matrix:
 
     def fill(self, chosen: Array, columns: Array, out: Array) -> None:
         """Write the chosen rows and columns into a zeroed column-major array. Spare rows at its bottom stay zero."""
+        constant_columns = (columns >= self.starts[-1]).nonzero()[0].tolist()
         for patch, positions, entries in self._group_entries(chosen):
             self.fill_patch(patch, positions, entries, columns - self.starts[patch], out)
-            for out_column in np.flatnonzero(columns >= self.starts[-1]):
+            for out_column in constant_columns:
                 # In the rows, the constants are numbered as further unknowns.
                 constant = self._unknown_count + columns[out_column] - self.starts[-1]
                 values = self._weighted_coefficients[constant, 0, entries] * self.rows.scales[constant]
@@ -281,6 +286,8 @@ class Matrix:
         """Do the work of `fill_patch` for the corner functions, and the singular functions with free coefficients."""
         first_extra = self._unknown_count * self.collocation.patches[patch].starts[-1]
         column_count = self.starts[patch + 1] - self.starts[patch]
+        if first_extra == column_count:
+            return
         out_columns = np.flatnonzero((columns >= first_extra) & (columns < column_count))
         out_columns = out_columns[self._is_free[self.starts[patch] + columns[out_columns]]]
         if not len(out_columns):

@@ -89,6 +89,7 @@ def intersecting_functions(statement: Statement) -> NumericFunction:
     return statement.function(list(intersecting_parts(statement.residuals, statement.signature.structure.coordinates)))
 
 
+@functools.lru_cache(maxsize=256)
 def has_curved_jump(statement: Statement) -> bool:
     """Whether the statement jumps across a curve or a surface that is not normal to an axis."""
     jumping = tuple(node for residual in statement.residuals for node in residual.atoms(*DISCONTINUOUS_FUNCTIONS))

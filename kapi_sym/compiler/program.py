@@ -145,7 +145,7 @@ class Program:
     def _spatial_axes(self) -> list[int]:
         return [axis for axis in range(len(self.structure.coordinates)) if axis != self.structure.domain.time]
 
-    @property
+    @functools.cached_property
     def has_pressure(self) -> bool:
         """Return whether one unknown has a lower spatial order than another, as the pressure does in Stokes flow.
 

@@ -137,6 +137,12 @@ class Statement:
         return all(integrand_of(self.signature.structure, term).linear for term in self.nonlocal_terms)
 
     @cached_property
+    def has_constant_coefficients(self) -> bool:
+        """Return whether the statement is linear, with coefficients of its local jets that depend on no coordinate."""
+        coordinates = self.signature.structure.coordinates
+        return self.linear and not any(term.coefficient.has(*coordinates) for term in self.terms("newton"))
+
+    @cached_property
     def coupling_function(self) -> NumericFunction:
         """Return the function that gives each residual's partial derivative with respect to each nonlocal term.
 

@@ -87,6 +87,9 @@ class Balance(NamedTuple):
         return np.maximum(measured, floor * implied)
 
 
+_ONE_UNKNOWN = Balance.uniform(1)
+
+
 def largest_magnitudes(values: Array) -> Array:
     """Return the largest finite magnitude of each unknown in `values` (unknown, point), or zero if it has none."""
     return np.asarray(np.abs(values).max(axis=1, initial=0.0, where=np.isfinite(values)))
@@ -107,7 +110,7 @@ def balance_from_rows(rows: Rows) -> Balance:
     """Return the balance of the unknowns in the linearised rows of a steady problem."""
     unknown_count = len(rows.coefficients)
     if unknown_count == 1:
-        return Balance.uniform(1)
+        return _ONE_UNKNOWN
     sizes = _term_sizes(rows)
     interior_sizes = []
     other_sizes = []

@@ -70,10 +70,7 @@ class LinearizedOperator:
 
     def has_constant_coefficients(self) -> bool:
         """Return whether the equations are linear, with coefficients that depend on no coordinate."""
-        if not self.program.linear:
-            return False
-        coordinates = self.program.structure.coordinates
-        return not any(term.coefficient.has(*coordinates) for term in self.program.interior.terms("newton"))
+        return self.program.linear and self.program.interior.has_constant_coefficients
 
     def roots(self, points: Array, axis: int, rates: Array) -> Array:
         """Return the exponents s (point, root) of the solutions that vary as exp(s*x) along one axis.

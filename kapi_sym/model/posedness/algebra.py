@@ -10,6 +10,7 @@ A *tracked* array has the shape (2, point). Row 0 holds the values, and row 1 ho
 The roots of a polynomial whose coefficients grow like powers of a large number are found by the Newton polygon.
 """
 
+import operator
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -43,17 +44,22 @@ def drop_cancelled(tracked: Array) -> Array:
     return np.where(np.abs(values) > _CANCELLATION_TOLERANCE * magnitudes, values, 0)
 
 
+def add_term(total: TrackedPolynomial, powers: tuple[int, ...], coefficient: Array) -> None:
+    """Add one term to `total` in place."""
+    total[powers] = total[powers] + coefficient if powers in total else coefficient
+
+
 def add_product(
     total: TrackedPolynomial, left: TrackedPolynomial, right: TrackedPolynomial, negate: bool = False
 ) -> TrackedPolynomial:
     """Add left*right to `total` in place, or subtract it if `negate` is set, and return `total`."""
     for left_powers, left_coefficient in left.items():
         for right_powers, right_coefficient in right.items():
-            powers = tuple(p + q for p, q in zip(left_powers, right_powers, strict=True))
+            powers = tuple(map(operator.add, left_powers, right_powers))
             product = left_coefficient * right_coefficient
             if negate:
                 product = product * _NEGATE_VALUES
-            total[powers] = total.get(powers, 0) + product
+            add_term(total, powers, product)
     return total
 
 

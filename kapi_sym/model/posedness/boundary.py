@@ -120,7 +120,7 @@ class BoundaryCount:
                 continue
             linearization = linearize(problem.structure, condition.equations)
             values = linearization.evaluate(problem, self.state, edge.points, edge.normals)
-            values = np.nan_to_num(values, nan=1, posinf=1, neginf=1) * holds
+            values = np.where(np.isfinite(values), values, 1) * holds
             matrix = symbol_matrix(problem, linearization.entries, values, self.inwards, tangents)
             for (row, unknown), polynomial in matrix.items():
                 for (time_order, normal_order, tangential_order), coefficient in polynomial.items():
@@ -141,6 +141,8 @@ class BoundaryCount:
 
         Most conditions have the same coefficients all along a stretch, so the rank of each distinct matrix is kept.
         """
+        if self.given[point] <= 1 and len(group) == len(self.problem.unknowns):
+            return int(self.given[point])  # A lone condition is independent.
         symbols = self.condition_symbols
         matrix = symbols[..., point][:, group].reshape(len(symbols), len(group) * symbols.shape[2])
         key = (group, matrix.tobytes())
@@ -290,14 +292,17 @@ class BoundaryCount:
 
     def _count_lines(self) -> list[str]:
         """Return a line of text for each stretch. Opposite faces with neutral modes in common get a single line."""
-        lines = {stretch: self._stretch_line(stretch) for stretch in range(len(self.edge.labels))}
+        lines = {}
+        stretches = set(range(len(self.edge.labels)))
         for low_face, high_face in self.edge.opposite_faces:
             has_neutral = self.modes.neutral.sum(axis=0) > 0
             have_common_modes = (has_neutral[low_face] & has_neutral[high_face]).any()
             if have_common_modes and self.is_counted[low_face].all() and self.is_counted[high_face].all():
-                lines[self.edge.part_indices[low_face[0]]] = self._opposite_faces_line(low_face, high_face)
-                del lines[self.edge.part_indices[high_face[0]]]
-        return list(lines.values())
+                low, high = self.edge.part_indices[[low_face[0], high_face[0]]].tolist()
+                lines[low] = self._opposite_faces_line(low_face, high_face)
+                stretches -= {low, high}
+        lines |= {stretch: self._stretch_line(stretch) for stretch in stretches}
+        return [lines[stretch] for stretch in sorted(lines)]
 
     def _stretch_line(self, stretch: int) -> str:
         """Return the count on one stretch, such as "x = 0: 1 boundary condition needed, 1 given"."""
@@ -367,9 +372,8 @@ def _interior_conditions(problem: Problem) -> list[set[int]]:
 
 def _number_range(numbers: Array) -> str:
     """Return "1 to 2" for numbers that vary, or "1" if they are all the same."""
-    if numbers.min() == numbers.max():
-        return str(numbers.min())
-    return f"{numbers.min()} to {numbers.max()}"
+    least, most = numbers.min(), numbers.max()
+    return str(least) if least == most else f"{least} to {most}"
 
 
 def _conditions_phrase(numbers: Array) -> str:

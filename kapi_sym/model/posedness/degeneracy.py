@@ -97,6 +97,8 @@ def generic_direction(dimension: int) -> Array:
 
 def generic_tangents(geometry: Geometry, inwards: Array) -> Array:
     """Project the generic direction onto the boundary at each point, as (point, axis). The result is zero in 1D."""
-    directions = np.zeros_like(inwards)
+    directions = np.zeros(inwards.shape)
+    if len(geometry.space) == 1:
+        return directions
     directions[:, geometry.space] = generic_direction(len(geometry.space))
     return directions - inwards * (directions * inwards).sum(axis=1, keepdims=True)

@@ -129,10 +129,10 @@ def find_free_constants(
     rows: list[Array] = []
     for statement in _sample_statements(problem, points, edge, covered, components):
         for row in _apply_to_constants(problem, state, statement):
+            if column_count == 1 and row[0]:  # The only constant is fixed.
+                return Findings()
             for group in statement.component_groups:
                 rows.append(np.outer(np.bincount(group, minlength=component_count), row).ravel())
-        if column_count == 1 and np.any(rows):
-            return Findings()
     matrix = np.reshape(rows, (-1, column_count))
     if not np.isfinite(matrix).all():
         return Findings()
@@ -215,4 +215,7 @@ def _apply_to_constants(problem: Problem, state: State, statement: _SampledState
                 assumed_fixed.append(unknown)
     if linearization.is_uniform:
         rows = rows[:, :1]
-    return np.vstack([rows.reshape(-1, unknown_count), np.eye(unknown_count)[assumed_fixed]])
+    equations = rows.reshape(-1, unknown_count)
+    if assumed_fixed:
+        return np.vstack([equations, np.eye(unknown_count)[assumed_fixed]])
+    return equations

@@ -24,7 +24,7 @@ from kapi_sym.arrays import Array, Orders
 from kapi_sym.language.calculus import Jet, expand_held, jacobian, jets_of
 from kapi_sym.language.nonlocal_terms import Nonlocal
 from kapi_sym.language.numeric import NumericFunction
-from kapi_sym.model.posedness.algebra import Polynomial, TrackedPolynomial, add_product, determinant, track
+from kapi_sym.model.posedness.algebra import Polynomial, TrackedPolynomial, add_product, add_term, determinant, track
 from kapi_sym.model.posedness.degeneracy import POWER_TOLERANCE, is_attainable
 from kapi_sym.model.problem import Problem
 from kapi_sym.model.structure import Structure
@@ -77,7 +77,7 @@ class Linearization:
         self.entries: list[Entry] = []
         self.coefficients: list[sp.Expr] = []
 
-        def add_term(row: int, jet: Jet, coefficient: sp.Expr) -> None:
+        def add_entry(row: int, jet: Jet, coefficient: sp.Expr) -> None:
             self.entries.append(Entry(row, structure.unknowns.index(jet.unknown), jet.orders))
             self.coefficients.append(coefficient)
 
@@ -89,14 +89,14 @@ class Linearization:
                 if isinstance(jet, Nonlocal):
                     nonlocal_terms.append((row, jet, coefficient))
                 else:
-                    add_term(row, jet, coefficient)
+                    add_entry(row, jet, coefficient)
 
         # A nonlocal term does not affect the modes of the equations. In a condition it counts as a term in the jets
         # that it samples. An irrational factor keeps it from cancelling another term, as in u(0) - u(1) = 0.
         if expressions != structure.equations:
             for number, (row, term, coefficient) in enumerate(nonlocal_terms):
                 for sample in term.samples:
-                    add_term(row, sample.jet, coefficient / sp.sqrt(2 + number))
+                    add_entry(row, sample.jet, coefficient / sp.sqrt(2 + number))
 
         self.jets = jets_of(*self.coefficients)
         self.is_varying = [coefficient.has(*structure.coordinates, *self.jets) for coefficient in self.coefficients]
@@ -216,11 +216,13 @@ def symbol_matrix(
     for (row, unknown, orders), coefficient in zip(entries, values, strict=True):
         if not coefficient.any():
             continue
-        term: TrackedPolynomial = {(0, 0, 0): track(np.ones(1))}
+        term: TrackedPolynomial = {(0, 0, 0): track(coefficient)}
         for axis, order in enumerate(orders):
             for _ in range(order):
                 term = add_product({}, term, derivative_factors[axis])
-        add_product(matrix.setdefault((row, unknown), {}), term, {(0, 0, 0): track(coefficient)})
+        total = matrix.setdefault((row, unknown), {})
+        for powers, tracked in term.items():
+            add_term(total, powers, tracked)
     return matrix
 
 

@@ -171,7 +171,8 @@ class Rows:
 
     def apply_emphasis(self) -> None:
         """Multiply the weights by the extra weights of the rows' points. This is done for fitting only."""
-        self.weights *= self.collocation.emphasis[self.entry_points[: self.count]]
+        if any(patch.families for patch in self.collocation.patches):  # Only a family along a curve asks for any.
+            self.weights *= self.collocation.emphasis[self.entry_points[: self.count]]
 
     def nonlocal_sizes(self, scales: Array) -> Array:
         """Return the size of each row's nonlocal terms, with no cancellation between them.
@@ -223,7 +224,7 @@ class Rows:
 
     def magnitudes(self, jets: Array) -> Array:
         """Return for each row the sum of the magnitudes of the terms that `apply` would add up."""
-        by_entry = np.einsum("ukp,ukp->p", np.abs(self.coefficients), np.abs(jets[:, :, self.entry_points]))
+        by_entry = np.einsum("ukp,ukp->p", np.abs(self.coefficients), np.abs(jets.take(self.entry_points, axis=2)))
         by_row = self._sum_by_row(by_entry)
         if not self.couplings:
             return by_row

@@ -56,7 +56,7 @@ class TargetSpacings(NamedTuple):
     def at(cls, points: Array, spacings: Array | float) -> "TargetSpacings":
         """Return targets that hold only at their points."""
         count = len(points)
-        return cls(points, np.broadcast_to(spacings, count), np.zeros(count), np.zeros(count, int))
+        return cls(points, np.full(count, spacings), np.zeros(count), np.zeros(count, int))
 
     def where(self, chosen: Array) -> "TargetSpacings":
         """Return the targets that a mask selects."""

@@ -69,7 +69,7 @@ class Gaussians:
         """
         if self._chain_factors is not None:
             weights = np.einsum("ukp,kjp->ujp", weights, self._chain_factors[:, :, where])
-        return np.asarray(np.abs(weights) * self._derivative_norms[:, where])
+        return np.asarray(np.abs(weights) * self._derivative_norms.take(where, axis=1))
 
     def squared_distances(self, where: Array | slice) -> Array:
         """Return the squared distance of each kernel, in its widths, from the bounding box of the selected points."""

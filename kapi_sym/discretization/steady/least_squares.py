@@ -114,18 +114,17 @@ class CollocatedField(ValidatedField):
         self.scales = self.balance.scales_for(self.magnitudes)
         rows.scale_to(self.scales)
         self._is_counted_row = is_counted_point[rows.entry_points[: rows.count]]
-        # A narrow feature between the points is charged to the nearest row.
-        between_points = self._residuals_between_points(rows)
-        self._residuals = np.where(between_points > np.abs(rows.residuals), between_points, rows.residuals)
+        self._residuals = rows.residuals
+        self.narrow_state = None
+        if may_hide_residuals(self.field):  # A narrow feature between the points is charged to the nearest row.
+            between_points = self._residuals_between_points(rows)
+            self._residuals = np.where(between_points > np.abs(rows.residuals), between_points, rows.residuals)
         self.local_errors = np.abs(self._residuals) * rows.weights * self._is_counted_row
         self.residual = max_abs(self.local_errors)
 
     def _residuals_between_points(self, rows: Rows) -> Array:
         """Return the mean residual round each narrow feature, at the nearest rows, and set `narrow_state`."""
         by_row = np.zeros(rows.count)
-        self.narrow_state = None
-        if not may_hide_residuals(self.field):
-            return by_row
         collocation = rows.collocation
         rules = collocation.rules if self.task.instance.problem.structure.nonlocal_terms else None
         for block, span in rows.blocks():
@@ -157,7 +156,7 @@ class CollocatedField(ValidatedField):
             corners = corners[:0]
         # A point on a dividing curve is moved to its side of it, so that both trials evaluate the same material.
         points = collocation.anchors if self.task.instance.dividers else collocation.points
-        points = np.vstack([points, corners])
+        points = np.concatenate([points, corners])
         return points[self.task.tolerance_applies(points)]
 
     @property
@@ -208,7 +207,8 @@ class LeastSquaresTrial(CollocatedField, Trial):
         """In 1D it is larger, because an error in the slope at the narrowest kernel acts over the whole domain."""
         if not self.task.tuning.is_1d:
             return _MAX_USUAL_CONDITION
-        length_over_width = np.diff(self.task.box).max() / min(layout.widths.min() for layout in self.layouts)
+        narrowest = min(layout.widths.min() for layout in self.layouts)
+        length_over_width = self.task.instance.geometry.lengths.max() / narrowest
         return float(max(_MAX_USUAL_CONDITION, _CONDITION_PER_WIDTH_RATIO * length_over_width))
 
     @property
@@ -260,10 +260,13 @@ class LeastSquaresTrial(CollocatedField, Trial):
         residuals, terms = self._residuals_and_term_sizes()
         worst = Imbalance(0.0, 0.0, "")
         for block, span in self.validation_rows.blocks():
+            if not np.count_nonzero(residuals[span]):  # Most conditions are met to rounding error.
+                worst = max(worst, Imbalance(0.0, 0.0, block.statement.label))
+                continue
             absolute = _integrate_by_equation(block, np.abs(residuals[span]))
             signed = _integrate_by_equation(block, residuals[span])
             total = np.maximum(_integrate_by_equation(block, terms[span]) + absolute, 1e-300)
-            equation = int(np.argmax(absolute / total))
+            equation = (absolute / total).argmax()
             fraction = float(absolute[equation] / total[equation])
             signed_fraction = float(abs(signed[equation]) / total[equation])
             worst = max(worst, Imbalance(fraction, signed_fraction, block.statement.label))
@@ -276,7 +279,7 @@ class LeastSquaresTrial(CollocatedField, Trial):
     def _residuals_and_term_sizes(self) -> tuple[Array, Array]:
         """Return each validation row's unscaled residual and the size of its terms, weighted for the imbalance."""
         rows = self.validation_rows
-        lengths = np.diff(self.task.box)[:, 0]
+        lengths = self.task.instance.geometry.lengths
         # Each derivative counts as at least that of a function that varies by its magnitude across the domain.
         unit_sizes = derivative_sizes(lengths, self.task.instance.program.derivatives)
         jet_sizes = np.abs(self.jets) + (rows.scales[:, None] * unit_sizes)[:, :, None]

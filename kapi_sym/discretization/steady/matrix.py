@@ -265,12 +265,12 @@ class Matrix:
         offsets = self.collocation.patches[patch].starts
         is_one_entry_per_row = len(entries) == len(out) and entries.max() < self.rows.count
         for unknown in range(self._unknown_count):
-            weights = self._weighted_coefficients[unknown][:, entries] * self.rows.scales[unknown]
+            weights = self._weighted_coefficients[unknown].take(entries, axis=1) * self.rows.scales[unknown]
             if not weights.any():
                 continue
             first = unknown * offsets[-1]
             for gaussians, start, stop in zip(self.collocation.gaussians[patch], offsets, offsets[1:], strict=False):
-                out_columns = np.flatnonzero((columns >= first + start) & (columns < first + stop))
+                (out_columns,) = ((columns >= first + start) & (columns < first + stop)).nonzero()
                 if not len(out_columns):
                     continue
                 kernels = columns[out_columns] - first - start

@@ -66,7 +66,7 @@ def operator_targets(
     such root gets an infinite spacing.
     """
     geometry = operator.instance.geometry
-    lengths = np.diff(operator.box)[:, 0]
+    lengths = operator.box[:, 1] - operator.box[:, 0]
     is_constant = operator.has_constant_coefficients()
     count = 2 if is_constant else tuning(len(lengths)).operator_samples
     points = _sample_points(operator, axis, count, is_constant)
@@ -88,14 +88,14 @@ def operator_targets(
 def _sample_points(operator: LinearizedOperator, axis: int, count: int, is_constant: bool) -> Array:
     """Return `count` points on each of a few lines along an axis. Constant coefficients need only one line."""
     box = operator.box
-    lengths = np.diff(box)[:, 0]
+    lengths = box[:, 1] - box[:, 0]
     fractions = np.array([0.5] if is_constant else _LINE_FRACTIONS)
     if operator.instance.geometry.poles:
         fractions = fractions[fractions > _MIN_POLAR_FRACTION]
     coordinates = [box[k, 0] + lengths[k] * fractions for k in range(len(box))]
     coordinates[axis] = np.linspace(box[axis, 0], box[axis, 1], count)
     inset = _INSET_FRACTION * lengths[:, None] + CUT_INSET_ULPS * np.spacing(np.abs(box))
-    return np.clip(cartesian_product(coordinates), *(box + inset * [1, -1]).T)
+    return cartesian_product(coordinates).clip(box[:, 0] + inset[:, 0], box[:, 1] - inset[:, 1])
 
 
 class _SampledRoots:

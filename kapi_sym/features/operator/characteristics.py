@@ -81,7 +81,7 @@ class LinearizedOperator:
         other_axes_factors = np.where(np.arange(len(rates)) == axis, 1, rates**orders).prod(axis=1)
         powers = np.arange(orders[:, axis].max() + 1)
         symbols = other_axes_factors * (orders[:, axis] == powers[:, None])
-        return self.roots_for_symbols(points, np.broadcast_to(symbols[..., None], (*symbols.shape, len(points))))
+        return self.roots_for_symbols(points, symbols[..., None].repeat(len(points), axis=2))
 
     def roots_for_symbols(self, points: Array, symbols: Array) -> Array:
         """Return the roots s (point, root) for a solution, such as exp(s*x), whose derivatives are multiples of it.

@@ -30,8 +30,8 @@ from kapi_sym.kernels.charts import Family
 from kapi_sym.kernels.corners import Corner, corner_jets
 from kapi_sym.model.structure import Fields
 
-# `evaluate_fields` holds the kernels' values at this many points at a time, which bounds its memory.
-_POINTS_PER_BATCH = 4096
+# `evaluate_fields` holds about this many values of the basis functions at a time, which bounds its memory.
+_BASIS_VALUES_PER_BATCH = 1 << 21
 # Where the values of the extra functions are not kept, about this many of them are held at a time.
 _EXTRA_VALUES_PER_BATCH = 1 << 22
 # A point is moved this far into its patch, relative to the size of the coordinate, so that rounding cannot put it on
@@ -179,6 +179,23 @@ class Patch:
         ]
         return jets + np.concatenate(extra_jets, axis=2)
 
+    def values_of_several(self, instance: Instance, coefficients: Array, points: Array) -> Array:
+        """Return the values (function, unknown, point) of the functions whose coefficients are the rows of an array."""
+        value_only = ((0,) * points.shape[1],)
+        unknown_count = len(instance.problem.unknowns)
+        first_extra = unknown_count * self.kernel_count
+        kernel_values = [
+            gaussians.rows(slice(None), np.ones((1, len(points))), slice(None)).T
+            for gaussians in self.gaussians_at(points, value_only)
+        ]
+        by_unknown = coefficients[:, :first_extra].reshape(len(coefficients), unknown_count, -1)
+        values: Array = by_unknown @ np.concatenate(kernel_values)
+        if self.extra_entries(instance):
+            extras = self.extras(instance, points, value_only)
+            extra_values = [extras.of_unknown(unknown, 0, slice(None)) for unknown in range(unknown_count)]
+            values = values + np.tensordot(coefficients[:, first_extra:], np.stack(extra_values, axis=1), 1)
+        return values
+
 
 def move_into_patches(instance: Instance, points: Array, boxes: Array, sides: Array) -> Array:
     """Return the points, each moved by a few rounding errors so that it lies strictly inside its patch.
@@ -284,28 +301,19 @@ def evaluate_fields(fields: Sequence[Field], points: Array) -> Array:
     first = fields[0]
     if first.is_separable:  # The basis is cheap to evaluate.
         return np.array([field.values(points) for field in fields])
-    value_only = ((0,) * points.shape[1],)
-    unknown_count = len(first.instance.problem.unknowns)
     dtype = np.result_type(*(field.coefficients[0] for field in fields))
-    values = np.empty((len(fields), unknown_count, len(points)), dtype)
-    points_by_patch = indices_by_label(first.owners(points), len(first.patches))
+    values = np.empty((len(fields), len(first.instance.problem.unknowns), len(points)), dtype)
+    points_by_patch = [np.arange(len(points))]
+    if len(first.patches) > 1:
+        points_by_patch = indices_by_label(first.owners(points), len(first.patches))
     for index, (patch, in_patch) in enumerate(zip(first.patches, points_by_patch, strict=True)):
-        if not len(in_patch):
-            continue
         assert isinstance(patch, Patch)
         coefficients = np.array([field.coefficients[index] for field in fields])
-        kernel_coefficients, extra_coefficients = np.split(coefficients, [unknown_count * patch.starts[-1]], axis=1)
-        for batch in np.split(in_patch, range(_POINTS_PER_BATCH, len(in_patch), _POINTS_PER_BATCH)):
-            kernel_values = [
-                gaussians.rows(slice(None), np.ones((1, len(batch))), slice(None))
-                for gaussians in patch.gaussians_at(points[batch], value_only)
-            ]
-            extras = patch.extras(first.instance, points[batch], value_only)
-            extra_values = np.stack(
-                [extras.of_unknown(unknown, 0, slice(None)) for unknown in range(unknown_count)], axis=1
-            )
-            kernel_sums = kernel_coefficients.reshape(len(fields), unknown_count, -1) @ np.hstack(kernel_values).T
-            values[..., batch] = kernel_sums + np.tensordot(extra_coefficients, extra_values, 1)
+        batch_size = 1 + _BASIS_VALUES_PER_BATCH // coefficients.shape[1]
+        for start in range(0, len(in_patch), batch_size):
+            check_time()
+            batch = in_patch[start : start + batch_size]
+            values[..., batch] = patch.values_of_several(first.instance, coefficients, points[batch])
     return values
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from kapi_sym.arrays import Array, cartesian_product, derivative_sizes, max_abs
 from kapi_sym.compiler.statement import Inputs, Statement
-from kapi_sym.discretization.ansatz.field import Field, Function, Patch
+from kapi_sym.discretization.ansatz.field import Field, Function, Patch, evaluate_fields
 from kapi_sym.discretization.collocation import Block, Collocation
 from kapi_sym.discretization.hidden_residuals import hidden_residuals, may_hide_residuals
 from kapi_sym.discretization.rows import Rows
@@ -198,9 +198,14 @@ class LeastSquaresTrial(CollocatedField, Trial):
     @cached_property
     def condition_estimate(self) -> float:
         """A randomised estimate of the condition number: the largest relative response to unit noise in the rows."""
-        points = self.subsampled_points
-        scales = self.system.rows.scales[:, None]
-        return max(max_abs(response.values(points) / scales) for response in self.system.noise_responses)
+        return self._largest_response(self.system.noise_responses, self.system.rows.scales)
+
+    def _largest_response(self, responses: list[Field], scales: Array) -> float:
+        """Return the largest magnitude of any unknown or constant in some responses, relative to its scale."""
+        values = evaluate_fields(responses, self.subsampled_points)
+        constants = [response.constants for response in responses]
+        sizes = np.concatenate([np.abs(values).max(axis=2, initial=0.0), np.abs(constants)], axis=1)
+        return float((sizes / scales).max())
 
     @property
     def usual_condition(self) -> float:
@@ -233,11 +238,10 @@ class LeastSquaresTrial(CollocatedField, Trial):
     def amplified_noise(self) -> float:
         """The noise is taken to be the residual, with random signs."""
         rows = self.system.rows
-        points = self.subsampled_points
         residuals = rows.residuals_at(rows.collocation.jets(self.field))
         draws = np.random.default_rng(0).choice([-1.0, 1.0], (_SIGN_DRAWS, rows.count))
-        responses = [self.system.response_to(signs * residuals).values(points) for signs in draws]
-        return _NOISE_FRACTION * max_abs(np.array(responses) / self.scales[:, None])
+        responses = [self.system.response_to(signs * residuals) for signs in draws]
+        return _NOISE_FRACTION * self._largest_response(responses, self.scales)
 
     @property
     def data_amplification(self) -> float:

@@ -12,6 +12,7 @@ import dataclasses
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -151,8 +152,8 @@ class Graded(GradedParameters):
 
     def peak_lattices(self, cell: Cell) -> Iterator[tuple[Array, Array]]:
         """Yield the spatial centres and spacings of each of the peaks' lattices, cut to a cell's box and its ghosts."""
-        low, high = cell.box[self.geometry.space].T
         for k, peak in enumerate(self.peaks):
+            low, high = cell.box[self.geometry.space].T
             max_spacings_outside = self.ghosts + GHOST_MARGIN
             if cell.parent is not None and not peak.core:
                 max_spacings_outside += _EXTRA_PEAK_GHOSTS
@@ -201,6 +202,10 @@ class Graded(GradedParameters):
 
     def values(self) -> dict[str, float]:
         """Return the hyperparameters by name. `with_values` is the inverse."""
+        return dict(self._named_values)
+
+    @cached_property
+    def _named_values(self) -> dict[str, float]:
         return naming.named_values(self)
 
     def with_values(self, values: Mapping[str, float]) -> Self:

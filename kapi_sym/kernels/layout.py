@@ -14,7 +14,7 @@ from typing import Protocol
 
 import numpy as np
 
-from kapi_sym.arrays import Array
+from kapi_sym.arrays import Array, all_finite
 from kapi_sym.errors import ProblemError
 from kapi_sym.geometry.cells import Cell
 from kapi_sym.kernels.charts import Family
@@ -125,7 +125,7 @@ class Layout:
             raise ProblemError(
                 "a layout needs centers of shape (n, d), and widths that are one number or of shape (n, d) or (n,)"
             ) from None
-        if not (np.isfinite(centers).all() and np.isfinite(widths).all() and (widths > 0).all()):
+        if not (all_finite(centers) and all_finite(widths) and (widths > 0).all()):
             raise ProblemError("a layout needs finite centers and positive, finite widths")
         object.__setattr__(self, "centers", np.ascontiguousarray(centers))
         object.__setattr__(self, "widths", np.ascontiguousarray(widths))

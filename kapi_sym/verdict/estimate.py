@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, max_abs
+from kapi_sym.arrays import Array, all_finite, max_abs
 from kapi_sym.discretization.ansatz.field import Field
 from kapi_sym.discretization.scales import error_scales
 from kapi_sym.discretization.trial import Trial, ValidatedField
@@ -40,7 +40,8 @@ def relative_differences(coarse: Trial, fine: Trial) -> Array:
     differences = np.abs(fine.values - fine.values_of(coarse.field))
     implied = fine.balance.apply_floor(fine.magnitudes, 1.0)
     scales = error_scales(fine.magnitudes, implied, differences.max(axis=1), fine.task.tol)
-    return np.nan_to_num(differences / scales[:, None], nan=np.inf).max(axis=0)
+    largest: Array = (differences / scales[:, None]).max(axis=0)
+    return largest if all_finite(largest) else np.nan_to_num(largest, nan=np.inf)
 
 
 def fine_error_fraction(coarse: ValidatedField, fine: ValidatedField, minimum: float) -> float:

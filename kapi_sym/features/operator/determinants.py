@@ -36,6 +36,8 @@ def determinant_roots(entries: Array) -> Array:
 
 def _determinant(entries: Array) -> Array:
     """Return the determinant (power, point) of a matrix of polynomials (row, column, power, point)."""
+    if len(entries) == 1:
+        return np.asarray(entries[0, 0])
     point_count = entries.shape[-1]
     # These are the minors of the rows so far. Each is keyed by a bit mask of the columns that it uses.
     minors = {0: np.ones((1, point_count), entries.dtype)}

@@ -6,6 +6,7 @@ is the set of centres and widths that a distribution gives. A *trial* is one lea
 Read `steady` first, which sets up one solve, and then `refinement_loop`, which is the default search.
 
 - `adaptive` applies that loop to a steady problem.
+- `lean` first tries two small layouts on a linear 1D problem with boundary layers.
 - `solver` lists the strategies that are tried on a steady problem, in order.
 - `stopping` has the rules that end an adaptive search without convergence.
 - `fallback` words what stopped a search early, and solves one small layout if the search has no result.

@@ -24,6 +24,7 @@ from kapi_sym.features.subdomains import patch_cells
 from kapi_sym.features.wedges import with_wedge
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.search.adaptive import SearchResult, adapt
+from kapi_sym.search.lean import solve_on_lean_layouts
 from kapi_sym.search.nested import NestedSearch, chosen_distribution
 from kapi_sym.tolerances import ROUNDING
 from kapi_sym.verdict.status import UNDER_RESOLVED, Outcome, better_outcome
@@ -125,8 +126,13 @@ def search_for_layout(
         graded = _with_user_values(graded, settings.hyperparameters)
         search = NestedSearch(trial_log, task, graded, guess)
         return SearchResult(search.run({}, NESTED_SEARCH_TRIALS), graded)
-    if graded.size(task.boxes) < _MAX_EXCESS_TO_COARSEN * task.budget.kernels:
-        graded = graded.coarsened_to(task.budget.kernels / _CONFIRMATION_HEADROOM ** len(task.box), task.boxes)
+    kernels = graded.size(task.boxes)
+    max_first_kernels = task.budget.kernels / _CONFIRMATION_HEADROOM ** len(task.box)
+    if kernels <= max_first_kernels:
+        if confirm and (result := solve_on_lean_layouts(trial_log, task, graded, guess)):
+            return result
+    elif kernels < _MAX_EXCESS_TO_COARSEN * task.budget.kernels:
+        graded = graded.coarsened_to(max_first_kernels, task.boxes)
     return adapt(trial_log, task, graded, guess, confirm)
 
 

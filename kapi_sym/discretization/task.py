@@ -57,6 +57,8 @@ class Task:
     separable: SeparableModel | None = None  # This is set if the separable solver is to be used, and not least squares.
     # This is called with the number of kernels of each layout. It raises an exception if another solver is cheaper.
     check_cost: Callable[[float], None] | None = None
+    # Least squares fits this fraction of a layout's collocation points. It is still validated in every cell.
+    fitted_fraction: float = 1.0
 
     def replace(self, **changes: object) -> "Task":
         """Return a copy with some fields changed."""

@@ -7,6 +7,7 @@ The grid starts as a tensor product. Cells are then bisected, as in a quadtree, 
 refinement point. Cells on an edge are also bisected until they are as fine as each family of kernels requires.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -150,6 +151,15 @@ class Grid:
     def uniform(cls, box: Array, cells: int) -> "Grid":
         """Return the grid with this number of equal cells along each axis of a box."""
         return cls(tuple(np.linspace(low, high, cells + 1) for low, high in box))
+
+    def thinned(self, fraction: float) -> "Grid":
+        """Return a grid with the same grading, and with this fraction of the cells along each axis."""
+        thinned_edges = []
+        for edges in self.edges:
+            old_count = len(edges) - 1
+            count = math.ceil(fraction * old_count)
+            thinned_edges.append(np.interp(np.arange(count + 1) * old_count / count, np.arange(len(edges)), edges))
+        return Grid(tuple(thinned_edges), self.refinements, self.guides)
 
     def cells(self, fixed: Mapping[int, float], space: Sequence[int] = ()) -> GridCells:
         """Return the refined cells of the box, or of its section where the axes in `fixed` have the given values.

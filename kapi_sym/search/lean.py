@@ -29,6 +29,8 @@ _GHOSTS_PER_DIGIT = 0.85
 # The layouts are made for at least this many digits. They then resolve a free function so well that it would raise the
 # condition estimate far above `AMPLIFYING_CONDITION`. With a larger growth, the error also becomes erratic.
 _MIN_DIGITS = 7.5
+# The fit takes this fraction of the usual two points per spacing. Its error starts to rise below about 0.7.
+_FITTED_FRACTION = 0.75
 # The pair is tried only if it has at most this fraction of the usual kernels. A smaller saving does not repay the
 # attempts that fail.
 _MAX_KERNEL_FRACTION = 0.85
@@ -48,6 +50,7 @@ def solve_on_lean_layouts(
     lean = _fitted_to_tolerance(graded, task.tol)
     if lean.size(task.boxes) > _MAX_KERNEL_FRACTION * graded.size(task.boxes):
         return None
+    task = task.replace(fitted_fraction=_FITTED_FRACTION)
     coarse = solve_on_distribution(trial_log, "start", task, lean, guess)
     if coarse is None or not criteria.is_promising(coarse):
         return None

@@ -25,6 +25,21 @@ def test_a_boundary_layer_is_solved_on_the_lean_pair(nu, tol):
     assert len(solution.history) == 2 and min(growths(solution)) > FULL_GROWTH
 
 
+def test_a_lean_layout_is_fitted_at_fewer_points_but_validated_at_all(monkeypatch):
+    solve = lean.solve_on_distribution
+    trials = []
+
+    def keep_the_trial(*arguments):
+        trials.append(solve(*arguments))
+        return trials[-1]
+
+    monkeypatch.setattr(lean, "solve_on_distribution", keep_the_trial)
+    ks.solve(LAYER, tol=1e-8)
+    fine = trials[1]
+    cell_count = len(fine.layouts[0].grid.edges[0]) - 1
+    assert fine.kernels < fine.system.rows.count < cell_count <= fine.validation_rows.count
+
+
 def test_a_lean_pair_that_misses_tol_is_followed_by_the_usual_search(monkeypatch):
     monkeypatch.setattr(lean, "_GROWTH_TIMES_DIGITS", 3.0)
     solution = ks.solve(LAYER, tol=1e-8)

@@ -1,6 +1,7 @@
 """Solves a steady problem on one layout by least-squares collocation, and validates it at other points."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -57,12 +58,19 @@ class Placement(NamedTuple):
         """Return the points to be fitted, or with `validating` other points at which to check the result."""
         instance = self.task.instance
         if not validating:
-            return Collocation(instance, self.cells, self.patches, self.layouts)
+            return Collocation(instance, self.cells, self.patches, self._layouts_to_fit())
         probes = self.task.probes
         if instance.program.interior.nonlocal_terms:
             center_preimages = preimages(instance, np.vstack([patch.centers for patch in self.patches]))
             probes = center_preimages if probes is None else np.vstack([probes, center_preimages])
         return Collocation(instance, self.cells, self.patches, self.layouts, _VALIDATION_SEED, probes)
+
+    def _layouts_to_fit(self) -> list[Layout]:
+        """Return the layouts with their grids thinned, if the task asks for that."""
+        fraction = self.task.fitted_fraction
+        if fraction == 1:
+            return self.layouts
+        return [replace(layout, grid=layout.grid and layout.grid.thinned(fraction)) for layout in self.layouts]
 
 
 def place_layouts(task: Task, layouts: Sequence[Layout]) -> Placement:

@@ -154,7 +154,8 @@ def test_workers_are_no_more_than_the_points_and_share_the_memory(monkeypatch):
         return ((k, work(task)) for k, task in tasks.items())
 
     monkeypatch.setattr("kapi_sym.studies.sweep.run_as_completed", in_turn)
-    assert ks.sweep(LAYER, {"nu": [0.1, 1e-8]}, jobs=16, max_memory_mb=4).converged
+    # At this tol, the thin layer needs more than half of the memory, so it is solved again alone.
+    assert ks.sweep(LAYER, {"nu": [0.1, 1e-8]}, tol=1e-12, jobs=16, max_memory_mb=4).converged
     assert calls == [(2, 2, 2), (1, 1, None)]
 
 

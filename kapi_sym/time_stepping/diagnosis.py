@@ -4,6 +4,7 @@ The message gives the reason for the last rejection. It mentions a blow-up or a 
 the layout shows one.
 """
 
+from collections.abc import Sequence
 from enum import Enum
 from typing import NamedTuple
 
@@ -12,8 +13,8 @@ import sympy as sp
 
 from kapi_sym.arrays import Array
 from kapi_sym.causes import Cause, Kind
-from kapi_sym.discretization.transient.space import Space
 from kapi_sym.errors import shorten
+from kapi_sym.geometry.domain import Geometry
 from kapi_sym.time_stepping.record import RunRecord
 
 # A feature that is shorter than this fraction of the elapsed time, or of the domain, is turning into a singularity.
@@ -41,10 +42,20 @@ class Rejection(NamedTuple):
     divisor: sp.Expr | None = None  # for Reason.POLE, the expression that is zero at the pole
 
 
-def diagnose_step_failure(rejection: Rejection, record: RunRecord, largest: Array, space: Space) -> Cause:
+class FinestSpacing(NamedTuple):
+    """A place at which the kernels along one axis are densest."""
+
+    axis: int  # among all the coordinates
+    place: float
+    spacing: float
+
+
+def diagnose_step_failure(
+    rejection: Rejection, record: RunRecord, largest: Array, finest: Sequence[FinestSpacing]
+) -> Cause:
     """Returns the cause for a run in which every attempt at the next step was rejected.
 
-    `rejection` is the last one, `largest` holds each unknown's largest magnitude so far, and `space` is the layout.
+    `rejection` is the last one, `largest` holds each unknown's largest magnitude so far, and `finest` is of the layout.
     """
     reason = rejection.reason.value
     if rejection.divisor is not None:
@@ -53,7 +64,7 @@ def diagnose_step_failure(rejection: Rejection, record: RunRecord, largest: Arra
     cause = Cause(Kind.STEP_SIZE, f"no step, however short, was accepted, because {reason}")
     if not record.num_steps:
         return cause
-    return cause.followed_by(_describe_blow_up(record, largest), _describe_thin_front(space))
+    return cause.followed_by(_describe_blow_up(record, largest), _describe_thin_front(record.instance.geometry, finest))
 
 
 def _describe_blow_up(record: RunRecord, largest: Array) -> str:
@@ -76,13 +87,10 @@ def _describe_blow_up(record: RunRecord, largest: Array) -> str:
     return f"{observation}, so its rate appears to become infinite"
 
 
-def _describe_thin_front(space: Space) -> str:
+def _describe_thin_front(geometry: Geometry, finest: Sequence[FinestSpacing]) -> str:
     """Describes a place where the kernels are as dense as at a shock, or returns "" if there is none."""
-    geometry = space.task.instance.geometry
-    for axis, lines in zip(space.axes, space.lines, strict=True):
-        for line in lines:
-            finest = int(line.spacings.argmin())
-            if line.spacings[finest] < _SINGULAR_FRACTION * geometry.lengths[axis]:
-                place = f"{geometry.names[axis]} = {np.clip(line.centers[finest], *geometry.box[axis]):.6g}"
-                return f"the kernels are {line.spacings[finest]:.1e} apart near {place}, as at a shock or a jump"
+    for axis, place, spacing in finest:
+        if spacing < _SINGULAR_FRACTION * geometry.lengths[axis]:
+            where = f"{geometry.names[axis]} = {np.clip(place, *geometry.box[axis]):.6g}"
+            return f"the kernels are {spacing:.1e} apart near {where}, as at a shock or a jump"
     return ""

@@ -35,7 +35,8 @@ from kapi_sym.time_stepping.forcing import Forcing
 from kapi_sym.time_stepping.initial.data import InitialData
 from kapi_sym.time_stepping.layout.adaptation import uniform_distribution
 from kapi_sym.time_stepping.record import RunRecord, RunStopped
-from kapi_sym.time_stepping.run import Run
+from kapi_sym.time_stepping.run import LeastSquaresRun
+from kapi_sym.time_stepping.step_loop import StepLoop
 from kapi_sym.verdict.advice import advise_looser_tol
 from kapi_sym.verdict.posedness import cause_of, check_posedness_of_solution, status_of
 from kapi_sym.verdict.status import CONVERGED, DIVERGED, UNDER_RESOLVED
@@ -73,11 +74,13 @@ _SAME_STOP_FRACTION = 0.02
 class IntegrationResult(NamedTuple):
     """The outcome of all the runs."""
 
-    run: Run | None  # the last run that reached the final time, or else one that stopped early; None if none was made
+    run: (
+        StepLoop | None
+    )  # the last run that reached the final time, or else one that stopped early; None if none was made
     status: str
     error: float  # the estimate of the relative global error; infinite if there is none
     cause: Cause | None  # why the status is not "converged"
-    comparison_run: Run | None = None  # for a converged result, the looser run that agreed with it
+    comparison_run: StepLoop | None = None  # for a converged result, the looser run that agreed with it
     scales: Array | None = None  # for a converged result, the magnitude to which each unknown's error is relative
 
 
@@ -86,14 +89,14 @@ def run_until_agreed(trial_log: TrialLog, task: Task, wrt: tuple[str, ...]) -> I
     return _RunSequence(trial_log, task, wrt).integrate()
 
 
-def describe_stop(run: Run) -> str:
+def describe_stop(run: StepLoop) -> str:
     """Returns a phrase such as "stopped at t = 0.5"."""
     return f"stopped at {run.geometry.names[run.forcing.time_axis]} = {run.record.now:.6g}"
 
 
-def hyperparameters_of(run: Run) -> dict[str, float]:
+def hyperparameters_of(run: StepLoop) -> dict[str, float]:
     """Returns a run's settings and counts, under the names that a solution reports."""
-    distribution = run.adaptation.distribution
+    distribution = run.distribution
     return {
         "kappa": float(distribution.kappa),
         "growth": float(distribution.growth),
@@ -124,7 +127,7 @@ class _RunSequence:
     def _forget_runs(self) -> None:
         """Resets everything that earlier runs have shown. The local tolerance stays as it is."""
         self.num_runs = 0
-        self.previous: Run | None = None  # the last run that reached the final time
+        self.previous: StepLoop | None = None  # the last run that reached the final time
         self.first_stop: IntegrationResult | None = None  # the result of a run that could take no further step
         self.error = math.inf  # the estimated error of `previous`
         self.errors_grew = False  # whether the last two runs differ by more than their local errors add up to
@@ -148,23 +151,23 @@ class _RunSequence:
                 return result
         return self._unconverged_result()
 
-    def _make_run(self) -> Run:
+    def _make_run(self) -> StepLoop:
         """Sets up the next run at the current local tolerance."""
         previous = self.previous
         previous_largest = previous.magnitudes.largest if previous else None
         magnitudes = Magnitudes(len(self.initial.orders), self.local_tol, previous_largest, self.has_relative_control)
         scheme = radau(_HIGH_ORDER_STAGES if self.local_tol < _HIGH_ORDER_TOL else _STAGES)
         distribution = uniform_distribution(self.base, self.local_tol)
-        if previous and previous.growth.may_have_amplified_errors:
+        if isinstance(previous, LeastSquaresRun) and previous.growth.may_have_amplified_errors:
             # The error at the boundary depends on the number of ghost kernels and hardly on the spacing. Two runs with
             # the same number would amplify the same error, and agree.
-            ghosts = max(distribution.ghosts, previous.adaptation.distribution.ghosts + 1)
+            ghosts = max(distribution.ghosts, previous.distribution.ghosts + 1)
             distribution = distribution.replace(ghosts=ghosts)
         # The first run serves only for comparison, so it needs no sensitivities.
         wrt = self.wrt if previous else ()
-        return Run(self.forcing, self.initial, distribution, scheme, magnitudes, wrt)
+        return LeastSquaresRun(self.forcing, self.initial, distribution, scheme, magnitudes, wrt)
 
-    def _execute(self, run: Run) -> RunStopped | None:
+    def _execute(self, run: StepLoop) -> RunStopped | None:
         """Carries out a run. Returns why it stopped early, or None if it reached the final time."""
         task = self.task
         record = run.record
@@ -200,7 +203,7 @@ class _RunSequence:
             return RunStopped(UNDER_RESOLVED, INTERRUPTED)
         return None
 
-    def _progress_monitor(self, run: Run) -> ProgressMonitor:
+    def _progress_monitor(self, run: StepLoop) -> ProgressMonitor:
         """Returns the monitor that ends `run` early if it is far too slow for the time budget."""
         previous = self.previous
         tol = self.task.tol
@@ -222,7 +225,7 @@ class _RunSequence:
         loosen = advise_looser_tol(self.error) or "loosen tol"
         return f"raise that budget, or {loosen}" if exhausted.raisable else loosen
 
-    def _after_completion(self, run: Run) -> IntegrationResult | None:
+    def _after_completion(self, run: StepLoop) -> IntegrationResult | None:
         """Handles a run that reached the final time. Returns the result, or None if another run is needed."""
         previous = self.previous
         tol = self.task.tol
@@ -242,7 +245,7 @@ class _RunSequence:
             return self._unconverged_result()
         return None
 
-    def _after_failure(self, run: Run, failure: RunStopped) -> IntegrationResult | None:
+    def _after_failure(self, run: StepLoop, failure: RunStopped) -> IntegrationResult | None:
         """Handles a run that stopped early. Returns the result, or None if a tighter run should check the stop."""
         if self.previous:
             cause = failure.cause.preceded_by(f"a tighter run, made to check this one, {describe_stop(run)}: ")
@@ -316,7 +319,7 @@ def _posedness_fault(record: RunRecord) -> RunStopped | None:
     return RunStopped(status_of(fault), cause_of(fault)) if fault else None
 
 
-def _compare_runs(looser: Run, tighter: Run, tol: float) -> tuple[float, Array]:
+def _compare_runs(looser: StepLoop, tighter: StepLoop, tol: float) -> tuple[float, Array]:
     """Returns the largest difference between two runs relative to the error scales, and those scales.
 
     `tol` is the user's tolerance.

@@ -1,14 +1,12 @@
-"""Carries out one run: an integration over the whole time span, with local error control in time and in space.
+"""Carries out one run with the least-squares solver, with local error control in time and in space.
 
-The breakpoints of the data divide the span into smooth intervals (`interval.py`). Each begins with a check that the
-state meets the boundary conditions (`initial/incompatible.py`). Then each step is attempted until it is accepted:
+Each smooth interval begins with a check that the state meets the boundary conditions (`initial/incompatible.py`). Then
+each step is attempted until it is accepted (`step_loop.py`):
 
 1. `StepSizeController` proposes a step size, and `Stepper` solves the stage equations.
 2. The step is rejected if its local error is too large, if it crosses a pole of the equations, if the layout does not
    resolve the new state, or if it is too long for a growing mode. The next attempt has a smaller step or finer kernels.
 3. An accepted step is stored, and the layout is renewed if the state has nearly outgrown it or needs far fewer kernels.
-
-`driver.py` estimates the global error by comparing two runs.
 """
 
 from collections.abc import Callable
@@ -27,37 +25,31 @@ from kapi_sym.time_stepping.control.instability import StabilityAnalysis
 from kapi_sym.time_stepping.control.local_error import RESIDUAL_ALLOWANCE, StepErrors, estimate_errors
 from kapi_sym.time_stepping.control.magnitudes import Magnitudes
 from kapi_sym.time_stepping.control.poles import PoleGuard
-from kapi_sym.time_stepping.control.step_size import Remedy, StepSizeController
-from kapi_sym.time_stepping.diagnosis import Reason, Rejection, diagnose_step_failure
+from kapi_sym.time_stepping.control.step_size import Remedy
+from kapi_sym.time_stepping.diagnosis import FinestSpacing, Reason, Rejection, diagnose_step_failure
 from kapi_sym.time_stepping.forcing import Forcing
 from kapi_sym.time_stepping.initial.data import InitialData
 from kapi_sym.time_stepping.initial.first_layout import first_space, first_state, refine_for_initial_fit
 from kapi_sym.time_stepping.initial.incompatible import BoundaryRamp, CompatibilityCheck, StartupPlan
 from kapi_sym.time_stepping.initial.jumps import Jump, local_tolerances, tolerances_outside_zones
-from kapi_sym.time_stepping.interval import SmoothInterval
 from kapi_sym.time_stepping.layout.adaptation import REJECTION_RATIO, RENEWAL_RATIO, Adaptation, spacing_ratio
 from kapi_sym.time_stepping.layout.families import Families
 from kapi_sym.time_stepping.layout.monitor import ResolutionMonitor, monitored_coefficients
 from kapi_sym.time_stepping.layout.refinement import StepRefinement
-from kapi_sym.time_stepping.record import RunRecord, RunStopped
+from kapi_sym.time_stepping.record import RunStopped
 from kapi_sym.time_stepping.stages import Step
 from kapi_sym.time_stepping.state import State
+from kapi_sym.time_stepping.step_loop import StepLoop
 from kapi_sym.time_stepping.stepper import Stepper
 from kapi_sym.verdict.status import DIVERGED
 
-# The first step size is this fraction of the time span, until an error estimate says otherwise.
-_FIRST_STEP_FRACTION = 1 / 16
-# After a smoothed jump in the initial data, it is at most this many times tol times the jump's excluded duration.
+# After a smoothed jump in the initial data, the first step is at most this many times tol times the jump's duration.
 _FIRST_STEP_AFTER_JUMP = 30
 # After incompatible data, the first step is at most this fraction of the time to the next breakpoint.
 _MAX_STARTUP_STEP_FRACTION = 1 / 4
 # The first layout is refined at most this many times to fit the initial data at its collocation points.
 _MAX_INITIAL_REFINEMENTS = 2
-# The run stops after this many rejected attempts at one step.
-_MAX_ATTEMPTS = 80
 
-# The step size is divided by this if the stage equations were not solved, or if the step crossed a pole.
-_REDUCTION_AFTER_FAILURE = 3
 # A damping step that is too long is divided by this.
 _REDUCTION_OF_DAMPING_STEP = 10
 # An ODE's step size is divided by this if its residual is too large.
@@ -74,15 +66,8 @@ _EVENT_UNCERTAINTY_STEPS = 10
 _MIN_STEPS_BEFORE_COARSENING = 3
 
 
-class Run:
-    """One integration over the time span, at one local tolerance.
-
-    Attributes:
-        record: The accepted steps. It stays valid whatever stops `integrate`.
-        tol: The local tolerance.
-        span: The length of the time span.
-        jumps: The jumps in the data that have been met so far. Each has a zone in which the tolerance is not enforced.
-    """
+class LeastSquaresRun(StepLoop):
+    """One run on collocation points, for any problem."""
 
     # `_switch_layout` sets these, first when `integrate` begins.
     discretization: Discretization
@@ -90,7 +75,7 @@ class Run:
     stepper: Stepper
     monitor: ResolutionMonitor | None  # None for an ODE
     _steps_on_layout: int
-    _interval: SmoothInterval  # set by `_begin_interval`
+    _refinement: StepRefinement  # for the current step
     _startup: StartupPlan  # set by `_apply_startup`, before any damping step
     _reference: ReferenceProblem  # set by `_begin_interval`, likewise
 
@@ -103,27 +88,14 @@ class Run:
         magnitudes: Magnitudes,
         wrt: tuple[str, ...],
     ) -> None:
-        """`distribution` describes the coarsest layout, and `magnitudes` carries the local tolerance.
-
-        Sensitivities are computed for the parameters that `wrt` names.
-        """
-        self.forcing = forcing
+        """`distribution` describes the coarsest layout."""
+        super().__init__(forcing, scheme, magnitudes, wrt)
         self.initial = initial
-        self.scheme = scheme
-        self.magnitudes = magnitudes
-        self.wrt = wrt
-        self.task = forcing.task
-        self.geometry = self.task.instance.geometry
-        self.tol = magnitudes.tol
-        self.span = float(self.geometry.lengths[forcing.time_axis])
-
-        self.record = RunRecord(self.task.instance, self.task.budget, forcing.start)
         self.families = Families(self.task, distribution, self.tol, forcing.start)
         self.adaptation = Adaptation(self.task, distribution, forcing.window_at(forcing.start), self.families)
         self.jumps = [jump for jump, _ in initial.jumps]
-        sizes_after_jumps = [_FIRST_STEP_AFTER_JUMP * self.tol * jump.duration for jump in self.jumps]
-        first_size = min([_FIRST_STEP_FRACTION * self.span, *sizes_after_jumps])
-        self.controller = StepSizeController(first_size, scheme.stages + 1, self.tol, bool(self.geometry.space))
+        for jump in self.jumps:
+            self.controller.start_below(_FIRST_STEP_AFTER_JUMP * self.tol * jump.duration)
         self.growth = GrowthControl(self.task, forcing.start, scheme, magnitudes)
         self.poles = PoleGuard()
 
@@ -133,21 +105,14 @@ class Run:
         self._damping_steps_left = 0  # see `initial/incompatible.py`
         self._widened_jump: Jump | None = None  # the entry of `jumps` that `_exclude_whole_domain` last made
         self._ramp: BoundaryRamp | None = None
-        self._last_rejection = Rejection(Reason.ERROR)
-        self._refinement = StepRefinement(self.adaptation)  # for the current step
 
-    def integrate(self, checkpoint: Callable[[], None]) -> None:
-        """Integrates to the final time, or raises. `checkpoint` is called before each attempted step, and may raise."""
-        self._choose_first_layout()
-        for end in self.forcing.breakpoints:
-            self._begin_interval(end)
-            while self.record.now != end:
-                self._take_step(checkpoint)
+    @property
+    def distribution(self) -> Graded:
+        return self.adaptation.distribution
 
     # The start of the run, and of each smooth interval
 
     def _choose_first_layout(self) -> None:
-        """Finds a layout that resolves the initial data, and sets the initial state on it."""
         tolerance = partial(self._local_tolerances, self.forcing.start)
         self._switch_layout(first_space(self.initial, self.adaptation, self.tol, tolerance))
         if self.monitor is None:
@@ -160,9 +125,7 @@ class Run:
                 break
             self._switch_layout(self.adaptation.build_space())
 
-    def _begin_interval(self, end: float) -> None:
-        """Restarts the integration for the interval from now until `end`, on which the data is smooth."""
-        self._interval = SmoothInterval(self.record.now, end, self.span, len(self.forcing.breakpoints) == 1)
+    def _begin_interval(self) -> None:
         self._ramp = None
         self._discard_predictor()
         if not self.stepper.has_constant_jacobian:
@@ -210,40 +173,33 @@ class Run:
 
     # Attempting a step
 
-    def _take_step(self, checkpoint: Callable[[], None]) -> None:
-        """Attempts the next step, with smaller sizes or finer kernels, until it is accepted. Raises if it never is."""
-        self._refinement = StepRefinement(self.adaptation)
-        for attempt in range(_MAX_ATTEMPTS):
-            checkpoint()
-            step_size = self.controller.begin_attempt(self._propose_step_size())
-            if step_size < self._interval.min_step_size(self.record.now):
-                break
-            if self._damping_steps_left:
-                rejection = self._attempt_damping_step(step_size)
-            else:
-                step = self._solve_step(step_size)
-                rejection = self._failure_to_solve() if step is None else self._accept_or_reject(step)
-            if rejection is None:
-                return
-            self._last_rejection = rejection
-            if rejection.reason in (Reason.ITERATION, Reason.UNDEFINED, Reason.POLE):
-                self.controller.reduce(_REDUCTION_AFTER_FAILURE)
-                if attempt > 0:  # The extrapolated starting values may be what misleads the iteration.
-                    self._discard_predictor()
-        if self.stepper.failure and not self.record.num_steps:
-            raise self.stepper.failure
-        space = self.discretization.space
-        cause = diagnose_step_failure(self._last_rejection, self.record, self.magnitudes.largest, space)
-        raise RunStopped(DIVERGED, cause)
+    def _attempt_step(self, step_size: float, attempt: int) -> Rejection | None:
+        if not attempt:
+            self._refinement = StepRefinement(self.adaptation)
+        if self._damping_steps_left:
+            return self._attempt_damping_step(step_size)
+        step = self._solve_step(step_size)
+        return self._failure_to_solve() if step is None else self._accept_or_reject(step)
 
-    def _propose_step_size(self) -> float:
-        """Returns the controller's proposal for the next attempt, without changing anything."""
-        now = self.record.now
-        factorization_cost = 0.0
+    def _failure(self, last_rejection: Rejection) -> Exception:
+        if self.stepper.failure and not self.record.num_steps:
+            return self.stepper.failure
+        cause = diagnose_step_failure(last_rejection, self.record, self.magnitudes.largest, self._finest_spacings())
+        return RunStopped(DIVERGED, cause)
+
+    def _finest_spacings(self) -> list[FinestSpacing]:
+        """Returns where the kernels are densest, along each axis in each material."""
+        space = self.discretization.space
+        return [
+            FinestSpacing(axis, line.centers[line.spacings.argmin()], line.spacings.min())
+            for axis, lines in zip(space.axes, space.lines, strict=True)
+            for line in lines
+        ]
+
+    def _cost_of_new_step_size(self) -> float:
         if self.monitor is not None and self.stepper.has_usable_factorization():
-            factorization_cost = self.stepper.factorization_cost_in_steps
-        max_size = self.forcing.max_step_size(now, self._interval.direction)
-        return self.controller.propose(abs(self._interval.end - now), max_size, factorization_cost)
+            return self.stepper.factorization_cost_in_steps
+        return 0.0
 
     def _solve_step(self, step_size: float, reference: ReferenceProblem | None = None) -> Step | None:
         """Solves the stage equations for a step of this size, and returns None if that fails.
@@ -490,7 +446,6 @@ class Run:
     # Methods that all the parts above use
 
     def _discard_predictor(self) -> None:
-        """Makes the next Newton iteration start from the state itself, with no extrapolation."""
         self.state = State.without_predictor(self.state.basis, self.state.coefficients)
         if self.record.num_steps:
             self._state_on = self.state.transfer_to
@@ -498,7 +453,3 @@ class Run:
     def _local_tolerances(self, time: float, points: Array) -> Array | float:
         """Returns the local tolerance at spatial points, which is looser near a recent jump in the data."""
         return local_tolerances(self.geometry, self.jumps, self.tol, points, time)
-
-    def _elapsed_fraction(self, time: float) -> float:
-        """Returns the fraction of the time span that has elapsed at `time`."""
-        return abs(time - self.forcing.start) / self.span

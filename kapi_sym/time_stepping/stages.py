@@ -93,7 +93,7 @@ def _taylor_at_stages(scheme: Radau, signed_size: float, state: Array) -> Array:
     taylor = np.repeat(state[:, None], scheme.stages, axis=1)
     for power in range(1, len(state)):
         factors = (signed_size * scheme.nodes) ** power / math.factorial(power)
-        taylor[:-power] += factors[:, None, None] * state[power:, None]
+        taylor[:-power] += factors.reshape(-1, *[1] * (state.ndim - 1)) * state[power:, None]
     return taylor
 
 

@@ -13,11 +13,12 @@ the field. A nonlocal term counts as a local one of the same size, with either s
 """
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from kapi_sym.arrays import Array
+from kapi_sym.arrays import Array, Orders
 from kapi_sym.discretization.transient.kernel_tables import Term
 from kapi_sym.discretization.transient.semidiscrete import Discretization
 from kapi_sym.time_stepping.stages import Step
@@ -70,7 +71,7 @@ class DispersionRelation:
         key = perturbed.tobytes()
         if key not in self._cache:
             symbols = [symbol for terms in self._term_variants for symbol in self._symbols(terms, perturbed)]
-            roots = [_polynomial_eigenvalues(symbol) for symbol in symbols]
+            roots = [polynomial_eigenvalues(symbol) for symbol in symbols]
             self._cache[key] = np.concatenate(roots, axis=2) / self._step.size
         return self._cache[key]
 
@@ -133,24 +134,29 @@ class DispersionRelation:
 
 
 def _wave_factors(discretization: Discretization) -> Array:
-    """Returns (i*k)**order, the factor by which a spatial derivative multiplies a wave, as (derivative, wave).
-
-    The waves run from the longest to the shortest that the kernels resolve. In 2D and 3D, each wavenumber is
-    taken along the diagonal and then along each axis, because damping along one axis can hide growth along another.
-    """
+    """Returns `wave_factors` for the waves that a layout resolves."""
     space = discretization.space
     if not space.axes:
         return np.ones((1, 1))
     length = float(discretization.instance.geometry.lengths[space.axes].max())
     finest = min(float(line.spacings.min()) for lines in space.lines for line in lines)
+    return wave_factors(discretization.derivatives, length, finest)
+
+
+def wave_factors(derivatives: Sequence[Orders], length: float, finest: float) -> Array:
+    """Returns (i*k)**order, the factor by which a spatial derivative multiplies a wave, as (derivative, wave).
+
+    Half a wavelength runs from `length` down to `finest`. In 2D and 3D, each wavenumber is taken along the diagonal and
+    then along each axis, because damping along one axis can hide growth along another.
+    """
     count = math.ceil(math.log(length / finest, _WAVENUMBER_RATIO))
-    dimension = len(space.axes)
+    dimension = len(derivatives[0])
     directions = np.ones((1, dimension))
     if dimension > 1:
         directions = np.vstack([directions, np.eye(dimension)])
     multiples = np.multiply.outer(_WAVENUMBER_RATIO ** np.arange(count), directions).reshape(-1, dimension)
     wave_vectors = np.maximum(np.vstack([np.zeros(dimension), multiples]), _MIN_WAVENUMBER) * np.pi / length
-    return np.asarray(np.prod((1j * wave_vectors) ** np.array(discretization.derivatives)[:, None], axis=-1))
+    return np.asarray(np.prod((1j * wave_vectors) ** np.array(derivatives)[:, None], axis=-1))
 
 
 def _robin_modes(discretization: Discretization, terms: list[Term]) -> list[Array]:
@@ -210,7 +216,7 @@ def _extreme_points(terms: list[Term]) -> Array:
     return np.unique(extremes)
 
 
-def _polynomial_eigenvalues(coefficients: Array) -> Array:
+def polynomial_eigenvalues(coefficients: Array) -> Array:
     """Returns the eigenvalues (..., root) of matrix polynomials (power, ..., row, column), with 0 for infinite ones."""
     row_norms = np.abs(coefficients).max(axis=(0, -1), keepdims=True)
     coefficients = _finite_or_zero(coefficients / np.where(row_norms > 0, row_norms, 1))

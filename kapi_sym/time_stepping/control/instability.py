@@ -36,6 +36,18 @@ class Growth(NamedTuple):
 NO_GROWTH = Growth(0.0, 0.0)
 
 
+def fastest_growth(eigenvalues: Array, span: float) -> Growth:
+    """Returns the fastest growth among eigenvalues (stage, wave, point, root), averaged over the stages."""
+    is_growing = eigenvalues.real > np.maximum(1 / span, _NEUTRAL_FRACTION * np.abs(eigenvalues))
+    rates = np.where(is_growing, eigenvalues.real, 0).max(axis=(1, 2, 3))
+    # The modulus comes from the modes that grow at least half as fast as the fastest.
+    is_leading = is_growing & (2 * eigenvalues.real >= rates[:, None, None, None])
+    moduli_by_wave = np.where(is_leading, np.abs(eigenvalues), 0).max(axis=(2, 3))
+    # Under advection, waves of every length grow alike. Resolving the slowest of them is enough to show the growth.
+    moduli = np.where(moduli_by_wave > 0, moduli_by_wave, np.inf).min(axis=1)
+    return Growth(float(rates.mean()), float(np.where(rates > 0, moduli, 0).mean()))
+
+
 class StabilityAnalysis:
     """The linear stability analysis of one solved step.
 
@@ -52,15 +64,7 @@ class StabilityAnalysis:
 
     def frozen_growth(self, perturbed: Array) -> Growth:
         """Returns the fastest growth with frozen coefficients, averaged over the stages."""
-        eigenvalues = self._dispersion.eigenvalues(perturbed)  # (stage, wave, point, root)
-        is_growing = eigenvalues.real > np.maximum(1 / self._span, _NEUTRAL_FRACTION * np.abs(eigenvalues))
-        rates = np.where(is_growing, eigenvalues.real, 0).max(axis=(1, 2, 3))
-        # The modulus comes from the modes that grow at least half as fast as the fastest.
-        is_leading = is_growing & (2 * eigenvalues.real >= rates[:, None, None, None])
-        moduli_by_wave = np.where(is_leading, np.abs(eigenvalues), 0).max(axis=(2, 3))
-        # Under advection, waves of every length grow alike. Resolving the slowest of them is enough to show the growth.
-        moduli = np.where(moduli_by_wave > 0, moduli_by_wave, np.inf).min(axis=1)
-        return Growth(float(rates.mean()), float(np.where(rates > 0, moduli, 0).mean()))
+        return fastest_growth(self._dispersion.eigenvalues(perturbed), self._span)
 
     def parametric_growth(self, perturbed: Array) -> Growth:
         """Returns how fast an oscillation could grow if the variation of its frequency were in resonance with it.

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array
+from kapi_sym.discretization.radau import Radau
 from kapi_sym.time_stepping.control.defects import crossed_features, unseen_impulses
 from kapi_sym.time_stepping.stages import Step
 
@@ -75,7 +76,9 @@ def estimate_errors(
     discretization = jacobian.discretization
     shift = step.scheme.real_shift
     typical_size = max(typical_size, step.size)
-    local_error, last_term_by_point = _legendre_tail(step, _scaled_node_values(step, scales, typical_size), tolerances)
+    local_error, last_term_by_point = legendre_tail(
+        step.scheme, _scaled_node_values(step, scales, typical_size), tolerances
+    )
 
     row_tolerances = tolerances[discretization.row_points] if isinstance(tolerances, np.ndarray) else tolerances
     weights = jacobian.weights(shift / step.size, scales) / row_tolerances
@@ -116,9 +119,12 @@ def _scaled_node_values(step: Step, scales: Array, typical_size: float) -> Array
     return values
 
 
-def _legendre_tail(step: Step, node_values: Array, tolerances: Array | float) -> tuple[float, Array]:
-    """Returns the estimate of the first omitted Legendre term, and the last term at each point, over the tolerance."""
-    last_three = step.scheme.series[-3:] @ node_values.reshape(len(node_values), -1)
+def legendre_tail(scheme: Radau, node_values: Array, tolerances: Array | float) -> tuple[float, Array]:
+    """Returns the estimate of the first omitted Legendre term, and the last term at each point, over the tolerance.
+
+    `node_values` is (node, quantity, point), at the start of a step and at its stages.
+    """
+    last_three = scheme.series[-3:] @ node_values.reshape(len(node_values), -1)
     tails = np.abs(last_three).reshape(3, *node_values.shape[1:]) / tolerances
     third_last, second_last, last = tails.max(axis=2) + 1e-300
     decay_ratio = np.clip(np.maximum(last / second_last, np.sqrt(last / third_last)), _MIN_DECAY_RATIO, 1)

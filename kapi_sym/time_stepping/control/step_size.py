@@ -252,6 +252,11 @@ class StepSizeController:
         """Lowers the desired size to `max_size` if it is larger. Later steps are not limited."""
         self.desired_size = min(self.desired_size, max_size)
 
+    def start_below(self, max_size: float) -> None:
+        """Lowers the size of the first step, and with it the typical size, to `max_size` if it is larger."""
+        self.limit(max_size)
+        self.typical_size = self.desired_size
+
     def restart(self, size: float) -> None:
         """Sets the desired size outright, as for the first step after a jump in the data."""
         self.desired_size = size

@@ -13,10 +13,12 @@ equals the usual weak form, by integration by parts.
 import functools
 from typing import NamedTuple
 
+import sympy as sp
+
 from kapi_sym.compiler.program import Program
 from kapi_sym.compiler.statement import Statement
 from kapi_sym.errors import ProblemError
-from kapi_sym.language.calculus import local_jets
+from kapi_sym.language.calculus import all_switches, jets_of, local_jets
 from kapi_sym.model.discontinuities.interfaces import Interface, remove_point_loads
 
 
@@ -31,16 +33,46 @@ class Fluxes(NamedTuple):
 def continuities_of(program: Program) -> tuple[int, ...] | None:
     """Return half the order of each unknown, or None if the equations are not of a kind that the method can solve.
 
-    An unknown must have order 2 along every axis, or order 4, or at most order 1 as a pressure has.
+    An unknown must have order 2 along every spatial axis, or order 4, or at most order 1 as a pressure has. In a
+    time-dependent problem it may also have less than order 2 along some axes or all, and it then counts as 2.
     """
+    time = program.structure.domain.time
+    axes = program.spatial_axes
     continuities = []
-    for unknown, orders in enumerate(program.orders):
-        total_orders = [sum(program.derivatives[k]) for other, k in program.interior.slots if other == unknown]
-        order = max(total_orders, default=0)
-        if order > 1 and (order not in (2, 4) or (orders != order).any()):
+    for unknown, orders in enumerate(program.orders[:, axes]):
+        derivatives = [program.derivatives[k] for other, k in program.interior.slots if other == unknown]
+        order = max((sum(derivative[axis] for axis in axes) for derivative in derivatives), default=0)
+        if time is not None and order == orders.max() <= 2:
+            is_pressure = order == 1 and program.orders_in_time[unknown] == 0
+            continuities.append(0 if is_pressure else 1)
+        elif order <= 1 or (order in (2, 4) and (orders == order).all()):
+            continuities.append(order // 2)
+        else:
             return None
-        continuities.append(order // 2)
     return tuple(continuities) if any(continuities) else None
+
+
+class SplitStatement(NamedTuple):
+    """A statement as the sum of its terms that have fixed coefficients, and of all the rest."""
+
+    linear: Statement
+    rest: Statement
+
+
+@functools.lru_cache(maxsize=256)
+def split_statement(statement: Statement) -> SplitStatement:
+    """Separate the terms whose coefficients hold neither an unknown nor the time. Their matrices never change."""
+    structure = statement.signature.structure
+    time = structure.coordinates[structure.domain.time or 0]
+    linear = [sp.S.Zero] * len(statement.residuals)
+    rest = list(statement.residuals)
+    for equation, jet, coefficient in statement.terms("newton"):
+        # A switch such as Piecewise((1, u > 0), (0, True)) has a zero derivative, but is not linear.
+        is_in_switch = any(switch.has(jet) for switch in all_switches(statement.residuals[equation]))
+        if not (jets_of(coefficient) or coefficient.has(time) or is_in_switch):
+            linear[equation] += coefficient * jet
+            rest[equation] = rest[equation].xreplace({jet: sp.S.Zero})
+    return SplitStatement(*(Statement(statement.label, part, statement.signature) for part in (linear, rest)))
 
 
 @functools.lru_cache(maxsize=256)

@@ -142,7 +142,8 @@ class Program:
         return orders
 
     @property
-    def _spatial_axes(self) -> list[int]:
+    def spatial_axes(self) -> list[int]:
+        """Return the indices of all the coordinates but the time."""
         return [axis for axis in range(len(self.structure.coordinates)) if axis != self.structure.domain.time]
 
     @functools.cached_property
@@ -151,7 +152,7 @@ class Program:
 
         Such an unknown is as singular as the other's gradient.
         """
-        spatial_orders = self.orders[:, self._spatial_axes].max(axis=1, initial=0)
+        spatial_orders = self.orders[:, self.spatial_axes].max(axis=1, initial=0)
         return bool(np.ptp(spatial_orders))
 
     @property
@@ -229,7 +230,7 @@ class Program:
         If no spatial derivative is requested, the set has only the zero multi-index. Otherwise it also includes the
         spatial parts of all the program's derivatives, so that few distinct sets have to be compiled.
         """
-        axes = self._spatial_axes
+        axes = self.spatial_axes
 
         def spatial_parts(multi_indices: Iterable[Orders]) -> set[Orders]:
             return {tuple(orders[axis] for axis in axes) for orders in multi_indices}

@@ -29,7 +29,7 @@ class Blocks(NamedTuple):
 
 
 def divide_into_blocks(geometry: Geometry, cuts: Sequence[Array]) -> Blocks | None:
-    """Return the blocks of a steady problem's domain, or None if it is not a union of boxes.
+    """Return the blocks of a spatial domain, or None if it is not a union of boxes.
 
     `cuts` has further breaks for each axis, such as the interfaces between materials.
     """

@@ -6,7 +6,7 @@ to the domain, and lists the boundary's smooth pieces, corners, slits and holes.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -100,6 +100,22 @@ class Geometry:
     def space(self) -> list[int]:
         """The spatial axes, which are all but the time."""
         return [axis for axis in range(len(self.names)) if axis != self.time]
+
+    @cached_property
+    def spatial(self) -> "Geometry":
+        """The domain without its time coordinate."""
+        if self.time is None:
+            return self
+        position = self.space.index
+        return replace(
+            self,
+            names=tuple(self.names[axis] for axis in self.space),
+            box=self.box[self.space],
+            time=None,
+            periodic=tuple(map(position, self.periodic)),
+            infinite=tuple((position(axis), side) for axis, side in self.infinite),
+            poles=tuple((position(axis), side) for axis, side in self.poles),
+        )
 
     @cached_property
     def lengths(self) -> Array:

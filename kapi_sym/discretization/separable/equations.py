@@ -12,16 +12,18 @@ sets its degrees of freedom directly.
 Conditions at points and on integrals are added as `scalar_conditions` describes.
 """
 
+import copy
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, max_abs
+from kapi_sym.arrays import Array
 from kapi_sym.compiler.statement import Statement
+from kapi_sym.discretization.separable.essential import EssentialConditions
 from kapi_sym.discretization.separable.evaluation import Evaluator, FunctionOf, require_finite, residual_function
-from kapi_sym.discretization.separable.galerkin import Fixed, Galerkin
+from kapi_sym.discretization.separable.galerkin import Galerkin
 from kapi_sym.discretization.separable.model import Join, Wall
 from kapi_sym.discretization.separable.operator import Operator, RankOneTerm, Term
 from kapi_sym.discretization.separable.scalar_conditions import scalar_conditions
@@ -43,9 +45,10 @@ class Linearization:
 
     Attributes:
         tested: The integrals that make up the equations.
-        operator: The Jacobian, without the essential conditions.
+        terms, rank_one_terms: The parts of the Jacobian.
         natural_sizes: For each unknown, what its equation gives for a half wave of amplitude 1 across the domain.
-            It has the sign, or the complex phase, of the leading terms.
+            It has the sign, or the complex phase, of the leading terms. If the unknown has no second derivative in
+            space, it comes from the terms with none, for a change over the time span.
     """
 
     def __init__(self, galerkin: Galerkin, evaluator: Evaluator) -> None:
@@ -68,12 +71,31 @@ class Linearization:
         self.terms = self.terms_of(lambda statement: statement)
         self.natural_sizes = np.array([self._natural_size(unknown) for unknown in range(len(model.continuities))])
         self.scalar_conditions = scalar_conditions(galerkin, evaluator)
-        self._sources = [
+        sources = [
             condition.source * (self._softest_size(condition.unknown) / condition.unit)
             for condition in self.scalar_conditions
         ]
-        rank_one = [RankOneTerm(b, c.row) for b, c in zip(self._sources, self.scalar_conditions, strict=True)]
-        self.operator = Operator(self.space, self.terms, rank_one)
+        self.rank_one_terms = [RankOneTerm(b, c.row) for b, c in zip(sources, self.scalar_conditions, strict=True)]
+
+    @cached_property
+    def operator(self) -> Operator:
+        """The Jacobian of a steady problem, without the essential conditions."""
+        return Operator(self.space, self.terms, self.rank_one_terms)
+
+    @cached_property
+    def essential(self) -> EssentialConditions:
+        """The essential conditions, linearised about the same state."""
+        return EssentialConditions(self.galerkin, self.evaluator)
+
+    def shifted(self, shift: complex) -> "Linearization":
+        """Return the steady linearisation in which each derivative in time is replaced by the factor `shift`."""
+        sums: dict[tuple[Grid, Slot, Slot], Array] = {}
+        for grid, test, trial, coefficient in self.terms:
+            key = grid, test, trial._replace(in_time=0)
+            sums[key] = sums.get(key, 0.0) + (coefficient * shift**trial.in_time if trial.in_time else coefficient)
+        shifted = copy.copy(self)
+        shifted.terms = [Term(*key, coefficient) for key, coefficient in sums.items()]
+        return shifted
 
     def coefficient(self, grid: Grid, statement: Statement, equation: int, slot: Slot) -> Array:
         """Return one coefficient of a statement's linearisation, which may be zero."""
@@ -96,6 +118,8 @@ class Linearization:
         statement = join.fluxes.statement
         for index, (equation, level) in enumerate(join.fluxes.origins):
             unknown = model.governing.index(equation)
+            if level >= model.half_orders[unknown, join.axis]:  # A continuous unknown makes this flux continuous.
+                continue
             order = 2 * model.continuities[unknown]
             factors = [
                 self.coefficient(grid, self._interior, equation, model.along(unknown, join.axis, order))
@@ -117,12 +141,14 @@ class Linearization:
         axis = grid.normal_axis
         assert axis is not None
         fixed = {slot for _, slot in wall.conditions.essential}
-        all_tests = [model.along(u, axis, j) for u, count in enumerate(model.continuities) for j in range(count)]
+        all_tests = [
+            model.along(u, axis, j) for u, count in enumerate(model.half_orders[:, axis]) for j in range(count)
+        ]
         tests = [test for test in all_tests if test not in fixed]
         rows = [(model.instance.program.conditions[group], equation) for group, equation in wall.conditions.natural]
         # Each test function pairs with one derivative in the boundary terms: v with u_n, or v_n with u_nn in a plate.
-        leftovers = [model.along(u, axis, 2 * model.continuities[u] - 1 - orders[axis]) for u, orders in tests]
-        levels = [orders[axis] for _, orders in tests]
+        leftovers = [model.along(u, axis, 2 * model.continuities[u] - 1 - orders[axis]) for u, orders, _ in tests]
+        levels = [test.orders[axis] for test in tests]
 
         def leading_coefficient(test: Slot, unknown: int) -> Array:
             leading = model.along(unknown, axis, max(2 * model.continuities[unknown], 1))
@@ -149,13 +175,18 @@ class Linearization:
 
     def _natural_size(self, unknown: int) -> complex:
         model = self.model
-        wavenumbers = np.pi / model.instance.geometry.lengths
+        wavenumbers = np.pi / model.geometry.lengths
         continuity = model.continuities[unknown]
         total = 0.0
         for grid in self.galerkin.boxes:
             if continuity == 0:
                 total += grid.integral(self.schur_weight(grid, unknown)).item()
                 continue
+            if not model.half_orders[unknown].any():
+                span = model.instance.geometry.lengths[model.time]
+                for slot, values in self.evaluator.coefficients(grid, self._interior)[model.governing[unknown]].items():
+                    if slot.unknown == unknown and not any(slot.orders) and slot.in_time == model.own_orders[unknown]:
+                        total += grid.integral(values).item() / span**slot.in_time
             for axis, wavenumber in enumerate(wavenumbers):
                 slot = model.along(unknown, axis, 2 * continuity)
                 leading = self.coefficient(grid, self._interior, model.governing[unknown], slot)
@@ -169,7 +200,7 @@ class Linearization:
         thin strip, so a condition that is missed by less than `tol` could supply all the heat that the data lacks.
         """
         model = self.model
-        lengths = model.instance.geometry.lengths
+        lengths = model.geometry.lengths
         natural = self.natural_sizes[unknown].item()
         if model.continuities[unknown] == 0:
             return natural * (lengths.min() / lengths.max()) ** 2
@@ -209,9 +240,8 @@ class Linearization:
             (grid, test, weight * require_finite(evaluator.values(grid, stated, function_of(stated))[k], grid, stated))
             for grid, stated, k, test, weight in self.tested
         ]
-        pairs = zip(self.scalar_conditions, self._sources, strict=True)
-        sources = [condition.evaluate(evaluator, function_of) * source for condition, source in pairs]
-        misses = self._essential_residual(evaluator, function_of)
+        sources = self.scalar_sources(evaluator, function_of)
+        misses = self.essential.residual(evaluator, function_of)
         result = np.zeros(self.space.size, np.result_type(misses, *sources, *{values.dtype for *_, values in parts}))
         tensors = self.space.split(result)
         for grid, test, values in parts:
@@ -219,38 +249,10 @@ class Linearization:
                 self.space.add_integrals(grid, test, values, tensors)
         return np.where(self.galerkin.is_free, sum(sources, result), misses)
 
-    def _essential_residual(self, evaluator: Evaluator, function_of: FunctionOf) -> Array:
-        """Return the part of `residual` at the fixed degrees of freedom, with zeros at the others."""
-        state = evaluator.state if function_of is residual_function else None
-        pieces = []
-        for fixed in self._fixed_in_order:
-            target = -self._miss(fixed, evaluator, function_of)
-            if state is not None:
-                target = target + evaluator.jets(fixed.grid, [fixed.slot])[0]
-            pieces.append((fixed.grid, fixed.slot, target))
-        targets = np.zeros(self.space.size)
-        if any(values.any() for *_, values in pieces):
-            targets = self.space.project(pieces, np.result_type(*{values.dtype for *_, values in pieces}).type)
-        return np.asarray(self.galerkin.is_fixed * (-targets if state is None else state - targets))
-
-    def _miss(self, fixed: Fixed, evaluator: Evaluator, function_of: FunctionOf) -> Array:
-        """Return the residual of an essential condition in the units of the derivative that it fixes."""
-        grid, statement, equation, _ = fixed
-        values = evaluator.values(grid, statement, function_of(statement))[equation]
-        return require_finite(values / self.coefficient(*fixed), grid, statement)
-
-    @cached_property
-    def _fixed_in_order(self) -> list[Fixed]:
-        """The essential conditions, with the smallest data last so that it decides where two of them disagree.
-
-        A lid that slides along a cavity then leaks no fluid through the walls at its ends.
-        """
-
-        def data_size(fixed: Fixed) -> float:
-            current = self.evaluator.jets(fixed.grid, [fixed.slot])[0]
-            return max_abs(current - self._miss(fixed, self.evaluator, residual_function))
-
-        return sorted(self.galerkin.fixed, key=data_size, reverse=True)
+    def scalar_sources(self, evaluator: Evaluator, function_of: FunctionOf = residual_function) -> list[Array]:
+        """Return what each condition at a point or on an integral adds to the residual."""
+        pairs = zip(self.scalar_conditions, self.rank_one_terms, strict=True)
+        return [condition.evaluate(evaluator, function_of) * term.column for condition, term in pairs]
 
 
 def _as_matrices(entries: list[list[Array]]) -> Array:

@@ -50,26 +50,29 @@ class Sampler:
         return grid.point(index)
 
 
-def balance_of(linearization: Linearization) -> Balance:
-    """Return how the magnitudes of the unknowns are related, from the mean sizes of the terms."""
+def balance_of(linearization: Linearization, rate: float = 0.0) -> Balance:
+    """Return how the magnitudes of the unknowns are related, from the mean sizes of the terms.
+
+    Each derivative in time counts as the factor `rate`.
+    """
     galerkin, model = linearization.galerkin, linearization.model
     count = len(model.continuities)
     if count == 1:
         return Balance.uniform(1)
     program = model.instance.program
-    half_waves = model.instance.geometry.lengths / np.pi
-    at_zero = Evaluator(linearization.space, linearization.evaluator.parameters, None, "newton")
+    half_waves = model.geometry.lengths / np.pi
+    at_zero = Evaluator(linearization.space, linearization.evaluator.parameters, None, "newton", model.generic_time)
 
     def term_sizes(grid: Grid, statement: Statement) -> Array:
         sizes = np.zeros((len(statement.residuals), count))
         for equation, coefficients in enumerate(linearization.evaluator.coefficients(grid, statement)):
             for slot, values in coefficients.items():
                 mean = (
-                    np.median(np.abs(values))
-                    if model.instance.geometry.poles
-                    else grid.integral(np.abs(values)) / grid.volume
+                    np.median(np.abs(values)) if model.geometry.poles else grid.integral(np.abs(values)) / grid.volume
                 )
-                sizes[equation, slot.unknown] += mean * derivative_sizes(half_waves, [slot.orders])[0]
+                sizes[equation, slot.unknown] += (
+                    mean * derivative_sizes(half_waves, [slot.orders])[0] * rate**slot.in_time
+                )
         return np.nan_to_num(sizes, posinf=0)
 
     def has_data(grid: Grid, statement: Statement, equation: int) -> bool:

@@ -90,7 +90,11 @@ class SeparableModel:
     """The blocks, walls and joins of a problem. The constructor raises `NotSeparable` if the problem does not qualify.
 
     Attributes:
-        continuities: For each unknown, half its order.
+        geometry: The domain in space. Throughout this package, an axis is one of its axes.
+        time: The index of the time among the problem's coordinates, or None for a steady problem.
+        continuities: For each unknown, the number of its derivatives that are continuous, counting the value.
+        half_orders: Half the order (unknown, axis) of the equations, rounded down. If it is steady, those are the same.
+        own_orders: For each unknown, the order of its highest derivative in time in the equation that governs it.
         governing: For each unknown, the index of the equation that its functions test.
         boxes: A few disjoint boxes of blocks that make up the domain.
         wall_labels: For each axis, an array with the shape of the blocks, but with that axis replaced by two: the
@@ -109,10 +113,15 @@ class SeparableModel:
         self.blocks = blocks
         self.dimension = len(blocks.breaks)
         self.continuities = continuities
-        self.volume_factors = _volume_factors(instance.geometry)
+        self.geometry = instance.geometry.spatial
+        self.time = instance.geometry.time
+        self.half_orders = instance.program.orders[:, instance.geometry.space] // 2
+        self._slots = [Slot.of(0, orders, self.time) for orders in instance.program.derivatives]
+        self.volume_factors = _volume_factors(self.geometry)
         labels = np.where(blocks.inside, 0, NO_LABEL)
         self.boxes = [tuple(map(Span, ranges)) for _, ranges in merge_into_boxes(labels)]
         self.governing = self._match_equations()
+        self.own_orders = [self._order_in_time(unknown) for unknown in range(len(continuities))]
         self._require_no_contact_along_edges()
         self.joins = [join for axis in range(self.dimension) for join in self._joins_across(axis)]
         self.wall_kinds: list[WallConditions] = []
@@ -153,11 +162,35 @@ class SeparableModel:
         """Return the slot of a derivative along one axis."""
         return Slot(unknown, along_axis(axis, order, self.dimension))
 
+    def with_times(self, points: Array, times: Array | float) -> Array:
+        """Return spatial points as the problem's coordinates. A steady problem ignores `times`."""
+        return points if self.time is None else np.insert(points, self.time, times, axis=1)
+
+    @property
+    def generic_time(self) -> float:
+        """A time in the span at which nothing special is likely to happen."""
+        if self.time is None:
+            return 0.0
+        low, high = self.instance.geometry.box[self.time]
+        return float(low + GENERIC_FRACTION * (high - low))
+
+    def _leading(self, unknown: int) -> list[int]:
+        """Return the indices, among the program's derivatives, of an unknown's highest even one along each axis."""
+        halves = self.half_orders[unknown].tolist()
+        return [self._slots.index(self.along(0, axis, 2 * half)) for axis, half in enumerate(halves) if half]
+
+    def _order_in_time(self, unknown: int) -> int:
+        name = self.instance.problem.unknowns[unknown]
+        terms = self.instance.program.interior.terms("newton")
+        jets = [jet for equation, jet, _ in terms if equation == self.governing[unknown] and jet.unknown == name]
+        return max((Slot.of(unknown, jet.orders, self.time).in_time for jet in jets), default=0)
+
     def _generic_coefficients(self, statement: Statement, points: Array, normals: Array | None = None) -> Array:
         """Return the magnitudes (unknown, derivative, equation, point) of the coefficients at an arbitrary state."""
         shape = len(self.continuities), len(statement.signature.derivatives), 1
         state = np.random.default_rng(0).uniform(0.5, 1.0, shape) * np.ones(len(points))
-        coefficients = statement.evaluate(Inputs(points, self.instance.values, state, normals))[1]
+        inputs = Inputs(self.with_times(points, self.generic_time), self.instance.values, state, normals)
+        coefficients = statement.evaluate(inputs)[1]
         return np.nan_to_num(np.abs(coefficients), nan=1.0, posinf=1.0)
 
     def _generic_points(self) -> list[Array]:
@@ -173,24 +206,29 @@ class SeparableModel:
         sizes = self._generic_coefficients(program.interior, points)
         if len(sizes) != sizes.shape[2]:
             raise NotSeparable("there are not as many equations as unknowns")
-        orders = np.array([sum(orders) for orders in program.derivatives])
+        orders = np.array([sum(slot.orders) for slot in self._slots])
+        in_time = np.array([slot.in_time for slot in self._slots])
         is_present = sizes.max(axis=3) > 0
         is_above_continuity = orders > np.array(self.continuities)[:, None]
-        is_constraint = ~(is_present & is_above_continuity[:, :, None]).any(axis=(0, 1))
+        if (is_present & (is_above_continuity & (in_time > 0))[:, :, None]).any():
+            raise NotSeparable("a leading derivative in space is also one in time")
+        is_constraint = ~(is_present & (is_above_continuity | (in_time > 0))[:, :, None]).any(axis=(0, 1))
         scores = np.full((len(sizes), len(sizes)), _LOG_OF_ZERO)
         for unknown, continuity in enumerate(self.continuities):
             if continuity == 0:
                 # An equation that holds a pressure itself, as in nearly incompressible elasticity, is preferred.
                 scores[unknown, is_constraint] = is_present[unknown, 0, is_constraint]
-                continue
-            leading = [
-                program.derivatives.index(self.along(0, axis, 2 * continuity).orders) for axis in range(self.dimension)
-            ]
-            weakest = sizes[unknown, leading].min(axis=(0, 2))
-            np.log(weakest, out=scores[unknown], where=weakest > 0)
+            elif self.half_orders[unknown].any():
+                weakest = sizes[unknown, self._leading(unknown)].min(axis=(0, 2))
+                np.log(weakest, out=scores[unknown], where=weakest > 0)
+            else:  # The equation with its highest derivative in time is preferred.
+                is_plain = is_present[unknown] & (orders == 0)[:, None]
+                scores[unknown] = np.where(is_plain, in_time[:, None], _LOG_OF_ZERO).max(axis=0)
         unknowns, equations = linear_sum_assignment(scores, maximize=True)
         if scores[unknowns, equations].min() == _LOG_OF_ZERO:
             raise NotSeparable("some unknown has no elliptic equation")
+        if 0 in self.continuities and not self.half_orders.all(axis=1).any():
+            raise NotSeparable("there is a pressure, but no viscous velocity")
         return list(map(int, equations))
 
     def _require_no_contact_along_edges(self) -> None:
@@ -203,8 +241,8 @@ class SeparableModel:
         if sum(count > 1 for count in inside.shape) < 2:
             return
         sizes = self._generic_coefficients(program.interior, cartesian_product(self._generic_points())[inside.ravel()])
-        for unknown, continuity in enumerate(self.continuities):
-            leading = program.derivatives.index(self.along(unknown, 0, 2 * continuity).orders)
+        for unknown in range(len(self.continuities)):
+            leading, *_ = self._leading(unknown) or [0]
             conductivities = np.zeros(inside.shape)
             conductivities[inside] = sizes[unknown, leading, self.governing[unknown]]
             for axes in itertools.combinations(range(self.dimension), 2):
@@ -226,28 +264,34 @@ class SeparableModel:
         at_points = [program.conditions[condition.group] for condition in self.point_conditions]
         highest = 0 if program.structure.eigenvalue is not None else 1
         for statement in (*at_points, *program.constraints):
+            if self.time is not None and any(program.orders_in_time[unknown] for unknown, _ in statement.slots):
+                raise NotSeparable("a condition at a point would act as a source")
             if any(self.continuities[unknown] > highest for unknown, _ in statement.slots):
                 raise NotSeparable("a condition at a point or on an integral may carry a reaction")
 
     def _joins_across(self, axis: int) -> Iterator[Join]:
         inside = self.blocks.inside
         count = inside.shape[axis]
-        for above in range(0 if axis in self.instance.geometry.periodic else 1, count):
+        program = self.instance.program
+        coordinate = self.instance.geometry.space[axis]
+        expected = {(self.governing[u], j) for u, half in enumerate(self.half_orders[:, axis]) for j in range(half)}
+        for above in range(0 if axis in self.geometry.periodic else 1, count):
             below = (above - 1) % count
             is_join = inside.take([below], axis) & inside.take([above], axis)
             for _, ranges in merge_into_boxes(np.where(is_join, 0, NO_LABEL)):
-                fluxes = fluxes_across(self.instance.program, axis, above == 0)
-                expected = {(self.governing[u], j) for u, m in enumerate(self.continuities) for j in range(m)}
-                if fluxes is None or set(fluxes.origins) != expected:
+                fluxes = fluxes_across(program, coordinate, above == 0)
+                if fluxes is None or not expected <= set(fluxes.origins):
                     raise NotSeparable("an equation has no flux")
+                may_jump = self.time is None or coordinate in program.structure.switches
+                if may_jump and set(fluxes.origins) != expected:
+                    raise NotSeparable("an unknown may jump between materials")
                 yield Join(axis, _face_spans(ranges, axis, below, 1), _face_spans(ranges, axis, above, 0), fluxes)
 
     def _label_walls(self, axis: int) -> Array:
         """Return one item of `wall_labels`."""
-        geometry = self.instance.geometry
         inside = self.blocks.inside
         padding = [(1, 1) if other == axis else (0, 0) for other in range(self.dimension)]
-        padded = np.pad(inside, padding, "wrap" if axis in geometry.periodic else "constant")
+        padded = np.pad(inside, padding, "wrap" if axis in self.geometry.periodic else "constant")
         neighbors = [padded.take(np.arange(inside.shape[axis]) + offset, axis) for offset in (0, 2)]
         is_wall = np.stack([inside & ~neighbor for neighbor in neighbors], axis=axis + 1)
 
@@ -267,7 +311,6 @@ class SeparableModel:
     def _classify(self, axis: int, points: Array, normals: Array) -> Iterator[WallConditions]:
         """Yield the conditions at some points of the walls that are normal to one axis."""
         instance = self.instance
-        derivatives = instance.program.derivatives
         essential: list[list[tuple[Condition, Slot]]] = [[] for _ in points]
         natural: list[list[Condition]] = [[] for _ in points]
         for group, (statement, site) in enumerate(zip(instance.program.conditions, instance.sites, strict=True)):
@@ -276,19 +319,23 @@ class SeparableModel:
                 continue
             sizes = self._generic_coefficients(statement, points[covered], normals[covered])
             for equation, column in np.ndindex(sizes.shape[2:]):
-                slots = [Slot(int(u), derivatives[k]) for u, k in np.argwhere(sizes[:, :, equation, column])]
-                if (
-                    len(slots) == 1
-                    and sum(slots[0].orders) == slots[0].orders[axis] < self.continuities[slots[0].unknown]
-                ):
+                present = np.argwhere(sizes[:, :, equation, column]).tolist()
+                slots = [self._slots[k]._replace(unknown=unknown) for unknown, k in present]
+                if len(slots) == 1 and self._is_essential(slots[0], axis):
                     essential[covered[column]].append((Condition(group, equation), slots[0]))
                 else:
                     natural[covered[column]].append(Condition(group, equation))
         for fixing, others, is_pole in zip(essential, natural, instance.geometry.on_axis(points), strict=True):
-            is_complete = len({slot for _, slot in fixing}) + len(others) == sum(self.continuities)
-            if not (is_pole or (is_complete and len(fixing) + len(others) == sum(self.continuities))):
+            # An unknown of first order needs a value only where it flows in, which the check of posedness has seen to.
+            needed = [slot for _, slot in fixing if self.half_orders[slot.unknown, axis]]
+            are_distinct = len({slot for _, slot in fixing}) == len(fixing)
+            if not (is_pole or (are_distinct and len(needed) + len(others) == self.half_orders[:, axis].sum())):
                 raise NotSeparable("a wall does not have one condition for each end function")
             yield WallConditions(tuple(fixing), tuple(others), bool(is_pole))
+
+    def _is_essential(self, slot: Slot, axis: int) -> bool:
+        """Return whether a derivative is a degree of freedom on the walls that are normal to an axis."""
+        return not slot.in_time and sum(slot.orders) == slot.orders[axis] < self.continuities[slot.unknown]
 
     def _merge_walls(self, axis: int) -> Iterator[Wall]:
         for segment, end in np.ndindex(self.blocks.inside.shape[axis], 2):
@@ -298,7 +345,7 @@ class SeparableModel:
 
     def _point_conditions(self) -> Iterator[PointCondition]:
         for group, site in enumerate(self.instance.sites):
-            if site.fixed and not site.face:
+            if site.fixed and not site.face and self.time not in dict(site.fixed):
                 if len(site.fixed) < self.dimension:
                     raise NotSeparable("a condition holds on a line")
                 point = np.array([value for _, value in sorted(site.fixed)])

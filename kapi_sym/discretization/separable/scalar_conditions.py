@@ -55,7 +55,8 @@ def _at_point(galerkin: Galerkin, evaluator: Evaluator, condition: PointConditio
     def results(evaluator: Evaluator, function: NumericFunction) -> list[Any]:
         tensors = space.split(np.zeros(space.size) if evaluator.state is None else evaluator.state)
         jets = [(functional * tensors[slot.unknown]).sum() for slot, functional in functionals.items()]
-        return function.separately(statement.arguments_on_grid(list(point), 0 * point, evaluator.parameters, jets, 1.0))
+        coordinates = evaluator.with_time(statement, list(point))
+        return function.separately(statement.arguments_on_grid(coordinates, 0 * point, evaluator.parameters, jets, 1.0))
 
     def evaluate(evaluator: Evaluator, function_of: FunctionOf) -> Any:
         return results(evaluator, function_of(statement))[equation]
@@ -93,7 +94,7 @@ def _on_integral(galerkin: Galerkin, evaluator: Evaluator, statement: Statement)
     for grid, slot, values in terms:
         galerkin.space.add_integrals(grid, slot, values, galerkin.space.split(row))
         sizes[slot] = sizes.get(slot, 0.0) + grid.integral(np.abs(values)).item()
-    return _with_source(galerkin, evaluate, row, galerkin.model.instance.geometry.box.mean(axis=1), sizes)
+    return _with_source(galerkin, evaluate, row, galerkin.model.geometry.box.mean(axis=1), sizes)
 
 
 def _with_source(
@@ -104,7 +105,7 @@ def _with_source(
     coefficients: dict[Slot, complex],
 ) -> ScalarCondition:
     """Return a condition whose source goes into the equation of the unknown that has its largest term."""
-    lengths = galerkin.model.instance.geometry.lengths
+    lengths = galerkin.model.geometry.lengths
     units = [
         (slot.unknown, value * derivative_sizes(lengths, [slot.orders])[0]) for slot, value in coefficients.items()
     ]

@@ -87,6 +87,17 @@ class Axis:
             self._expansions[continuity, index] = shapes @ self._selection(continuity, index)
         return self._expansions[continuity, index]
 
+    def values_at(self, continuity: int, x: Array) -> Array:
+        """Return the values (point, degree of freedom) of the functions at increasing coordinates."""
+        parts = np.split(x, np.searchsorted(x, [segment.layout.low for segment in self.segments[1:]]))
+        return np.vstack(
+            [
+                segment.basis.table(part) @ self.expansion(continuity, index)
+                for index, (segment, part) in enumerate(zip(self.segments, parts, strict=True))
+                if len(part)
+            ]
+        )
+
     def _selection(self, continuity: int, index: int) -> Array:
         """Return the matrix of zeros and ones that picks a segment's shape functions from the degrees of freedom."""
         return np.eye(self.size(continuity))[self.dofs(continuity)[index]]
@@ -202,7 +213,15 @@ class Slot(NamedTuple):
     """One derivative of one unknown, or of the test functions that belong to that unknown."""
 
     unknown: int
-    orders: Orders
+    orders: Orders  # along the spatial axes
+    in_time: int = 0
+
+    @classmethod
+    def of(cls, unknown: int, orders: Orders, time: int | None) -> "Slot":
+        """Return the slot for orders along all the coordinates, among which `time` is the index of the time."""
+        if time is None:
+            return cls(unknown, orders)
+        return cls(unknown, orders[:time] + orders[time + 1 :], orders[time])
 
 
 class Grid:

@@ -34,7 +34,7 @@ def discretize(task: Task, graded: ProductGraded) -> Galerkin:
     task.budget.check_time(_SEGMENT_FLOPS * sum(layout.kernel_count**3.0 for of_axis in layouts for layout in of_axis))
 
     segment = functools.cache(Segment)  # The axes of a cube often have the same layout.
-    periodic = task.instance.geometry.periodic
+    periodic = model.geometry.periodic
     axes = [Axis(list(map(segment, of_axis)), axis in periodic) for axis, of_axis in enumerate(layouts)]
     galerkin = Galerkin(model.subdivided(graded.segments), Space(axes, model.continuities, model.volume_factors))
     task.budget.reserve(galerkin, memory)

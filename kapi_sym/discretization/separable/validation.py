@@ -98,7 +98,7 @@ class GridValidatedField(ValidatedField):
     def _row_norms(self, grid: Grid, coefficients: dict[Slot, Array]) -> Array:
         """Return the size of an equation's terms, if each unknown varies by its scale over one spacing."""
         by_orders: dict[tuple[int, ...], Array] = {}
-        for (unknown, orders), values in coefficients.items():
+        for (unknown, orders, _), values in coefficients.items():
             by_orders[orders] = by_orders.get(orders, 0.0) + np.abs(values) * self.scales[unknown]
         spacings = grid.broadcast([line.spacings for line in grid.lines])
         terms = []

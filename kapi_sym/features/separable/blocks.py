@@ -22,27 +22,25 @@ _MAX_BLOCKS = 2000
 
 
 def separable_model(instance: Instance) -> SeparableModel:
-    """Return the separable solver's model of a steady problem, or raise `NotSeparable`."""
+    """Return the separable solver's model of a problem, or raise `NotSeparable`."""
     structure = instance.problem.structure
     settings = instance.problem.settings
-    if len(structure.coordinates) < 2 or instance.geometry.time is not None:
-        raise NotSeparable("the problem is not steady with several coordinates")
+    if len(instance.geometry.space) < 2:
+        raise NotSeparable("the problem does not have several coordinates in space")
     if structure.nonlocal_terms or structure.constants or structure.singular or instance.dividers is not None:
         raise NotSeparable("the problem has nonlocal terms, unknown constants, singular functions or curved interfaces")
     if settings.distribution != "graded" or any(map(is_curve_feature, settings.features)):
         raise NotSeparable("the user chose the kernels")
     if any(name.startswith(_LEAST_SQUARES_PREFIXES) for name in [*settings.hyperparameters, *settings.bounds]):
         raise NotSeparable("the user set a hyperparameter of a peak or a chart")
-    blocks = divide_into_blocks(
-        instance.geometry, [_cuts(instance, axis) for axis in range(len(structure.coordinates))]
-    )
+    blocks = divide_into_blocks(instance.geometry.spatial, [_cuts(instance, axis) for axis in instance.geometry.space])
     if blocks is None or not 0 < blocks.inside.sum() <= _MAX_BLOCKS:
         raise NotSeparable("the domain is not a union of a few boxes")
     return SeparableModel(instance, blocks)
 
 
 def _cuts(instance: Instance, axis: int) -> Array:
-    """Return the places along one axis at which an equation or a condition changes."""
+    """Return the places along one axis at which an equation, a condition or the initial data changes."""
     structure = instance.problem.structure
     coordinates = structure.coordinates
     known = {*coordinates, *structure.parameters}

@@ -22,10 +22,12 @@ import sympy as sp
 
 from kapi_sym.arrays import Array, cartesian_product, max_abs
 from kapi_sym.compiler.statement import Inputs
+from kapi_sym.discretization.separable.evaluation import slots_of
 from kapi_sym.discretization.separable.model import SeparableModel, WallConditions
 from kapi_sym.discretization.separable.space import Slot
 from kapi_sym.discretization.task import JUMP_RADIUS, Exclusion, Task
 from kapi_sym.features.singularities import MIN_JUMP
+from kapi_sym.features.subdomains import cuts_along
 from kapi_sym.geometry.blocks import NO_LABEL
 from kapi_sym.kernels.graded import Graded
 from kapi_sym.kernels.product import MIN_RELATIVE_SPACING, ProductGraded
@@ -44,6 +46,8 @@ _SPACING_EXPONENT = 0.6
 _PRESSURE_JUMP_SHARPENING = 8
 # At a re-entrant corner the solution varies like this power of the distance.
 _TYPICAL_EXPONENT = 2 / 3
+# Boundary data that varies in time is searched for jumps in this many of its first smooth intervals.
+_MAX_SAMPLED_INTERVALS = 20
 
 
 class Kind(enum.IntEnum):
@@ -76,7 +80,7 @@ def with_singular_edges(task: Task, graded: Graded) -> tuple[Graded, tuple[Exclu
     """Return the distribution with layers at the edges that are excluded from the tolerance, and the exclusions."""
     model = task.separable
     assert model is not None and isinstance(graded, ProductGraded)
-    geometry = task.instance.geometry
+    geometry = model.geometry
     has_pressure = 0 in model.continuities
     given = graded
     exclusions = []
@@ -109,14 +113,19 @@ def expected_size(task: Task) -> float:
     """Return roughly how many kernels the singular edges alone will need, once refinement has graded them."""
     model = task.separable
     assert model is not None
-    geometry = task.instance.geometry
+    geometry = model.geometry
     graded = ProductGraded.for_blocks(geometry, model.blocks, singular_breaks(model, task.tol), task.tol)
-    finest = max(task.tol ** (1 / _TYPICAL_EXPONENT), MIN_RELATIVE_SPACING) * geometry.lengths.min()
-    for edge, kind in singular_edges(model, task.tol).items():
+    return with_singular_edges(task, with_corner_layers(model, graded, task.tol))[0].size(task.boxes)
+
+
+def with_corner_layers(model: SeparableModel, graded: ProductGraded, tol: float) -> ProductGraded:
+    """Return the distribution with the layers that typically resolve the singular corners which are not excluded."""
+    finest = max(tol ** (1 / _TYPICAL_EXPONENT), MIN_RELATIVE_SPACING) * model.geometry.lengths.min()
+    for edge, kind in singular_edges(model, tol).items():
         if kind == Kind.GRADIENT and not _is_excludable(model, kind):
             for axis, place in zip(edge.axes, edge.place, strict=True):
                 graded = graded.with_layer(axis, place, finest)
-    return with_singular_edges(task, graded)[0].size(task.boxes)
+    return graded
 
 
 def _is_excludable(model: SeparableModel, kind: Kind) -> bool:
@@ -145,7 +154,7 @@ def singular_edges(model: SeparableModel, tol: float) -> dict[Edge, Kind]:
             sizes[slot] = max(sizes.get(slot, 0.0), max_abs(values))
     # Mixed derivatives couple the unknowns of elasticity. A clamped face that meets a free one is then singular even at
     # a right angle (Williams, 1952).
-    has_mixed_derivatives = any(np.count_nonzero(jet.orders) > 1 for jet in model.instance.program.interior.jets)
+    has_mixed_derivatives = any(np.count_nonzero(slot.orders) > 1 for slot in slots_of(model.instance.program.interior))
     is_elastic = has_mixed_derivatives and len(model.continuities) > 1
     for edge, first, second in pairs:
         kinds = []
@@ -183,7 +192,9 @@ def _fixed_derivatives(face: _Face) -> set[tuple[int, int]]:
 
 def _material_edges(model: SeparableModel) -> Iterator[Edge]:
     """Yield the edges in which an interface between materials meets another break."""
-    for axis in model.instance.problem.structure.switches:
+    for axis, coordinate in enumerate(model.instance.geometry.space):
+        if coordinate not in model.instance.problem.structure.switches:
+            continue
         for other, breaks in enumerate(model.blocks.breaks):
             if other != axis:
                 for cut, place in itertools.product(model.blocks.breaks[axis][1:-1].tolist(), breaks.tolist()):
@@ -212,6 +223,7 @@ def _adjacent_faces(model: SeparableModel) -> Iterator[tuple[Edge, _Face, _Face]
 def _traces(model: SeparableModel, faces: set[_Face]) -> dict[_Face, dict[Slot, Array]]:
     """Return the values (offset, point along the edge) that the linear essential conditions give beside each edge."""
     instance = model.instance
+    times = _sample_times(model)
     by_conditions: dict[WallConditions, list[_Face]] = {}
     for face in faces:
         by_conditions.setdefault(face.conditions, []).append(face)
@@ -219,11 +231,11 @@ def _traces(model: SeparableModel, faces: set[_Face]) -> dict[_Face, dict[Slot, 
     for conditions, group in by_conditions.items():
         if not conditions.essential:
             continue
-        points = np.array([_points_beside_edge(face) for face in group])
+        points = np.array([_points_beside_edge(face) for face in group]).repeat(len(times), axis=1)
         normals = np.array([(2 * face.normal_end - 1) * np.eye(model.dimension)[face.normal_axis] for face in group])
-        inputs = Inputs(
-            points.reshape(-1, model.dimension), instance.values, normals=normals.repeat(points.shape[1], axis=0)
-        )
+        flat_points = points.reshape(-1, model.dimension)
+        flat_points = model.with_times(flat_points, np.resize(times, len(flat_points)))
+        inputs = Inputs(flat_points, instance.values, normals=normals.repeat(points.shape[1], axis=0))
         evaluated = {
             k: instance.program.conditions[k].evaluate(inputs) for k in {c.group for c, _ in conditions.essential}
         }
@@ -236,6 +248,14 @@ def _traces(model: SeparableModel, faces: set[_Face]) -> dict[_Face, dict[Slot, 
                 for face, on_face in zip(group, values.reshape(len(group), len(_OFFSETS), -1), strict=True):
                     traces[face][slot] = on_face
     return traces
+
+
+def _sample_times(model: SeparableModel) -> Array:
+    """Return a few times between the switches of the data. A steady problem gets one, which is ignored."""
+    if model.time is None:
+        return np.zeros(1)
+    ends = cuts_along(model.instance, model.time)[: _MAX_SAMPLED_INTERVALS + 1]
+    return np.ravel(ends[:-1, None] + np.outer(np.diff(ends), GENERIC_FRACTIONS))
 
 
 def _points_beside_edge(face: _Face) -> Array:

@@ -22,6 +22,8 @@ from kapi_sym.linalg.sparse import Multigrid, factorize
 
 # Convection adds about this fraction of full upwinding. With none, the shortest waves would not feel it at all.
 _UPWINDING = 0.25
+# A node gets at least this fraction of each cell beside it.
+_MIN_CELL_FRACTION = 0.15
 # For each node, the factors or the multigrid levels take about this much memory, and applying them takes as long as
 # this many operations in a matrix product.
 _BYTES_PER_NODE = 1200
@@ -34,15 +36,20 @@ class _Nodes:
     Attributes:
         coefficients: The matrix that takes values at the nodes to degrees of freedom.
         first_cells: The index of each segment's first cell, and then the number of cells.
-        difference: The matrix (cell, node) that gives the change across each cell.
-        halves: The matrix (node, cell) that gives each node half the length of the cells beside it.
+        halves: The matrix (node, cell) that divides the length of each cell between its two nodes. It is divided so
+            that each node gets its weight in the interpolatory quadrature rule, which lumps the mass matrix best.
     """
 
     def __init__(self, axis: Axis) -> None:
         size = axis.size(1)
         values = np.empty((size, size))
+        low_fractions = []
         for index, (segment, dofs) in enumerate(zip(axis.segments, axis.dofs(1), strict=True)):
-            values[dofs] = segment.basis.table(segment.nodes) @ axis.expansion(1, index)
+            at_nodes = segment.basis.table(segment.nodes)
+            values[dofs] = at_nodes @ axis.expansion(1, index)
+            weights = np.linalg.solve(at_nodes.T, segment.weights @ segment.table(0)[1:-1])
+            dividers = segment.layout.low + np.cumsum(weights)[:-1]
+            low_fractions.append((dividers - segment.nodes[:-1]) / np.diff(segment.nodes))
         self.coefficients = np.linalg.inv(values)
         self.lengths = np.concatenate([np.diff(segment.nodes) for segment in axis.segments])
         self.middles = np.concatenate([segment.nodes[:-1] for segment in axis.segments]) + self.lengths / 2
@@ -50,7 +57,8 @@ class _Nodes:
         self.lows = np.concatenate([dofs[:-1] for dofs in axis.dofs(1)])
         self.highs = np.concatenate([dofs[1:] for dofs in axis.dofs(1)])
         identity = np.eye(size)
-        self.halves = (identity[self.lows] + identity[self.highs]).T * self.lengths / 2
+        to_low = np.clip(np.concatenate(low_fractions), _MIN_CELL_FRACTION, 1 - _MIN_CELL_FRACTION)
+        self.halves = (identity[self.lows].T * to_low + identity[self.highs].T * (1 - to_low)) * self.lengths
 
     def cells_of(self, line: Line) -> slice:
         """Return the cells that a line covers. An end gives the one cell beside it."""

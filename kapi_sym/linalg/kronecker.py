@@ -28,9 +28,10 @@ def along(matrix: Array, tensor: Array, axis: int) -> Array:
 
 
 def apply_factors(matrices: Sequence[Array], tensor: Array) -> Array:
-    """Return the tensor with one matrix applied to each axis. Those that shrink it most are applied first."""
-    for axis in sorted(range(len(matrices)), key=lambda axis: len(matrices[axis]) / tensor.shape[axis]):
-        tensor = along(matrices[axis], tensor, axis)
+    """Return the tensor with one matrix applied to each of its last axes. Those that shrink it most come first."""
+    first = tensor.ndim - len(matrices)
+    for axis in sorted(range(len(matrices)), key=lambda axis: len(matrices[axis]) / tensor.shape[first + axis]):
+        tensor = along(matrices[axis], tensor, first + axis)
     return tensor
 
 

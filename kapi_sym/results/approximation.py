@@ -17,7 +17,6 @@ import sympy as sp
 
 from kapi_sym.arrays import Array, max_abs
 from kapi_sym.causes import Cause, Zone
-from kapi_sym.discretization.ansatz.field import Field
 from kapi_sym.discretization.ansatz.trajectory import Ansatz
 from kapi_sym.errors import DataError, error_location, shorten
 from kapi_sym.geometry.domain import Geometry
@@ -98,7 +97,7 @@ class Approximation:
     @property
     def solver(self) -> str:
         """Which of the two solvers found this solution: "separable" or "least squares"."""
-        return "separable" if isinstance(self.ansatz, Field) and self.ansatz.is_separable else "least squares"
+        return "separable" if self.ansatz.is_separable else "least squares"
 
     @property
     def centers(self) -> Array:

@@ -88,7 +88,7 @@ class Basis:
         self.interior_points = interior_points
         # Patch k has the basis functions from starts[k] up to starts[k + 1].
         self.starts = np.cumsum([0, *(patch_kernels.size for patch_kernels in kernels)])
-        self.size = int(self.starts[-1])
+        self.size = self.kernel_count = int(self.starts[-1])
 
     def __getstate__(self) -> dict[str, object]:
         """Leave the curves out of a pickle. They belong to the problem, and `Trajectory` restores them."""

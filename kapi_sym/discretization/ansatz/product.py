@@ -101,12 +101,15 @@ class ProductPatch:
         return centers, widths
 
     def jets(self, instance: Instance, coefficients: Array, points: Array, derivatives: tuple[Orders, ...]) -> Array:
-        """Return the jets (unknown, derivative, point) of the function with these coefficients.
+        """Return the jets (unknown, derivative, point) of the function with these coefficients."""
+        return self.tensor_jets(coefficients.reshape(len(instance.problem.unknowns), *self.shape), points, derivatives)
+
+    def tensor_jets(self, tensors: Array, points: Array, derivatives: tuple[Orders, ...]) -> Array:
+        """Return the jets (function, derivative, point) of the functions with the coefficients (function, *shape).
 
         Plots, outputs and searches mostly ask for points that have coordinates in common, and those share their work.
         """
-        tensors = coefficients.reshape(len(instance.problem.unknowns), *self.shape)
-        jets = np.empty((len(tensors), len(derivatives), len(points)), coefficients.dtype)
+        jets = np.empty((len(tensors), len(derivatives), len(points)), tensors.dtype)
         if not len(points):
             return jets
         lines, positions = zip(*(np.unique(x, return_inverse=True) for x in points.T), strict=True)

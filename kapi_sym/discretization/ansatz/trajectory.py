@@ -14,10 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, Orders
+from kapi_sym.arrays import Array, Orders, indices_by_label
 from kapi_sym.compiler.instance import Instance
 from kapi_sym.discretization.ansatz.basis import Basis
 from kapi_sym.discretization.ansatz.field import Field, Patch, move_into_patches
+from kapi_sym.discretization.ansatz.product import ProductPatch
+from kapi_sym.discretization.ansatz.product_basis import ProductBasis
 from kapi_sym.discretization.radau import legendre_at
 
 # Points are evaluated in batches whose temporary arrays have about this many entries, which bounds the memory.
@@ -27,7 +29,7 @@ _ENTRIES_PER_BATCH = 1 << 20
 class Epoch(NamedTuple):
     """Consecutive time steps that use one spatial basis."""
 
-    basis: Basis
+    basis: Basis | ProductBasis
     times: Array  # the start of the first step and the end of every step, in the order of integration
     series: Array  # (step, Legendre term, unknown, kernel)
 
@@ -36,9 +38,48 @@ class Epoch(NamedTuple):
 
         `steps[i]` is the index, within this epoch, of the step that holds the time `moments[i]`.
         """
+        return np.einsum("ml,mlun->mun", self.weights(steps, moments, order), self.series[steps])
+
+    def weights(self, steps: Array, moments: Array, order: int) -> Array:
+        """Return the factors (moment, term) by which `coefficients` multiplies the Legendre terms."""
         lengths = self.times[steps + 1] - self.times[steps]
-        weights = legendre_at((moments - self.times[steps]) / lengths, self.series.shape[1] - 1, order)
-        return np.einsum("ml,mlun->mun", weights / lengths[:, None] ** order, self.series[steps])
+        polynomials = legendre_at((moments - self.times[steps]) / lengths, self.series.shape[1] - 1, order)
+        return np.asarray(polynomials / lengths[:, None] ** order)
+
+
+class PatchInTime(NamedTuple):
+    """A `ProductPatch` during one epoch. Like a `Patch`, it describes its kernels in space and time."""
+
+    spatial: ProductPatch
+    time: int  # the index of the time coordinate
+    span: Array  # the earlier and the later end of the epoch
+    families: tuple[()] = ()
+
+    @property
+    def box(self) -> Array:
+        """The ranges (coordinate, 2)."""
+        return np.insert(self.spatial.box, self.time, self.span, 0)
+
+    @property
+    def kernel_count(self) -> int:
+        """The number of kernels."""
+        return self.spatial.kernel_count
+
+    @property
+    def footprints(self) -> tuple[Array, Array]:
+        """The centres and the widths of all the kernels."""
+        return _with_time(self.spatial.footprints, self.time, self.span)
+
+    @property
+    def outline(self) -> tuple[Array, Array]:
+        """The centres and the widths of a few kernels that show how each axis is graded."""
+        return _with_time(self.spatial.outline, self.time, self.span)
+
+
+def _with_time(footprints: tuple[Array, Array], time: int, span: Array) -> tuple[Array, Array]:
+    """Return spatial centres and widths with a column for the time, which has the middle and the length of `span`."""
+    centers, widths = footprints
+    return np.insert(centers, time, span.mean(), 1), np.insert(widths, time, np.ptp(span), 1)
 
 
 class _EpochQuery(NamedTuple):
@@ -73,23 +114,43 @@ class Trajectory:
         """Give each basis back its `dividers`, the curves between materials, which are left out of a pickle."""
         vars(self).update(state)
         for epoch in self.epochs:
-            epoch.basis.dividers = self.instance.dividers
+            if isinstance(epoch.basis, Basis):
+                epoch.basis.dividers = self.instance.dividers
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether the trajectory comes from the separable solver, so that all its bases are `ProductBasis`es."""
+        return any(isinstance(epoch.basis, ProductBasis) for epoch in self.epochs[:1])
+
+    @property
+    def box_of_last_step(self) -> Array:
+        """The ranges (coordinate, 2) of the domain during the last step."""
+        box = self.instance.geometry.box.copy()
+        box[self.time] = np.sort(self.times[-2:])
+        return box
+
+    def was_kept(self, moments: Array) -> Array:
+        """Return which times lie in steps that were stored. Those that `keep_times` left out are NaN."""
+        is_kept = np.concatenate([~np.isnan(epoch.series[:, 0, 0, 0]) for epoch in self.epochs])
+        return np.asarray(is_kept[self._find_steps(moments)[0]])
 
     @cached_property
-    def patches(self) -> list[Patch]:
+    def patches(self) -> list[Patch | PatchInTime]:
         """The patches of every epoch, described in space and time as those of a `Field` would be.
 
         Along time, a kernel's centre is the middle of its epoch, and its width is the epoch's duration. If no step
         was taken, there is one patch with a single kernel as wide as the domain.
         """
-        patches = []
+        patches: list[Patch | PatchInTime] = []
         for basis, times, _ in self.epochs:
             span = np.sort(times[[0, -1]])
+            if isinstance(basis, ProductBasis):
+                patches += [PatchInTime(patch, self.time, span) for patch in basis.patches]
+                continue
             for box, kernels in zip(basis.boxes, basis.kernels, strict=True):
-                centers, widths = kernels.footprints
-                centers = np.insert(centers, self.time, span.mean(), 1)
-                widths = np.insert(widths, self.time, np.ptp(span), 1)
-                patches.append(Patch(np.insert(box, self.time, span, 0), centers, widths))
+                patches.append(
+                    Patch(np.insert(box, self.time, span, 0), *_with_time(kernels.footprints, self.time, span))
+                )
         if patches:
             return patches
         domain = self.instance.geometry.box
@@ -101,6 +162,11 @@ class Trajectory:
         jets = np.full(shape, np.nan, float if self.instance.program.real else complex)
         spatial_derivatives = self.instance.program.spatial_derivative_set_for(derivatives)
         for epoch, indices, steps in self._group_by_epoch(points[:, self.time]):
+            if isinstance(epoch.basis, ProductBasis):
+                for in_step in np.split(np.arange(len(steps)), np.flatnonzero(np.diff(steps)) + 1):
+                    chosen = indices[in_step]
+                    jets[:, :, chosen] = self._product_jets(epoch, int(steps[in_step[0]]), points[chosen], derivatives)
+                continue
             batch_size = max(_ENTRIES_PER_BATCH // epoch.series[0].size, 1)
             for start in range(0, len(indices), batch_size):
                 batch = slice(start, start + batch_size)
@@ -120,7 +186,20 @@ class Trajectory:
         value_only = self.instance.program.spatial_derivative_set_for(((0,) * (len(self.space) + 1),))
         for epoch, indices, steps in self._group_by_epoch(moments):
             coefficients = epoch.coefficients(steps, moments[indices], 0)
-            values[:, indices] = epoch.basis.sums(coefficients, points, value_only).transpose(1, 0, 2)
+            if isinstance(epoch.basis, ProductBasis):
+                values[:, indices] = epoch.basis.values(points, coefficients).transpose(1, 0, 2)
+            else:
+                values[:, indices] = epoch.basis.sums(coefficients, points, value_only).transpose(1, 0, 2)
+        return values
+
+    def on_grid(self, moments: Array, lines: Sequence[Array]) -> Array:
+        """Return the values (unknown, moment, *shape) of a separable trajectory on a product grid in space."""
+        shape = len(self.instance.problem.unknowns), len(moments), *map(len, lines)
+        values = np.full(shape, np.nan, float if self.instance.program.real else complex)
+        for epoch, indices, steps in self._group_by_epoch(moments):
+            assert isinstance(epoch.basis, ProductBasis)
+            coefficients = epoch.coefficients(steps, moments[indices], 0)
+            values[:, indices] = epoch.basis.on_grid(coefficients.swapaxes(0, 1), lines)
         return values
 
     def anchors(self, points: Array) -> Array:
@@ -158,6 +237,29 @@ class Trajectory:
             epoch_index = epoch_indices[indices[0]]
             yield _EpochQuery(self.epochs[epoch_index], indices, steps[indices] - self._first_steps[epoch_index])
 
+    def _product_jets(self, epoch: Epoch, step: int, points: Array, derivatives: tuple[Orders, ...]) -> Array:
+        """Return the jets at points in one step of a separable epoch.
+
+        The sum over the Legendre terms comes first if the points have few distinct times, and otherwise last.
+        """
+        assert isinstance(epoch.basis, ProductBasis)
+        series = epoch.series[step]
+        jets = np.empty((series.shape[1], len(derivatives), len(points)), series.dtype)
+        moments, moment_of_point = np.unique(points[:, self.time], return_inverse=True)
+        for order in {orders[self.time] for orders in derivatives}:
+            rows = [k for k, orders in enumerate(derivatives) if orders[self.time] == order]
+            spatial = tuple(tuple(derivatives[k][axis] for axis in self.space) for k in rows)
+            weights = epoch.weights(np.full(len(moments), step), moments, order)
+            if len(moments) > len(series):
+                by_term = epoch.basis.jets(series, points[:, self.space], spatial)
+                jets[:, rows] = np.einsum("pl,ludp->udp", weights[moment_of_point], by_term)
+                continue
+            for at_moment, chosen in zip(weights, indices_by_label(moment_of_point, len(moments)), strict=True):
+                coefficients = np.tensordot(at_moment, series, 1)
+                at_points = epoch.basis.jets(coefficients, points[chosen][:, self.space], spatial)
+                jets[:, np.array(rows)[:, None], chosen] = at_points
+        return jets
+
     def _jets_in_epoch(
         self,
         epoch: Epoch,
@@ -170,6 +272,7 @@ class Trajectory:
 
         `spatial_derivatives` must include the spatial part of each of `derivatives`.
         """
+        assert isinstance(epoch.basis, Basis)
         moments, first_point, moment_of_point = np.unique(points[:, self.time], return_index=True, return_inverse=True)
         jets = np.empty((epoch.series.shape[2], len(derivatives), len(points)), epoch.series.dtype)
         for index, orders in enumerate(derivatives):

@@ -46,6 +46,8 @@ class Unsupported(Enum):
         "use the settings `distribution`, `bounds`, `hyperparameters`, `curriculum` or `shrink`",
         "remove the setting, or remove `time` from the domain to solve all times at once",
     )
+    KEEP_TIMES_WITHOUT_TIME = ("a steady problem", "use the setting `keep_times`", "remove the setting")
+    KEEP_TIMES_IN_FIT = ("a fit", "use the setting `keep_times`", "remove the setting")
     IMPULSE = (
         "a time-dependent problem",
         "have an impulse, which is a delta in time or a jump inside a time derivative",
@@ -350,7 +352,12 @@ class Unsupported(Enum):
         "call a function that C99 lacks, or lacks for a complex argument",
         "export to `numpy` or `numba`",
     )
-    VTU_ABOVE_3D = ("a VTU file", "hold more than three coordinates", "write `.csv` or `.npz`")
+    VTU_ABOVE_3D = ("a VTU file", "hold more than three coordinates", "write `.csv`, `.npz` or, in time, `.pvd`")
+    SERIES_WITHOUT_SPACE_OR_TIME = (
+        "a `.pvd` series",
+        "be written unless the problem has a time and one to three axes in space",
+        "write `.vtu` or `.csv`",
+    )
     FILM_WITHOUT_SPACE_OR_TIME = ("a film", "be made unless the problem has both space and time", "write a `.png`")
     FILM_OF_OTHER_KIND = ("a film", "show any kind of picture but the solution", "write that kind to a `.png`")
 

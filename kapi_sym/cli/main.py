@@ -89,7 +89,12 @@ def _add_result_options(command: argparse.ArgumentParser) -> None:
         "--decimal", choices=(".", ","), metavar="MARK", help="the CSV decimal mark, . or , if it is ambiguous"
     )
     command.add_argument(
-        "-o", "--output", action="append", default=[], metavar="OUT", help="write .npz, .csv or .vtu; may be repeated"
+        "-o",
+        "--output",
+        action="append",
+        default=[],
+        metavar="OUT",
+        help="write .npz, .csv, .vtu or .pvd; may be repeated",
     )
     command.add_argument("--plot", metavar="FILE", help="write a picture; a .gif animates a time-dependent solution")
     command.add_argument("--plot-kind", metavar="KIND", help="solution, kernels, residual, error, history or sensors")

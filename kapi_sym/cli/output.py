@@ -28,7 +28,7 @@ def check_output_options(arguments: Namespace, problem: Problem, input_paths: li
     updated in place.
     """
     for path in arguments.output:
-        writing.check_target(path, writing.FORMATS, len(problem.coordinates))
+        writing.check_target(path, writing.FORMATS, problem.geometry)
         require_not_input(path, problem, input_paths)
     if arguments.plot:
         plotting.check_picture(problem, arguments.plot_kind or "solution", arguments.plot)

@@ -41,6 +41,7 @@ from kapi_sym.model.reader import Arguments, ProblemReader
 from kapi_sym.model.settings import FitSettings, Settings, is_curve_feature, read_string
 from kapi_sym.model.structure import read_fields
 from kapi_sym.tables.timeline import Log, timeline_notes
+from kapi_sym.unsupported import Unsupported, refusal
 
 # The eigenvalue takes this value while the problem is checked. No term is likely to vanish at it by coincidence.
 _GENERIC_EIGENVALUE = 0.7310585
@@ -304,6 +305,28 @@ class Problem(record.RecordedMembers):
         changed = copy.copy(self)
         vars(changed)["settings"] = settings
         return changed
+
+    @property
+    def kept_times(self) -> list[float] | None:
+        """The increasing times at which a solution is kept, or None for all.
+
+        They are those of the setting `keep_times` and of the outputs, and both ends of the time span.
+        """
+        if not self.settings.keep_times:
+            return None
+        geometry = self.geometry
+        if geometry.time is None:
+            raise ProblemError(refusal(Unsupported.KEEP_TIMES_WITHOUT_TIME, "solver.keep_times"))
+        low, high = geometry.box[geometry.time].tolist()
+        for time in self.settings.keep_times:
+            if not low <= time <= high and (geometry.time, 1) not in geometry.infinite:
+                raise ProblemError(
+                    f"solver.keep_times: {time:g} is outside the time span, from {low:g} to {high:g}; remove it"
+                )
+        of_outputs = [output.moment(geometry, self.parameters) for output in self.outputs.values()]
+        return sorted(
+            {time for time in (low, high, *self.settings.keep_times, *of_outputs) if time is not None and time <= high}
+        )
 
     def with_outputs(self, outputs: Mapping[str, Output]) -> "Problem":
         """Return a copy with other outputs, which have already been read."""

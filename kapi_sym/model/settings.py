@@ -54,6 +54,7 @@ class Settings:
     stiffness: str | float | None = None
     linearization: str = "newton"
     curriculum: Curriculum | None = None
+    keep_times: tuple[float, ...] = ()
 
     def updated(self, changes: Mapping[str, Any]) -> "Settings":
         """Return a copy with some keys of the table checked and applied."""
@@ -144,6 +145,12 @@ def _read_positive(value: Any) -> float:
     if _read_finite(value) <= 0:
         raise ProblemError(f"{value} is not positive; give a number above zero")
     return float(value)
+
+
+def _read_times(value: Any) -> tuple[float, ...]:
+    if isinstance(value, str | Mapping) or not isinstance(value, Iterable):
+        raise ProblemError(f"{shorten(value)} is not a list; write the times as in [0.5, 1, 2]")
+    return tuple(sorted(set(map(_read_finite, value))))
 
 
 def _read_tolerance(value: Any) -> float:
@@ -316,6 +323,7 @@ _SOLVER_KEYS: dict[str, Reader] = {
     "stiffness": _read_stiffness,
     "linearization": _choice_reader(("newton", "picard")),
     "curriculum": _read_curriculum,
+    "keep_times": _read_times,
 }
 _FIT_KEYS: dict[str, Reader] = {
     "parameters": _table_reader(_interval_reader(strict=True)),

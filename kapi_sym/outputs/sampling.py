@@ -10,9 +10,9 @@ import numpy as np
 
 from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.discretization.ansatz.field import Patch
-from kapi_sym.discretization.ansatz.product import ProductPatch
 from kapi_sym.discretization.ansatz.trajectory import Ansatz, Trajectory
 from kapi_sym.kernels.charts import LogPolar
+from kapi_sym.model.problem import Problem
 from kapi_sym.quadrature.panels import graded_offsets
 
 # By default an axis has at most this many samples, by the number of coordinates. With more, it has the last number.
@@ -26,6 +26,9 @@ _MAX_UNIFORM_SAMPLES = 200
 _CENTERS_FOR_FAMILIES = 48
 # It also counts as having centres at these fractions of its length from each singular corner.
 _CORNER_OFFSETS = graded_offsets(1 / 16, 2, 8)
+
+# A film has this many evenly spaced frames, unless only some times were kept.
+_FRAME_COUNT = 48
 
 # An infinite range is scanned at these fractions of the distance to its cut-off, on this many lines per other axis.
 _FAR_FIELD_FRACTIONS = np.append(0, np.geomspace(1e-16, 1, 400))
@@ -91,10 +94,16 @@ def axis_samples(ansatz: Ansatz, axis: int, max_samples: int | None = None, whol
     geometry = ansatz.instance.geometry
     low, high = geometry.box[axis] if whole else display_range(ansatz, axis)
     if isinstance(ansatz, Trajectory) and axis == geometry.time:
+        if ansatz.instance.problem.kept_times:
+            return np.array(ansatz.instance.problem.kept_times)
         center_sets = [ansatz.times]
     else:
         center_sets = [np.clip(patch.outline[0][:, axis], *patch.box[axis]) for patch in ansatz.patches]
-        center_sets += [_centers_for_families(patch, axis) for patch in ansatz.patches if patch.families]
+        center_sets += [
+            _centers_for_families(patch, axis)
+            for patch in ansatz.patches
+            if isinstance(patch, Patch) and patch.families
+        ]
     centers = np.unique(np.clip(np.concatenate([[low, high], *center_sets]), low, high))
 
     num_graded = _SAMPLES_PER_CENTER * len(centers)
@@ -108,7 +117,14 @@ def axis_samples(ansatz: Ansatz, axis: int, max_samples: int | None = None, whol
     return np.union1d(graded, uniform)
 
 
-def _centers_for_families(patch: Patch | ProductPatch, axis: int) -> Array:
+def frame_times(problem: Problem) -> Array:
+    """Returns the times of the frames of a film, in the order of integration."""
+    low, high = problem.geometry.box[problem.geometry.time].tolist()
+    times = problem.kept_times or np.linspace(low, high, _FRAME_COUNT).tolist()
+    return np.array(times[::-1] if problem.marches_backward else times)
+
+
+def _centers_for_families(patch: Patch, axis: int) -> Array:
     """Returns coordinates that stand for the centres of a patch's families along one axis.
 
     A grid cannot follow a curve, so they are spread evenly. They are also graded towards each singular corner.

@@ -25,6 +25,7 @@ from kapi_sym.compiler.assembly import assembler
 from kapi_sym.compiler.instance import Instance
 from kapi_sym.compiler.program import Program, program_of
 from kapi_sym.current_budget import enforcing, reading_within
+from kapi_sym.discretization.ansatz.trajectory import Trajectory
 from kapi_sym.errors import ConvergenceWarning, ProblemError
 from kapi_sym.kernels.tuning import tuning
 from kapi_sym.linalg.threads import single_blas_thread
@@ -217,6 +218,7 @@ def _solve_steady_or_time_dependent(
 ) -> Solved:
     """Solve once, on a fixed finite domain, with a well-posedness check before the solve and another after it."""
     problem = promote_to_complex(problem, guess)
+    kept_times = problem.kept_times
     instance = Instance.of(problem)
     notes = [*problem.notes, *check_point_loads(problem)]
     trial_log = TrialLog(executor)
@@ -229,6 +231,8 @@ def _solve_steady_or_time_dependent(
         solved = solve_ill_posed(trial_log, task, start.function, posedness.fault)
     else:
         solved = solve_steady(trial_log, task, start, wrt)
+    if kept_times:
+        notes.append("the solution was kept only round the times of keep_times, and is NaN between them")
     if solved.solution.converged:
         solved = _check_posedness_at_solution(solved)
     return solved.with_fields(notes=[*solved.solution.notes, *notes])
@@ -236,8 +240,10 @@ def _solve_steady_or_time_dependent(
 
 def _check_posedness_at_solution(solved: Solved) -> Solved:
     """Count the conditions again, because the number that a nonlinear problem needs can depend on its solution."""
+    ansatz = solved.solution.ansatz
+    box = ansatz.box_of_last_step if isinstance(ansatz, Trajectory) and solved.solution.problem.kept_times else None
     try:
-        fault = check_posedness_of_solution(solved.solution.ansatz)
+        fault = check_posedness_of_solution(ansatz, box)
     except BudgetExhausted as exhausted:
         return mark_unchecked(solved, exhausted)
     if fault:

@@ -39,6 +39,7 @@ def samples_in_time(trajectory: Trajectory, site: Site | None, time: float | Non
         else:
             times = np.array([time])
         times = np.clip(times, ends.min(), ends.max())
+        times = times[trajectory.was_kept(times)]
         stride = 1 + len(points) * len(trajectory.times) * len(_STEP_FRACTIONS) // _MAX_SAMPLES
         points, normals = points[::stride], normals[::stride]
         repeated = np.tile(points, (len(times), 1))

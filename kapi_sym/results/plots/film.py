@@ -12,7 +12,7 @@ import numpy as np
 from kapi_sym.arrays import Array
 from kapi_sym.errors import KapiError, import_extra
 from kapi_sym.model.problem import Problem
-from kapi_sym.outputs.sampling import axis_samples
+from kapi_sym.outputs.sampling import axis_samples, frame_times
 from kapi_sym.results.approximation import Approximation
 from kapi_sym.results.plots.panels import (
     COLORBAR_HEIGHT,
@@ -28,7 +28,6 @@ from kapi_sym.results.plots.panels import (
 from kapi_sym.results.writing import real_columns
 from kapi_sym.unsupported import Unsupported, refusal
 
-_FRAME_COUNT = 48
 _MILLISECONDS_PER_FRAME = 80
 # A frame has at most this many samples along a curve, or along each axis of a map. These numbers and the resolution
 # are lower than those of a still picture.
@@ -54,10 +53,7 @@ def write_film(figure: Any, solution: Approximation, path: Any) -> None:
     """Draw every frame into the empty `figure` in turn, and write the GIF. The figure is left at the last frame."""
     geometry = solution.problem.geometry
     assert geometry.time is not None
-    start, end = geometry.box[geometry.time]
-    if solution.problem.marches_backward:
-        start, end = end, start
-    times = np.linspace(start, end, _FRAME_COUNT)
+    times = frame_times(solution.problem)
     if len(geometry.space) == 1:
         show_frame = _set_up_curves(figure, solution, times)
     else:

@@ -95,6 +95,8 @@ def fit(
     problem = _configure_fit(problem, find, parameters, settings)
     if problem.eigen:
         raise ProblemError(refusal(Unsupported.FIT_OF_EIGENPROBLEM, "fit"))
+    if problem.settings.keep_times:
+        raise ProblemError(refusal(Unsupported.KEEP_TIMES_IN_FIT, "solver.keep_times"))
     if data is None:
         data = problem.fit.data
     if data is None:

@@ -158,10 +158,10 @@ def _size(patch):
 def evaluate_stored(points, stored):
     """Return the unknowns at points, like `evaluate`, from `np.load` of any stored solution of this problem."""
     points = _arrays(points)[0]
-    if "times" in stored:
-        return evaluate_march(points, stored)
     if "centers" not in stored:
         return _evaluate_products(points, stored)
+    if "times" in stored:
+        return evaluate_march(points, stored)
     kernels, extras, corners = (stored[name] for name in ("coefficients", "extra_coefficients", "corners"))
     values, whose = np.zeros((len(points), len(UNKNOWNS)), np.result_type(kernels, extras)), owners(points, stored)
     for k, (patch, count) in enumerate(zip(patches(stored), stored["counts"][:, 1])):
@@ -195,23 +195,46 @@ def _segment_functions(x, stored, index):
     return np.exp(-((offsets / kappa) ** 2) / 2) @ transform
 
 
-def _evaluate_products(points, stored):
-    """Return the unknowns at points, from the arrays of the separable solver."""
-    stored = dict(stored)  # An archive would be unpacked again at every access.
-    flat, ranks = stored["product_coefficients"], stored["segment_counts"][:, 3]
-    values = np.zeros((len(points), len(UNKNOWNS)), flat.dtype)
-    whose = owners(points, {"boxes": stored["segments"][stored["patch_segments"], :2]})
-    for k, segments in enumerate(stored["patch_segments"]):
-        tensor, flat = np.split(flat, [len(UNKNOWNS) * ranks[segments].prod()])
+def _sum_products(places, stored, patch_segments, coefficients):
+    """Return the values (place, function) of functions with the coefficients (function, product) on some patches."""
+    ranks, boxes = stored["segment_counts"][:, 3], stored["segments"][patch_segments, :2]
+    values = np.zeros((len(places), len(coefficients)), coefficients.dtype)
+    # Each place belongs to the nearest patch, and to the last of several.
+    distances = [np.maximum(box[:, 0] - places, places - box[:, 1]).max(axis=1, initial=0) for box in boxes[::-1]]
+    whose = len(boxes) - 1 - np.argmin(distances, axis=0)
+    for k, segments in enumerate(patch_segments):
+        tensor, coefficients = np.split(coefficients, [ranks[segments].prod()], axis=1)
         inside = np.flatnonzero(whose == k)
         for batch in np.split(inside, range(1000, len(inside), 1000)):
             # Sum over one axis after another, starting with the last.
-            tables = [_segment_functions(x, stored, index) for x, index in zip(points[batch].T, segments)]
-            sums = tensor.reshape(len(UNKNOWNS), *ranks[segments]) @ tables.pop().T
+            tables = [_segment_functions(x, stored, index) for x, index in zip(places[batch].T, segments)]
+            sums = tensor.reshape(-1, *ranks[segments]) @ tables.pop().T
             while tables:
                 sums = np.einsum("...fp,pf->...p", sums, tables.pop())
             values[batch] = sums.T
-    return values[:, 0] if len(UNKNOWNS) == 1 else values
+    return values
+
+
+def _evaluate_products(points, stored):
+    """Return the unknowns at points, from the arrays of the separable solver."""
+    stored = dict(stored)  # An archive would be unpacked again at every access.
+    flat, count = stored["product_coefficients"], len(UNKNOWNS)
+    layouts = np.split(stored["patch_segments"], np.cumsum(stored["product_patches"])[:-1])
+    if "times" not in stored:
+        values = _sum_products(points, stored, layouts[0], flat.reshape(count, -1))
+        return values[:, 0] if count == 1 else values
+    values, times, terms = np.full((len(points), count), np.nan, flat.dtype), stored["times"], int(stored["terms"])
+    moments = np.delete(points, SPACE, axis=1)[:, 0]
+    for step, layout in enumerate(np.repeat(np.arange(len(layouts)), stored["steps"])):
+        size = stored["segment_counts"][layouts[layout], 3].prod(axis=1).sum()
+        series, flat = np.split(flat, [terms * count * size])
+        fractions = (moments - times[step]) / (times[step + 1] - times[step])
+        here = (fractions >= 0) & (fractions <= 1)
+        if here.any():
+            by_term = _sum_products(points[here][:, SPACE], stored, layouts[layout], series.reshape(-1, size))
+            weights = np.polynomial.legendre.legvander(2 * fractions[here] - 1, terms - 1)
+            values[here] = np.einsum("pl,plu->pu", weights, by_term.reshape(-1, terms, count))
+    return values[:, 0] if count == 1 else values
 '''
 
 # This section is added for a time-dependent problem. `time` is filled in with the index of that coordinate.
@@ -222,6 +245,8 @@ def evaluate_march(points, stored):
     Within each time step, the kernels' coefficients are a Legendre series in time. The value is NaN at a time that the
     time integration did not reach.
     """
+    if "centers" not in stored:
+        return evaluate_stored(points, stored)
     points, time, kernels = _arrays(points)[0], {time}, patches(stored)
     times, flat = stored["times"], stored["coefficients"]
     values = np.full((len(points), len(UNKNOWNS)), np.nan, flat.dtype)

@@ -11,7 +11,7 @@ UTF-8 JSON with the problem, the verdict and the history. The other arrays hold 
 | 2 | Time-dependent solutions, as polynomials in time |
 | 3 | Kernels in charts, patches that form no grid, members, and later features of a problem |
 | 4 | Regions with a narrow notch |
-| 5 | Solutions from the separable solver that plain Gaussians cannot hold |
+| 5 | Solutions from the separable solver that plain Gaussians cannot hold; `keep_times` |
 
 A solution is written in the earliest version that can hold it, so that earlier releases can open it too.
 """
@@ -26,7 +26,6 @@ import numpy as np
 
 from kapi_sym.arrays import Array
 from kapi_sym.causes import Cause, Kind, Zone
-from kapi_sym.discretization.ansatz.field import Field
 from kapi_sym.errors import KapiError, StorageError, error_location, shorten
 from kapi_sym.files import PathLike, replacing_atomically
 from kapi_sym.language.trees import StoredTree, to_tree
@@ -35,7 +34,7 @@ from kapi_sym.model.problem import Problem, restored
 from kapi_sym.results.approximation import Approximation
 from kapi_sym.results.fit_statistics import STATISTIC_NAMES, FitStatistics, Series
 from kapi_sym.results.storage.packed_charts import FAMILIES_KEY, INTERIOR_POINTS_KEY, require_consistent
-from kapi_sym.results.storage.packing import Packed, pack_field, pack_trajectory, unpack_field, unpack_trajectory
+from kapi_sym.results.storage.packing import Packed, pack_ansatz, unpack_field, unpack_trajectory
 from kapi_sym.verdict.stage import Stage
 
 # This is the latest version of the format. A file of a later version is refused.
@@ -81,6 +80,8 @@ def save(solution: Approximation, path: PathLike) -> None:
 def _earliest_version(solution: Approximation, arrays: Mapping[str, Array]) -> int:
     """Return the earliest version of the format that can hold a solution in plain Gaussians, packed as `arrays`."""
     problem = solution.problem
+    if problem.settings.keep_times:
+        return 5
     if problem.geometry.notches and any(name.endswith(INTERIOR_POINTS_KEY) for name in arrays):
         return 4  # Earlier releases would not know that the patches lie on either side of a notch.
     has_version_3_arrays = any(name.endswith(FAMILIES_KEY) for name in arrays)
@@ -93,13 +94,12 @@ def _earliest_version(solution: Approximation, arrays: Mapping[str, Array]) -> i
 
 def _pack_solution(solution: Approximation) -> Packed:
     """Return all the arrays of a solution by name, including its description but not the format version."""
-    ansatz = solution.ansatz
     tol = solution.problem.tol
-    parts = {"": pack_field(ansatz, tol) if isinstance(ansatz, Field) else Packed(pack_trajectory(ansatz), True)}
+    parts = {"": pack_ansatz(solution.ansatz, tol)}
     for index, member in enumerate(solution.members):
         parts[f"member{index}."] = _pack_solution(member)
     for index, stage in enumerate(solution.stages):
-        parts[f"stage{index}."] = pack_field(stage.field, tol)
+        parts[f"stage{index}."] = pack_ansatz(stage.field, tol)
     arrays = {prefix + name: array for prefix, part in parts.items() for name, array in part.arrays.items()}
     if isinstance(solution, FitStatistics):
         for index, series in enumerate(solution.series):

@@ -8,7 +8,7 @@ arrays.
 Unpacking validates the shapes and ranges of the arrays in full, because compiled code will read them.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +17,17 @@ from kapi_sym.arrays import Array
 from kapi_sym.compiler.instance import Instance
 from kapi_sym.discretization.ansatz.basis import Basis, Kernels
 from kapi_sym.discretization.ansatz.field import Field, Patch
-from kapi_sym.discretization.ansatz.trajectory import Epoch, Trajectory
+from kapi_sym.discretization.ansatz.product_basis import ProductBasis
+from kapi_sym.discretization.ansatz.trajectory import Ansatz, Epoch, Trajectory
 from kapi_sym.kernels.corners import Corner
 from kapi_sym.model.problem import Problem
 from kapi_sym.results.storage.packed_charts import pack_charts, require_consistent, unpack_charts
-from kapi_sym.results.storage.packed_products import SEGMENTS_KEY, pack_products, unpack_products
+from kapi_sym.results.storage.packed_products import (
+    SEGMENTS_KEY,
+    pack_products,
+    unpack_product_bases,
+    unpack_product_field,
+)
 from kapi_sym.results.storage.plain_copy import plain_copy
 
 # Along a periodic axis, a kernel is summed with its images. A file is taken as damaged if a kernel is this many
@@ -45,17 +51,18 @@ class Packed(NamedTuple):
     has_plain_form: bool  # whether the arrays of versions 1 to 4 alone hold it
 
 
-def pack_field(field: Field, tol: float) -> Packed:
-    """Return the arrays of a steady ansatz.
+def pack_ansatz(ansatz: Ansatz, tol: float) -> Packed:
+    """Return the arrays of an ansatz.
 
-    A field from the separable solver also gets the arrays of a copy in plain Gaussians, if one is accurate to `tol`.
+    One from the separable solver also gets the arrays of a copy in plain Gaussians, if that is accurate to `tol`.
     """
-    if not field.is_separable:
-        return Packed(_pack_plain_field(field), True)
-    copy = plain_copy(field, _FAITHFUL_FRACTION * tol)
+    if not ansatz.is_separable:
+        return Packed(_pack_plain_field(ansatz) if isinstance(ansatz, Field) else _pack_plain_trajectory(ansatz), True)
+    arrays = pack_products(ansatz) | (_pack_times(ansatz) if isinstance(ansatz, Trajectory) else {})
+    copy = plain_copy(ansatz, _FAITHFUL_FRACTION * tol)
     if copy is None or not copy.error <= tol:
-        return Packed(pack_products(field), False)
-    return Packed(pack_products(field) | _pack_plain_field(copy.field), copy.error <= _FAITHFUL_FRACTION * tol)
+        return Packed(arrays, False)
+    return Packed(arrays | pack_ansatz(copy.ansatz, tol).arrays, copy.error <= _FAITHFUL_FRACTION * tol)
 
 
 def _pack_plain_field(field: Field) -> dict[str, Array]:
@@ -89,10 +96,10 @@ def _pack_plain_field(field: Field) -> dict[str, Array]:
 
 
 def unpack_field(problem: Problem, arrays: Mapping[str, Array], prefix: str) -> Field:
-    """Invert `pack_field`, for arrays whose names start with `prefix`. Raise `ValueError` if they are inconsistent."""
+    """Invert `pack_ansatz` for a field whose arrays have a `prefix`. Raise `ValueError` if they are inconsistent."""
     instance = Instance.of(problem)
     if prefix + SEGMENTS_KEY in arrays:
-        return unpack_products(
+        return unpack_product_field(
             instance, {name[len(prefix) :]: arrays[name] for name in arrays if name.startswith(prefix)}
         )
     patches = _unpack_patches(instance, arrays, prefix)
@@ -132,7 +139,17 @@ def _unpack_patches(instance: Instance, arrays: Mapping[str, Array], prefix: str
     return patches
 
 
-def pack_trajectory(trajectory: Trajectory) -> dict[str, Array]:
+def _pack_times(trajectory: Trajectory) -> dict[str, Array]:
+    """Return the arrays that describe the time steps."""
+    epochs = trajectory.epochs
+    return {
+        "times": trajectory.times,
+        "steps": np.array([len(epoch.series) for epoch in epochs], int),
+        "terms": np.array(epochs[0].series.shape[1] if epochs else 1),
+    }
+
+
+def _pack_plain_trajectory(trajectory: Trajectory) -> dict[str, Array]:
     """Return the arrays of a time-dependent ansatz. It may have no epochs, if no time step was taken.
 
     If all epochs have the same boxes, those are stored once. Otherwise `boxes` runs through all the epochs, and the
@@ -140,7 +157,7 @@ def pack_trajectory(trajectory: Trajectory) -> dict[str, Array]:
     """
     epochs = trajectory.epochs
     dimension = len(trajectory.space)
-    bases = [epoch.basis for epoch in epochs]
+    bases = [epoch.basis for epoch in epochs if isinstance(epoch.basis, Basis)]
     kernels_by_patch = [kernels for basis in bases for kernels in basis.kernels]
     arrays = {}
     if bases:
@@ -157,10 +174,8 @@ def pack_trajectory(trajectory: Trajectory) -> dict[str, Array]:
     else:
         boxes = trajectory.instance.geometry.box[None, trajectory.space]
     no_kernels = np.empty((0, dimension))
+    arrays |= _pack_times(trajectory)
     return arrays | {
-        "times": trajectory.times,
-        "steps": np.array([len(epoch.series) for epoch in epochs], int),
-        "terms": np.array(epochs[0].series.shape[1] if epochs else 1),
         "boxes": boxes,
         "periods": bases[0].periods if bases else np.zeros(dimension),
         "counts": np.array([len(kernels.centers) for kernels in kernels_by_patch], int),
@@ -171,28 +186,33 @@ def pack_trajectory(trajectory: Trajectory) -> dict[str, Array]:
 
 
 def unpack_trajectory(problem: Problem, arrays: Mapping[str, Array]) -> Trajectory:
-    """Invert `pack_trajectory`. Raise `ValueError` if the arrays do not fit each other or the problem."""
+    """Invert `pack_ansatz` for a trajectory. Raise `ValueError` if the arrays do not fit each other or the problem."""
     instance = Instance.of(problem)
     times = _as_floats(arrays["times"])
     step_counts = _as_integers(arrays["steps"])  # This has one entry for each epoch.
     terms = int(arrays["terms"])  # The number of Legendre terms in time on each step.
-    coefficients = arrays["coefficients"]
+    is_separable = SEGMENTS_KEY in arrays
+    coefficients = arrays["product_coefficients" if is_separable else "coefficients"]
     require_consistent(problem.geometry.time is not None)
     require_consistent(step_counts.ndim == 1 and (step_counts > 0).all() and terms > 0)
     time_count = step_counts.sum() + 1 if len(step_counts) else 0
     require_consistent(times.shape == (time_count,) and np.isfinite(times).all())
     require_consistent((np.diff(times) > 0).all() or (np.diff(times) < 0).all())
 
-    bases = _unpack_bases(instance, arrays, len(step_counts))
+    bases: Sequence[Basis | ProductBasis]
+    bases = (
+        unpack_product_bases(instance, arrays) if is_separable else _unpack_bases(instance, arrays, len(step_counts))
+    )
+    require_consistent(len(bases) == len(step_counts))
     unknown_count = len(problem.unknowns)
     sizes = step_counts * terms * unknown_count * np.array([basis.size for basis in bases], int)
     _require_coefficients(coefficients, sizes.sum())
     epochs = []
     first_step = 0
     # The zip is not strict, because `_split` gives one empty part even if there are no epochs.
-    for basis, step_count, series in zip(bases, step_counts, _split(coefficients, sizes), strict=False):
+    for index, (step_count, series) in enumerate(zip(step_counts, _split(coefficients, sizes), strict=False)):
         epoch_times = times[first_step : first_step + step_count + 1]
-        epochs.append(Epoch(basis, epoch_times, series.reshape(step_count, terms, unknown_count, -1)))
+        epochs.append(Epoch(bases[index], epoch_times, series.reshape(step_count, terms, unknown_count, -1)))
         first_step += step_count
     return Trajectory(instance, epochs)
 

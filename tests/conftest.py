@@ -20,7 +20,7 @@ def private_cache(tmp_path_factory):
 @pytest.fixture
 def least_squares(monkeypatch):
     """Keeps a problem on a box from the separable solver."""
-    monkeypatch.setattr("kapi_sym.search.methods._separable_task", lambda task: None)
+    monkeypatch.setattr("kapi_sym.search.methods.separable_task", lambda task: None)
 
 
 @pytest.fixture(params=["least squares", "separable"])
@@ -31,7 +31,7 @@ def only_solver(request, monkeypatch):
         return request.param
 
     def search_once(task, search, is_best_separable):
-        search(methods._separable_task(task) or task)
+        search(methods.separable_task(task) or task)
 
     monkeypatch.setattr("kapi_sym.studies.steady.search_with_each_solver", search_once)
     monkeypatch.setattr("kapi_sym.studies.modes.search_with_each_solver", search_once)

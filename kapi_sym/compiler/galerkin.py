@@ -53,15 +53,16 @@ def continuities_of(program: Program) -> tuple[int, ...] | None:
 
 
 class SplitStatement(NamedTuple):
-    """A statement as the sum of its terms that have fixed coefficients, and of all the rest."""
+    """A statement as the sum of three others."""
 
-    linear: Statement
+    linear: Statement  # the terms whose coefficients hold neither an unknown nor the time
+    data: Statement  # the terms that hold no unknown
     rest: Statement
 
 
 @functools.lru_cache(maxsize=256)
 def split_statement(statement: Statement) -> SplitStatement:
-    """Separate the terms whose coefficients hold neither an unknown nor the time. Their matrices never change."""
+    """Split a time-dependent statement by how often its terms must be evaluated."""
     structure = statement.signature.structure
     time = structure.coordinates[structure.domain.time or 0]
     linear = [sp.S.Zero] * len(statement.residuals)
@@ -72,7 +73,10 @@ def split_statement(statement: Statement) -> SplitStatement:
         if not (jets_of(coefficient) or coefficient.has(time) or is_in_switch):
             linear[equation] += coefficient * jet
             rest[equation] = rest[equation].xreplace({jet: sp.S.Zero})
-    return SplitStatement(*(Statement(statement.label, part, statement.signature) for part in (linear, rest)))
+    summands = [sp.Add.make_args(residual) for residual in rest]
+    data = [sp.Add(*(term for term in terms if not jets_of(term))) for terms in summands]
+    rest = [sp.Add(*filter(jets_of, terms)) for terms in summands]
+    return SplitStatement(*(Statement(statement.label, part, statement.signature) for part in (linear, data, rest)))
 
 
 @functools.lru_cache(maxsize=256)

@@ -13,6 +13,7 @@ import numpy as np
 
 from kapi_sym.arrays import Array
 from kapi_sym.budget import Budget
+from kapi_sym.causes import Zone
 from kapi_sym.compiler.instance import Instance
 from kapi_sym.discretization.separable.model import SeparableModel
 from kapi_sym.geometry.cells import Cell
@@ -35,6 +36,19 @@ class Exclusion(NamedTuple):
     place: Array  # the centre
     radii: Array  # by coordinate
     cause: str = "the boundary data jumps"  # the reason, for the note to the user
+
+    def zone(self, names: Sequence[str]) -> Zone:
+        """Return the zone to report to the user. `names` are those of the coordinates."""
+        center = {
+            name: float(x) for name, x, radius in zip(names, self.place, self.radii, strict=True) if radius < np.inf
+        }
+        return Zone(center, float(self.radii.min()))
+
+    def note(self, names: Sequence[str]) -> str:
+        """Return the note that tells the user of the zone."""
+        center, radius, _ = self.zone(names)
+        where = ", ".join(f"{name} = {x:.6g}" for name, x in center.items())
+        return f"{self.cause} at {where}; within {radius:.3g} of it tol is not promised"
 
 
 @dataclass(frozen=True, eq=False)

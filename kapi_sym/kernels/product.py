@@ -135,9 +135,10 @@ class ProductGraded(Graded):
     @functools.cached_property
     def segments(self) -> list[list[list[SegmentLayout]]]:
         """For each axis, the layouts between each two of its breaks. There are several if a singular edge is graded."""
-        return [self._segments_along(axis) for axis in range(len(self.axes))]
+        return [self.segments_along(axis) for axis in range(len(self.axes))]
 
-    def _segments_along(self, axis: int) -> list[list[SegmentLayout]]:
+    def segments_along(self, axis: int) -> list[list[SegmentLayout]]:
+        """Return one item of `segments`."""
         layouts = []
         for low, high in itertools.pairwise(self.blocks.breaks[axis].tolist()):
             density = self.density(axis, high - low)

@@ -53,7 +53,7 @@ class _CostLimit:
             raise _LeastSquaresIsCheaper
 
 
-def _separable_task(task: Task) -> Task | None:
+def separable_task(task: Task) -> Task | None:
     """Return the task for the separable solver, or None if that does not apply."""
     if task.redundant_conditions:
         return None
@@ -72,7 +72,7 @@ def search_with_each_solver(task: Task, search: Callable[[Task], bool], is_best_
 
     If none does, and a budget stopped the solver that has the best result, that `BudgetExhausted` is raised.
     """
-    separable = _separable_task(task)
+    separable = separable_task(task)
     if separable is None:
         search(task)
         return

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from kapi_sym.budget import BudgetExhausted
-from kapi_sym.causes import Cause, Kind, Zone, verdict_fields
+from kapi_sym.causes import Cause, Kind, verdict_fields
 from kapi_sym.compiler.instance import Instance
 from kapi_sym.current_budget import enforcing
 from kapi_sym.discretization.ansatz.field import Field, Function
@@ -151,15 +151,8 @@ def _make_solution(outcome: Outcome, trial_log: TrialLog) -> Solution:
     field = _move_constants_to_parameters(outcome.trial.field)
     task = outcome.trial.task
     geometry = task.instance.geometry
-    notes = []
-    zones = []
-    for place, radii, cause in task.exclusions:
-        center = {
-            name: float(x) for name, x, radius in zip(geometry.names, place, radii, strict=True) if radius < np.inf
-        }
-        where = ", ".join(f"{name} = {x:.6g}" for name, x in center.items())
-        notes.append(f"{cause} at {where}; within {radii.min():.3g} of it tol is not promised")
-        zones.append(Zone(center, float(radii.min())))
+    notes = [exclusion.note(geometry.names) for exclusion in task.exclusions]
+    zones = [exclusion.zone(geometry.names) for exclusion in task.exclusions]
     return Solution(
         field.instance.problem,
         field,

@@ -8,13 +8,15 @@ import time
 
 from kapi_sym.arrays import Array
 from kapi_sym.budget import BudgetExhausted
-from kapi_sym.causes import Kind, Zone, verdict_fields
+from kapi_sym.causes import Kind, verdict_fields
 from kapi_sym.discretization.ansatz.trajectory import Trajectory
+from kapi_sym.discretization.separable.model import NotSeparable
 from kapi_sym.discretization.task import Task
 from kapi_sym.errors import ProblemError
 from kapi_sym.model.posedness.findings import Fault
 from kapi_sym.model.settings import Settings
 from kapi_sym.results.solution import Solution
+from kapi_sym.search import methods
 from kapi_sym.studies.solved import Solved
 from kapi_sym.studies.unfinished import mark_unchecked
 from kapi_sym.time_stepping.driver import (
@@ -32,6 +34,8 @@ from kapi_sym.verdict.trial_log import TrialLog
 
 # These solver settings steer the search for a steady problem's layout, and have no meaning in time integration.
 _STEADY_SETTINGS = ("distribution", "bounds", "hyperparameters", "curriculum", "shrink")
+# Two solvers got equally far if they stopped in the same part of the time span, which has this relative length.
+_SAME_TIME_FRACTION = 0.05
 
 
 def solve_time_dependent(trial_log: TrialLog, task: Task, wrt: tuple[str, ...], fault: Fault | None) -> Solved:
@@ -44,7 +48,7 @@ def solve_time_dependent(trial_log: TrialLog, task: Task, wrt: tuple[str, ...], 
     if fault:
         result = IntegrationResult(None, status_of(fault), math.inf, cause_of(fault))
     else:
-        result = run_until_agreed(trial_log, task, wrt)
+        result = _integrate_with_each_solver(trial_log, task, wrt)
     solution = _make_solution(result, trial_log, task)
 
     sensitivities = []
@@ -58,6 +62,39 @@ def solve_time_dependent(trial_log: TrialLog, task: Task, wrt: tuple[str, ...], 
     if result.scales is not None and is_restricted(task.instance):
         return _check_admissibility(solved, result.scales)
     return solved
+
+
+def _integrate_with_each_solver(trial_log: TrialLog, task: Task, wrt: tuple[str, ...]) -> IntegrationResult:
+    """Try the separable solver if it applies, and then least squares. If both fail, return the better result.
+
+    The separable solver needs no limit on its time, because a run that is far too slow gives up early.
+    """
+    # An unknown of first order may be given a value where it flows out. That does no harm until something arrives.
+    separable = methods.separable_task(task.replace(redundant_conditions=()))
+    if separable is None:
+        return run_until_agreed(trial_log, task, wrt)
+    try:
+        first = run_until_agreed(trial_log, separable.replace(redundant_conditions=task.redundant_conditions), wrt)
+    except NotSeparable:
+        return run_until_agreed(trial_log, task, wrt)
+    if first.cause is None or first.cause.kind == Kind.INTERRUPTED or task.budget.seconds_left <= 0:
+        return first
+    if first.cause.kind == Kind.MEMORY_BUDGET and first.run and first.run.record.num_steps:
+        return first  # The steps take too much memory, and those of least squares would too.
+    try:
+        second = run_until_agreed(trial_log, task, wrt)
+    except BudgetExhausted:
+        return first
+    was_interrupted = second.cause is not None and second.cause.kind == Kind.INTERRUPTED
+    best = min(second, first, key=_shortfall)
+    return best._replace(cause=second.cause) if was_interrupted else best
+
+
+def _shortfall(result: IntegrationResult) -> tuple[bool, float, float]:
+    """Return a key by which better results sort first. Times that are nearly the same count as equal."""
+    run = result.run
+    remaining = abs(run.forcing.end - run.record.now) / run.span if run else 1.0
+    return result.cause is not None, math.ceil(remaining / _SAME_TIME_FRACTION), result.error
 
 
 def _check_admissibility(solved: Solved, scales: Array) -> Solved:
@@ -94,7 +131,8 @@ def _make_solution(result: IntegrationResult, trial_log: TrialLog, task: Task) -
     notes = [jump.note(geometry) for jump in jumps]
     if problem.structure.singular:
         notes.append("a time-dependent solve does not use the singular functions; it refines its kernels instead")
-    zones: list[Zone] = []
+    zones = [exclusion.zone(geometry.spatial.names) for exclusion in run.exclusions] if run else []
+    notes += [exclusion.note(geometry.spatial.names) for exclusion in run.exclusions] if run else []
     for jump in jumps:
         zone = jump.excluded_zone(geometry, problem.marches_backward)
         if zone not in zones:

@@ -27,6 +27,7 @@ from kapi_sym.discretization.task import Task
 from kapi_sym.features.initial_distribution import base_distribution
 from kapi_sym.features.singularities import singular_corners
 from kapi_sym.features.wedges import with_wedge
+from kapi_sym.kernels.graded import Graded
 from kapi_sym.time_stepping.comparison import max_differences
 from kapi_sym.time_stepping.control.growth import RelativeControlNeeded
 from kapi_sym.time_stepping.control.magnitudes import Magnitudes
@@ -36,6 +37,7 @@ from kapi_sym.time_stepping.initial.data import InitialData
 from kapi_sym.time_stepping.layout.adaptation import uniform_distribution
 from kapi_sym.time_stepping.record import RunRecord, RunStopped
 from kapi_sym.time_stepping.run import LeastSquaresRun
+from kapi_sym.time_stepping.separable.run import SeparableRun
 from kapi_sym.time_stepping.step_loop import StepLoop
 from kapi_sym.verdict.advice import advise_looser_tol
 from kapi_sym.verdict.posedness import cause_of, check_posedness_of_solution, status_of
@@ -114,10 +116,7 @@ class _RunSequence:
         self.trial_log = trial_log
         self.task = task
         self.wrt = wrt
-        self.base = base_distribution(task.instance, task.tol)
-        if len(task.instance.geometry.space) == 2:
-            for corner in singular_corners(task):
-                self.base = with_wedge(task.instance, self.base, corner, task.tol)
+        self.base = _base_distribution(task)
         self.forcing = Forcing(task, self.base)
         self.initial = InitialData(task, self.forcing.start)
         self.local_tol = min(_FIRST_TOL_FACTOR * task.tol, _MAX_LOCAL_TOL)  # for the next run
@@ -157,14 +156,17 @@ class _RunSequence:
         previous_largest = previous.magnitudes.largest if previous else None
         magnitudes = Magnitudes(len(self.initial.orders), self.local_tol, previous_largest, self.has_relative_control)
         scheme = radau(_HIGH_ORDER_STAGES if self.local_tol < _HIGH_ORDER_TOL else _STAGES)
+        # The first run serves only for comparison, so it needs no sensitivities.
+        wrt = self.wrt if previous else ()
+        if self.task.separable is not None:
+            assert previous is None or isinstance(previous, SeparableRun)
+            return SeparableRun(self.forcing, self.initial, previous, scheme, magnitudes, wrt)
         distribution = uniform_distribution(self.base, self.local_tol)
         if isinstance(previous, LeastSquaresRun) and previous.growth.may_have_amplified_errors:
             # The error at the boundary depends on the number of ghost kernels and hardly on the spacing. Two runs with
             # the same number would amplify the same error, and agree.
             ghosts = max(distribution.ghosts, previous.distribution.ghosts + 1)
             distribution = distribution.replace(ghosts=ghosts)
-        # The first run serves only for comparison, so it needs no sensitivities.
-        wrt = self.wrt if previous else ()
         return LeastSquaresRun(self.forcing, self.initial, distribution, scheme, magnitudes, wrt)
 
     def _execute(self, run: StepLoop) -> RunStopped | None:
@@ -284,6 +286,15 @@ class _RunSequence:
         return Cause(Kind.RESOLUTION, text).followed_by(loosen)
 
 
+def _base_distribution(task: Task) -> Graded:
+    """Returns the distribution, in space and time, that the geometry alone needs."""
+    base = base_distribution(task.instance, task.tol, task.separable)
+    if task.separable is None and len(task.instance.geometry.space) == 2:
+        for corner in singular_corners(task):
+            base = with_wedge(task.instance, base, corner, task.tol)
+    return base
+
+
 def _compare_stops(looser: IntegrationResult, tighter: IntegrationResult) -> IntegrationResult:
     """Returns the result of two runs that both could take no further step.
 
@@ -313,9 +324,7 @@ def _posedness_fault(record: RunRecord) -> RunStopped | None:
     if not record.num_steps or record.instance.program.linear:
         return None
     last_step = record.last_step()
-    box = record.instance.geometry.box.copy()
-    box[last_step.time] = np.sort(last_step.times)
-    fault = check_posedness_of_solution(last_step, box)
+    fault = check_posedness_of_solution(last_step, last_step.box_of_last_step)
     return RunStopped(status_of(fault), cause_of(fault)) if fault else None
 
 
@@ -324,7 +333,10 @@ def _compare_runs(looser: StepLoop, tighter: StepLoop, tol: float) -> tuple[floa
 
     `tol` is the user's tolerance.
     """
-    differences = max_differences(looser.record.trajectory(), tighter.record.trajectory(), looser.jumps + tighter.jumps)
+    task = tighter.task.replace(exclusions=tuple(tighter.exclusions))
+    differences = max_differences(
+        task, looser.record.trajectory(), tighter.record.trajectory(), looser.jumps + tighter.jumps
+    )
     sizes = tighter.magnitudes.largest
     if tighter.record.now != looser.record.now:
         # The tighter run is still under way, and may not have reached its largest values yet.

@@ -81,6 +81,7 @@ class Forcing:
 
     Attributes:
         time_axis: The index of time among the coordinates.
+        base: The distribution without the data's features, in space and time.
         start: The initial time.
         breakpoints: The times at which the data switches, and last the final time, in the order of integration.
     """
@@ -91,7 +92,7 @@ class Forcing:
         self.task = task
         self.time_axis = instance.geometry.time or 0
         ungraded_time = base.axes[self.time_axis]._replace(spacing=instance.geometry.lengths[self.time_axis])
-        self._base = base.replace(growth=_SPACING_GROWTH).with_axis(self.time_axis, ungraded_time)
+        self.base = base.replace(growth=_SPACING_GROWTH).with_axis(self.time_axis, ungraded_time)
         times = cuts_along(instance, self.time_axis)
         if instance.problem.marches_backward:
             times = times[::-1]
@@ -138,7 +139,7 @@ class Forcing:
         for cell in cells:
             cell.box[self.time_axis] = time_range
         distribution, feature_points, singular_points, _ = initial_distribution(
-            task.instance, cells, task.tol, None, self._base, _steep_terms
+            task.instance, cells, task.tol, None, self.base, _steep_terms
         )
         if splits_left and self._is_worth_splitting(distribution):
             ends = np.linspace(time_range[0], time_range[1], _WINDOWS_PER_SPLIT + 1)
@@ -172,7 +173,7 @@ class Forcing:
         is_interior = (fractions * (1 - fractions) > _BOUNDARY_MARGIN).all(axis=1)
         targets = []
         for axis in geometry.space:
-            coarsest = self._base.axes[axis].spacing
+            coarsest = self.base.axes[axis].spacing
             parts = [Targets.at(singular_points[is_interior, axis], _SINGULAR_SPACING_FRACTION * coarsest)]
             if distribution.axes[axis] != Axis(coarsest):
                 density = distribution.density(axis)

@@ -11,12 +11,13 @@ import numpy as np
 
 from kapi_sym.arrays import Array
 from kapi_sym.discretization.ansatz.basis import Basis
+from kapi_sym.discretization.ansatz.product_basis import ProductBasis
 from kapi_sym.discretization.radau import Radau, legendre_at
 from kapi_sym.discretization.transient.semidiscrete import Discretization
 from kapi_sym.time_stepping.stages import Step
 
 # Only this many Legendre terms of a step are extrapolated, because higher ones grow wildly outside the step.
-_PREDICTOR_TERMS = 4
+PREDICTOR_TERMS = 4
 # A step is extrapolated over at most this multiple of its size.
 _MAX_EXTRAPOLATION = 3
 
@@ -30,7 +31,7 @@ def state_mask(orders_in_time: Sequence[int]) -> Array:
 class State(NamedTuple):
     """The solution and its sensitivities at one time, as coefficients of the kernels in `basis`."""
 
-    basis: Basis
+    basis: Basis | ProductBasis
     # The shape is (1 + parameter, order in time, unknown, kernel). Index 0 is the solution; the sensitivities follow.
     coefficients: Array
     # The first Legendre terms of the last step, (term, unknown, kernel). It is empty if there is nothing to
@@ -39,7 +40,7 @@ class State(NamedTuple):
     last_step_size: float = 0.0
 
     @classmethod
-    def without_predictor(cls, basis: Basis, coefficients: Array) -> "State":
+    def without_predictor(cls, basis: Basis | ProductBasis, coefficients: Array) -> "State":
         """Returns a state with no earlier step to extrapolate from."""
         return cls(basis, coefficients, coefficients[0, :0])
 
@@ -58,11 +59,12 @@ class State(NamedTuple):
         # The last Radau node is the end of the step.
         at_end = np.array([coefficients[:-1, -1] for coefficients in solved]) * is_in_state
         # With a constant Jacobian, the iteration does not need good starting values.
-        num_terms = 0 if discretization.instance.program.has_constant_jacobian else _PREDICTOR_TERMS
+        num_terms = 0 if discretization.instance.program.has_constant_jacobian else PREDICTOR_TERMS
         return cls(discretization.basis, at_end, series[:num_terms] * (is_in_state.sum(axis=0) == 1), step.size)
 
     def transfer_to(self, target: Discretization) -> "State":
         """Returns this state on another layout, by a least-squares fit at that layout's collocation points."""
+        assert isinstance(self.basis, Basis)
         functions = np.concatenate([self.coefficients.reshape(-1, *self.coefficients.shape[2:]), self.predictor])
         patch_of_point = None
         if len(self.basis.kernels) > 1:

@@ -135,10 +135,13 @@ class SeparableFit:
         return operators, masses, mean_reaction / self.phase
 
     @property
-    def misfit(self) -> float:
+    def leading_misfit(self) -> float:
+        """The part of `misfit` that the leading terms cause."""
         ratios = []
         for axis in range(self.dimension):
             terms = self._leading_terms(axis)
+            if not terms:
+                continue
             means = np.abs(
                 self._sum_by_coordinate(axis, [(t.grid, t.coefficient) for t in terms])
             ) / self._cross_sections(axis)
@@ -151,7 +154,11 @@ class SeparableFit:
                     else:
                         quotient = quotient / factor[0]
                 ratios += [quotient.min(), quotient.max()]
-        misfit = max(ratios) / min(ratios)
+        return float(max(ratios) / min(ratios)) if ratios else 1.0
+
+    @property
+    def misfit(self) -> float:
+        misfit = self.leading_misfit
         # A lower-order term that varies across its own axis is compared with the leading terms on the longest wave.
         for grid, _, trial, coefficient in self._terms:
             order = sum(trial.orders)
@@ -208,6 +215,11 @@ class FastDiagonalization:
         solved = solve_kronecker_sum([axis.factor for axis in self._axes], transformed, self._shift)
         result = apply_factors([axis.right for axis in self._axes], solved) / self._phase
         return np.asarray(result.real if self._is_real and not np.iscomplexobj(residual) else result)
+
+
+def symmetric_eigenvectors(operator: Array, mass: Array) -> Array:
+    """Return the eigenvectors of a 1D operator's real symmetric part, which are orthonormal in the mass matrix."""
+    return _decompose((operator + operator.T).real / 2, mass).right
 
 
 def _decompose(operator: Array, mass: Array) -> _Decomposition:

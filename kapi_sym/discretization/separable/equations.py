@@ -87,6 +87,13 @@ class Linearization:
         """The essential conditions, linearised about the same state."""
         return EssentialConditions(self.galerkin, self.evaluator)
 
+    def about(self, evaluator: Evaluator) -> "Linearization":
+        """Return the linearisation about another state, for a problem whose weights do not depend on the state."""
+        moved = copy.copy(self)
+        moved.evaluator = evaluator
+        moved.terms = moved.terms_of(lambda statement: statement)
+        return moved
+
     def shifted(self, shift: complex) -> "Linearization":
         """Return the steady linearisation in which each derivative in time is replaced by the factor `shift`."""
         sums: dict[tuple[Grid, Slot, Slot], Array] = {}
@@ -101,11 +108,15 @@ class Linearization:
         """Return one coefficient of a statement's linearisation, which may be zero."""
         return self.evaluator.coefficients(grid, statement)[equation].get(slot, np.zeros((1,) * len(grid.shape)))
 
-    def terms_of(self, related: Callable[[Statement], Statement]) -> list[Term]:
-        """Return the terms of the Jacobian, with each statement replaced by a related one but the weights kept."""
+    def terms_of(self, related: Callable[[Statement], Statement], evaluator: Evaluator | None = None) -> list[Term]:
+        """Return the terms of the Jacobian, with each statement replaced by a related one but the weights kept.
+
+        With an `evaluator`, the coefficients are those at its state.
+        """
+        evaluator = evaluator or self.evaluator
         sums: dict[tuple[Grid, Slot, Slot], Array] = {}
         for grid, statement, equation, test, weight in self.tested:
-            for trial, coefficient in self.evaluator.coefficients(grid, related(statement))[equation].items():
+            for trial, coefficient in evaluator.coefficients(grid, related(statement))[equation].items():
                 require_finite(coefficient, grid, statement)
                 product = coefficient if grid.normal_axis is None else weight * coefficient
                 key = grid, test, trial
@@ -183,10 +194,9 @@ class Linearization:
                 total += grid.integral(self.schur_weight(grid, unknown)).item()
                 continue
             if not model.half_orders[unknown].any():
-                span = model.instance.geometry.lengths[model.time]
                 for slot, values in self.evaluator.coefficients(grid, self._interior)[model.governing[unknown]].items():
                     if slot.unknown == unknown and not any(slot.orders) and slot.in_time == model.own_orders[unknown]:
-                        total += grid.integral(values).item() / span**slot.in_time
+                        total += grid.integral(values).item() / model.span**slot.in_time
             for axis, wavenumber in enumerate(wavenumbers):
                 slot = model.along(unknown, axis, 2 * continuity)
                 leading = self.coefficient(grid, self._interior, model.governing[unknown], slot)

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array, cartesian_product
-from kapi_sym.compiler.galerkin import Fluxes, along_axis, continuities_of, fluxes_across
+from kapi_sym.compiler.galerkin import Fluxes, along_axis, continuities_of, fluxes_across, split_statement
 from kapi_sym.compiler.instance import Instance
 from kapi_sym.compiler.statement import Inputs, Statement
 from kapi_sym.discretization.separable.space import Slot, Span, VolumeFactor
@@ -129,6 +129,8 @@ class SeparableModel:
         self.walls = [wall for axis in range(self.dimension) for wall in self._merge_walls(axis)]
         self.point_conditions = list(self._point_conditions())
         self._require_no_reactions()
+        if self.time is not None:
+            self._require_fixed_conditions()
         self.experience = Experience()
 
     def subdivided(self, layouts: Sequence[Sequence[Sequence[SegmentLayout]]]) -> "SeparableModel":
@@ -165,6 +167,11 @@ class SeparableModel:
     def with_times(self, points: Array, times: Array | float) -> Array:
         """Return spatial points as the problem's coordinates. A steady problem ignores `times`."""
         return points if self.time is None else np.insert(points, self.time, times, axis=1)
+
+    @property
+    def span(self) -> float:
+        """The length of the time span, for a problem that has one."""
+        return float(self.instance.geometry.lengths[self.time])
 
     @property
     def generic_time(self) -> float:
@@ -264,10 +271,27 @@ class SeparableModel:
         at_points = [program.conditions[condition.group] for condition in self.point_conditions]
         highest = 0 if program.structure.eigenvalue is not None else 1
         for statement in (*at_points, *program.constraints):
-            if self.time is not None and any(program.orders_in_time[unknown] for unknown, _ in statement.slots):
-                raise NotSeparable("a condition at a point would act as a source")
             if any(self.continuities[unknown] > highest for unknown, _ in statement.slots):
                 raise NotSeparable("a condition at a point or on an integral may carry a reaction")
+
+    def _require_fixed_conditions(self) -> None:
+        """In time, decline conditions on values with varying coefficients, and any at a point but on a free level."""
+        program = self.instance.program
+        at_points = [program.conditions[condition.group] for condition in self.point_conditions]
+        essential = {condition for kind in self.wall_kinds for condition, _ in kind.essential}
+        rests = [split_statement(program.conditions[group]).rest.residuals[equation] for group, equation in essential]
+        if any(rest != 0 for rest in rests) or any(split_statement(statement).rest.jets for statement in at_points):
+            raise NotSeparable("a condition on a value is not linear with a constant coefficient")
+        on_walls = [program.conditions[k] for k, site in enumerate(self.instance.sites) if site.face or not site.fixed]
+        not_free = {
+            unknown
+            for statement in (program.interior, *on_walls)
+            for unknown, k in statement.slots
+            if not any(self._slots[k].orders)
+        }
+        pinned = [unknown for statement in at_points for unknown, _ in statement.slots]
+        if not_free & {*pinned} or not len({*pinned}) == len(pinned) == sum(len(s.residuals) for s in at_points):
+            raise NotSeparable("a condition at a point does more than fix one free level")
 
     def _joins_across(self, axis: int) -> Iterator[Join]:
         inside = self.blocks.inside

@@ -16,6 +16,7 @@ and Patera (1989), because with more it would have spurious modes.
 
 import functools
 import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -131,6 +132,19 @@ class Segment:
             self._shapes[continuity] = self._build_shapes(continuity)
         return self._shapes[continuity]
 
+    def nearest(self, continuity: int, values: Array, traces: Array) -> Array:
+        """Return the combinations of shape functions that are nearest to some values (Gauss point, function).
+
+        They have the given `traces`, which are the continuous derivatives at the low end and then at the high end.
+        """
+        coefficients = self.projector @ values
+        if continuity == 0:
+            return np.linalg.solve(self.shapes(0)[:-2], coefficients[:-2])
+        own_traces = self._traces(continuity)
+        norms = np.linalg.norm(own_traces, axis=1, keepdims=True)
+        coefficients += np.linalg.pinv(own_traces / norms) @ ((traces - own_traces @ coefficients) / norms)
+        return np.linalg.solve(self.shapes(continuity), coefficients)
+
     def _build_shapes(self, continuity: int) -> Array:
         if continuity == 0:
             return self._vibration_modes(np.eye(self.rank)[:, :-2], 1)
@@ -185,3 +199,19 @@ class Segment:
         return np.concatenate(
             [[self.layout.low], self.layout.unmapped(self._reference.nodes[1:-1]), [self.layout.high]]
         )
+
+
+def projection_errors(
+    layout: SegmentLayout, values_at: Callable[[Array], Array], are_suspect: Sequence[bool]
+) -> tuple[Array, Array]:
+    """Return a segment's Gauss points, and the errors (point, function) with which its kernels represent functions.
+
+    Such an error always rises towards the ends, like the envelope of a Legendre polynomial. That rise is divided out,
+    except at an end that `are_suspect` marks as a place where the functions may be singular.
+    """
+    reference = _reference(layout.intervals, layout.ghosts, layout.kappa, point_count(layout))
+    x = layout.unmapped(reference.points)
+    values = values_at(x)
+    is_flattened = ~np.array(are_suspect)[np.round(reference.points).astype(int)]
+    envelope = (4 * reference.points * (1 - reference.points)) ** (-0.25 * is_flattened)
+    return x, np.abs(values - reference.table(0)[1:-1] @ (reference.projector @ values)) / envelope[:, None]

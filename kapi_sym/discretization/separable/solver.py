@@ -71,7 +71,7 @@ class Solved(NamedTuple):
     converged: bool
 
 
-class _PressureMass:
+class PressureMass:
     """The inverse of a pressure's mass matrix, weighted in each block with the mean of `schur_weight`."""
 
     def __init__(self, linearization: Linearization, unknown: int) -> None:
@@ -101,7 +101,7 @@ def _approximate_inverse(linearization: Linearization, unknown: int, is_free: Ar
     """Choose and build the preconditioner of one unknown."""
     continuity = linearization.space.continuities[unknown]
     if continuity == 0:
-        return _PressureMass(linearization, unknown)
+        return PressureMass(linearization, unknown)
     if not 0 < abs(linearization.natural_sizes[unknown]) < np.inf:
         raise np.linalg.LinAlgError("the leading terms of an equation vanish")
     is_singular = any(condition.unknown == unknown for condition in linearization.scalar_conditions)

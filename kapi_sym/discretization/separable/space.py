@@ -87,16 +87,29 @@ class Axis:
             self._expansions[continuity, index] = shapes @ self._selection(continuity, index)
         return self._expansions[continuity, index]
 
-    def values_at(self, continuity: int, x: Array) -> Array:
-        """Return the values (point, degree of freedom) of the functions at increasing coordinates."""
+    def values_at(self, continuity: int, x: Array, order: int = 0) -> Array:
+        """Return one derivative (point, degree of freedom) of the functions at increasing coordinates."""
         parts = np.split(x, np.searchsorted(x, [segment.layout.low for segment in self.segments[1:]]))
         return np.vstack(
             [
-                segment.basis.table(part) @ self.expansion(continuity, index)
+                segment.basis.table(part, order) @ self.expansion(continuity, index)
                 for index, (segment, part) in enumerate(zip(self.segments, parts, strict=True))
                 if len(part)
             ]
         )
+
+    def transfer_from(self, source: "Axis", continuity: int) -> Array:
+        """Return the matrix that takes another axis's degrees of freedom to those of the nearest function on this one.
+
+        The continuous derivatives at the ends of each segment are kept exactly, and with them the essential conditions.
+        """
+        matrix = np.zeros((self.size(continuity), source.size(continuity)))
+        for index, (segment, dofs) in enumerate(zip(self.segments, self.dofs(continuity), strict=True)):
+            ends = np.array(segment.layout[:2])
+            traces = [source.values_at(continuity, ends[[end]], k)[0] for end in (0, 1) for k in range(continuity)]
+            local = segment.nearest(continuity, source.values_at(continuity, segment.points), np.array(traces))
+            matrix[dofs] = local / self.shape_factors(continuity, index)[:, None]
+        return matrix
 
     def _selection(self, continuity: int, index: int) -> Array:
         """Return the matrix of zeros and ones that picks a segment's shape functions from the degrees of freedom."""
@@ -208,6 +221,12 @@ class VolumeFactor(NamedTuple):
     def __call__(self, x: Array) -> Array:
         return np.asarray(x**self.power * np.sin(x) ** self.sine_power)
 
+    def logarithmic_derivative(self, x: Array) -> Array:
+        """Return the factor's derivative divided by itself, which a divergence has beside the plain derivative."""
+        if self.sine_power:
+            return np.asarray(self.sine_power / np.tan(x))
+        return np.asarray(self.power / x) if self.power else np.zeros(len(x))
+
 
 class Slot(NamedTuple):
     """One derivative of one unknown, or of the test functions that belong to that unknown."""
@@ -294,8 +313,11 @@ class Space:
         return Grid([self.line(axis, span) for axis, span in enumerate(spans)])
 
     def split(self, vector: Array) -> list[Array]:
-        """Return views of a state as one tensor for each unknown."""
-        return [vector[self.starts[k] : self.starts[k + 1]].reshape(shape) for k, shape in enumerate(self.shapes)]
+        """Return views of a state, or of an array (..., degree of freedom) of them, as one tensor for each unknown."""
+        return [
+            vector[..., self.starts[k] : self.starts[k + 1]].reshape(vector.shape[:-1] + shape)
+            for k, shape in enumerate(self.shapes)
+        ]
 
     def repeat(self, by_unknown: Array) -> Array:
         """Return a vector that has one value for each unknown at all its degrees of freedom."""

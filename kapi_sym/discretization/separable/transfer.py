@@ -9,7 +9,6 @@ from kapi_sym.arrays import Array
 from kapi_sym.discretization.ansatz.field import Field, Function
 from kapi_sym.discretization.ansatz.product import ProductPatch
 from kapi_sym.discretization.separable.galerkin import Galerkin
-from kapi_sym.discretization.separable.model import SeparableModel
 from kapi_sym.discretization.separable.segment import Segment, point_count
 from kapi_sym.discretization.separable.space import Axis, Grid, Space
 from kapi_sym.discretization.task import Task
@@ -41,21 +40,37 @@ def discretize(task: Task, graded: ProductGraded) -> Galerkin:
     return galerkin
 
 
-def field_of(galerkin: Galerkin, state: Array) -> Field:
-    """Return a state as a field with one patch for each block."""
-    model: SeparableModel = galerkin.model
+def patches_of(galerkin: Galerkin) -> list[ProductPatch]:
+    """Return one patch for each block."""
+    blocks = galerkin.model.blocks
+    return [
+        ProductPatch(
+            blocks.box(block), tuple(axis.segments[k].basis for axis, k in zip(galerkin.space.axes, block, strict=True))
+        )
+        for block in np.argwhere(blocks.inside).tolist()
+    ]
+
+
+def patch_coefficients(galerkin: Galerkin, states: Array) -> list[Array]:
+    """Return the coefficients (..., unknown, function) of states (..., degree of freedom) on each of `patches_of`."""
     space = galerkin.space
-    patches, coefficients = [], []
-    for block in np.argwhere(model.blocks.inside).tolist():
+    by_patch = []
+    for block in np.argwhere(galerkin.model.blocks.inside).tolist():
         pairs = list(zip(space.axes, block, strict=True))
-        patches.append(ProductPatch(model.blocks.box(block), tuple(axis.segments[k].basis for axis, k in pairs)))
-        tensors = []
-        for continuity, tensor in zip(space.continuities, space.split(state), strict=True):
+        by_unknown = []
+        for continuity, tensor in zip(space.continuities, space.split(states), strict=True):
             dofs = [axis.dofs_in(continuity, range(k, k + 1)) for axis, k in pairs]
             expansions = [axis.expansion(continuity, k)[:, used] for (axis, k), used in zip(pairs, dofs, strict=True)]
-            tensors.append(apply_factors(expansions, tensor[np.ix_(*dofs)]).ravel())
-        coefficients.append(np.concatenate(tensors))
-    return Field(model.instance, patches, coefficients)
+            on_block = tensor[(slice(None),) * (states.ndim - 1) + np.ix_(*dofs)]
+            by_unknown.append(apply_factors(expansions, on_block).reshape(*states.shape[:-1], -1))
+        by_patch.append(np.stack(by_unknown, axis=-2))
+    return by_patch
+
+
+def field_of(galerkin: Galerkin, state: Array) -> Field:
+    """Return a state as a field with one patch for each block."""
+    coefficients = [on_patch.ravel() for on_patch in patch_coefficients(galerkin, state)]
+    return Field(galerkin.model.instance, patches_of(galerkin), coefficients)
 
 
 def values_on(grid: Grid, function: Function, unknown_count: int) -> Array:

@@ -44,6 +44,9 @@ _SPACING_FACTOR = 20
 _SPACING_EXPONENT = 0.6
 # Where a velocity jumps, the pressure is like one over the distance. That spacing is then divided by this.
 _PRESSURE_JUMP_SHARPENING = 8
+# A run in time has no residual to refine a jump by, so that spacing must suffice. It is this times the radius times the
+# square root of tol, since the data that the kernels miss acts outside the zone like the square of their width.
+_JUMP_SPACING_IN_TIME = 1.5
 # At a re-entrant corner the solution varies like this power of the distance.
 _TYPICAL_EXPONENT = 2 / 3
 # Boundary data that varies in time is searched for jumps in this many of its first smooth intervals.
@@ -76,7 +79,7 @@ class Edge(NamedTuple):
     place: tuple[float, ...]
 
 
-def with_singular_edges(task: Task, graded: Graded) -> tuple[Graded, tuple[Exclusion, ...]]:
+def with_singular_edges(task: Task, graded: Graded) -> tuple[ProductGraded, tuple[Exclusion, ...]]:
     """Return the distribution with layers at the edges that are excluded from the tolerance, and the exclusions."""
     model = task.separable
     assert model is not None and isinstance(graded, ProductGraded)
@@ -92,6 +95,8 @@ def with_singular_edges(task: Task, graded: Graded) -> tuple[Graded, tuple[Exclu
         spacing = _SPACING_FACTOR * radius * task.tol**_SPACING_EXPONENT
         if kind == Kind.JUMP and has_pressure:
             spacing /= _PRESSURE_JUMP_SHARPENING
+        if kind == Kind.JUMP and model.time is not None:
+            spacing = min(spacing, _JUMP_SPACING_IN_TIME * radius * task.tol**0.5)
         finest = max(map(given.finest_at, edge.axes, edge.place))
         if kind == Kind.POSSIBLE and finest > spacing:  # Refinement has not needed to go as far as that.
             continue

@@ -41,18 +41,26 @@ _FLANK_FRACTION = 0.5
 
 
 def refine_axes(field: GridValidatedField, target: float) -> ProductGraded:
-    """Return a distribution on which the scaled residual should be about `target`.
+    """Return a distribution on which the scaled residual of a steady field should be about `target`."""
+    return refined(field.graded, field.profiles, field.reducible_residual / field.largest_oscillation / target)
+
+
+def refined(
+    graded: ProductGraded, profiles: list[list[AxisProfile]], to_excess: float, are_walls_smooth: bool = False
+) -> ProductGraded:
+    """Return a finer distribution, given a profile for each segment of each axis. `to_excess` scales their sizes.
+
+    With `are_walls_smooth`, a feature on a break that has no singular edge is taken for a smooth layer.
 
     Raises:
         BudgetExhausted: If a feature needs finer kernels, but already has the finest that there can be.
     """
-    graded = field.graded
     excesses: dict[tuple[int, float], float] = {}  # for each feature, by its axis and its place
     factors = np.ones(len(graded.axes))
     growth = graded.growth
-    for axis, of_axis in enumerate(field.profiles):
+    for axis, of_axis in enumerate(profiles):
         for x, sizes in _between_breaks(of_axis, graded.blocks.breaks[axis]):
-            sizes = sizes * (field.reducible_residual / field.largest_oscillation / target)
+            sizes = sizes * to_excess
             if sizes.max() <= 1:
                 continue
             features, spread = _features(graded, axis, x, sizes)
@@ -68,7 +76,7 @@ def refine_axes(field: GridValidatedField, target: float) -> ProductGraded:
         Axis(spacing / factor, tuple((place, finest / factor) for place, finest in layers))
         for (spacing, layers), factor in zip(graded.axes, factors.tolist(), strict=True)
     ]
-    for (axis, place), finest in _finest_spacings(graded, excesses).items():
+    for (axis, place), finest in _finest_spacings(graded, excesses, are_walls_smooth).items():
         radius = _FEATURE_RADIUS * _spacing_at(graded, axis, place)
         is_break = place in graded.blocks.breaks[axis]
         others = [
@@ -123,7 +131,9 @@ def _features(graded: ProductGraded, axis: int, x: Array, excesses: Array) -> tu
     return features, np.where(spread > _MAX_TAIL * max(features.values(), default=0.0), spread, 0)
 
 
-def _finest_spacings(graded: ProductGraded, excesses: dict[tuple[int, float], float]) -> dict[tuple[int, float], float]:
+def _finest_spacings(
+    graded: ProductGraded, excesses: dict[tuple[int, float], float], are_walls_smooth: bool
+) -> dict[tuple[int, float], float]:
     """Return the new finest spacing of each feature.
 
     The error at a singular edge depends on the coarser of its two axes, so such breaks are sharpened from one spacing.
@@ -134,7 +144,7 @@ def _finest_spacings(graded: ProductGraded, excesses: dict[tuple[int, float], fl
     finest = {}
     for (axis, place), excess in excesses.items():
         factor = _SHARPENING
-        if place in graded.blocks.breaks[axis]:
+        if place in (graded.singular_breaks if are_walls_smooth else graded.blocks.breaks)[axis]:
             factor = float(np.clip(excess ** (1 / _SINGULAR_EXPONENT), *_BREAK_SHARPENING_RANGE))
         spacing = spacings[axis, place]
         finest[axis, place] = spacing / factor

@@ -16,7 +16,6 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.discretization.radau import Radau
 from kapi_sym.time_stepping.control.defects import crossed_features, unseen_impulses
 from kapi_sym.time_stepping.stages import Step
 
@@ -77,7 +76,7 @@ def estimate_errors(
     shift = step.scheme.real_shift
     typical_size = max(typical_size, step.size)
     local_error, last_term_by_point = legendre_tail(
-        step.scheme, _scaled_node_values(step, scales, typical_size), tolerances
+        step.scheme.series, _scaled_node_values(step, scales, typical_size), tolerances
     )
 
     row_tolerances = tolerances[discretization.row_points] if isinstance(tolerances, np.ndarray) else tolerances
@@ -119,12 +118,13 @@ def _scaled_node_values(step: Step, scales: Array, typical_size: float) -> Array
     return values
 
 
-def legendre_tail(scheme: Radau, node_values: Array, tolerances: Array | float) -> tuple[float, Array]:
+def legendre_tail(to_series: Array, node_values: Array, tolerances: Array | float) -> tuple[float, Array]:
     """Returns the estimate of the first omitted Legendre term, and the last term at each point, over the tolerance.
 
-    `node_values` is (node, quantity, point), at the start of a step and at its stages.
+    `node_values` is (node, quantity, point), at the start of a step and at its stages. The matrix `to_series` takes
+    them to Legendre coefficients.
     """
-    last_three = scheme.series[-3:] @ node_values.reshape(len(node_values), -1)
+    last_three = to_series[-3:] @ node_values.reshape(len(node_values), -1)
     tails = np.abs(last_three).reshape(3, *node_values.shape[1:]) / tolerances
     third_last, second_last, last = tails.max(axis=2) + 1e-300
     decay_ratio = np.clip(np.maximum(last / second_last, np.sqrt(last / third_last)), _MIN_DECAY_RATIO, 1)

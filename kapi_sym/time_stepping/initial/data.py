@@ -75,6 +75,11 @@ class InitialData:
         num_differential = sum(self.orders[unknown] > 0 for _, unknown in self.given)
         self._has_other_conditions = len(task.instance.problem.initial_conditions) > num_differential
 
+    @property
+    def are_all_explicit(self) -> bool:
+        """Whether every initial condition gives one component in closed form."""
+        return len(self.given) == len(self.instance.problem.initial_conditions)
+
     def _find_given(self) -> dict[Component, sp.Expr]:
         """Returns the closed forms of the state's components that the conditions state. The first for each counts."""
         problem = self.instance.problem
@@ -273,6 +278,14 @@ class InitialData:
         return cuts_along(self.instance, coordinate, sorted(along, key=sp.default_sort_key))[1:-1].tolist()
 
     def feature_targets(self, distribution: Graded, tol: float) -> list[Targets]:
+        """Returns, for each spatial axis, spacings that notice the data's narrow features and its smoothed jumps."""
+        targets = [[of_axis] for of_axis in self.narrow_feature_targets(distribution)]
+        for jump, diffusion_length in self.jumps:
+            width = _smoothing_width(tol, diffusion_length)
+            targets[jump.axis or 0].append(Targets.at(np.array([jump.place]), width))
+        return [Targets.joined(parts) for parts in targets]
+
+    def narrow_feature_targets(self, distribution: Graded) -> list[Targets]:
         """Returns, for each spatial axis, spacings that are fine enough to notice every narrow feature of the data."""
         targets: list[list[Targets]] = [[] for _ in self.spatial_axes]
         terms = self._steep_terms()
@@ -285,9 +298,6 @@ class InitialData:
                 parts.append(Targets.at(detected.points[:, axis], _FEATURE_COARSENING * detected.spacings))
                 for place, spacings in features.peaks:
                     parts.append(Targets.at(place[[axis]], _FEATURE_COARSENING * spacings[axis]))
-        for jump, diffusion_length in self.jumps:
-            width = _smoothing_width(tol, diffusion_length)
-            targets[jump.axis or 0].append(Targets.at(np.array([jump.place]), width))
         return [Targets.joined(parts) for parts in targets]
 
     def _steep_terms(self) -> tuple[sp.Expr, ...]:

@@ -5,6 +5,7 @@ The layout starts from the known features of the initial data. It is then refine
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -93,15 +94,15 @@ def first_state(initial: InitialData, tol: float, wrt: tuple[str, ...], discreti
     coefficients = [initial.coefficients(discretization, tol)]
     for parameter in wrt:
         if any(symbol.name == parameter for expression in expressions for symbol in expression.free_symbols):
-            coefficients.append(_initial_sensitivity(initial, tol, parameter, discretization))
+            state_for = partial(initial.coefficients, discretization, tol)
+            coefficients.append(sensitivity_by_differences(initial.instance, parameter, state_for))
         else:
             coefficients.append(np.zeros_like(coefficients[0]))
     return State.without_predictor(discretization.basis, np.array(coefficients))
 
 
-def _initial_sensitivity(initial: InitialData, tol: float, parameter: str, discretization: Discretization) -> Array:
-    """Returns the derivative of the initial coefficients by a parameter, as a central difference."""
-    instance = initial.instance
+def sensitivity_by_differences(instance: Instance, parameter: str, state_for: Callable[[Instance], Array]) -> Array:
+    """Returns the derivative of the initial state by a parameter, as a central difference."""
     problem = instance.problem
     index = [symbol.name for symbol in problem.structure.parameters].index(parameter)
     step = _DIFFERENCE_STEP * (abs(problem.parameters[parameter]) or 1.0)
@@ -109,5 +110,5 @@ def _initial_sensitivity(initial: InitialData, tol: float, parameter: str, discr
     for sign in (1, -1):
         values = list(instance.values)
         values[index] += sign * step
-        sides.append(initial.coefficients(discretization, tol, Instance(problem, instance.program, values)))
+        sides.append(state_for(Instance(problem, instance.program, values)))
     return (sides[0] - sides[1]) / (2 * step)

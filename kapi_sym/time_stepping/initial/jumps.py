@@ -38,8 +38,14 @@ class Jump(NamedTuple):
     relative_size: float  # the height of the jump over the size of the unknown
     is_kink: bool = False  # True if only the slope jumps, at a row of a linearly interpolated table
 
+    def is_everywhere(self, geometry: Geometry) -> bool:
+        """Returns whether the excluded zone covers the whole domain."""
+        return bool(self.radius >= np.linalg.norm(geometry.lengths[geometry.space]))
+
     def is_near(self, geometry: Geometry, points: Array) -> Array:
         """Returns which spatial points are within `radius` of the jump."""
+        if self.is_everywhere(geometry):
+            return np.ones(len(points), bool)
         if self.axis is None:
             return np.abs(geometry.solid.level(points)) < self.radius
         distances = np.abs(points[:, self.axis] - self.place)
@@ -58,17 +64,17 @@ class Jump(NamedTuple):
 
     def note(self, geometry: Geometry) -> str:
         """Returns the note that tells the user of the excluded zone."""
+        consequence = f"for a time of {self.duration:.3g}, the error may exceed tol"
+        if self.is_kink and self.axis is None:
+            return f"the initial data has a jump or a kink along a curve; {consequence}"
         if self.is_kink:
-            return (
-                f"the initial data has kinks from a table; for a time of {self.duration:.3g}, the error may exceed tol"
-            )
+            return f"the initial data has kinks from a table; {consequence}"
         where = "the boundary"
         if self.axis is not None:
             where = f"{geometry.names[geometry.space[self.axis]]} = {self.place:.6g}"
-        return (
-            f"the data jumps at {where}, {geometry.names[geometry.time or 0]} = {self.time:.6g}; "
-            f"within {self.radius:.3g} of it and for a time of {self.duration:.3g}, the error may exceed tol"
-        )
+        if not self.is_everywhere(geometry):
+            consequence = f"within {self.radius:.3g} of it and {consequence}"
+        return f"the data jumps at {where}, {geometry.names[geometry.time or 0]} = {self.time:.6g}; {consequence}"
 
 
 def diffusion_lengths(

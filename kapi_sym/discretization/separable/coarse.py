@@ -118,7 +118,7 @@ def _assemble_block(space: Space, terms: list[Term], tests: list[Array], trials:
                 tables.append(table[chosen])
             product = ((tables[0] * line.test_weights)[:, None] * tables[1]).reshape(-1, len(line.points))
             products.append(product if term.coefficient.shape[axis] > 1 else product.sum(axis=1, keepdims=True))
-        partial = apply_factors(products[:-1], term.coefficient)
+        partial = np.moveaxis(apply_factors(products[:-1], np.moveaxis(term.coefficient, -1, 0)), 0, -1)
         leading_factors.append(partial.reshape(-1, partial.shape[-1]))
         last_factors.append(products[-1])
     # The last axis of all the terms is summed in one product, since each makes an array as large as the result.

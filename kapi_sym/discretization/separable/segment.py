@@ -58,7 +58,8 @@ class _Reference:
         weighted = self.gaussians[1:-1] * np.sqrt(self.weights)[:, None]
         _, singular_values, combinations = np.linalg.svd(weighted, full_matrices=False)
         is_kept = singular_values > _RANK_TOLERANCE * singular_values[0]
-        self.transform = combinations[is_kept].T / singular_values[is_kept]
+        # A stored solution has the same order in memory, so that it gives the very same values.
+        self.transform = np.ascontiguousarray(combinations[is_kept].T / singular_values[is_kept])
         self._tables = {0: self.gaussians @ self.transform}
         values = self.table(0)[1:-1]
         # The weakest functions are orthonormal only to within their rounding error, hence the solve.

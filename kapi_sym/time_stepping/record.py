@@ -123,12 +123,17 @@ class RunRecord:
             return
         self._next_prediction *= 2
         elapsed = abs(self.now - self.start)
-        later = abs(self.now - self._readings[self.num_steps // 2][1])
-        predicted = needed + _MEMORY_FACTOR * added * (self.num_steps // 2) * (self._span - elapsed) / later
+        seconds_before, time_before = self._readings[self.num_steps // 2]
+        later = abs(self.now - time_before)
+        # No more steps are stored than there is time for.
+        halves_left = min(
+            (self._span - elapsed) / later, self.budget.seconds_left / max(clock.monotonic() - seconds_before, 1e-9)
+        )
+        predicted = needed + _MEMORY_FACTOR * added * (self.num_steps // 2) * halves_left
         is_steady = elapsed - later < _STEADY_PROGRESS * later < _STEADY_PROGRESS**2 * (elapsed - later)
         if is_steady and predicted > _MAX_PREDICTED_MULTIPLE * self.budget.memory:
             budget = f"the budget (max_memory_mb = {self.budget.memory / 2**20:g})"
-            text = f"keeping every step would take about {predicted / 2**20:.0f} MB, which exceeds {budget}"
+            text = f"keeping every step would take at least {predicted / 2**20:.0f} MB, which exceeds {budget}"
             raise BudgetExhausted(Kind.MEMORY_BUDGET, f"{text}; {_MEMORY_ADVICE}")
 
     def _report(self, kernels: int) -> None:

@@ -42,7 +42,9 @@ def test_tiles_are_split_along_a_feature_that_nothing_finds(monkeypatch, least_s
         ("sin(2*pi*x - t)*cos(4*y)", "diff(U, t) - laplacian(U)", {"periodic": "x"}),
     ],
 )
-def test_a_time_integration_on_tiles_is_right_and_is_stored_whole(exact, operator, more, small_tiles, tmp_path):
+def test_a_time_integration_on_tiles_is_right_and_is_stored_whole(
+    exact, operator, more, small_tiles, least_squares, tmp_path
+):
     problem = manufactured_in_time(exact, operator, 0.3, SQUARE, solver={"tol": 1e-3}, **more)
     solution, points = ks.solve(problem), np.random.default_rng(0).uniform([0.2, 0.2, 0], [0.8, 0.8, 0.3], (50, 3))
     assert solution.converged and len(solution.ansatz.epochs[0].basis.boxes) > 1
@@ -51,16 +53,20 @@ def test_a_time_integration_on_tiles_is_right_and_is_stored_whole(exact, operato
     assert np.array_equal(ks.load_solution(tmp_path / "s.npz")(points), solution(points))
 
 
-def test_what_the_start_implies_is_found_on_tiles(small_tiles):
+@pytest.mark.parametrize("solver", ["least squares", "separable"])
+def test_what_the_start_implies_is_found_on_tiles_and_on_a_box(small_tiles, solver, request):
+    if solver == "least squares":
+        request.getfixturevalue("least_squares")
     conditions = {"t = 0": "u = sin(pi*x)*sin(pi*y)", "boundary": ["u = 0", "v = 0"]}
     equations = ["u_t + u = v - v^3 + (u/(2*pi^2))^3", "laplacian(v) = -u"]
     solution = ks.solve(time_dependent(equations, 0.5, conditions, SQUARE, unknowns="uv"), tol=1e-3)
+    assert solution.solver == solver
     height = np.exp(0.5 * (0.5 / np.pi**2 - 1))
     assert solution.converged and solution(0.5, 0.5, 0.5) == pytest.approx([height, height / 2 / np.pi**2], rel=1e-3)
 
 
 @pytest.mark.slow
-def test_a_quenched_square_changes_its_tiles_and_an_export_follows(tmp_path):
+def test_a_quenched_square_changes_its_tiles_and_an_export_follows(least_squares, tmp_path):
     problem = time_dependent("u_t = laplacian(u)", 0.1, {"t = 0": "u = 1", **ZERO}, SQUARE, solver={"tol": 1e-3})
     solution, k = ks.solve(problem), np.pi * np.arange(1, 999, 2)
     points = 10.0 ** np.random.default_rng(0).uniform([-3, -3, np.log10(1.5e-4)], [0, 0, -1], (200, 3))

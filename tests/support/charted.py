@@ -1,6 +1,7 @@
 """Small solutions that need each kind of chart, solved once for all the tests that store, plot or export them."""
 
 import functools
+from unittest import mock
 
 import numpy as np
 from support.problems import CENTRED, SQUARE, manufactured, stated, time_dependent
@@ -45,7 +46,8 @@ CHARTED = {
 
 @functools.cache
 def charted_solution(name):
-    return ks.solve(CHARTED[name]())
+    with mock.patch("kapi_sym.search.methods.separable_task", return_value=None):
+        return ks.solve(CHARTED[name]())
 
 
 def inner_points(problem, count=200):

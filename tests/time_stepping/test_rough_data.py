@@ -52,7 +52,7 @@ def test_a_fast_transient_is_resolved_after_a_jump_with_an_algebraic_unknown(equ
     assert max(zone.radius for zone in solution.excluded) < 0.1
 
 
-def test_a_jump_that_a_pressure_carries_everywhere_excludes_the_damping_steps():
+def test_a_jump_that_a_pressure_carries_everywhere_excludes_the_damping_steps(least_squares):
     rest = ["u = 0", "v = 0"]
     conditions = {"t = 0": rest, "y = 0": rest, "y = 1": ["u = 0", "v = sin(2*pi*x)"], "x = 0, y = 0": "p = 0"}
     equations = ["u_t = laplacian(u) - p_x", "v_t = laplacian(v) - p_y", "u_x + v_y"]

@@ -268,7 +268,7 @@ def test_a_trajectory_is_stored_and_an_export_reads_it(tmp_path, monkeypatch, ha
     solution.save(tmp_path / "s.npz")
     opened = ks.load_solution(tmp_path / "s.npz")
     assert opened.summary() == solution.summary()
-    assert opened.evaluate("u_xt", points) == pytest.approx(solution.evaluate("u_xt", points), abs=1e-6)
+    assert np.array_equal(opened.evaluate("u_xt", points), solution.evaluate("u_xt", points))
     assert opened.centers.shape == (solution.kernels, 3)
 
     ks.export(problem, tmp_path / "rows.py", "numpy")
@@ -306,8 +306,8 @@ def ringing(dimension, end=100):
 
 def test_a_run_that_will_not_fit_in_memory_says_so_early():
     lines = []
-    with pytest.warns(ks.ConvergenceWarning, match="keeping every step would take about .* keep_times"):
-        ks.solve(ringing(2, 1e4), max_memory_mb=50, progress=lines.append)
+    with pytest.warns(ks.ConvergenceWarning, match="keeping every step would take at least .* keep_times"):
+        ks.solve(ringing(2, 1e4), max_memory_mb=50, max_seconds=1e4, progress=lines.append)
     assert max(float(line.split(":")[0].removeprefix("t = ")) for line in lines if line.startswith("t = ")) < 50
     assert "s left in this run" in lines[0]
 
@@ -319,7 +319,7 @@ def test_only_the_steps_round_the_kept_times_are_stored(dimension, tmp_path):
     opened = ks.load_solution(tmp_path / "s.npz")
     t = np.array([0, 10.25, 30, 50, 100])
     values = opened(*[0.5] * dimension, t)
-    assert solution.converged and len(opened.ansatz.times) < 20 and 100 < solution.hyperparameters["steps"]
+    assert solution.converged and len(opened.ansatz.times) < 20 and solution.hyperparameters["steps"] > 100
     assert values == pytest.approx(np.where(t == 30, np.nan, np.cos(np.pi * t)), abs=3e-3, nan_ok=True)
     assert solution.outputs["peak"] == pytest.approx(1, abs=3e-3)
 

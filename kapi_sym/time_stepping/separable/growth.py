@@ -29,6 +29,8 @@ _KRYLOV_DIMENSION = 10
 _EULER_STEP = 3.0
 # It then cannot tell growth below this fraction of the bound from none.
 _MIN_FRACTION = 0.01
+# If it finds none, it is repeated for slower growth until it allows steps this many times as long as the present one.
+_HEADROOM = 8
 # Its result serves for this many steps, or for the second number if it was above the third fraction of the bound.
 _STEPS_PER_MEASUREMENT = 6
 _STEPS_AFTER_CONFIRMATION = 16
@@ -47,12 +49,13 @@ class GrowthLimit:
         self._radius = scheme.accurate_radius(tol)  # the largest allowed |lambda|*h
         self._bound: Growth | None = None
         self._fraction = 1.0  # of the bound, by the last measurement
+        self._is_stable = False  # whether that found no growth
         self._steps_left = 0.0  # for which that holds
 
     @property
     def may_grow(self) -> bool:
         """Whether a mode could grow in the last measured step."""
-        return self._bound is not None and self._bound.rate > 0 and self._fraction > _MIN_FRACTION
+        return self._bound is not None and self._bound.rate > 0 and not self._is_stable
 
     @property
     def max_size(self) -> float:
@@ -73,13 +76,21 @@ class GrowthLimit:
             self._bound = _frozen_growth(task, stepper.equations.linearization, scales, step.signed_size)
         self._steps_left -= 1
         if self._steps_left <= 0:
-            self._fraction = 1.0
-            if step.size > self.max_size or (step.size > _NEAR_LIMIT * self.max_size and error < _SMALL_ERROR):
-                self._fraction = _measured_fraction(stepper, step, scales, self._bound.modulus)
-                is_confirmed = self._fraction > _CONFIRMING_FRACTION
-                self._steps_left = _STEPS_AFTER_CONFIRMATION if is_confirmed else _STEPS_PER_MEASUREMENT
+            self._fraction, self._is_stable = 1.0, False
+            is_held_back = step.size > self.max_size or (
+                step.size > _NEAR_LIMIT * self.max_size and error < _SMALL_ERROR
+            )
+            while is_held_back:
+                found = _measured_fraction(stepper, step, scales, self._fraction * self._bound.modulus)
+                self._fraction *= found
+                self._is_stable = found == _MIN_FRACTION
+                self._steps_left = _STEPS_AFTER_CONFIRMATION if found > _CONFIRMING_FRACTION else _STEPS_PER_MEASUREMENT
                 if is_constant:
                     self._steps_left = math.inf
+                # If nothing was found, slower growth may remain, which a longer step of implicit Euler would show.
+                is_held_back = self._is_stable and self.max_size < (
+                    stepper.layout.model.span if is_constant else _HEADROOM * step.size
+                )
         self.has_grown |= self.may_grow
 
 

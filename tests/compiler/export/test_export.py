@@ -183,7 +183,7 @@ class CFamily(ctypes.Structure):
 
 
 @pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "front")) for n in CHARTED])
-def test_rows_are_assembled_on_any_stored_solution_and_it_is_evaluated(tmp_path, name, least_squares):
+def test_rows_are_assembled_on_any_stored_solution_and_it_is_evaluated(tmp_path, name):
     solution = charted_solution(name)
     problem, points = solution.problem, inner_points(solution.problem)
     solution.save(tmp_path / "s.npz")

@@ -14,7 +14,7 @@ class FirstStep(Exception):
 
 
 @pytest.mark.parametrize("equation", ["u_t = u_xx + 20*v + 30*u_yy", "u_t = u_yy + 20*v + 30*u_xx"])
-def test_growth_along_one_axis_is_not_hidden_by_damping_along_the_other(equation, monkeypatch):
+def test_growth_along_one_axis_is_not_hidden_by_damping_along_the_other(equation, least_squares, monkeypatch):
     def stop(self, analysis, sizes, ridge):
         raise FirstStep(analysis)
 

@@ -11,6 +11,7 @@ import peers_eigen
 import peers_flow
 import peers_line
 import peers_parts
+import peers_patterns
 import peers_plane
 import peers_time
 import scale
@@ -52,6 +53,7 @@ SECTIONS = {
     "parts": beside_peers(peers_parts.rows, peers_parts.bayesian_steps, peers_parts.start_up),
     "charts": peers_charts.run,
     "time": peers_time.run,
+    "patterns": beside_peers(peers_patterns.phase_fields),
     "scale": scale.run,
     "forward": accuracy.forward,
     "cavity": accuracy.cavity,

@@ -17,6 +17,7 @@ SLOW = {
     "plane_layers",
     "reaction_rate",
     "quenched_wall",
+    "spots",
     "paper/sharp_source",
     "paper/inverse_layer",
     "paper/inverse_source",

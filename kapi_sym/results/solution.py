@@ -71,8 +71,8 @@ class Solution(Approximation):
     def save(self, path: PathLike) -> None:
         """Write the solution to `path`, in the format that its extension names.
 
-        An .npz file holds the whole solution, and `load_solution` reads it back. A .csv or .vtu file holds samples on
-        a grid. The write is atomic, so a failure leaves any earlier file as it was.
+        An .npz file holds the whole solution, and `load_solution` reads it back. A .csv, .vtu or .pvd file holds
+        samples on a grid. The write is atomic, so a failure leaves any earlier file as it was.
 
         Examples
         --------

@@ -1,4 +1,4 @@
-"""Compiles the loops of `source.py` to machine code, and loads that code as functions that Python can call.
+"""Compiles the loops of `source.py` and `loops.py` to machine code, and loads that code for Python to call.
 
 The first time, Numba compiles the source to LLVM's intermediate form, and llvmlite turns that into object code. After
 that the object code comes from the disk cache. Numba's own cache of pickles is not used, for two reasons. Object code
@@ -11,7 +11,7 @@ import hashlib
 import importlib.metadata
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -27,15 +27,24 @@ from kapi_sym.language import printing
 Functions = dict[str, Callable[..., None]]
 
 
-class _LoadedCode(NamedTuple):
-    """Holds compiled functions by name, and the object that must be kept alive because it owns their memory."""
+class Source(NamedTuple):
+    """Holds generated Python code that defines Numba's C functions. It contains no text of the user's."""
 
-    functions: Functions
+    text: str
+    namespace: dict[str, Any]  # the names that the text uses without defining them
+
+
+class _LoadedCode(NamedTuple):
+    """Holds the addresses of compiled functions, and the object that must be kept alive because it owns the code."""
+
+    addresses: dict[str, int]
     owner: object
 
 
 _PROTOTYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4, *[ctypes.c_void_p] * 6)
-_loaded: dict[tuple[Orders, ...], _LoadedCode] = {}
+# Object code may call these functions of the C library, which every Python process has loaded.
+_C_LIBRARY_FUNCTIONS = frozenset({"hypot", "sqrt"})
+_loaded: dict[str, _LoadedCode] = {}
 _lock = threading.Lock()
 # A fork waits until no compilation is running. Otherwise the child would inherit this lock, and the one that Numba
 # takes inside it, with no thread to release them.
@@ -44,17 +53,25 @@ if hasattr(os, "register_at_fork"):
 
 
 def load(derivatives: tuple[Orders, ...]) -> Functions:
-    """Return the compiled loops for a set of derivatives, by name. Compiling does not count against the time budget."""
+    """Return the compiled loops of `source.py` for a set of derivatives, by name."""
+    addresses = load_addresses(
+        str(derivatives), source.FUNCTION_NAMES, lambda: Source(source.kernel_source(derivatives), {})
+    )
+    return {name: _PROTOTYPE(address) for name, address in addresses.items()}
+
+
+def load_addresses(description: str, names: Sequence[str], generate: Callable[[], Source]) -> dict[str, int]:
+    """Return the addresses of some compiled functions, by name. Compiling does not count against the time budget.
+
+    `generate` gives their source, and is called only if they are not cached. `description` must identify that source.
+    """
     with _lock:
-        if derivatives not in _loaded:
-            key = hashlib.sha256(f"{_toolchain_fingerprint()}{derivatives}".encode()).hexdigest()[:32]
+        key = hashlib.sha256(f"{_toolchain_fingerprint()}{description}".encode()).hexdigest()[:32]
+        if key not in _loaded:
             object_code = cache.read(key)
             with untimed():
-                if object_code:
-                    _loaded[derivatives] = _link(object_code)
-                else:
-                    _loaded[derivatives] = _compile(key, source.kernel_source(derivatives))
-        return _loaded[derivatives].functions
+                _loaded[key] = _link(object_code, names) if object_code else _compile(key, names, generate)
+        return _loaded[key].addresses
 
 
 @functools.cache
@@ -70,7 +87,7 @@ def _processor() -> tuple[str, str]:
 
 @functools.cache
 def _toolchain_fingerprint() -> str:
-    """Return a text that identifies everything, besides the derivatives, on which the object code depends.
+    """Return a text that identifies everything, besides the description, on which the object code depends.
 
     It hashes the modules that generate the source, and not the source itself, so that it needs no symbolic work.
     """
@@ -124,36 +141,37 @@ def _machine(name: str, features: str) -> Any:
     return target.create_target_machine(name, features, opt=3, reloc=relocation, codemodel="jitdefault", jit=True)
 
 
-def _compile(key: str, source_text: str) -> _LoadedCode:
+def _compile(key: str, names: Sequence[str], generate: Callable[[], Source]) -> _LoadedCode:
     """Compile the source with Numba, store the object code in the cache under `key` if it is portable, and load it."""
-    namespace: dict[str, Any] = {"__name__": f"kernels_{key}"}
     with _jit_enabled():
-        # The source is generated from the orders of derivatives alone, and contains no text of the user's.
+        source_text, given_names = generate()
+        namespace = {"__name__": f"kernels_{key}", **given_names}
         exec(compile(source_text, f"{key}.py", "exec"), namespace)
     module = llvm.parse_assembly("")
-    for name in source.FUNCTION_NAMES:
+    for name in names:
         function_module = llvm.parse_assembly(namespace[name].inspect_llvm())
         function_module.get_function(namespace[name].native_name).name = name
         module.triple = function_module.triple
         module.data_layout = function_module.data_layout
         module.link_in(function_module)
-    _drop_error_reporting(module)
-    if any(function.is_declaration and not function.name.startswith("llvm.") for function in module.functions):
+    _drop_error_reporting(module, names)
+    external = {function.name for function in module.functions if function.is_declaration}
+    if any(not name.startswith("llvm.") for name in external - _C_LIBRARY_FUNCTIONS):
         # The code still calls Numba's runtime library, so it can run only in this process and is not cached.
-        return _LoadedCode({name: _PROTOTYPE(namespace[name].address) for name in source.FUNCTION_NAMES}, namespace)
+        return _LoadedCode({name: namespace[name].address for name in names}, namespace)
     object_code = _machine(*_numba_processor()).emit_object(module)
     cache.write(key, object_code, source_text)
-    return _link(object_code)
+    return _link(object_code, names)
 
 
-def _drop_error_reporting(module: Any) -> None:
+def _drop_error_reporting(module: Any, names: Sequence[str]) -> None:
     """Remove Numba's code for reporting exceptions from an LLVM module, since that code calls Numba's runtime library.
 
     The loops cannot raise an exception. LLVM can prove that once the inner functions are marked as internal, so that
     nothing outside the module could replace them. Constant propagation and dead-code elimination then do the rest.
     """
     for function in module.functions:
-        if not function.is_declaration and function.name not in source.FUNCTION_NAMES:
+        if not function.is_declaration and function.name not in names:
             function.linkage = "internal"
     manager = llvm.create_new_module_pass_manager()
     manager.add_ipsccp_pass()
@@ -162,11 +180,10 @@ def _drop_error_reporting(module: Any) -> None:
     manager.run(module, llvm.create_pass_builder(_machine(*_processor()), llvm.create_pipeline_tuning_options()))
 
 
-def _link(object_code: bytes) -> _LoadedCode:
-    """Load object code into executable memory, and return its functions."""
+def _link(object_code: bytes, names: Sequence[str]) -> _LoadedCode:
+    """Load object code into executable memory, and return the addresses of the functions with these names."""
     machine = _machine(*_processor())
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(object_code))
     engine.finalize_object()
-    functions: Functions = {name: _PROTOTYPE(engine.get_function_address(name)) for name in source.FUNCTION_NAMES}
-    return _LoadedCode(functions, engine)
+    return _LoadedCode({name: engine.get_function_address(name) for name in names}, engine)

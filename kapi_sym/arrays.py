@@ -41,8 +41,13 @@ def distinct_rows(rows: Array) -> tuple[Array, Array]:
 
 
 def all_finite(values: Array) -> bool:
-    """Return whether no value is NaN or infinite. For a small array, counting is twice as fast as `all`."""
+    """Return whether no entry is infinite or NaN. On a small array, counting is much faster than `all`."""
     return bool(np.count_nonzero(np.isfinite(values)) == values.size)
+
+
+def combine(weights: Array, arrays: Array) -> Array:
+    """Return `np.tensordot(weights, arrays, 1)`, for a vector or a matrix of weights. This has far less overhead."""
+    return np.asarray(weights @ arrays.reshape(len(arrays), -1)).reshape(weights.shape[:-1] + arrays.shape[1:])
 
 
 def max_abs(values: Array) -> float:

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from kapi_sym.arrays import Array
+from kapi_sym.compiler.loops import compiled_loop
 from kapi_sym.quadrature.panels import gauss_on_panels
 
 
@@ -50,7 +51,7 @@ class Radau:
         self.start_from_stages = (legendre_at(np.zeros(1), stages - 1) @ self._series_from_stages)[0]
         # This matrix maps the changes since the start to the derivatives, both at the stages. It is the inverse of
         # the Runge-Kutta matrix A.
-        self.slopes = (legendre_at(self.nodes, stages, 1) @ self.series)[:, 1:]
+        self.slopes = (legendre_at(self.nodes, stages, 1) @ self.series)[:, 1:].copy()
         # In the basis of its eigenvectors the stages decouple. Each becomes a steady problem in which d/dt is replaced
         # by an eigenvalue, called a shift. They are sorted by falling imaginary part, so the real one is in the middle.
         shifts, vectors = np.linalg.eig(self.slopes)
@@ -62,11 +63,10 @@ class Radau:
 
     def series_of(self, node_values: Array) -> Array:
         """Return the Legendre series (function, term, ...) of values (function, node, ...) at the start and stages."""
-        # Only the changes since the start are transformed, so that rounding gives a constant function no higher terms.
-        changes = node_values - node_values[:, :1]
-        series = (self.series @ changes.reshape(*node_values.shape[:2], -1)).reshape(node_values.shape)
-        series[:, 0] += node_values[:, 0]
-        return series
+        flat_values = node_values.reshape(*node_values.shape[:2], -1)
+        series = np.zeros(flat_values.shape, node_values.dtype)
+        _fill_series(self.series, flat_values, series)
+        return series.reshape(node_values.shape)
 
     def accurate_radius(self, tol: float) -> float:
         """Return the largest |z| for which a step of y' = z*y gives exp(z) to a relative error of `tol`.
@@ -89,6 +89,22 @@ class Radau:
         radau_weights = self._series_from_stages[0]
         signed_weights = np.append(gauss_weights, -radau_weights)
         return gauss_nodes, legendre_at(np.append(gauss_nodes, self.nodes), 1).T * signed_weights
+
+
+@compiled_loop
+def _fill_series(to_series: Array, node_values: Array, series: Array) -> None:
+    """Compute `Radau.series_of` in `series`, which must be zero. Both arrays have three axes."""
+    num_functions, num_nodes, size = series.shape
+    for function in range(num_functions):
+        values = node_values[function]
+        # Only the changes since the start are transformed, so that rounding gives a constant function no higher terms.
+        for term in range(num_nodes):
+            for node in range(1, num_nodes):
+                factor = to_series[term, node]
+                for k in range(size):
+                    series[function, term, k] += factor * (values[node, k] - values[0, k])
+        for k in range(size):
+            series[function, 0, k] += values[0, k]
 
 
 # Returns the method with a given number of stages, which is built only once.

@@ -78,7 +78,8 @@ class NumericFunction:
     def __init__(self, arguments: Sequence[sp.Symbol], expressions: Sequence[sp.Expr]) -> None:
         self.arguments = tuple(arguments)
         self.expressions = tuple(expressions)
-        self._numpy_function = _lambdify(self.arguments, self.expressions)
+        raising = np.errstate(over="raise", invalid="raise", divide="ignore", under="ignore")
+        self._numpy_function = raising(_lambdify(self.arguments, self.expressions))
 
     def __call__(self, values: Sequence[Any], count: int | tuple[int, ...]) -> Array:
         """Return the values of the expressions, with shape (expression, *count). Undefined ones are NaN or infinite.
@@ -98,8 +99,7 @@ class NumericFunction:
     def separately(self, values: Sequence[Any]) -> list[Any]:
         """Return the value of each expression, with only the shape that the arguments in it give it."""
         try:
-            with np.errstate(over="raise", invalid="raise", divide="ignore", under="ignore"):
-                return self._numpy_function(*values)
+            return self._numpy_function(*values)
         except (ArithmeticError, TypeError, ValueError):
             return self._evaluate_in_extended_range(values)
 

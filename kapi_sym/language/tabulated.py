@@ -49,11 +49,12 @@ class PiecewisePolynomial(NamedTuple):
     def __call__(self, x: Any) -> Any:
         """Evaluate at the real part of `x` by Horner's rule. At a knot, the piece on its right is used."""
         x = np.real(x)
-        piece = np.searchsorted(self.knots, x, side="right")
-        offset = x - self.knots[np.maximum(piece - 1, 0)]
-        value = 0 * x
-        for coefficients in self.coefficients[::-1]:
-            value = value * offset + coefficients[piece]
+        piece = self.knots.searchsorted(x, "right")
+        offset = x - self.knots.take(piece - 1, mode="clip")
+        coefficients = self.coefficients.take(piece, axis=1)
+        value = coefficients[-1] if len(coefficients) > 1 else coefficients[0] + 0 * x  # NaN must stay NaN.
+        for power in range(len(coefficients) - 2, -1, -1):
+            value = value * offset + coefficients[power]
         return value
 
     def derivative(self) -> "PiecewisePolynomial":

@@ -42,7 +42,7 @@ _MAX_BLOCK_ROWS = 2000
 _MIN_COLUMN_NORM = 1e-10
 # LAPACK's block size for tpqrt, as pairs of (number of columns below which it applies, block size), and the block size
 # for any larger matrix. The values are empirical, and are chosen for speed.
-_PANEL_WIDTHS = ((160, 8), (450, 16), (1200, 24))
+_PANEL_WIDTHS = ((100, 8), (450, 16), (1200, 24))
 _MAX_PANEL_WIDTH = 48
 
 
@@ -199,7 +199,8 @@ class FrontalQR:
         """Return Q' [right; 0], of shape (column, side), for `right` (row, side). Factorise the matrix if necessary.
 
         With an `offset` (column, side), return Q' [right; -D offset]. The ridge then penalises x + offset and not x,
-        which suits an x that is an update. An offset may be given only after the first call, which computes D.
+        which suits an x that is an update. An offset may be given only after the first call, which computes D, and
+        only if there are several steps. `dense.DenseQR` serves for a single one.
         """
         dtype = self.matrix.dtype
         column_count = self.matrix.shape[1]
@@ -208,9 +209,6 @@ class FrontalQR:
             self._reflectors = []
             self._r_rows = []
         transformed = np.zeros((column_count, right.shape[1]), dtype)
-        if offset is not None and len(self.steps) == 1:
-            # A single step starts from D as its triangle, so the right-hand side of the ridge starts here.
-            transformed -= self._ridge_diagonal[:, None] * offset
 
         squared_norms = np.zeros(column_count)
         triangle = np.zeros((0, 0), dtype)

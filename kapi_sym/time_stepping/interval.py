@@ -39,12 +39,12 @@ class SmoothInterval(NamedTuple):
     @property
     def just_after_start(self) -> float:
         """A time so little after the start that only a switch of the data tells the two apart."""
-        ulp = float(np.spacing(max(abs(self.start), _MIN_TIME_SCALE_FRACTION * self.span)))
+        ulp = math.ulp(max(abs(self.start), _MIN_TIME_SCALE_FRACTION * self.span))
         return self.start + self.direction * _MIN_STEP_ULPS * ulp
 
     def min_step_size(self, now: float) -> float:
         """Returns the smallest step size that floating point can resolve at the time `now`."""
-        return max(_MIN_STEP_ULPS * float(np.spacing(abs(now))), _MIN_STEP_FRACTION * self.span)
+        return max(_MIN_STEP_ULPS * math.ulp(now), _MIN_STEP_FRACTION * self.span)
 
     def end_of_step(self, now: float, step_size: float) -> float:
         """Returns the time at which a step ends. That is exactly `end` if the step reaches it but for rounding."""
@@ -57,6 +57,6 @@ class SmoothInterval(NamedTuple):
         times = now + signed_size * nodes
         if self.is_whole_span:
             return times
-        margin = _BREAKPOINT_MARGIN_ULPS * np.spacing(max(abs(now), abs(self.end)))
+        margin = _BREAKPOINT_MARGIN_ULPS * math.ulp(max(abs(now), abs(self.end)))
         low, high = sorted([self.start, self.end])
-        return np.clip(times, low + margin, high - margin)
+        return np.minimum(np.maximum(times, low + margin), high - margin)  # `np.clip` is slower.

@@ -13,14 +13,27 @@ square by projecting them on the range of its matrix. All then belong to one sys
 Radau's. With a separate least squares for each shift, waves in 2D would grow at the boundary.
 """
 
+import functools
+from typing import NamedTuple
+
 import numpy as np
 
 from kapi_sym.arrays import Array, derivative_sizes
+from kapi_sym.compiler.loops import compiled_loop, maximum
 from kapi_sym.discretization.radau import Radau
 from kapi_sym.discretization.scales import Balance, balance_from_term_sizes
-from kapi_sym.discretization.transient.kernel_tables import Term
 from kapi_sym.discretization.transient.semidiscrete import Discretization
 from kapi_sym.discretization.transient.shifted_systems import Columns, TiledProjection, WholeProjection
+from kapi_sym.discretization.transient.terms import (
+    COUNT,
+    FIRST_POINT,
+    FIRST_ROW,
+    IN_SPACE,
+    IN_TIME,
+    START,
+    UNKNOWN,
+    Terms,
+)
 
 # This is the weight of a boundary or interface row, relative to an interior row. An error at the boundary spreads into
 # the domain, whereas one in the interior averages out.
@@ -45,17 +58,17 @@ class Jacobian:
         self.discretization = discretization
         self.terms = discretization.terms(jets, times)
         self.num_unknowns = len(discretization.instance.problem.unknowns)
-        self.num_orders = 1 + max((term.in_time for term in self.terms), default=0)
+        self.orders = set(self.terms.pattern[:, IN_TIME].tolist())  # the orders in time that occur
+        self.num_orders = 1 + max(self.orders, default=0)
 
-        number_type = float if discretization.instance.program.real else complex
-        dtype = np.result_type(number_type, *(term.values for term in self.terms))
+        dtype = self.terms.values.dtype
         shape = self.num_orders, self.num_unknowns
         self.matrices = [part.linearized(self.terms, shape, dtype) for part in discretization.parts]
 
         # An estimate of each row's norm, split by (order in time, unknown, row).
         self._partial_norms = np.zeros((*shape, discretization.rows))
-        for rows, points, order, unknown, derivative, values in self.terms:
-            self._partial_norms[order, unknown, rows] += np.abs(values[0]) * discretization.norms[derivative, points]
+        _add_term_norms(self.terms.pattern, self.terms.values[0], discretization.norms, self._partial_norms)
+        self._target_norms = np.where(discretization.is_interior_row, 1.0, _CONDITION_WEIGHT)
 
         # A nonlocal term adds the product `left @ right`. A problem with such terms has no tiles.
         for (left, right, unknown, _), derivative in discretization.couplings(jets, times):
@@ -85,33 +98,34 @@ class Jacobian:
 
         A weighted residual is then about the relative error that it causes. The other rows weigh more.
         """
-        norms = self.row_norms(units)
-        target_norms = np.where(self.discretization.is_interior_row, 1.0, _CONDITION_WEIGHT)
-        return target_norms / np.where(norms > _MIN_ROW_NORM, norms, np.inf)
+        weights = np.empty(self.discretization.rows)
+        _fill_weights(self._partial_norms, units, self._target_norms, weights)
+        return weights
 
     def weights(self, rate: float, scales: Array, higher_rate: float | None = None) -> Array:
         """Returns the row weights for unknowns of the sizes `scales`, with each d/dt counted as the factor `rate`.
 
         If `higher_rate` is given, it is the factor for each d/dt after the first.
         """
-        factors = [1, rate] + [higher_rate or rate] * self.num_orders
-        rate_powers = np.cumprod(factors)[: self.num_orders]
-        return self.weights_for_units(rate_powers[:, None] * scales)
+        return self.weights_for_units(self._units(rate, scales, higher_rate or rate))
 
-    def excess_stiffness(self, terms: list[Term], rate: float, scales: Array) -> float:
+    def _units(self, rate: float, scales: Array, higher_rate: float) -> Array:
+        """Returns the sizes (order in time, unknown) of the unknowns' time derivatives, with the rates of `weights`."""
+        units = np.empty((self.num_orders, self.num_unknowns))
+        units[0] = scales
+        for order in range(1, self.num_orders):
+            units[order] = scales * (rate * higher_rate ** (order - 1))
+        return units
+
+    def excess_stiffness(self, terms: Terms, rate: float, scales: Array) -> float:
         """Returns the largest ratio of a row's norm in this Jacobian to its norm with the coefficients `terms`.
 
         The maximum is over the rows and over the times of `terms`. `rate` and `scales` are as for `weights`.
         """
-        discretization = self.discretization
-        frozen_norms = np.zeros(discretization.rows)
-        current_norms = np.zeros((len(terms[0].values), discretization.rows))
-        for old, new in zip(self.terms, terms, strict=True):
-            kernel_norms = discretization.norms[old.in_space, old.at] * (rate**old.in_time * scales[old.unknown])
-            frozen_norms[old.rows] += np.abs(old.values[0]) * kernel_norms
-            current_norms[:, new.rows] += np.abs(new.values) * kernel_norms
-        ratios = np.divide(frozen_norms, current_norms, out=np.ones(current_norms.shape), where=current_norms > 0)
-        return float(ratios.max())
+        values = np.concatenate([self.terms.values, terms.values])
+        row_norms = np.zeros((len(values), self.discretization.rows))
+        units = self._units(rate, scales, rate)
+        return _largest_norm_ratio(terms.pattern, values, self.discretization.norms, units, row_norms)
 
     def impulse_amplification(self, step_rate: float, span_rate: float, scales: Array) -> Array:
         """Returns, for each row, the factor by which the effect of an impulse grows after its step.
@@ -120,6 +134,8 @@ class Jacobian:
         is the ratio of the norms of the row's time derivatives when each d/dt after the first counts as `step_rate`
         and as `span_rate`. It is 1 for a row of first order.
         """
+        if self.num_orders <= 2:
+            return np.ones(self.discretization.rows)
         powers = np.arange(self.num_orders - 1)[:, None]
         in_step = self.row_norms(np.vstack([0 * scales, step_rate**powers * scales]))
         over_span = self.row_norms(np.vstack([0 * scales, span_rate**powers * scales]))
@@ -132,7 +148,7 @@ class Jacobian:
         rate_powers = rate ** np.arange(self.num_orders)
         return balance_from_term_sizes(np.einsum("beku,k->beu", self.term_sizes(self.terms), rate_powers))
 
-    def term_sizes(self, terms: list[Term]) -> Array:
+    def term_sizes(self, terms: Terms) -> Array:
         """Returns the mean size of the interior `terms` when they act on a smooth function of size 1.
 
         The shape is (interior block, equation, order in time, unknown). The function is taken to be half a wave across
@@ -141,18 +157,83 @@ class Jacobian:
         discretization = self.discretization
         lengths = discretization.instance.geometry.lengths[discretization.space.axes]
         wave_sizes = derivative_sizes(lengths / np.pi, discretization.derivatives)
-        sizes = {}  # keyed by the first row of each equation in each interior block
-        num_blocks = 0
+        pattern = terms.pattern
+        mean_sizes = np.add.reduceat(np.abs(terms.values).sum(axis=0), pattern[:, START])
+        mean_sizes *= wave_sizes[pattern[:, IN_SPACE]] / (len(terms.values) * pattern[:, COUNT])
+        sizes = []
         for block, block_rows in zip(discretization.blocks, discretization.spans, strict=True):
-            if block.kind == "interior":
-                num_blocks += 1
-                for first_row in range(block_rows.start, block_rows.stop, block.points):
-                    sizes[first_row] = np.zeros((self.num_orders, self.num_unknowns))
-        for term in terms:
-            if term.rows.start in sizes:
-                size = np.abs(term.values).mean() * wave_sizes[term.in_space]
-                sizes[term.rows.start][term.in_time, term.unknown] += size
-        return np.reshape(list(sizes.values()), (num_blocks, -1, self.num_orders, self.num_unknowns))
+            if block.kind != "interior":
+                continue
+            in_block = (block_rows.start <= pattern[:, FIRST_ROW]) & (pattern[:, FIRST_ROW] < block_rows.stop)
+            first_rows, orders, unknowns = pattern[in_block][:, [FIRST_ROW, IN_TIME, UNKNOWN]].T
+            equations = (first_rows - block_rows.start) // block.points
+            sizes.append(np.zeros((len(block.statement.residuals), self.num_orders, self.num_unknowns)))
+            np.add.at(sizes[-1], (equations, orders, unknowns), mean_sizes[in_block])
+        return np.array(sizes)
+
+
+@compiled_loop
+def _add_term_norms(pattern: Array, values: Array, kernel_norms: Array, partial_norms: Array) -> None:
+    """Adds each term's norm to `partial_norms` (order in time, unknown, row). `values` are those at one time."""
+    for k in range(len(pattern)):
+        term = pattern[k]
+        for i in range(term[COUNT]):
+            norm = abs(values[term[START] + i]) * kernel_norms[term[IN_SPACE], term[FIRST_POINT] + i]
+            partial_norms[term[IN_TIME], term[UNKNOWN], term[FIRST_ROW] + i] += norm
+
+
+@compiled_loop
+def _fill_weights(partial_norms: Array, units: Array, target_norms: Array, weights: Array) -> None:
+    """Sets the weights that give the rows their target norms, in `units` (order in time, unknown)."""
+    for row in range(len(weights)):
+        norm = 0.0
+        for order in range(len(partial_norms)):
+            for unknown in range(partial_norms.shape[1]):
+                norm += units[order, unknown] * partial_norms[order, unknown, row]
+        weights[row] = target_norms[row] / norm if norm > _MIN_ROW_NORM else 0.0
+
+
+@compiled_loop
+def _largest_norm_ratio(pattern: Array, values: Array, kernel_norms: Array, units: Array, row_norms: Array) -> float:
+    """Returns the largest ratio of a row's norm at the first time of `values` to its norm at another.
+
+    `row_norms` (time, row) must be zero, and receives those norms. A norm of zero counts as a ratio of 1.
+    """
+    largest = 0.0
+    for time in range(len(values)):
+        for k in range(len(pattern)):
+            term = pattern[k]
+            unit = units[term[IN_TIME], term[UNKNOWN]]
+            for i in range(term[COUNT]):
+                kernel_norm = kernel_norms[term[IN_SPACE], term[FIRST_POINT] + i] * unit
+                row_norms[time, term[FIRST_ROW] + i] += abs(values[time, term[START] + i]) * kernel_norm
+    for time in range(1, len(values)):
+        for row in range(row_norms.shape[1]):
+            norm = row_norms[time, row]
+            largest = maximum(largest, row_norms[0, row] / norm if norm > 0 else 1.0)
+    return largest
+
+
+class _ShiftTransform(NamedTuple):
+    """The change of basis between the stages and the shifts whose systems are solved."""
+
+    to_shifts: Array  # (shift, stage)
+    to_stages: Array  # (stage, shift)
+    ratios: Array  # each shift over the real one
+
+
+@functools.cache
+def _shift_transform(scheme: Radau, is_real: bool) -> _ShiftTransform:
+    """Returns the transform for a real problem, which needs one of each conjugate pair of shifts, or a complex one."""
+    # The shifts are sorted by falling imaginary part, so the real one is in the middle.
+    real_index = scheme.stages // 2
+    num_shifts = real_index + 1 if is_real else scheme.stages
+    to_stages = scheme.vectors[:, :num_shifts].copy()
+    if is_real:
+        to_stages[:, :-1] *= 2  # Each complex shift also stands for its conjugate.
+    ratios = scheme.shifts[:num_shifts] / scheme.real_shift
+    ratios[real_index] = 1
+    return _ShiftTransform(scheme.inverse[:num_shifts].copy(), to_stages, ratios)
 
 
 class StageFactorization:
@@ -171,23 +252,14 @@ class StageFactorization:
         self._rate = scheme.real_shift / signed_size
         self._is_real = jacobian.matrices[0].dtype.kind != "c"
 
-        # The shifts are sorted by falling imaginary part, so the real one is in the middle.
-        real_index = scheme.stages // 2
-        num_shifts = real_index + 1 if self._is_real else scheme.stages
-        self._check_budget(num_shifts)
-        self._to_shifts = scheme.inverse[:num_shifts]
-        self._to_stages = scheme.vectors[:, :num_shifts].copy()
-        if self._is_real:
-            self._to_stages[:, :-1] *= 2  # Each complex shift also stands for its conjugate.
-        shift_ratios = scheme.shifts[:num_shifts] / scheme.real_shift
-        shift_ratios[real_index] = 1
+        self._to_shifts, self._to_stages, shift_ratios = _shift_transform(scheme, self._is_real)
+        self._check_budget(len(shift_ratios))
 
-        extra_weights = np.select(
-            [discretization.is_interior_row, discretization.is_tile_join_row],
-            [1.0, _EXTRA_TILE_EDGE_WEIGHT],
-            _EXTRA_CONDITION_WEIGHT,
-        )
+        extra_weights = np.where(discretization.is_interior_row, 1.0, _EXTRA_CONDITION_WEIGHT)
+        extra_weights[discretization.is_tile_join_row] = _EXTRA_TILE_EDGE_WEIGHT
         self._weights = jacobian.weights(abs(self._rate), scales) * extra_weights
+        self._negated_weights = -self._weights
+        self._units = scales[:, None]
 
         self._projection: WholeProjection | TiledProjection
         if discretization.row_partition is None:
@@ -223,17 +295,20 @@ class StageFactorization:
         """
         jacobian = self.jacobian
         weights = self._weights[jacobian.discretization.parts[tile].rows]
-        matrices = (jacobian.matrices[tile] * self.scales[:, None, None]).reshape(jacobian.num_orders, -1, len(weights))
-        orders = {term.in_time for term in jacobian.terms} - {0}
-        by_order = {order: matrices[order] * (weights * self._rate**order) for order in orders}
-        return sum(by_order.values(), matrices[0] * weights), by_order
+        by_order = {}
+        for order in sorted(jacobian.orders | {0}):
+            factors = self._units * (weights * self._rate**order)
+            by_order[order] = (jacobian.matrices[tile][order] * factors[:, None]).reshape(-1, len(weights))
+        matrix = by_order.pop(0)
+        for part in by_order.values():
+            matrix += part
+        return matrix, by_order
 
     def newton_update(self, residuals: Array, coefficients: Array) -> Array:
         """Returns the update (stage, unknown, kernel) of the stage values for the `residuals` (stage, row).
 
         `coefficients` are the current stage values. The ridge acts on them too, so that they cannot grow unnoticed.
         """
-        units = self.scales[:, None]
-        by_shift = self._projection.solve((-residuals * self._weights).T, coefficients / units, self._to_shifts)
-        update = units * (self._to_stages @ by_shift).reshape(coefficients.shape)
-        return update.real if self._is_real else update
+        right = residuals * self._negated_weights
+        update = self._to_stages.dot(self._projection.solve(right.T, coefficients / self._units, self._to_shifts))
+        return (update.real if self._is_real else update).reshape(coefficients.shape) * self._units

@@ -14,7 +14,7 @@ from functools import partial
 
 import numpy as np
 
-from kapi_sym.arrays import Array
+from kapi_sym.arrays import Array, combine
 from kapi_sym.discretization.radau import Radau
 from kapi_sym.discretization.transient.semidiscrete import Discretization
 from kapi_sym.discretization.transient.space import Space
@@ -37,7 +37,7 @@ from kapi_sym.time_stepping.layout.families import Families
 from kapi_sym.time_stepping.layout.monitor import ResolutionMonitor, monitored_coefficients
 from kapi_sym.time_stepping.layout.refinement import StepRefinement
 from kapi_sym.time_stepping.record import RunStopped
-from kapi_sym.time_stepping.stages import Step
+from kapi_sym.time_stepping.stages import Step, StepValues
 from kapi_sym.time_stepping.state import State
 from kapi_sym.time_stepping.step_loop import StepLoop
 from kapi_sym.time_stepping.stepper import Stepper
@@ -99,6 +99,7 @@ class LeastSquaresRun(StepLoop):
         self.growth = GrowthControl(self.task, forcing.start, scheme, magnitudes)
         self.poles = PoleGuard()
 
+        self._may_have_pulses = self.task.instance.program.depends_on_time
         self._is_differential = np.array(initial.orders) > 0
         # This gives the current state on any layout. Before the first step, it fits the initial data afresh.
         self._state_on: Callable[[Discretization], State] = partial(first_state, initial, self.tol, wrt)
@@ -235,7 +236,8 @@ class LeastSquaresRun(StepLoop):
         if stages is None or self.stepper.jacobian is None:
             return None
         start_state = self._consistent_start(state, stages.coefficients)
-        return Step(self.stepper.jacobian, self.scheme, now, signed_size, end_time, times, start_state, stages)
+        values = StepValues.from_jets(self.discretization.values(start_state[0]), stages.jets)
+        return Step(self.stepper.jacobian, self.scheme, now, signed_size, end_time, times, start_state, stages, values)
 
     def _failure_to_solve(self) -> Rejection:
         """Returns the rejection of a step whose stage equations were not solved."""
@@ -248,9 +250,9 @@ class LeastSquaresRun(StepLoop):
         both cases its starting value is extrapolated back from the stages.
         """
         may_jump = self.record.now == self._interval.start or self.controller.is_retrying
-        if self._is_differential.all() or not may_jump:
+        if all(self.initial.orders) or not may_jump:
             return state
-        extrapolated = np.tensordot(self.scheme.start_from_stages, stage_coefficients[0], 1)
+        extrapolated = combine(self.scheme.start_from_stages, stage_coefficients[0])
         values = np.where(self._is_differential[:, None], state[0], extrapolated)
         return np.concatenate([values[None], state[1:]])
 
@@ -261,10 +263,12 @@ class LeastSquaresRun(StepLoop):
 
         Except at a pole, the failed check has already changed the step size or the layout for the next attempt.
         """
-        sizes = np.abs(step.stages.jets[0, :, :, 0]).max(axis=(0, 2))
+        sizes = step.values.sizes
         scales = self._scales(step, sizes)
         tolerances = self._local_tolerances(step.end_time, self.discretization.points)
-        errors = estimate_errors(step, scales, tolerances, self.controller.typical_size, self._ramp is None)
+        errors = estimate_errors(
+            step, scales, tolerances, self.controller.typical_size, self._ramp is None, self._may_have_pulses
+        )
         if not self._check_local_error(errors):
             return Rejection(Reason.SWITCH if errors.is_event_dominant else Reason.ERROR)
         divisor = self.poles.crossed_divisor(step)
@@ -377,8 +381,8 @@ class LeastSquaresRun(StepLoop):
         """
         elapsed = self._elapsed_fraction(step.end_time)
         solved = [step.stages.coefficients]
-        for sensitivity, parameter in zip(self.state.coefficients[1:], self.wrt, strict=True):
-            solved.append(self.stepper.solve_sensitivity(step, sensitivity, parameter, elapsed))
+        for function, parameter in enumerate(self.wrt, 1):
+            solved.append(self.stepper.solve_sensitivity(step, self.state.coefficients[function], parameter, elapsed))
         series = self._dense_output(solved)
         self.record.add_step(self.discretization.basis, step.end_time, series, residual)
         self.state = State.after_step(step, solved, series[0], self.initial.orders)
@@ -387,8 +391,9 @@ class LeastSquaresRun(StepLoop):
 
         self.magnitudes.update_largest(sizes)
         self.magnitudes.current = sizes
-        self.magnitudes.pole_distances = self.poles.distances(step)
-        if self.magnitudes.has_relative_control.any():
+        if self.poles.is_active:
+            self.magnitudes.pole_distances = self.poles.distances(step)
+        if self.magnitudes.has_any_relative_control:
             rates = np.abs(step.stages.jets[1, :, :, 0]).max(axis=(0, 2))
             min_size = self._interval.min_step_size(step.end_time)
             self.magnitudes.timing_errors = rates * _EVENT_UNCERTAINTY_STEPS * min_size
@@ -399,11 +404,11 @@ class LeastSquaresRun(StepLoop):
 
         `solved` holds the stage coefficients of the solution, and then those of each sensitivity.
         """
-        by_function = []
-        for state, coefficients in zip(self.state.coefficients, solved, strict=True):
-            start_values = self._consistent_start(state, coefficients)[0]
-            by_function.append([start_values, *coefficients[0]])
-        return self.scheme.series_of(np.array(by_function))
+        at_nodes = np.empty((len(solved), 1 + self.scheme.stages, *solved[0].shape[2:]), solved[0].dtype)
+        for function, coefficients in enumerate(solved):
+            at_nodes[function, 0] = self._consistent_start(self.state.coefficients[function], coefficients)[0]
+            at_nodes[function, 1:] = coefficients[0]
+        return self.scheme.series_of(at_nodes)
 
     # Changing the layout
 

@@ -12,15 +12,15 @@ min(2*theta, 1) times the update is within the Newton tolerance. Slow convergenc
 (Anderson, 1965).
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array
+from kapi_sym.arrays import Array, all_finite
+from kapi_sym.compiler.loops import compiled_loop, maximum
 from kapi_sym.discretization.radau import Radau
-from kapi_sym.discretization.transient.kernel_tables import Term
+from kapi_sym.discretization.transient.terms import Terms
 from kapi_sym.time_stepping.jacobian import Jacobian, StageFactorization
 
 _MAX_NEWTON_ITERATIONS = 24
@@ -49,7 +49,37 @@ class Stages(NamedTuple):
     residuals: Array  # (stage, row); not zero, because there are more rows than coefficients
     iterations: int
     update_norm: float  # of the last Newton update, as a multiple of the Newton tolerance
-    terms: list[Term] | None = None  # the linearised equations at the stages, if they have been computed
+    terms: Terms | None = None  # the linearised equations at the stages, if they have been computed
+
+
+class StepValues(NamedTuple):
+    """The values of the unknowns at the collocation points during one step."""
+
+    at_nodes: Array  # (node, unknown, point), at the start of the step and then at its stages
+    sizes: Array  # each unknown's largest magnitude at the stages
+    changes: Array  # its largest change since the start
+
+    @classmethod
+    def from_jets(cls, start_values: Array, stage_jets: Array) -> "StepValues":
+        """`start_values` is (unknown, point)."""
+        at_nodes = np.empty((1 + stage_jets.shape[1], *start_values.shape), stage_jets.dtype)
+        values = cls(at_nodes, np.zeros(len(start_values)), np.zeros(len(start_values)))
+        _fill_step_values(start_values, stage_jets, *values)
+        return values
+
+
+@compiled_loop
+def _fill_step_values(start_values: Array, jets: Array, at_nodes: Array, sizes: Array, changes: Array) -> None:
+    """Fills the fields of `StepValues`, of which the last two must be zero."""
+    for unknown in range(len(sizes)):
+        for point in range(start_values.shape[1]):
+            start = start_values[unknown, point]
+            at_nodes[0, unknown, point] = start
+            for stage in range(jets.shape[1]):
+                value = jets[0, stage, unknown, 0, point]
+                at_nodes[1 + stage, unknown, point] = value
+                sizes[unknown] = maximum(sizes[unknown], abs(value))
+                changes[unknown] = maximum(changes[unknown], abs(value - start))
 
 
 class Step(NamedTuple):
@@ -63,17 +93,18 @@ class Step(NamedTuple):
     stage_times: Array
     start_state: Array  # the coefficients at the start of the step: (order in time, unknown, kernel)
     stages: Stages
+    values: StepValues
 
     @property
     def size(self) -> float:
         """The step size h, which is always positive."""
         return abs(self.signed_size)
 
-    def terms(self, stages: Array | slice = slice(None)) -> list[Term]:
+    def terms(self, stages: Array | slice = slice(None)) -> Terms:
         """Returns the linearised equations at some of the stages. Raises `Undefined` if a coefficient is not finite."""
         if self.stages.terms is None:
             return self.jacobian.discretization.terms(self.stages.jets[:, stages], self.stage_times[stages])
-        return [term._replace(values=term.values[stages]) for term in self.stages.terms]
+        return self.stages.terms.at_times(stages)
 
 
 def stage_coefficients(scheme: Radau, signed_size: float, state: Array, increments: Array) -> Array:
@@ -85,26 +116,35 @@ def stage_coefficients(scheme: Radau, signed_size: float, state: Array, incremen
     Only the increments are differentiated numerically, and the state's Taylor polynomial is added afterwards.
     Otherwise a high derivative would be a small difference of large numbers.
     """
-    return _add_increments(_taylor_at_stages(scheme, signed_size, state), scheme.slopes / signed_size, increments)
+    dtype = state.dtype if state.dtype.kind == "c" else increments.dtype
+    coefficients = np.zeros((len(state) + 1, scheme.stages, increments[0].size), dtype)
+    flat_state, flat_increments = state.reshape(len(state), -1), increments.reshape(scheme.stages, -1)
+    _fill_stage_coefficients(scheme.nodes, scheme.slopes, signed_size, flat_state, flat_increments, coefficients)
+    return coefficients.reshape(-1, *increments.shape)
 
 
-def _taylor_at_stages(scheme: Radau, signed_size: float, state: Array) -> Array:
-    """Returns what `stage_coefficients` gives for zero increments, without the highest order, which is zero."""
-    taylor = np.repeat(state[:, None], scheme.stages, axis=1)
-    for power in range(1, len(state)):
-        factors = (signed_size * scheme.nodes) ** power / math.factorial(power)
-        taylor[:-power] += factors.reshape(-1, *[1] * (state.ndim - 1)) * state[power:, None]
-    return taylor
-
-
-def _add_increments(taylor: Array, differentiation: Array, increments: Array) -> Array:
-    """Returns the increments and their time derivatives, by the matrix `differentiation`, with `taylor` added."""
-    by_order = [increments.reshape(len(increments), -1)]
-    for _ in range(len(taylor)):
-        by_order.append(differentiation @ by_order[-1])
-    coefficients = np.array(by_order).reshape(-1, *increments.shape)
-    coefficients[:-1] += taylor
-    return coefficients
+@compiled_loop
+def _fill_stage_coefficients(
+    nodes: Array, slopes: Array, signed_size: float, state: Array, increments: Array, out: Array
+) -> None:
+    """Computes `stage_coefficients` in `out`, which must be zero. Each array has one axis for all the coefficients."""
+    num_orders, num_stages, size = out.shape
+    for stage in range(num_stages):
+        for k in range(size):
+            out[0, stage, k] = increments[stage, k]
+    for order in range(1, num_orders):
+        for stage in range(num_stages):
+            for other in range(num_stages):
+                factor = slopes[stage, other] / signed_size
+                for k in range(size):
+                    out[order, stage, k] += factor * out[order - 1, other, k]
+    for order in range(len(state)):
+        for stage in range(num_stages):
+            factor = 1.0
+            for power in range(len(state) - order):
+                for k in range(size):
+                    out[order, stage, k] += factor * state[order + power, k]
+                factor *= signed_size * nodes[stage] / (power + 1)
 
 
 def solve_stages(
@@ -131,13 +171,11 @@ def solve_stages(
     update_norms: list[float] = []
     mixing = _AndersonMixing()
     converged = False
-    taylor = _taylor_at_stages(factorization.scheme, signed_size, state)
-    differentiation = factorization.scheme.slopes / signed_size
     while True:
-        coefficients = _add_increments(taylor, differentiation, increments)
+        coefficients = stage_coefficients(factorization.scheme, signed_size, state, increments)
         jets = discretization.jets(coefficients)
         residuals = residuals_of(jets)
-        if not np.isfinite(residuals).all():
+        if not all_finite(residuals):
             return None
         if converged:
             return Stages(coefficients, jets, residuals, len(update_norms), update_norms[-1])

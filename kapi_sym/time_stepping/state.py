@@ -4,12 +4,14 @@ The state also predicts the starting values of the next Newton iteration, by ext
 polynomial (Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.8).
 """
 
+import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array
+from kapi_sym.arrays import Array, combine
 from kapi_sym.discretization.ansatz.basis import Basis
 from kapi_sym.discretization.ansatz.product_basis import ProductBasis
 from kapi_sym.discretization.radau import Radau, legendre_at
@@ -21,11 +23,25 @@ PREDICTOR_TERMS = 4
 # A step is extrapolated over at most this multiple of its size.
 _MAX_EXTRAPOLATION = 3
 
+# These are the Taylor coefficients (power, term) of the Legendre polynomials at the end of a step. The constant terms
+# are left out, so that the series gives increments.
+_POWERS = np.arange(1, PREDICTOR_TERMS)
+_LEGENDRE_BEYOND_END = np.vstack(
+    [legendre_at(np.ones(1), PREDICTOR_TERMS - 1, power) / math.factorial(power) for power in _POWERS.tolist()]
+)
+
 
 def state_mask(orders_in_time: Sequence[int]) -> Array:
     """Returns the mask (order in time, unknown) of the values and time derivatives that a state holds."""
+    return _state_mask(tuple(orders_in_time))
+
+
+@functools.cache
+def _state_mask(orders_in_time: tuple[int, ...]) -> Array:
     num_orders = np.maximum(orders_in_time, 1)
-    return np.asarray(np.arange(num_orders.max())[:, None] < num_orders)
+    mask = np.arange(num_orders.max())[:, None] < num_orders
+    mask.flags.writeable = False
+    return np.asarray(mask)
 
 
 class State(NamedTuple):
@@ -55,12 +71,16 @@ class State(NamedTuple):
             orders_in_time: The order of each unknown's highest time derivative in the equations.
         """
         discretization = step.jacobian.discretization
-        is_in_state = state_mask(orders_in_time)[:, :, None]
         # The last Radau node is the end of the step.
-        at_end = np.array([coefficients[:-1, -1] for coefficients in solved]) * is_in_state
+        at_end = np.array([coefficients[:-1, -1] for coefficients in solved])
         # With a constant Jacobian, the iteration does not need good starting values.
         num_terms = 0 if discretization.instance.program.has_constant_jacobian else PREDICTOR_TERMS
-        return cls(discretization.basis, at_end, series[:num_terms] * (is_in_state.sum(axis=0) == 1), step.size)
+        predictor = series[:num_terms]
+        if max(orders_in_time) > 1:
+            is_in_state = state_mask(orders_in_time)[:, :, None]
+            at_end = at_end * is_in_state
+            predictor = predictor * ~is_in_state[1]
+        return cls(discretization.basis, at_end, predictor, step.size)
 
     def transfer_to(self, target: Discretization) -> "State":
         """Returns this state on another layout, by a least-squares fit at that layout's collocation points."""
@@ -79,6 +99,6 @@ class State(NamedTuple):
         """Predicts the stage increments (stage, unknown, kernel) of a next step of this size."""
         if not len(self.predictor):
             return np.zeros((scheme.stages, *self.coefficients.shape[2:]), self.coefficients.dtype)
-        # The last step runs from 0 to 1. Every Legendre polynomial is 1 at its end, so subtracting 1 gives increments.
-        nodes = 1 + scheme.nodes * min(step_size / self.last_step_size, _MAX_EXTRAPOLATION)
-        return np.tensordot(legendre_at(nodes, len(self.predictor) - 1) - 1, self.predictor, 1)
+        # The last step runs from 0 to 1, so the new stages lie at 1 + offsets.
+        offsets = scheme.nodes * min(step_size / self.last_step_size, _MAX_EXTRAPOLATION)
+        return combine(offsets[:, None] ** _POWERS @ _LEGENDRE_BEYOND_END, self.predictor)

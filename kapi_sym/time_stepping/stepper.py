@@ -84,6 +84,7 @@ class Stepper:
         self.ridge = _ridge(discretization, tol)
         # For each unknown, the number of its time derivatives that a state holds.
         self._num_derivatives = np.maximum(program.orders_in_time, 1) - 1
+        self._holds_derivatives = bool(self._num_derivatives.any())
 
         self._factorization_cost = _factorization_cost(discretization)
         step_cost = _STEP_COST_CONSTANT_JACOBIAN if self.has_constant_jacobian else _STEP_COST
@@ -120,13 +121,13 @@ class Stepper:
             typical_size: The size of the longer recent steps.
             offsets: An array (stage, row) to subtract from the residuals, while boundary values are ramped in.
         """
-        relative_tolerances = self._relative_newton_tolerances(abs(signed_size), typical_size)
 
         def residuals_of(jets: Array) -> Array:
             residuals = self.discretization.residuals(jets, times)
             return residuals if offsets is None else residuals - offsets
 
         def newton_tolerance(values: Array) -> Array:
+            relative_tolerances = self._relative_newton_tolerances(abs(signed_size), typical_size)
             return relative_tolerances * self.magnitudes.scales(np.abs(values).max(axis=(0, 2)), elapsed)
 
         if self._is_jacobian_stale():
@@ -134,12 +135,14 @@ class Stepper:
         self.failure = None
         while True:  # This repeats at most once, with a new Jacobian.
             is_fresh = self.jacobian is None
-            predicted = stage_coefficients(self.scheme, signed_size, state, starting_values)
-            try:
-                factorization = self._factorization_for(times, signed_size, predicted, elapsed)
-            except Undefined as failure:
-                self.failure = failure
-                return None
+            if is_fresh:
+                predicted = stage_coefficients(self.scheme, signed_size, state, starting_values)
+                try:
+                    self._make_jacobian(times, predicted, elapsed)
+                except Undefined as failure:
+                    self.failure = failure
+                    return None
+            factorization = self._factorization_for(signed_size, elapsed)
             is_exact = self._is_exact(factorization, signed_size)
             stages = solve_stages(
                 factorization, signed_size, state, starting_values, residuals_of, newton_tolerance, is_exact
@@ -185,9 +188,8 @@ class Stepper:
         if stages is None and np.isfinite(state).all():
             # The step itself may have converged with an outdated Jacobian only because its starting values were good.
             self.discard_jacobian()
-            factorization = self._factorization_for(
-                step.stage_times, step.signed_size, step.stages.coefficients, elapsed
-            )
+            self._make_jacobian(step.stage_times, step.stages.coefficients, elapsed)
+            factorization = self._factorization_for(step.signed_size, elapsed)
             stages = solve_stages(
                 factorization, step.signed_size, state, increments, residuals_of, newton_tolerance, False
             )
@@ -229,18 +231,20 @@ class Stepper:
         """
         if self.jacobian is None or self._extra_iterations > self._factorization_cost:
             return True
-        if not self.magnitudes.has_relative_control.any():
+        if not self.magnitudes.has_any_relative_control:
             return False
         drift = self.magnitudes.shrinkage(self.magnitudes.current) / self._shrinkage
         return bool(drift.max() > _MAX_SCALE_DRIFT * drift.min())
 
-    def _relative_newton_tolerances(self, step_size: float, typical_size: float) -> Array:
+    def _relative_newton_tolerances(self, step_size: float, typical_size: float) -> Array | float:
         """Returns each unknown's Newton tolerance, relative to its scale.
 
         It is tighter for an unknown whose time derivatives are part of the state. In an unusually short step, a
         negligible change of a value may be a large change of its derivative, so an ODE's tolerance is tighter still.
         For a PDE, that would only chase rounding error.
         """
+        if not self._holds_derivatives:
+            return max(_NEWTON_SAFETY_FACTOR * self.tol, _MIN_NEWTON_TOLERANCE)
         size_ratio = 1.0 if self.discretization.space.axes else min(step_size / typical_size, 1)
         tightening = (size_ratio / _ERROR_GROWTH_PER_DERIVATIVE) ** self._num_derivatives
         rounding_level = _MIN_NEWTON_TOLERANCE * size_ratio**self._num_derivatives
@@ -250,45 +254,39 @@ class Stepper:
         """Returns whether one Newton update with this factorisation solves the stage equations."""
         return self.has_constant_jacobian and abs(factorization.signed_size / signed_size - 1) < _SAME_SIZE_TOLERANCE
 
-    def _factorization_for(
-        self, times: Array, signed_size: float, coefficients: Array, elapsed: float
-    ) -> StageFactorization:
-        """Returns a cached factorisation that suits the step, or else a new one.
-
-        If there is no Jacobian, one is made from `coefficients` (order in time, stage, unknown, kernel).
-        """
-        if self.jacobian is None:
-            self.jacobian = self._make_jacobian(times, coefficients, elapsed)
-        magnitudes = self.magnitudes
-        scales = magnitudes.floored(magnitudes.scales(magnitudes.largest, elapsed), _SCALE_FLOOR) * self._shrinkage
-
-        def is_suitable(candidate: StageFactorization) -> bool:
-            drift = scales / candidate.scales
-            has_similar_size = 1 / self._reuse_ratio < candidate.signed_size / signed_size < self._reuse_ratio
-            return has_similar_size and drift.max() < _MAX_SCALE_DRIFT * drift.min()
-
-        suitable = [cached for cached in self._factorizations if is_suitable(cached)]
-        if suitable:
-            chosen = min(suitable, key=lambda candidate: abs(candidate.signed_size - signed_size))
-        else:
+    def _factorization_for(self, signed_size: float, elapsed: float) -> StageFactorization:
+        """Returns a cached factorisation of the Jacobian that suits the step, or else a new one."""
+        assert self.jacobian is not None
+        candidates = [
+            cached
+            for cached in self._factorizations
+            if 1 / self._reuse_ratio < cached.signed_size / signed_size < self._reuse_ratio
+        ]
+        # The rows are normalised, so only the ratios of the scales matter. A single unknown has none.
+        if not candidates or self.jacobian.num_unknowns > 1:
+            magnitudes = self.magnitudes
+            scales = magnitudes.floored(magnitudes.scales(magnitudes.largest, elapsed), _SCALE_FLOOR) * self._shrinkage
+            candidates = [cached for cached in candidates if _has_small_spread(scales / cached.scales)]
+        if not candidates:
             self._trim_cache(self.jacobian)
-            chosen = StageFactorization(self.jacobian, self.scheme, signed_size, scales, self.ridge)
-        others = [cached for cached in self._factorizations if cached is not chosen]
-        self._factorizations = [*others, chosen]
-        return chosen
+            self._factorizations.append(StageFactorization(self.jacobian, self.scheme, signed_size, scales, self.ridge))
+        elif len(candidates) > 1 or candidates[0] is not self._factorizations[-1]:
+            chosen = min(candidates, key=lambda candidate: abs(candidate.signed_size - signed_size))
+            self._factorizations.remove(chosen)
+            self._factorizations.append(chosen)
+        return self._factorizations[-1]
 
-    def _make_jacobian(self, times: Array, coefficients: Array, elapsed: float) -> Jacobian:
+    def _make_jacobian(self, times: Array, coefficients: Array, elapsed: float) -> None:
         """Linearises at the middle stage of `coefficients`, and updates the balance of the unknowns' sizes."""
         discretization = self.discretization
         middle = slice(self.scheme.stages // 2, self.scheme.stages // 2 + 1)
         self._shrinkage = self.magnitudes.shrinkage(self.magnitudes.current)
         jets = discretization.jets(coefficients[:, middle])
         discretization.magnitudes = self.magnitudes.typical
-        jacobian = Jacobian(discretization, jets, times[middle])
+        self.jacobian = Jacobian(discretization, jets, times[middle])
         self._extra_iterations = 0.0
         span = discretization.instance.geometry.lengths[discretization.time]
-        self.magnitudes.set_balance(jacobian.balance(1 / (elapsed * span)))
-        return jacobian
+        self.magnitudes.set_balance(self.jacobian.balance(1 / (elapsed * span)))
 
     def _trim_cache(self, jacobian: Jacobian) -> None:
         """Drops old factorisations before a new one is made. Only a constant Jacobian keeps any."""
@@ -310,6 +308,12 @@ class Stepper:
         rate = self.scheme.real_shift / abs(signed_size)
         excess = factorization.jacobian.excess_stiffness(stages.terms, rate, factorization.scales)
         return excess <= _HARMLESS_EXCESS_STIFFNESS or excess * stages.update_norm <= _MAX_HIDDEN_ERROR
+
+
+def _has_small_spread(drift: Array) -> bool:
+    """Returns whether the factors by which the unknowns' scales have changed are similar enough to keep the weights."""
+    factors = drift.tolist()
+    return bool(max(factors) < _MAX_SCALE_DRIFT * min(factors))
 
 
 def _factorization_cost(discretization: Discretization) -> float:

@@ -4,7 +4,7 @@ Every time step needs these many times, so they are computed once for each basis
 If the domain is cut into tiles, each tile has a `TileTable` of its kernels at its points instead.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,26 +12,12 @@ import numpy as np
 
 from kapi_sym.arrays import Array, Orders
 from kapi_sym.discretization.ansatz.basis import Basis
+from kapi_sym.discretization.transient.terms import Term, Terms
 from kapi_sym.linalg.condensation import RowPartition
-from kapi_sym.linalg.dense import factorize_least_squares
-from kapi_sym.linalg.qr import FrontalQR
+from kapi_sym.linalg.dense import DenseQR
 
 # This ridge, relative to each column's norm, regularises the fit of the kernels to given values.
 _FIT_RIDGE = 1e-13
-
-
-class Term(NamedTuple):
-    """One term of a linearised equation: a coefficient that multiplies one derivative of one unknown.
-
-    It adds `values[:, i]` times that derivative at the i-th point of `at` to the i-th of `rows`.
-    """
-
-    rows: slice
-    at: slice  # a range of the collocation points
-    in_time: int  # the order of the derivative in time
-    unknown: int
-    in_space: int  # the index of the spatial derivative, among those of the discretisation
-    values: Array  # (time, point)
 
 
 class _TermIndices(NamedTuple):
@@ -69,7 +55,7 @@ class WholeTable:
         for which in range(len(derivatives)):
             self.matrices[:, which] = basis.matrix(points, derivatives, which, owners, shrinks)
 
-    def linearized(self, terms: Sequence[Term], shape: tuple[int, int], dtype: np.dtype) -> Array:
+    def linearized(self, terms: Terms, shape: tuple[int, int], dtype: np.dtype) -> Array:
         """Assemble the Jacobian at the terms' first time, as (order in time, unknown, kernel, row).
 
         `shape` gives the lengths of the first two axes.
@@ -96,9 +82,16 @@ class WholeTable:
         return _apply_real_map(lambda rows: self._value_factorization.solve(rows.T).T, values)
 
     @cached_property
-    def _value_factorization(self) -> FrontalQR:
+    def _value_factorization(self) -> DenseQR:
         """The QR factorisation of the kernels' values at the points."""
-        return factorize_least_squares(self.matrices[:, 0], _FIT_RIDGE)
+        return DenseQR(self.matrices[:, 0], _FIT_RIDGE)
+
+
+class ConstantTable(WholeTable):
+    """The table of an ODE, which has the single basis function 1 at a single point."""
+
+    def jets(self, coefficients: Array, derivatives: slice) -> Array:
+        return coefficients[..., None].copy()
 
 
 class TileTable(WholeTable):

@@ -14,16 +14,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array, derivative_sizes, indices_by_label
+from kapi_sym.arrays import Array, all_finite, derivative_sizes, indices_by_label
 from kapi_sym.compiler.statement import Inputs, Statement
 from kapi_sym.discretization.ansatz.field import Patch
 from kapi_sym.discretization.collocation import Block, Collocation, SampledTerm
 from kapi_sym.discretization.nystrom import Coupling, scatter_to_rows
 from kapi_sym.discretization.rows import Undefined
-from kapi_sym.discretization.transient.kernel_tables import Term, TileTable, WholeTable
+from kapi_sym.discretization.transient.kernel_tables import ConstantTable, TileTable, WholeTable
 from kapi_sym.discretization.transient.removable import cancelling_divisors, find_unreliable_values, with_limits
 from kapi_sym.discretization.transient.space import Space
 from kapi_sym.discretization.transient.sparsity import Sparsity
+from kapi_sym.discretization.transient.terms import COUNT, Terms, pattern_of
 from kapi_sym.language.numeric import NumericFunction
 from kapi_sym.linalg.condensation import RowPartition
 
@@ -44,7 +45,9 @@ class _BlockSide(NamedTuple):
     span: slice  # the block's rows
     sign: int  # the sign with which this side enters those rows
     at: slice  # the points
-    arguments: list[Any]  # for any function of the block's statement
+    equation_rows: list[slice]  # the rows of each of the block's equations
+    known_arguments: list[Any]  # the first arguments of the statement's functions, with a placeholder for the time
+    jet_slices: list[tuple[int, slice, int, int, slice]]  # these take the other local arguments from the jets
 
 
 class Discretization:
@@ -132,7 +135,8 @@ class Discretization:
     def _tabulate_whole(self) -> WholeTable:
         """Return one table for the whole domain, if the budget has room for it."""
         self.space.task.budget.check_memory(8.0 * self.basis.size * len(self.derivatives) * len(self.points))
-        return WholeTable(self.basis, self.points, self.derivatives, self.owners, self.shrinks, self.rows)
+        table_class = WholeTable if self.space.axes or len(self.points) > 1 else ConstantTable
+        return table_class(self.basis, self.points, self.derivatives, self.owners, self.shrinks, self.rows)
 
     def _derivative_norms(self) -> Array:
         """Compute `norms` from the tables, with a lower bound inside the innermost kernels of a corner."""
@@ -204,32 +208,82 @@ class Discretization:
 
     def residuals(self, jets: Array, times: Array, parameter: str | None = None) -> Array:
         """Return the residuals (time, row), or their partial derivative by a parameter if one is named."""
-        residuals = np.zeros((len(times), self.rows), jets.dtype)
-        for block, span, sign, _, arguments in self._block_sides(jets, times):
-            statement = block.statement
+        if not self._has_cancelling_divisors:
+            residuals = self._residuals(jets, times, parameter, take_limits=False)
+            if all_finite(residuals):
+                return residuals
+        return self._residuals(jets, times, parameter, take_limits=True)
+
+    def _residuals(self, jets: Array, times: Array, parameter: str | None, take_limits: bool) -> Array:
+        """Evaluate `residuals`. A removable 0/0 takes its limit only if `take_limits` is set, which is slower."""
+        residuals = np.empty((len(times), self.rows), jets.dtype)
+        for side in self._sides:
+            statement = side.block.statement
             function = (
                 statement.residual_function if parameter is None else statement.parameter_derivative_function(parameter)
             )
-            values = self._evaluate_with_limits(block, function, arguments, len(times))
-            by_row = values.transpose(1, 0, 2).reshape(len(times), -1)
-            residuals[:, span] += by_row if sign > 0 else -by_row
+            by_equation = self._evaluate(side, function, jets, times, take_limits)
+            for rows, values in zip(side.equation_rows, by_equation, strict=True):
+                if side.sign > 0:
+                    residuals[:, rows] = values
+                else:  # The positive side of a join has come first.
+                    residuals[:, rows] -= values
         return residuals
 
-    def terms(self, jets: Array, times: Array) -> list[Term]:
+    def terms(self, jets: Array, times: Array) -> Terms:
         """Return the local terms of Newton's linearisation. Raise `Undefined` if a coefficient is not finite."""
-        terms = []
-        for block, span, sign, at, arguments in self._block_sides(jets, times):
-            symbolic_terms, function = block.statement.newton_function
-            values = sign * self._evaluate_with_limits(block, function, arguments, len(times))
-            if not np.isfinite(values).all():
-                first_bad_point = np.isfinite(values).all(axis=(0, 1)).argmin()
-                raise self._undefined_error(span.start + first_bad_point, times[0])
-            for term, coefficients in zip(symbolic_terms, values, strict=True):
-                first_row = span.start + term.equation * block.points
-                rows = slice(first_row, first_row + block.points)
-                index = self._index_of(term.jet)
-                terms.append(Term(rows, at, index.in_time, index.unknown, index.in_space, coefficients))
-        return terms
+        if not self._has_cancelling_divisors:
+            terms = self._terms(jets, times, take_limits=False)
+            if all_finite(terms.values):
+                return terms
+        return self._terms(jets, times, take_limits=True)
+
+    def _terms(self, jets: Array, times: Array, take_limits: bool) -> Terms:
+        """Evaluate `terms`. Only with `take_limits` does a removable 0/0 take its limit, and is `Undefined` raised."""
+        pattern = self._term_pattern
+        is_real = self.instance.program.real and jets.dtype.kind != "c"
+        values = np.empty((len(times), self._term_entries), float if is_real else complex)
+        start = 0
+        for side in self._sides:
+            _, function = side.block.statement.newton_function
+            by_term = self._evaluate(side, function, jets, times, take_limits)
+            if take_limits and not np.isfinite(by_term).all():
+                first_bad_point = np.isfinite(by_term).all(axis=(0, 1)).argmin()
+                raise self._undefined_error(side.span.start + first_bad_point, times[0])
+            count = side.block.points
+            for coefficients in by_term:
+                values[:, start : start + count] = coefficients if side.sign > 0 else -coefficients
+                start += count
+        return Terms(pattern, values)
+
+    @cached_property
+    def _term_pattern(self) -> Array:
+        """The `pattern` of the result of `terms`."""
+        places = []
+        for side in self._sides:
+            for term in side.block.statement.newton_function[0]:
+                in_time, unknown, in_space, _ = self._index_of(term.jet)
+                places.append((side.equation_rows[term.equation].start, side.at, in_time, unknown, in_space))
+        return pattern_of(places)
+
+    @cached_property
+    def _term_entries(self) -> int:
+        """The number of coefficients that the result of `terms` has at each time."""
+        return int(self._term_pattern[:, COUNT].sum())
+
+    @cached_property
+    def _has_cancelling_divisors(self) -> bool:
+        """Whether a finite value may be unreliable too, so that every evaluation must look for limits."""
+        return any(cancelling_divisors(block.statement) is not None for block in self.blocks)
+
+    def _evaluate(
+        self, side: _BlockSide, function: NumericFunction, jets: Array, times: Array, take_limits: bool
+    ) -> Any:
+        """Return the value of each expression in a function of a block's statement. It broadcasts to (time, point)."""
+        arguments = self._arguments(side, jets, times)
+        if take_limits:
+            return self._evaluate_with_limits(side.block, function, arguments, len(times))
+        return function.separately(arguments)
 
     def _evaluate_with_limits(
         self, block: Block, function: NumericFunction, arguments: list[Any], time_count: int
@@ -257,10 +311,12 @@ class Discretization:
         if not self._quadratures:
             return
         jets, times = jets[:, :1], times[:1]
-        for block, span, sign, at, arguments in self._block_sides(jets, times):
+        for side in self._sides:
+            block, span, sign, at, *_ = side
             term_count = len(block.statement.nonlocal_terms)
             if not term_count:
                 continue
+            arguments = self._arguments(side, jets, times)
             slopes = sign * block.statement.coupling_function(arguments, (1, block.points)).reshape(term_count, -1)
             for slope, term in zip(slopes, self._sample_nonlocal_terms(block, at, jets), strict=True):
                 row_slopes = scatter_to_rows(slope, span, block.points, self.rows)
@@ -286,8 +342,11 @@ class Discretization:
         `chosen` selects among the block's points, and `jets` are those at the chosen points alone. Any nonlocal terms
         are taken as zero.
         """
-        normals = self._normal_components(block, chosen)
-        arguments = self._local_arguments(block, self.anchors[block.at][chosen], normals, jets, times)
+        arguments = self._known_arguments(block, block.at, chosen)
+        arguments[self.time] = times[:, None]
+        for in_time, unknown, in_space, is_real in self._jet_indices[block]:
+            values = jets[in_time, :, unknown, in_space]
+            arguments.append(values.real if is_real else values)
         nonlocal_values = [0.0] * len(block.statement.nonlocal_terms)
         return function([*arguments, *nonlocal_values], (len(times), jets.shape[-1]))
 
@@ -306,7 +365,7 @@ class Discretization:
         normals = None if block.normals is None else np.tile(block.normals, (len(times), 1))
         return Inputs(points, self.instance.values, values, normals)
 
-    def apply(self, terms: Sequence[Term], jets: Array) -> Array:
+    def apply(self, terms: Terms, jets: Array) -> Array:
         """Apply the linear operator that `terms` make up to other jets, and return (time, row)."""
         rows = np.zeros((jets.shape[1], self.rows), jets.dtype)
         for term in terms:
@@ -318,32 +377,42 @@ class Discretization:
         block = next(block for block, span in zip(self.blocks, self.spans, strict=True) if row < span.stop)
         return Undefined(block.statement.label, np.insert(self.points[self.row_points[row]], self.time, time))
 
-    def _block_sides(self, jets: Array, times: Array) -> Iterator[_BlockSide]:
-        """Yield each side of each block, with the arguments for its statement's functions at this state."""
+    @cached_property
+    def _sides(self) -> list[_BlockSide]:
+        """Each side of each block. All that does not depend on the state is prepared here, once for the layout."""
+        sides = []
         for block, span in zip(self.blocks, self.spans, strict=True):
-            normals = self._normal_components(block, slice(None))
+            starts = [span.start + k * block.points for k in range(len(block.statement.residuals))]
+            equation_rows = [slice(start, start + block.points) for start in starts]
             for sign, at in block.signed_ranges:
-                arguments = self._local_arguments(block, self.anchors[at], normals, jets[..., at], times)
-                for term in self._sample_nonlocal_terms(block, at, jets):
-                    arguments.append(term.quadrature.values(term.samples, times))
-                yield _BlockSide(block, span, sign, at, arguments)
+                known_arguments = self._known_arguments(block, at, slice(None))
+                jet_slices = [
+                    (index.in_time, slice(None), index.unknown, index.in_space, at)
+                    for index in self._jet_indices[block]
+                ]
+                sides.append(_BlockSide(block, span, sign, at, equation_rows, known_arguments, jet_slices))
+        return sides
 
-    def _normal_components(self, block: Block, chosen: Array | slice) -> Any:
-        """Return each component of the normal at some of a block's points, or zeros if the block has no normals."""
-        if block.normals is None:
-            return [0.0] * len(self.space.axes)
-        return block.normals[chosen].T
+    def _known_arguments(self, block: Block, at: slice, chosen: Array | slice) -> list[Any]:
+        """Return the arguments that precede the jets, at those of the points `at` that `chosen` selects.
 
-    def _local_arguments(self, block: Block, points: Array, normals: Any, jets: Array, times: Array) -> list[Any]:
-        """Return the arguments for a function of a block's statement, up to but not including its nonlocal terms.
-
-        `jets` are those at `points`. The arguments broadcast to (time, point).
+        The caller must replace the time.
         """
-        coordinates = list(points.T)
-        coordinates[self.time] = times[:, None]
+        coordinates = self.anchors[at][chosen].T.copy()
+        normals = [0.0] * len(self.space.axes) if block.normals is None else block.normals[chosen].T
         volume = 1.0  # Only an integral constraint uses it, and a time-dependent problem has none.
-        arguments = [*coordinates, *normals, *self.instance.values, volume]
-        for in_time, unknown, in_space, is_real in self._jet_indices[block]:
-            values = jets[in_time, :, unknown, in_space]
-            arguments.append(values.real if is_real else values)
+        return [*coordinates, *normals, *self.instance.values, volume]
+
+    def _arguments(self, side: _BlockSide, jets: Array, times: Array) -> list[Any]:
+        """Return the arguments for any function of a block's statement. They broadcast to (time, point)."""
+        block = side.block
+        jet_values = [jets[jet_slice] for jet_slice in side.jet_slices]
+        if jets.dtype.kind == "c":
+            pairs = zip(jet_values, self._jet_indices[block], strict=True)
+            jet_values = [values.real if index.is_real else values for values, index in pairs]
+        arguments = side.known_arguments + jet_values
+        arguments[self.time] = times[:, None]
+        if block.statement.nonlocal_terms:
+            for term in self._sample_nonlocal_terms(block, side.at, jets):
+                arguments.append(term.quadrature.values(term.samples, times))
         return arguments

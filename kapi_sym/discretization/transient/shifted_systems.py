@@ -18,8 +18,9 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from kapi_sym.arrays import Array
+from kapi_sym.compiler.loops import compiled_loop
 from kapi_sym.linalg.condensation import CondensedPatch, RowPartition
-from kapi_sym.linalg.dense import LUFactorization, factorize_least_squares
+from kapi_sym.linalg.dense import DenseQR, LUFactorization, factorize_least_squares
 from kapi_sym.linalg.qr import FrontalStep
 from kapi_sym.linalg.threads import run_in_parallel, single_blas_thread
 
@@ -48,7 +49,25 @@ class WholeProjection:
             self._qr = factorize_least_squares(matrix, ridge, fronts)
             projected_parts = {order: self._qr.apply_qt(part.T) for order, part in parts.items()}
             triangle = self._qr.r_factor()
-            self._systems = [LUFactorization(_shifted_matrix(triangle, projected_parts, ratio)) for ratio in ratios]
+            # One compiled loop solves all the systems, so their LU factors share an array (shift, column, row).
+            self._factors = np.empty((len(ratios), *triangle.shape), complex)
+            self._pivots = np.empty((len(ratios), len(triangle)), int)
+            for shift, ratio in enumerate(ratios.tolist()):
+                self._pivots[shift] = self._factorize_shift(triangle, projected_parts, ratio, self._factors[shift].T)
+
+    def _factorize_shift(self, triangle: Array, parts: Mapping[int, Array], ratio: complex, out: Array) -> Array:
+        """Write the LU factors of one shift's system to the column-major `out`, and return their pivots."""
+        if ratio != 1:
+            out[:] = triangle
+            for order, part in parts.items():
+                out += (ratio**order - 1) * part
+            return LUFactorization(out).pivots
+        if isinstance(self._qr, DenseQR):  # The matrix is upper triangular already.
+            out[:] = triangle
+            return np.arange(len(triangle))
+        system = LUFactorization(np.array(triangle, order="F"))
+        out[:] = system.factors
+        return system.pivots
 
     def solve(self, right: Array, coefficients: Array, to_shifts: Array) -> Array:
         """Return the Newton correction for each shift, as (shift, column).
@@ -58,10 +77,39 @@ class WholeProjection:
         that the coefficients cannot grow from step to step in ways that the rows do not see.
         """
         current = coefficients.reshape(len(coefficients), -1).T
-        solutions = to_shifts @ self._qr.apply_qt(right, current).T
-        for shift, system in enumerate(self._systems):
-            solutions[shift] = system.solve(solutions[shift])
+        projected = self._qr.apply_qt(right, current)
+        solutions = np.empty(self._pivots.shape, complex)
+        _solve_shifts(self._factors, self._pivots, to_shifts, projected.T, solutions)
         return solutions
+
+
+@compiled_loop
+def _solve_shifts(factors: Array, pivots: Array, to_shifts: Array, projected: Array, solutions: Array) -> None:
+    """Transform the right sides `projected` (stage, row) to the shifts, and solve with each shift's LU factors."""
+    size = solutions.shape[1]
+    for shift in range(len(solutions)):
+        x = solutions[shift]
+        for row in range(size):
+            total = 0j
+            for stage in range(len(projected)):
+                total += to_shifts[shift, stage] * projected[stage, row]
+            x[row] = total
+        for row in range(size):
+            other = pivots[shift, row]
+            x[row], x[other] = x[other], x[row]
+        for column in range(size):
+            _subtract_multiple(x[column + 1 :], x[column], factors[shift, column, column + 1 :])
+        for column in range(size - 1, -1, -1):
+            # Numba's complex division could raise an exception.
+            pivot = factors[shift, column, column]
+            x[column] *= pivot.conjugate() * (1 / (pivot.real**2 + pivot.imag**2))
+            _subtract_multiple(x[:column], x[column], factors[shift, column])
+
+
+def _subtract_multiple(target: Array, factor: complex, vector: Array) -> None:
+    """Subtract `factor` times the first entries of `vector` from `target`."""
+    for k in range(len(target)):
+        target[k] -= factor * vector[k]
 
 
 class _Tile:

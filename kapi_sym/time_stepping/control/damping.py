@@ -82,11 +82,14 @@ def check_damping_step(
         tolerances: The local tolerance at each collocation point, which is infinite in the excluded zones.
         tol: The local tolerance.
     """
-    reference_errors = estimate_errors(reference_step, scales, tolerances, step.size, check_defects=True)
+    check_pulses = step.jacobian.discretization.instance.program.depends_on_time
+    reference_errors = estimate_errors(
+        reference_step, scales, tolerances, step.size, check_defects=True, check_pulses=check_pulses
+    )
     if reference_errors.local_error > 1:
         return DampingResult.TOO_LONG
 
-    errors = estimate_errors(step, scales, tolerances, step.size, check_defects=False)
+    errors = estimate_errors(step, scales, tolerances, step.size, check_defects=False, check_pulses=False)
     wall_jump = max((jump.relative_size for jump in jumps if jump.axis is None), default=0.0)
     if errors.local_error <= max(_ERROR_ALLOWANCE, _WALL_JUMP_LEAKAGE * wall_jump / tol):
         return DampingResult.ACCURATE

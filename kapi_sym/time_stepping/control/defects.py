@@ -7,12 +7,12 @@ Collocation makes the defect vanish at the stages, so they cannot show two thing
   geometrically graded distances from that time (`crossed_features`).
 """
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from kapi_sym.arrays import Array
+from kapi_sym.arrays import Array, all_finite, combine
 from kapi_sym.compiler.arguments import state_arguments
 from kapi_sym.discretization.collocation import Block
 from kapi_sym.discretization.radau import legendre_at
@@ -40,6 +40,9 @@ class Crossings(NamedTuple):
     defects: Array | float  # by row, the mean defect that the stages did not see
 
 
+NO_CROSSINGS = Crossings(np.empty(0), 0.0)
+
+
 class Interpolant:
     """The polynomial of one step, to be evaluated at any fractions of its length."""
 
@@ -55,15 +58,15 @@ class Interpolant:
         """
         step, discretization = self.step, self.discretization
         at_stages = step.stages.jets.swapaxes(0, 1)
-        at_start = np.tensordot(step.scheme.start_from_stages, at_stages, 1)
+        at_start = combine(step.scheme.start_from_stages, at_stages)
         in_state = state_mask(discretization.instance.program.orders_in_time)
         at_start[:-1][in_state] = discretization.jets(step.start_state)[in_state]
-        return np.tensordot(step.scheme.series, np.concatenate([at_start[None], at_stages]), 1)
+        return combine(step.scheme.series, np.concatenate([at_start[None], at_stages]))
 
     def jets(self, fractions: Array, points: Array | slice) -> Array:
         """Returns the jets at some of the collocation points, as (order in time, fraction, ...)."""
-        polynomials = legendre_at(fractions, self.step.scheme.stages)
-        return np.tensordot(polynomials, self._series[..., points], 1).swapaxes(0, 1)
+        polynomials = _legendre_at_fractions(fractions.tobytes(), self.step.scheme.stages)
+        return combine(polynomials, self._series[..., points]).swapaxes(0, 1)
 
     def defects(self, fractions: Array) -> Array:
         """Returns the residuals of all the rows, as (fraction, row)."""
@@ -99,26 +102,32 @@ class Interpolant:
         return self.step.start_time + self.step.signed_size * fractions
 
 
+@lru_cache(maxsize=16)
+def _legendre_at_fractions(fractions: bytes, degree: int) -> Array:
+    """Returns `legendre_at` for an array of fractions that is given as its bytes. Every step samples the same ones."""
+    return legendre_at(np.frombuffer(fractions), degree)
+
+
 def unseen_impulses(step: Step) -> Array:
     """Returns, by row, how far the defect's mean and first moment are from what the stages alone make of them."""
     nodes, moments = step.scheme.defect_rule
-    defects = np.vstack([Interpolant(step).defects(nodes), step.stages.residuals])
-    return np.nan_to_num(np.abs(moments @ defects).max(axis=0), nan=0.0)
+    defects = np.concatenate([Interpolant(step).defects(nodes), step.stages.residuals])
+    impulses = np.abs(moments @ defects).max(axis=0)
+    return impulses if all_finite(impulses) else np.nan_to_num(impulses, nan=0.0)
 
 
 def crossed_features(step: Step) -> Crossings:
     """Finds the switches and narrow peaks that the step passes, and measures the defect that they leave."""
     interpolant = Interpolant(step)
-    found = [np.empty(0)]
+    found: list[float] = []
     for block in interpolant.discretization.blocks:
         arguments = state_arguments(block.statement)
         if arguments:
-            found.append(interpolant.feature_times(block, arguments))
-    crossings = np.concatenate(found)
-    if not len(crossings):
-        return Crossings(crossings, 0.0)
+            found.extend(interpolant.feature_times(block, arguments))
+    if not found:
+        return NO_CROSSINGS
 
-    crossings = np.unique(np.clip(crossings, 0, 1))
+    crossings = np.unique(np.clip(found, 0, 1))
     # The samples stay clear of the step's ends, where the data may switch.
     fractions = np.unique(np.clip(np.append(0, crossings[:, None] + _OFFSETS), ROUNDING, 1 - ROUNDING))
     defects = interpolant.defects(fractions)

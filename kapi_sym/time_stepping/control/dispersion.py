@@ -15,12 +15,14 @@ the field. A nonlocal term counts as a local one of the same size, with either s
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from kapi_sym.arrays import Array, Orders
-from kapi_sym.discretization.transient.kernel_tables import Term
+from kapi_sym.compiler.loops import compiled_loop
 from kapi_sym.discretization.transient.semidiscrete import Discretization
+from kapi_sym.discretization.transient.terms import FIRST_ROW, IN_SPACE, IN_TIME, START, UNKNOWN, Term, Terms
 from kapi_sym.time_stepping.stages import Step
 
 # The smallest wavenumber is this multiple of pi/length. It stands for k = 0, at which a pressure would be undetermined.
@@ -41,6 +43,8 @@ _INFINITE_EIGENVALUE = 1e13
 _SUSPECT_MODULUS = 100
 _MAX_SHIFT_DISAGREEMENT = 1e-3
 
+_wave_factors_by_layout = WeakKeyDictionary[Discretization, Array]()
+
 
 class DispersionRelation:
     """The dispersion relation of the equations, linearised at some stages of one step."""
@@ -57,7 +61,7 @@ class DispersionRelation:
             self._stages = self._stages[[1, -1]]
 
     @cached_property
-    def terms(self) -> list[Term]:
+    def terms(self) -> Terms:
         """The coefficients of the linearised local terms, at the stages that are used."""
         return self._step.terms(self._stages)
 
@@ -76,13 +80,13 @@ class DispersionRelation:
         return self._cache[key]
 
     @cached_property
-    def _term_variants(self) -> list[list[Term]]:
+    def _term_variants(self) -> list[Terms]:
         """The local terms alone and, if there are nonlocal terms, with the bounds of those added and subtracted."""
         bounds = self._nonlocal_bounds()
         if not bounds:
             return [self.terms]
         negated = [term._replace(values=-term.values) for term in bounds]
-        return [self.terms, self.terms + bounds, self.terms + negated]
+        return [self.terms, Terms.from_list([*self.terms, *bounds]), Terms.from_list([*self.terms, *negated])]
 
     def _nonlocal_bounds(self) -> list[Term]:
         """Returns local terms whose coefficients are each nonlocal term's largest response to a function of size 1."""
@@ -105,7 +109,7 @@ class DispersionRelation:
                     bounds.append(Term(rows, block.at, 0, coupling.unknown, derivative, sums[:, rows]))
         return bounds
 
-    def _symbols(self, all_terms: list[Term], perturbed: Array) -> list[Array]:
+    def _symbols(self, all_terms: Terms, perturbed: Array) -> list[Array]:
         """Returns the symbols of each interior block, as (power of lambda*h, stage, wave, point, equation, unknown).
 
         An unknown that is not perturbed keeps only its highest time derivative, so it adds no growth.
@@ -116,31 +120,58 @@ class DispersionRelation:
         waves = _wave_factors(discretization)
         if discretization.space.axes:
             waves = np.column_stack([waves, *_robin_modes(discretization, self.terms)])
+        pattern = all_terms.pattern
+        is_used = perturbed[pattern[:, UNKNOWN]] | (pattern[:, IN_TIME] == np.take(orders, pattern[:, UNKNOWN]))
         symbols = []
         for block, block_rows in zip(discretization.blocks, discretization.spans, strict=True):
             if block.kind != "interior":
                 continue
-            terms = [term for term in all_terms if block_rows.start <= term.rows.start < block_rows.stop]
-            terms = [term for term in terms if perturbed[term.unknown] or term.in_time == orders[term.unknown]]
-            points = _extreme_points(terms) if block.points > 1 else np.zeros(1, int)
+            first_rows = pattern[:, FIRST_ROW]
+            used = pattern[is_used & (block_rows.start <= first_rows) & (first_rows < block_rows.stop)]
+            equations = (used[:, FIRST_ROW] - block_rows.start) // block.points
+            points = _extreme_points(Terms(used, all_terms.values), block.points)
             shape = len(self._stages), waves.shape[1], len(points), len(block.statement.residuals), len(orders)
-            symbol = np.zeros((max(*orders, 1) + 1, *shape), np.result_type(waves, step.stages.jets))
-            for term in terms:
-                equation = (term.rows.start - block_rows.start) // block.points
-                factors = waves[term.in_space] * (self._scales[term.unknown] / step.signed_size**term.in_time)
-                symbol[term.in_time, ..., equation, term.unknown] += term.values[:, None, points] * factors[:, None]
+            symbol = np.zeros((max(*orders, 1) + 1, *shape), np.result_type(waves, all_terms.values))
+            _add_terms(used, equations, all_terms.values, points, waves, self._scales, step.signed_size, symbol)
             symbols.append(symbol)
         return symbols
 
 
+@compiled_loop
+def _add_terms(
+    pattern: Array,
+    equations: Array,
+    values: Array,
+    points: Array,
+    waves: Array,
+    scales: Array,
+    signed_size: float,
+    symbol: Array,
+) -> None:
+    """Adds some `Terms` to the symbol of their block, at some of its points. `equations` has the equation of each."""
+    for k in range(len(pattern)):
+        term = pattern[k]
+        unit = scales[term[UNKNOWN]]
+        for _ in range(term[IN_TIME]):
+            unit /= signed_size
+        for stage in range(len(values)):
+            for wave in range(waves.shape[1]):
+                factor = waves[term[IN_SPACE], wave] * unit
+                for i in range(len(points)):
+                    value = values[stage, term[START] + points[i]] * factor
+                    symbol[term[IN_TIME], stage, wave, i, equations[k], term[UNKNOWN]] += value
+
+
 def _wave_factors(discretization: Discretization) -> Array:
-    """Returns `wave_factors` for the waves that a layout resolves."""
+    """Returns `wave_factors` for the waves that a layout resolves. They are computed once for each layout."""
     space = discretization.space
     if not space.axes:
         return np.ones((1, 1))
-    length = float(discretization.instance.geometry.lengths[space.axes].max())
-    finest = min(float(line.spacings.min()) for lines in space.lines for line in lines)
-    return wave_factors(discretization.derivatives, length, finest)
+    if discretization not in _wave_factors_by_layout:
+        length = float(discretization.instance.geometry.lengths[space.axes].max())
+        finest = min(float(line.spacings.min()) for lines in space.lines for line in lines)
+        _wave_factors_by_layout[discretization] = wave_factors(discretization.derivatives, length, finest)
+    return _wave_factors_by_layout[discretization]
 
 
 def wave_factors(derivatives: Sequence[Orders], length: float, finest: float) -> Array:
@@ -159,7 +190,7 @@ def wave_factors(derivatives: Sequence[Orders], length: float, finest: float) ->
     return np.asarray(np.prod((1j * wave_vectors) ** np.array(derivatives)[:, None], axis=-1))
 
 
-def _robin_modes(discretization: Discretization, terms: list[Term]) -> list[Array]:
+def _robin_modes(discretization: Discretization, terms: Terms) -> list[Array]:
     """Returns each spatial derivative's factor for the mode that a Robin condition u_n = beta*u feeds, if beta > 0.
 
     There is one array for each such condition. The mode is cosh(kappa*n), taken at its centre, where odd derivatives
@@ -171,6 +202,8 @@ def _robin_modes(discretization: Discretization, terms: list[Term]) -> list[Arra
     modes = []
     for block, block_rows in zip(discretization.blocks, discretization.spans, strict=True):
         if block.kind != "condition" or block.normals is None:
+            continue
+        if not any(any(jet.orders) for jet in block.statement.jets):  # It is a Dirichlet condition.
             continue
         block_terms = [term for term in terms if block_rows.start <= term.rows.start < block_rows.stop]
         for betas in _robin_coefficients(block_terms, derivatives, block.normals):
@@ -208,12 +241,16 @@ def _robin_coefficients(terms: list[Term], derivatives: Array, normals: Array) -
     return betas
 
 
-def _extreme_points(terms: list[Term]) -> Array:
-    """Returns the indices of the points at which some coefficient is largest or smallest, and of the first point."""
-    extremes = [0]
-    for term in terms:
-        extremes += [*term.values.real.argmax(axis=1), *term.values.real.argmin(axis=1)]
-    return np.unique(extremes)
+def _extreme_points(terms: Terms, num_points: int) -> Array:
+    """Returns the indices of the points at which some coefficient is largest or smallest, and of the first point.
+
+    All the terms must have `num_points` points.
+    """
+    if num_points == 1:
+        return np.zeros(1, int)
+    values = terms.values.real[:, terms.pattern[:, START, None] + np.arange(num_points)]  # (stage, term, point)
+    extremes = {0, *values.argmax(axis=2).ravel().tolist(), *values.argmin(axis=2).ravel().tolist()}
+    return np.array(sorted(extremes))
 
 
 def polynomial_eigenvalues(coefficients: Array) -> Array:

@@ -19,6 +19,7 @@ import numpy as np
 
 from kapi_sym.arrays import EPSILON, Array
 from kapi_sym.causes import Cause, Kind
+from kapi_sym.compiler.loops import compiled_loop
 from kapi_sym.discretization.radau import Radau
 from kapi_sym.discretization.rows import Undefined
 from kapi_sym.discretization.task import Task
@@ -97,12 +98,8 @@ class GrowthControl:
 
     def measure(self, analysis: StabilityAnalysis, sizes: Array, ridge: float) -> None:
         """Updates `latest` and `max_step_size` for a solved step. `ridge` is that of the step's least squares."""
-        step = analysis.step
-        start_values = analysis.discretization.values(step.start_state[0])
-        self._changes = np.abs(step.stages.jets[0, :, :, 0] - start_values).max(axis=(0, 2))
-        has_moved = self._has_moved | (self._changes > _MOVED_ROUNDING_ERRORS * EPSILON * sizes)
-        if (has_moved != self._has_moved).any():
-            self._has_moved = has_moved
+        self._changes = analysis.step.values.changes
+        if self._mark_moved_unknowns(sizes):
             self._cached_frozen_bound = None
             self._is_latest_final = False
         try:
@@ -123,6 +120,14 @@ class GrowthControl:
         with suppress(Undefined):  # The reason is the same as in `measure`.
             self._check_shrunk_unknowns(analysis, sizes)
             self._check_stationary_unknowns(analysis, sizes)
+
+    def _mark_moved_unknowns(self, sizes: Array) -> bool:
+        """Updates `_has_moved` for the last measured step, and returns whether an unknown has begun to move."""
+        num_moved = np.count_nonzero(self._has_moved)
+        if num_moved == len(sizes):
+            return False
+        self._has_moved = self._has_moved | (self._changes > _MOVED_ROUNDING_ERRORS * EPSILON * sizes)
+        return bool(np.count_nonzero(self._has_moved) > num_moved)
 
     def _estimate_growth(self, analysis: StabilityAnalysis, sizes: Array, ridge: float) -> Growth:
         """Returns the growth in a step. A PDE uses Arnoldi's method only if a cheaper bound calls for action."""
@@ -158,7 +163,7 @@ class GrowthControl:
         """Raises `RelativeControlNeeded` if shrunk unknowns have grown again, or if their errors spoil the others."""
         is_shrunk = self._is_shrunk(sizes)
         has_lost_digits = is_shrunk & ~self.magnitudes.has_relative_control
-        if not has_lost_digits.any():
+        if not np.count_nonzero(has_lost_digits):
             self._regrowth = 0.0
             return
         step = analysis.step
@@ -182,17 +187,20 @@ class GrowthControl:
 
         Comparing runs would not show this: two runs that are both rounded to an equilibrium stay there, and agree.
         """
-        largest = np.maximum(self.magnitudes.largest, sizes)
-        rounding = np.maximum(EPSILON * sizes, MIN_SHRINKAGE * largest)
-        is_stationary = self._has_moved & (self._changes <= _STATIONARY_ROUNDING_ERRORS * rounding)
+        stationary_rounding = np.empty(len(sizes))
+        _fill_stationary_rounding(self._changes, sizes, self.magnitudes.largest, self._has_moved, stationary_rounding)
+        if not self.latest.rate:  # Rounding errors that nothing amplifies are harmless.
+            self._amplified_rounding = stationary_rounding
+            return
         is_undriven = self._changes <= _DRIVEN_CHANGE_RATIO * self._amplified_rounding
-        self._amplified_rounding = np.maximum(self._amplified_rounding * is_undriven, rounding * is_stationary)
+        self._amplified_rounding = np.maximum(self._amplified_rounding * is_undriven, stationary_rounding)
         e_foldings = self._e_foldings_in_step(analysis, self._amplified_rounding > 0)
         if e_foldings:
             self._amplified_rounding *= math.exp(e_foldings)
         else:
-            self._amplified_rounding = rounding * is_stationary
+            self._amplified_rounding = stationary_rounding
 
+        largest = np.maximum(self.magnitudes.largest, sizes)
         is_lost = self._amplified_rounding > max(self.task.tol, _STATIONARY_ROUNDING_ERRORS * EPSILON) * largest
         if is_lost.any():
             name = self.task.instance.problem.unknowns[int(is_lost.argmax())]
@@ -212,3 +220,12 @@ class GrowthControl:
                 restricted_rate = max(restricted_rate, analysis.observed_growth(unknowns).rate)
             rate = min(rate, restricted_rate)
         return rate * analysis.step.size
+
+
+@compiled_loop
+def _fill_stationary_rounding(changes: Array, sizes: Array, largest: Array, has_moved: Array, out: Array) -> None:
+    """Sets `out` to the rounding error of each unknown that has moved and then stopped, and to zero for the others."""
+    for unknown in range(len(out)):
+        rounding = max(EPSILON * sizes[unknown], MIN_SHRINKAGE * max(largest[unknown], sizes[unknown]))
+        is_stationary = has_moved[unknown] and changes[unknown] <= _STATIONARY_ROUNDING_ERRORS * rounding
+        out[unknown] = rounding if is_stationary else 0.0

@@ -12,6 +12,7 @@ A mode counts as growing only if it would grow by more than one e-folding over t
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,8 @@ NO_GROWTH = Growth(0.0, 0.0)
 def fastest_growth(eigenvalues: Array, span: float) -> Growth:
     """Returns the fastest growth among eigenvalues (stage, wave, point, root), averaged over the stages."""
     is_growing = eigenvalues.real > np.maximum(1 / span, _NEUTRAL_FRACTION * np.abs(eigenvalues))
+    if not is_growing.any():
+        return NO_GROWTH
     rates = np.where(is_growing, eigenvalues.real, 0).max(axis=(1, 2, 3))
     # The modulus comes from the modes that grow at least half as fast as the fastest.
     is_leading = is_growing & (2 * eigenvalues.real >= rates[:, None, None, None])
@@ -60,7 +63,10 @@ class StabilityAnalysis:
         self.scales = scales
         self.discretization = step.jacobian.discretization
         self._span = float(self.discretization.instance.geometry.lengths[self.discretization.time])
-        self._dispersion = DispersionRelation(step, scales)
+
+    @cached_property
+    def _dispersion(self) -> DispersionRelation:
+        return DispersionRelation(self.step, self.scales)
 
     def frozen_growth(self, perturbed: Array) -> Growth:
         """Returns the fastest growth with frozen coefficients, averaged over the stages."""
@@ -74,6 +80,8 @@ class StabilityAnalysis:
         or zero if that is not a standing wave.
         """
         eigenvalues = self._dispersion.eigenvalues(perturbed)  # (stage, wave, point, root)
+        if eigenvalues.shape[-1] == 1:  # Resonance needs two modes.
+            return NO_GROWTH
         highest_frequency_roots = np.take_along_axis(eigenvalues, eigenvalues.imag.argmax(axis=-1)[..., None], -1)
         real_parts = highest_frequency_roots[..., 0].real.mean(axis=0)
         # Resonance couples two modes, so the frequency is half the spread of the roots. Pure advection has none.

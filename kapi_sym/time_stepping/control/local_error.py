@@ -11,12 +11,14 @@ There are three estimates:
    around it by `defects.py`.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.time_stepping.control.defects import crossed_features, unseen_impulses
+from kapi_sym.compiler.loops import compiled_loop, maximum
+from kapi_sym.time_stepping.control.defects import NO_CROSSINGS, crossed_features, unseen_impulses
 from kapi_sym.time_stepping.stages import Step
 
 # A weighted residual may be this many times the tolerance. It oscillates, so it causes a smaller error than its size.
@@ -39,6 +41,7 @@ class StepErrors(NamedTuple):
     local_error: float  # the error in time
     last_term_by_point: Array  # the last Legendre term at each collocation point, which shows where that error is
     residuals: Array  # for each row, the largest over the stages
+    max_residual: float  # the largest of those
     event_error: float  # from the defect at events that the stages missed
     event_fractions: Array  # not an error: the ascending fractions of the step at which the events occur
 
@@ -52,14 +55,9 @@ class StepErrors(NamedTuple):
         """Whether the event error exceeds the local error."""
         return self.event_error > self.local_error
 
-    @property
-    def max_residual(self) -> float:
-        """The largest residual of any row."""
-        return float(self.residuals.max())
-
 
 def estimate_errors(
-    step: Step, scales: Array, tolerances: Array | float, typical_size: float, check_defects: bool
+    step: Step, scales: Array, tolerances: Array | float, typical_size: float, check_defects: bool, check_pulses: bool
 ) -> StepErrors:
     """Returns the error estimates of a step.
 
@@ -70,6 +68,7 @@ def estimate_errors(
         typical_size: The size of the longer recent steps. An error in a time derivative is taken to act for this long,
             even if the present step is much smaller.
         check_defects: Whether to look between the stages, for events and for pulses of the data.
+        check_pulses: False if the data is known to have no pulses, so that only events need be looked for.
     """
     jacobian = step.jacobian
     discretization = jacobian.discretization
@@ -81,20 +80,35 @@ def estimate_errors(
 
     row_tolerances = tolerances[discretization.row_points] if isinstance(tolerances, np.ndarray) else tolerances
     weights = jacobian.weights(shift / step.size, scales) / row_tolerances
-    residuals = np.abs(step.stages.residuals).max(axis=0) * weights / RESIDUAL_ALLOWANCE
+    residuals = np.empty(discretization.rows)
+    max_residual = _weigh_residuals(step.stages.residuals, weights, residuals)
 
-    event_fractions, event_defects = crossed_features(step) if check_defects else (np.empty(0), 0.0)
-    if len(event_fractions):
+    crossings = crossed_features(step) if check_defects else NO_CROSSINGS
+    event_error = 0.0
+    if len(crossings.fractions):
         weights = jacobian.weights(shift / step.size, scales, shift / typical_size) / row_tolerances
-    elif check_defects and discretization.instance.program.depends_on_time:
-        # The data depends on time, so the stages may have missed part of a pulse. Two runs share the steps that the
-        # data dictates, so comparing them would not show this error.
+        event_allowance = _EVENT_ALLOWANCE_PDE if discretization.space.axes else _EVENT_ALLOWANCE_ODE
+        event_error = float((crossings.defects * weights).max()) * shift / event_allowance
+    elif check_defects and check_pulses:
+        # The stages may have missed part of a pulse. Two runs share the steps that the data dictates, so comparing
+        # them would not show this error.
         span = discretization.instance.geometry.lengths[discretization.time]
         amplification = shift * jacobian.impulse_amplification(shift / step.size, 1 / span, scales)
         local_error = max(local_error, float((unseen_impulses(step) * weights * amplification).max()))
-    event_allowance = _EVENT_ALLOWANCE_PDE if discretization.space.axes else _EVENT_ALLOWANCE_ODE
-    event_error = float((event_defects * weights).max()) * shift / event_allowance
-    return StepErrors(local_error, last_term_by_point, residuals, event_error, event_fractions)
+    return StepErrors(local_error, last_term_by_point, residuals, max_residual, event_error, crossings.fractions)
+
+
+@compiled_loop
+def _weigh_residuals(residuals: Array, weights: Array, by_row: Array) -> float:
+    """Sets `StepErrors.residuals` from the `residuals` (stage, row), and returns the largest."""
+    largest = 0.0
+    for row in range(len(by_row)):
+        size = 0.0
+        for stage in range(len(residuals)):
+            size = maximum(size, abs(residuals[stage, row]))
+        by_row[row] = size * weights[row] / RESIDUAL_ALLOWANCE
+        largest = maximum(largest, by_row[row])
+    return largest
 
 
 def _scaled_node_values(step: Step, scales: Array, typical_size: float) -> Array:
@@ -104,17 +118,14 @@ def _scaled_node_values(step: Step, scales: Array, typical_size: float) -> Array
     converted to the change of value that it causes between two stages of a typical step.
     """
     discretization = step.jacobian.discretization
-
-    def at_nodes(order: int) -> Array:
-        at_start = discretization.values(step.start_state[order])
-        return np.concatenate([at_start[None], step.stages.jets[order, :, :, 0]]) / scales[:, None]
-
-    values = at_nodes(0)
+    values = step.values.at_nodes / scales[:, None]
     if discretization.space.axes:
         return values
     for order in range(1, len(step.start_state)):
+        at_start = discretization.values(step.start_state[order])
+        derivatives = np.concatenate([at_start[None], step.stages.jets[order, :, :, 0]]) / scales[:, None]
         is_in_state = np.array(discretization.instance.program.orders_in_time) > order
-        values = np.hstack([values, at_nodes(order)[:, is_in_state] * (typical_size / step.scheme.stages) ** order])
+        values = np.hstack([values, derivatives[:, is_in_state] * (typical_size / step.scheme.stages) ** order])
     return values
 
 
@@ -124,9 +135,33 @@ def legendre_tail(to_series: Array, node_values: Array, tolerances: Array | floa
     `node_values` is (node, quantity, point), at the start of a step and at its stages. The matrix `to_series` takes
     them to Legendre coefficients.
     """
-    last_three = to_series[-3:] @ node_values.reshape(len(node_values), -1)
-    tails = np.abs(last_three).reshape(3, *node_values.shape[1:]) / tolerances
-    third_last, second_last, last = tails.max(axis=2) + 1e-300
-    decay_ratio = np.clip(np.maximum(last / second_last, np.sqrt(last / third_last)), _MIN_DECAY_RATIO, 1)
-    next_term = np.maximum(last, _MIN_LAST_TERM_RATIO * second_last) * decay_ratio
-    return float(next_term.max()), tails[2].max(axis=0)
+    last_by_point = np.zeros(node_values.shape[2])
+    by_point = np.empty(len(last_by_point))
+    by_point[:] = tolerances
+    return _legendre_tail(to_series, node_values, by_point, last_by_point), last_by_point
+
+
+@compiled_loop
+def _legendre_tail(to_series: Array, node_values: Array, tolerances: Array, last_by_point: Array) -> float:
+    """Returns the first result of `legendre_tail`, and puts the second in `last_by_point`, which must be zero."""
+    num_nodes, num_quantities, num_points = node_values.shape
+    num_terms = len(to_series)
+    worst = 0.0
+    for quantity in range(num_quantities):
+        third_last = second_last = last = 1e-300
+        for point in range(num_points):
+            third_last_term = second_last_term = last_term = 0.0
+            for node in range(num_nodes):
+                value = node_values[node, quantity, point]
+                third_last_term += to_series[num_terms - 3, node] * value
+                second_last_term += to_series[num_terms - 2, node] * value
+                last_term += to_series[num_terms - 1, node] * value
+            third_last = maximum(third_last, abs(third_last_term) / tolerances[point])
+            second_last = maximum(second_last, abs(second_last_term) / tolerances[point])
+            last = maximum(last, abs(last_term) / tolerances[point])
+            last_by_point[point] = maximum(last_by_point[point], abs(last_term) / tolerances[point])
+        decay_ratio = maximum(maximum(last / second_last, math.sqrt(last / third_last)), _MIN_DECAY_RATIO)
+        if decay_ratio > 1:
+            decay_ratio = 1.0
+        worst = maximum(worst, maximum(last, _MIN_LAST_TERM_RATIO * second_last) * decay_ratio)
+    return worst

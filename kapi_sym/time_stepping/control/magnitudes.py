@@ -13,6 +13,9 @@ held to its present size, which it needs because its initial value may grow. The
 An unknown's implied size is the magnitude that the other unknowns would give it through the equations (see `Balance`).
 """
 
+import math
+import operator
+
 import numpy as np
 
 from kapi_sym.arrays import EPSILON, Array
@@ -38,8 +41,9 @@ _MIN_POLE_SCALE = 1e-3
 class Magnitudes:
     """The sizes of the unknowns during one run, and the scales that follow from them.
 
-    Attributes (all but `tol` are arrays with one entry for each unknown):
+    Attributes (all but the first two are arrays with one entry for each unknown):
         tol: The local tolerance.
+        has_any_relative_control: Whether `has_relative_control` marks any unknown.
         has_relative_control: Whether the unknown's error is relative to its present size.
         largest: Its largest magnitude so far.
         implied_sizes: Its largest implied size so far, or `largest` if that is greater.
@@ -54,6 +58,7 @@ class Magnitudes:
         """`previous_largest` is `largest` from an earlier complete run, if any. No expected size need exceed it."""
         self.tol = tol
         self.has_relative_control = has_relative_control
+        self.has_any_relative_control = bool(has_relative_control.any())
         self.largest = np.zeros(num_unknowns)
         self.implied_sizes = np.zeros(num_unknowns)
         self.current = np.zeros(num_unknowns)
@@ -68,6 +73,9 @@ class Magnitudes:
         self._balance = Balance.uniform(num_unknowns)
         self._balance_without_sources = self._balance
         self._max_anticipated_growth = 1.0
+        # Most steps set no new largest value. These two spare them the work, and `_forget_derived_values` resets both.
+        self._scales_within_largest: Array | None = None  # the absolute scales of such a step
+        self._are_implied_sizes_current = False
 
     def initialize(self, initial_sizes: Array, forcing: Forcing) -> None:
         """Takes in each unknown's largest initial magnitude. It is called again whenever the first layout changes."""
@@ -87,18 +95,33 @@ class Magnitudes:
     def set_balance(self, balance: Balance) -> None:
         """Adopts the relative sizes of the unknowns that a new Jacobian implies."""
         self._balance = balance.with_data(self._source_equations, self._has_data)
-        self._balance_without_sources = balance.with_data((), self._has_data)
+        self._balance_without_sources = self._balance
+        if self._source_equations:
+            self._balance_without_sources = balance.with_data((), self._has_data)
+        self._forget_derived_values()
 
     def update_expected(self, sizes: Array) -> None:
         """Records that the data will make the unknowns this large. It matters only for those that start at zero."""
         capped = np.minimum(sizes, self._previous_largest)
         self._expected_sizes = np.maximum(self._expected_sizes, capped) * self._starts_at_zero
+        self._forget_derived_values()
 
     def update_largest(self, sizes: Array) -> None:
         """Records that the unknowns have reached these magnitudes."""
-        self.largest = np.maximum(self.largest, sizes)
-        if self.largest.any():
+        if not self._is_within_largest(sizes):
+            self.largest = np.maximum(self.largest, sizes)
+            self._forget_derived_values()
+        if not self._are_implied_sizes_current and self.largest.any():
             self.implied_sizes = np.maximum(self.implied_sizes, self._balance.apply_floor(self.largest, 1.0))
+            self._are_implied_sizes_current = True
+
+    def _is_within_largest(self, sizes: Array) -> bool:
+        """Returns whether no unknown exceeds its largest magnitude so far. NaN counts as exceeding it."""
+        return all(map(operator.le, sizes.tolist(), self.largest.tolist()))
+
+    def _forget_derived_values(self) -> None:
+        self._scales_within_largest = None
+        self._are_implied_sizes_current = False
 
     def scales(self, sizes: Array, elapsed: float) -> Array:
         """Returns the size that each unknown's error is relative to in a step.
@@ -106,13 +129,24 @@ class Magnitudes:
         `sizes` holds the unknowns' largest magnitudes in the step. `elapsed` is the fraction of the time span that has
         elapsed at its end.
         """
-        scales = self._absolute_scales(sizes, elapsed) * self.shrinkage(sizes)
+        if not self._is_within_largest(sizes):
+            scales = self._absolute_scales(sizes, elapsed)
+        else:
+            if self._scales_within_largest is None:
+                self._scales_within_largest = self._absolute_scales(sizes, elapsed)
+            scales = self._scales_within_largest.copy()
+        if self.has_any_relative_control:
+            scales = scales * self.shrinkage(sizes)
+        if all(map(math.isinf, self.pole_distances.tolist())):
+            return scales
         pole_limits = np.maximum(_POLE_DISTANCE_FRACTION * self.pole_distances / self.tol, _MIN_POLE_SCALE * sizes)
         return np.minimum(scales, pole_limits)
 
     def shrinkage(self, sizes: Array) -> Array:
         """Returns `sizes` as fractions of `largest` for the unknowns under relative control, and 1 for the others."""
         fractions = np.ones(len(sizes))
+        if not self.has_any_relative_control:
+            return fractions
         followed = self.has_relative_control & (self.largest > 0)
         if followed.any():
             # An unknown that is driven by a difference of larger ones cannot be more accurate than their rounding.

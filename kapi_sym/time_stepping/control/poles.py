@@ -23,15 +23,21 @@ class PoleGuard:
     def __init__(self) -> None:
         self._active_divisors: set[Restriction] = set()  # those whose zero some attempted step has crossed
 
+    @property
+    def is_active(self) -> bool:
+        """Whether an attempted step has crossed a pole. Until then, all the `distances` are infinite."""
+        return bool(self._active_divisors)
+
     def crossed_divisor(self, step: Step) -> sp.Expr | None:
         """Returns a divisor that changes sign during the step at some point, or None. A removable 0/0 is ignored."""
         discretization = step.jacobian.discretization
+        blocks = [block for block in discretization.blocks if divisors(block.statement)]
+        if not blocks:
+            return None
         fractions = np.concatenate([[0.0], step.scheme.nodes, _SAMPLE_FRACTIONS])
         times = step.start_time + step.signed_size * fractions
         interpolant = Interpolant(step)
-        for block in discretization.blocks:
-            if not divisors(block.statement):
-                continue
+        for block in blocks:
             inputs = discretization.inputs(block, interpolant.jets(fractions, block.at), times)
             for divisor in divisors(block.statement):
                 base, exponent = divisor.values(inputs)

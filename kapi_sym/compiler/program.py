@@ -161,7 +161,7 @@ class Program:
         return self.structure.domain.time or 0
 
     @functools.cached_property
-    def _time_step_statements(self) -> list[Statement]:
+    def time_step_statements(self) -> list[Statement]:
         """Return the statements that hold during a time step, which are all but the initial conditions."""
         initial = []
         for statement, condition in zip(self.conditions, self.structure.conditions, strict=True):
@@ -172,7 +172,7 @@ class Program:
     @functools.cached_property
     def orders_in_time(self) -> list[int]:
         """Return the order of each unknown's highest time derivative, leaving out the initial conditions."""
-        jets = [jet for statement in self._time_step_statements for jet in statement.jets]
+        jets = [jet for statement in self.time_step_statements for jet in statement.jets]
         time_axis = self._time_axis
         return [max(jet.orders[time_axis] for jet in jets if jet.unknown == name) for name in self.structure.unknowns]
 
@@ -182,7 +182,7 @@ class Program:
         if self._integrands_vary_in_time:
             return False
         time = self.structure.coordinates[self._time_axis]
-        for statement in self._time_step_statements:
+        for statement in self.time_step_statements:
             if not statement.linear or statement.coupling_depends_on(time):
                 return False
             if any(term.coefficient.has(time) for term in statement.terms("newton")):
@@ -195,7 +195,7 @@ class Program:
         if self._integrands_vary_in_time:
             return True
         time = self.structure.coordinates[self._time_axis]
-        return any(residual.has(time) for statement in self._time_step_statements for residual in statement.residuals)
+        return any(residual.has(time) for statement in self.time_step_statements for residual in statement.residuals)
 
     @property
     def _integrands_vary_in_time(self) -> bool:

@@ -25,6 +25,7 @@ from kapi_sym.time_stepping.control.instability import StabilityAnalysis
 from kapi_sym.time_stepping.control.local_error import RESIDUAL_ALLOWANCE, StepErrors, estimate_errors
 from kapi_sym.time_stepping.control.magnitudes import Magnitudes
 from kapi_sym.time_stepping.control.poles import PoleGuard
+from kapi_sym.time_stepping.control.pulses import may_have_pulses
 from kapi_sym.time_stepping.control.step_size import Remedy
 from kapi_sym.time_stepping.diagnosis import FinestSpacing, Reason, Rejection, diagnose_step_failure
 from kapi_sym.time_stepping.forcing import Forcing
@@ -99,7 +100,7 @@ class LeastSquaresRun(StepLoop):
         self.growth = GrowthControl(self.task, forcing.start, scheme, magnitudes)
         self.poles = PoleGuard()
 
-        self._may_have_pulses = self.task.instance.program.depends_on_time
+        self._may_have_pulses = may_have_pulses(self.task.instance, np.array([forcing.start, *forcing.breakpoints]))
         self._is_differential = np.array(initial.orders) > 0
         # This gives the current state on any layout. Before the first step, it fits the initial data afresh.
         self._state_on: Callable[[Discretization], State] = partial(first_state, initial, self.tol, wrt)

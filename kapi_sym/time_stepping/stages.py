@@ -168,6 +168,8 @@ def solve_stages(
         is_exact: True if the equations are linear and `factorization` is exactly theirs, so one update solves them.
     """
     discretization = factorization.jacobian.discretization
+    if is_exact and not discretization.instance.problem.structure.nonlocal_terms:
+        return _solve_linear_stages(factorization, signed_size, state, increments, residuals_of)
     update_norms: list[float] = []
     mixing = _AndersonMixing()
     converged = False
@@ -202,6 +204,26 @@ def solve_stages(
             mixing.add(increments, scaled_update)
             if _contraction_rate(update_norms) > _ANDERSON_CONTRACTION_RATE:
                 increments = mixing.mixed_iterate()
+
+
+def _solve_linear_stages(
+    factorization: StageFactorization,
+    signed_size: float,
+    state: Array,
+    increments: Array,
+    residuals_of: Callable[[Array], Array],
+) -> Stages | None:
+    """Solves linear equations without nonlocal terms by one update. The arguments are as for `solve_stages`."""
+    jacobian = factorization.jacobian
+    predicted = stage_coefficients(factorization.scheme, signed_size, state, increments)
+    predicted_jets = jacobian.discretization.jets(predicted)
+    residuals = residuals_of(predicted_jets)
+    update = factorization.newton_update(residuals, predicted[0])
+    coefficients = stage_coefficients(factorization.scheme, signed_size, state, increments + update)
+    jets = jacobian.discretization.jets(coefficients)
+    # The Jacobian gives the change of the residuals exactly, so the data need not be evaluated again.
+    jacobian.terms.add_action(jets - predicted_jets, residuals)
+    return Stages(coefficients, jets, residuals, 1, 0.0) if all_finite(residuals) else None
 
 
 def _contraction_rate(update_norms: list[float]) -> float:

@@ -173,7 +173,9 @@ class Stepper:
         source = discretization.residuals(step.stages.jets, step.stage_times, parameter)
 
         def residuals_of(jets: Array) -> Array:
-            return discretization.apply(terms, jets) + source
+            residuals = source.copy()
+            terms.add_action(jets, residuals)
+            return residuals
 
         def newton_tolerance(values: Array) -> Array:
             # The sensitivities are taken to be in the same proportions as the unknowns' scales.

@@ -365,13 +365,6 @@ class Discretization:
         normals = None if block.normals is None else np.tile(block.normals, (len(times), 1))
         return Inputs(points, self.instance.values, values, normals)
 
-    def apply(self, terms: Terms, jets: Array) -> Array:
-        """Apply the linear operator that `terms` make up to other jets, and return (time, row)."""
-        rows = np.zeros((jets.shape[1], self.rows), jets.dtype)
-        for term in terms:
-            rows[:, term.rows] += term.values * jets[term.in_time, :, term.unknown, term.in_space, term.at]
-        return rows
-
     def _undefined_error(self, row: int, time: float) -> Undefined:
         """Return the error that says that a row has no finite value at a time."""
         block = next(block for block, span in zip(self.blocks, self.spans, strict=True) if row < span.stop)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array
+from kapi_sym.compiler.loops import compiled_loop
 
 # These name the columns of `Terms.pattern`. START is the index of the term's first entry, and COUNT their number.
 FIRST_ROW, FIRST_POINT, IN_TIME, UNKNOWN, IN_SPACE, START, COUNT = range(7)
@@ -49,9 +50,27 @@ class Terms:
             values = self.values[:, start : start + count]
             yield Term(slice(row, row + count), slice(point, point + count), in_time, unknown, in_space, values)
 
+    def add_action(self, jets: Array, rows: Array) -> None:
+        """Add the linear operator that the terms make up, applied to `jets`, to `rows` (time, row).
+
+        Terms that have a single time stand for all the times of `jets`.
+        """
+        _add_action(self.pattern, self.values, jets, rows)
+
     def at_times(self, chosen: Array | slice) -> "Terms":
         """Return the terms at some of their times."""
         return Terms(self.pattern, self.values[chosen])
+
+
+@compiled_loop
+def _add_action(pattern: Array, values: Array, jets: Array, rows: Array) -> None:
+    for time in range(len(rows)):
+        coefficients = values[min(time, len(values) - 1)]
+        for k in range(len(pattern)):
+            term = pattern[k]
+            derivative = jets[term[IN_TIME], time, term[UNKNOWN], term[IN_SPACE]]
+            for i in range(term[COUNT]):
+                rows[time, term[FIRST_ROW] + i] += coefficients[term[START] + i] * derivative[term[FIRST_POINT] + i]
 
 
 def pattern_of(places: Sequence[tuple[int, slice, int, int, int]]) -> Array:

@@ -13,10 +13,13 @@ EPSILON = float(np.finfo(float).eps)  # This is the machine epsilon of double pr
 
 def cartesian_product(axes: Iterable[Array]) -> Array:
     """Return the tensor-product grid of some 1D arrays, with shape (point, axis). The last axis varies fastest."""
-    axes = list(axes)
-    if len(axes) == 1:
-        return axes[0][:, None]
-    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+    arrays = list(map(np.asarray, axes))
+    if len(arrays) == 1:
+        return arrays[0][:, None]
+    grid = np.empty((*map(len, arrays), len(arrays)), np.result_type(*arrays))
+    for k, array in enumerate(arrays):
+        grid[..., k] = array.reshape(-1, *[1] * (len(arrays) - 1 - k))
+    return grid.reshape(-1, len(arrays))
 
 
 def indices_by_label(labels: Array, count: int) -> list[Array]:

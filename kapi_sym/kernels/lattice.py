@@ -47,7 +47,10 @@ class Targets(NamedTuple):
     @classmethod
     def joined(cls, parts: Sequence["Targets"]) -> "Targets":
         """Concatenate any number of sets of targets."""
-        return cls(*(np.concatenate([np.empty(0), *(part[k] for part in parts)]) for k in range(3)))
+        filled = [part for part in parts if len(part.places)]
+        if len(filled) == 1:
+            return filled[0]
+        return cls(*(np.concatenate([np.empty(0), *(part[k] for part in filled)]) for k in range(3)))
 
     def where(self, chosen: Array) -> "Targets":
         """Return the targets that a mask or an array of indices selects."""

@@ -352,7 +352,7 @@ class LeastSquaresRun(StepLoop):
             self.stepper.discard_jacobian()
             return None
         coefficients = monitored_coefficients(step, scales, abs(step.end_time - self.forcing.start))
-        values = self.discretization.basis.values(self.monitor.points, coefficients)
+        values = self.monitor.sample(coefficients)
         targets = self.monitor.required_spacings(values, partial(self._local_tolerances, step.end_time))
         ratio = spacing_ratio(self.discretization.space, targets)
         if ratio <= REJECTION_RATIO and errors.max_residual <= 1:

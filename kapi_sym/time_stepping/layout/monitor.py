@@ -9,7 +9,9 @@ The intervals depend only on the layout. So all the levels of the bisection are 
 evaluates the state on all of them at once.
 """
 
+import bisect
 import itertools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,6 +19,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from kapi_sym.arrays import Array, cartesian_product, max_abs
+from kapi_sym.compiler.loops import compiled_loop, maximum
 from kapi_sym.discretization.transient.space import Space
 from kapi_sym.geometry.cells import Cell
 from kapi_sym.kernels.density import AxisLayout
@@ -56,6 +59,9 @@ _BOUNDARY_TARGET_FRACTION = 1 / 4
 # The time derivatives in a state need be resolved only to this many times the tolerance.
 _DERIVATIVE_ALLOWANCE = 10
 
+# The kernels' values at the monitor's points are stored for all the steps on a layout, if there are at most this many.
+_MAX_TABLE_ENTRIES = 1_000_000
+
 
 def monitored_coefficients(step: Step, scales: Array, elapsed_time: float) -> Array:
     """Returns the coefficients (function, kernel) of all that the next step starts from, each in units of its size.
@@ -83,7 +89,6 @@ class _IntervalTree:
 
     def __init__(self, line: AxisLayout, is_periodic: bool, spacings_per_interval: float) -> None:
         """`line` holds the present kernels along the axis, which decide how deep the tree goes."""
-        self._spacings_per_interval = spacings_per_interval
         low, high = line.edges[[0, -1]]
         self._low = low
         self._period = high - low if is_periodic else 0.0
@@ -99,79 +104,139 @@ class _IntervalTree:
         length_ratios = self._lengths[:, None] / self._lengths
         self._is_descendant = is_inside & (length_ratios > 1.5)
         self._is_child = is_inside & (np.abs(length_ratios - 2) < 0.5)
+        self._has_children = self._is_child.any(axis=1)
 
-        self._boundaries: list[tuple[float, Array]] = []  # each end, with the lengths of the intervals that touch it
+        at_low = at_high = np.empty(0)
         if not is_periodic:
-            self._boundaries = [(edges[0], _boundary_lengths(edges)) for edges in (line.edges, line.edges[::-1])]
-        lefts = [self._lefts]
-        lengths = [self._lengths]
-        for end, end_lengths in self._boundaries:
-            lefts.append(end - end_lengths if end == high else np.full(len(end_lengths), end))
-            lengths.append(end_lengths)
-        self.nodes = self._wrap(np.concatenate(lefts)[:, None] + np.concatenate(lengths)[:, None] * _NODES)
+            at_low, at_high = _boundary_lengths(line.edges), _boundary_lengths(line.edges[::-1])
+        self._boundaries = [(low, at_low), (high, at_high)]  # each end, with the lengths of the intervals that touch it
+        lefts = np.concatenate([self._lefts, np.full(len(at_low), low), high - at_high])
+        lengths = np.concatenate([self._lengths, at_low, at_high])
+        self.nodes = self._wrap(lefts[:, None] + lengths[:, None] * _NODES)
+
+        middles = self._wrap(self._lefts + self._lengths / 2)
+        # A root's target covers all of it. Any other covers its middle two thirds, since its neighbours overlap it.
+        half_widths = self._lengths / np.where(self._is_root, 2, 3)
+        self._nominal_targets = np.array([middles, half_widths, self._lengths / spacings_per_interval])
 
     def required_spacings(self, terms: Array) -> Targets:
         """Returns the targets for the Chebyshev coefficients `terms` (interval, term), as multiples of tol."""
         first = len(self._lefts)
-        parts = [self._interior_targets(terms[:first])]
+        # The columns are targets. There is room for one on each interval, and one at each end.
+        targets = np.empty((3, first + 2))
+        is_split = np.zeros(first, bool)
+        count = int(
+            _fill_interior_targets(
+                terms,
+                self._is_root,
+                self._has_children,
+                self._is_child,
+                self._is_descendant,
+                self._nominal_targets,
+                is_split,
+                targets,
+            )
+        )
+        boundary_tails = terms[first:, _BOUNDARY_DEGREE : _BOUNDARY_DEGREE + _TAIL_TERMS].max(axis=1).tolist()
         for end, lengths in self._boundaries:
-            tails = terms[first : first + len(lengths), _BOUNDARY_DEGREE : _BOUNDARY_DEGREE + _TAIL_TERMS].max(axis=1)
-            first += len(lengths)
-            unresolved = np.flatnonzero(tails > 1)
-            if not len(unresolved):
+            tails, boundary_tails = boundary_tails[: len(lengths)], boundary_tails[len(lengths) :]
+            shortest = next((k for k, tail in enumerate(tails) if tail > 1), None)
+            if shortest is None:
                 continue
-            shortest = unresolved[0]
             # If there is a shorter interval, it is half as long and is resolved.
             min_fraction = 0.5 if shortest > 0 else _MIN_BOUNDARY_FRACTION
-            resolved_length = lengths[[shortest]] * max(tails[shortest] ** (-1 / _BOUNDARY_DEGREE), min_fraction)
-            half_width = _BOUNDARY_TARGET_FRACTION * resolved_length
-            parts.append(Targets(np.array([end]), half_width, resolved_length / _BOUNDARY_SPACINGS))
-        return Targets.joined(parts)
-
-    def _interior_targets(self, terms: Array) -> Targets:
-        """Returns a target for each interval at which bisection stops, because it is resolved or has no children."""
-        tails = terms[:, _DEGREE:].max(axis=1)
-        is_unresolved = tails > 1
-        is_split = (is_unresolved | (self._is_descendant @ is_unresolved)) & self._is_child.any(axis=1)
-        has_split_parent = is_split @ self._is_child
-        is_leaf = ~is_split & (self._is_root | has_split_parent)
-
-        # A leaf's demand multiplies the usual number of spacings. It is above 1 if the leaf is unresolved.
-        terms_needed = ((terms[is_leaf, :_DEGREE] > 1) * np.arange(1, _DEGREE + 1)).max(axis=1, initial=1)
-        demand_if_resolved = (terms_needed / _DEGREE) ** _DEGREE_EXPONENT
-        demand_if_unresolved = tails[is_leaf] ** (1 / _TAIL_ORDER)
-        demands = np.where(is_unresolved[is_leaf], demand_if_unresolved, demand_if_resolved)
-        lengths = self._lengths[is_leaf]
-        middles = self._wrap(self._lefts[is_leaf] + lengths / 2)
-        # A root's target covers all of it. Any other covers its middle two thirds, since its neighbours overlap it.
-        half_widths = lengths / np.where(self._is_root[is_leaf], 2, 3)
-        return Targets(middles, half_widths, lengths / (demands * self._spacings_per_interval))
+            resolved_length = lengths[shortest] * max(tails[shortest] ** (-1 / _BOUNDARY_DEGREE), min_fraction)
+            targets[:, count] = end, _BOUNDARY_TARGET_FRACTION * resolved_length, resolved_length / _BOUNDARY_SPACINGS
+            count += 1
+        return Targets(targets[0, :count], targets[1, :count], targets[2, :count])
 
     def _wrap(self, x: Array) -> Array:
         """Maps coordinates on a periodic axis into its range."""
         return self._low + (x - self._low) % self._period if self._period else x
 
 
+@compiled_loop
+def _fill_interior_targets(
+    terms: Array,
+    is_root: Array,
+    has_children: Array,
+    is_child: Array,
+    is_descendant: Array,
+    nominal: Array,
+    is_split: Array,
+    targets: Array,
+) -> float:
+    """Writes a column of `targets` for each leaf of an `_IntervalTree`, and returns their number.
+
+    A leaf is an interval at which bisection stops, because it is resolved or has no children. `nominal` has the target
+    of each interval for a demand of 1. `is_split` is a workspace, and must be False.
+    """
+    num_intervals = len(is_root)
+    for inner in range(num_intervals):
+        if _tail(terms[inner]) > 1:
+            for other in range(num_intervals):
+                is_split[other] |= is_descendant[other, inner] and has_children[other]
+            is_split[inner] |= has_children[inner]
+    count = 0
+    for interval in range(num_intervals):
+        is_reached = is_root[interval]
+        for parent in range(interval):
+            is_reached |= is_split[parent] and is_child[parent, interval]
+        if is_split[interval] or not is_reached:
+            continue
+        # A leaf's demand multiplies the usual number of spacings. It is above 1 if the leaf is unresolved.
+        tail = _tail(terms[interval])
+        if tail > 1:
+            demand = tail ** (1 / _TAIL_ORDER)
+        else:
+            terms_needed = _DEGREE
+            while terms_needed > 1 and not terms[interval, terms_needed - 1] > 1:
+                terms_needed -= 1
+            demand = (terms_needed / _DEGREE) ** _DEGREE_EXPONENT
+        targets[0, count] = nominal[0, interval]
+        targets[1, count] = nominal[1, interval]
+        targets[2, count] = nominal[2, interval] / demand
+        count += 1
+    return count
+
+
+def _tail(terms: Array) -> float:
+    """Returns the largest of one interval's terms from the degree _DEGREE on."""
+    tail = 0.0
+    for degree in range(_DEGREE, len(terms)):
+        tail = maximum(tail, terms[degree])
+    return tail
+
+
 def _bisect(line: AxisLayout, is_periodic: bool) -> tuple[Array, Array]:
     """Returns the left ends and the lengths of the nested intervals along a line of kernels, level by level."""
-    low, high = line.edges[[0, -1]]
-    spacings_to_edge = np.arange(len(line.edges)) / 2  # There are two collocation cells in each kernel spacing.
+    edges = line.edges.tolist()
+    low, length = edges[0], edges[-1] - edges[0]
+
+    def spacings_to(offset: float) -> float:
+        periods, within_period = divmod(offset, length)
+        cell = min(bisect.bisect_right(edges, low + within_period), len(edges) - 1) - 1
+        fraction = (low + within_period - edges[cell]) / (edges[cell + 1] - edges[cell] or math.inf)
+        # There are two collocation cells in each kernel spacing.
+        return float(cell + fraction + periods * (len(edges) - 1)) / 2
+
     # On each level, the interval with index k starts at low + k*half_length. A periodic axis has a second root, which
     # is centred on the seam.
-    indices = np.arange(2 if is_periodic else 1)
-    half_length = (high - low) / 2
+    indices = [0, 1] if is_periodic else [0]
+    num_halves = 2
     lefts = []
     lengths = []
-    while len(indices):
-        lefts.append(low + indices * half_length)
-        lengths.append(np.full(len(indices), 2 * half_length))
-        periods, ends = np.divmod(half_length * (indices[:, None] + [0, 2]), high - low)
-        spacings_to_ends = np.interp(low + ends, line.edges, spacings_to_edge) + periods * spacings_to_edge[-1]
-        is_split = np.diff(spacings_to_ends)[:, 0] > _MAX_UNSPLIT_SPACINGS
-        children = 2 * indices[is_split, None] + np.arange(3)
-        indices = np.unique(children % round(2 * (high - low) / half_length))
-        half_length /= 2
-    return np.concatenate(lefts), np.concatenate(lengths)
+    while indices:
+        half_length = length / num_halves
+        children: set[int] = set()
+        for k in indices:
+            lefts.append(low + k * half_length)
+            lengths.append(2 * half_length)
+            if spacings_to((k + 2) * half_length) - spacings_to(k * half_length) > _MAX_UNSPLIT_SPACINGS:
+                children.update((2 * k + child) % (2 * num_halves) for child in range(3))
+        indices = sorted(children)
+        num_halves *= 2
+    return np.array(lefts), np.array(lengths)
 
 
 def _boundary_lengths(edges: Array) -> Array:
@@ -201,7 +266,9 @@ class ResolutionMonitor:
         task = space.task
         dimension = len(space.lines)
         spacings_per_interval = _SPACINGS_PER_INTERVAL if dimension > 1 else _SPACINGS_PER_INTERVAL_1D
-        positions = [np.concatenate([_scan_positions(line) for line in lines]) for lines in space.lines]
+        positions = []
+        if dimension > 1:
+            positions = [np.concatenate([_scan_positions(line) for line in lines]) for lines in space.lines]
         cells = task.cells if task.instance.dividers else [Cell(task.instance.geometry, task.box)]
         self._scans: list[_Scan] = []
         sampled_points = []
@@ -218,6 +285,16 @@ class ResolutionMonitor:
                 self._scans.append(_Scan(axis, tree, is_sampled))
                 sampled_points.append(points[is_sampled].reshape(-1, dimension))
         self.points = np.vstack(sampled_points)
+        self._table: Array | None = None  # (kernel, point)
+
+    def sample(self, coefficients: Array) -> Array:
+        """Returns the values (function, point) at `points` of the functions with coefficients (function, kernel)."""
+        basis = self._space.basis
+        if basis.size * len(self.points) > _MAX_TABLE_ENTRIES:
+            return basis.values(self.points, coefficients)
+        if self._table is None:
+            self._table = basis.matrix(self.points, ((0,) * len(self._space.axes),), 0)
+        return np.asarray(coefficients @ self._table)
 
     def required_spacings(self, values: Array, tolerance: Callable[[Array], Array | float]) -> list[Targets]:
         """Returns the targets of each spatial axis.
@@ -225,18 +302,22 @@ class ResolutionMonitor:
         `values` is (function, point) at `points`, with each function in units of its size. `tolerance` gives the
         relative tolerance at spatial points.
         """
-        tolerances = np.broadcast_to(tolerance(self.points), len(self.points)).reshape(-1, _NUM_NODES).max(axis=1)
-        terms = np.abs(values.reshape(len(values), len(tolerances), _NUM_NODES) @ _TO_CHEBYSHEV)
-        terms /= tolerances[:, None]
-        worst_terms = terms.max(axis=0)  # (sampled interval, term), the largest over the functions
+        terms = np.abs(values.reshape(-1, _NUM_NODES) @ _TO_CHEBYSHEV).reshape(len(values), -1, _TO_CHEBYSHEV.shape[1])
+        tolerances = tolerance(self.points)
+        if isinstance(tolerances, np.ndarray):
+            tolerances = tolerances.reshape(-1, _NUM_NODES).max(axis=1, keepdims=True)
+        worst_terms = terms.max(axis=0) / tolerances  # (sampled interval, term), the largest over the functions
 
         targets: list[list[Targets]] = [[] for _ in self._space.axes]
         start = 0
         for axis, tree, is_sampled in self._scans:
-            stop = start + int(is_sampled.sum())
-            scan_terms = np.zeros((*is_sampled.shape, worst_terms.shape[1]))
-            scan_terms[is_sampled] = worst_terms[start:stop]
-            targets[axis].append(tree.required_spacings(scan_terms.max(axis=1)))
+            stop = start + np.count_nonzero(is_sampled)
+            scan_terms = worst_terms[start:stop]
+            if is_sampled.shape != (len(scan_terms), 1):  # There are several parallel lines, or some are not sampled.
+                by_line = np.zeros((*is_sampled.shape, worst_terms.shape[1]))
+                by_line[is_sampled] = scan_terms
+                scan_terms = by_line.max(axis=1)
+            targets[axis].append(tree.required_spacings(scan_terms))
             start = stop
         return [Targets.joined(parts) for parts in targets]
 

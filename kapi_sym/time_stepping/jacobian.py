@@ -85,8 +85,8 @@ class Jacobian:
         """Returns the product (stage, row) with `coefficients` (order in time, stage, unknown, kernel)."""
         rows = np.zeros((coefficients.shape[1], self.discretization.rows), coefficients.dtype)
         for part, matrices in zip(self.discretization.parts, self.matrices, strict=True):
-            part_coefficients = coefficients[: self.num_orders, :, :, part.kernels]
-            rows[:, part.rows] += np.tensordot(part_coefficients, matrices, ([0, 2, 3], [0, 1, 2]))
+            by_stage = coefficients[: self.num_orders, :, :, part.kernels].swapaxes(0, 1)
+            rows[:, part.rows] += by_stage.reshape(len(rows), -1) @ matrices.reshape(-1, part.row_count)
         return rows
 
     def row_norms(self, units: Array) -> Array:

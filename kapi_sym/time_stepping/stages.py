@@ -16,6 +16,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from kapi_sym.arrays import Array, all_finite
 from kapi_sym.compiler.loops import compiled_loop, maximum
@@ -270,9 +271,8 @@ class _AndersonMixing:
         differences = np.array(self._updates[:-1]) - self._updates[-1]
         gram = differences @ differences.T
         gram.flat[:: len(gram) + 1] *= 1 + _ANDERSON_RIDGE
-        try:
-            weights = np.linalg.solve(gram, -differences @ self._updates[-1])
-        except np.linalg.LinAlgError:
+        *_, weights, is_singular = dgesv(gram, differences @ -self._updates[-1])
+        if is_singular:
             return latest
         changes = np.array(self._iterates[:-1]) - latest
         return np.asarray(latest + (weights @ changes.reshape(len(weights), -1)).reshape(latest.shape))

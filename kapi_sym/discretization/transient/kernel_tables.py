@@ -11,8 +11,19 @@ from typing import NamedTuple
 import numpy as np
 
 from kapi_sym.arrays import Array, Orders
+from kapi_sym.compiler.loops import compiled_loop
 from kapi_sym.discretization.ansatz.basis import Basis
-from kapi_sym.discretization.transient.terms import Term, Terms
+from kapi_sym.discretization.transient.terms import (
+    COUNT,
+    FIRST_POINT,
+    FIRST_ROW,
+    IN_SPACE,
+    IN_TIME,
+    START,
+    UNKNOWN,
+    Term,
+    Terms,
+)
 from kapi_sym.linalg.condensation import RowPartition
 from kapi_sym.linalg.dense import DenseQR
 
@@ -61,15 +72,8 @@ class WholeTable:
         `shape` gives the lengths of the first two axes.
         """
         jacobian = np.zeros((*shape, len(self.matrices), self.row_count), dtype)
-        for term in terms:
-            rows, points, values = self._locate(term)
-            contribution = self.matrices[:, term.in_space, points] * term.values[0, values]
-            jacobian[term.in_time, term.unknown][:, rows] += contribution
+        _add_terms(terms.pattern, terms.values[0], self.matrices, jacobian)
         return jacobian
-
-    def _locate(self, term: Term) -> _TermIndices:
-        """Return the part of a term that this table covers."""
-        return _TermIndices(term.rows, term.at, slice(None))
 
     def jets(self, coefficients: Array, derivatives: slice) -> Array:
         """Return some spatial derivatives (..., derivative, point) of functions with coefficients (..., kernel)."""
@@ -85,6 +89,19 @@ class WholeTable:
     def _value_factorization(self) -> DenseQR:
         """The QR factorisation of the kernels' values at the points."""
         return DenseQR(self.matrices[:, 0], _FIT_RIDGE)
+
+
+@compiled_loop
+def _add_terms(pattern: Array, values: Array, table: Array, jacobian: Array) -> None:
+    """Add the `Terms` with these coefficients to a Jacobian, given a `table` that covers all the points."""
+    for kernel in range(len(table)):
+        for k in range(len(pattern)):
+            term = pattern[k]
+            coefficients = values[term[START] :]
+            derivatives = table[kernel, term[IN_SPACE], term[FIRST_POINT] :]
+            column = jacobian[term[IN_TIME], term[UNKNOWN], kernel, term[FIRST_ROW] :]
+            for i in range(term[COUNT]):
+                column[i] += coefficients[i] * derivatives[i]
 
 
 class ConstantTable(WholeTable):
@@ -122,7 +139,16 @@ class TileTable(WholeTable):
         ]
         self.matrices = np.stack(blocks, axis=1)
 
+    def linearized(self, terms: Terms, shape: tuple[int, int], dtype: np.dtype) -> Array:
+        jacobian = np.zeros((*shape, len(self.matrices), self.row_count), dtype)
+        for term in terms:
+            rows, points, values = self._locate(term)
+            contribution = self.matrices[:, term.in_space, points] * term.values[0, values]
+            jacobian[term.in_time, term.unknown][:, rows] += contribution
+        return jacobian
+
     def _locate(self, term: Term) -> _TermIndices:
+        """Return the part of a term that this tile covers."""
         points = slice(*np.searchsorted(self.points, [term.at.start, term.at.stop]))
         values = self.points[points] - term.at.start
         rows = self._row_partition.local_indices(self._tile, term.rows.start + values)

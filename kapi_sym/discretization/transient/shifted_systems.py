@@ -60,7 +60,8 @@ class WholeProjection:
         if ratio != 1:
             out[:] = triangle
             for order, part in parts.items():
-                out += (ratio**order - 1) * part
+                factor = ratio**order - 1
+                _add_multiple(out.T, factor.real, factor.imag, part.T)
             return LUFactorization(out).pivots
         if isinstance(self._qr, DenseQR):  # The matrix is upper triangular already.
             out[:] = triangle
@@ -81,6 +82,15 @@ class WholeProjection:
         solutions = np.empty(self._pivots.shape, complex)
         _solve_shifts(self._factors, self._pivots, to_shifts, projected.T, solutions)
         return solutions
+
+
+@compiled_loop
+def _add_multiple(target: Array, real: float, imaginary: float, matrix: Array) -> None:
+    """Add a complex multiple of `matrix` to `target`. NumPy would first make two complex copies of it."""
+    factor = complex(real, imaginary)
+    for i in range(len(target)):
+        for j in range(target.shape[1]):
+            target[i, j] += factor * matrix[i, j]
 
 
 @compiled_loop

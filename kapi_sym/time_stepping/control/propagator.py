@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kapi_sym.arrays import Array
+from kapi_sym.arrays import Array, combine
 from kapi_sym.time_stepping.jacobian import StageFactorization
 from kapi_sym.time_stepping.stages import stage_coefficients
 from kapi_sym.time_stepping.state import state_mask
@@ -59,20 +59,23 @@ def _arnoldi(
 
     The inner product of two vectors is that of their `values_of`. The matrix is smaller if the method breaks down.
     """
-    basis: list[Array] = []
-    basis_values: list[Array] = []
     hessenberg = np.zeros((_KRYLOV_DIMENSION + 1, _KRYLOV_DIMENSION), vector.dtype)
-    norm = np.linalg.norm(values_of(vector))
-    for column in range(_KRYLOV_DIMENSION):
-        if not 0 < norm < np.inf:
-            break
-        basis.append(vector / norm)
-        basis_values.append(values_of(basis[-1]))
-        vector = operator(basis[-1])
+    values = values_of(vector)
+    basis = np.empty((_KRYLOV_DIMENSION, *vector.shape), vector.dtype)
+    basis_values = np.empty((_KRYLOV_DIMENSION, len(values)), values.dtype)
+    norm = np.linalg.norm(values)
+    size = 0
+    while size < _KRYLOV_DIMENSION and 0 < norm < np.inf:
+        basis[size] = vector / norm
+        basis_values[size] = values / norm
+        vector = operator(basis[size])
+        values = values_of(vector)
+        size += 1
         for _ in range(2):  # Gram-Schmidt is repeated to keep the vectors orthogonal.
-            projections = np.conj(basis_values) @ values_of(vector)
-            vector = vector - np.tensordot(projections, basis, 1)
-            hessenberg[: column + 1, column] += projections
-        norm = np.linalg.norm(values_of(vector))
-        hessenberg[column + 1, column] = norm
-    return hessenberg[: len(basis), : len(basis)], float(norm)
+            projections = basis_values[:size].conj() @ values
+            vector = vector - combine(projections, basis[:size])
+            values = values_of(vector)
+            hessenberg[:size, size - 1] += projections
+        norm = np.linalg.norm(values)
+        hessenberg[size, size - 1] = norm
+    return hessenberg[:size, :size], float(norm)

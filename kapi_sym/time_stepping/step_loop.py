@@ -25,6 +25,10 @@ _FIRST_STEP_FRACTION = 1 / 16
 _MAX_ATTEMPTS = 80
 # The step size is divided by this if the stage equations were not solved, or if the step crossed a pole.
 _REDUCTION_AFTER_FAILURE = 3
+# The size of the first step is a guess, which a stiff start makes wrong by decades. After this many attempts at that
+# step, the divisor is larger.
+_MILD_REDUCTIONS = 2
+_REDUCTION_OF_FIRST_STEP = 10
 
 
 class StepLoop(ABC):
@@ -83,7 +87,8 @@ class StepLoop(ABC):
                 return
             last_rejection = rejection
             if rejection.reason in (Reason.ITERATION, Reason.UNDEFINED, Reason.POLE):
-                self.controller.reduce(_REDUCTION_AFTER_FAILURE)
+                is_far_too_long = not self.record.num_steps and attempt >= _MILD_REDUCTIONS
+                self.controller.reduce(_REDUCTION_OF_FIRST_STEP if is_far_too_long else _REDUCTION_AFTER_FAILURE)
                 if attempt > 0:  # The extrapolated starting values may be what misleads the iteration.
                     self._discard_predictor()
         raise self._failure(last_rejection)

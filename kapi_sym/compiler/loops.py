@@ -9,7 +9,7 @@ Such a function must keep to these rules:
 - Each parameter is annotated as `Array`, `float` or `int`. The result is a float or None.
 - It allocates nothing and raises nothing. It reads and writes single elements, of arrays that the caller supplies.
 - No index is checked, so its ranges must come from the shapes of the arrays.
-- It calls only `math`, the built-in functions of numbers, and plain functions of its module or of this one.
+- It calls only `math`, the built-in functions of numbers, and plain functions such as `maximum`.
 
 The machine code receives the arrays as Python objects (`array_objects.py`). Looking up their addresses in Python would
 take longer than most of these loops do.
@@ -100,28 +100,40 @@ def compiled_loop(function: _Function) -> _Function:
 
 def _load(function: Any, kinds: Sequence[_ArrayKind | type]) -> Callable[..., float]:
     """Return the machine code of a function for arguments of these kinds. It takes the class `ndarray` before them."""
-    # Numba freezes the global numbers that a function uses, and its module may have imported some of them.
-    constants = {name: value for name, value in function.__globals__.items() if isinstance(value, int | float)}
-    files = __file__, Path(__file__).with_name("array_objects.py"), function.__code__.co_filename
-    source_hash = hashlib.sha256(b"".join(Path(name).read_bytes() for name in files)).hexdigest()
-    description = f"{function.__qualname__}{kinds}{constants}{source_hash}"
+    description = f"{_generator_hash()}{kinds}{[_behavior(part) for part in _with_callees(function)]}"
     address = native.load_addresses(description, ["entry"], lambda: _entry_source(function, kinds))["entry"]
     types = [ctypes.py_object if isinstance(kind, _ArrayKind) else _SCALAR_TYPES[kind][0] for kind in kinds]
     return ctypes.PYFUNCTYPE(ctypes.c_double, ctypes.py_object, *types)(address)
 
 
 @functools.cache
-def _register_callees(function: Any) -> None:
-    """Let Numba compile the plain functions that `function` calls, directly or through others."""
+def _generator_hash() -> str:
+    """Return a text that identifies the code which makes the entry points, and the meaning of Python's bytecode."""
+    files = Path(__file__), Path(__file__).with_name("array_objects.py")
+    return sys.version + hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+def _behavior(function: Any) -> list[object]:
+    """Return all that decides what a function does: its bytecode, and the global numbers that Numba freezes in it."""
+    code = function.__code__
+    used_globals = [function.__globals__.get(name) for name in code.co_names]
+    numbers = [value for value in used_globals if isinstance(value, int | float)]
+    return [function.__qualname__, code.co_code, code.co_consts, code.co_names, numbers]
+
+
+def _with_callees(function: Any) -> list[Any]:
+    """Return a function, followed by the plain functions that it calls, directly or through others."""
+    functions = [function]
     for name in function.__code__.co_names:
         callee = function.__globals__.get(name)
         if inspect.isfunction(callee):
-            _register(callee)
-            _register_callees(callee)
+            functions += _with_callees(callee)
+    return functions
 
 
 @functools.cache
 def _register(function: Any) -> None:
+    """Let Numba compile calls of a plain function."""
     from numba.extending import register_jitable
 
     register_jitable(**_NUMBA_OPTIONS)(function)
@@ -133,7 +145,8 @@ def _entry_source(function: Any, kinds: Sequence[_ArrayKind | type]) -> native.S
 
     from kapi_sym.compiler.array_objects import array_test, array_view
 
-    _register_callees(function)
+    for callee in _with_callees(function)[1:]:
+        _register(callee)
     loop = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_NUMBA_OPTIONS)(function)
     namespace = {"numba": numba, "loop": loop, "options": _NUMBA_OPTIONS}
     types, tests, arguments = [], [], []

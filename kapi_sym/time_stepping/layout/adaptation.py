@@ -130,6 +130,8 @@ class Adaptation:
         self.state_targets = [Targets.joined([]) for _ in spatial_axes]
         self._held_targets = [Targets.joined([]) for _ in spatial_axes]
         self._seamless_axes = wrapped_axes(task)
+        # No layout has fewer kernels than the one without targets.
+        self._min_count = Space(task, distribution, self._seamless_axes, self.state_targets).count
         self._safety_factor = _SAFETY_FACTOR_1D if len(spatial_axes) == 1 else _SAFETY_FACTOR
         self._lifetime = _LIFETIME_LINEAR if task.instance.program.linear else _LIFETIME_NONLINEAR
         self._padding = 0.0  # in units of each axis's finest target spacing
@@ -171,6 +173,8 @@ class Adaptation:
         relaxation = max(from_residual, spreading)
         self._held_targets = [held._replace(spacings=relaxation * held.spacings) for held in self._held_targets]
 
+        if self._min_count >= _COARSENING_RATIO * space.count:
+            return None
         finest_of_current_layout = self._finest_at_last_build
         candidate = self.build_space()
         if candidate.count < _COARSENING_RATIO * space.count:

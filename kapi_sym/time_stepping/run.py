@@ -22,7 +22,12 @@ from kapi_sym.kernels.graded import Graded
 from kapi_sym.time_stepping.control.damping import DampingResult, ReferenceProblem, check_damping_step
 from kapi_sym.time_stepping.control.growth import GrowthControl
 from kapi_sym.time_stepping.control.instability import StabilityAnalysis
-from kapi_sym.time_stepping.control.local_error import RESIDUAL_ALLOWANCE, StepErrors, estimate_errors
+from kapi_sym.time_stepping.control.local_error import (
+    RESIDUAL_ALLOWANCE,
+    StepErrors,
+    estimate_errors,
+    with_wave_damping,
+)
 from kapi_sym.time_stepping.control.magnitudes import Magnitudes
 from kapi_sym.time_stepping.control.poles import PoleGuard
 from kapi_sym.time_stepping.control.pulses import may_have_pulses
@@ -59,6 +64,9 @@ _REDUCTION_AFTER_RESIDUAL = 2
 _GROWTH_SAFETY_FACTOR = 0.75
 # One rejection for a growing mode divides the step size by at most this, since the growth may begin late in the step.
 _MAX_REDUCTION_FOR_GROWTH = 10
+
+# A run is expected to take at most this many times the steps that it has taken. Short steps are often only a phase.
+_MAX_STEPS_AHEAD_FACTOR = 10
 
 # The time of an event is uncertain by this many of the smallest steps.
 _EVENT_UNCERTAINTY_STEPS = 10
@@ -101,6 +109,7 @@ class LeastSquaresRun(StepLoop):
         self.poles = PoleGuard()
 
         self._may_have_pulses = may_have_pulses(self.task.instance, np.array([forcing.start, *forcing.breakpoints]))
+        self._has_waves = bool(self.geometry.space) and max(initial.orders) > 1
         self._is_differential = np.array(initial.orders) > 0
         # This gives the current state on any layout. Before the first step, it fits the initial data afresh.
         self._state_on: Callable[[Discretization], State] = partial(first_state, initial, self.tol, wrt)
@@ -270,6 +279,9 @@ class LeastSquaresRun(StepLoop):
         errors = estimate_errors(
             step, scales, tolerances, self.controller.typical_size, self._ramp is None, self._may_have_pulses
         )
+        if self._has_waves:
+            num_steps = min(self.span / step.size, _MAX_STEPS_AHEAD_FACTOR * self.record.num_steps)
+            errors = with_wave_damping(errors, self.scheme, self.tol, num_steps)
         if not self._check_local_error(errors):
             return Rejection(Reason.SWITCH if errors.is_event_dominant else Reason.ERROR)
         divisor = self.poles.crossed_divisor(step)

@@ -18,6 +18,7 @@ import numpy as np
 
 from kapi_sym.arrays import Array
 from kapi_sym.compiler.loops import compiled_loop, maximum
+from kapi_sym.discretization.radau import Radau
 from kapi_sym.time_stepping.control.defects import NO_CROSSINGS, crossed_features, unseen_impulses
 from kapi_sym.time_stepping.stages import Step
 
@@ -109,6 +110,19 @@ def _weigh_residuals(residuals: Array, weights: Array, by_row: Array) -> float:
         by_row[row] = size * weights[row] / RESIDUAL_ALLOWANCE
         largest = maximum(largest, by_row[row])
     return largest
+
+
+def with_wave_damping(errors: StepErrors, scheme: Radau, tol: float, num_steps: float) -> StepErrors:
+    """Returns the errors of a step of a wave equation, allowing for the amplitude that `num_steps` such steps lose.
+
+    A Radau step damps an oscillation by the fraction 2*a_s**2, where a_s is its last Legendre term. That is far below
+    the local error, but it adds up. Over a long span, the first two runs would disagree and a third would be needed.
+    """
+    last_term = float(errors.last_term_by_point.max()) * tol
+    total_damping = 2 * last_term**2 * num_steps / tol
+    # The total varies as h**(2s - 1), whereas the controller takes an error to vary as h**(s + 1).
+    equivalent_error = total_damping ** ((scheme.stages + 1) / (2 * scheme.stages - 1))
+    return errors._replace(local_error=max(errors.local_error, equivalent_error))
 
 
 def _scaled_node_values(step: Step, scales: Array, typical_size: float) -> Array:

@@ -58,6 +58,12 @@ def maximum(first: float, second: float) -> float:
     return second if second > first or second != second else first
 
 
+def add_multiple(target: Any, factor: complex, vector: Any) -> None:
+    """Add `factor` times the first entries of `vector` to the vector `target`, from within a compiled loop."""
+    for k in range(len(target)):
+        target[k] += factor * vector[k]
+
+
 def compiled_loop(function: _Function) -> _Function:
     """Return a function that runs `function` as machine code. It is compiled, or loaded, when it is first called."""
     annotations = [parameter.annotation for parameter in inspect.signature(function).parameters.values()]

@@ -54,9 +54,10 @@ class SmoothInterval(NamedTuple):
 
     def stage_times(self, now: float, signed_size: float, nodes: Array) -> Array:
         """Returns the times of a step's stages. If the data switches, they are kept strictly inside the interval."""
-        times = now + signed_size * nodes
         if self.is_whole_span:
-            return times
+            return now + signed_size * nodes
         margin = _BREAKPOINT_MARGIN_ULPS * math.ulp(max(abs(now), abs(self.end)))
-        low, high = sorted([self.start, self.end])
-        return np.minimum(np.maximum(times, low + margin), high - margin)  # `np.clip` is slower.
+        low, high = min(self.start, self.end) + margin, max(self.start, self.end) - margin
+        # With so few numbers, a list is faster than `np.clip`.
+        times = [now + signed_size * node for node in nodes.tolist()]
+        return np.array([time if low < time < high else min(max(time, low), high) for time in times])

@@ -111,6 +111,7 @@ class LeastSquaresRun(StepLoop):
         self._may_have_pulses = may_have_pulses(self.task.instance, np.array([forcing.start, *forcing.breakpoints]))
         self._has_waves = bool(self.geometry.space) and max(initial.orders) > 1
         self._is_differential = np.array(initial.orders) > 0
+        self._has_algebraic_unknowns = not self._is_differential.all()
         # This gives the current state on any layout. Before the first step, it fits the initial data afresh.
         self._state_on: Callable[[Discretization], State] = partial(first_state, initial, self.tol, wrt)
         self._damping_steps_left = 0  # see `initial/incompatible.py`
@@ -259,8 +260,10 @@ class LeastSquaresRun(StepLoop):
         An algebraic unknown may jump at a breakpoint. After a rejection, it may also seem to jump by its own error. In
         both cases its starting value is extrapolated back from the stages.
         """
+        if not self._has_algebraic_unknowns:
+            return state
         may_jump = self.record.now == self._interval.start or self.controller.is_retrying
-        if all(self.initial.orders) or not may_jump:
+        if not may_jump:
             return state
         extrapolated = combine(self.scheme.start_from_stages, stage_coefficients[0])
         values = np.where(self._is_differential[:, None], state[0], extrapolated)

@@ -19,7 +19,7 @@ import numpy as np
 from scipy.linalg.lapack import dgesv
 
 from kapi_sym.arrays import Array, all_finite
-from kapi_sym.compiler.loops import compiled_loop, maximum
+from kapi_sym.compiler.loops import add_multiple, compiled_loop, maximum
 from kapi_sym.discretization.radau import Radau
 from kapi_sym.discretization.transient.terms import Terms
 from kapi_sym.time_stepping.jacobian import Jacobian, StageFactorization
@@ -117,35 +117,35 @@ def stage_coefficients(scheme: Radau, signed_size: float, state: Array, incremen
     Only the increments are differentiated numerically, and the state's Taylor polynomial is added afterwards.
     Otherwise a high derivative would be a small difference of large numbers.
     """
+    if state.ndim != 3:
+        flat_state, flat_increments = state.reshape(len(state), 1, -1), increments.reshape(scheme.stages, 1, -1)
+        return stage_coefficients(scheme, signed_size, flat_state, flat_increments).reshape(-1, *increments.shape)
     dtype = state.dtype if state.dtype.kind == "c" else increments.dtype
-    coefficients = np.zeros((len(state) + 1, scheme.stages, increments[0].size), dtype)
-    flat_state, flat_increments = state.reshape(len(state), -1), increments.reshape(scheme.stages, -1)
-    _fill_stage_coefficients(scheme.nodes, scheme.slopes, signed_size, flat_state, flat_increments, coefficients)
-    return coefficients.reshape(-1, *increments.shape)
+    coefficients = np.zeros((len(state) + 1, *increments.shape), dtype)
+    _fill_stage_coefficients(scheme.nodes, scheme.slopes, signed_size, state, increments, coefficients)
+    return coefficients
 
 
 @compiled_loop
 def _fill_stage_coefficients(
     nodes: Array, slopes: Array, signed_size: float, state: Array, increments: Array, out: Array
 ) -> None:
-    """Computes `stage_coefficients` in `out`, which must be zero. Each array has one axis for all the coefficients."""
-    num_orders, num_stages, size = out.shape
-    for stage in range(num_stages):
-        for k in range(size):
-            out[0, stage, k] = increments[stage, k]
-    for order in range(1, num_orders):
+    """Computes `stage_coefficients` in `out`, which must be zero."""
+    num_orders, num_stages, num_unknowns, _ = out.shape
+    for unknown in range(num_unknowns):
         for stage in range(num_stages):
-            for other in range(num_stages):
-                factor = slopes[stage, other] / signed_size
-                for k in range(size):
-                    out[order, stage, k] += factor * out[order - 1, other, k]
-    for order in range(len(state)):
-        for stage in range(num_stages):
-            factor = 1.0
-            for power in range(len(state) - order):
-                for k in range(size):
-                    out[order, stage, k] += factor * state[order + power, k]
-                factor *= signed_size * nodes[stage] / (power + 1)
+            add_multiple(out[0, stage, unknown], 1.0, increments[stage, unknown])
+        for order in range(1, num_orders):
+            for stage in range(num_stages):
+                for other in range(num_stages):
+                    factor = slopes[stage, other] / signed_size
+                    add_multiple(out[order, stage, unknown], factor, out[order - 1, other, unknown])
+        for order in range(len(state)):
+            for stage in range(num_stages):
+                factor = 1.0
+                for power in range(len(state) - order):
+                    add_multiple(out[order, stage, unknown], factor, state[order + power, unknown])
+                    factor *= signed_size * nodes[stage] / (power + 1)
 
 
 def solve_stages(
@@ -192,10 +192,10 @@ def solve_stages(
 
         # The update is measured by its values at the collocation points. The tolerance is fixed after the second
         # update, because by then the unknowns that start from zero have a size.
-        scaled_update = discretization.values(update)
+        update_values = discretization.values(update)
         if len(update_norms) < 2:
-            tolerances = newton_tolerance(jets[0, :, :, 0] + scaled_update)[:, None]
-        scaled_update /= tolerances
+            tolerances = newton_tolerance(jets[0, :, :, 0] + update_values)[:, None]
+        scaled_update = update_values / tolerances
         update_norms.append(float(np.abs(scaled_update).max()))
 
         converged = _has_converged(update_norms)
@@ -217,7 +217,13 @@ def _solve_linear_stages(
     """Solves linear equations without nonlocal terms by one update. The arguments are as for `solve_stages`."""
     jacobian = factorization.jacobian
     predicted = stage_coefficients(factorization.scheme, signed_size, state, increments)
-    predicted_jets = jacobian.discretization.jets(predicted)
+    if jacobian.discretization.space.axes and not increments.any():
+        # The jets of the state alone are a tenth of the work, and they too have a Taylor polynomial.
+        state_jets = jacobian.discretization.jets(state)
+        no_increments = np.zeros((len(increments), *state_jets.shape[1:]))
+        predicted_jets = stage_coefficients(factorization.scheme, signed_size, state_jets, no_increments)
+    else:
+        predicted_jets = jacobian.discretization.jets(predicted)
     residuals = residuals_of(predicted_jets)
     update = factorization.newton_update(residuals, predicted[0])
     coefficients = stage_coefficients(factorization.scheme, signed_size, state, increments + update)

@@ -108,7 +108,8 @@ class ConstantTable(WholeTable):
     """The table of an ODE, which has the single basis function 1 at a single point."""
 
     def jets(self, coefficients: Array, derivatives: slice) -> Array:
-        return coefficients[..., None].copy()
+        """Return the coefficients themselves, as a view."""
+        return coefficients[..., None]
 
 
 class TileTable(WholeTable):

@@ -18,7 +18,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from kapi_sym.arrays import Array
-from kapi_sym.compiler.loops import compiled_loop
+from kapi_sym.compiler.loops import add_multiple, compiled_loop
 from kapi_sym.linalg.condensation import CondensedPatch, RowPartition
 from kapi_sym.linalg.dense import DenseQR, LUFactorization, factorize_least_squares
 from kapi_sym.linalg.qr import FrontalStep
@@ -61,7 +61,7 @@ class WholeProjection:
             out[:] = triangle
             for order, part in parts.items():
                 factor = ratio**order - 1
-                _add_multiple(out.T, factor.real, factor.imag, part.T)
+                _add_matrix_multiple(out.T, factor.real, factor.imag, part.T)
             return LUFactorization(out).pivots
         if isinstance(self._qr, DenseQR):  # The matrix is upper triangular already.
             out[:] = triangle
@@ -85,12 +85,11 @@ class WholeProjection:
 
 
 @compiled_loop
-def _add_multiple(target: Array, real: float, imaginary: float, matrix: Array) -> None:
+def _add_matrix_multiple(target: Array, real: float, imaginary: float, matrix: Array) -> None:
     """Add a complex multiple of `matrix` to `target`. NumPy would first make two complex copies of it."""
     factor = complex(real, imaginary)
     for i in range(len(target)):
-        for j in range(target.shape[1]):
-            target[i, j] += factor * matrix[i, j]
+        add_multiple(target[i], factor, matrix[i])
 
 
 @compiled_loop
@@ -108,18 +107,12 @@ def _solve_shifts(factors: Array, pivots: Array, to_shifts: Array, projected: Ar
             other = pivots[shift, row]
             x[row], x[other] = x[other], x[row]
         for column in range(size):
-            _subtract_multiple(x[column + 1 :], x[column], factors[shift, column, column + 1 :])
+            add_multiple(x[column + 1 :], -x[column], factors[shift, column, column + 1 :])
         for column in range(size - 1, -1, -1):
             # Numba's complex division could raise an exception.
             pivot = factors[shift, column, column]
             x[column] *= pivot.conjugate() * (1 / (pivot.real**2 + pivot.imag**2))
-            _subtract_multiple(x[:column], x[column], factors[shift, column])
-
-
-def _subtract_multiple(target: Array, factor: complex, vector: Array) -> None:
-    """Subtract `factor` times the first entries of `vector` from `target`."""
-    for k in range(len(target)):
-        target[k] -= factor * vector[k]
+            add_multiple(x[:column], -x[column], factors[shift, column])
 
 
 class _Tile:

@@ -19,7 +19,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from kapi_sym.arrays import Array, Orders
+from kapi_sym.arrays import Array, Orders, all_finite
 from kapi_sym.compiler.loops import compiled_loop
 from kapi_sym.discretization.transient.semidiscrete import Discretization
 from kapi_sym.discretization.transient.terms import FIRST_ROW, IN_SPACE, IN_TIME, START, UNKNOWN, Term, Terms
@@ -269,12 +269,14 @@ def polynomial_eigenvalues(coefficients: Array) -> Array:
 
 def _finite_or_zero(values: Array) -> Array:
     """Replaces what is not finite by zero. On small arrays this is several times faster than `np.nan_to_num`."""
-    return np.where(np.isfinite(values), values, 0)
+    return values if all_finite(values) else np.where(np.isfinite(values), values, 0)
 
 
 def _companion_pencil(coefficients: Array) -> tuple[Array, Array]:
     """Returns A and B such that A + z*B has the eigenvalues of matrix polynomials (power, ..., row, column)."""
     degree = len(coefficients) - 1
+    if degree == 1:
+        return coefficients[0], coefficients[1]
     num_rows, num_columns = coefficients.shape[-2:]
     # The first rows say that each block of the eigenvector is z times the one before it.
     num_extra = (degree - 1) * num_columns

@@ -162,7 +162,9 @@ class GrowthControl:
     def _check_shrunk_unknowns(self, analysis: StabilityAnalysis, sizes: Array) -> None:
         """Raises `RelativeControlNeeded` if shrunk unknowns have grown again, or if their errors spoil the others."""
         is_shrunk = self._is_shrunk(sizes)
-        has_lost_digits = is_shrunk & ~self.magnitudes.has_relative_control
+        has_lost_digits = is_shrunk
+        if self.magnitudes.has_any_relative_control:
+            has_lost_digits = is_shrunk & ~self.magnitudes.has_relative_control
         if not np.count_nonzero(has_lost_digits):
             self._regrowth = 0.0
             return

@@ -62,7 +62,10 @@ class StabilityAnalysis:
         self.step = step
         self.scales = scales
         self.discretization = step.jacobian.discretization
-        self._span = float(self.discretization.instance.geometry.lengths[self.discretization.time])
+
+    @property
+    def _span(self) -> float:
+        return float(self.discretization.instance.geometry.lengths[self.discretization.time])
 
     @cached_property
     def _dispersion(self) -> DispersionRelation:
@@ -81,6 +84,8 @@ class StabilityAnalysis:
         """
         eigenvalues = self._dispersion.eigenvalues(perturbed)  # (stage, wave, point, root)
         if eigenvalues.shape[-1] == 1:  # Resonance needs two modes.
+            return NO_GROWTH
+        if not np.count_nonzero(eigenvalues.imag):  # Nothing oscillates.
             return NO_GROWTH
         highest_frequency_roots = np.take_along_axis(eigenvalues, eigenvalues.imag.argmax(axis=-1)[..., None], -1)
         real_parts = highest_frequency_roots[..., 0].real.mean(axis=0)
@@ -102,6 +107,8 @@ class StabilityAnalysis:
 
         This shows growth that a boundary condition or a nonlocal term feeds, but also growth that a source drives.
         """
+        if not np.count_nonzero(unknowns):
+            return NO_GROWTH
         values, derivatives = self.step.stages.jets[:2, -1, unknowns, 0] / self.scales[unknowns, None]
         quotients = (values.conj() * derivatives).real.sum(axis=1) / (np.abs(values) ** 2).sum(axis=1)
         rate = float(np.nan_to_num(quotients * np.sign(self.step.signed_size), posinf=0).max(initial=0))

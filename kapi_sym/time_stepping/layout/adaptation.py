@@ -28,6 +28,8 @@ from kapi_sym.time_stepping.layout.families import Families
 RENEWAL_RATIO = 1.0
 # Above this one, the step is rejected and solved again on a finer layout.
 REJECTION_RATIO = 1.15
+# A layout's spacing is compared with a target at these multiples of its half-width from its place.
+_BOTH_SIDES = np.array([[-0.5], [0.5]])
 
 # These empirical constants give the coarsest layout for a tolerance of 10**-digits.
 # The ratio of a kernel's width to the spacing (kappa) is _KAPPA_BASE + _KAPPA_PER_DIGIT * digits.
@@ -104,9 +106,8 @@ def spacing_ratio(space: Space, targets: list[Targets]) -> float:
     """Returns the largest ratio of a layout's spacing to the target there. Above 1, the layout is too coarse."""
     ratios = []
     for axis, axis_targets in enumerate(targets):
-        for side in (-1, 1):
-            spacings = space.spacing_at(axis, axis_targets.places + side * axis_targets.half_widths / 2)
-            ratios.append(float((spacings / axis_targets.spacings).max(initial=0)))
+        spacings = space.spacing_at(axis, axis_targets.places + _BOTH_SIDES * axis_targets.half_widths)
+        ratios.append(float((spacings / axis_targets.spacings).max(initial=0)))
     return max(ratios)
 
 

@@ -6,13 +6,13 @@ is compiled once for each combination of array types, and then comes from the di
 
 Such a function must keep to these rules:
 
-- Each parameter is annotated as `Array`, `float` or `int`. The result is a float or None.
+- Each parameter is annotated as `Array` or `float`. The result is a float or None.
 - It allocates nothing and raises nothing. It reads and writes single elements, of arrays that the caller supplies.
 - No index is checked, so its ranges must come from the shapes of the arrays.
 - It calls only `math`, the built-in functions of numbers, and plain functions such as `maximum`.
 
-The machine code receives the arrays as Python objects (`array_objects.py`). Looking up their addresses in Python would
-take longer than most of these loops do.
+The machine code receives the tuple of arguments as a Python object (`python_objects.py`). Converting them one by one
+with ctypes would take longer than most of these loops do.
 """
 
 import ctypes
@@ -30,18 +30,22 @@ from kapi_sym.compiler import native
 
 _Function = TypeVar("_Function", bound=Callable[..., float | None])
 
-# The machine code returns this number, and does nothing else, if an array is not of the kind that it was compiled for.
+# The machine code returns this number, and does nothing else, if an argument is not of the kind that it was compiled for.
 _MISMATCH = -sys.float_info.max
 _NUMBA_OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "_nrt": False}
-_SCALAR_TYPES = {float: (ctypes.c_double, "float64"), int: (ctypes.c_int64, "int64")}
+# The machine code compares the class of each argument with these, whose addresses differ from process to process.
+_CLASSES = (np.ndarray, float, np.float64)
+_PROTOTYPE = ctypes.PYFUNCTYPE(ctypes.c_double, ctypes.py_object, ctypes.py_object)
 
 _ENTRY_TEMPLATE = '''"""The entry point of the compiled loop {name}, for arguments of the kinds {kinds}."""
 
-@numba.cfunc(numba.float64(numba.intp, {types}), **options)
-def entry(ndarray, {parameters}):
+@numba.cfunc(numba.float64(numba.intp, numba.intp), **options)
+def entry(classes, arguments):
+    ndarray, python_float, numpy_float = item(classes, 0), item(classes, 1), item(classes, 2)
+    {items}
     if not ({tests}):
         return {mismatch!r}
-    result = loop({arguments})
+    result = loop({values})
     return {result}
 '''
 
@@ -66,36 +70,34 @@ def add_multiple(target: Any, factor: complex, vector: Any) -> None:
 
 def compiled_loop(function: _Function) -> _Function:
     """Return a function that runs `function` as machine code. It is compiled, or loaded, when it is first called."""
-    annotations = [parameter.annotation for parameter in inspect.signature(function).parameters.values()]
-    variants: dict[tuple[_ArrayKind | type, ...], Callable[..., float]] = {}
-
-    def no_variant(*arguments: object) -> float:
-        return _MISMATCH
-
-    latest: Callable[..., float] = no_variant
+    is_float = [parameter.annotation is float for parameter in inspect.signature(function).parameters.values()]
+    num_parameters = len(is_float)
+    variants: dict[tuple[_ArrayKind | None, ...], Callable[..., float]] = {}
+    latest: Callable[..., float] | None = None
 
     @functools.wraps(function)
     def call(*arguments: Any) -> float:
         # Nearly every call has the same kinds of arrays as the one before it.
-        result = latest(np.ndarray, *arguments)
-        return result if result != _MISMATCH else call_with_other_kinds(arguments)
+        if latest is not None and len(arguments) == num_parameters:
+            result = latest(_CLASSES, arguments)
+            if result != _MISMATCH:
+                return result
+        return call_with_other_kinds(arguments)
 
     def call_with_other_kinds(arguments: Sequence[Any]) -> float:
         nonlocal latest
-        prepared = []
-        kinds: list[_ArrayKind | type] = []
-        for argument, annotation in zip(arguments, annotations, strict=True):
-            if annotation in _SCALAR_TYPES:
-                prepared.append(argument)
-                kinds.append(annotation)
-            else:
-                prepared.append(np.ascontiguousarray(argument))
-                kinds.append(_ArrayKind(prepared[-1].dtype.char, prepared[-1].ndim))
-        key = tuple(kinds)
-        if key not in variants:
-            variants[key] = _load(function, key)
-        latest = variants[key]
-        result = variants[key](np.ndarray, *prepared)
+        prepared = tuple(
+            float(argument) if takes_float else np.ascontiguousarray(argument)
+            for argument, takes_float in zip(arguments, is_float, strict=True)
+        )
+        kinds = tuple(
+            None if isinstance(argument, float) else _ArrayKind(argument.dtype.char, argument.ndim)
+            for argument in prepared
+        )
+        if kinds not in variants:
+            variants[kinds] = _load(function, kinds)
+        latest = variants[kinds]
+        result = variants[kinds](_CLASSES, prepared)
         for argument, copy in zip(arguments, prepared, strict=True):
             if copy is not argument and isinstance(argument, np.ndarray) and argument.flags.writeable:
                 argument[...] = copy  # The loop may have written to it.
@@ -104,18 +106,16 @@ def compiled_loop(function: _Function) -> _Function:
     return cast(_Function, call)
 
 
-def _load(function: Any, kinds: Sequence[_ArrayKind | type]) -> Callable[..., float]:
-    """Return the machine code of a function for arguments of these kinds. It takes the class `ndarray` before them."""
+def _load(function: Any, kinds: Sequence[_ArrayKind | None]) -> Callable[..., float]:
+    """Return the machine code of a function for arguments of these kinds, where None stands for a float."""
     description = f"{_generator_hash()}{kinds}{[_behavior(part) for part in _with_callees(function)]}"
-    address = native.load_addresses(description, ["entry"], lambda: _entry_source(function, kinds))["entry"]
-    types = [ctypes.py_object if isinstance(kind, _ArrayKind) else _SCALAR_TYPES[kind][0] for kind in kinds]
-    return ctypes.PYFUNCTYPE(ctypes.c_double, ctypes.py_object, *types)(address)
+    return _PROTOTYPE(native.load_addresses(description, ["entry"], lambda: _entry_source(function, kinds))["entry"])
 
 
 @functools.cache
 def _generator_hash() -> str:
     """Return a text that identifies the code which makes the entry points, and the meaning of Python's bytecode."""
-    files = Path(__file__), Path(__file__).with_name("array_objects.py")
+    files = Path(__file__), Path(__file__).with_name("python_objects.py")
     return sys.version + hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
@@ -145,34 +145,38 @@ def _register(function: Any) -> None:
     register_jitable(**_NUMBA_OPTIONS)(function)
 
 
-def _entry_source(function: Any, kinds: Sequence[_ArrayKind | type]) -> native.Source:
-    """Return the source of a C function that checks the kinds of its arrays, and then calls `function`."""
+def _entry_source(function: Any, kinds: Sequence[_ArrayKind | None]) -> native.Source:
+    """Return the source of a C function that checks the kinds of its arguments, and then calls `function`."""
     import numba
 
-    from kapi_sym.compiler.array_objects import array_test, array_view
+    from kapi_sym.compiler import python_objects
 
     for callee in _with_callees(function)[1:]:
         _register(callee)
-    loop = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_NUMBA_OPTIONS)(function)
-    namespace = {"numba": numba, "loop": loop, "options": _NUMBA_OPTIONS}
-    types, tests, arguments = [], [], []
+    namespace = {
+        "numba": numba,
+        "options": _NUMBA_OPTIONS,
+        "loop": numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_NUMBA_OPTIONS)(function),
+        "item": python_objects.item,
+        "class_of": python_objects.class_of,
+        "float_value": python_objects.float_value,
+    }
+    tests, values = [], []
     for k, kind in enumerate(kinds):
-        if isinstance(kind, _ArrayKind):
-            namespace |= {f"test{k}": array_test(*kind), f"view{k}": array_view(*kind)}
-            types.append("numba.intp")
-            tests.append(f"test{k}(a{k}, ndarray)")
-            arguments.append(f"view{k}(a{k})")
+        if kind is None:
+            tests.append(f"((class_of(a{k}) == python_float) | (class_of(a{k}) == numpy_float))")
+            values.append(f"float_value(a{k})")
         else:
-            types.append(f"numba.{_SCALAR_TYPES[kind][1]}")
-            arguments.append(f"a{k}")
+            namespace |= {f"test{k}": python_objects.array_test(*kind), f"view{k}": python_objects.array_view(*kind)}
+            tests.append(f"test{k}(a{k}, ndarray)")
+            values.append(f"view{k}(a{k})")
     text = _ENTRY_TEMPLATE.format(
         name=f"{function.__module__}.{function.__qualname__}",
         kinds=kinds,
-        types=", ".join(types),
-        parameters=", ".join(f"a{k}" for k in range(len(kinds))),
+        items="; ".join(f"a{k} = item(arguments, {k})" for k in range(len(kinds))),
         tests=" & ".join(tests),
         mismatch=_MISMATCH,
-        arguments=", ".join(arguments),
+        values=", ".join(values),
         result="0.0" if function.__annotations__["return"] is None else "result",
     )
     return native.Source(text, namespace)

@@ -250,7 +250,7 @@ class Discretization:
             if take_limits and not np.isfinite(by_term).all():
                 first_bad_point = np.isfinite(by_term).all(axis=(0, 1)).argmin()
                 raise self._undefined_error(side.span.start + first_bad_point, times[0])
-            count = side.block.points
+            count = side.at.stop - side.at.start
             for coefficients in by_term:
                 values[:, start : start + count] = coefficients if side.sign > 0 else -coefficients
                 start += count

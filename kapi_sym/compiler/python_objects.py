@@ -1,7 +1,7 @@
-"""Generates the machine code with which a compiled loop reads a NumPy array from its Python object.
+"""Generates the machine code with which a compiled loop reads its arguments, which are Python objects in a tuple.
 
-The code takes the object's address, and reads the fields of NumPy's C structure. The macros of NumPy's C interface read
-the same fields in every extension module, so their places do not change between releases.
+The code takes each object's address, and reads the fields of its C structure. The macros of Python's and NumPy's C
+interfaces read the same fields in every extension module.
 
 Importing this module imports Numba, which is slow. So `loops.py` does that only when it has to compile.
 """
@@ -15,9 +15,12 @@ import numpy as np
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
-# These are the offsets, in bytes, of some fields of PyArrayObject. The last is that of a field of PyArray_Descr.
+# These are the offsets, in bytes, of the fields of any object, of a tuple, and of a float.
 _WORD = ctypes.sizeof(ctypes.c_void_p)
 _CLASS = object.__basicsize__ - _WORD
+_ITEMS = tuple.__basicsize__
+_FLOAT_VALUE = object.__basicsize__
+# These are those of PyArrayObject. The last is that of a field of PyArray_Descr.
 _DATA = object.__basicsize__
 _NDIM = _DATA + _WORD
 _SHAPE = _DATA + 2 * _WORD
@@ -31,6 +34,33 @@ def _read(context: Any, builder: Any, address: Any, offset: int, number_type: An
     """Emit the instructions that load the number which lies `offset` bytes after an address."""
     pointer_type = context.get_value_type(number_type).as_pointer()
     return builder.load(builder.inttoptr(builder.add(address, address.type(offset)), pointer_type))
+
+
+@intrinsic
+def item(context: Any, address: Any, index: Any) -> Any:
+    """Return the address of an item of the tuple at `address`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, index = arguments
+        return _read(context, builder, builder.add(address, builder.mul(index, index.type(_WORD))), _ITEMS)
+
+    return numba.intp(numba.intp, numba.intp), generate
+
+
+@intrinsic
+def class_of(context: Any, address: Any) -> Any:
+    """Return the address of the class of the object at `address`."""
+    return numba.intp(address), lambda context, builder, _, arguments: _read(context, builder, arguments[0], _CLASS)
+
+
+@intrinsic
+def float_value(context: Any, address: Any) -> Any:
+    """Return the value of the float at `address`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _read(context, builder, arguments[0], _FLOAT_VALUE, numba.float64)
+
+    return numba.float64(address), generate
 
 
 @functools.cache

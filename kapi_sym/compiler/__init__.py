@@ -8,5 +8,7 @@ independent halves:
 - The kernels. `gaussian.py` differentiates one Gaussian, `source.py` writes loops over points and kernels, `native.py`
   compiles the loops, and `assembly.py` calls them on NumPy arrays.
 
+`loops.py` compiles small loops that are written in this package, such as those of a time step.
+
 The folder `export/` writes both halves as standalone Python or C.
 """

@@ -30,14 +30,14 @@ from kapi_sym.compiler import native
 
 _Function = TypeVar("_Function", bound=Callable[..., float | None])
 
-# The machine code returns this number, and does nothing else, if an argument is not of the kind that it was compiled for.
+# The machine code returns this number, and does nothing else, if it was compiled for another kind of argument.
 _MISMATCH = -sys.float_info.max
 _NUMBA_OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "_nrt": False}
 # The machine code compares the class of each argument with these, whose addresses differ from process to process.
 _CLASSES = (np.ndarray, float, np.float64)
 _PROTOTYPE = ctypes.PYFUNCTYPE(ctypes.c_double, ctypes.py_object, ctypes.py_object)
 
-_ENTRY_TEMPLATE = '''"""The entry point of the compiled loop {name}, for arguments of the kinds {kinds}."""
+_ENTRY_TEMPLATE = '''"""The entry point of {name}, for the arguments {kinds}."""
 
 @numba.cfunc(numba.float64(numba.intp, numba.intp), **options)
 def entry(classes, arguments):

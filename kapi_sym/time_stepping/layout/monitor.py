@@ -311,7 +311,7 @@ class ResolutionMonitor:
         targets: list[list[Targets]] = [[] for _ in self._space.axes]
         start = 0
         for axis, tree, is_sampled in self._scans:
-            stop = start + np.count_nonzero(is_sampled)
+            stop = start + int(np.count_nonzero(is_sampled))
             scan_terms = worst_terms[start:stop]
             if is_sampled.shape != (len(scan_terms), 1):  # There are several parallel lines, or some are not sampled.
                 by_line = np.zeros((*is_sampled.shape, worst_terms.shape[1]))

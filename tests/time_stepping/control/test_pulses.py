@@ -13,7 +13,9 @@ VALUES = [1, 3, 2, 5, 4]
 
 def instance_with(source):
     tables = {"air": ks.table(ROWS, VALUES), "spline": ks.table(ROWS, VALUES, interpolation="cubic")}
-    problem = ks.Problem([f"u_t = {source} - u"], {"t": (0, 4)}, {"t = 0": "u = 0"}, time="t", tables=tables)
+    problem = ks.Problem(
+        [f"u_t = {source} - u"], {"t": (0, 4)}, {"t = 0": "u = 0"}, unknowns=["u"], time="t", tables=tables
+    )
     return Instance.of(problem)
 
 

@@ -179,15 +179,18 @@ class Program:
     @functools.cached_property
     def has_constant_jacobian(self) -> bool:
         """Return whether every time step has the same Jacobian: the problem is linear, and no coefficient varies."""
+        return not self.jacobian_depends_on_time and all(statement.linear for statement in self.time_step_statements)
+
+    @functools.cached_property
+    def jacobian_depends_on_time(self) -> bool:
+        """Return whether time appears explicitly in a coefficient of the linearised equations."""
         if self._integrands_vary_in_time:
-            return False
+            return True
         time = self.structure.coordinates[self._time_axis]
-        for statement in self.time_step_statements:
-            if not statement.linear or statement.coupling_depends_on(time):
-                return False
-            if any(term.coefficient.has(time) for term in statement.terms("newton")):
-                return False
-        return True
+        return any(
+            statement.coupling_depends_on(time) or any(term.coefficient.has(time) for term in statement.terms("newton"))
+            for statement in self.time_step_statements
+        )
 
     @functools.cached_property
     def depends_on_time(self) -> bool:

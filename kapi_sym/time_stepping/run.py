@@ -46,7 +46,7 @@ from kapi_sym.time_stepping.record import RunStopped
 from kapi_sym.time_stepping.stages import Step, StepValues
 from kapi_sym.time_stepping.state import State
 from kapi_sym.time_stepping.step_loop import StepLoop
-from kapi_sym.time_stepping.stepper import Stepper
+from kapi_sym.time_stepping.stepper import Stepper, may_jacobian_jump
 from kapi_sym.verdict.status import DIVERGED
 
 # After a smoothed jump in the initial data, the first step is at most this many times tol times the jump's duration.
@@ -111,6 +111,7 @@ class LeastSquaresRun(StepLoop):
         self._may_have_pulses = may_have_pulses(self.task.instance, np.array([forcing.start, *forcing.breakpoints]))
         self._has_waves = bool(self.geometry.space) and max(initial.orders) > 1
         self._is_differential = np.array(initial.orders) > 0
+        self._may_jacobian_jump = may_jacobian_jump(self.task.instance)
         self._has_algebraic_unknowns = not self._is_differential.all()
         # This gives the current state on any layout. Before the first step, it fits the initial data afresh.
         self._state_on: Callable[[Discretization], State] = partial(first_state, initial, self.tol, wrt)
@@ -140,7 +141,7 @@ class LeastSquaresRun(StepLoop):
     def _begin_interval(self) -> None:
         self._ramp = None
         self._discard_predictor()
-        if not self.stepper.has_constant_jacobian:
+        if self._may_jacobian_jump:
             self.stepper.discard_jacobian()
         if self.monitor is None:
             return

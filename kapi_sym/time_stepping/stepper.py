@@ -12,9 +12,11 @@ from contextlib import suppress
 import numpy as np
 
 from kapi_sym.arrays import Array
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.discretization.radau import Radau
 from kapi_sym.discretization.rows import Undefined
 from kapi_sym.discretization.transient.semidiscrete import Discretization
+from kapi_sym.language.calculus import jets_of
 from kapi_sym.time_stepping.control.magnitudes import Magnitudes
 from kapi_sym.time_stepping.jacobian import Jacobian, StageFactorization
 from kapi_sym.time_stepping.stages import Stages, Step, solve_stages, stage_coefficients
@@ -310,6 +312,22 @@ class Stepper:
         rate = self.scheme.real_shift / abs(signed_size)
         excess = factorization.jacobian.excess_stiffness(stages.terms, rate, factorization.scales)
         return excess <= _HARMLESS_EXCESS_STIFFNESS or excess * stages.update_norm <= _MAX_HIDDEN_ERROR
+
+
+def may_jacobian_jump(instance: Instance) -> bool:
+    """Returns whether the Jacobian may change abruptly where the data switches.
+
+    It cannot if it depends only on the state of an ODE, which is continuous. A log that drives a nonlinear model then
+    needs no new Jacobian at each row. A PDE's state may jump at a wall.
+    """
+    program = instance.program
+    if program.has_constant_jacobian:
+        return False
+    if program.jacobian_depends_on_time or instance.geometry.space or program.structure.nonlocal_terms:
+        return True
+    orders = dict(zip(program.structure.unknowns, program.orders_in_time, strict=True))
+    jets = jets_of(*(term.coefficient for term in program.interior.terms("newton")))
+    return any(sum(jet.orders) >= orders[jet.unknown] for jet in jets)
 
 
 def _has_small_spread(drift: Array) -> bool:

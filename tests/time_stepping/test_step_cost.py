@@ -5,10 +5,12 @@ import pytest
 from support.problems import ZERO, time_dependent
 
 import kapi_sym as ks
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.discretization.radau import radau
 from kapi_sym.discretization.transient.semidiscrete import Discretization
 from kapi_sym.time_stepping.control.local_error import legendre_tail
 from kapi_sym.time_stepping.run import LeastSquaresRun
+from kapi_sym.time_stepping.stepper import may_jacobian_jump
 
 
 def count_calls(monkeypatch, owner, name):
@@ -28,6 +30,21 @@ def test_a_linear_step_between_the_rows_of_a_table_reads_the_data_once(monkeypat
     solution = ks.solve(problem)
     assert solution.evaluate("u", np.array([[2.0]])) == pytest.approx(1 + np.trapezoid(air.y, times), abs=1e-12)
     assert len(evaluations) < 1.2 * sum(entry["hyperparameters"]["steps"] for entry in solution.history)
+
+
+@pytest.mark.parametrize(
+    ("equations", "may_jump"),
+    [
+        (["u_t = Heaviside(t - 1) - u^3", "v_t = u*v"], False),
+        (["u_t = Heaviside(t - 1)*u^3", "v_t = u"], True),
+        (["u_t = u*v", "v = Heaviside(t - 1)"], True),
+        (["u_t^3 + u_t = Heaviside(t - 1)", "v_t = u"], True),
+    ],
+)
+def test_a_jacobian_outlasts_a_switch_only_if_it_depends_on_the_state_alone(equations, may_jump):
+    start = ["u = 1", "v = 1"] if "v_t" in equations[1] else ["u = 1"]
+    problem = time_dependent(equations, 2, {"t = 0": start}, {}, unknowns="uv")
+    assert may_jacobian_jump(Instance.of(problem)) == may_jump
 
 
 def test_a_stiff_start_finds_its_first_step_in_few_attempts(monkeypatch):

@@ -66,6 +66,8 @@ class Balance(NamedTuple):
         `equations` holds indices, and `unknowns` is a mask. An unknown that data drives, directly or through others,
         is not zero, however small it is beside them. So it is not assumed to be as large as they are.
         """
+        if len(self.governing) == 1:  # All the ratios of a single unknown are 1.
+            return self
         has_data = unknowns | [equation in equations for equation in self.governing]
         is_driven_by_data = (self.driven > 0) @ has_data
         return self._replace(ratios=np.where(is_driven_by_data[:, None], self.driven, self.assumed))
@@ -79,6 +81,8 @@ class Balance(NamedTuple):
 
         If all are zero, or any is not finite, return `scales` instead.
         """
+        if len(measured) == 1 and 0 < measured[0] < np.inf:
+            return measured * max(floor, 1.0)
         if not 0 < measured.max() < np.inf:
             return self.scales
         implied = (self.ratios * measured).max(axis=1)

@@ -42,7 +42,7 @@ _MAX_BLOCK_ROWS = 2000
 _MIN_COLUMN_NORM = 1e-10
 # LAPACK's block size for tpqrt, as pairs of (number of columns below which it applies, block size), and the block size
 # for any larger matrix. The values are empirical, and are chosen for speed.
-_PANEL_WIDTHS = ((100, 8), (450, 16), (1200, 24))
+_PANEL_WIDTHS = ((160, 8), (450, 16), (1200, 24))
 _MAX_PANEL_WIDTH = 48
 
 

@@ -237,9 +237,10 @@ def with_peak(graded: Graded, place: Array, spacing: Array, core: float = 0.0) -
     spacings, for a feature that is not round. For the separable solver, the peak becomes a layer on each axis.
     """
     if graded.is_separable:
-        for axis, ends in enumerate(graded.geometry.box):
-            target = TargetSpacings.at(place[None], spacing[axis])
-            graded = graded.with_axis(axis, grade_axis(graded.axes[axis], target, axis, ends, graded.growth))
+        for column, axis in enumerate(graded.geometry.space):
+            target = TargetSpacings.at(place[None], spacing[column])
+            ends = graded.geometry.box[axis]
+            graded = graded.with_axis(axis, grade_axis(graded.axes[axis], target, column, ends, graded.growth))
         return graded
     for k, peak in enumerate(graded.peaks):
         merge_distance = _SAME_PEAK_DISTANCE * np.minimum(peak.spacing, _MAX_MERGE_SPACING_RATIO * spacing)

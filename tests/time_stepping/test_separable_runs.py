@@ -163,11 +163,20 @@ def test_two_bodies_in_contact_keep_their_heat_and_meet_at_the_contact_temperatu
     assert solution.integrate("C*u") == pytest.approx(0.5, rel=1e-4)
 
 
-def test_a_hot_disk_spreads_as_in_the_whole_plane():
-    start = "u = Piecewise((1, (x - 0.5)**2 + (y - 0.5)**2 < 0.01), (0, True))"
+@pytest.mark.parametrize("radius", [0.1, 2e-4])
+def test_a_hot_disk_spreads_as_in_the_whole_plane_however_small_it_is(radius):
+    start = f"u = Piecewise((1, (x - 0.47)**2 + (y - 0.52)**2 < {radius}**2), (0, True))"
     solution = solved(in_time("u_t = laplacian(u)", square(0.01), {"t = 0": start, "boundary": "u = 0"}, tol=1e-2))
     t = np.array([5e-4, 2e-3, 1e-2])
-    assert solution(0.5, 0.5, t) == pytest.approx(1 - np.exp(-0.01 / (4 * t)), abs=3e-3)
+    assert solution(0.47, 0.52, t) == pytest.approx(-np.expm1(-(radius**2) / (4 * t)), rel=5e-3)
+    assert len(solution.notes) == 1 and "along a curve" in solution.notes[0]
+
+
+def test_least_squares_does_not_overlook_a_small_hot_disk(least_squares):
+    start = "u = Piecewise((1, (x - 0.47)**2 + (y - 0.52)**2 < 0.005**2), (0, True))"
+    problem = in_time("u_t = laplacian(u)", square(0.01), {"t = 0": start, "boundary": "u_n = 0"}, tol=1e-3)
+    with pytest.warns(ks.ConvergenceWarning):
+        assert not ks.solve(problem, max_kernels=400).converged
 
 
 def test_a_wall_that_switches_later_adds_its_own_response():

@@ -39,7 +39,7 @@ def with_islands(instance: Instance, graded: Graded, spacing_per_radius: float) 
             places.append((segment.statement, segment.box, partial(_points_on, segment)))
     for statement, box, points_at in places:
         for switch in _switches(instance, statement):
-            for center, radii in _islands(instance, switch, box, points_at):
+            for center, radii in find_islands(instance, switch, box, points_at):
                 if (radii < base_spacings).any():
                     if statement is not instance.program.interior:  # The solution varies as fast into the wall.
                         radii = np.where(np.isfinite(radii), radii, radii.min())
@@ -64,7 +64,7 @@ def _switches(instance: Instance, statement: Statement) -> list[sp.Expr]:
     ]
 
 
-def _islands(instance: Instance, switch: sp.Expr, box: Array, points_at: _Map) -> Iterator[tuple[Array, Array]]:
+def find_islands(instance: Instance, switch: sp.Expr, box: Array, points_at: _Map) -> Iterator[tuple[Array, Array]]:
     """Yield the centre of each island on a parametrised set, with its radius along each axis, which may be infinite."""
     geometry = instance.geometry
 

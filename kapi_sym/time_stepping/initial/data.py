@@ -35,6 +35,7 @@ from kapi_sym.language.tabulated import Tabulated
 from kapi_sym.model.discontinuities.jumps import JumpFinder
 from kapi_sym.model.posedness.initial import equations_at_start
 from kapi_sym.time_stepping.initial.consistency import Component, make_consistent
+from kapi_sym.time_stepping.initial.curves import RoughCurves
 from kapi_sym.time_stepping.initial.jumps import Jump, make_jump
 
 # The one-sided limits at a jump are read at this fraction of the axis from it, plus this many rounding units.
@@ -50,6 +51,8 @@ _MIN_JUMP_FRACTION = 0.01
 _INWARD_SHIFT = 1e-9
 # The first layout only has to notice a narrow feature, so it may be this many times coarser than the feature needs.
 _FEATURE_COARSENING = 2
+# It notices a closed region of the data if the spacing at its centre is this fraction of its radius.
+_ISLAND_SPACING = 0.7
 
 
 class InitialData:
@@ -59,6 +62,7 @@ class InitialData:
         orders: The order of each unknown's highest time derivative in the equations; 0 for an algebraic unknown.
         given: The closed form of each given component.
         implied: The components that must be solved for.
+        curves: The jumps and kinks of the given components that do not lie across one axis.
     """
 
     def __init__(self, task: Task, start: float) -> None:
@@ -71,6 +75,7 @@ class InitialData:
         self.orders = task.instance.program.orders_in_time
         self.given = self._find_given()
         self.implied = self._find_implied()
+        self.curves = RoughCurves(task.instance, start, self.given.values())
         # Any condition beyond those that give the differential unknowns must agree with them and with the equations.
         num_differential = sum(self.orders[unknown] > 0 for _, unknown in self.given)
         self._has_other_conditions = len(task.instance.problem.initial_conditions) > num_differential
@@ -298,6 +303,9 @@ class InitialData:
                 parts.append(Targets.at(detected.points[:, axis], _FEATURE_COARSENING * detected.spacings))
                 for place, spacings in features.peaks:
                     parts.append(Targets.at(place[[axis]], _FEATURE_COARSENING * spacings[axis]))
+        for center, radii in self.curves.islands:
+            for axis in np.flatnonzero(np.isfinite(radii)):
+                targets[axis].append(Targets.at(center[[axis]], _ISLAND_SPACING * radii[axis]))
         return [Targets.joined(parts) for parts in targets]
 
     def _steep_terms(self) -> tuple[sp.Expr, ...]:

@@ -23,7 +23,6 @@ from kapi_sym.linalg.kronecker import apply_factors
 from kapi_sym.quadrature.panels import gauss_on_panels
 from kapi_sym.time_stepping.initial.data import InitialData
 from kapi_sym.time_stepping.separable.adaptation import RENEWAL_TAIL, AxisAdaptation, Functions, largest
-from kapi_sym.time_stepping.separable.roughness import is_rough_along_curves
 
 # The first layout is refined for the initial data at most this many times.
 _MAX_REFINEMENTS = 30
@@ -40,7 +39,7 @@ def first_layout(initial: InitialData, adaptation: AxisAdaptation, base: Graded,
         graded = graded.with_axis(axis, grade_axis(graded.axes[axis], at_places, 0, ends, graded.growth))
     adaptation.graded = graded
     layout = adaptation.layout()
-    if is_rough_along_curves(initial):  # No layout resolves it.
+    if initial.curves:  # No layout resolves it.
         return layout
     for _ in range(_MAX_REFINEMENTS):
         tails = adaptation.tails(layout, _data_functions(initial, layout, tol))
@@ -78,9 +77,8 @@ class ProjectedData:
         self._layout = layout
         self._given_algebraic = [unknown for _, unknown in initial.given if not initial.orders[unknown]]
         self._by_box = []
-        is_rough = is_rough_along_curves(initial)
         for grid in layout.galerkin.boxes:
-            if is_rough:
+            if initial.curves:
                 values = _averaged_data(initial, grid, instance)
             else:
                 values = _data_on_grid(initial, [line.points for line in grid.lines], instance)
@@ -129,10 +127,10 @@ def _averaged_data(initial: InitialData, grid: Grid, instance: Instance | None) 
         points, blocks = [], []
         for segment in line.axis.segments[line.span.segments.start : line.span.segments.stop]:
             edges = segment.layout.unmapped(np.linspace(0, 1, per_point * len(segment.points) // 2 + 1))
-            x, weights = gauss_on_panels(edges[:-1], edges[1:], 2)
-            table = segment.basis.table(x.ravel())
-            weighted = table.T * weights.ravel()
-            points.append(x.ravel())
+            x, weights = gauss_on_panels(edges[:-1], np.diff(edges), 2)
+            table = segment.basis.table(x)
+            weighted = table.T * weights
+            points.append(x)
             blocks.append(segment.table(0)[1:-1] @ np.linalg.solve(weighted @ table, weighted))
         lines.append(np.concatenate(points))
         matrices.append(block_diag(*blocks))

@@ -14,15 +14,22 @@ from kapi_sym.arrays import Array, derivative_sizes, max_abs
 from kapi_sym.discretization.ansatz.field import Function
 from kapi_sym.discretization.separable.evaluation import Evaluator
 from kapi_sym.discretization.separable_in_time.layout import Layout
-from kapi_sym.kernels.density import Axis
-from kapi_sym.language.calculus import all_switches, sole_coordinate
+from kapi_sym.features.spacing import TargetSpacings, grade_axis
+from kapi_sym.kernels.density import Axis, Density
 from kapi_sym.time_stepping.initial.data import InitialData
 from kapi_sym.time_stepping.initial.jumps import Jump, make_jump
 
 # The finest spacing at a jump is its diffusion length times this, divided by the digits of the local tolerance.
 _LAYER_SPACING_TIMES_DIGITS = 3.0
-# Data that is rough along a curve gets this uniform spacing, in the same units.
-_UNIFORM_SPACING_TIMES_DIGITS = 4.5
+# Data that is rough along a curve gets this spacing wherever the curve is, in the same units.
+_CURVE_SPACING_TIMES_DIGITS = 4.5
+# The excluded time is this many times longer after such data, whose fine kernels fill an area and not a layer.
+_CURVE_DURATION_FACTOR = 6
+# The projection of such data has ripples, so it may miss a wall's condition by this much although the data does not.
+RIPPLE = 0.03
+# A graded axis must give this fraction of that density, at this many points of each range that the curve crosses.
+_MIN_COVERAGE = 0.7
+_TARGETS_PER_RANGE = 9
 
 
 class Roughness(NamedTuple):
@@ -32,26 +39,32 @@ class Roughness(NamedTuple):
     axes: list[Axis]
 
 
-def is_rough_along_curves(initial: InitialData) -> bool:
-    """Returns whether the initial data has a jump or a kink that does not lie across one axis."""
-    structure = initial.instance.problem.structure
-    time = structure.coordinates[initial.time_axis]
-    switches = [switch.xreplace({time: 0}) for switch in all_switches(*initial.given.values())]
-    return any(s.has(*structure.coordinates) and sole_coordinate(s, structure.coordinates) is None for s in switches)
-
-
-def roughness_of_data(initial: InitialData, tol: float) -> Iterator[Roughness]:
-    """Yields the jumps and kinks inside the initial data. `tol` is the local tolerance."""
+def roughness_of_data(initial: InitialData, tol: float, growth: float) -> Iterator[Roughness]:
+    """Yields the jumps and kinks inside the initial data, for a local tolerance and a growth of the spacing."""
     geometry = initial.instance.geometry
     dimension = len(geometry.space)
     for jump, length in initial.jumps:
         yield Roughness(jump, _layer(dimension, jump.axis or 0, jump.place, length, tol))
-    if is_rough_along_curves(initial):
+    if initial.curves:
         point = geometry.box.mean(axis=1)
         point[initial.time_axis] = initial.start
         by_axis = [make_jump(initial.task, initial, point, axis, 1.0) for axis in range(dimension)]
-        spacings = [_UNIFORM_SPACING_TIMES_DIGITS * length / -math.log10(tol) for _, length in by_axis]
-        yield Roughness(by_axis[0][0]._replace(axis=None, is_kink=True), list(map(Axis, spacings)))
+        axes = []
+        for axis, (_, length) in enumerate(by_axis):
+            spacing = _CURVE_SPACING_TIMES_DIGITS * math.sqrt(_CURVE_DURATION_FACTOR) * length / -math.log10(tol)
+            axes.append(_covering(initial.curves.ranges_along(axis), spacing, geometry.spatial.box[axis], growth))
+        jump = by_axis[0][0]
+        yield Roughness(jump._replace(axis=None, duration=_CURVE_DURATION_FACTOR * jump.duration, is_kink=True), axes)
+
+
+def _covering(ranges: Array, spacing: float, ends: Array, growth: float) -> Axis:
+    """Returns the cheaper of a uniform and a graded axis that have a spacing all over some intervals."""
+    length = ends[1] - ends[0]
+    x = np.linspace(*ranges.T, _TARGETS_PER_RANGE).ravel()
+    graded = grade_axis(Axis(length), TargetSpacings.at(x[:, None], spacing), 0, ends, growth)
+    density = Density(graded.spacing, graded.layers, growth)
+    is_covered = (density(x) * spacing >= _MIN_COVERAGE).all()
+    return graded if is_covered and density.between(*ends) < length / spacing else Axis(spacing)
 
 
 def roughness_at_walls(

@@ -39,7 +39,7 @@ from kapi_sym.time_stepping.separable.adaptation import (
 from kapi_sym.time_stepping.separable.growth import GrowthLimit
 from kapi_sym.time_stepping.separable.iteration import Stages, Step
 from kapi_sym.time_stepping.separable.projection import ProjectedData, first_layout
-from kapi_sym.time_stepping.separable.roughness import Roughness, roughness_at_walls, roughness_of_data
+from kapi_sym.time_stepping.separable.roughness import RIPPLE, Roughness, roughness_at_walls, roughness_of_data
 from kapi_sym.time_stepping.separable.stepper import SeparableStepper
 from kapi_sym.time_stepping.state import PREDICTOR_TERMS, State
 from kapi_sym.time_stepping.step_loop import StepLoop
@@ -101,18 +101,18 @@ class SeparableRun(StepLoop):
     # The start of the run, and of each smooth interval
 
     def _choose_first_layout(self) -> None:
-        self._note_roughness(roughness_of_data(self.initial, self.tol))
+        self._note_roughness(roughness_of_data(self.initial, self.tol, self._adaptation.graded.growth))
         self._switch_layout(first_layout(self.initial, self._adaptation, self.forcing.base, self.tol))
 
     def _begin_interval(self) -> None:
         self._discard_predictor()
         evaluator = evaluator_at(self.layout, self.state.coefficients[0], self._interval.just_after_start)
         solution = self.record.last_step() if self.record.num_steps else self.initial
-        self._note_roughness(
-            list(
-                roughness_at_walls(self.layout, evaluator, self.record.now, solution, self.magnitudes.largest, self.tol)
-            )
+        at_walls = roughness_at_walls(
+            self.layout, evaluator, self.record.now, solution, self.magnitudes.largest, self.tol
         )
+        noise = RIPPLE if self.initial.curves and not self.record.num_steps else 0.0
+        self._note_roughness([found for found in at_walls if found.jump.relative_size > noise])
         if self._adaptation.graded.axes != self.layout.graded.axes:
             self._switch_layout(self._adaptation.layout())
         self._is_consistent = False
@@ -130,7 +130,9 @@ class SeparableRun(StepLoop):
         """Returns the factor of the local tolerance at a time. It is above 1 only in the excluded time of a jump."""
         if not self.jumps:
             return 1.0
-        return max(self.jumps[-1].duration / abs(time - self.jumps[-1].time), 1.0) ** 2
+        latest = self.jumps[-1].time
+        duration = max(jump.duration for jump in self.jumps if jump.time == latest)
+        return max(duration / abs(time - latest), 1.0) ** 2
 
     def _make_consistent(self, step_size: float) -> bool:
         """Makes the state meet the conditions and the algebraic equations, and returns whether that succeeded."""

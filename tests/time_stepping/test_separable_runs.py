@@ -179,6 +179,29 @@ def test_least_squares_does_not_overlook_a_small_hot_disk(least_squares):
         assert not ks.solve(problem, max_kernels=400).converged
 
 
+INSULATED = {"boundary": "u_n = 0"}
+
+
+def test_fast_growth_in_the_excluded_time_reaches_the_right_well():
+    start = {"t = 0": "u = Piecewise((0.02, x < 0.5), (0.01, True))"}
+    problem = in_time("u_t = laplacian(u) + 3e5*(u - u**3)", square(1), start | INSULATED, tol=1e-2)
+    assert solved(problem)(0.5, 0.5, 1.0) == pytest.approx(1, abs=1e-2)
+
+
+def test_a_jump_below_tol_excludes_nothing_and_hides_no_error():
+    start = {"t = 0": "u = 1 + Piecewise((1e-4, x < 0.5), (0, True))"}
+    solution = solved(in_time("u_t = 0.01*laplacian(u) - 1e6*u", square(1), start | INSULATED, tol=1e-3))
+    t = np.geomspace(1e-7, 3e-3, 50)
+    assert not solution.excluded
+    assert solution(0.3, 0.4, t) == pytest.approx(np.exp(-1e6 * t), abs=1e-3)
+
+
+def test_a_brief_spot_of_flux_on_a_wall_adds_all_its_heat():
+    pulse = {"t = 0": "u = 0", "x = 0": "u_n = exp(-((t - 0.4)/0.01)**2 - ((y - 0.37)/0.03)**2)"}
+    solution = solved(in_time("u_t = laplacian(u)", square(1), pulse | INSULATED, tol=1e-3))
+    assert solution(0.5, 0.5, 1.0) == pytest.approx(3e-4 * np.pi, rel=1e-2)
+
+
 def test_a_wall_that_switches_later_adds_its_own_response():
     wall = "u = Piecewise((0, t < 0.05), (1, True))"
     problem = in_time(

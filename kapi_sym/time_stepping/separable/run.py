@@ -4,8 +4,9 @@ A step is rejected if its stage equations are not solved, if the layout does not
 error is too large, or if it is too long for a mode that may grow. After an accepted step, the layout is renewed if the
 state has nearly outgrown it, or needs far fewer kernels.
 
-After a jump in the data, a short time is excluded from the tolerance (`initial/jumps.py`). An error that is made in it
-lies in modes that decay soon afterwards. So the local tolerance there is multiplied by (excluded time/age)**2.
+After a jump in the data, a short time is excluded from the tolerance (`initial/jumps.py`). The layout need not resolve
+the state in that time, because what it misses is too fine to last. So the tolerance in space is multiplied by
+(excluded time/age)**2. The tolerance in time is not loosened, because an error in a smooth mode may last or grow.
 """
 
 from collections.abc import Callable, Iterable
@@ -127,12 +128,12 @@ class SeparableRun(StepLoop):
             self.controller.start_below(_FIRST_STEP_AFTER_JUMP * jump.duration)
 
     def _loosening(self, time: float) -> float:
-        """Returns the factor of the local tolerance at a time. It is above 1 only in the excluded time of a jump."""
-        if not self.jumps:
-            return 1.0
-        latest = self.jumps[-1].time
-        duration = max(jump.duration for jump in self.jumps if jump.time == latest)
-        return max(duration / abs(time - latest), 1.0) ** 2
+        """Returns the factor of the tolerance in space. It is above 1 only in the excluded time of a jump."""
+        factor = 1.0
+        for jump in self.jumps:
+            # What the layout misses of a jump is no larger than the jump.
+            factor = max(factor, min((jump.duration / (time - jump.time)) ** 2, jump.relative_size / self.tol))
+        return factor
 
     def _make_consistent(self, step_size: float) -> bool:
         """Makes the state meet the conditions and the algebraic equations, and returns whether that succeeded."""
@@ -185,13 +186,13 @@ class SeparableRun(StepLoop):
     def _accept_or_reject(self, step: Step, end_time: float, stages: Stages) -> Rejection | None:
         values = self.layout.sample(self._node_values(self.state.coefficients[0, 0], stages.coefficients[0]))
         loosening = self._loosening(end_time)
-        # Just after a jump, the inner stages overshoot, and an algebraic unknown may be unbounded.
+        # Just after a jump, the state has ripples, and an algebraic unknown may be unbounded.
         is_controlled = (self._orders > 0) | (loosening == 1)
         sizes = np.abs(values if loosening == 1 else values[-1:]).max(axis=(0, 2)) * is_controlled
         scales = np.maximum(self.magnitudes.scales(sizes, step.elapsed), 1e-300)
-        allowed = np.where(is_controlled, self.tol * loosening * scales, np.inf)
+        allowed = np.where(is_controlled, self.tol * scales, np.inf)
         error = self._local_error(values / allowed[:, None])
-        functions = self._functions(stages.coefficients[:-1, -1], allowed)
+        functions = self._functions(stages.coefficients[:-1, -1], loosening * allowed)
         tails = self._adaptation.tails(self.layout, functions)
         tail = largest(tails)
         if tail > max(REJECTION_TAIL, error):
@@ -201,11 +202,10 @@ class SeparableRun(StepLoop):
         if not error <= 1:
             self.controller.reject(error)
             return Rejection(Reason.ERROR)
-        if loosening == 1:  # Before that, the frozen coefficients of a state that is not resolved mean nothing.
-            self.growth.measure(self.stepper, step, scales, error)
-            if step.size > self.growth.max_size:
-                self.controller.restart(self.growth.safe_size)
-                return Rejection(Reason.GROWTH)
+        self.growth.measure(self.stepper, step, scales, error)
+        if step.size > self.growth.max_size:
+            self.controller.restart(self.growth.safe_size)
+            return Rejection(Reason.GROWTH)
 
         self._store_step(step, end_time, stages, sizes, tail * self.tol / REJECTION_TAIL)
         self.controller.accept(error)

@@ -10,6 +10,8 @@ from support.problems import stated
 
 import kapi_sym as ks
 from kapi_sym.arrays import cartesian_product
+from kapi_sym.compiler.program import program_of
+from kapi_sym.time_stepping.control.conservation import conserves_unknowns
 
 NAVIER_STOKES = [
     "u_t + u*u_x + v*u_y + p_x = nu*laplacian(u)",
@@ -200,6 +202,24 @@ def test_a_brief_spot_of_flux_on_a_wall_adds_all_its_heat():
     pulse = {"t = 0": "u = 0", "x = 0": "u_n = exp(-((t - 0.4)/0.01)**2 - ((y - 0.37)/0.03)**2)"}
     solution = solved(in_time("u_t = laplacian(u)", square(1), pulse | INSULATED, tol=1e-3))
     assert solution(0.5, 0.5, 1.0) == pytest.approx(3e-4 * np.pi, rel=1e-2)
+
+
+def test_a_jump_keeps_its_enthalpy_when_the_capacity_varies():
+    start = {"t = 0": "u = Piecewise((2, x < 0.3), (0, True))"}
+    final = solved(in_time("diff(u + u**3, t) = laplacian(u)", square(100), start | INSULATED, tol=1e-2))(0.5, 0.5, 100)
+    assert final + final**3 == pytest.approx(3, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    "equation, conserves",
+    [
+        ("u_t = div(u**2*grad(u)) + u*u_x + u**2", True),
+        ("u_t = u**2*laplacian(u)", False),
+        ("u*u_t = laplacian(u)", False),
+    ],
+)
+def test_the_equations_that_conserve_their_unknown_are_recognised(equation, conserves):
+    assert conserves_unknowns(program_of(in_time(equation, square(1), {"t = 0": "u = 1"} | INSULATED))) == conserves
 
 
 def test_a_wall_that_switches_later_adds_its_own_response():

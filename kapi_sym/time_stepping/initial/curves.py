@@ -4,7 +4,7 @@ A curve is the zero set of a switch of the data that depends on several coordina
 sign between the nodes of a grid. A small closed one may lie between the nodes, and is found as an island.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection
 from functools import cached_property
 
 import numpy as np
@@ -13,16 +13,21 @@ import sympy as sp
 from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.compiler.instance import Instance
 from kapi_sym.features.data.islands import find_islands
-from kapi_sym.language.calculus import all_switches, sole_coordinate
+from kapi_sym.language.calculus import DISCONTINUOUS_FUNCTIONS, all_switches, sole_coordinate
 from kapi_sym.quadrature.locator import default_grid
 
 
 class RoughCurves:
-    """The curves of some closed forms at the time `start`. The object is false if there can be none."""
+    """The curves of some closed forms at the time `start`. The object is false if there can be none.
 
-    def __init__(self, instance: Instance, start: float, data: Iterable[sp.Expr]) -> None:
+    Attributes:
+        may_jump: False if the data can have only kinks.
+    """
+
+    def __init__(self, instance: Instance, start: float, data: Collection[sp.Expr]) -> None:
         self._instance = instance
         self._start = start
+        self.may_jump = any(expression.has(*DISCONTINUOUS_FUNCTIONS) for expression in data)
         self._time_axis = instance.geometry.time or 0
         self._box = instance.geometry.spatial.box
         coordinates = instance.problem.structure.coordinates

@@ -13,14 +13,18 @@ import numpy as np
 from kapi_sym.arrays import Array, derivative_sizes, max_abs
 from kapi_sym.discretization.ansatz.field import Function
 from kapi_sym.discretization.separable.evaluation import Evaluator
+from kapi_sym.discretization.separable.model import NotSeparable
 from kapi_sym.discretization.separable_in_time.layout import Layout
 from kapi_sym.features.spacing import TargetSpacings, grade_axis
 from kapi_sym.kernels.density import Axis, Density
+from kapi_sym.time_stepping.control.conservation import conserves_unknowns
 from kapi_sym.time_stepping.initial.data import InitialData
 from kapi_sym.time_stepping.initial.jumps import Jump, make_jump
 
 # The finest spacing at a jump is its diffusion length times this, divided by the digits of the local tolerance.
 _LAYER_SPACING_TIMES_DIGITS = 3.0
+# That length is at most this many times tol times the axis, if the equations do not conserve the unknowns themselves.
+_NONCONSERVATIVE_LENGTH = 10
 # Data that is rough along a curve gets this spacing wherever the curve is, in the same units.
 _CURVE_SPACING_TIMES_DIGITS = 4.5
 # The excluded time is this many times longer after such data, whose fine kernels fill an area and not a layer.
@@ -44,8 +48,14 @@ def roughness_of_data(initial: InitialData, tol: float, growth: float) -> Iterat
     geometry = initial.instance.geometry
     dimension = len(geometry.space)
     for jump, length in initial.jumps:
+        if not (jump.is_kink or conserves_unknowns(initial.instance.program)):
+            # The projection then misplaces a part of the jump's heat for ever, in proportion to the finest spacing.
+            width = tol * geometry.spatial.lengths[jump.axis or 0] / jump.relative_size
+            length = min(length, _NONCONSERVATIVE_LENGTH * width)
         yield Roughness(jump, _layer(dimension, jump.axis or 0, jump.place, length, tol))
     if initial.curves:
+        if initial.curves.may_jump and not conserves_unknowns(initial.instance.program):
+            raise NotSeparable("the projection of a jump along a curve would not be conservative")
         point = geometry.box.mean(axis=1)
         point[initial.time_axis] = initial.start
         by_axis = [make_jump(initial.task, initial, point, axis, 1.0) for axis in range(dimension)]

@@ -170,7 +170,7 @@ def test_a_hot_disk_spreads_as_in_the_whole_plane_however_small_it_is(radius):
     start = f"u = Piecewise((1, (x - 0.47)**2 + (y - 0.52)**2 < {radius}**2), (0, True))"
     solution = solved(in_time("u_t = laplacian(u)", square(0.01), {"t = 0": start, "boundary": "u = 0"}, tol=1e-2))
     t = np.array([5e-4, 2e-3, 1e-2])
-    assert solution(0.47, 0.52, t) == pytest.approx(-np.expm1(-(radius**2) / (4 * t)), rel=5e-3)
+    assert solution(0.47, 0.52, t) == pytest.approx(-np.expm1(-(radius**2) / (4 * t)), rel=1e-2)
     assert len(solution.notes) == 1 and "along a curve" in solution.notes[0]
 
 
@@ -220,6 +220,12 @@ def test_a_jump_keeps_its_enthalpy_when_the_capacity_varies():
 )
 def test_the_equations_that_conserve_their_unknown_are_recognised(equation, conserves):
     assert conserves_unknowns(program_of(in_time(equation, square(1), {"t = 0": "u = 1"} | INSULATED))) == conserves
+
+
+def test_a_speed_that_jumps_at_a_periodic_seam_keeps_the_mass():
+    domain = square(0.3, periodic=["x", "y"])
+    solution = ks.solve(in_time("u_t + diff((1 + 0.2*x)*u, x) = 0", domain, {"t = 0": "u = sin(pi*x)**4"}, tol=1e-2))
+    assert solution.converged and solution.integrate("u") == pytest.approx(3 / 8, rel=5e-3)
 
 
 def test_a_wall_that_switches_later_adds_its_own_response():

@@ -304,7 +304,7 @@ class InitialData:
                 for place, spacings in features.peaks:
                     parts.append(Targets.at(place[[axis]], _FEATURE_COARSENING * spacings[axis]))
         for center, radii in self.curves.islands:
-            for axis in np.flatnonzero(np.isfinite(radii)):
+            for axis in np.flatnonzero(np.isfinite(radii)).tolist():
                 targets[axis].append(Targets.at(center[[axis]], _ISLAND_SPACING * radii[axis]))
         return [Targets.joined(parts) for parts in targets]
 

@@ -70,7 +70,7 @@ def roughness_of_data(initial: InitialData, tol: float, growth: float) -> Iterat
 def _covering(ranges: Array, spacing: float, ends: Array, growth: float) -> Axis:
     """Returns the cheaper of a uniform and a graded axis that have a spacing all over some intervals."""
     length = ends[1] - ends[0]
-    x = np.linspace(*ranges.T, _TARGETS_PER_RANGE).ravel()
+    x = np.linspace(ranges[:, 0], ranges[:, 1], _TARGETS_PER_RANGE).ravel()
     graded = grade_axis(Axis(length), TargetSpacings.at(x[:, None], spacing), 0, ends, growth)
     density = Density(graded.spacing, graded.layers, growth)
     is_covered = (density(x) * spacing >= _MIN_COVERAGE).all()

@@ -6,7 +6,7 @@ The core is the standard controller (Hairer, Norsett and Wanner, Solving Ordinar
 
 Here err is the local error estimate as a multiple of the tolerance, so a step is acceptable if err <= 1. The estimate
 is taken to vary as h**order. `target` is below 1, and plays the part of the safety factor. Only a rejected step needs
-facmin. There are five additions:
+facmin. There are four additions:
 
 1. The step size stays constant until a larger one would pay for the new factorisation that it needs.
 2. After two rejections of one step, the observed order replaces the nominal one if it is lower. This allows for order
@@ -14,9 +14,6 @@ facmin. There are five additions:
 3. In a PDE, an error that hardly falls with the step size is blamed on the kernels, and the caller is told to refine.
 4. A rejected step that contains an event is cut to end just before it. An event is a time at which the solution
    crosses a switch or a narrow peak of the equations.
-5. If the optimal size has grown from one accepted step to the next, it is expected to go on growing. This is the
-   predictive controller of RADAU5 (Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.8). It
-   keeps up with a solution that slows down steadily, as it does after a jump.
 
 The module works on plain numbers and imports nothing from the solver. Step sizes are always positive here.
 """
@@ -37,10 +34,6 @@ _KEEP_SIZE_ERROR = 0.7
 _MIN_ERROR = 1e-12
 # After more Newton iterations than this, the size is not increased, because a larger step would not converge.
 _MAX_ITERATIONS_FOR_INCREASE = 14
-# The optimal size is expected to grow by at most this factor in one step.
-_MAX_TREND = 2.0
-# A size that relies on that growth aims at this fraction of the usual error, because the prediction may be wrong.
-_TREND_ERROR_FRACTION = 0.2
 # `typical_size` is multiplied by this with each accepted step that is smaller.
 _TYPICAL_SIZE_DECAY = 0.8
 
@@ -145,7 +138,6 @@ class StepSizeController:
         self.current_size = 0.0
         self.typical_size = first_size
         self._steps_at_current_size = 0  # accepted ones, since the size last changed
-        self._last_optimal_size: float | None = None  # for the last accepted step
         self._size_to_event = math.inf  # a limit on the next attempt only
         self._is_cut_at_event = False  # whether that limit set the size of the latest attempt
         self._last_rejected: _RejectedAttempt | None = None
@@ -202,8 +194,7 @@ class StepSizeController:
         may_increase = not was_retrying and newton_iterations <= _MAX_ITERATIONS_FOR_INCREASE
         max_factor = _MAX_FACTOR if may_increase else 1
         optimal_factor = (_TARGET_ERROR / max(error, _MIN_ERROR)) ** (1 / self.order)
-        trend = self._update_trend(optimal_factor * self.current_size)
-        factor = min(optimal_factor * trend, max_factor)
+        factor = min(optimal_factor, max_factor)
         if error < _KEEP_SIZE_ERROR:
             factor = max(factor, 1)
         self.desired_size = self.current_size * factor
@@ -269,15 +260,6 @@ class StepSizeController:
     def restart(self, size: float) -> None:
         """Sets the desired size outright, as for the first step after a jump in the data."""
         self.desired_size = size
-        self._last_optimal_size = None
-
-    def _update_trend(self, optimal_size: float) -> float:
-        """Records the optimal size for an accepted step, and returns the factor, at least 1, by which to exceed it."""
-        previous, self._last_optimal_size = self._last_optimal_size, optimal_size
-        if previous is None:
-            return 1.0
-        growth = min(optimal_size / previous, _MAX_TREND)
-        return max(growth * float(_TREND_ERROR_FRACTION ** (1 / self.order)), 1.0)
 
     def _increase_pays(self, size: float, remaining: float, factorization_cost: float) -> bool:
         """Returns whether changing to `size` would save more steps than a new factorisation costs.

@@ -123,14 +123,3 @@ def test_an_event_at_either_end_or_a_minor_one_in_a_pde_does_not_cut_the_step(fr
     controller = make_controller(is_pde=is_pde)
     attempt(controller)
     assert not controller.aim_at_event([fraction], False, 1e-15)
-
-
-def test_the_size_keeps_up_with_a_solution_that_slows_down(monkeypatch):
-    def count_steps():
-        sizes, rejections = integrate(make_controller(1e-6), lambda time, h: (h / (1e-6 + time + h / 2)) ** ORDER, 1)
-        assert rejections == 0
-        return len(sizes)
-
-    with_trend = count_steps()
-    monkeypatch.setattr(step_size, "_MAX_TREND", 1.0)
-    assert with_trend < 0.85 * count_steps()

@@ -21,6 +21,7 @@ from kapi_sym.arrays import Array, derivative_sizes
 from kapi_sym.compiler.arguments import steep_arguments
 from kapi_sym.compiler.instance import Instance
 from kapi_sym.compiler.statement import Inputs, Statement
+from kapi_sym.discretization.scales import balance_from_term_sizes
 from kapi_sym.discretization.task import Task
 from kapi_sym.features.data.known_terms import known_terms
 from kapi_sym.features.initial_distribution import initial_distribution
@@ -224,15 +225,32 @@ def _estimate_load(instance: Instance, box: Array, window: Window) -> Load:
     source_equations = frozenset[int]()
     for statement, (points, normals, *_) in zip(statements, samples, strict=True):
         residuals, coefficients = statement.evaluate(Inputs(points, instance.values, None, normals))
-        if statement is instance.program.interior:
-            source_equations = frozenset(np.flatnonzero(residuals.any(axis=1)).tolist())
         lengths = np.minimum(window.distribution.spacing_at(points), geometry.lengths / _MIN_INTERVALS_PER_AXIS)
         sizes = derivative_sizes(lengths, instance.program.derivatives)
         # The shape is (unknown, equation, point).
         operator_sizes = np.einsum("ukep,kp->uep", np.abs(coefficients), sizes)
-        # The data says how large an unknown gets only in a linear equation that holds no other unknown.
-        has_one_unknown = (operator_sizes > 0).sum(axis=0) == 1
-        responses = np.abs(residuals) / operator_sizes * has_one_unknown
-        largest_responses = np.where(np.isfinite(responses), responses, 0).max(axis=(1, 2), initial=0)
-        expected_sizes = np.maximum(expected_sizes, _LOAD_SAFETY_FACTOR * largest_responses)
+        responses = np.abs(residuals) / operator_sizes
+        is_present = operator_sizes > 0
+        if statement is instance.program.interior:
+            source_equations = frozenset(np.flatnonzero(residuals.any(axis=1)).tolist())
+            mean_sizes = np.nan_to_num(operator_sizes, posinf=0).mean(axis=2)
+            driven = balance_from_term_sizes(mean_sizes.T[None]).driven
+            # A source in an equation of several unknowns is left to the implied sizes (`control/magnitudes.py`).
+            is_present &= is_present.sum(axis=0) == 1
+        expected_sizes = np.maximum(expected_sizes, _LOAD_SAFETY_FACTOR * _least_sizes(responses, is_present, driven))
     return Load(expected_sizes, source_equations)
+
+
+def _least_sizes(responses: Array, is_present: Array, driven: Array) -> Array:
+    """Returns the size that each unknown reaches, whichever unknown of an equation takes up that equation's data.
+
+    The condition V + i = 1 makes V or i about 1. If each drives the other, it thereby gives both a size.
+
+    Args:
+        responses: The size (unknown, equation, point) of an unknown if it alone takes up the data.
+        is_present: Whether the unknown stands in the equation, in the same shape.
+        driven: As in `Balance`.
+    """
+    caused = np.where(is_present, driven[:, :, None, None] * responses, np.inf).min(axis=1)
+    sizes = caused / np.maximum(is_present.sum(axis=0), 1)
+    return np.asarray(np.where(is_present & np.isfinite(sizes), sizes, 0).max(axis=(1, 2), initial=0))

@@ -198,3 +198,13 @@ def test_a_source_that_starts_as_one_minus_a_cosine_has_no_noise():
     statement = program_of(time_dependent("u_t = 2.5*(1 - cos(t)) - u", 1, {"t = 0": "u = 0"}, space={})).interior
     residuals, _ = statement.evaluate(Inputs(np.array([[1e-10]]), []))
     assert residuals[0, 0] == pytest.approx(-1.25e-20, rel=1e-12, abs=0)
+
+
+@pytest.mark.parametrize("impedance", [1, 50])
+def test_a_pulse_enters_a_line_at_rest_through_a_condition_on_two_unknowns(impedance):
+    source = f"v + {impedance}*u = exp(-((t - 0.5)/0.1)**2)"
+    conditions = {"t = 0": ["u = 0", "v = 0"], "x = 0": source, "x = 1": f"v = {impedance}*u"}
+    equations = [f"v_x = -{impedance}*u_t", f"{impedance}*u_x = -v_t"]
+    solution = ks.solve(time_dependent(equations, 1, conditions, unknowns="uv"), tol=1e-3)
+    assert solution.converged and not solution.excluded
+    assert solution(X, 1)[:, 1] == pytest.approx(np.exp(-(((0.5 - X) / 0.1) ** 2)) / 2, abs=5e-4)

@@ -103,7 +103,7 @@ class LeastSquaresRun(StepLoop):
         self.families = Families(self.task, distribution, self.tol, forcing.start)
         self.adaptation = Adaptation(self.task, distribution, forcing.window_at(forcing.start), self.families)
         self.jumps = [jump for jump, _ in initial.jumps]
-        for jump in self.jumps:
+        for jump, _ in initial.smoothed_jumps:
             self.controller.start_below(_FIRST_STEP_AFTER_JUMP * self.tol * jump.duration)
         self.growth = GrowthControl(self.task, forcing.start, scheme, magnitudes)
         self.poles = PoleGuard()

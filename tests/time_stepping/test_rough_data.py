@@ -208,3 +208,18 @@ def test_a_pulse_enters_a_line_at_rest_through_a_condition_on_two_unknowns(imped
     solution = ks.solve(time_dependent(equations, 1, conditions, unknowns="uv"), tol=1e-3)
     assert solution.converged and not solution.excluded
     assert solution(X, 1)[:, 1] == pytest.approx(np.exp(-(((0.5 - X) / 0.1) ** 2)) / 2, abs=5e-4)
+
+
+@pytest.mark.parametrize(("capacity", "conductivity"), [(1, 0.01), (30, 1), (0.05, 4)])
+def test_two_materials_at_different_temperatures_are_put_in_contact(capacity, conductivity):
+    c, k = (f"Piecewise(({value}, x < 0.5), (1, True))" for value in (capacity, conductivity))
+    equation = f"{c}*u_t = diff({k}*u_x, x)"
+    conditions = {"t = 0": "u = Piecewise((1, x < 0.5), (0, True))", "x = 0": "u = 1", "x = 1": "u = 0"}
+    solution = ks.solve(time_dependent(equation, 5e-5, conditions), tol=1e-5)
+    assert solution.converged and len(solution.history) == 2 and len(solution.excluded) == 1
+
+    contact = 1 / (1 + (capacity * conductivity) ** -0.5)
+    z, t = np.meshgrid(np.linspace(0, 3, 30), np.geomspace(8e-8, 5e-5, 12))
+    left = solution(0.5 - 2 * z * np.sqrt(conductivity / capacity * t), t)
+    assert left == pytest.approx(contact + (1 - contact) * special.erf(z), abs=1e-5)
+    assert solution(0.5 + 2 * z * np.sqrt(t), t) == pytest.approx(contact * special.erfc(z), abs=1e-5)

@@ -7,6 +7,9 @@ condition states it in closed form. It is "implied" if it must be solved for (`c
 Kernels cannot represent a jump or a kink, so each one in the given data is smoothed, as if by convolution with
 exp(-(x/w)**2). A jump becomes an error function. The width w is so small that the effect is about tol by the end of the
 jump's excluded zone (`jumps.py`).
+
+A jump on an interface in 1D is left as it is, because each material has its own kernels. Smoothing would move heat
+between materials of unequal capacity, which is an error of order w and not w**2. `incompatible.py` starts such a run.
 """
 
 from functools import cached_property
@@ -36,7 +39,7 @@ from kapi_sym.model.discontinuities.jumps import JumpFinder
 from kapi_sym.model.posedness.initial import equations_at_start
 from kapi_sym.time_stepping.initial.consistency import Component, make_consistent
 from kapi_sym.time_stepping.initial.curves import RoughCurves
-from kapi_sym.time_stepping.initial.jumps import Jump, make_jump
+from kapi_sym.time_stepping.initial.jumps import Jump, is_on_interface, make_jump
 
 # The one-sided limits at a jump are read at this fraction of the axis from it, plus this many rounding units.
 _SIDE_OFFSET = 1e-12
@@ -174,7 +177,7 @@ class InitialData:
         """Returns the data smoothed along the first `num_axes` spatial axes, by recursion over the axes."""
         from scipy.special import erf, erfc
 
-        if not num_axes or not self.jumps:
+        if not num_axes or not self.smoothed_jumps:
             return self.exact_values(points, instance)
         geometry = self.instance.geometry
         axis = num_axes - 1
@@ -184,7 +187,7 @@ class InitialData:
             return self._smoothed(where, tol, instance, axis)
 
         values = not_yet_smoothed(points)
-        for jump, diffusion_length in self.jumps:
+        for jump, diffusion_length in self.smoothed_jumps:
             if jump.axis != axis:
                 continue
             width = _smoothing_width(tol, diffusion_length)
@@ -248,6 +251,18 @@ class InitialData:
                     found.append((jump._replace(place=place, is_kink=True), diffusion_length))
         return found
 
+    @cached_property
+    def smoothed_jumps(self) -> list[tuple[Jump, float]]:
+        """Those of `jumps` that are smoothed, which is all but the ones on an interface in 1D."""
+        if len(self.spatial_axes) != 1:
+            return self.jumps
+        (coordinate,) = self.spatial_axes
+        return [
+            (jump, length)
+            for jump, length in self.jumps
+            if jump.is_kink or not is_on_interface(self.task, coordinate, jump.place)
+        ]
+
     def _possible_jump_places(self, finder: JumpFinder, coordinate: int) -> list[float]:
         """Returns the interior places where the data switches along a coordinate, and the seam if it is periodic."""
         geometry = self.instance.geometry
@@ -285,7 +300,7 @@ class InitialData:
     def feature_targets(self, distribution: Graded, tol: float) -> list[Targets]:
         """Returns, for each spatial axis, spacings that notice the data's narrow features and its smoothed jumps."""
         targets = [[of_axis] for of_axis in self.narrow_feature_targets(distribution)]
-        for jump, diffusion_length in self.jumps:
+        for jump, diffusion_length in self.smoothed_jumps:
             width = _smoothing_width(tol, diffusion_length)
             targets[jump.axis or 0].append(Targets.at(np.array([jump.place]), width))
         return [Targets.joined(parts) for parts in targets]

@@ -5,7 +5,8 @@ There are two cases:
 1. The state violates a Dirichlet condition, so the solution has a jump. Its first instants form an excluded zone
    (`jumps.py`). The kernels at that boundary are refined, and a few short damping steps are taken, with no error
    control in that zone. Radau IIA is L-stable, so they damp what no kernels could resolve, as in Rannacher's start-up
-   procedure. For a quasilinear equation, the boundary value is ramped in instead.
+   procedure. For a quasilinear equation, the boundary value is ramped in instead. In 1D, a state that is not continuous
+   at an interface is treated in the same way.
 2. The state violates only a condition on derivatives, such as a Neumann, Robin or interface condition. The solution has
    a kink, from which a layer grows. That layer is resolved from the moment that it is as high as the tolerance, so
    nothing is excluded.
@@ -244,14 +245,16 @@ def _dirichlet_mismatch(
 ) -> tuple[Array, Array]:
     """Returns the residual of each Dirichlet row, and the change (unknown, row) of each unknown that would remove it.
 
-    A Dirichlet row is a boundary condition on only the values of differential unknowns. Other rows give zeros.
+    A Dirichlet row is a boundary condition on only the values of differential unknowns. In 1D, their continuity at
+    an interface counts too. Other rows give zeros.
     """
     jets = _jets_of_state(discretization, state)
     times = np.array([time])
     coefficients = np.zeros((len(is_differential), discretization.rows))
     is_dirichlet = np.zeros(discretization.rows, bool)
     for block, block_rows in zip(discretization.blocks, discretization.spans, strict=True):
-        is_dirichlet[block_rows] = block.kind == "condition"
+        is_join_in_1d = block.opposite is not None and len(discretization.space.axes) == 1
+        is_dirichlet[block_rows] = block.kind == "condition" or is_join_in_1d
     for term in discretization.terms(jets, times):
         coefficients[term.unknown, term.rows] += np.abs(term.values[0])
         if term.in_time or term.in_space or not is_differential[term.unknown]:

@@ -25,6 +25,8 @@ EXCLUDED_TIME_FRACTION = 1.5e-3
 _EXCLUDED_DIFFUSION_LENGTHS = 12
 # The local tolerance in the zone is never loosened beyond this, because a rougher state would mislead Newton's method.
 _MAX_LOOSENED_TOL = 3e-3
+# The materials at an interface are read at this fraction of the axis from it.
+_INTERFACE_OFFSET = 1e-11
 
 
 class Jump(NamedTuple):
@@ -85,6 +87,7 @@ def diffusion_lengths(
     The equations are linearised about `state` at `point`, which has all the coordinates, time included. `axis` is as in
     `Jump`. The boundary of a shape faces every way, so for None the extremes are taken over all the spatial axes along
     which anything spreads. Lengths beyond that of an axis are ignored; if none is left, that of the axis stands in.
+    On an interface, both materials count.
     """
     geometry = task.instance.geometry
     direction = -1 if task.instance.problem.marches_backward else 1
@@ -94,15 +97,30 @@ def diffusion_lengths(
     coordinates = geometry.space if axis is None else [geometry.space[axis]]
     lengths = []
     for coordinate in coordinates:
-        exponents = np.abs(operator.roots(point[None], coordinate, rates))
-        is_within_axis = exponents * geometry.lengths[coordinate] > 1
-        if is_within_axis.any():
-            lengths.extend(1 / exponents[is_within_axis])
-        elif exponents.any():
-            lengths.append(geometry.lengths[coordinate])
+        for side in _sides_of_interface(task, point, coordinate):
+            exponents = np.abs(operator.roots(side[None], coordinate, rates))
+            is_within_axis = exponents * geometry.lengths[coordinate] > 1
+            if is_within_axis.any():
+                lengths.extend(1 / exponents[is_within_axis])
+            elif exponents.any():
+                lengths.append(geometry.lengths[coordinate])
     if not lengths:
         lengths.extend(geometry.lengths[coordinates])
     return float(min(lengths)), float(max(lengths))
+
+
+def is_on_interface(task: Task, coordinate: int, place: float) -> bool:
+    """Returns whether two materials meet at a value of a spatial coordinate."""
+    lower_ends = np.unique([box[coordinate, 0] for box in task.boxes])[1:]
+    return bool((np.abs(lower_ends - place) <= _INTERFACE_OFFSET / 2 * np.ptp(task.box[coordinate])).any())
+
+
+def _sides_of_interface(task: Task, point: Array, coordinate: int) -> list[Array]:
+    """Returns a point in each of the two materials that meet at `point` along a coordinate, or else `point` alone."""
+    if not is_on_interface(task, coordinate, point[coordinate]):
+        return [point]
+    offset = _INTERFACE_OFFSET * np.ptp(task.box[coordinate]) * np.eye(len(point))[coordinate]
+    return [point - offset, point + offset]
 
 
 def make_jump(task: Task, state: Function, point: Array, axis: int | None, relative_size: float) -> tuple[Jump, float]:

@@ -5,8 +5,10 @@ global error of a run is taken to be proportional to its local tolerance. For tw
 
     error of the tighter run = TIGHTER_ERROR_FRACTION * (largest relative difference between the runs).
 
-The tighter run is returned as converged if that error is within the user's tolerance. The estimate includes the growth
-of errors in time, which no local error estimate shows.
+That includes the growth of errors in time, which no local error estimate shows. But the error of a step cancels in the
+difference if both runs take it, as they do where the data or the time span sets its size. So the estimate is at least
+the largest local error of the tighter run. That run is returned as converged if the estimate is within the user's
+tolerance.
 
 If the first run can take no further step, it is repeated at a much tighter tolerance. If the second stops at the same
 time, the solution has a singularity there. Otherwise the integration's errors may be the cause.
@@ -234,7 +236,7 @@ class _RunSequence:
         tol_ratio = _MAX_TOL_RATIO if self.task.instance.geometry.space else _MAX_TOL_RATIO_ODE
         if previous:
             difference, scales = _compare_runs(previous, run, tol)
-            self.error = TIGHTER_ERROR_FRACTION * difference
+            self.error = max(TIGHTER_ERROR_FRACTION * difference, run.controller.max_accepted_error * run.tol)
             self.errors_grew = difference > _AMPLIFICATION_THRESHOLD * previous.record.num_steps * previous.tol
             if self.error <= tol:
                 return IntegrationResult(run, CONVERGED, self.error, None, previous, scales)

@@ -282,3 +282,9 @@ def test_sensitivities_come_through_the_steps(equation, start, exact):
     points = dense_points(solved.solution.ansatz)
     wanted = solved.solution.evaluate(str(sp.diff(sp.sympify(exact), "k")), points)
     assert solved.sensitivities[0].values(points)[0] == pytest.approx(wanted, abs=1e-5 * np.abs(wanted).max())
+
+
+@pytest.mark.parametrize("exact", ["0.02*sin(3*x)*atan((t - 0.323)/0.109)", "0.004*tanh((x - 0.786 - 0.06*t)/0.0442)"])
+def test_the_estimate_includes_the_error_of_steps_that_both_runs_share(exact):
+    solution = ks.solve(manufactured_in_time(f"cos(2*x - 3*t) + {exact}", "diff(U, t) - diff(U, x, 2)", 1), tol=1e-2)
+    assert solution.converged and solution.error_estimate > solution.true_error() / 5

@@ -120,6 +120,7 @@ class StepSizeController:
         desired_size: The size that error control asks for next. `propose` adjusts it to the other constraints.
         current_size: The size of the latest attempt, or 0 before the first.
         typical_size: A slowly decaying maximum of the accepted sizes, which outlasts a few very small steps.
+        max_accepted_error: The largest error estimate of any accepted step, as a multiple of the tolerance.
     """
 
     def __init__(self, first_size: float, order: int, tol: float, is_pde: bool) -> None:
@@ -137,6 +138,7 @@ class StepSizeController:
         self.desired_size = first_size
         self.current_size = 0.0
         self.typical_size = first_size
+        self.max_accepted_error = 0.0
         self._steps_at_current_size = 0  # accepted ones, since the size last changed
         self._size_to_event = math.inf  # a limit on the next attempt only
         self._is_cut_at_event = False  # whether that limit set the size of the latest attempt
@@ -184,6 +186,7 @@ class StepSizeController:
             newton_iterations: The number of iterations that solved the step.
             event_fractions: The fractions of the step at which events were found.
         """
+        self.max_accepted_error = max(self.max_accepted_error, error)
         was_retrying = self.is_retrying
         self._last_rejected = None
         self._steps_at_current_size += 1

@@ -183,7 +183,11 @@ class Magnitudes:
             return scales
         # An unknown that is growing from zero is expected to go on growing like the square root of the time.
         is_growing = self._starts_at_zero & (sizes > _GROWING_RATIO * self.largest)
-        anticipated = np.minimum(scales * min(elapsed**-0.5, self._max_anticipated_growth), self._previous_largest)
+        # That growth may level off long before the end. So it is trusted only up to the size that an earlier run has
+        # reached, or else to the expected size if the data gives one.
+        is_unconfirmed = np.isinf(self._previous_largest) & (self._expected_sizes > 0)
+        limits = np.where(is_unconfirmed, self._expected_sizes, self._previous_largest)
+        anticipated = np.minimum(scales * min(elapsed**-0.5, self._max_anticipated_growth), limits)
         scales = np.maximum(np.maximum(scales, np.where(is_growing, anticipated, 0)), self._expected_sizes)
         # While it is below the noise level, its implied size is added to its scale. That addition fades as it grows.
         implied = self.floored(scales, 1.0)

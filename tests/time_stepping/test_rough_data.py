@@ -223,3 +223,13 @@ def test_two_materials_at_different_temperatures_are_put_in_contact(capacity, co
     left = solution(0.5 - 2 * z * np.sqrt(conductivity / capacity * t), t)
     assert left == pytest.approx(contact + (1 - contact) * special.erf(z), abs=1e-5)
     assert solution(0.5 + 2 * z * np.sqrt(t), t) == pytest.approx(contact * special.erfc(z), abs=1e-5)
+
+
+def test_a_layer_that_grows_over_many_decades_takes_two_short_runs():
+    # A well is pumped. The drawdown soon grows only like log(t), and the first kernels become far too fine.
+    conditions = {"t = 0": "u = 0", "x = 0.1": "x*u_x = -1", "x = 3e4": "u = 0"}
+    solution = ks.solve(time_dependent("u_t = 220*(u_xx + u_x/x)", 36000, conditions, {"x": (0.1, 3e4)}), tol=3e-4)
+    assert solution.converged and len(solution.history) == 2 and solution.hyperparameters["steps"] < 70
+    x, t = np.meshgrid(np.geomspace(0.1, 1e4, 20), np.geomspace(10, 36000, 8))
+    exact = special.exp1(x**2 / (880 * t)) / 2
+    assert solution(x, t) == pytest.approx(exact, abs=1e-3 * exact.max())

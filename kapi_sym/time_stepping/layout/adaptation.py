@@ -64,6 +64,9 @@ _SHARPENING_RATIO = 0.85
 
 # A coarser layout is worth its factorisation if it has less than this fraction of the kernels.
 _COARSENING_RATIO = 0.72
+# In 1D it is also worth it if its finest spacing is this many times as wide. A deeply graded layout loses few of its
+# kernels with its finest ones.
+_MAX_OVERREFINEMENT = 4
 # Each attempt to coarsen multiplies the held spacings by residual**-_RELAXATION_EXPONENT, within these limits.
 _RELAXATION_EXPONENT = 0.25
 _MIN_RELAXATION = 1.5
@@ -159,7 +162,7 @@ class Adaptation:
             self._padding = max(2 * self._padding, _FIRST_PADDING)
 
     def try_coarsening(self, space: Space, residual: float, time_in_interval: float) -> Space | None:
-        """Relaxes the held targets, and returns a new layout if it has far fewer kernels than `space`.
+        """Relaxes the held targets, and returns a new layout if it has far fewer or far wider kernels than `space`.
 
         `residual` is the last step's, as a multiple of what is allowed. `time_in_interval` is the time since the data
         last switched. A layer that began then widens as the square root of that time, and the held spacings grow at
@@ -178,7 +181,10 @@ class Adaptation:
             return None
         finest_of_current_layout = self._finest_at_last_build
         candidate = self.build_space()
-        if candidate.count < _COARSENING_RATIO * space.count:
+        is_far_too_fine = len(space.axes) == 1 and _finest_spacing(candidate) > _MAX_OVERREFINEMENT * _finest_spacing(
+            space
+        )
+        if is_far_too_fine or candidate.count < _COARSENING_RATIO * space.count:
             return candidate
         self._finest_at_last_build = finest_of_current_layout
         return None
@@ -228,3 +234,8 @@ class Adaptation:
 def _finest_cell(targets: list[Targets]) -> float:
     """Returns the product over the axes of the finest target spacing."""
     return math.prod(float(axis_targets.spacings.min(initial=math.inf)) for axis_targets in targets)
+
+
+def _finest_spacing(space: Space) -> float:
+    """Returns the finest spacing of a 1D layout."""
+    return min(float(line.spacings.min()) for line in space.lines[0])

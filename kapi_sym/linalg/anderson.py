@@ -21,21 +21,30 @@ class AndersonMixing:
         self._latest: tuple[Array, Array] | None = None
         self._gram = np.zeros((depth, depth))
 
-    def mix(self, iterate: Array, update: Array) -> Array:
-        """Take in an iterate, and a weighted form of the update that produced it. Return the next iterate."""
+    def add(self, iterate: Array, update: Array) -> None:
+        """Take in an iterate, and a weighted form of the update that produced it."""
         flat_update = update.ravel().view(float)  # A complex number counts as two real ones.
-        previous, self._latest = self._latest, (iterate.ravel(), flat_update)
+        previous, self._latest = self._latest, (iterate, flat_update)
         if previous is None:
             self._of_iterates = np.empty((self._depth, iterate.size), iterate.dtype)  # Unused rows take no memory.
             self._of_updates = np.empty((self._depth, flat_update.size))
-            return iterate
+            return
         row = self._count % self._depth
         self._count += 1
         used = min(self._count, self._depth)
-        np.subtract(iterate.ravel(), previous[0], out=self._of_iterates[row])
+        np.subtract(iterate.ravel(), previous[0].ravel(), out=self._of_iterates[row])
         np.subtract(flat_update, previous[1], out=self._of_updates[row])
         self._gram[row, :used] = self._gram[:used, row] = self._of_updates[:used] @ self._of_updates[row]
-        gram = self._gram[:used, :used] * (1 + _RIDGE * np.eye(used))
+
+    def mixed_iterate(self) -> Array:
+        """Return the next iterate."""
+        assert self._latest is not None
+        iterate, flat_update = self._latest
+        used = min(self._count, self._depth)
+        if not used:
+            return iterate
+        gram = self._gram[:used, :used].copy()
+        gram.flat[:: used + 1] *= 1 + _RIDGE
         try:
             weights = np.linalg.solve(gram, self._of_updates[:used] @ flat_update)
         except np.linalg.LinAlgError:

@@ -16,12 +16,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dgesv
 
 from kapi_sym.arrays import Array, all_finite
 from kapi_sym.compiler.loops import add_multiple, compiled_loop, maximum
 from kapi_sym.discretization.radau import Radau
 from kapi_sym.discretization.transient.terms import Terms
+from kapi_sym.linalg.anderson import AndersonMixing
 from kapi_sym.time_stepping.jacobian import Jacobian, StageFactorization
 
 _MAX_NEWTON_ITERATIONS = 24
@@ -38,8 +38,6 @@ _ROUNDING_ALLOWANCE = 30
 _ANDERSON_CONTRACTION_RATE = 0.1
 # It combines the latest iterate with up to this many earlier ones.
 _ANDERSON_DEPTH = 4
-# The diagonal of its normal equations is raised by this fraction, because the updates may be nearly dependent.
-_ANDERSON_RIDGE = 1e-10
 
 
 class Stages(NamedTuple):
@@ -172,7 +170,7 @@ def solve_stages(
     if is_exact and not discretization.instance.problem.structure.nonlocal_terms:
         return _solve_linear_stages(factorization, signed_size, state, increments, residuals_of)
     update_norms: list[float] = []
-    mixing = _AndersonMixing()
+    mixing = AndersonMixing(_ANDERSON_DEPTH)
     converged = False
     while True:
         coefficients = stage_coefficients(factorization.scheme, signed_size, state, increments)
@@ -255,30 +253,3 @@ def _has_failed(update_norms: list[float]) -> bool:
         return True
     smallest = min(update_norms[1:]) if len(update_norms) > 1 else update_norms[0]
     return not update_norms[-1] < _DIVERGENCE_FACTOR * smallest
-
-
-class _AndersonMixing:
-    """The last few iterates of a fixed-point iteration, each with the update that produced it."""
-
-    def __init__(self) -> None:
-        self._iterates: list[Array] = []
-        self._updates: list[Array] = []  # flattened, with a complex number as two real ones
-
-    def add(self, iterate: Array, update: Array) -> None:
-        """Stores an iterate and its update, and forgets the oldest pair if there are too many."""
-        self._iterates = [*self._iterates[-_ANDERSON_DEPTH:], iterate]
-        self._updates = [*self._updates[-_ANDERSON_DEPTH:], update.ravel().view(float)]
-
-    def mixed_iterate(self) -> Array:
-        """Returns the affine combination of the iterates for which the same combination of the updates is least."""
-        latest = self._iterates[-1]
-        if len(self._iterates) == 1:
-            return latest
-        differences = np.array(self._updates[:-1]) - self._updates[-1]
-        gram = differences @ differences.T
-        gram.flat[:: len(gram) + 1] *= 1 + _ANDERSON_RIDGE
-        *_, weights, is_singular = dgesv(gram, differences @ -self._updates[-1])
-        if is_singular:
-            return latest
-        changes = np.array(self._iterates[:-1]) - latest
-        return np.asarray(latest + (weights @ changes.reshape(len(weights), -1)).reshape(latest.shape))

@@ -12,5 +12,6 @@ def test_mixing_solves_a_linear_system_on_which_the_plain_iteration_diverges(pha
     x = 0 * right
     for _ in range(11):
         update = right - matrix @ x
-        x = mixing.mix(x + update, update)
+        mixing.add(x + update, update)
+        x = mixing.mixed_iterate()
     assert x == pytest.approx(np.linalg.solve(matrix, right), abs=1e-5)

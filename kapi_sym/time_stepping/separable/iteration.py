@@ -135,7 +135,8 @@ def iterate(
             return None
         if norms[-1] * (first_rate if len(norms) == 1 else _error_per_update(norms)) <= 1:
             return Stages(equations.coefficients(equations.with_levels(increments)), norms, residuals[-1])
-        increments = mixing.mix(increments, at_nodes)
+        mixing.add(increments, at_nodes)
+        increments = mixing.mixed_iterate()
     return None
 
 

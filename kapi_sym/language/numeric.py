@@ -20,8 +20,8 @@ import sympy as sp
 from kapi_sym.arrays import Array
 from kapi_sym.errors import ProblemError, shorten
 from kapi_sym.language.cancellation import ExpM1
-from kapi_sym.language.powers import clipped_power
-from kapi_sym.language.printing import Printer, extract_temporaries
+from kapi_sym.language.powers import clipped_power, small_power
+from kapi_sym.language.printing import ATOM, Printer, extract_temporaries
 from kapi_sym.language.tabulated import table_namespace
 
 Extended = tuple[Any, Any]  # This is a pair (mantissa, exponent) of numbers or arrays. The exponent is real.
@@ -36,6 +36,8 @@ _MIN_DIRECT_POWER = 1e-290
 _MAX_DIRECT_POWER = 1e290
 # A rational number is converted directly if its magnitude is within about 2**200 of 1. It is then a valid mantissa.
 _MAX_DIRECT_BITS = 200
+# These powers are evaluated as products.
+_SMALL_POWERS = range(3, 7)
 
 
 class _LazySpecial:
@@ -47,6 +49,15 @@ class _LazySpecial:
         return getattr(scipy.special, name)
 
 
+class _FastPrinter(Printer):
+    """Prints code for this package to run, which may call more helpers than exported code can."""
+
+    def power(self, base: sp.Expr, exponent: sp.Expr) -> tuple[str, int]:
+        if exponent.is_Integer and int(exponent) in _SMALL_POWERS:
+            return f"small_power({self(base)}, {exponent})", ATOM
+        return super().power(base, exponent)
+
+
 def _lambdify(arguments: Sequence[sp.Symbol], expressions: Sequence[sp.Expr]) -> Callable[..., list[Any]]:
     """Return a NumPy function of the arguments that gives a list of the expressions' values.
 
@@ -55,12 +66,13 @@ def _lambdify(arguments: Sequence[sp.Symbol], expressions: Sequence[sp.Expr]) ->
     safe_arguments = {symbol: sp.Symbol(f"a{k}", **symbol.assumptions0) for k, symbol in enumerate(arguments)}
     names = {symbol: str(safe) for symbol, safe in safe_arguments.items()}
     temporaries, reduced = extract_temporaries(list(expressions), names)
-    printer = Printer(names)
+    printer = _FastPrinter(names)
     # The printers of `lambdify` neither enforce the whitelist nor avoid cancellation. So the code is printed here, and
     # each piece is handed over as the name of a symbol, which `lambdify` copies unchanged.
     assignments = [(sp.Symbol(names[symbol]), sp.Symbol(printer(value))) for symbol, value in temporaries]
     results = [sp.Symbol(printer(expression)) for expression in reduced]
-    namespace = {"np": np, "special": _LazySpecial(), "clipped_power": clipped_power, **table_namespace(*expressions)}
+    namespace = {"np": np, "special": _LazySpecial(), "clipped_power": clipped_power, "small_power": small_power}
+    namespace |= table_namespace(*expressions)
     return sp.lambdify(  # type: ignore[no-any-return]
         list(safe_arguments.values()),
         results,

@@ -34,6 +34,16 @@ def clipped_power(base: Any, exponent: Any) -> Any:
     return np.where(is_undefined, 0.0, safe_base**exponent)
 
 
+def small_power(base: Any, exponent: int) -> Any:
+    """Return a small positive integer power. NumPy calls `pow` for any above 2, which is slower than the products."""
+    if not isinstance(base, np.ndarray):
+        return base**exponent
+    result = base * base
+    for _ in range(exponent - 2):
+        result *= base
+    return result
+
+
 def is_fractional_power(node: sp.Basic) -> bool:
     """Return whether the node is a power that needs clipping.
 

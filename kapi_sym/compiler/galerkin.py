@@ -13,13 +13,20 @@ equals the usual weak form, by integration by parts.
 import functools
 from typing import NamedTuple
 
+import numpy as np
 import sympy as sp
 
+from kapi_sym.compiler.instance import Instance
 from kapi_sym.compiler.program import Program
 from kapi_sym.compiler.statement import Statement
 from kapi_sym.errors import ProblemError
+from kapi_sym.geometry.samples import interior_samples
 from kapi_sym.language.calculus import all_switches, jets_of, local_jets
 from kapi_sym.model.discontinuities.interfaces import Interface, remove_point_loads
+from kapi_sym.tolerances import GENERIC_FRACTION
+
+# A flux is periodic if it differs across the seam by less than this fraction of its size.
+_SEAM_TOLERANCE = 1e-9
 
 
 class Fluxes(NamedTuple):
@@ -27,6 +34,22 @@ class Fluxes(NamedTuple):
 
     statement: Statement
     origins: list[tuple[int, int]]  # for each of its residuals: the equation, and the j of Q_j
+
+    def are_periodic(self, instance: Instance, coordinate: int) -> bool:
+        """Return whether the fluxes agree across any seam of a coordinate, for the same values of the unknowns."""
+        geometry = instance.geometry
+        if coordinate not in geometry.periodic:
+            return True
+        jets = sorted(jets_of(*self.statement.residuals), key=str)
+        generic = {jet: sp.Float(GENERIC_FRACTION + k) for k, jet in enumerate(jets)}
+        known = tuple(residual.xreplace(generic) for residual in self.statement.residuals)
+        points = interior_samples(geometry)
+        sizes = np.abs(instance.evaluate_known(known, points)).max(axis=1, keepdims=True)
+        is_moved = np.arange(len(geometry.box)) == coordinate
+        low, high = (
+            instance.evaluate_known(known, np.where(is_moved, end, points)) for end in geometry.box[coordinate]
+        )
+        return bool((np.abs(high - low) <= _SEAM_TOLERANCE * sizes).all())
 
 
 @functools.lru_cache(maxsize=64)

@@ -59,7 +59,7 @@ def test_a_stiff_start_finds_its_first_step_in_few_attempts(monkeypatch):
 def test_the_damping_of_a_wave_follows_from_the_last_legendre_term(stages):
     scheme, z = radau(stages), 1j
     at_stages = 1 + np.linalg.solve(scheme.slopes - z * np.eye(stages), np.full(stages, z))  # one step of y' = z*y
-    _, last_term = legendre_tail(scheme, np.append(1, at_stages)[:, None, None], 1.0)
+    _, last_term = legendre_tail(scheme.series, np.append(1, at_stages)[:, None, None], 1.0)
     assert 1 - abs(at_stages[-1]) == pytest.approx(2 * last_term[0] ** 2, rel=0.5)
 
 

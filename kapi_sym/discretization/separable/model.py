@@ -16,7 +16,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import sympy as sp
 
 from kapi_sym.arrays import Array, cartesian_product
 from kapi_sym.compiler.galerkin import Fluxes, along_axis, continuities_of, fluxes_across, split_statement
@@ -25,17 +24,13 @@ from kapi_sym.compiler.statement import Inputs, Statement
 from kapi_sym.discretization.separable.space import Slot, Span, VolumeFactor
 from kapi_sym.geometry.blocks import NO_LABEL, Blocks, merge_into_boxes
 from kapi_sym.geometry.domain import Geometry
-from kapi_sym.geometry.samples import interior_samples
 from kapi_sym.kernels.product import SegmentLayout
-from kapi_sym.language.calculus import jets_of
 from kapi_sym.tolerances import GENERIC_FRACTION
 
 # This finite number stands for the logarithm of zero when equations are matched with unknowns.
 _LOG_OF_ZERO = -1e4
 # With this contrast, the solution at the centre of a checkerboard is like the square root of the distance (Kellogg).
 _MAX_CHECKERBOARD_CONTRAST = 5.8
-# A flux is periodic if it differs across the seam by less than this fraction of its size.
-_SEAM_TOLERANCE = 1e-9
 
 Spans = tuple[Span, ...]
 
@@ -312,25 +307,9 @@ class SeparableModel:
                 if fluxes is None or not expected <= set(fluxes.origins):
                     raise NotSeparable("an equation has no flux")
                 may_jump = self.time is None or coordinate in program.structure.switches
-                if set(fluxes.origins) != expected and (may_jump or not self._is_periodic(fluxes, coordinate)):
+                if set(fluxes.origins) != expected and (may_jump or not fluxes.are_periodic(self.instance, coordinate)):
                     raise NotSeparable("an unknown may jump between materials")
                 yield Join(axis, _face_spans(ranges, axis, below, 1), _face_spans(ranges, axis, above, 0), fluxes)
-
-    def _is_periodic(self, fluxes: Fluxes, coordinate: int) -> bool:
-        """Return whether some fluxes are the same at both ends of a coordinate, for the same values of the unknowns."""
-        residuals = fluxes.statement.residuals
-        geometry = self.instance.geometry
-        if coordinate not in geometry.periodic:
-            return True
-        generic = {jet: sp.Float(GENERIC_FRACTION + k) for k, jet in enumerate(sorted(jets_of(*residuals), key=str))}
-        known = tuple(residual.xreplace(generic) for residual in residuals)
-        points = interior_samples(geometry)
-        inside = self.instance.evaluate_known(known, points)
-        is_moved = np.arange(len(geometry.box)) == coordinate
-        low, high = (
-            self.instance.evaluate_known(known, np.where(is_moved, end, points)) for end in geometry.box[coordinate]
-        )
-        return bool((np.abs(high - low) <= _SEAM_TOLERANCE * np.abs(inside).max(axis=1, keepdims=True)).all())
 
     def _label_walls(self, axis: int) -> Array:
         """Return one item of `wall_labels`."""

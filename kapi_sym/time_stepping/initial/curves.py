@@ -29,7 +29,7 @@ class RoughCurves:
         self._start = start
         self.may_jump = any(expression.has(*DISCONTINUOUS_FUNCTIONS) for expression in data)
         self._time_axis = instance.geometry.time or 0
-        self._box = instance.geometry.spatial.box
+        self._box = instance.geometry.box[instance.geometry.space]
         coordinates = instance.problem.structure.coordinates
         switches = (switch.xreplace({coordinates[self._time_axis]: sp.Float(start)}) for switch in all_switches(*data))
         self._switches = [s for s in switches if s.has(*coordinates) and sole_coordinate(s, coordinates) is None]

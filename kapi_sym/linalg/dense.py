@@ -15,9 +15,6 @@ from kapi_sym.current_budget import check_time
 from kapi_sym.linalg.qr import FrontalQR, FrontalStep, column_ridges, panel_width
 from kapi_sym.linalg.threads import single_blas_thread
 
-# The Q of a `DenseQR` is applied to whole matrices, and wider panels make that faster.
-_MIN_PANEL_WIDTH = 16
-
 
 class _StoredMatrix:
     """Presents an array as a `BlockMatrix`. The array is the matrix's transpose: (column, row)."""
@@ -51,7 +48,7 @@ class DenseQR:
         self._transpose = "C" if transposed.dtype.kind == "c" else "T"
         ridges = column_ridges(np.vecdot(transposed, transposed).real, ridge)
         self._negated_ridges = -ridges[:, None]
-        width = max(panel_width(len(ridges)), min(len(ridges), _MIN_PANEL_WIDTH))
+        width = panel_width(len(ridges))
         triangle = np.diag(ridges.astype(transposed.dtype)).T
         self._triangle, self._vectors, self._block_factors, _ = tpqrt(
             0, width, triangle, transposed.T, overwrite_a=True

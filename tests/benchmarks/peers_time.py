@@ -14,7 +14,8 @@ import kapi_sym as ks
 _SIZES = np.unique(np.round(24 * 1.25 ** np.arange(26)).astype(int)).tolist()
 _PATIENCE = 3.0  # seconds, after which a run of a peer is dropped
 _FINEST = 30  # the error to match is never taken below tol over this
-_TARGET = 5
+_TARGET = 2.5  # for the geometric mean of the ratios
+_ROW_TARGET = 8
 SOLITONS = "12*(3 + 4*cosh(2*x + 2.4) + cosh(4*x + 19.2))/(3*cosh(x + 8.4) + cosh(3*x + 10.8))**2"
 
 
@@ -138,6 +139,9 @@ def run():
     same, to_tol = np.exp(np.log(ratios).mean(axis=0))
     verdict = f"{same:.2g}; target {_TARGET}, {'met' if same <= _TARGET else 'MISSED'}"
     row("Geometric mean", "", "", "", verdict, "", f"{to_tol:.2g}")
+    worst = max(ratio for ratio, _ in ratios)
+    verdict = f"{worst:.2g}; target {_ROW_TARGET}, {'met' if worst <= _ROW_TARGET else 'MISSED'}"
+    row("Worst", "", "", "", verdict, "", "")
     spans()
 
 

@@ -49,7 +49,7 @@ def tally(kind, count, first=0, listing=False):
             print(result.line)
     right = [result for result in results if result.converged]
     declined = [result for result in results if not (result.converged or result.ill_posed)]
-    ratios = np.quantile([result.estimate / max(result.error, 1e-300) for result in right], [0.05, 0.5, 0.95])
+    ratios = np.quantile([result.estimate / max(result.error, 1e-300) for result in right], [0.01, 0.5, 0.95])
     row(
         kind,
         count,
@@ -63,7 +63,7 @@ def tally(kind, count, first=0, listing=False):
 
 def run():
     header(
-        "Kind", "Problems", "Wrong", "Declined (within the promise)", "Worst error/tol", "Estimate/error: 5, 50, 95%"
+        "Kind", "Problems", "Wrong", "Declined (within the promise)", "Worst error/tol", "Estimate/error: 1, 50, 95%"
     )
     for kind, (_, _, count) in KINDS.items():
         tally(kind, count)

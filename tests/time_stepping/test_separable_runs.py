@@ -190,6 +190,12 @@ def test_fast_growth_in_the_excluded_time_reaches_the_right_well():
     assert solved(problem)(0.5, 0.5, 1.0) == pytest.approx(1, abs=1e-2)
 
 
+def test_jumps_inside_and_at_a_wall_share_one_excluded_zone():
+    conditions = {"t = 0": "u = Piecewise((1, x < 0.5), (0, True))", "x = 0": "u = 0"} | INSULATED
+    solution = solved(in_time("u_t = laplacian(u)", square(0.1), conditions, tol=1e-2))
+    assert len(solution.notes) == 2 and len(solution.excluded) == 1
+
+
 def test_a_jump_below_tol_excludes_nothing_and_hides_no_error():
     start = {"t = 0": "u = 1 + Piecewise((1e-4, x < 0.5), (0, True))"}
     solution = solved(in_time("u_t = 0.01*laplacian(u) - 1e6*u", square(1), start | INSULATED, tol=1e-3))

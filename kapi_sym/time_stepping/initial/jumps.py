@@ -59,7 +59,7 @@ class Jump(NamedTuple):
     def excluded_zone(self, geometry: Geometry, is_backward: bool) -> Zone:
         """Returns the zone to report to the user. `is_backward` says whether the integration runs backwards in time."""
         times = (self.time - self.duration, self.time) if is_backward else (self.time, self.time + self.duration)
-        if self.is_kink:  # A table has many kinks, so the whole domain is excluded.
+        if self.is_kink or self.is_everywhere(geometry):  # A table has many kinks, so the whole domain is excluded.
             return Zone({}, float(np.linalg.norm(geometry.lengths[geometry.space])), times)
         center = {} if self.axis is None else {geometry.names[geometry.space[self.axis]]: self.place}
         return Zone(center, self.radius, times)
